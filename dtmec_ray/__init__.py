@@ -1,0 +1,55 @@
+"""Digital-twin-assisted task offloading in UAV edge networks, on Ray.
+
+The names in `__all__` are the public API. They load on first use, so importing the package is quick.
+"""
+
+from importlib import import_module, metadata
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+if TYPE_CHECKING:
+    from dtmec_ray.api import Result, evaluate, instance, load_results, report, run, solve, status
+    from dtmec_ray.envs.batch import GymAgent
+    from dtmec_ray.envs.diten import DitenEnv, register_with_rllib
+    from dtmec_ray.errors import DtmecError, InputError
+    from dtmec_ray.experiments.ray_start import embedded_ray
+    from dtmec_ray.planning.custom import Decision, Policy
+
+__version__ = metadata.version("dtmec-ray")
+__all__ = [
+    "Decision",
+    "DitenEnv",
+    "DtmecError",
+    "GymAgent",
+    "InputError",
+    "Policy",
+    "Result",
+    "embedded_ray",
+    "evaluate",
+    "instance",
+    "load_results",
+    "register_with_rllib",
+    "report",
+    "run",
+    "solve",
+    "status",
+]
+_HOMES = {
+    "Decision": "planning.custom",
+    "Policy": "planning.custom",
+    "DitenEnv": "envs.diten",
+    "register_with_rllib": "envs.diten",
+    "GymAgent": "envs.batch",
+    "DtmecError": "errors",
+    "InputError": "errors",
+    "embedded_ray": "experiments.ray_start",
+}
+
+gymnasium.register("dtmec_ray/Diten-v0", entry_point="dtmec_ray.envs.diten:DitenEnv")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'dtmec_ray' has no attribute '{name}'")
+    return getattr(import_module(f"dtmec_ray.{_HOMES.get(name, 'api')}"), name)

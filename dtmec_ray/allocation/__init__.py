@@ -1,0 +1,1 @@
+"""Powers and CPU frequencies for tasks whose destination is given."""

@@ -1,0 +1,54 @@
+"""The cost of every option of every task, as arrays."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dtmec_ray.allocation.budgets import option_payer
+from dtmec_ray.allocation.joint import joint_timing
+from dtmec_ray.allocation.stages import SERVED_MODES, Stages, fixed_timing
+from dtmec_ray.arrays import Bools, Floats
+from dtmec_ray.model.instance import Instance
+
+Pricing = Literal["fixed", "joint"]
+# Blocks of this many options stay in the CPU's cache, which keeps time linear in the instance.
+_BLOCK_OPTIONS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class OptionCosts:
+    """[tasks, options] Energy by who pays it, flight aside, and whether the task would be late."""
+
+    instance: Instance
+    user_j: Floats
+    helper_j: Floats
+    late: Bools
+
+    @property
+    def cost_j(self) -> Floats:
+        """Each option's share of the objective, flight aside."""
+        return self.user_j + self.helper_j + self.instance.constants.miss_penalty_j * self.late
+
+
+def price_options(instance: Instance, pricing: Pricing, weights: Floats | None = None) -> OptionCosts:
+    """Price all options. With `weights`, one per budget, `joint` minimises the weighted energy."""
+    shape = (instance.tasks, instance.options)
+    costs = OptionCosts(instance, np.empty(shape), np.empty(shape), np.empty(shape, dtype=bool))
+    for mode in SERVED_MODES:
+        columns = instance.columns(mode)
+        targets = np.arange(columns.stop - columns.start)
+        rows = max(1, _BLOCK_OPTIONS // max(1, len(targets)))
+        for first in range(0, instance.tasks, rows):
+            task = np.arange(first, min(first + rows, instance.tasks))[:, None]
+            stages = Stages.of(instance, mode, task, targets)
+            if pricing == "fixed":
+                timing = fixed_timing(stages)
+            elif weights is None:
+                timing = joint_timing(stages)
+            else:
+                timing = joint_timing(stages, weights[task % instance.users] / weights[option_payer(instance)[columns]])
+            block = np.s_[first : first + rows, columns]
+            costs.user_j[block], costs.helper_j[block] = stages.energy_j(timing)
+            costs.late[block] = stages.late
+    return costs

@@ -1,0 +1,73 @@
+"""The four allocations by name."""
+
+from typing import Literal, NamedTuple, get_args
+
+from dtmec_ray.allocation.joint import joint_timing
+from dtmec_ray.allocation.power_step import power_step
+from dtmec_ray.allocation.pricing import Pricing
+from dtmec_ray.allocation.schedule import Schedule
+from dtmec_ray.allocation.stages import fixed_timing
+from dtmec_ray.arrays import Ints
+from dtmec_ray.errors import InputError, RunError
+from dtmec_ray.inputs.schema import suggestion
+from dtmec_ray.model.instance import Instance
+
+Allocation = Literal["fixed", "power", "alternating", "joint"]
+ALLOCATIONS: tuple[Allocation, ...] = get_args(Allocation)
+DEFAULT_TOLERANCE = 1e-4
+_MAX_ROUNDS = 50
+
+
+class Refinement(NamedTuple):
+    """A schedule, and the objective at the start and after each round."""
+
+    schedule: Schedule
+    rounds_j: list[float]
+
+
+def check_allocation(name: str) -> Allocation:
+    """`name` as an allocation."""
+    for allocation in ALLOCATIONS:
+        if name == allocation:
+            return allocation
+    raise InputError(f"unknown allocation '{name}'; {suggestion(name, ALLOCATIONS)}")
+
+
+def pricing_for(allocation: Allocation) -> Pricing:
+    """The costs at which a policy chooses."""
+    return "joint" if allocation == "joint" else "fixed"
+
+
+def refine(
+    instance: Instance, options: Ints, allocation: Allocation, tolerance: float = DEFAULT_TOLERANCE
+) -> Refinement:
+    """Set the powers and frequencies of tasks whose options are chosen."""
+    if allocation == "joint":
+        best = joint_schedule(instance, options)
+        if best is None:
+            raise RunError("no powers and frequencies keep these choices within the budgets")
+        return Refinement(best, [best.objective_j()])
+    schedule = Schedule.start(instance, options, fixed_timing)
+    rounds_j = [schedule.objective_j()]
+    if allocation == "power":
+        schedule = power_step(schedule)
+        rounds_j.append(schedule.objective_j())
+    elif allocation == "alternating":
+        from dtmec_ray.allocation.convex import cpu_step
+
+        for _ in range(_MAX_ROUNDS):
+            schedule = cpu_step(power_step(schedule))
+            rounds_j.append(schedule.objective_j())
+            if rounds_j[-2] - rounds_j[-1] <= tolerance * rounds_j[-2]:
+                break
+    return Refinement(schedule, rounds_j)
+
+
+def joint_schedule(instance: Instance, options: Ints) -> Schedule | None:
+    """The `joint` allocation, or None if these options cannot keep the budgets."""
+    schedule = Schedule.start(instance, options, joint_timing)
+    if schedule.within_budgets():
+        return schedule  # The minimum without budgets is then the minimum with them.
+    from dtmec_ray.allocation.convex import joint_within_budgets
+
+    return joint_within_budgets(schedule)

@@ -1,0 +1,116 @@
+"""A task as two stages that share a deadline: sending, then computing or forwarding.
+
+In the stages' durations every mode is convex, so all allocations work on durations.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.model import physics
+from dtmec_ray.model.constants import Constants
+from dtmec_ray.model.instance import Instance, Mode
+
+SERVED_MODES = (Mode.LOCAL, Mode.DEVICE, Mode.UAV, Mode.RELAY)
+_CPU = {Mode.LOCAL: "user", Mode.DEVICE: "device", Mode.UAV: "uav", Mode.RELAY: "uav"}
+
+
+class Timing(NamedTuple):
+    """Durations of the two stages. A local task's `send_s` is 0."""
+
+    send_s: Floats
+    work_s: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Stages:
+    """Tasks sent one way. The arrays broadcast against each other."""
+
+    mode: Mode
+    constants: Constants
+    bits: Floats
+    cycles: Floats
+    uplink_snr_per_w: Floats
+    relay_snr_per_w: Floats
+    deviation_hz: Floats
+    poll_j: Floats
+    fastest: Timing
+    late: Bools
+    window_s: Floats  # The deadline less polling; for a late task, its time at full speed.
+
+    @classmethod
+    def of(cls, instance: Instance, mode: Mode, task: Ints, target: Ints) -> "Stages":
+        """Tasks `task` sent to the devices or hover points `target`."""
+        c = instance.constants
+        bits = instance.task_bits.ravel()[task]
+        cycles = bits * instance.task_cycles_per_bit.ravel()[task]
+        deviation_hz = instance.deviation_hz[_CPU[mode]][np.divmod(task, instance.users)]
+        uplink = relay = np.ones(())
+        send_s = np.zeros_like(bits)
+        if mode != Mode.LOCAL:
+            on_ground = mode == Mode.DEVICE
+            helper_xy = (instance.device_xy if on_ground else instance.hover_xy)[target]
+            height_m = 0.0 if on_ground else c.uav_altitude_m
+            uplink = physics.snr_per_watt(instance.user_xy.reshape(-1, 2)[task], helper_xy, height_m, c)
+            send_s = physics.send_time_s(bits, c.user_max_power_w, uplink, c.bandwidth_hz)
+        if mode == Mode.RELAY:
+            relay = physics.snr_per_watt(helper_xy, instance.base_station_xy, c.uav_altitude_m, c)
+            work_s = physics.send_time_s(bits, c.uav_max_power_w, relay, c.bandwidth_hz)
+        else:
+            work_s = cycles / (getattr(c, f"{_CPU[mode]}_max_cpu_hz") - deviation_hz)
+        poll_s = instance.poll_s[task]
+        deadline_s = instance.task_deadline_s.ravel()[task] - poll_s
+        least_s = send_s + work_s
+        return cls(
+            mode,
+            c,
+            bits,
+            cycles,
+            uplink,
+            relay,
+            deviation_hz,
+            poll_s * c.user_max_power_w,
+            Timing(send_s, work_s),
+            least_s > deadline_s * (1 + 1e-12),
+            np.maximum(deadline_s, least_s),
+        )
+
+    @property
+    def kappa(self) -> float:
+        return float(getattr(self.constants, f"{_CPU[self.mode]}_kappa"))
+
+    @property
+    def max_cpu_hz(self) -> float:
+        return float(getattr(self.constants, f"{_CPU[self.mode]}_max_cpu_hz"))
+
+    @property
+    def hover_w(self) -> float:
+        return self.constants.uav_hover_power_w if self.mode in (Mode.UAV, Mode.RELAY) else 0.0
+
+    def energy_j(self, timing: Timing) -> tuple[Floats, Floats]:
+        """What the user pays, and what the device or the UAV pays, flight aside."""
+        bandwidth_hz = self.constants.bandwidth_hz
+        if self.mode == Mode.RELAY:
+            work_j = physics.send_energy_j(self.bits, timing.work_s, self.relay_snr_per_w, bandwidth_hz)
+        else:
+            work_j = physics.compute_energy_j(self.cycles, timing.work_s, self.kappa)
+        if self.mode == Mode.LOCAL:
+            return work_j + self.poll_j, np.zeros_like(work_j)
+        send_j = physics.send_energy_j(self.bits, timing.send_s, self.uplink_snr_per_w, bandwidth_hz)
+        return send_j + self.poll_j, work_j + self.hover_w * (timing.send_s + timing.work_s)
+
+    def fit(self, send_s: Floats, work_s: Floats) -> Timing:
+        """The nearest timing within the caps and the deadline; sending keeps its time first."""
+        send_s = np.maximum(np.minimum(send_s, self.window_s - self.fastest.work_s), self.fastest.send_s)
+        return Timing(send_s, np.maximum(np.minimum(work_s, self.window_s - send_s), self.fastest.work_s))
+
+
+def fixed_timing(stages: Stages) -> Timing:
+    """Full power, and the CPU at `start_cpu_share` of its cap or as much faster as the deadline needs."""
+    if stages.mode == Mode.RELAY:
+        return stages.fastest
+    start_hz = stages.constants.start_cpu_share * stages.max_cpu_hz - stages.deviation_hz
+    with np.errstate(divide="ignore"):
+        return stages.fit(stages.fastest.send_s, stages.cycles / np.maximum(start_hz, 0.0))

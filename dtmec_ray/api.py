@@ -1,0 +1,130 @@
+"""The Python API: what the command line does, with pandas frames for results."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dtmec_ray.allocation.refine import check_allocation
+from dtmec_ray.envs.batch import GymAgent
+from dtmec_ray.errors import InputError, RunError
+from dtmec_ray.experiments.jobs import default_folder
+from dtmec_ray.experiments.loading import load_study
+from dtmec_ray.experiments.scoring import decider_for, find_policy, held_out
+from dtmec_ray.experiments.status import run_status
+from dtmec_ray.experiments.store import Store
+from dtmec_ray.experiments.tables import Tables, gather
+from dtmec_ray.inputs.yaml_files import dump_yaml
+from dtmec_ray.model.instance import Instance
+from dtmec_ray.model.instance_file import load_instance, save_instance
+from dtmec_ray.model.layout import build_world
+from dtmec_ray.model.plan import COLUMNS
+from dtmec_ray.model.scenario import load_scenario
+from dtmec_ray.planning.custom import Policy, custom_controller
+from dtmec_ray.planning.solve import Case, Decider, Solution, solve_cases
+
+Config = str | Path | Mapping[str, Any]
+AnyPolicy = str | Path | type[Policy] | Policy | GymAgent
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One solved instance: the summary that `dtmec solve` prints, and the plan with a row per task."""
+
+    summary: dict[str, float]
+    plan: pd.DataFrame
+
+
+def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | None = None, **changes: Any) -> Instance:
+    """Test episode `seed` of a scenario, with `changes` to its keys. `out` saves it as JSON."""
+    if seed < 0:
+        raise InputError(f"seed: must be 0 or above, not {seed}")
+    drawn = build_world(load_scenario(scenario, **changes)).draw("test", seed)
+    if out is not None:
+        save_instance(drawn, out)
+    return drawn
+
+
+def solve(instance: Instance | str | Path, policy: AnyPolicy, allocation: str = "joint", *, seed: int = 0) -> Result:
+    """Solve and audit one instance, or an instance file. `seed` drives a policy's random choices."""
+    case = Case(instance if isinstance(instance, Instance) else load_instance(instance), seed)
+    solution = _solutions([case], policy, allocation)[0]
+    return Result(solution.summary, pd.DataFrame(solution.plan.rows(), columns=COLUMNS))
+
+
+def evaluate(
+    policy: AnyPolicy, scenario: Config = "paper", *, allocation: str = "joint", episodes: int = 50, **changes: Any
+) -> pd.DataFrame:
+    """Score a policy on the test episodes that studies use, without Ray. A row per episode."""
+    if episodes < 1:
+        raise InputError(f"episodes: must be 1 or above, not {episodes}")
+    cases = held_out(build_world(load_scenario(scenario, **changes)), "test", episodes)
+    return pd.DataFrame([{"episode": i} | s.row for i, s in enumerate(_solutions(cases, policy, allocation))])
+
+
+def run(
+    study: Config,
+    out: str | Path | None = None,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    address: str | None = None,
+    cpus: int | None = None,
+) -> pd.DataFrame:
+    """Run or resume a study and return its `results.csv`. `changes` are dotted keys, as with `--set`.
+
+    The study runs in a process of its own, so a notebook's Ray session and output are left alone.
+    """
+    checked = load_study(study, changes)
+    out = out or default_folder(checked)
+    with tempfile.TemporaryDirectory() as folder:
+        if isinstance(study, Mapping):
+            study, changes = Path(folder, "study.yaml"), {}
+            study.write_text(dump_yaml(checked.resolved()), encoding="utf-8")
+        command = [sys.executable, "-m", "dtmec_ray", "run", f"--out={out}"]
+        command += [f"--set={key}={dump_yaml(value, inline=True)}" for key, value in (changes or {}).items()]
+        command += [f"--{flag}={value}" for flag, value in (("address", address), ("cpus", cpus)) if value is not None]
+        said = ""
+        with subprocess.Popen([*command, "--", str(study)], stderr=subprocess.PIPE, text=True) as process:
+            for line in process.stderr or ():
+                said += line
+                sys.stderr.write(line)
+    if process.returncode:
+        raise (InputError if process.returncode == 2 else RunError)(said.rpartition("error: ")[2].strip())
+    return load_results(out)
+
+
+def load_results(folder: str | Path) -> pd.DataFrame:
+    """The rows of `results.csv`; of an unfinished run, those that exist so far."""
+    store = Store(folder)
+    return (gather(store) or Tables.load(store)).results
+
+
+def report(folder: str | Path) -> pd.DataFrame:
+    """Rebuild a run's figures, tables and report. Returns its summary with 95% intervals."""
+    from dtmec_ray.reporting.build import build_report
+
+    return build_report(Store(folder)).summary
+
+
+def status(folder: str | Path) -> pd.DataFrame:
+    """What is done, running and failed in a run folder."""
+    return run_status(Store(folder))
+
+
+def _solutions(cases: list[Case], policy: AnyPolicy, allocation: str) -> list[Solution]:
+    checked = check_allocation(allocation)
+    decider: Decider
+    if isinstance(policy, str | Path):
+        decider = decider_for(find_policy(str(policy), [Path()]))
+    elif isinstance(policy, GymAgent):
+        decider = policy.controller
+    else:
+        decider = custom_controller(policy)
+        if not isinstance(policy, type):  # One object cannot follow several episodes at once.
+            return [next(solve_cases([case], decider, checked)) for case in cases]
+    return list(solve_cases(cases, decider, checked))

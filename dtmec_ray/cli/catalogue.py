@@ -1,0 +1,73 @@
+"""What `list` and `config` print."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from dtmec_ray.allocation.refine import ALLOCATIONS
+from dtmec_ray.errors import InputError
+from dtmec_ray.experiments.loading import load_study, shipped_studies
+from dtmec_ray.experiments.schemes import BUILT_IN, Scheme
+from dtmec_ray.experiments.study import FORMAT, Part
+from dtmec_ray.inputs.schema import Section
+from dtmec_ray.inputs.yaml_files import dump_yaml
+from dtmec_ray.learning.policy_files import shipped_policies
+from dtmec_ray.learning.settings import TWIN_DEFAULTS
+from dtmec_ray.model.scenario import shipped_scenarios
+from dtmec_ray.planning.solve import POLICIES
+
+_STARTER = {"name": "my_study", "schemes": ["paper_ddqn", "twin_ddqn", "myopic", "optimal"], "seeds": [0, 1, 2]}
+
+
+def listing() -> str:
+    """Everything that can be named on the command line or in a study."""
+    groups = {
+        "Studies": {name: _first_comment(path) for name, path in shipped_studies().items()},
+        "Scenarios": {name: _first_comment(path) for name, path in shipped_scenarios().items()},
+        "Schemes": {name: about for name, (about, _) in BUILT_IN.items()},
+    }
+    lines = []
+    for title, entries in groups.items():
+        lines += [title, *(f"  {name:26}{about}" for name, about in entries.items()), ""]
+    lines.append(f"Policies: {', '.join([*POLICIES, *shipped_policies()])}")
+    return "\n".join([*lines, f"Allocations: {', '.join(ALLOCATIONS)}"])
+
+
+def commented_config(name: str | None) -> str:
+    """A study file that shows every key. Training keys that it leaves alone are commented out."""
+    study = load_study(name or _STARTER)
+    if "" not in study.parts:
+        raise InputError(f"{name} includes other studies; name one of them: {', '.join(study.parts)}")
+    part = study.parts[""]
+    lines = [f"format: {FORMAT}", f"name: {dump_yaml(study.name, inline=True)}"]
+    for key, field in Part.model_fields.items():
+        lines += ["", f"# {field.description}"]
+        value = getattr(part, key)
+        if isinstance(value, Section):
+            lines += [f"{key}:", *_section(value, optional=key == "training")]
+        elif key == "schemes":
+            lines += [f"{key}:", *(f"  - {dump_yaml(_shortest(scheme), inline=True)}" for scheme in part.schemes)]
+        else:
+            lines.append(f"{key}: {dump_yaml(part.model_dump(mode='json')[key], inline=True)}")
+    return "\n".join(lines)
+
+
+def _first_comment(path: Path) -> str:
+    return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+
+
+def _section(section: Section, *, optional: bool) -> Iterator[str]:
+    for key, value in section.model_dump(mode="json").items():
+        about = type(section).model_fields[key].description
+        if optional and key in TWIN_DEFAULTS:
+            about = f"{about} The twin network's default is {TWIN_DEFAULTS[key]}."
+        if isinstance(value, dict):
+            value = {inner: item for inner, item in value.items() if item is not None}
+        yield f"  # {about}"
+        yield f"  {'# ' if optional and key not in section.model_fields_set else ''}{key}: {dump_yaml(value, inline=True)}"
+
+
+def _shortest(scheme: Scheme) -> Any:
+    if scheme.name in BUILT_IN and scheme == Scheme.model_validate(scheme.name):
+        return scheme.name
+    return scheme.model_dump(mode="json", exclude_defaults=True) | {"allocation": scheme.allocation}

@@ -1,0 +1,183 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+
+import contextlib
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dtmec_ray import __version__
+from dtmec_ray.errors import DtmecError, InputError
+from dtmec_ray.experiments.failures import describe
+from dtmec_ray.experiments.ray_start import ONE_THREAD
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+Changes = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one key; may be repeated.")
+]
+Folder = Annotated[str, typer.Argument(metavar="DIR", help="A run folder or an s3:// URI.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"dtmec {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Digital-twin-assisted task offloading in UAV edge networks, on Ray. Start with: dtmec run quick"""
+
+
+@app.command()
+def run(
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="A YAML file or a shipped name.")],
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="A folder or s3:// URI. Default: results/runs/NAME.")
+    ] = None,
+    changes: Changes = None,
+    address: Annotated[
+        str | None, typer.Option(envvar="RAY_ADDRESS", help="Join this Ray cluster instead of starting one.")
+    ] = None,
+    cpus: Annotated[int | None, typer.Option(min=1, help="Cores for the embedded Ray. Default: all.")] = None,
+    dashboard: Annotated[
+        bool, typer.Option("--dashboard", help="Serve the embedded Ray's dashboard on localhost.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="List the trials and estimate the time; run nothing.")
+    ] = False,
+) -> None:
+    """Run a study, or resume it."""
+    from dtmec_ray.cli.running import run_command
+    from dtmec_ray.experiments.driver import Cluster
+
+    run_command(
+        study, out, changes or [], Cluster(None if address == "local" else address, cpus, dashboard), dry_run=dry_run
+    )
+
+
+@app.command()
+def instance(
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="A YAML file or a shipped name.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The JSON file to write.")],
+    seed: Annotated[int, typer.Option(min=0, help="The test episode of this number.")] = 0,
+    changes: Changes = None,
+) -> None:
+    """Draw one episode's inputs from a scenario."""
+    from dtmec_ray.inputs.schema import parse_assignments
+    from dtmec_ray.model.instance_file import save_instance
+    from dtmec_ray.model.layout import build_world
+    from dtmec_ray.model.scenario import load_scenario
+
+    _refuse_overwrite(Path(scenario), out)
+    save_instance(build_world(load_scenario(scenario, **parse_assignments(changes or []))).draw("test", seed), out)
+
+
+@app.command()
+def solve(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="An instance.")],
+    policy: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME_OR_FOLDER", help="A built-in or shipped policy, a saved one's folder, or module:Class."
+        ),
+    ],
+    allocation: Annotated[str, typer.Option(metavar="NAME", help="fixed, power, alternating or joint.")] = "joint",
+    plan: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the plan, a row per task.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the map as .png, .pdf or .svg; .gif animates it.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seed of a policy's random choices.")] = 0,
+) -> None:
+    """Solve one instance and print the audited summary as JSON."""
+    from dtmec_ray.allocation.refine import check_allocation
+    from dtmec_ray.experiments.scoring import decider_for, find_policy
+    from dtmec_ray.model.instance_file import load_instance
+    from dtmec_ray.planning.solve import Case, solve_cases
+
+    _refuse_overwrite(file, plan, plot)
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".gif"):
+        raise InputError(f"--plot {plot}: the name must end in .png, .pdf, .svg or .gif")
+    case, checked = Case(load_instance(file), seed), check_allocation(allocation)
+    with contextlib.redirect_stdout(sys.stderr):  # A user's policy may print; standard output is the summary's.
+        solution = next(solve_cases([case], decider_for(find_policy(policy, [Path()])), checked))
+    if plan:
+        solution.plan.save(plan)
+    if plot:
+        from dtmec_ray.reporting.map import save_map
+
+        save_map(solution, plot)
+    print(json.dumps(solution.summary))
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Rebuild a run's figures, tables and report, also while it is unfinished."""
+    from dtmec_ray.cli.running import present
+    from dtmec_ray.experiments.store import Store
+
+    present(Store(folder))
+
+
+@app.command()
+def status(folder: Folder) -> None:
+    """Say what is done, running and failed."""
+    from dtmec_ray.cli.running import print_status
+    from dtmec_ray.experiments.store import Store
+
+    print_status(Store(folder))
+
+
+@app.command()
+def dashboard(
+    folder: Folder, port: Annotated[int, typer.Option(min=0, max=65535, help="Port on localhost.")] = 6006
+) -> None:
+    """Show a run's trials in TensorBoard."""
+    from dtmec_ray.experiments.store import Store
+    from dtmec_ray.experiments.tensorboard import serve
+
+    serve(Store(folder), port)
+
+
+@app.command("list")
+def list_shipped() -> None:
+    """Name the shipped studies, scenarios, schemes and policies."""
+    from dtmec_ray.cli.catalogue import listing
+
+    print(listing())
+
+
+@app.command()
+def config(
+    study: Annotated[str | None, typer.Argument(metavar="[STUDY]", help="Show this study's values.")] = None,
+) -> None:
+    """Print a study with every key and a comment on each."""
+    from dtmec_ray.cli.catalogue import commented_config
+
+    print(commented_config(study))
+
+
+def _refuse_overwrite(*paths: Path | None) -> None:
+    resolved = [path.resolve() for path in paths if path]
+    if len(set(resolved)) < len(resolved):
+        raise InputError(
+            f"{max(resolved, key=resolved.count)}: one file is named for two purposes; choose another output name"
+        )
+
+
+def main() -> None:
+    """Exit with 2 for bad input, 1 for a failure, and 130 after Ctrl-C."""
+    # One thread for each process: the parallelism is between trials, and results do not depend on the machine's cores.
+    os.environ.update(ONE_THREAD)
+    try:
+        app(prog_name="dtmec")
+    except (DtmecError, OSError) as error:
+        print(f"error: {describe(error)}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,92 @@
+"""What `run`, `report` and `status` print."""
+
+import signal
+import sys
+from collections.abc import Iterable, Sequence
+
+from rich.console import Console
+from rich.table import Table
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.experiments.backlog import Backlog
+from dtmec_ray.experiments.console import duration
+from dtmec_ray.experiments.driver import Cluster, run_study
+from dtmec_ray.experiments.estimate import training_s
+from dtmec_ray.experiments.folder import fit_into, trial_names
+from dtmec_ray.experiments.jobs import Work, default_folder, plan_work
+from dtmec_ray.experiments.loading import load_study
+from dtmec_ray.experiments.preflight import preflight
+from dtmec_ray.experiments.ray_start import prepare_embedded, usable_cpus
+from dtmec_ray.experiments.status import run_status
+from dtmec_ray.experiments.store import Store
+from dtmec_ray.inputs.schema import parse_assignments
+
+_SHOWN_ROWS = 24
+
+
+def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster, *, dry_run: bool) -> None:
+    """Check a study, then run it or say what running it would take."""
+    if not cluster.address:
+        prepare_embedded()
+    elif cluster.cpus or cluster.dashboard:
+        raise InputError(
+            "--cpus and --dashboard are for the embedded Ray, not for a cluster given by --address or RAY_ADDRESS"
+        )
+    study = load_study(name, parse_assignments(changes))
+    work, store = plan_work(study), Store(out or default_folder(study))
+    preflight(work)
+    if dry_run:
+        _print_plan(fit_into(work, store), store, cluster.cpus or usable_cpus())
+        return
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell ignores it in a background job.
+    try:
+        run_study(work, store, cluster, lambda: present(store))
+    except KeyboardInterrupt:
+        print(f"Interrupted. What finished is in {store.shown}; the same command resumes.", file=sys.stderr)
+        sys.exit(130)
+
+
+def present(store: Store) -> None:
+    """Build the report, and print a short table and the paths."""
+    from dtmec_ray.reporting.build import build_report
+
+    report = build_report(store)
+    table = report.headline
+    if table.empty:
+        print("No results yet.")
+    else:
+        _print_table(list(table.columns), table.head(_SHOWN_ROWS).itertuples(index=False))
+        if len(table) > _SHOWN_ROWS:
+            print(f"... and {len(table) - _SHOWN_ROWS} more rows in summary.csv")
+    print()
+    for name in report.files:
+        print(f"{store.shown}/{name}")
+
+
+def print_status(store: Store) -> None:
+    """A row for each unit of work, then the counts."""
+    table = run_status(store)
+    shown = table.loc[:, (table != "").any()]
+    _print_table(list(shown.columns), shown.itertuples(index=False))
+    print(", ".join(f"{count} {status}" for status, count in table["status"].value_counts().items()))
+
+
+def _print_plan(work: Work, store: Store, cores: int) -> None:
+    backlog = Backlog(work, trial_names(work, store), store)
+    rows = [(name, job.training.episodes, duration(training_s(job))) for name, job in backlog.trials.items()]
+    _print_table(["trial", "episodes", "time on one core"], rows)
+    total_s = backlog.core_seconds()[1]
+    wall_s = max([total_s / cores, *map(training_s, backlog.trials.values())])
+    print(
+        f"{len(backlog.trials)} trials to train ({len(work.trials) - len(backlog.trials)} done), "
+        f"{backlog.expected_refinements} refinements: about {total_s / 3600:.2f} core-hours, or {duration(wall_s)} on {cores} cores"
+    )
+
+
+def _print_table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    table = Table(box=None, pad_edge=False)
+    for name in header:
+        table.add_column(name, overflow="fold")
+    for row in rows:
+        table.add_row(*map(str, row))
+    Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 400).print(table)

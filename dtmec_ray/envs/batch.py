@@ -1,0 +1,101 @@
+"""Episodes as an agent meets them: observations, masks, actions and rewards, in lockstep."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats, Floats32, Ints
+from dtmec_ray.envs.paper_view import PaperView
+from dtmec_ray.envs.shape import BOUND, ActionSet, Observation, Shape
+from dtmec_ray.envs.twin_view import TwinView
+from dtmec_ray.errors import InputError
+from dtmec_ray.model.instance import LOCAL, Mode
+from dtmec_ray.planning.episodes import Controller, Episodes
+
+
+class BatchEnv:
+    """The one implementation behind the Gymnasium env, the fast sampler and every learned rollout."""
+
+    def __init__(self, episodes: Episodes, observation: Observation, action_set: ActionSet) -> None:
+        self.episodes = episodes
+        self.shape = Shape.of(episodes.layout, observation, action_set)
+        self._view = PaperView(episodes) if observation == "paper" else TwinView(episodes)
+        self._relays = episodes.layout.columns(Mode.RELAY)
+        self._features, self._actions = self.shape.features, self.shape.actions
+
+    def mask(self) -> Bools:
+        """[E, actions] The allowed actions. Where there is none, action 0 stands for the drop."""
+        episodes = self.episodes
+        mask = episodes.allowed[:, : self._actions].copy()
+        if episodes.has_budgets or self.shape.action_set == "paper":
+            mask[:, -1] = episodes.allowed[:, self._actions - 1 :].any(axis=1)
+        if episodes.has_budgets:
+            mask[:, LOCAL] |= ~mask.any(axis=1)
+        return mask
+
+    def observe(self) -> Floats32:
+        """[E, features + actions] The features, then the mask as 0 and 1."""
+        out = np.zeros((self.episodes.size, self._features + self._actions), dtype=np.float32)
+        if self.episodes.done:
+            out[:, self._features + LOCAL] = 1
+            return out
+        self._view.write(out[:, : self._features])
+        out[:, self._features :] = self.mask()
+        return np.minimum(np.maximum(out, -BOUND, out=out), BOUND, out=out)
+
+    def options(self, actions: Ints) -> Ints:
+        """The options that `actions` stand for."""
+        if self.shape.action_set == "paper" and (relays := actions == self._relays.start).any():
+            return np.where(relays, self.episodes.cheapest(self._relays), actions)
+        return actions
+
+    def step(self, actions: Ints, soft_clip_j: float) -> tuple[Floats, Floats]:
+        """Take `actions`; return each task's true cost, and the reward shaped for learning."""
+        options = self.episodes.permitted(self.options(actions))
+        if isinstance(self._view, TwinView):
+            reward = self._view.reward(options)
+            return self.episodes.step(options), reward
+        cost_j = self.episodes.step(options)
+        # Logarithmic above the clip: the tail is tamed, and a miss stays worse than any sensible choice.
+        excess = np.log(np.maximum(cost_j / soft_clip_j, 1))
+        return cost_j, -(np.minimum(cost_j, soft_clip_j) + soft_clip_j * excess)
+
+
+def agent_controller(
+    make_agent: Callable[[Shape], Callable[[Floats32], Ints]], observation: Observation, action_set: ActionSet
+) -> Controller:
+    """Drive episodes with a function from a batch of observations to actions."""
+
+    def start(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
+        env = BatchEnv(episodes, observation, action_set)
+        act = make_agent(env.shape)
+        return lambda: env.options(act(env.observe()))
+
+    return start
+
+
+@dataclass(frozen=True)
+class GymAgent:
+    """An agent trained on the env elsewhere, as a policy to score.
+
+    `act` maps observations [n, size] to n actions; the other two are the settings of its env.
+    """
+
+    act: Callable[[Floats32], Any]
+    observation: Observation = "paper"
+    actions: ActionSet = "paper"
+
+    @property
+    def controller(self) -> Controller:
+        def make_agent(shape: Shape) -> Callable[[Floats32], Ints]:
+            def act(observations: Floats32) -> Ints:
+                actions = np.asarray(self.act(observations)).ravel()
+                if len(actions) != len(observations) or not np.isin(actions, np.arange(shape.actions)).all():
+                    raise InputError(f"the agent must return {len(observations)} actions from 0 to {shape.actions - 1}")
+                return actions.astype(np.int64)
+
+            return act
+
+        return agent_controller(make_agent, self.observation, self.actions)

@@ -1,0 +1,128 @@
+"""The Gymnasium environment `dtmec_ray/Diten-v0`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import gymnasium as gym
+import numpy as np
+from pydantic import Field
+
+from dtmec_ray.allocation.pricing import price_options
+from dtmec_ray.allocation.refine import Allocation, pricing_for
+from dtmec_ray.arrays import Bools, Floats32
+from dtmec_ray.envs.batch import BatchEnv
+from dtmec_ray.envs.shape import BOUND, ActionSet, Observation, Shape
+from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.schema import Joules, Section, validate
+from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.model.instance import DROP, Instance
+from dtmec_ray.model.layout import build_world
+from dtmec_ray.model.scenario import Scenario, load_scenario
+from dtmec_ray.model.world import Split, World
+from dtmec_ray.planning.episodes import Episodes
+
+ENV_ID = "dtmec_ray/Diten-v0"
+
+
+class EnvSettings(Section):
+    """The env's keyword arguments, beside `scenario`."""
+
+    actions: ActionSet = "paper"
+    observation: Observation = "paper"
+    allocation: Allocation = "alternating"
+    reward: Literal["true", "shaped"] = "true"
+    soft_clip_j: Joules = Field(3.0, gt=0)
+    split: Split = "train"
+
+
+class DitenEnv(gym.Env[Floats32, np.int64]):
+    """A digital twin edge network in which each step places one task.
+
+    Actions: 0 is local; then each device; then the UAV at each hover point; then one relay action
+    (`actions="paper"`, via the cheapest allowed point) or a relay via each point (`actions="full"`).
+
+    Observations: a float vector of features (`observation="paper"` or `"twin"`) that ends with the
+    action mask. `info["action_mask"]` and `action_masks()` give the mask too. A masked action is no
+    error: the task runs locally, or is dropped if the user's budget forbids that, and
+    `info["invalid_action"]` is true.
+
+    Reward: minus the task's share of the objective, at `joint` costs if `allocation` is `joint` and
+    else at `fixed` costs. `reward="shaped"` gives the form that the built-in schemes learn from;
+    `info["cost_j"]` is always the true cost.
+
+    An episode terminates after slots x users steps and is never truncated. Each reset draws a new
+    instance from `split`, unless `options={"instance": ...}` gives one.
+    """
+
+    def __init__(
+        self,
+        scenario: str | Path | Mapping[str, Any] | Scenario | World = "paper",
+        render_mode: None = None,
+        **settings: Any,
+    ) -> None:
+        self.world = scenario if isinstance(scenario, World) else build_world(load_scenario(scenario))
+        self.settings = validate(EnvSettings, settings, Source(ENV_ID))
+        self.shape = self._shape_of(self.world.draw(self.settings.split, 0))
+        self.action_space = gym.spaces.Discrete(self.shape.actions)
+        self.observation_space = gym.spaces.Box(-BOUND, BOUND, (self.shape.features + self.shape.actions,), np.float32)
+        self._batch: BatchEnv | None = None
+
+    def batch(self, instances: list[Instance]) -> BatchEnv:
+        """Several episodes of this env in lockstep."""
+        costs = [price_options(instance, pricing_for(self.settings.allocation)) for instance in instances]
+        return BatchEnv(Episodes(costs), self.settings.observation, self.settings.actions)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats32, dict[str, Any]]:
+        super().reset(seed=seed)
+        instance = (options or {}).get("instance") or self.world.draw(
+            self.settings.split, int(self.np_random.integers(2**62))
+        )
+        if self._shape_of(instance) != self.shape:
+            raise InputError(
+                "the instance differs from the env's scenario in its users, devices, hover points or budgets"
+            )
+        self._batch = self.batch([instance])
+        self._observation = self._batch.observe()[0]
+        return self._observation, {"action_mask": self.action_masks()}
+
+    def step(self, action: np.int64 | int) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
+        if self._batch is None or self._batch.episodes.done:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        if not 0 <= action < self.shape.actions:
+            raise InputError(f"action {action} is outside {self.action_space}")
+        episodes, invalid = self._batch.episodes, not self._observation[self.shape.features + action]
+        cost_j, shaped = self._batch.step(np.array([action], dtype=np.int64).reshape(1), self.settings.soft_clip_j)
+        self._observation = self._batch.observe()[0]
+        option = episodes.options[0, episodes.task - 1]
+        info = {
+            "action_mask": self.action_masks(),
+            "invalid_action": invalid,
+            "cost_j": float(cost_j[0]),
+            "missed": bool(option == DROP or episodes.task_late[episodes.task - 1, 0, option]),
+        }
+        reward = shaped[0] if self.settings.reward == "shaped" else -cost_j[0]
+        return self._observation, float(reward), episodes.done, False, info
+
+    def action_masks(self) -> Bools:
+        """The actions that are allowed now."""
+        return self._observation[self.shape.features :] > 0
+
+    def _shape_of(self, instance: Instance) -> Shape:
+        return Shape.of(instance, self.settings.observation, self.settings.actions)
+
+
+class RllibDitenEnv(DitenEnv):
+    """The same env with RLlib's constructor: one mapping of the keyword arguments."""
+
+    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
+        super().__init__(**(config or {}))
+
+
+def register_with_rllib() -> None:
+    """Make the env's id known to RLlib on every node, with `env_config` as its keyword arguments."""
+    from ray.tune.registry import register_env
+
+    register_env(ENV_ID, RllibDitenEnv)

@@ -1,0 +1,36 @@
+"""How far each budget is ahead of the clock, and what the training reward charges for that.
+
+A flat battery bites hundreds of steps later, beyond the discount's reach; the charge brings it
+forward. The constants were chosen on validation episodes of the `battery` scenario.
+"""
+
+import numpy as np
+
+from dtmec_ray.allocation.budgets import budgets_j
+from dtmec_ray.arrays import Floats
+from dtmec_ray.planning.episodes import Episodes
+
+MAX_PRESSURE = 3.0
+# For a user, and for a device or the UAV.
+_PRICE_ON_PACE = (1.0, 1.8)
+_STEEPNESS = (6.0, 2.0)
+
+
+def budget_pressure(episodes: Episodes) -> Floats:
+    """[E, M + K + 1] What should be left of each budget over what is: 1 on pace, 0 without a budget."""
+    whole_j = budgets_j(episodes.layout)
+    time_left = 1 - episodes.task / episodes.layout.tasks
+    # A user may yet wander far from every helper, and a flat one drops tasks. Its reserve
+    # follows the root of the time left, as the spread of its future needs does.
+    share = _by_budget(episodes, (0.56 * time_left + 0.43 * time_left**0.5 + 0.09, time_left + 0.02))
+    needed_j = np.where(np.isfinite(whole_j), np.maximum(whole_j, 1e-9), 0) * share
+    return np.minimum(needed_j / np.maximum(episodes.left_j, 1e-12), MAX_PRESSURE)
+
+
+def pacing_prices(episodes: Episodes, pressure: Floats) -> Floats:
+    """[E, M + K + 1] Joules of reward charged for each joule of a budget."""
+    return _by_budget(episodes, _PRICE_ON_PACE) * pressure ** _by_budget(episodes, _STEEPNESS)
+
+
+def _by_budget(episodes: Episodes, user_and_helper: tuple[float, float]) -> Floats:
+    return np.repeat(user_and_helper, [episodes.layout.users, episodes.layout.devices + 1])

@@ -1,0 +1,91 @@
+"""The twin's observation: option costs, and what the present and past slots cost from each hover point."""
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats, Floats32, Ints
+from dtmec_ray.envs.pacing import budget_pressure, pacing_prices
+from dtmec_ray.envs.shape import CONTEXT_FEATURES
+from dtmec_ray.model.instance import DROP, LOCAL
+from dtmec_ray.planning.episodes import Episodes
+from dtmec_ray.planning.route import cost_by_point_j
+
+# Beyond this many typical tasks' worth, one task's cost no longer tells hover points apart.
+_MAX_REGRET = 10.0
+_MEMORY = np.array([0.7, 0.9])
+_HORIZON_SLOTS = np.array([4, 20])
+
+
+class TwinView:
+    """Reads one slot at a time, when it begins, so nothing of a later slot can reach a policy.
+
+    Costs are regrets (the excess over the task's cheapest option) in units of the mean cheapest
+    energy so far. That lets the same weights serve other maps and task sizes.
+    """
+
+    def __init__(self, episodes: Episodes) -> None:
+        self._episodes = episodes
+        self._slot = -1
+        self._typical_j = np.zeros((episodes.size, 1))
+        self._means_j = np.zeros((len(_MEMORY), episodes.size, episodes.layout.points))
+
+    def write(self, out: Floats32) -> None:
+        """Fill `out` [E, features] in the order of `Shape.twin_sections`."""
+        episodes, layout = self._episodes, self._episodes.layout
+        slot, user = divmod(episodes.task, layout.users)
+        if slot != self._slot:
+            self._begin(slot)
+        cost_j = episodes.cost_j
+        if episodes.has_budgets:
+            cost_j = cost_j.copy()
+            cost_j[~episodes.allowed.any(axis=1), LOCAL] = layout.constants.miss_penalty_j
+        out[:, : layout.options] = (cost_j - self._floor_j[user]) / self._unit_j
+        context = layout.options + self._points.shape[2]
+        out[:, layout.options : context] = self._points[user]
+        out[:, context : context + 2] = 1 - (user + 1) / layout.users, min((layout.slots - 1 - slot) / 20, 1)
+        state = context + CONTEXT_FEATURES
+        out[:, state] = episodes.point
+        out[:, state + 1] = episodes.pinned
+        if episodes.has_budgets:
+            pressure = self._pressure
+            out[:, context + 2] = pressure[:, : layout.users].max(axis=1)
+            out[:, context + 3] = pressure[:, -1]
+            spends = np.hstack([episodes.user_spend_j, episodes.helper_spend_j]) / self._unit_j
+            out[:, state + 2 :] = np.hstack([spends, pressure[:, user, None], pressure[:, layout.users :]])
+
+    def reward(self, options: Ints) -> Floats:
+        """[E] Minus the regret of the `options` about to be taken, pacing charge included."""
+        episodes, rows = self._episodes, self._episodes.rows
+        cost_j = episodes.cost_j[rows, options]
+        if episodes.has_budgets:
+            cost_j += self._prices[:, episodes.user] * episodes.user_spend_j[rows, options]
+            cost_j += self._prices[rows, episodes.payer[options]] * episodes.helper_spend_j[rows, options]
+            cost_j[options == DROP] = episodes.layout.constants.miss_penalty_j
+        return (self._floor_j[episodes.user, :, 0] - cost_j) / self._unit_j[:, 0]
+
+    def _begin(self, slot: int) -> None:
+        episodes, layout = self._episodes, self._episodes.layout
+        self._slot = slot
+        tasks = slice(slot * layout.users, (slot + 1) * layout.users)
+        cost_j = episodes.task_cost_j[tasks]  # [M, E, A]
+        energy_j = cost_j - layout.constants.miss_penalty_j * episodes.task_late[tasks]
+        self._typical_j += (energy_j.min(axis=2).mean(axis=0)[:, None] - self._typical_j) / (slot + 1)
+        self._unit_j: Floats = np.maximum(self._typical_j, 1e-12)
+        flight_j = layout.flight_j
+        if episodes.has_budgets:
+            self._pressure = budget_pressure(episodes)
+            self._prices = prices = pacing_prices(episodes, self._pressure)
+            cost_j = cost_j + prices[:, : layout.users].T[..., None] * episodes.task_user_j[tasks]
+            cost_j += prices[:, episodes.payer[:-1]] * episodes.task_helper_j[tasks]
+            flight_j = flight_j * (1 + prices[:, -1, None, None])
+        self._floor_j: Floats = cost_j.min(axis=2, keepdims=True)
+
+        regret_j = np.minimum(cost_by_point_j(layout, cost_j) - self._floor_j, _MAX_REGRET * self._unit_j)  # [M, E, Q]
+        slot_j = regret_j.sum(axis=0)
+        rest_j = slot_j - regret_j.cumsum(axis=0)
+        self._means_j += (slot_j - self._means_j) * np.maximum(1 - _MEMORY, 1 / (slot + 1))[:, None, None]
+        ahead_j = self._means_j * np.minimum(layout.slots - 1 - slot, _HORIZON_SLOTS)[:, None, None]
+        # From each point: the least of one flight plus the cost at the point where it lands.
+        reach_j = [(stay_j[:, None, :] + flight_j).min(axis=2) for stay_j in (*rest_j, *ahead_j)]
+        features_j = (rest_j, np.array(reach_j[:-2]), *self._means_j, reach_j[-2] / 2, reach_j[-1] / 6)
+        points = np.stack(np.broadcast_arrays(*features_j), axis=-1) / (4 * self._unit_j[..., None])
+        self._points: Floats = points.reshape(layout.users, episodes.size, -1)

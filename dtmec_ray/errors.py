@@ -1,0 +1,17 @@
+"""Failures that users see as one message, without a traceback."""
+
+
+class DtmecError(Exception):
+    """Base of every error whose message is complete for a user."""
+
+
+class InputError(DtmecError, ValueError):
+    """A file, key or value is wrong. The message names the place and the cause."""
+
+
+class AuditError(DtmecError):
+    """A plan breaks a constraint or misstates its own cost."""
+
+
+class RunError(DtmecError):
+    """Part of a study failed. What did finish is kept."""

@@ -1,0 +1,1 @@
+"""Studies: their configuration, execution on Ray and stored results."""

@@ -1,0 +1,97 @@
+"""What a run folder still lacks."""
+
+from collections import defaultdict, deque
+
+from dtmec_ray.experiments.estimate import refinement_s, training_s
+from dtmec_ray.experiments.jobs import Cell, TrialJob, Work
+from dtmec_ray.experiments.records import Checkpoint, TrialRecord, evaluation_file, policy_digest
+from dtmec_ray.experiments.refine_job import RefineJob, RefinePolicy, StoredPolicy
+from dtmec_ray.experiments.store import Store
+from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE
+
+
+class Backlog:
+    """Unfinished trials, and refinements whose policy is ready. It also counts the progress made on them."""
+
+    def __init__(self, work: Work, names: dict[str, str], store: Store) -> None:
+        self._store = store
+        self._cells: dict[str, dict[str, Cell]] = defaultdict(dict)
+        self._seen: set[str] = set()
+        self.trials: dict[str, TrialJob] = {}
+        self.refinements: deque[RefineJob] = deque()
+        self.failures: dict[str, str] = {}
+        self.episodes: dict[str, int] = {}
+        self.closed: set[str] = set()
+        self.refined = self.queued = 0
+        self.damaged: list[TrialRecord] = []
+
+        for cell in work.cells:
+            if isinstance(cell.decider, TrialJob):
+                self._cells[names[cell.decider.key]][cell.key] = cell
+            else:
+                self._queue(cell, f"{cell.scheme} {cell.point or ''}".strip(), 0, cell.decider)
+        unfinished = {}
+        for key, job in work.trials.items():
+            record = TrialRecord.load(store, names[key])
+            self._drop_damaged(record)
+            self.queue_refinements(record)
+            if not record.finished:
+                unfinished[record.name], self.episodes[record.name] = job, record.episodes
+        # The longest first, so that no core idles at the end while one long trial runs.
+        self.trials = dict(sorted(unfinished.items(), key=lambda item: -training_s(item[1])))
+        self._first_episodes = dict(self.episodes)
+        self._to_come = {name: self._refinements_to_come(name) for name in self.trials}
+        self._episode_s = {name: training_s(job) / max(1, job.training.episodes) for name, job in self.trials.items()}
+        self._refinement_s = sum(map(refinement_s, work.cells)) / len(work.cells)
+
+    @property
+    def expected_refinements(self) -> int:
+        return self.queued + sum(self._to_come.values())
+
+    def core_seconds(self) -> tuple[float, float]:
+        """The estimated cost of what this attempt has done, and of all that it has to do."""
+        done_s, total_s = self.refined * self._refinement_s, self.expected_refinements * self._refinement_s
+        for name, job in self.trials.items():
+            end = self.episodes[name] if name in self.closed else job.training.episodes
+            done_s += (self.episodes[name] - self._first_episodes[name]) * self._episode_s[name]
+            total_s += (end - self._first_episodes[name]) * self._episode_s[name]
+        return done_s, total_s
+
+    def queue_refinements(self, record: TrialRecord) -> None:
+        """Queue what the trial's checkpoints still need."""
+        for checkpoint in record.checkpoints:
+            for cell in self._cells[record.name].values():
+                policy = StoredPolicy(checkpoint.policy, cell.trial.agent.network if cell.trial else "")
+                self._queue(cell, f"{checkpoint.policy} ({cell.allocation})", checkpoint.episodes, policy)
+        if record.name in self.trials:
+            self._to_come[record.name] = self._refinements_to_come(record.name)
+
+    def close_trial(self, record: TrialRecord) -> None:
+        self.closed.add(record.name)
+        self._to_come[record.name] = 0
+
+    def _refinements_to_come(self, name: str) -> int:
+        stops = self.trials[name].training.stops
+        return sum(evaluation_file(key, stop) not in self._seen for key in self._cells[name] for stop in stops)
+
+    def _queue(self, cell: Cell, label: str, episodes: int, policy: RefinePolicy) -> None:
+        file = evaluation_file(cell.key, episodes)
+        if file not in self._seen and self._store.read_json(file) is None:
+            self.refinements.append(
+                RefineJob(f"refinement of {label}", file, cell.world, policy, cell.allocation, cell.evaluation)
+            )
+            self.queued += 1
+        self._seen.add(file)
+
+    def _drop_damaged(self, record: TrialRecord) -> None:
+        """Forget the checkpoints from the first whose policy is lost, so that they are trained again."""
+        for index, checkpoint in enumerate(record.checkpoints):
+            if not self._intact(checkpoint):
+                del record.checkpoints[index:]
+                record.status = "unfinished"
+                self.damaged.append(record)
+                return
+
+    def _intact(self, checkpoint: Checkpoint) -> bool:
+        contents = [self._store.read(f"{checkpoint.policy}/{name}") or b"" for name in (CARD_FILE, WEIGHTS_FILE)]
+        return policy_digest(contents) == checkpoint.sha256

@@ -1,0 +1,94 @@
+"""One progress display for the user, and a file for everything else that is printed."""
+
+import contextlib
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+from dtmec_ray.experiments.backlog import Backlog
+from dtmec_ray.experiments.store import Store
+
+LOG = "logs/ray.log"
+_REFRESH_S, _PLAIN_LINE_S = 0.5, 30.0
+
+
+def duration(seconds: float) -> str:
+    """A rough span of time in words."""
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+@contextlib.contextmanager
+def output_to_log(store: Store) -> Iterator[Console]:
+    """Send this process's output, Ray's native code included, to the run's log. Yields the real terminal."""
+    with contextlib.ExitStack() as stack:
+        path = Path(
+            store.path(LOG) if store.is_local else Path(stack.enter_context(tempfile.TemporaryDirectory()), LOG)
+        )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        log = stack.enter_context(path.open("ab"))
+        terminal = stack.enter_context(os.fdopen(os.dup(2), "w"))
+        _flush()
+        saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+        for descriptor in saved:
+            os.dup2(log.fileno(), descriptor)
+        try:
+            yield Console(file=terminal, highlight=False, markup=False, soft_wrap=True)
+        finally:
+            _flush()
+            for descriptor, original in saved.items():
+                os.dup2(original, descriptor)
+                os.close(original)
+            if not store.is_local:
+                store.write(LOG, (store.read(LOG) or b"") + path.read_bytes())
+
+
+def _flush() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):  # The log's disk may be full.
+            stream.flush()
+
+
+@contextlib.contextmanager
+def progress_display(backlog: Backlog, console: Console, cores: float) -> Iterator[Callable[[], None]]:
+    """Yields a function that brings the display up to date. Without a terminal it prints a line now and then."""
+    columns = (BarColumn(20), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
+    bar = Progress(
+        *columns,
+        console=console,
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+        disable=not console.is_terminal,
+    )
+    task = bar.add_task("starting")
+    started_s, shown_s = time.monotonic(), 0.0
+
+    def show() -> None:
+        nonlocal shown_s
+        now_s = time.monotonic()
+        if now_s - shown_s < (_REFRESH_S if console.is_terminal else _PLAIN_LINE_S):
+            return
+        shown_s = now_s
+        done_s, total_s = backlog.core_seconds()
+        # The estimate's pace counts as half a minute of evidence, beside the pace seen so far.
+        pace = (done_s + 30 * max(1.0, min(cores, len(backlog.trials) or 1))) / (now_s - started_s + 30)
+        text = (
+            f"trials {len(backlog.closed)}/{len(backlog.trials)}  refinements {backlog.refined}/{backlog.expected_refinements}  "
+            + (f"failed {len(backlog.failures)}  " if backlog.failures else "")
+            + f"about {duration((total_s - done_s) / pace)} left"
+        )
+        bar.update(task, completed=done_s, total=max(total_s, 1e-9), description=text, refresh=True)
+        if not console.is_terminal:
+            console.print(f"{done_s / max(total_s, 1e-9):4.0%}  {text}")
+
+    with bar:
+        yield show

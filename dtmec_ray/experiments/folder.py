@@ -1,0 +1,150 @@
+"""Opening a run folder: refusing a study that conflicts with it, and recording one that fits."""
+
+import platform
+from collections.abc import Iterator
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.experiments import records
+from dtmec_ray.experiments.jobs import Work, digest, plan_work
+from dtmec_ray.experiments.loading import Study, load_study
+from dtmec_ray.experiments.store import Store
+from dtmec_ray.inputs.yaml_files import Source, dump_yaml, parse_yaml
+
+CONFIG, VERSIONS = "config.yaml", "versions.json"
+_PACKAGES = ("dtmec-ray", "ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel", "pandas")
+_FILE_KEYS = ("devices", "hover_points", "user_positions", "tasks", "path", "policy")
+
+
+def stored_study(store: Store) -> Study | None:
+    """The study that the folder holds."""
+    text = store.read(CONFIG)
+    if text is None:
+        return None
+    source = Source(f"{store.shown}/{CONFIG}")
+    data = parse_yaml(text.decode(errors="replace"), source)
+    try:
+        if not isinstance(data, dict) or "format" not in data:
+            raise InputError("not the config of a run")
+        return replace(load_study(data), source=source)
+    except InputError as error:
+        raise InputError(f"{source.name}: {str(error).removeprefix('study: ')}") from None
+
+
+def fit_into(work: Work, store: Store) -> Work:
+    """`work`, joined with the seeds, schemes, sweep values and parts that the folder already has."""
+    stored, study = stored_study(store), work.study
+    if stored is None:
+        if store.exists("results.csv"):
+            raise InputError(f"{store.shown} holds a results.csv that is not from dtmec; choose another --out")
+        return work
+    manifest = records.load_manifest(store)
+    if manifest is None and store.exists("results.csv") and not store.exists("state/run_id"):
+        raise InputError(
+            f"{store.shown} holds a run's tables without its state, so it cannot be resumed; choose another --out"
+        )
+    if ("" in stored.parts) != ("" in study.parts):
+        raise _conflict(store, ["include: one study has parts and the other has none"])
+    old, new = stored.resolved(), study.resolved()
+    parts, differences = dict(old.get("include", {"": old})), []
+    for name, part in new.get("include", {"": new}).items():
+        differences += _differences(parts[name], part, f"{name}: " if name else "") if name in parts else []
+        parts[name] = _joined(parts.get(name, part), part) if not differences else part
+    if differences:
+        raise _conflict(store, differences)
+    joined = parts.get("") or new | {
+        "include": {name: parts[name] for name in _union(list(old["include"]), list(new["include"]))}
+    }
+    if joined != new:
+        work = plan_work(replace(study, parts=load_study(joined).parts))
+    keys = {_identity(cell): cell["key"] for cell in _cells(work)}
+    for cell in manifest["cells"] if manifest else ():
+        if keys.get(_identity(cell), cell["key"]) != cell["key"]:
+            raise _conflict(store, [f"{cell['scheme']}: a data file, module or saved policy that it uses has changed"])
+    return work
+
+
+def trial_names(work: Work, store: Store) -> dict[str, str]:
+    """A readable name for each trial, by key. A trial that the folder knows keeps its name."""
+    known = (records.load_manifest(store) or {}).get("trials", {})
+    return {key: known[key]["name"] if key in known else f"{job.label}_{key[:6]}" for key, job in work.trials.items()}
+
+
+def record_study(work: Work, names: dict[str, str], store: Store, failures: dict[str, str]) -> None:
+    """Write the config, the versions and the manifest."""
+    store.write(CONFIG, dump_yaml(work.study.resolved()))
+    versions = {"python": platform.python_version(), "machine": platform.machine()}
+    versions |= {package: metadata.version(package) for package in _PACKAGES}
+    history = store.read_json(VERSIONS) or []
+    if versions not in history:
+        store.write_json(VERSIONS, [*history, versions])
+    trials = {key: {"name": names[key], "stops": job.training.stops} for key, job in work.trials.items()}
+    store.write_json(
+        records.MANIFEST, {"format": records.FORMAT, "cells": _cells(work), "trials": trials, "failures": failures}
+    )
+
+
+def _cells(work: Work) -> list[dict[str, Any]]:
+    return [
+        {
+            "part": cell.part,
+            "scheme": cell.scheme,
+            "point": cell.point,
+            "seed": cell.trial.seed if cell.trial else None,
+            "trial": cell.trial.key if cell.trial else None,
+            "key": cell.key,
+        }
+        for cell in work.cells
+    ]
+
+
+def _identity(cell: dict[str, Any]) -> str:
+    return digest(cell["part"], cell["scheme"], cell["point"], cell["seed"])
+
+
+def _conflict(store: Store, differences: list[str]) -> InputError:
+    listed = "".join(f"\n  {line}" for line in differences[:8])
+    return InputError(f"{store.shown} holds a different study; choose another --out, or undo this:{listed}")
+
+
+def _differences(old: dict[str, Any], new: dict[str, Any], prefix: str) -> list[str]:
+    found = []
+    if set(old["sweep"]) != set(new["sweep"]):
+        found.append(f"sweep: the folder has the keys {list(old['sweep'])}, this study {list(new['sweep'])}")
+    for section in ("scenario", "evaluation", "search"):
+        found += _changes(old[section], new[section], section, new["sweep"])
+    schemes = {scheme["name"]: scheme for scheme in old["schemes"]}
+    for scheme in new["schemes"]:
+        changes = _changes(schemes.get(scheme["name"], scheme), scheme, "", new["sweep"])
+        found += [f"{line} (scheme {scheme['name']})" for line in changes]
+    return [prefix + line for line in found]
+
+
+def _changes(old: Any, new: Any, key: str, swept: dict[str, Any]) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
+            yield from _changes(old.get(name), new.get(name), f"{key}.{name}".lstrip("."), swept)
+    elif old != new and key not in swept and not _both_paths(key, old, new):
+        yield f"{key}: the folder has {old!r:.80}, this study {new!r:.80}"
+
+
+def _both_paths(key: str, old: Any, new: Any) -> bool:
+    """A file may move, as it does under `ray job submit`; its content is compared through the cells' keys."""
+    return key.rpartition(".")[2] in _FILE_KEYS and all(isinstance(v, str) and v.startswith("/") for v in (old, new))
+
+
+def _joined(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    schemes = {scheme["name"]: scheme for scheme in (*old["schemes"], *new["schemes"])}
+    names = _union([s["name"] for s in old["schemes"]], [s["name"] for s in new["schemes"]])
+    return new | {
+        "seeds": _union(old["seeds"], new["seeds"]),
+        "schemes": [schemes[name] for name in names],
+        "sweep": {key: _union(old["sweep"][key], values) for key, values in new["sweep"].items()},
+    }
+
+
+def _union(old: list[Any], new: list[Any]) -> list[Any]:
+    """In the order of `new` if that has everything, so that the table is what a fresh run would give."""
+    return new if all(item in new for item in old) else old + [item for item in new if item not in old]

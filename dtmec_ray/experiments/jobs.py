@@ -1,0 +1,215 @@
+"""A study as units of work. A unit is named by its content, so equal work is done once."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.allocation.refine import Allocation
+from dtmec_ray.errors import InputError
+from dtmec_ray.experiments.loading import Study, normalised
+from dtmec_ray.experiments.schemes import Scheme
+from dtmec_ray.experiments.scoring import find_policy
+from dtmec_ray.experiments.study import Evaluation, Part
+from dtmec_ray.inputs.plugins import Plugin, is_class_reference
+from dtmec_ray.inputs.schema import validate, with_value
+from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.learning.policy_files import PolicyFiles
+from dtmec_ray.learning.settings import Agent, Training
+from dtmec_ray.limits import MAX_TRIALS
+from dtmec_ray.model.layout import build_world
+from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.model.world import SPLITS, World
+
+DEFAULT_POLL_BITS = 1e5
+
+
+def digest(*content: Any) -> str:
+    """A short, stable name for JSON-like content."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=repr).encode()).hexdigest()[:12]
+
+
+def slug(text: str) -> str:
+    """`text` as a safe part of a file name."""
+    return re.sub(r"[^A-Za-z0-9_.+-]+", "-", text).strip(".-")[:80] or "study"
+
+
+def default_folder(study: Study) -> str:
+    """Where a study runs when no folder is given."""
+    return f"results/runs/{slug(study.name)}"
+
+
+@dataclass(frozen=True, eq=False)
+class TrialJob:
+    """One training run."""
+
+    world: World
+    agent: Agent
+    training: Training
+    seed: int
+    evaluation: Evaluation
+    label: str
+    rivals: str | None  # Under ASHA, the group of trials with which this one competes.
+    reduction_factor: float
+
+    @cached_property
+    def key(self) -> str:
+        # Keys at their defaults are left out, so that a later release may add keys.
+        training = self.training.model_dump(exclude_defaults=True)
+        return digest(
+            self.world.fingerprint, astuple(self.agent), training, self.seed, self.evaluation.model_dump(), self.rivals
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One scheme at one sweep point with one seed: a block of rows in `results.csv`."""
+
+    part: str
+    scheme: str
+    point: dict[str, Any]
+    world: World
+    allocation: Allocation
+    evaluation: Evaluation
+    decider: TrialJob | str | Plugin | PolicyFiles
+
+    @property
+    def trial(self) -> TrialJob | None:
+        return self.decider if isinstance(self.decider, TrialJob) else None
+
+    @cached_property
+    def key(self) -> str:
+        decider = (
+            self.decider.key
+            if isinstance(self.decider, TrialJob)
+            else astuple(self.decider)
+            if not isinstance(self.decider, str)
+            else self.decider
+        )
+        return digest(self.world.fingerprint, decider, self.allocation, self.evaluation.model_dump())
+
+
+@dataclass
+class Work:
+    """All cells of a study, and its distinct trials by key."""
+
+    study: Study
+    cells: list[Cell] = field(default_factory=list)
+    trials: dict[str, TrialJob] = field(default_factory=dict)
+    worlds: dict[str, World] = field(default_factory=dict)
+
+
+def plan_work(study: Study) -> Work:
+    """Expand a study, reading and checking every file that it names."""
+    size = sum(
+        math.prod(map(len, part.sweep.values()))
+        * (part.search.samples if part.search.space else 1)
+        * sum(len(part.seeds) if scheme.trains else 1 for scheme in part.schemes)
+        for part in study.parts.values()
+    )
+    if size > MAX_TRIALS:
+        raise InputError(f"{study.source.name}: {size:,} trials and baselines are over the limit of {MAX_TRIALS:,}")
+    work = Work(study)
+    for name, part in study.parts.items():
+        points = list(_points(part, study.source))
+        for scheme in part.schemes:
+            fixed = None if scheme.policy is None else find_policy(scheme.policy, study.folders)
+            agent = _agent(scheme, study) if fixed is None else None
+            for point in points:
+                world = _world(work, part, scheme, point)
+                deciders = [fixed] if agent is None else _trials(work, part, scheme, agent, point, world)
+                work.cells += [
+                    Cell(name, scheme.name, point, world, scheme.allocation, part.evaluation, d) for d in deciders if d
+                ]
+    return work
+
+
+def _points(part: Part, source: Source) -> Iterator[dict[str, Any]]:
+    draws: list[dict[str, Any]] = [{}]
+    if part.search.space:
+        from ray import tune
+
+        # Drawn here and not by Tune's searcher, so that a resumed run meets the same trials.
+        rng = np.random.default_rng(part.search.seed)
+        domains = {
+            key: getattr(tune, kind)(*([list(bounds)] if kind == "choice" else bounds))
+            for key, domain in part.search.space.items()
+            for kind, bounds in domain.model_dump(exclude_none=True).items()
+        }
+        draws = [
+            {key: normalised(key, domain.sample(random_state=rng), source) for key, domain in domains.items()}
+            for _ in range(part.search.samples)
+        ]
+        draws = list({repr(draw): draw for draw in draws}.values())
+    for values in itertools.product(*part.sweep.values()):
+        for draw in draws:
+            yield dict(zip(part.sweep, values, strict=True)) | draw
+
+
+def _at_point(data: dict[str, Any], section: str, point: dict[str, Any]) -> dict[str, Any]:
+    for key, value in point.items():
+        if key.startswith(section + "."):
+            data = with_value(data, key.removeprefix(section + "."), value)
+    return data
+
+
+def _source(work: Work, point: dict[str, Any]) -> Source:
+    return Source(work.study.source.name + "".join(f", at {key}={value}" for key, value in point.items()))
+
+
+def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> World:
+    data = _at_point(part.scenario.model_dump(), "scenario", point)
+    if any(other.polls for other in part.schemes):
+        # Polling is what sets `no_twin` apart, so beside it the other schemes do not poll.
+        data["poll_bits"] = (data["poll_bits"] or DEFAULT_POLL_BITS) if scheme.polls else 0.0
+    source = _source(work, point)
+    scenario = validate(Scenario, data, source, "scenario")
+    key = scenario.model_dump_json()
+    try:
+        if key not in work.worlds:
+            work.worlds[key] = build_world(scenario)
+            work.worlds[key].draw("test", 0)
+        world = work.worlds[key]
+        for split in SPLITS[1:] if scheme.trains and (scenario.traces or scenario.tasks) else ():
+            world.draw(split, 0)
+    except InputError as error:
+        raise InputError(f"{source.name}: scenario: {error}") from None
+    return world
+
+
+def _agent(scheme: Scheme, study: Study) -> Agent:
+    algorithm, network = (
+        Plugin.find(name, study.folders) if is_class_reference(name) else name
+        for name in (str(scheme.algorithm), str(scheme.network))
+    )
+    # All but `joint` choose at `fixed` costs and so share one policy, validated as the paper refines it.
+    allocation: Allocation = "joint" if scheme.allocation == "joint" else "alternating"
+    return Agent(algorithm, network, scheme.observation or "paper", scheme.actions or "paper", allocation)
+
+
+def _trials(work: Work, part: Part, scheme: Scheme, agent: Agent, point: dict[str, Any], world: World) -> list[Any]:
+    training = validate(
+        Training, _at_point(part.training_keys(scheme), "training", point), _source(work, point), "training"
+    )
+    rivals = digest(world.fingerprint, astuple(agent)) if part.search.scheduler == "asha" else None
+    shown = "".join(f"_{key.rpartition('.')[2]}={_short(value)}" for key, value in point.items())
+    label = slug(scheme.name + shown.replace("=", "-"))
+    trials = [
+        TrialJob(
+            world, agent, training, seed, part.evaluation, f"{label}_seed{seed}", rivals, part.search.reduction_factor
+        )
+        for seed in part.seeds
+    ]
+    return [work.trials.setdefault(trial.key, trial) for trial in trials]
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else Path(value).stem if isinstance(value, str) else str(value)

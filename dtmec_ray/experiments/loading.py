@@ -1,0 +1,186 @@
+"""Reading a study file into checked parts, and writing it back with nothing left to defaults."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.experiments.schemes import Scheme
+from dtmec_ray.experiments.study import FORMAT, Part
+from dtmec_ray.files import shipped
+from dtmec_ray.inputs.schema import check_format, suggestion, validate, with_value
+from dtmec_ray.inputs.yaml_files import Source, read_yaml
+from dtmec_ray.learning.settings import Training
+from dtmec_ray.model.scenario import Scenario, anchor_path, expand_base
+
+_MERGED = ("scenario", "training", "evaluation", "search")
+
+
+@dataclass(frozen=True)
+class Study:
+    """A checked study. One without `include` has a single part, named ''."""
+
+    name: str
+    parts: dict[str, Part]
+    folders: tuple[Path, ...]  # Where users' modules are looked for.
+    source: Source
+
+    def resolved(self) -> dict[str, Any]:
+        """The content of a run's `config.yaml`, which is itself a study."""
+        parts = {name: _resolved(part) for name, part in self.parts.items()}
+        return {"format": FORMAT, "name": self.name, **parts.get("", {"include": parts})}
+
+
+def shipped_studies() -> dict[str, Path]:
+    """The studies that come with the package, by name."""
+    return {path.stem: path for path in sorted(shipped("tune_configs").glob("*.yaml"))}
+
+
+def load_study(study: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Study:
+    """A shipped name, a YAML file or a mapping, with dotted `changes` applied to every part."""
+    if isinstance(study, Mapping):
+        data, source, folder, name = dict(study), Source("study"), Path(), "study"
+    else:
+        data, source, path = _read(str(study), Path())
+        folder, name = path.parent, path.stem
+    check_format(data, FORMAT, source.name)
+    data.pop("format", None)
+    changes = dict(changes or {})
+    name = changes.pop("name", data.pop("name", name))
+    if isinstance(name, dict | list) or not str(name or "").strip():
+        raise InputError(f"{source.place('name')}: name: expected text")
+    include = data.pop("include", None)
+    own = _anchored(data, folder, source)
+    folders = [folder.resolve(), Path.cwd()]
+    parts = {}
+    for part_name, (keys, part_source, part_folder) in _included(include, folder, source).items():
+        merged = keys | own | {key: keys[key] | own[key] for key in _MERGED if key in keys and key in own}
+        for key, value in changes.items():
+            merged = _changed(merged, key, value)
+        lines = {key: line for key, line in part_source.lines.items() if key not in changes}
+        parts[part_name] = _checked(merged, Source(part_source.name, lines))
+        folders.append(part_folder.resolve())
+    return Study(str(name), parts, tuple(dict.fromkeys(folders)), source)
+
+
+def _read(name: str, folder: Path) -> tuple[dict[str, Any], Source, Path]:
+    known = shipped_studies()
+    path = known.get(name, folder / name)
+    if not path.is_file():
+        raise InputError(f"study '{name}' is neither a file nor a shipped name; {suggestion(name, known)}")
+    data, source = read_yaml(path)
+    return data, Source(name) if name in known else source, path
+
+
+def _included(include: Any, folder: Path, source: Source) -> dict[str, tuple[dict[str, Any], Source, Path]]:
+    if include is None:
+        return {"": ({}, source, folder)}
+    if isinstance(include, list) and all(isinstance(name, str) for name in include):
+        if len({Path(name).stem for name in include}) < len(include):
+            raise InputError(f"{source.place('include')}: include: two studies have the same name")
+        include = {Path(name).stem: name for name in include}
+    if not isinstance(include, Mapping) or not include or not all(include):
+        raise InputError(f"{source.place('include')}: include: expected a list of studies, or studies by name")
+    parts = {}
+    for name, entry in include.items():
+        if isinstance(entry, Mapping):
+            data, part_source, part_folder = dict(entry), Source(f"{source.name}, part {name}"), folder
+        else:
+            data, part_source, path = _read(str(entry), folder)
+            part_folder = path.parent
+        check_format(data, FORMAT, part_source.name)
+        if "include" in data:
+            raise InputError(f"{part_source.name}: an included study cannot include others")
+        keys = {key: value for key, value in data.items() if key not in ("format", "name")}
+        parts[str(name)] = (_anchored(keys, part_folder, part_source), part_source, part_folder)
+    return parts
+
+
+def _anchored(data: dict[str, Any], folder: Path, source: Source) -> dict[str, Any]:
+    """Expand the scenario's base, and make paths independent of the current folder."""
+    data = {key: value for key, value in data.items() if value is not None}
+    if isinstance(data.get("scenario"), str):
+        data["scenario"] = {"base": data["scenario"]}
+    for key in (*_MERGED, "sweep"):
+        if not isinstance(data.get(key, {}), Mapping):
+            raise InputError(f"{source.place(key)}: {key}: expected lines of the form `key: value`")
+    if "scenario" in data:
+        data["scenario"] = expand_base(data["scenario"], folder)
+    if "sweep" in data:
+        data["sweep"] = {
+            key: [anchor_path(key.removeprefix("scenario."), v, folder) for v in values]
+            if isinstance(values, list)
+            else values
+            for key, values in data["sweep"].items()
+        }
+    if isinstance(data.get("schemes"), list):
+        data["schemes"] = [_anchored_scheme(scheme, folder) for scheme in data["schemes"]]
+    return data
+
+
+def _anchored_scheme(scheme: Any, folder: Path) -> Any:
+    if isinstance(scheme, Mapping) and isinstance(policy := scheme.get("policy"), str):
+        if (folder / policy / "policy.json").is_file():
+            return {**scheme, "policy": str((folder / policy).resolve())}
+    return scheme
+
+
+def _changed(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """Apply one `--set`, which wins over whatever else in the file sets that key."""
+    if key == "scenario.base":
+        return {**data, "scenario": data.get("scenario", {}) | expand_base({"base": value}, Path())}
+    if key in data.get("sweep", {}):
+        raise InputError(f"--set {key}: the study sweeps this key; use --set 'sweep.{key}=[...]'")
+    section, _, field = key.partition(".")
+    if not field or section == "sweep":
+        anchored = _anchored(with_value({}, key, value), Path(), Source(f"--set {key}")).get(section)
+        value = anchored[field] if field and anchored else anchored
+    data = with_value(data, key, anchor_path(field, value, Path()) if section == "scenario" else value)
+    if section == "training" and isinstance(data.get("schemes"), list):
+        data["schemes"] = [
+            with_value(scheme, key, value)
+            if isinstance(scheme, Mapping) and scheme.get("training") and field
+            else scheme
+            for scheme in data["schemes"]
+        ]
+    return {key: value for key, value in data.items() if value is not None}
+
+
+def _checked(data: dict[str, Any], source: Source) -> Part:
+    """Validate, and bring swept values to the form that their key takes: `50 Mbit` becomes 50.0."""
+    part = validate(Part, data, source)
+    for index, scheme in enumerate(part.schemes):
+        if scheme.trains:
+            validate(Training, part.training_keys(scheme), source, f"schemes.{index}.training")
+    sweep = {}
+    for key, values in part.sweep.items():
+        sweep[key] = tuple(normalised(key, value, Source(f"{source.place('sweep.' + key)}: sweep")) for value in values)
+        if len(set(map(repr, sweep[key]))) < len(values):
+            raise InputError(f"{source.place('sweep.' + key)}: sweep.{key}: a value is listed twice")
+    return part.model_copy(update={"sweep": sweep})
+
+
+def normalised(key: str, value: Any, source: Source) -> Any:
+    """`value` as the dotted scenario or training `key` reads it. Rules between keys are checked later."""
+    section, field, *inner = key.split(".")
+    model = (Scenario if section == "scenario" else Training).only(field)
+    data = validate(model, with_value({}, ".".join([field, *inner]), value), source, section)
+    value = data.model_dump(mode="json")[field]
+    for step in inner:
+        value = value[step]
+    return value
+
+
+def _resolved(part: Part) -> dict[str, Any]:
+    data = part.model_dump(mode="json", exclude={"training"})
+    data["search"] = part.search.model_dump(mode="json", exclude_none=True)
+    data["schemes"] = [_resolved_scheme(part, scheme) for scheme in part.schemes]
+    return data
+
+
+def _resolved_scheme(part: Part, scheme: Scheme) -> dict[str, Any]:
+    data = scheme.model_dump(mode="json", exclude_none=True, exclude={"training"})
+    if scheme.trains:
+        data["training"] = Training(**part.training_keys(scheme)).model_dump(mode="json")
+    return data

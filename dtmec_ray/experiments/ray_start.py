@@ -1,0 +1,118 @@
+"""Starting Ray so that it contacts nothing beyond loopback, or joining a cluster."""
+
+import contextlib
+import logging
+import os
+import secrets
+import site
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import psutil
+
+from dtmec_ray.errors import RunError
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_REAL_HOME = "DTMEC_REAL_HOME"
+# Read when Ray is imported. Without the first, Ray binds to the interface that has a route to the internet.
+_EMBEDDED = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "token"}
+_OBJECT_STORE_BYTES = 1 << 30
+
+
+def prepare_embedded() -> None:
+    """Set what Ray reads on import. Call it before anything imports Ray."""
+    os.environ.update(_EMBEDDED | {key: os.environ[key] for key in ("RAY_AUTH_MODE",) if key in os.environ})
+
+
+def usable_cpus() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def token_path() -> Path:
+    """Where Ray keeps this user's access token."""
+    return Path(os.environ.get("RAY_AUTH_TOKEN_PATH") or Path.home() / ".ray" / "auth_token")
+
+
+@contextlib.contextmanager
+def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterator[str | None]:
+    """Run Ray on this machine alone, and end all of its processes afterwards. Yields the dashboard's address.
+
+    Ray asks cloud metadata servers where it runs, even with usage statistics off, unless the home
+    folder holds a cluster config. Its processes therefore get a scratch home that has one.
+    """
+    prepare_embedded()
+    import ray
+    from ray.util import get_node_ip_address
+
+    if get_node_ip_address() not in ("127.0.0.1", "::1"):
+        raise RunError(
+            "Ray was imported before embedded_ray(); set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 first to keep it on loopback"
+        )
+    if "RAY_AUTH_TOKEN" not in os.environ:
+        if not token_path().exists():
+            token_path().parent.mkdir(parents=True, exist_ok=True)
+            token_path().touch(mode=0o600)
+            token_path().write_text(secrets.token_hex(32))
+        os.environ["RAY_AUTH_TOKEN_PATH"] = str(token_path())
+    before = set(psutil.Process().children(recursive=True))
+    with tempfile.TemporaryDirectory(prefix="dtmec-") as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
+        direct = ",".join(
+            filter(None, (os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1,localhost"))
+        )
+        inherited = {"HOME": home, _REAL_HOME: str(Path.home()), "no_proxy": direct, "NO_PROXY": direct, **ONE_THREAD}
+        # Packages installed with `pip --user` are found through the home folder.
+        inherited["PYTHONUSERBASE"] = site.getuserbase()
+        try:
+            with _environment(inherited):
+                context = ray.init(
+                    address="local",
+                    num_cpus=usable_cpus() if cpus is None else cpus,
+                    num_gpus=0,
+                    include_dashboard=dashboard,
+                    object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().available // 8),
+                    logging_level=logging.WARNING,
+                )
+            yield context.dashboard_url if dashboard else None
+        finally:
+            started = set(psutil.Process().children(recursive=True)) - before
+            ray.shutdown()
+            for process in started:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.kill()
+
+
+@contextlib.contextmanager
+def joined_ray(address: str) -> Iterator[None]:
+    """Be a driver of the cluster at `address`."""
+    import ray
+
+    try:
+        ray.init(address=address, logging_level=logging.WARNING)
+    except (ConnectionError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        raise RunError(f"--address {address}: cannot join a Ray cluster there: {error}") from error
+    try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+def enter_worker() -> None:
+    """Give a trial or a refiner the user's own home back, where its S3 credentials are."""
+    os.environ["HOME"] = os.environ.get(_REAL_HOME) or os.environ.get("HOME", "/")
+
+
+@contextlib.contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    previous = {key: os.environ.get(key) for key in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for key, value in previous.items():
+            if value is None:
+                del os.environ[key]
+            else:
+                os.environ[key] = value

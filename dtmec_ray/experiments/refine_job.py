@@ -1,0 +1,40 @@
+"""What a refiner is asked to do."""
+
+from dataclasses import dataclass
+
+from dtmec_ray.allocation.refine import Allocation
+from dtmec_ray.errors import RunError
+from dtmec_ray.experiments.store import Store
+from dtmec_ray.experiments.study import Evaluation
+from dtmec_ray.inputs.plugins import Plugin
+from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE, Card, PolicyFiles
+from dtmec_ray.model.world import World
+
+
+@dataclass(frozen=True)
+class StoredPolicy:
+    """A checkpoint's policy, which the refiner fetches from the run folder."""
+
+    folder: str
+    network: str | Plugin
+
+    def fetch(self, store: Store) -> PolicyFiles:
+        card, weights = (store.read(f"{self.folder}/{name}") for name in (CARD_FILE, WEIGHTS_FILE))
+        if card is None or weights is None:
+            raise RunError(f"{self.folder} is missing")
+        return PolicyFiles(Card.model_validate_json(card), weights, self.network)
+
+
+RefinePolicy = str | Plugin | PolicyFiles | StoredPolicy
+
+
+@dataclass(frozen=True, eq=False)
+class RefineJob:
+    """One policy under one allocation, and the file that its results go to."""
+
+    label: str
+    file: str
+    world: World
+    policy: RefinePolicy
+    allocation: Allocation
+    evaluation: Evaluation

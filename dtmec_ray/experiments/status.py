@@ -1,0 +1,44 @@
+"""What is done, running and failed in a run folder."""
+
+import pandas as pd
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.experiments.lock import holder
+from dtmec_ray.experiments.records import TrialRecord, evaluation_file, load_manifest
+from dtmec_ray.experiments.store import Store
+
+
+def run_status(store: Store) -> pd.DataFrame:
+    """A row for each trial and each baseline: its status, episodes, refinements and error."""
+    manifest = load_manifest(store)
+    if manifest is None:
+        raise InputError(
+            f"{store.shown} has no state/manifest.json: it is not a run folder, or only its tables were kept"
+        )
+    live = holder(store) is not None
+    written = {f"state/evaluations/{name}" for name in store.sizes("state/evaluations")}
+    units: dict[str, dict[str, dict[str, str]]] = {}
+    for cell in manifest["cells"]:
+        units.setdefault(cell["trial"] or cell["key"], {}).setdefault(cell["key"], cell)
+    rows = []
+    for unit, cells in units.items():
+        if trial := manifest["trials"].get(unit):
+            record, stops = TrialRecord.load(store, trial["name"]), trial["stops"]
+        else:
+            cell = cells[unit]
+            record, stops = TrialRecord(f"{cell['scheme']} {cell['point'] or ''}".strip(), "done"), [0]
+        if record.status == "stopped":
+            stops = stops[: len(record.checkpoints)]
+        files = [evaluation_file(key, stop) for key in cells for stop in stops]
+        refined = sum(file in written for file in files)
+        errors = [record.error, *(manifest["failures"].get(name, "") for name in (record.name, *files))]
+        error = next(filter(None, errors), "")
+        if error:
+            status = "failed"
+        elif record.finished and refined == len(files):
+            status = record.status
+        else:
+            status = ("running" if live else "interrupted") if record.checkpoints else "waiting"
+        episodes = f"{record.episodes}/{trial['stops'][-1]}" if trial else ""
+        rows.append((record.name, status, episodes, f"{refined}/{len(files)}", ", ".join(record.nodes), error))
+    return pd.DataFrame(rows, columns=["name", "status", "episodes", "refinements", "nodes", "error"])

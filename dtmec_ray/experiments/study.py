@@ -1,0 +1,114 @@
+"""The study format."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from dtmec_ray.allocation.refine import DEFAULT_TOLERANCE
+from dtmec_ray.experiments.schemes import Scheme
+from dtmec_ray.inputs.schema import Count, Number, Section, Whole, suggestion
+from dtmec_ray.learning.settings import TWIN_DEFAULTS, Training
+from dtmec_ray.model.instance import CPUS
+from dtmec_ray.model.scenario import Scenario
+
+FORMAT = 1
+SWEEP_KEYS = (
+    *(f"scenario.{key}" for key in Scenario.model_fields),
+    *(f"scenario.deviation_hz.{cpu}" for cpu in CPUS),
+    *(f"training.{key}" for key in Training.model_fields),
+)
+_listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+
+
+def _check_keys(keys: Mapping[str, Any]) -> None:
+    for key in keys:
+        if key not in SWEEP_KEYS and not key.startswith("training.rllib."):
+            raise ValueError(f"unknown key '{key}'; {suggestion(key, SWEEP_KEYS)}")
+
+
+class Evaluation(Section):
+    """How policies are scored."""
+
+    test_episodes: Count = Field(50, le=100_000, description="Held-out episodes behind every reported figure.")
+    validation_episodes: Count = Field(
+        10, le=100_000, description="Episodes on which each trial's checkpoint is chosen."
+    )
+    tolerance: Number = Field(DEFAULT_TOLERANCE, ge=0, description="`alternating` stops at a relative fall below this.")
+
+
+class Domain(Section):
+    """Where random search draws one key from."""
+
+    uniform: tuple[Number, Number] | None = None
+    loguniform: tuple[Annotated[Number, Field(gt=0)], Number] | None = None
+    randint: tuple[Whole, Whole] | None = None
+    choice: tuple[Any, ...] | None = Field(None, min_length=1)
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        given = self.model_dump(exclude_none=True)
+        if len(given) != 1:
+            raise ValueError("give one of uniform, loguniform, randint or choice")
+        if any(kind != "choice" and low_high[0] >= low_high[1] for kind, low_high in given.items()):
+            raise ValueError("expected [low, high] with low < high")
+        return self
+
+
+class Search(Section):
+    """Tuning with Tune's random search and ASHA."""
+
+    space: dict[str, Domain] = Field(
+        default={}, description="Keys to draw, as {training.learning_rate: {loguniform: [1e-4, 1e-2]}}."
+    )
+    samples: Count = Field(8, description="Draws from the space; each is crossed with the sweep.")
+    seed: Whole = Field(0, description="Seed of the draws.")
+    scheduler: Literal["fifo", "asha"] = Field("fifo", description="asha stops trials that lag on validation.")
+    reduction_factor: Number = Field(3.0, gt=1, description="ASHA keeps one trial in this many at each rung.")
+
+    @field_validator("space")
+    @classmethod
+    def _known(cls, space: dict[str, Domain]) -> dict[str, Domain]:
+        _check_keys(space)
+        return space
+
+
+class Part(Section):
+    """Schemes compared over one sweep."""
+
+    scenario: Scenario = Field(Scenario(), description="The world; `base` names a scenario to start from.")
+    schemes: Annotated[tuple[Scheme, ...], _listed] = Field(
+        min_length=1, description="What to compare; `dtmec list` names the built-in ones."
+    )
+    seeds: Annotated[tuple[Whole, ...], _listed] = Field((0,), min_length=1, description="Training seeds.")
+    training: Training = Field(Training(), description="For every scheme that trains.")
+    evaluation: Evaluation = Field(Evaluation(), description="How policies are scored.")
+    sweep: dict[str, Annotated[tuple[Any, ...], _listed, Field(min_length=1)]] = Field(
+        default={}, description="Values of any scenario.* or training.* keys; every combination runs."
+    )
+    search: Search = Field(Search(), description="Random search and early stopping.")
+
+    @classmethod
+    def nearby_keys(cls) -> list[str]:
+        return [*cls.model_fields, "name", "include", *SWEEP_KEYS]
+
+    @field_validator("sweep")
+    @classmethod
+    def _known(cls, sweep: dict[str, tuple[Any, ...]]) -> dict[str, tuple[Any, ...]]:
+        _check_keys(sweep)
+        return sweep
+
+    @model_validator(mode="after")
+    def _no_repeats(self) -> Self:
+        lists: dict[str, Any] = {"seeds": self.seeds, "schemes": [s.name for s in self.schemes]}
+        for key, values in lists.items():
+            if len(set(values)) < len(values):
+                raise ValueError(f"{key}: '{next(v for v in values if values.count(v) > 1)}' is listed twice")
+        if both := sorted(set(self.sweep) & set(self.search.space)):
+            raise ValueError(f"{both[0]} is in both sweep and search.space")
+        return self
+
+    def training_keys(self, scheme: Scheme) -> dict[str, Any]:
+        """The network's defaults, under the study's training keys, under the scheme's own."""
+        defaults = TWIN_DEFAULTS if scheme.network == "twin" else {}
+        return defaults | self.training.model_dump(exclude_unset=True) | scheme.training

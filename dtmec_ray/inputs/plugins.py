@@ -1,0 +1,99 @@
+"""Users' classes, named `module:Class`, carried with their source to wherever they run."""
+
+import ast
+import importlib
+import importlib.abc
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.text import read_text
+
+
+class _CarriedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Imports modules from source held in memory, since nodes share no disk."""
+
+    def __init__(self) -> None:
+        self.sources: dict[str, str] = {}
+
+    def carry(self, sources: dict[str, str]) -> None:
+        if self not in sys.meta_path:
+            sys.meta_path.insert(0, self)
+        if any(self.sources.get(name) != source for name, source in sources.items()):
+            self.sources.update(sources)
+            for name in sources:
+                sys.modules.pop(name, None)
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in self.sources else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        exec(compile(self.sources[module.__name__], f"{module.__name__}.py", "exec"), module.__dict__)
+
+
+_CARRIED = _CarriedModules()
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """A reference, with the source of its module and of the neighbours that it imports."""
+
+    reference: str
+    sources: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def find(cls, reference: str, folders: Sequence[Path]) -> "Plugin":
+        """Look in `folders` first; a module found in none must be installed on every node."""
+        if not re.fullmatch(r"\w+(\.\w+)*:\w+", reference):
+            raise InputError(f"'{reference}' is not of the form module:Class")
+        module = reference.partition(":")[0]
+        folder = next((f for f in folders if (f / f"{module}.py").is_file()), None)
+        sources: dict[str, str] = {}
+        if folder is not None:
+            if module in sys.stdlib_module_names:
+                raise InputError(f"{folder / module}.py: rename it; Python has a module of that name")
+            _gather(module, folder, sources)
+        return cls(reference, tuple(sorted(sources.items())))
+
+    def load(self) -> Any:
+        """Import the module and return the class."""
+        module_name, _, name = self.reference.partition(":")
+        _CARRIED.carry(dict(self.sources))
+        try:
+            module = importlib.import_module(module_name)
+        except Exception as error:
+            raise InputError(
+                f"{self.reference}: cannot import {module_name}.py ({type(error).__name__}: {error}); "
+                "it is looked for beside the study, in the current folder and among installed packages"
+            ) from error
+        if not isinstance(getattr(module, name, None), type):
+            raise InputError(f"{self.reference}: {module_name} has no class {name}")
+        return getattr(module, name)
+
+
+def _gather(module: str, folder: Path, sources: dict[str, str]) -> None:
+    path = folder / f"{module}.py"
+    if module in sources or module in sys.stdlib_module_names or not path.is_file():
+        return
+    sources[module] = read_text(path)
+    try:
+        tree = ast.parse(sources[module])
+    except SyntaxError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}") from error
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                _gather(alias.name, folder, sources)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            _gather(node.module, folder, sources)
+
+
+def is_class_reference(text: str) -> bool:
+    """Whether `text` has the form module:Class."""
+    return ":" in text and "/" not in text and "\\" not in text

@@ -1,0 +1,77 @@
+"""The one place where bytes from a user's file become text."""
+
+import codecs
+import json
+from pathlib import Path
+from typing import Any
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.limits import MAX_DATA_BYTES
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
+    """A file's content, refused unread when it is over `max_bytes`."""
+    try:
+        with path.open("rb") as stream:
+            data = None if path.stat().st_size > max_bytes else stream.read(max_bytes + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+    if data is None or len(data) > max_bytes:
+        raise InputError(f"{path}: larger than the limit of {max_bytes / 1e6:g} MB")
+    return data
+
+
+def read_text(path: Path, max_bytes: int = MAX_DATA_BYTES) -> str:
+    """UTF-8, UTF-16, UTF-32 or Windows-1252 text, with any line ending made `\\n`."""
+    data = read_bytes(path, max_bytes)
+    for encoding in _likely_encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            text = text.lstrip("\ufeff").rstrip("\x1a")
+            return text.replace("\r\n", "\n").replace("\r", "\n")
+    raise InputError(f"{path}: not a text file; save it as plain text in UTF-8")
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    start = data[:200]
+    if start.count(0) > len(start) // 4:
+        return ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
+    return ["utf-8", "cp1252"]
+
+
+def read_json(path: Path) -> Any:
+    """JSON in which no key is repeated."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        mapping: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in mapping:
+                raise InputError(f"{path}: duplicate key '{key}'")
+            mapping[key] = value
+        return mapping
+
+    text = read_text(path)
+    try:
+        return json.loads(text, object_pairs_hook=unique, parse_int=_json_integer)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}") from error
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply") from None
+
+
+def _json_integer(text: str) -> int | float:
+    return int(text) if len(text) < 19 else float(text)

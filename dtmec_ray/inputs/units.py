@@ -1,0 +1,79 @@
+"""Quantities as papers write them: `100 MHz`, `-60 dBm`, `50 Mbit`."""
+
+import math
+import re
+from decimal import Decimal
+
+_PREFIXES = {
+    "n": "1e-9",
+    "u": "1e-6",
+    "µ": "1e-6",
+    "μ": "1e-6",
+    "m": "1e-3",
+    "": "1",
+    "k": "1e3",
+    "K": "1e3",
+    "M": "1e6",
+    "G": "1e9",
+}
+
+
+def _prefixed(symbol: str, prefixes: str, scale: int = 1) -> dict[str, Decimal]:
+    return {p + symbol: Decimal(_PREFIXES[p]) * scale for p in ("", *prefixes)}
+
+
+_BITS = {
+    name: factor
+    for symbol, scale in (("bit", 1), ("bits", 1), ("b", 1), ("B", 8), ("byte", 8), ("bytes", 8))
+    for name, factor in _prefixed(symbol, "kKMG", scale).items()
+}
+# Each base unit, and the factor from every spelling of it. Decimal keeps `0.1 GHz` exact.
+_UNITS: dict[str, dict[str, Decimal]] = {
+    "Hz": _prefixed("Hz", "kKMG"),
+    "W": _prefixed("W", "nuµμmk"),
+    "J": _prefixed("J", "uµμmkM") | {"Wh": Decimal(3600)},
+    "s": _prefixed("s", "uµμm") | {"sec": Decimal(1), "min": Decimal(60), "h": Decimal(3600)},
+    "m": _prefixed("m", "k"),
+    "m/s": {"m/s": Decimal(1), "km/h": 1 / Decimal("3.6")},
+    "rad": {"rad": Decimal(1), "deg": Decimal(math.pi) / 180, "°": Decimal(math.pi) / 180},
+    "deg": {"deg": Decimal(1), "degrees": Decimal(1), "°": Decimal(1)},
+    "bit": _BITS,
+    "Mbit": {name: factor / 1_000_000 for name, factor in _BITS.items()},
+    "gain": {},
+    "": {},
+}
+_DECIBELS = {"W": {"dbm": -30.0, "dbw": 0.0}, "gain": {"db": 0.0}}
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\d\s.,][^\d]*)?")
+
+
+def parse_quantity(text: str, unit: str, assumed: str = "") -> float:
+    """The value of `text` in `unit`. A bare number is in `assumed`, or else in `unit`."""
+    match = _QUANTITY.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
+    if match is None:
+        hint = "; write a decimal point and no thousands separator" if "," in text else ""
+        raise ValueError(f"'{text}' is not a finite number{hint}")
+    number, written = match[1], match[2] or assumed
+    offset_db = _DECIBELS.get(unit, {}).get(written.lower())
+    if not written:
+        value = float(number)
+    elif offset_db is not None:
+        value = 10 ** min((float(number) + offset_db) / 10, 300)
+    else:
+        value = float(Decimal(number) * unit_factor(written, unit))
+    if not math.isfinite(value):
+        raise ValueError(f"'{text}' is not a finite number")
+    return value
+
+
+def unit_factor(written: str, unit: str) -> Decimal:
+    """How many `unit` one `written` is. Letter case matters only where it changes the meaning."""
+    known = _UNITS[unit]
+    if written in known:
+        return known[written]
+    alike = {name: factor for name, factor in known.items() if name.lower() == written.lower()}
+    if len(set(alike.values())) == 1 and unit not in ("W", "J"):
+        return next(iter(alike.values()))
+    if alike:
+        raise ValueError(f"the unit '{written}' is ambiguous; write {' or '.join(alike)}")
+    expected = {"": "a plain number", "gain": "a plain number or dB", "W": "W, mW or dBm"}
+    raise ValueError(f"the unit '{written}' does not fit here; expected {expected.get(unit, unit)}")

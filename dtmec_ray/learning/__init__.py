@@ -1,0 +1,1 @@
+"""Networks, saved policies and their training in RLlib."""

@@ -1,0 +1,100 @@
+"""RLlib's DQN with a lean training step. The loss, the target update and the checkpoints are RLlib's."""
+
+from typing import Any
+
+import torch
+from ray.rllib.algorithms.dqn import DQN
+from ray.rllib.algorithms.dqn.dqn_learner import QF_LOSS_KEY
+from ray.rllib.algorithms.dqn.torch.dqn_torch_learner import DQNTorchLearner
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.utils.metrics import (
+    ENV_RUNNER_RESULTS,
+    EPISODE_RETURN_MEAN,
+    LEARNER_RESULTS,
+    NUM_ENV_STEPS_SAMPLED_LIFETIME,
+)
+from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
+from torch import Tensor
+
+
+class _SilentMetrics(MetricsLogger):
+    """Logging a dozen statistics costs more than a small update; `FastDQN` logs once a wave."""
+
+    def log_value(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def log_dict(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+
+class LeanLearner(DQNTorchLearner):
+    """Takes ready tensors, so it needs no connectors, minibatch iterator or per-update metrics."""
+
+    def build(self) -> None:
+        super().build()
+        self.metrics = _SilentMetrics()
+
+    def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
+        parameters = self.get_parameters(self.module[module_id])
+        optimizer = torch.optim.Adam([p for p in parameters if p.requires_grad], fused=True)
+        self.register_optimizer(
+            module_id=module_id, optimizer=optimizer, params=parameters, lr_or_lr_schedule=config.lr
+        )
+
+    def update_on(self, batch: dict[str, Tensor], env_steps: int) -> float:
+        """One gradient step, and a copy to the target network when one is due. Returns the loss."""
+        forward = self.module[DEFAULT_MODULE_ID].q_for_loss(
+            batch
+        )  # forward_train would walk every layer to set its mode.
+        loss = self.compute_loss_for_module(
+            module_id=DEFAULT_MODULE_ID, config=self.config, batch=batch, fwd_out=forward
+        )
+        gradients = self.compute_gradients({DEFAULT_MODULE_ID: loss})
+        if self.config.grad_clip:
+            self.postprocess_gradients(gradients)
+        self.get_optimizer().step()
+        self.after_gradient_based_update(timesteps={NUM_ENV_STEPS_SAMPLED_LIFETIME: env_steps})
+        return float(loss.detach())
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        # RLlib forgets when the target was last copied, which would make a resumed trial differ.
+        return {**super().get_state(*args, **kwargs), "target_copied_at": dict(self.last_update_ts_by_mid)}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self.last_update_ts_by_mid.update(state.get("target_copied_at", {}))
+
+
+class FastDQN(DQN):
+    """One training iteration is one wave of episodes, which never runs past a checkpoint."""
+
+    def setup(self, config: Any) -> None:
+        super().setup(config)
+        self.learner: LeanLearner = next(iter(self.learner_group.foreach_learner(lambda learner: learner))).get()
+        self.env_runner.module = self.learner.module[DEFAULT_MODULE_ID]
+
+    def training_step(self) -> None:
+        runner, replay = self.env_runner, self.local_replay_buffer
+        settings = runner.module.settings
+        stride = settings.steps_per_update or runner.module.shape.users
+        size = min(
+            [
+                settings.parallel_episodes,
+                *(s - runner.episodes_done for s in settings.stops if s > runner.episodes_done),
+            ]
+        )
+        runner.start_wave(size)
+        losses = []
+        while not runner.wave.episodes.done:
+            replay.add(runner.sample())
+            steps = runner.env_steps
+            if steps >= settings.learning_starts:
+                for _ in range(steps // stride - (steps - size) // stride):
+                    losses.append(self.learner.update_on(replay.sample(settings.batch_size), steps))
+        sampled = size * runner.wave.episodes.layout.tasks
+        self.metrics.log_value((ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME), sampled, reduce="lifetime_sum")
+        self.metrics.log_value((ENV_RUNNER_RESULTS, EPISODE_RETURN_MEAN), -runner.wave_cost_j.mean(), window=1)
+        if losses:
+            self.metrics.log_value(
+                (LEARNER_RESULTS, DEFAULT_MODULE_ID, QF_LOSS_KEY), sum(losses) / len(losses), window=1
+            )

@@ -1,0 +1,99 @@
+"""Q-networks in plain torch."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from dtmec_ray.envs.shape import CONTEXT_FEATURES, POINT_FEATURES, Shape
+from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.plugins import Plugin
+
+
+def mlp(widths: Sequence[int], *, start_at_zero: bool = False) -> nn.Sequential:
+    """Linear layers with ReLU between them."""
+    linear = [nn.Linear(inputs, outputs) for inputs, outputs in pairwise(widths)]
+    if start_at_zero:
+        nn.init.zeros_(linear[-1].weight)
+        nn.init.zeros_(linear[-1].bias)
+    return nn.Sequential(*[module for layer in linear for module in (layer, nn.ReLU(inplace=True))][:-1])
+
+
+class TwinNetwork(nn.Module):
+    """Q(s, a) = -cost(a) - price . spend(a) + v(the point at which a leaves the UAV) + b(s).
+
+    The cost is the twin's. `v` is shared by all hover points and `price` by all budgets, so no
+    weight depends on M, K or Q. Every learned term starts at zero: untrained, this is `myopic`.
+    """
+
+    def __init__(self, shape: Shape, hidden: Sequence[int]) -> None:
+        super().__init__()
+        self.shape, self._sections = shape, shape.twin_sections
+        self.point_in = nn.Linear(POINT_FEATURES, hidden[0])
+        self.context_in = nn.Linear(CONTEXT_FEATURES, hidden[0], bias=False)
+        self.value = mlp([*hidden, 2], start_at_zero=True)  # With the point still free, and fixed for the slot.
+        self.baseline = nn.Linear(CONTEXT_FEATURES, 1)
+        # b sees no point: pooled over points, it would take the credit that teaches v where to fly.
+        nn.init.zeros_(self.baseline.weight)
+        nn.init.zeros_(self.baseline.bias)
+        self.price = mlp([1, hidden[0], 2], start_at_zero=True)  # For a user's budget, and for a helper's.
+
+    def forward(self, features: Tensor) -> Tensor:
+        regret, points, context, state, *budgets = features.split(self._sections, dim=1)
+        devices, count = self.shape.devices, self.shape.points
+        hidden = (self.point_in(points.reshape(-1, count, POINT_FEATURES)) + self.context_in(context)[:, None]).relu()
+        free, fixed = self.value(hidden).unbind(dim=2)
+        # After a slot's last turn the point is free again.
+        fixed = torch.where(context[:, :1] > 0, fixed, free)
+        stay = torch.where(state[:, 1:] > 0, fixed, free).gather(1, state[:, :1].long())
+        q: Tensor = torch.cat([stay.expand(-1, 1 + devices), fixed, fixed], dim=1) + self.baseline(context) - regret
+        if budgets:
+            user_spend, helper_spend, pressure = budgets
+            prices = (self.price(4 * pressure[..., None] - 4) * 2).clamp(max=6).expm1() * pressure[..., None]
+            helper_price = torch.cat([prices[:, :-1, 1], prices[:, -1:, 1].expand(-1, 2 * count)], dim=1)
+            q = q - prices[:, :1, 0] * user_spend - helper_price * helper_spend
+        return q
+
+
+class MaskedQ(nn.Module):
+    """Splits an observation into features and mask, and gives masked actions a value of minus infinity."""
+
+    def __init__(self, network: str | Plugin, shape: Shape, hidden: Sequence[int]) -> None:
+        super().__init__()
+        self.features = shape.features
+        self.body: nn.Module
+        if isinstance(network, Plugin):
+            self.body = _users_network(network, shape)
+        elif network == "twin":
+            self.body = TwinNetwork(shape, hidden)
+        else:
+            self.body = mlp([shape.features, *hidden, shape.actions])
+
+    def forward(self, observation: Tensor) -> Tensor:
+        return self.unmasked(observation) + self.penalty(observation)
+
+    def unmasked(self, observation: Tensor) -> Tensor:
+        q: Tensor = self.body(observation[:, : self.features])
+        return q
+
+    def penalty(self, observation: Tensor) -> Tensor:
+        """0 for an allowed action and minus infinity for a masked one; adding it is faster than masked_fill."""
+        return observation[:, self.features :].reciprocal().neg_().add_(1)
+
+
+def _users_network(plugin: Plugin, shape: Shape) -> nn.Module:
+    cls = plugin.load()
+    if not issubclass(cls, nn.Module):
+        raise InputError(f"{plugin.reference} is not a torch.nn.Module")
+    try:
+        network: nn.Module = cls(shape.features, shape.actions)
+        with torch.no_grad():
+            got = tuple(network.eval()(torch.zeros(2, shape.features)).shape)
+    except Exception as error:
+        raise InputError(f"{plugin.reference}(features, actions) raised {type(error).__name__}: {error}") from error
+    if got != (2, shape.actions):
+        raise InputError(
+            f"{plugin.reference}: forward must return [batch, {shape.actions}], not {list(got)} for a batch of 2"
+        )
+    return network.train()

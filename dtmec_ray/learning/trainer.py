@@ -1,0 +1,106 @@
+"""One training run: advance it, save and restore it, and export its policy."""
+
+import io
+import math
+import pickle
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import ray
+import safetensors.torch
+import torch
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
+
+from dtmec_ray.errors import RunError
+from dtmec_ray.inputs.plugins import Plugin
+from dtmec_ray.learning.modules import MaskedDQNModule
+from dtmec_ray.learning.policy_files import Card, PolicyFiles
+from dtmec_ray.learning.rllib_config import algorithm_config
+from dtmec_ray.learning.settings import Agent, Training
+from dtmec_ray.model.world import World
+
+# Rewards are of order 1 to 100, so a loss this large never recovers.
+_DIVERGED_LOSS = 1e12
+_EXTRA_FILE = "replay_and_random_state.pkl"
+
+
+class Trainer:
+    """An RLlib algorithm, counted in episodes."""
+
+    def __init__(self, world: World, agent: Agent, training: Training, seed: int) -> None:
+        if not ray.is_initialized():
+            # RLlib would start Ray by itself, and that start contacts cloud metadata addresses.
+            raise RunError("start Ray before training, with dtmec_ray.embedded_ray()")
+        torch.set_num_threads(1)
+        torch.set_flush_denormal(True)  # Adam's moments for dead units decay into slow denormals.
+        self.world, self.agent, self.training, self.seed = world, agent, training, seed
+        self.algorithm = algorithm_config(world, agent, training, seed).build_algo()
+        # RLlib's seeding turns this on. One CPU thread is deterministic without it, and faster.
+        torch.use_deterministic_algorithms(False)
+        learner = next(iter(self.algorithm.learner_group.foreach_learner(lambda learner: learner))).get()
+        self.module = learner.module[DEFAULT_MODULE_ID]
+        self.env_steps = 0
+
+    @property
+    def episodes(self) -> int:
+        return self.env_steps // (self.world.scenario.slots * self.world.scenario.users)
+
+    def advance(self) -> dict[str, float]:
+        """One RLlib iteration. Returns the loss and epsilon, where the algorithm has them."""
+        result = self.algorithm.train()
+        self.env_steps = int(result[ENV_RUNNER_RESULTS][NUM_ENV_STEPS_SAMPLED_LIFETIME])
+        learned = result.get(LEARNER_RESULTS, {}).get(DEFAULT_MODULE_ID, {})
+        loss = learned.get("qf_loss", learned.get("total_loss"))
+        metrics = {} if loss is None or math.isnan(loss) else {"loss": float(loss)}
+        if isinstance(self.module, MaskedDQNModule):
+            metrics["epsilon"] = self.module.epsilon(self.env_steps)
+        if metrics.get("loss", 0) > _DIVERGED_LOSS or not all(p.isfinite().all() for p in self.module.parameters()):
+            raise RunError(
+                f"training diverged after {self.episodes} episodes (loss {loss}); lower training.learning_rate"
+            )
+        return metrics
+
+    def policy(self, origin: dict[str, Any]) -> PolicyFiles:
+        """The present weights as a greedy policy."""
+        agent, shape = self.agent, self.module.shape
+        card = Card(
+            network=agent.network.reference if isinstance(agent.network, Plugin) else agent.network,
+            hidden=self.training.hidden,
+            observation=agent.observation,
+            actions=agent.actions,
+            allocation=agent.allocation,
+            users=shape.users,
+            devices=shape.devices,
+            points=shape.points,
+            origin=origin,
+        )
+        weights = {name: tensor.clone().contiguous() for name, tensor in self.module.online.state_dict().items()}
+        return PolicyFiles(card, safetensors.torch.save(weights), agent.network)
+
+    def checkpoint(self, *, with_replay: bool = True) -> bytes:
+        """A zip of RLlib's checkpoint and what that leaves out: the replay buffer and torch's random state."""
+        replay = self.algorithm.local_replay_buffer if with_replay else None
+        extra = (self.env_steps, None if replay is None else replay.get_state(), torch.get_rng_state())
+        data = io.BytesIO()
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(data, "w") as archive:
+            self.algorithm.save_to_path(folder)
+            for path in sorted(Path(folder).rglob("*")):
+                archive.write(path, path.relative_to(folder))
+            archive.writestr(_EXTRA_FILE, pickle.dumps(extra, protocol=5))
+        return data.getvalue()
+
+    def restore(self, data: bytes) -> None:
+        """Go on from `checkpoint`'s bytes. A damaged archive raises before anything is changed."""
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
+            archive.extractall(folder)
+            self.env_steps, replay_state, random_state = pickle.loads(Path(folder, _EXTRA_FILE).read_bytes())
+            self.algorithm.restore_from_path(folder)
+        if replay_state is not None:
+            self.algorithm.local_replay_buffer.set_state(replay_state)
+        torch.set_rng_state(random_state)
+
+    def close(self) -> None:
+        self.algorithm.stop()

@@ -1,0 +1,1 @@
+"""The system model: scenarios, instances, physics, plans and their audit."""

@@ -1,0 +1,105 @@
+"""Instances as JSON."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats
+from dtmec_ray.errors import InputError
+from dtmec_ray.files import write_atomically
+from dtmec_ray.inputs.schema import Section, Whole, check_format, validate
+from dtmec_ray.inputs.text import read_json
+from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.model.constants import Constants
+from dtmec_ray.model.instance import CPUS, Instance
+
+FORMAT = 1
+_SHAPES = {
+    "user_xy": "NM2",
+    "base_station_xy": "2",
+    "device_xy": "K2",
+    "hover_xy": "Q2",
+    "task_bits": "NM",
+    "task_cycles_per_bit": "NM",
+    "task_deadline_s": "NM",
+}
+
+
+class _Deviations(Section):
+    user: Any
+    device: Any
+    uav: Any
+
+
+class _File(Section):
+    format: int
+    constants: Constants
+    base_station_xy: Any
+    device_xy: Any
+    hover_xy: Any
+    uav_start: Whole
+    user_xy: Any
+    task_bits: Any
+    task_cycles_per_bit: Any
+    task_deadline_s: Any
+    deviation_hz: _Deviations
+
+
+def load_instance(path: str | Path) -> Instance:
+    """Read and check an instance file."""
+    data = read_json(Path(path))
+    if isinstance(data, dict):
+        check_format(data, FORMAT, str(path))
+    file = validate(_File, data, Source(str(path)))
+    sizes = {"2": 2}
+    try:
+        # A default here would silently put the paper's hardware into another world.
+        if missing := sorted(set(Constants.model_fields) - file.constants.model_fields_set):
+            raise InputError(f"constants.{missing[0]}: Field required")
+        arrays = {name: _array(getattr(file, name), name, axes, sizes) for name, axes in _SHAPES.items()}
+        deviation_hz = {}
+        for cpu in CPUS:
+            value = getattr(file.deviation_hz, cpu)
+            array = _array(value, f"deviation_hz.{cpu}", "NM" if isinstance(value, list) else "", sizes)
+            deviation_hz[cpu] = np.broadcast_to(array, (sizes["N"], sizes["M"]))
+        return Instance(file.constants, uav_start=file.uav_start, deviation_hz=deviation_hz, **arrays)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def save_instance(instance: Instance, path: str | Path) -> None:
+    """Write an instance with every float at full precision."""
+    data = {
+        "format": FORMAT,
+        "constants": instance.constants.model_dump(),
+        "uav_start": instance.uav_start,
+        **{name: getattr(instance, name).tolist() for name in _SHAPES},
+        "deviation_hz": {
+            cpu: float(hz[0, 0]) if np.ptp(hz) == 0 else hz.tolist() for cpu, hz in instance.deviation_hz.items()
+        },
+    }
+    write_atomically(Path(path), json.dumps(data) + "\n")
+
+
+def _array(value: Any, name: str, axes: str, sizes: dict[str, int]) -> Floats:
+    """Nested lists as an array whose `axes` agree with the `sizes` seen so far."""
+    if axes == "K2" and value == []:
+        return np.zeros((0, 2))
+    _check_nested(value, name, axes, sizes)
+    return np.array(value, dtype=np.float64)
+
+
+def _check_nested(value: Any, place: str, axes: str, sizes: dict[str, int]) -> None:
+    if not axes:
+        if type(value) not in (int, float) or not abs(value) < 1e30:
+            raise InputError(f"{place}: expected a finite number, not {value!r:.40}")
+        return
+    if not isinstance(value, list) or not value:
+        raise InputError(f"{place}: expected a list with entries, not {value!r:.40}")
+    expected = sizes.setdefault(axes[0], len(value))
+    if len(value) != expected:
+        raise InputError(f"{place}: ragged array: its length is {len(value)} where {expected} is expected")
+    for index, item in enumerate(value):
+        _check_nested(item, f"{place}[{index}]", axes[1:], sizes)

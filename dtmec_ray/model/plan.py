@@ -1,0 +1,49 @@
+"""A plan: where each task goes, and at what power and frequency."""
+
+import csv
+import io
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.files import write_atomically
+from dtmec_ray.model.instance import Mode
+
+COLUMNS = (
+    "slot", "user", "mode", "device", "hover_point",
+    "tx_power_w", "relay_power_w", "cpu_hz", "latency_s", "energy_j", "missed",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One entry per task, in the order of play. What does not apply is -1 or NaN."""
+
+    users: int
+    mode: Ints
+    device: Ints
+    hover_point: Ints
+    tx_power_w: Floats
+    relay_power_w: Floats
+    cpu_hz: Floats  # The twin's figure f.
+    latency_s: Floats
+    energy_j: Floats  # With the flight and the polling that the task pays.
+    missed: Bools
+
+    def rows(self) -> list[tuple[int | float | str | bool | None, ...]]:
+        """The cells under `COLUMNS`; None where one does not apply."""
+        indices = [[i if i >= 0 else None for i in column.tolist()] for column in (self.device, self.hover_point)]
+        amounts = [
+            [None if np.isnan(x) else x for x in column.tolist()]
+            for column in (self.tx_power_w, self.relay_power_w, self.cpu_hz, self.latency_s, self.energy_j)
+        ]
+        cells = zip(*indices, *amounts, self.missed.tolist(), strict=True)
+        return [(*divmod(t, self.users), Mode(self.mode[t]).name.lower(), *row) for t, row in enumerate(cells)]
+
+    def save(self, path: str | Path) -> None:
+        """Write the plan as CSV, at full precision."""
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([COLUMNS, *self.rows()])
+        write_atomically(Path(path), text.getvalue())

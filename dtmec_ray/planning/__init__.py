@@ -1,0 +1,1 @@
+"""Who serves each task: episode rules, baseline policies and the optimum."""

@@ -1,0 +1,39 @@
+"""The policies that follow a fixed rule."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dtmec_ray.arrays import Ints
+from dtmec_ray.model.instance import LOCAL, Mode
+from dtmec_ray.planning.episodes import Controller, Episodes
+
+
+def local(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
+    """Always local."""
+    return lambda: np.full(episodes.size, LOCAL)
+
+
+def greedy(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
+    """The cheapest device."""
+    return lambda: episodes.cheapest(episodes.layout.columns(Mode.DEVICE))
+
+
+def myopic(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
+    """The cheapest allowed option now, flight included."""
+    return episodes.cheapest
+
+
+def random(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
+    """Uniform over the allowed options."""
+    draws = np.stack([np.random.default_rng(seed).random(episodes.layout.tasks) for seed in seeds], axis=1)
+
+    def choose() -> Ints:
+        rank = episodes.allowed.cumsum(axis=1)
+        options: Ints = (rank > (draws[episodes.task] * rank[:, -1])[:, None]).argmax(axis=1)
+        return options
+
+    return choose
+
+
+BASELINES: dict[str, Controller] = {"local": local, "greedy": greedy, "random": random, "myopic": myopic}

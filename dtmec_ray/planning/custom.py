@@ -1,0 +1,116 @@
+"""The interface for users' own decision rules."""
+
+import operator
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.errors import InputError
+from dtmec_ray.model.instance import DROP, Mode
+from dtmec_ray.planning.episodes import Controller, Episodes
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """What a policy knows at one task. Arrays of length A have an entry for each option."""
+
+    slot: int
+    user: int
+    slots: int
+    cost_j: Floats  # [A] Share of the objective, with flight and miss penalty.
+    flight_j: Floats  # [A] The flight within `cost_j`.
+    user_energy_j: Floats  # [A] What the user's battery would pay.
+    late: Bools  # [A]
+    allowed: Bools  # [A] At least one is true.
+    mode: np.ndarray  # [A] "local", "device", "uav" or "relay".
+    device: Ints  # [A] -1 where there is none.
+    hover_point: Ints  # [A] -1 where there is none.
+    uav_point: int
+    user_xy: Floats  # [M, 2] In this slot.
+    device_xy: Floats  # [K, 2]
+    hover_xy: Floats  # [Q, 2]
+    task_bits: float
+    task_cycles_per_bit: float
+    task_deadline_s: float
+    user_budget_left_j: float  # Infinite without a budget.
+    uav_budget_left_j: float  # Net of the idle hover still to come.
+    rng: np.random.Generator  # Seeded by the episode.
+
+
+class Policy(Protocol):
+    """A decision rule. A class is built anew for each episode; an object is used as it is."""
+
+    def choose(self, decision: Decision) -> int:
+        """The number of an allowed option."""
+
+
+def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:
+    """Drive episodes with a user's policy. An object can follow only one episode at a time."""
+    name = getattr(policy, "__name__", type(policy).__name__)
+    if not callable(getattr(policy, "choose", None)):
+        raise InputError(f"{name} has no method choose(self, decision)")
+
+    def start(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
+        rules = [_guarded(name, policy) if isinstance(policy, type) else policy for _ in seeds]
+        rngs = [np.random.default_rng(seed) for seed in seeds]
+        modes = np.array([mode.name.lower() for mode in Mode])[episodes.layout.option_mode[:-1]]
+
+        def choose_one(row: int) -> int:
+            if not episodes.allowed[row].any():
+                return DROP
+            answer = _guarded(name, rules[row].choose, _decision(episodes, row, modes, rngs[row]))  # type: ignore[union-attr]
+            option = operator.index(answer) if hasattr(answer, "__index__") else DROP
+            if not (0 <= option < len(modes) and episodes.allowed[row, option]):
+                slot = episodes.task // episodes.layout.users
+                raise InputError(
+                    f"{name} chose {answer!r} for user {episodes.user} in slot {slot}: not an allowed option"
+                )
+            return option
+
+        return lambda: np.array([choose_one(row) for row in range(episodes.size)])
+
+    return start
+
+
+def _guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except Exception as error:
+        where = traceback.extract_tb(error.__traceback__)[-1]
+        raise InputError(
+            f"{name} raised {type(error).__name__}: {error} ({where.filename}, line {where.lineno})"
+        ) from error
+
+
+def _decision(episodes: Episodes, row: int, modes: np.ndarray, rng: np.random.Generator) -> Decision:
+    """Arrays are copies: a view would let a policy change the instance or read later slots."""
+    costs, task = episodes.costs[row], episodes.task
+    instance = costs.instance
+    slot, user = divmod(task, instance.users)
+    return Decision(
+        slot=slot,
+        user=user,
+        slots=instance.slots,
+        cost_j=episodes.cost_j[row].copy(),
+        flight_j=episodes.cost_j[row] - episodes.task_cost_j[task, row],
+        user_energy_j=costs.user_j[task].copy(),
+        late=costs.late[task].copy(),
+        allowed=episodes.allowed[row].copy(),
+        mode=modes.copy(),
+        device=instance.option_device[:-1].copy(),
+        hover_point=instance.option_point[:-1].copy(),
+        uav_point=int(episodes.point[row]),
+        user_xy=instance.user_xy[slot].copy(),
+        device_xy=instance.device_xy.copy(),
+        hover_xy=instance.hover_xy.copy(),
+        task_bits=float(instance.task_bits[slot, user]),
+        task_cycles_per_bit=float(instance.task_cycles_per_bit[slot, user]),
+        task_deadline_s=float(instance.task_deadline_s[slot, user]),
+        user_budget_left_j=float(episodes.left_j[row, user]),
+        uav_budget_left_j=float(episodes.left_j[row, -1]),
+        rng=rng,
+    )

@@ -1,0 +1,112 @@
+"""The rules of an episode, for several instances of one scenario in lockstep."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dtmec_ray.allocation.budgets import budgets_j, option_payer
+from dtmec_ray.allocation.pricing import OptionCosts
+from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.model.instance import DROP, LOCAL
+
+
+class Episodes:
+    """E episodes at the same task. The instances must share their map and constants.
+
+    Before each step, `cost_j` and `allowed` [E, A] describe the options of the present task.
+    """
+
+    cost_j: Floats  # With flight and miss penalty.
+    allowed: Bools
+    helper_spend_j: Floats  # What each option takes from its helper's budget; set only under budgets.
+
+    def __init__(self, costs: Sequence[OptionCosts]) -> None:
+        self.costs = costs
+        self.layout = layout = costs[0].instance
+        self.size = len(costs)
+        self.rows = np.arange(self.size)
+        self.task = 0
+        self.point = np.full(self.size, layout.uav_start)
+        self.pinned = np.zeros(self.size, dtype=bool)
+        self.left_j = np.tile(budgets_j(layout), (self.size, 1))
+        self.options = np.full((self.size, layout.tasks), DROP)
+        self.has_budgets = layout.constants.has_budgets
+        self.payer = option_payer(layout)
+        self.task_cost_j = np.stack([c.cost_j for c in costs], axis=1)  # [tasks, E, A], flight aside
+        self.task_late = np.stack([c.late for c in costs], axis=1)
+
+        point = layout.option_point[:-1]
+        self._airborne = point >= 0
+        self._flight_j = np.where(self._airborne, layout.flight_j[:, point], 0.0)
+        self._reachable = ~self._airborne | (point == np.arange(layout.points)[:, None])
+        if self.has_budgets:
+            self.task_user_j = np.stack([c.user_j for c in costs], axis=1)
+            self.task_helper_j = np.stack([c.helper_j for c in costs], axis=1) - layout.idle_j * self._airborne
+        self._offer()
+
+    @property
+    def done(self) -> bool:
+        return self.task == self.layout.tasks
+
+    @property
+    def user(self) -> int:
+        return self.task % self.layout.users
+
+    @property
+    def user_spend_j(self) -> Floats:
+        """[E, A] What each option takes from the user's budget; only under budgets."""
+        spend_j: Floats = self.task_user_j[self.task]
+        return spend_j
+
+    def cheapest(self, among: slice = slice(0, None), cost_j: Floats | None = None) -> Ints:
+        """[E] The cheapest allowed option of a range, or `DROP` if it has none."""
+        allowed = self.allowed[:, among]
+        if not allowed.size:
+            return np.full(self.size, DROP)
+        best = np.where(allowed, (self.cost_j if cost_j is None else cost_j)[:, among], np.inf).argmin(axis=1)
+        return np.where(allowed[self.rows, best], best + among.start, DROP)
+
+    def permitted(self, options: Ints) -> Ints:
+        """`options`, where each that is not allowed gives way to local computing or, failing that, a drop."""
+        valid = (options != DROP) & self.allowed[self.rows, options]
+        return options if valid.all() else np.where(valid, options, np.where(self.allowed[:, LOCAL], LOCAL, DROP))
+
+    def step(self, options: Ints) -> Floats:
+        """Take one option in each episode, as far as it is permitted; return its share of the objective."""
+        rows, options = self.rows, self.permitted(options)
+        served = options != DROP
+        cost_j = np.where(served, self.cost_j[rows, options], self.layout.constants.miss_penalty_j)
+        if self.has_budgets:
+            self.left_j[:, self.user] -= served * self.user_spend_j[rows, options]
+            self.left_j[rows, self.payer[options]] -= served * self.helper_spend_j[rows, options]
+        self.options[:, self.task] = options
+        point = self.layout.option_point[options]
+        airborne = point >= 0
+        self.point = np.where(airborne, point, self.point)
+        self.task += 1
+        self.pinned = (self.pinned | airborne) if self.user else np.zeros(self.size, dtype=bool)
+        if not self.done:
+            self._offer()
+        return cost_j
+
+    def _offer(self) -> None:
+        flight_j = self._flight_j[self.point]
+        self.cost_j = self.task_cost_j[self.task] + flight_j
+        self.allowed = self._reachable[self.point] | ~self.pinned[:, None]
+        if self.has_budgets:
+            self.helper_spend_j = self.task_helper_j[self.task] + flight_j
+            self.allowed &= self.user_spend_j <= self.left_j[:, self.user, None]
+            self.allowed &= self.helper_spend_j <= self.left_j[:, self.payer[:-1]]
+
+
+# A controller is set up on fresh episodes, with a seed for each, and then asked for each task's options.
+Controller = Callable[[Episodes, Sequence[int]], Callable[[], Ints]]
+
+
+def roll_out(controller: Controller, costs: Sequence[OptionCosts], seeds: Sequence[int]) -> Ints:
+    """[E, tasks] The options that `controller` takes."""
+    episodes = Episodes(costs)
+    choose = controller(episodes, seeds)
+    while not episodes.done:
+        episodes.step(choose())
+    return episodes.options

@@ -1,0 +1,36 @@
+"""The exact optimum without budgets: dynamic programming over hover points."""
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.model.instance import Instance, Mode
+
+
+def cost_by_point_j(instance: Instance, cost_j: Floats) -> Floats:
+    """[..., Q] The cheapest of the options [..., A] that a task has while the UAV is at each point."""
+    uav, relay = instance.columns(Mode.UAV), instance.columns(Mode.RELAY)
+    ground_j = cost_j[..., : uav.start].min(axis=-1, keepdims=True)
+    by_point_j: Floats = np.minimum(ground_j, np.minimum(cost_j[..., uav], cost_j[..., relay]))
+    return by_point_j
+
+
+def best_options(instance: Instance, cost_j: Floats, flight_weight: float = 1.0) -> tuple[Ints, float]:
+    """The options that minimise `cost_j` [tasks, A] plus the flight, and that minimum.
+
+    The program lets the UAV move in a slot in which it serves nobody, which the rules do not.
+    By the triangle inequality such a move gains nothing, so the two minima are equal.
+    """
+    slot_j = cost_by_point_j(instance, cost_j).reshape(instance.slots, instance.users, -1).sum(axis=1)
+    flight_j = instance.flight_j * flight_weight
+    onward_j = np.zeros(instance.points)
+    move = np.empty((instance.slots, instance.points), dtype=np.int64)
+    for slot in reversed(range(instance.slots)):
+        total_j = flight_j + (slot_j[slot] + onward_j)
+        move[slot] = total_j.argmin(axis=1)
+        onward_j = total_j.min(axis=1)
+    route = [instance.uav_start]
+    for slot in range(instance.slots):
+        route.append(move[slot, route[-1]])
+    point = instance.option_point[:-1]
+    usable = (point < 0) | (point == np.repeat(route[1:], instance.users)[:, None])
+    return np.where(usable, cost_j, np.inf).argmin(axis=1), float(onward_j[instance.uav_start])

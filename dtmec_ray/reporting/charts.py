@@ -1,0 +1,116 @@
+"""Which figures a study gets: along whatever it swept, and of how its schemes behave."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from dtmec_ray.experiments.jobs import slug
+from dtmec_ray.model.audit import PARTS
+from dtmec_ray.reporting import figures
+from dtmec_ray.reporting.figures import Chart, Looks
+from dtmec_ray.reporting.statistics import summarise, swept_keys, trains
+from dtmec_ray.reporting.style import axis
+
+# The paper's figures, by the name of their study: the key along x, and what is drawn.
+_PAPER_FIGURES = {
+    "energy_vs_task_size": ("scenario.task_mbit", "objective_j"),
+    "energy_vs_users": ("scenario.users", "objective_j"),
+    "user_energy_vs_task_size": ("scenario.task_mbit", "user_energy_j"),
+    "twin_vs_no_twin": ("scenario.task_mbit", "objective_j"),
+    "energy_vs_deviation": ("scenario.deviation_hz", "objective_j"),
+    "energy_vs_user_cpu": ("scenario.user_max_cpu_hz", "objective_j"),
+}
+_MAX_PANELS, _MAX_LINES = 6, 16
+_BANDS = "Bands are 95% intervals over training seeds, or over episodes for schemes that do not train."
+_MODES = {"local_mode_j": "local", "device_mode_j": "device", "uav_mode_j": "UAV", "relay_mode_j": "relay"}
+_PARTS = {f"{part}_j": part.replace("_", " ").replace("cpu", "CPU").replace("uav", "UAV") for part in PARTS}
+
+
+def part_charts(name: str, results: pd.DataFrame, looks: Looks, *, alone: bool) -> Iterator[Chart]:
+    """The figures of one study. Among several, a study's name goes before each that is not the paper's."""
+    if name.startswith("sensitivity_") and not alone:
+        return
+    keys, selected = swept_keys(results), results[results["selected"]]
+    paper = _PAPER_FIGURES.get(name)
+    prefix = "" if alone or name == "convergence" else f"{slug(name)}_"
+    if trains(results) and (alone or not paper):
+        yield _convergence(f"{prefix}convergence", results, keys, looks)
+    if selected.empty or (name == "convergence" and not alone):
+        return
+    summary = summarise(selected, ["scheme", *keys])
+    if paper and paper[0] in keys:
+        yield _sweep(name, summary, *paper, keys, looks)
+    elif not keys:
+        caption = "Mean objective with its 95% interval. The dotted line is the lower bound."
+        yield Chart(f"{prefix}objective", caption, figures.bar_figure(summary, looks), summary)
+    else:
+        for key in keys:
+            short = key.partition(".")[2].replace(".", "_")
+            yield _sweep(f"{prefix}energy_vs_{slug(short)}", summary, key, "objective_j", keys, looks)
+
+
+def behaviour_charts(results: pd.DataFrame, refinement: pd.DataFrame, looks: Looks) -> Iterator[Chart]:
+    """Energy by part and by mode, and the refinement's rounds, at the middle of a study's sweep."""
+    middle = {}
+    for key in swept_keys(results):
+        values = results[key].unique()
+        middle[key] = values[len(values) // 2]
+    selected, rounds = (_at(frame[frame["selected"]], middle) for frame in (results, refinement))
+    if selected.empty:
+        return
+    where = f" {figures.point_label(list(middle), tuple(middle.values()))}." if middle else ""
+    for name, what, labels in (("energy_by_part", "component", _PARTS), ("energy_by_mode", "offloading mode", _MODES)):
+        means = selected.groupby("scheme", sort=False)[[*labels, "misses"]].mean().reset_index()
+        yield Chart(name, f"Mean energy by {what}.{where}", figures.stacked_figure(means, labels), means)
+    by_seed = (
+        rounds.groupby(["scheme", "round", "seed"], sort=False, dropna=False)["objective_j"].mean().unstack("round")
+    )
+    # A seed that stopped early stays at its last value.
+    table = (
+        by_seed.ffill(axis=1)
+        .groupby("scheme", sort=False)
+        .mean()
+        .melt(ignore_index=False, value_name="objective_j")
+        .reset_index()
+    )
+    table = table[table["round"] <= table["scheme"].map(rounds.groupby("scheme")["round"].max().replace(0, -1))]
+    if len(table):
+        table = table.assign(misses=table["scheme"].map(selected.groupby("scheme")["misses"].mean()))
+        caption = f"The objective after each power step and CPU step, from the fixed allocation.{where}"
+        yield Chart("refinement", caption, figures.refinement_figure(table, looks), table)
+
+
+def _at(frame: pd.DataFrame, point: dict[str, object]) -> pd.DataFrame:
+    for key, value in point.items():
+        frame = frame[frame[key] == value]
+    return frame
+
+
+def _first_groups(frame: pd.DataFrame, keys: list[str], limit: int) -> tuple[pd.DataFrame, str]:
+    groups = figures.split_by(frame, keys)
+    if len(groups) <= limit:
+        return frame, ""
+    return pd.concat(
+        [rows for _, rows in groups[:limit]]
+    ), f" The first {limit} of {len(groups)} are drawn; the CSV has all."
+
+
+def _sweep(name: str, summary: pd.DataFrame, x: str, metric: str, keys: list[str], looks: Looks) -> Chart:
+    panels = [key for key in keys if key != x]
+    if panels and not summary.duplicated(["scheme", *panels]).any():
+        panels = []  # Random search: no two points share the other keys, so one panel shows them all.
+    shown, cut = _first_groups(summary, panels, _MAX_PANELS)
+    caption = f"{axis(metric)[0]} against {axis(x)[0]}, with misses per episode below. {_BANDS}{cut}"
+    return Chart(name, caption, figures.sweep_figure(shown, x, panels, metric, looks), summary)
+
+
+def _convergence(name: str, results: pd.DataFrame, keys: list[str], looks: Looks) -> Chart:
+    learned = results["seed"].notna()
+    curves = summarise(results[learned], ["scheme", *keys, "train_episodes"])
+    one_scenario = not any(key.startswith("scenario.") for key in keys)
+    references = summarise(results[~learned & one_scenario], ["scheme"])
+    shown, cut = _first_groups(curves, keys, _MAX_LINES)
+    caption = f"Objective of each checkpoint on the test episodes, after refinement, with misses per episode below. {_BANDS}{cut}"
+    return Chart(
+        name, caption, figures.convergence_figure(shown, keys, references, looks), pd.concat([curves, references])
+    )

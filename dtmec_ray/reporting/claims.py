@@ -1,0 +1,174 @@
+"""The paper's claims, judged from the results by one stated rule."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dtmec_ray.reporting.statistics import Interval, saving
+
+OURS = "paper_ddqn"
+SAVINGS = {"paper_dqn": 0.07, "fixed_cpu": 0.11, "greedy": 0.59}
+MARGIN = 0.03
+HOLDS, FAILS, UNCLEAR = "holds", "does not hold", "inconclusive"
+RULE = (
+    "Every figure is a paired difference in the objective (energy plus miss penalty) on the same test episodes, "
+    "as a share of the value compared against, with a 95% interval over training seeds. "
+    f"A saving holds if its whole interval is no more than {MARGIN * 100:.0f} points below the paper's value, and does not "
+    "hold if the whole interval is further below. A trend holds if its whole interval has the stated sign, and does not "
+    "hold if none of it has. Anything else is inconclusive. "
+    "The parameters that the paper leaves out are ours, so a claim that fails here may hold under the authors' values."
+)
+_SIZE, _RATE = "scenario.task_mbit", "training.learning_rate"
+Selector = dict[str, str | float]  # "min" and "max" stand for the ends of a sweep.
+
+
+@dataclass(frozen=True)
+class Claim:
+    """That `lower` has a smaller `metric` than `higher`, by the share `paper` if one is given."""
+
+    part: str
+    text: str
+    lower: Selector
+    higher: Selector
+    metric: str = "objective_j"
+    paper: float | None = None
+
+
+def _trend(part: str, text: str, key: str, lower_end: str, metric: str = "objective_j", **fixed: str | float) -> Claim:
+    higher_end = "max" if lower_end == "min" else "min"
+    return Claim(
+        part, text, {"scheme": OURS, key: lower_end, **fixed}, {"scheme": OURS, key: higher_end, **fixed}, metric
+    )
+
+
+def _beats(
+    part: str,
+    text: str,
+    rival: str,
+    metric: str = "objective_j",
+    paper: float | None = None,
+    at: Selector | None = None,
+) -> Claim:
+    return Claim(part, text, {"scheme": OURS, **(at or {})}, {"scheme": rival, **(at or {})}, metric, paper)
+
+
+_RIVAL_NAMES = {"paper_dqn": "DQN", "fixed_cpu": "unoptimised F", "greedy": "greedy"}
+CLAIMS = (
+    *(
+        _beats(
+            "energy_vs_task_size",
+            f"Saving against {_RIVAL_NAMES[rival]} (M=6, L=100 Mbit)",
+            rival,
+            paper=value,
+            at={_SIZE: 100},
+        )
+        for rival, value in SAVINGS.items()
+    ),
+    _trend(
+        "convergence",
+        "The highest learning rate leads the lowest at the first checkpoint",
+        _RATE,
+        "max",
+        train_episodes="first",
+    ),
+    _trend("convergence", "The highest learning rate ends worse than the lowest", _RATE, "min", train_episodes="max"),
+    _trend("energy_vs_task_size", "Energy is lower at the smallest task size than at the largest", _SIZE, "min"),
+    _trend("energy_vs_users", "Energy is lower with the fewest users than with the most", "scenario.users", "min"),
+    _beats("energy_vs_users", "Below DQN over all numbers of users", "paper_dqn"),
+    _beats("user_energy_vs_task_size", "Users spend less than with local computing", "local", "user_energy_j"),
+    _beats("user_energy_vs_task_size", "Users spend less than with greedy", "greedy", "user_energy_j"),
+    *(
+        _beats(
+            "twin_vs_no_twin",
+            f"The twin saves energy against polling {bits:.0e} bits",
+            "no_twin",
+            at={"scenario.poll_bits": bits},
+        )
+        for bits in (1e4, 1e5, 1e6)
+    ),
+    _trend(
+        "energy_vs_deviation",
+        "Energy is lower at the largest deviation than at the smallest",
+        "scenario.deviation_hz",
+        "max",
+    ),
+    _beats("energy_vs_deviation", "Below DQN over all deviations", "paper_dqn"),
+    _trend(
+        "energy_vs_user_cpu",
+        "Energy is lower at the highest user CPU cap than at the lowest",
+        "scenario.user_max_cpu_hz",
+        "max",
+    ),
+)
+
+
+def verdict(found: Interval, paper: float | None) -> str:
+    """Apply `RULE`."""
+    threshold = 0.0 if paper is None else paper - MARGIN
+    if found.low > threshold:
+        return HOLDS
+    return FAILS if found.high <= threshold else UNCLEAR
+
+
+def judge(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row for each claim whose study is among `parts`."""
+    rows = []
+    for claim in CLAIMS:
+        if claim.part not in parts:
+            continue
+        lower, higher = (_select(parts[claim.part], selector) for selector in (claim.lower, claim.higher))
+        if (
+            lower.empty
+            or higher.empty
+            or lower.index.equals(higher.index)
+            or not (found := saving(lower, higher, claim.metric))
+        ):
+            continue
+        rows.append(
+            {"figure": claim.part, "claim": claim.text, "paper": np.nan if claim.paper is None else claim.paper}
+            | dict(zip(("ours", "ours_low", "ours_high"), found, strict=True))
+            | {
+                "misses": lower["misses"].mean(),
+                "misses_against": higher["misses"].mean(),
+                "verdict": verdict(found, claim.paper),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def sensitivity(parts: dict[str, pd.DataFrame]) -> Iterator[dict[str, object]]:
+    """The three savings at each value of each key that a `sensitivity_*` part sweeps."""
+    for name, results in parts.items():
+        if not name.startswith("sensitivity_"):
+            continue
+        selected = results[results["selected"]]
+        for key in (c for c in selected if str(c).startswith("scenario.") and selected[c].notna().any()):
+            for value, rows in selected.groupby(key):
+                for rival, paper in SAVINGS.items():
+                    ours, theirs = rows[rows["scheme"] == OURS], rows[rows["scheme"] == rival]
+                    if len(ours) and len(theirs) and (found := saving(ours, theirs)):
+                        yield {
+                            "key": key,
+                            "value": value,
+                            "against": rival,
+                            "paper": paper,
+                            **dict(zip(("ours", "ours_low", "ours_high"), found, strict=True)),
+                            "misses": ours["misses"].mean(),
+                            "misses_against": theirs["misses"].mean(),
+                            "verdict": verdict(found, paper),
+                        }
+
+
+def _select(results: pd.DataFrame, selector: Selector) -> pd.DataFrame:
+    rows = results if "train_episodes" in selector else results[results["selected"]]
+    for key, wanted in selector.items():
+        if key not in rows:
+            return rows.iloc[:0]
+        column = rows[key]
+        if wanted in ("min", "max", "first"):
+            column = pd.to_numeric(column, errors="coerce")
+            wanted = column[column > 0].min() if wanted == "first" else column.agg(str(wanted))
+        rows = rows[column == wanted]
+    return rows

@@ -1,0 +1,78 @@
+"""Tables for people: formatted cells, and their LaTeX."""
+
+import math
+import re
+
+import pandas as pd
+
+from dtmec_ray.reporting.statistics import swept_keys
+
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
+    ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "κ": r"$\kappa$", "[": "{[}", "]": "{]}", "\n": " ",
+    **{character: "\\" + character for character in "&%$#_{}"},
+}  # fmt: skip
+
+
+def summary_table(summary: pd.DataFrame) -> pd.DataFrame:
+    """Objective, energy, misses and gap, with the half-width of each 95% interval."""
+    keys = swept_keys(summary)
+    return pd.DataFrame(
+        {
+            "scheme": row["scheme"],
+            **{key.partition(".")[2]: _value(row[key]) for key in keys},
+            "objective (J)": _plus_minus(row["objective_j"], row["objective_j_high"]),
+            "energy (J)": _plus_minus(row["energy_j"], math.nan),
+            "misses": f"{row['misses']:.2f}",
+            "gap to bound": f"{round(row['gap'], 6) + 0.0:.1%}",
+        }
+        for row in summary.to_dict("records")
+    )
+
+
+def claims_table(claims: pd.DataFrame) -> pd.DataFrame:
+    """Rows of `claims.csv` or `sensitivity.csv`."""
+    names = [name for name in ("claim", "key", "value", "against") if name in claims]
+    return pd.DataFrame(
+        {
+            **{name: _value(row[name]) for name in names},
+            "paper": "above 0" if math.isnan(row["paper"]) else f"{row['paper']:.0%}",
+            "ours": f"{row['ours']:.1%}",
+            "95% interval": "one seed"
+            if math.isnan(row["ours_low"])
+            else f"{row['ours_low']:.1%} to {row['ours_high']:.1%}",
+            "misses": f"{row['misses']:.2f} vs {row['misses_against']:.2f}",
+            "verdict": row["verdict"],
+        }
+        for row in claims.to_dict("records")
+    )
+
+
+def latex(table: pd.DataFrame) -> str:
+    """A `tabular` for the booktabs package, with every cell as plain text."""
+
+    def line(cells: list[object]) -> str:
+        return " & ".join(re.sub(r"[\s\S]", lambda m: _LATEX.get(m[0], m[0]), str(cell)) for cell in cells) + r" \\"
+
+    columns = "l" + "r" * (len(table.columns) - 1)
+    body = [line(list(row)) for row in table.itertuples(index=False)]
+    return "\n".join(
+        [
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\toprule",
+            line(list(table.columns)),
+            r"\midrule",
+            *body,
+            r"\bottomrule",
+            "\\end{tabular}\n",
+        ]
+    )
+
+
+def _value(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _plus_minus(mean: float, high: float) -> str:
+    digits = 1 if mean >= 10 else 3
+    return f"{mean:,.{digits}f}" + ("" if math.isnan(high) else f" ± {high - mean:,.{digits}f}")
