@@ -64,7 +64,8 @@ def _section(section: Section, *, optional: bool) -> Iterator[str]:
         if isinstance(value, dict):
             value = {inner: item for inner, item in value.items() if item is not None}
         yield f"  # {about}"
-        yield f"  {'# ' if optional and key not in section.model_fields_set else ''}{key}: {dump_yaml(value, inline=True)}"
+        off = "# " if optional and key not in section.model_fields_set else ""
+        yield f"  {off}{key}: {dump_yaml(value, inline=True)}"
 
 
 def _shortest(scheme: Scheme) -> Any:

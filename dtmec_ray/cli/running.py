@@ -79,7 +79,8 @@ def _print_plan(work: Work, store: Store, cores: int) -> None:
     wall_s = max([total_s / cores, *map(training_s, backlog.trials.values())])
     print(
         f"{len(backlog.trials)} trials to train ({len(work.trials) - len(backlog.trials)} done), "
-        f"{backlog.expected_refinements} refinements: about {total_s / 3600:.2f} core-hours, or {duration(wall_s)} on {cores} cores"
+        f"{backlog.expected_refinements} refinements: "
+        f"about {total_s / 3600:.2f} core-hours, or {duration(wall_s)} on {cores} cores"
     )
 
 

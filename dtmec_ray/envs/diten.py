@@ -108,7 +108,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
 
     def action_masks(self) -> Bools:
         """The actions that are allowed now."""
-        return self._observation[self.shape.features :] > 0
+        return self._observation[self.shape.features :].astype(np.bool_)
 
     def _shape_of(self, instance: Instance) -> Shape:
         return Shape.of(instance, self.settings.observation, self.settings.actions)

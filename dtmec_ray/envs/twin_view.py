@@ -11,8 +11,8 @@ from dtmec_ray.planning.route import cost_by_point_j
 
 # Beyond this many typical tasks' worth, one task's cost no longer tells hover points apart.
 _MAX_REGRET = 10.0
-_MEMORY = np.array([0.7, 0.9])
-_HORIZON_SLOTS = np.array([4, 20])
+_MEMORY = np.array([0.8, 0.98])
+_HORIZON_SLOTS = np.array([6, 30])
 
 
 class TwinView:
@@ -86,6 +86,6 @@ class TwinView:
         ahead_j = self._means_j * np.minimum(layout.slots - 1 - slot, _HORIZON_SLOTS)[:, None, None]
         # From each point: the least of one flight plus the cost at the point where it lands.
         reach_j = [(stay_j[:, None, :] + flight_j).min(axis=2) for stay_j in (*rest_j, *ahead_j)]
-        features_j = (rest_j, np.array(reach_j[:-2]), *self._means_j, reach_j[-2] / 2, reach_j[-1] / 6)
+        features_j = (rest_j, np.array(reach_j[:-2]), *self._means_j, reach_j[-2] / 2, reach_j[-1] / 8)
         points = np.stack(np.broadcast_arrays(*features_j), axis=-1) / (4 * self._unit_j[..., None])
         self._points: Floats = points.reshape(layout.users, episodes.size, -1)

@@ -120,9 +120,9 @@ def _anchored(data: dict[str, Any], folder: Path, source: Source) -> dict[str, A
 
 
 def _anchored_scheme(scheme: Any, folder: Path) -> Any:
-    if isinstance(scheme, Mapping) and isinstance(policy := scheme.get("policy"), str):
-        if (folder / policy / "policy.json").is_file():
-            return {**scheme, "policy": str((folder / policy).resolve())}
+    policy = scheme.get("policy") if isinstance(scheme, Mapping) else None
+    if isinstance(policy, str) and (folder / policy / "policy.json").is_file():
+        return {**scheme, "policy": str((folder / policy).resolve())}
     return scheme
 
 

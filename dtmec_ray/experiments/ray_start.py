@@ -48,7 +48,8 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
 
     if get_node_ip_address() not in ("127.0.0.1", "::1"):
         raise RunError(
-            "Ray was imported before embedded_ray(); set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 first to keep it on loopback"
+            "Ray was imported before embedded_ray(); "
+            "set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 first to keep it on loopback"
         )
     if "RAY_AUTH_TOKEN" not in os.environ:
         if not token_path().exists():
@@ -56,7 +57,8 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
             token_path().touch(mode=0o600)
             token_path().write_text(secrets.token_hex(32))
         os.environ["RAY_AUTH_TOKEN_PATH"] = str(token_path())
-    before = set(psutil.Process().children(recursive=True))
+    before = set(psutil.Process().children())
+    started: set[psutil.Process] = set()
     with tempfile.TemporaryDirectory(prefix="dtmec-") as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
         direct = ",".join(
@@ -75,9 +77,12 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
                     object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().available // 8),
                     logging_level=logging.WARNING,
                 )
+            started = set(psutil.Process().children()) - before
             yield context.dashboard_url if dashboard else None
         finally:
-            started = set(psutil.Process().children(recursive=True)) - before
+            for process in list(started):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    started.update(process.children(recursive=True))
             ray.shutdown()
             for process in started:
                 with contextlib.suppress(psutil.NoSuchProcess):

@@ -66,7 +66,8 @@ class Scheme(Section):
         if base is None and "policy" not in data:
             if not any(key in data for key in _LEARNING_KEYS):
                 raise ValueError(
-                    f"give a base, policy, algorithm or network, or a built-in name; {suggestion(str(data.get('name')), BUILT_IN)}"
+                    f"give a base, policy, algorithm or network, or a built-in name; "
+                    f"{suggestion(str(data.get('name')), BUILT_IN)}"
                 )
             base = "twin_ddqn" if data.get("network") == "twin" else "paper_ddqn"
         if base is not None and str(base) not in BUILT_IN:

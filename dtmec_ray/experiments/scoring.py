@@ -17,7 +17,7 @@ _cases: OrderedDict[tuple[str, Split, int], list[Case]] = OrderedDict()
 def held_out(world: World, split: Split, count: int) -> list[Case]:
     """The first `count` instances of a split. The last few sets are kept, with their prices and bounds."""
     key = (world.fingerprint, split, count)
-    _cases[key] = _cases.pop(key, None) or [Case(world.draw(split, number), number) for number in range(count)]
+    _cases[key] = _cases.pop(key, []) or [Case(world.draw(split, number), number) for number in range(count)]
     if len(_cases) > _KEPT_SETS:
         _cases.popitem(last=False)
     return _cases[key]

@@ -48,7 +48,7 @@ class Tables:
 
 def csv_text(frame: pd.DataFrame) -> str:
     """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe."""
-    texts = {c: frame[c].map(_defused) for c in frame if not pd.api.types.is_numeric_dtype(frame[c])}
+    texts = {c: frame[c].map(_defused) for c in frame.columns if not pd.api.types.is_numeric_dtype(frame[c])}
     return frame.assign(**texts).to_csv(index=False, lineterminator="\n")
 
 
@@ -85,7 +85,7 @@ def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
     if not rows:
         return frame
     # Ten digits are far below any interval, and keep the files small.
-    measured = [c for c in frame if "." not in c and frame[c].dtype == float and c != "seed"]
+    measured = [c for c in frame.columns if "." not in c and frame[c].dtype == float and c != "seed"]
     frame[measured] = frame[measured].map(lambda value: float(f"{value:.10g}"))
     return frame.astype({"seed": "Int64"})
 
@@ -108,12 +108,12 @@ def _read_csv(store: Store, name: str) -> pd.DataFrame:
         raise InputError(f"{store.shown} is not a run folder: it has no {name}")
     if not (data or b"").strip():
         return pd.DataFrame()
-    types = {"part": str, "scheme": str, "policy": str, "seed": "Int64"}
+    types: dict[str, Any] = {"part": str, "scheme": str, "policy": str, "seed": "Int64"}
     try:
-        frame = pd.read_csv(
+        frame: pd.DataFrame = pd.read_csv(
             io.BytesIO(data or b""), dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip"
         )
     except ValueError as error:
         raise InputError(f"{store.shown}/{name}: cannot be read: {error}") from error
-    texts = {c: frame[c].str.removeprefix("'") for c in frame if pd.api.types.is_string_dtype(frame[c])}
+    texts = {c: frame[c].str.removeprefix("'") for c in frame.columns if pd.api.types.is_string_dtype(frame[c])}
     return frame.assign(**texts)

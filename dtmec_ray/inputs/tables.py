@@ -72,7 +72,7 @@ class Table:
                 raise self.fault(
                     field,
                     row,
-                    f"'{cell}' is ambiguous: '{cell[-4]}' may mark decimals or thousands; write no thousands separators",
+                    f"'{cell}' is ambiguous: '{cell[-4]}' may mark decimals or thousands; do not group digits",
                 )
         return [cell.replace(",", ".") if cell.count(",") == 1 and "." not in cell else cell for cell in cells]
 

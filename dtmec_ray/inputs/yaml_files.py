@@ -35,7 +35,7 @@ class _Dumper(yaml.SafeDumper):
 
 for _name, _pattern in _SCALARS.items():
     for _side in (_Loader, _Dumper):
-        _side.add_implicit_resolver(_TAG + _name, re.compile(f"^(?:{_pattern})$"), None)  # type: ignore[no-untyped-call]
+        _side.add_implicit_resolver(_TAG + _name, re.compile(f"^(?:{_pattern})$"), None)
 _Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value.replace("_", "")))
 
 
@@ -69,7 +69,7 @@ def parse_yaml(text: str, source: Source) -> Any:
         if root is None:
             return None
         _index_keys(root, source)
-        return loader.construct_document(root)  # type: ignore[no-untyped-call]
+        return loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{source.name}{line}: not valid YAML: {error.problem}") from error

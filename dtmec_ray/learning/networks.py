@@ -40,7 +40,7 @@ class TwinNetwork(nn.Module):
         self.price = mlp([1, hidden[0], 2], start_at_zero=True)  # For a user's budget, and for a helper's.
 
     def forward(self, features: Tensor) -> Tensor:
-        regret, points, context, state, *budgets = features.split(self._sections, dim=1)
+        regret, points, context, state, *budgets = features.split_with_sizes(self._sections, dim=1)
         devices, count = self.shape.devices, self.shape.points
         hidden = (self.point_in(points.reshape(-1, count, POINT_FEATURES)) + self.context_in(context)[:, None]).relu()
         free, fixed = self.value(hidden).unbind(dim=2)

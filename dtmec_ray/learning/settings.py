@@ -58,7 +58,7 @@ TWIN_DEFAULTS: dict[str, Any] = {
     "batch_size": 128,
     "steps_per_update": 12,
     "hidden": [32, 32],
-    "discount": 0.99,
+    "discount": 0.995,
     "epsilon_start": 0.005,
     "epsilon_end": 0.005,
     "target_every": 10,

@@ -119,7 +119,7 @@ class Scenario(Hardware):
     )
     traces: Traces | None = Field(
         None,
-        description="Recorded movement in place of Gauss-Markov: a path, or {path, format, max_gap_s, day_first, degrees}.",
+        description="Recorded movement: a path, or {path, format, max_gap_s, day_first, degrees}.",
     )
     mean_speed_mps: Speed = Field(1.5, ge=0, description="Users' mean speed.")
     speed_memory: Number = Field(0.99, ge=0, le=1, description="Gauss-Markov memory of the speed.")

@@ -120,7 +120,7 @@ def _charts(parts: dict[str, pd.DataFrame], rounds: dict[str, pd.DataFrame], sav
         for chart in part_charts(name, results, styles, alone="part" not in results)
     ]
     if len(savings):
-        caption = "How the savings of paper_ddqn move with parameters that the paper leaves out. Thin lines are the paper's values."
+        caption = "Savings of paper_ddqn along parameters that the paper leaves out. Thin lines are its values."
         charts.append(Chart("sensitivity", caption, sensitivity_figure(savings, styles), savings))
     name = _BEHAVIOUR_PART if _BEHAVIOUR_PART in parts else next(iter(parts), None)
     if name in rounds:

@@ -110,7 +110,7 @@ def _convergence(name: str, results: pd.DataFrame, keys: list[str], looks: Looks
     one_scenario = not any(key.startswith("scenario.") for key in keys)
     references = summarise(results[~learned & one_scenario], ["scheme"])
     shown, cut = _first_groups(curves, keys, _MAX_LINES)
-    caption = f"Objective of each checkpoint on the test episodes, after refinement, with misses per episode below. {_BANDS}{cut}"
+    caption = f"Each checkpoint on the test episodes after refinement, with misses per episode below. {_BANDS}{cut}"
     return Chart(
         name, caption, figures.convergence_figure(shown, keys, references, looks), pd.concat([curves, references])
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dtmec_ray.reporting.statistics import Interval, saving
+from dtmec_ray.reporting.statistics import Interval, saving, swept_keys
 
 OURS = "paper_ddqn"
 SAVINGS = {"paper_dqn": 0.07, "fixed_cpu": 0.11, "greedy": 0.59}
@@ -15,9 +15,9 @@ HOLDS, FAILS, UNCLEAR = "holds", "does not hold", "inconclusive"
 RULE = (
     "Every figure is a paired difference in the objective (energy plus miss penalty) on the same test episodes, "
     "as a share of the value compared against, with a 95% interval over training seeds. "
-    f"A saving holds if its whole interval is no more than {MARGIN * 100:.0f} points below the paper's value, and does not "
-    "hold if the whole interval is further below. A trend holds if its whole interval has the stated sign, and does not "
-    "hold if none of it has. Anything else is inconclusive. "
+    f"A saving holds if its whole interval is no more than {MARGIN * 100:.0f} points below the paper's value, "
+    "and does not hold if the whole interval is further below. A trend holds if its whole interval has the stated "
+    "sign, and does not hold if none of it has. Anything else is inconclusive. "
     "The parameters that the paper leaves out are ours, so a claim that fails here may hold under the authors' values."
 )
 _SIZE, _RATE = "scenario.task_mbit", "training.learning_rate"
@@ -144,7 +144,7 @@ def sensitivity(parts: dict[str, pd.DataFrame]) -> Iterator[dict[str, object]]:
         if not name.startswith("sensitivity_"):
             continue
         selected = results[results["selected"]]
-        for key in (c for c in selected if str(c).startswith("scenario.") and selected[c].notna().any()):
+        for key in swept_keys(selected):
             for value, rows in selected.groupby(key):
                 for rival, paper in SAVINGS.items():
                     ours, theirs = rows[rows["scheme"] == OURS], rows[rows["scheme"] == rival]

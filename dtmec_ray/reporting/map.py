@@ -49,9 +49,19 @@ def _draw_world(axes: Axes, solution: Solution) -> None:
     instance = solution.instance
     axes.plot(*instance.user_xy.transpose(2, 0, 1), color="#bbbbbb", linewidth=0.5, zorder=1)
     size = 14 if instance.devices < 40 else 5
-    axes.scatter(*instance.hover_xy.T, s=22, marker="+", color="#777777", linewidths=0.6, label="hover point", zorder=3)
     axes.scatter(
-        *instance.device_xy.T,
+        instance.hover_xy[:, 0],
+        instance.hover_xy[:, 1],
+        s=22,
+        marker="+",
+        color="#777777",
+        linewidths=0.6,
+        label="hover point",
+        zorder=3,
+    )
+    axes.scatter(
+        instance.device_xy[:, 0],
+        instance.device_xy[:, 1],
         s=size,
         marker="s",
         facecolors="white",
@@ -60,7 +70,15 @@ def _draw_world(axes: Axes, solution: Solution) -> None:
         label="device",
         zorder=4,
     )
-    axes.scatter(*instance.base_station_xy, s=40, marker="^", color="black", label="base station", zorder=4)
+    axes.scatter(
+        instance.base_station_xy[0],
+        instance.base_station_xy[1],
+        s=40,
+        marker="^",
+        color="black",
+        label="base station",
+        zorder=4,
+    )
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     axes.grid(visible=False)
     keys = [*axes.collections, Line2D([], [], color="black", marker="*", label="UAV route")]
@@ -82,7 +100,8 @@ def _draw_tasks(axes: Axes, solution: Solution, first_slot: int, end_slot: int) 
         some = task[plan.mode[task] == mode]
         colour, marker = MODE_LOOKS[mode.name.lower()]
         axes.scatter(
-            *user_xy[some].T,
+            user_xy[some, 0],
+            user_xy[some, 1],
             s=3 if whole else 16,
             color=colour,
             marker=marker,

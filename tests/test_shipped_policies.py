@@ -1,0 +1,49 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+import dtmec_ray
+from tests.helpers import CASES
+
+OTHER_LAYOUT = {"area_m": [1200, 1200], "devices": {"grid": [3, 2]}, "hover_points": {"grid": [4, 5]}}
+
+
+def ratio(results):
+    return results["objective_j"].mean() / results["lower_bound_j"].mean()
+
+
+@pytest.mark.parametrize(
+    ("keys", "limit"), [({}, 1.02), ({"users": 12}, 1.05), ({"task_mbit": 150}, 1.05), (OTHER_LAYOUT, 1.05)]
+)
+def test_one_set_of_weights_is_near_the_optimum_everywhere(keys, limit):
+    twin, myopic = (dtmec_ray.evaluate(policy, **keys) for policy in ("twin_ddqn", "myopic"))
+    assert ratio(twin) < min(limit, ratio(myopic))
+    assert twin["misses"].sum() <= (myopic["misses"].sum() if keys else 0)
+
+
+def test_the_battery_policy_rations_its_budgets():
+    results = dtmec_ray.evaluate("twin_ddqn_battery", "battery")
+    assert ratio(results) < 1.08
+    assert results["misses"].mean() / 600 < 0.001
+
+
+@pytest.mark.parametrize(
+    ("arguments", "absent"),
+    [
+        (["--help"], ["ray", "torch"]),
+        (["solve", str(CASES / "small.json"), "--policy", "optimal", "--allocation", "alternating"], ["ray", "torch"]),
+        (["solve", str(CASES / "small.json"), "--policy", "twin_ddqn"], ["ray"]),
+    ],
+)
+def test_light_commands_import_nothing_heavy(arguments, absent):
+    code = (
+        f"import sys, json, pickle; sys.argv[1:] = {arguments}; pickle.loads = pickle.load = None\n"
+        "from dtmec_ray.cli.main import main\n"
+        "try: main()\n"
+        "except SystemExit as stop: print(json.dumps([stop.code, list(sys.modules)]))"
+    )
+    status, modules = json.loads(subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1])
+    assert not status
+    assert not set(absent) & set(modules)
