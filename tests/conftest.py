@@ -16,3 +16,22 @@ settings.load_profile("seeded")
 def ray_here():
     with embedded_ray(cpus=1):
         yield
+
+
+@pytest.fixture
+def mock_aws(monkeypatch):
+    """A moto server on loopback, which this process and its children take for AWS."""
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    settings = {
+        "ACCESS_KEY_ID": "test",
+        "SECRET_ACCESS_KEY": "test",
+        "DEFAULT_REGION": "us-west-2",
+        "EC2_METADATA_DISABLED": "true",
+    }
+    for key, value in (settings | {"ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}"}).items():
+        monkeypatch.setenv(f"AWS_{key}", value)
+    yield
+    server.stop()

@@ -187,7 +187,8 @@ def test_training_validation_and_test_use_separate_parts(tmp_path):
 
 def test_geolife(tmp_path):
     header = "Geolife trajectory\nWGS 84\nAltitude is in Feet\nReserved 3\n0,2,255,My Track,0,0,2,8421376\n0\n"
-    rows = "39.9,116.3,0,492,39744.9998842593,2008-10-23,23:59:50\n39.92,116.34,0,-777,39745.0001157407,2008-10-24,00:00:10\n"
+    rows = "39.9,116.3,0,492,39744.9998842593,2008-10-23,23:59:50\n"
+    rows += "39.92,116.34,0,-777,39745.0001157407,2008-10-24,00:00:10\n"
     write(tmp_path / "000" / "Trajectory" / "a.plt", (header + rows).replace("\n", "\r\n"))
     write(tmp_path / "000" / "labels.txt", "Start Time\tEnd Time\tTransportation Mode\n")
     assert np.array(pieces(tmp_path)) == pytest.approx(np.array([[[116.3, 39.9], [116.32, 39.91], [116.34, 39.92]]]))

@@ -7,7 +7,6 @@ import subprocess
 import boto3
 import pandas as pd
 import pytest
-from moto.server import ThreadedMotoServer
 
 import dtmec_ray
 from dtmec_ray.errors import RunError
@@ -44,8 +43,9 @@ def test_a_diverging_trial_and_a_failing_refinement_fail_the_run_and_spare_the_r
         ("local", 1e-3),
         ("local", 1e12),
     }
+    # Mended code may take the place of code that gave no result, but not of code that did.
     (tmp_path / "broken.py").write_text("class Broken:\n    def choose(self, decision):\n        return 0\n")
-    assert "0 trials" not in cli("run", "out/config.yaml", "--out", "out", "--dry-run").out
+    assert "1 trials to train (1 done)" in cli("run", "out/config.yaml", "--out", "out", "--dry-run").out
 
 
 def test_a_full_disk_is_named_and_the_run_resumes_with_more_room(tmp_path):
@@ -80,24 +80,9 @@ def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
     )
 
 
-@pytest.fixture
-def bucket(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-        "DEFAULT_REGION": "us-east-1",
-        "EC2_METADATA_DISABLED": "true",
-    }
-    for key, value in (settings | {"ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}"}).items():
-        monkeypatch.setenv(f"AWS_{key}", value)
-    boto3.client("s3").create_bucket(Bucket="runs")
-    yield "s3://runs/a"
-    server.stop()
-
-
-def test_a_study_runs_in_s3_and_holds_a_lease_there(bucket):
+def test_a_study_runs_in_s3_and_holds_a_lease_there(mock_aws):
+    bucket = "s3://runs/a"
+    boto3.client("s3").create_bucket(Bucket="runs", CreateBucketConfiguration={"LocationConstraint": "us-west-2"})
     results = dtmec_ray.run(SHORT, bucket, cpus=1)
     assert len(results) == (5 + 1) * 2
     keys = {entry["Key"] for entry in boto3.client("s3").list_objects_v2(Bucket="runs")["Contents"]}

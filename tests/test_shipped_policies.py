@@ -24,7 +24,9 @@ def test_one_set_of_weights_is_near_the_optimum_everywhere(keys, limit):
 
 
 def test_the_battery_policy_rations_its_budgets():
-    results = dtmec_ray.evaluate("twin_ddqn_battery", "battery")
+    results = dtmec_ray.evaluate(
+        "twin_ddqn_battery", "battery", episodes=200
+    )  # Drops are rare and dear, so 50 say little.
     assert ratio(results) < 1.08
     assert results["misses"].mean() / 600 < 0.001
 

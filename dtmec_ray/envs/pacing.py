@@ -1,7 +1,8 @@
 """How far each budget is ahead of the clock, and what the training reward charges for that.
 
 A flat battery bites hundreds of steps later, beyond the discount's reach; the charge brings it
-forward. The constants were chosen on validation episodes of the `battery` scenario.
+forward. Flight is not charged, since its return comes as late and would be undervalued.
+The constants were chosen on validation episodes of the `battery` scenario.
 """
 
 import numpy as np
@@ -10,21 +11,27 @@ from dtmec_ray.allocation.budgets import budgets_j
 from dtmec_ray.arrays import Floats
 from dtmec_ray.planning.episodes import Episodes
 
-MAX_PRESSURE = 3.0
+_MAX_PRESSURE = 3.0
 # For a user, and for a device or the UAV.
-_PRICE_ON_PACE = (1.0, 1.8)
-_STEEPNESS = (6.0, 2.0)
+_PRICE_ON_PACE = (1.0, 1.9)
+_STEEPNESS = (5.3, 2.7)
 
 
-def budget_pressure(episodes: Episodes) -> Floats:
-    """[E, M + K + 1] What should be left of each budget over what is: 1 on pace, 0 without a budget."""
-    whole_j = budgets_j(episodes.layout)
-    time_left = 1 - episodes.task / episodes.layout.tasks
+def budget_pressure(episodes: Episodes, least_j: Floats) -> Floats:
+    """[E, M + K + 1] What should be left of each budget over what is: 1 on pace, 0 without a budget.
+
+    `least_j` [E, M] is the least that each user could lately have spent on a task.
+    """
+    layout = episodes.layout
+    whole_j = budgets_j(layout)
+    time_left = 1 - episodes.task / layout.tasks
     # A user may yet wander far from every helper, and a flat one drops tasks. Its reserve
     # follows the root of the time left, as the spread of its future needs does.
-    share = _by_budget(episodes, (0.56 * time_left + 0.43 * time_left**0.5 + 0.09, time_left + 0.02))
-    needed_j = np.where(np.isfinite(whole_j), np.maximum(whole_j, 1e-9), 0) * share
-    return np.minimum(needed_j / np.maximum(episodes.left_j, 1e-12), MAX_PRESSURE)
+    share = _by_budget(episodes, (0.31 * time_left + 0.24 * time_left**0.5 + 0.09, time_left + 0.02))
+    bounded = np.isfinite(whole_j)
+    needed_j = np.tile(np.where(bounded, np.maximum(whole_j, 1e-9), 0) * share, (episodes.size, 1))
+    needed_j[:, : layout.users] += 0.72 * least_j * layout.slots * time_left
+    return np.minimum(needed_j / np.maximum(episodes.left_j, 1e-12), _MAX_PRESSURE)
 
 
 def pacing_prices(episodes: Episodes, pressure: Floats) -> Floats:

@@ -12,6 +12,7 @@ from dtmec_ray.planning.route import cost_by_point_j
 # Beyond this many typical tasks' worth, one task's cost no longer tells hover points apart.
 _MAX_REGRET = 10.0
 _MEMORY = np.array([0.8, 0.98])
+_NEED_MEMORY = 0.8
 _HORIZON_SLOTS = np.array([6, 30])
 
 
@@ -26,6 +27,7 @@ class TwinView:
         self._episodes = episodes
         self._slot = -1
         self._typical_j = np.zeros((episodes.size, 1))
+        self._least_j = np.zeros((episodes.size, episodes.layout.users))
         self._means_j = np.zeros((len(_MEMORY), episodes.size, episodes.layout.points))
 
     def write(self, out: Floats32) -> None:
@@ -49,7 +51,7 @@ class TwinView:
             pressure = self._pressure
             out[:, context + 2] = pressure[:, : layout.users].max(axis=1)
             out[:, context + 3] = pressure[:, -1]
-            spends = np.hstack([episodes.user_spend_j, episodes.helper_spend_j]) / self._unit_j
+            spends = np.hstack([episodes.user_spend_j, episodes.task_helper_j[episodes.task]]) / self._unit_j
             out[:, state + 2 :] = np.hstack([spends, pressure[:, user, None], pressure[:, layout.users :]])
 
     def reward(self, options: Ints) -> Floats:
@@ -58,7 +60,7 @@ class TwinView:
         cost_j = episodes.cost_j[rows, options]
         if episodes.has_budgets:
             cost_j += self._prices[:, episodes.user] * episodes.user_spend_j[rows, options]
-            cost_j += self._prices[rows, episodes.payer[options]] * episodes.helper_spend_j[rows, options]
+            cost_j += self._prices[rows, episodes.payer[options]] * episodes.task_helper_j[episodes.task, rows, options]
             cost_j[options == DROP] = episodes.layout.constants.miss_penalty_j
         return (self._floor_j[episodes.user, :, 0] - cost_j) / self._unit_j[:, 0]
 
@@ -70,13 +72,14 @@ class TwinView:
         energy_j = cost_j - layout.constants.miss_penalty_j * episodes.task_late[tasks]
         self._typical_j += (energy_j.min(axis=2).mean(axis=0)[:, None] - self._typical_j) / (slot + 1)
         self._unit_j: Floats = np.maximum(self._typical_j, 1e-12)
-        flight_j = layout.flight_j
         if episodes.has_budgets:
-            self._pressure = budget_pressure(episodes)
+            least_j = np.where(episodes.task_late[tasks], np.inf, episodes.task_user_j[tasks]).min(axis=2).T
+            least_j = np.where(np.isfinite(least_j), least_j, self._least_j)
+            self._least_j += (least_j - self._least_j) * max(1 - _NEED_MEMORY, 1 / (slot + 1))
+            self._pressure = budget_pressure(episodes, self._least_j)
             self._prices = prices = pacing_prices(episodes, self._pressure)
             cost_j = cost_j + prices[:, : layout.users].T[..., None] * episodes.task_user_j[tasks]
             cost_j += prices[:, episodes.payer[:-1]] * episodes.task_helper_j[tasks]
-            flight_j = flight_j * (1 + prices[:, -1, None, None])
         self._floor_j: Floats = cost_j.min(axis=2, keepdims=True)
 
         regret_j = np.minimum(cost_by_point_j(layout, cost_j) - self._floor_j, _MAX_REGRET * self._unit_j)  # [M, E, Q]
@@ -85,7 +88,7 @@ class TwinView:
         self._means_j += (slot_j - self._means_j) * np.maximum(1 - _MEMORY, 1 / (slot + 1))[:, None, None]
         ahead_j = self._means_j * np.minimum(layout.slots - 1 - slot, _HORIZON_SLOTS)[:, None, None]
         # From each point: the least of one flight plus the cost at the point where it lands.
-        reach_j = [(stay_j[:, None, :] + flight_j).min(axis=2) for stay_j in (*rest_j, *ahead_j)]
+        reach_j = [(stay_j[:, None, :] + layout.flight_j).min(axis=2) for stay_j in (*rest_j, *ahead_j)]
         features_j = (rest_j, np.array(reach_j[:-2]), *self._means_j, reach_j[-2] / 2, reach_j[-1] / 8)
         points = np.stack(np.broadcast_arrays(*features_j), axis=-1) / (4 * self._unit_j[..., None])
         self._points: Floats = points.reshape(layout.users, episodes.size, -1)

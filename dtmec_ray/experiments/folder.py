@@ -61,7 +61,10 @@ def fit_into(work: Work, store: Store) -> Work:
         work = plan_work(replace(study, parts=load_study(joined).parts))
     keys = {_identity(cell): cell["key"] for cell in _cells(work)}
     for cell in manifest["cells"] if manifest else ():
-        if keys.get(_identity(cell), cell["key"]) != cell["key"]:
+        # Code that never gave a result may be mended in place.
+        if keys.get(_identity(cell), cell["key"]) != cell["key"] and store.exists(
+            records.evaluation_file(cell["key"], 0)
+        ):
             raise _conflict(store, [f"{cell['scheme']}: a data file, module or saved policy that it uses has changed"])
     return work
 

@@ -5,6 +5,8 @@ import logging
 import os
 import secrets
 import site
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -58,8 +60,8 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
             token_path().write_text(secrets.token_hex(32))
         os.environ["RAY_AUTH_TOKEN_PATH"] = str(token_path())
     before = set(psutil.Process().children())
-    started: set[psutil.Process] = set()
-    with tempfile.TemporaryDirectory(prefix="dtmec-") as home:
+    reaper = None
+    with tempfile.TemporaryDirectory(prefix="dtmec-", ignore_cleanup_errors=True) as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
         direct = ",".join(
             filter(None, (os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1,localhost"))
@@ -77,16 +79,16 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
                     object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().available // 8),
                     logging_level=logging.WARNING,
                 )
-            started = set(psutil.Process().children()) - before
+            started = [str(process.pid) for process in set(psutil.Process().children()) - before]
+            script = Path(__file__).with_name("reaper.py")
+            reaper = subprocess.Popen(
+                [sys.executable, "-P", script, home, *started], stdin=subprocess.PIPE, start_new_session=True
+            )
             yield context.dashboard_url if dashboard else None
         finally:
-            for process in list(started):
-                with contextlib.suppress(psutil.NoSuchProcess):
-                    started.update(process.children(recursive=True))
             ray.shutdown()
-            for process in started:
-                with contextlib.suppress(psutil.NoSuchProcess):
-                    process.kill()
+            if reaper:
+                reaper.communicate()
 
 
 @contextlib.contextmanager

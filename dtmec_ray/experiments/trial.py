@@ -1,6 +1,8 @@
 """The Tune trial: trains, validates and checkpoints into the run folder, and resumes from it."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -84,7 +86,6 @@ class Trial(tune.Trainable):
                 print(f"{name}: the checkpoint after {record.episodes} episodes is unusable: {describe(error)}")
                 record.checkpoints.pop()
                 trainer.close()
-        self._clock_s = time.process_time()
         return trainer
 
     def _advance(self, trainer: "Trainer") -> dict[str, Any]:
@@ -92,8 +93,9 @@ class Trial(tune.Trainable):
         result: dict[str, Any] = {}
         if len(record.checkpoints) < len(stops):
             stop, until_s = stops[len(record.checkpoints)], time.monotonic() + _MIN_STEP_S
-            while trainer.episodes < stop and time.monotonic() < until_s:
-                result = trainer.advance()
+            with self._counted():
+                while trainer.episodes < stop and time.monotonic() < until_s:
+                    result = trainer.advance()
             if trainer.episodes >= stop:
                 result |= self._checkpoint(trainer, stop, last=stop == stops[-1])
         done = len(record.checkpoints) == len(stops)
@@ -107,15 +109,22 @@ class Trial(tune.Trainable):
             "timesteps_total": trainer.env_steps,
         }
 
+    @contextlib.contextmanager
+    def _counted(self) -> Iterator[None]:
+        """Add to the CPU time that went to training and scoring, as against start-up and saving."""
+        started_s = time.process_time()
+        yield
+        self._record.busy_s += time.process_time() - started_s
+
     def _checkpoint(self, trainer: "Trainer", episodes: int, *, last: bool) -> dict[str, float]:
         """Save the policy, then the archive, then the record that names them."""
         job, record, store = self._job, self._record, self._assignment.store
         origin = {"seed": job.seed, "train_episodes": episodes, "training": job.training.model_dump(mode="json")}
         policy = trainer.policy(origin)
         cases = held_out(job.world, "validation", job.evaluation.validation_episodes)
-        rows = [
-            s.summary for s in solve_cases(cases, decider_for(policy), job.agent.allocation, job.evaluation.tolerance)
-        ]
+        with self._counted():
+            solutions = solve_cases(cases, decider_for(policy), job.agent.allocation, job.evaluation.tolerance)
+            rows = [solution.summary for solution in solutions]
         validation = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
         validation["gap"] = validation["objective_j"] / max(validation["lower_bound_j"], 1e-300) - 1
 
@@ -125,8 +134,6 @@ class Trial(tune.Trainable):
         if episodes:
             store.write(record.archive(episodes), trainer.checkpoint(with_replay=not last))
         record.checkpoints.append(Checkpoint(episodes, folder, policy_digest(policy.contents().values()), validation))
-        record.busy_s += time.process_time() - self._clock_s
-        self._clock_s = time.process_time()
         record.save(store)
         record.prune(store, _KEPT_ARCHIVES)
         return validation

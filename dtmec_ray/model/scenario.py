@@ -200,7 +200,7 @@ def expand_base(data: Mapping[str, Any], folder: Path, parents: tuple[Path, ...]
 
 def anchor_path(key: str, value: Any, folder: Path) -> Any:
     """`value`, with the file that the scenario key names taken as relative to `folder`."""
-    if key == "traces" and isinstance(value, str):
+    if key == "traces" and isinstance(value, str | Path):
         value = {"path": value}
     if key == "traces" and isinstance(value, Mapping) and "path" in value:
         return {**value, "path": anchor_path("traces.path", value["path"], folder)}

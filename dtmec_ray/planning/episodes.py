@@ -18,7 +18,6 @@ class Episodes:
 
     cost_j: Floats  # With flight and miss penalty.
     allowed: Bools
-    helper_spend_j: Floats  # What each option takes from its helper's budget; set only under budgets.
 
     def __init__(self, costs: Sequence[OptionCosts]) -> None:
         self.costs = costs
@@ -78,7 +77,7 @@ class Episodes:
         cost_j = np.where(served, self.cost_j[rows, options], self.layout.constants.miss_penalty_j)
         if self.has_budgets:
             self.left_j[:, self.user] -= served * self.user_spend_j[rows, options]
-            self.left_j[rows, self.payer[options]] -= served * self.helper_spend_j[rows, options]
+            self.left_j[rows, self.payer[options]] -= served * self._helper_spend_j[rows, options]
         self.options[:, self.task] = options
         point = self.layout.option_point[options]
         airborne = point >= 0
@@ -94,9 +93,9 @@ class Episodes:
         self.cost_j = self.task_cost_j[self.task] + flight_j
         self.allowed = self._reachable[self.point] | ~self.pinned[:, None]
         if self.has_budgets:
-            self.helper_spend_j = self.task_helper_j[self.task] + flight_j
+            self._helper_spend_j = self.task_helper_j[self.task] + flight_j
             self.allowed &= self.user_spend_j <= self.left_j[:, self.user, None]
-            self.allowed &= self.helper_spend_j <= self.left_j[:, self.payer[:-1]]
+            self.allowed &= self._helper_spend_j <= self.left_j[:, self.payer[:-1]]
 
 
 # A controller is set up on fresh episodes, with a seed for each, and then asked for each task's options.

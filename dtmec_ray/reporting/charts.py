@@ -21,7 +21,7 @@ _PAPER_FIGURES = {
     "energy_vs_user_cpu": ("scenario.user_max_cpu_hz", "objective_j"),
 }
 _MAX_PANELS, _MAX_LINES = 6, 16
-_BANDS = "Bands are 95% intervals over training seeds, or over episodes for schemes that do not train."
+_BARS = "Bars are 95% intervals over training seeds, or over episodes for schemes that do not train."
 _MODES = {"local_mode_j": "local", "device_mode_j": "device", "uav_mode_j": "UAV", "relay_mode_j": "relay"}
 _PARTS = {f"{part}_j": part.replace("_", " ").replace("cpu", "CPU").replace("uav", "UAV") for part in PARTS}
 
@@ -100,7 +100,7 @@ def _sweep(name: str, summary: pd.DataFrame, x: str, metric: str, keys: list[str
     if panels and not summary.duplicated(["scheme", *panels]).any():
         panels = []  # Random search: no two points share the other keys, so one panel shows them all.
     shown, cut = _first_groups(summary, panels, _MAX_PANELS)
-    caption = f"{axis(metric)[0]} against {axis(x)[0]}, with misses per episode below. {_BANDS}{cut}"
+    caption = f"{axis(metric)[0]} against {axis(x)[0]}, with misses per episode below. {_BARS}{cut}"
     return Chart(name, caption, figures.sweep_figure(shown, x, panels, metric, looks), summary)
 
 
@@ -110,7 +110,7 @@ def _convergence(name: str, results: pd.DataFrame, keys: list[str], looks: Looks
     one_scenario = not any(key.startswith("scenario.") for key in keys)
     references = summarise(results[~learned & one_scenario], ["scheme"])
     shown, cut = _first_groups(curves, keys, _MAX_LINES)
-    caption = f"Each checkpoint on the test episodes after refinement, with misses per episode below. {_BANDS}{cut}"
+    caption = f"Each checkpoint on the test episodes after refinement, with misses per episode below. {_BARS}{cut}"
     return Chart(
         name, caption, figures.convergence_figure(shown, keys, references, looks), pd.concat([curves, references])
     )

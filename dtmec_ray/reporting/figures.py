@@ -9,6 +9,7 @@ import seaborn as sns
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from dtmec_ray.reporting.style import COLUMN_IN, axis
 
@@ -59,41 +60,52 @@ def sweep_figure(summary: pd.DataFrame, x: str, panels: list[str], metric: str, 
 def convergence_figure(curves: pd.DataFrame, keys: list[str], references: pd.DataFrame, looks: Looks) -> Figure:
     """A panel for each scheme that trains, with a line for each point of `keys` in shades of its colour."""
     groups = list(curves.groupby("scheme", sort=False))
-    figure, pairs = _panels(
-        len(groups), legend_rows=(references["scheme"].nunique() + 2) // 3 if len(references) else 0
-    )
+    figure, pairs = _panels(len(groups), legend_rows=(len(references) + 1) // 2)
     for (scheme, rows), (top, bottom) in zip(groups, pairs, strict=True):
-        lines = split_by(rows, keys)
-        colour = looks[str(scheme)]["color"]
-        shades = sns.blend_palette(
-            [sns.set_hls_values(colour, l=0.15), colour, sns.set_hls_values(colour, l=0.7)], max(len(lines), 2)
-        )
+        lines, colour = split_by(rows, keys), looks[str(scheme)]["color"]
+        shades = sns.blend_palette(["black", colour, "white"], 101)
         for index, (label, line) in enumerate(lines):
             marker, dashes = _RATE_LOOKS[index % len(_RATE_LOOKS)]
-            look = {
-                "color": shades[index] if keys else colour,
-                "marker": marker,
-                "linestyle": dashes,
-                "markersize": 2.5,
-            }
-            _line(top, bottom, line, "train_episodes", "objective_j", label=label, **look)
+            shade = shades[15 + 55 * index // (len(lines) - 1)] if len(lines) > 1 else colour
+            look = {"color": shade, "marker": marker, "linestyle": dashes, "markersize": 3}
+            _line(
+                top,
+                bottom,
+                line,
+                "train_episodes",
+                "objective_j",
+                label=label.rpartition(" = ")[2] if len(keys) == 1 else label,
+                **look,
+            )
+        # An untrained network can cost a hundred times more, which would flatten all that follows.
+        trained, title = rows[rows["train_episodes"] > 0], str(scheme)
+        start_j = rows.loc[rows["train_episodes"] == 0, "objective_j"].mean()
+        if start_j > 3 * trained["objective_j"].max():
+            rows, title = trained, f"{scheme} (untrained: {start_j:,.0f} J)"
+        near = (
+            references[references["objective_j"] < 1.3 * rows["objective_j"].max()] if len(references) else references
+        )
+        _finish(top, bottom, pd.concat([rows, near]), "train_episodes", "objective_j", title)
         if 1 < len(lines) <= 8:
-            top.legend(loc="upper right")
-        _finish(top, bottom, rows, "train_episodes", "objective_j", str(scheme))
-        low, high = top.get_ylim()
-        for reference in references.to_dict("records"):
-            if reference["objective_j"] < 1.5 * high:  # One far above the curves would flatten them.
-                look = looks[reference["scheme"]]
-                top.plot(
-                    [0, rows["train_episodes"].max()],
-                    [reference["objective_j"]] * 2,
-                    label=reference["scheme"],
-                    linewidth=0.8,
-                    **look,
-                )
-                low, high = min(low, reference["objective_j"] * 0.95), max(high, reference["objective_j"] * 1.05)
-        top.set_ylim(low, high)
-    _legend(figure, [top for top, _ in pairs], 3, only=set(references["scheme"]) if len(references) else set())
+            low, high = top.get_ylim()
+            top.set_ylim(low, high * (high / low) ** 0.3 if top.get_yscale() == "log" else high + 0.3 * (high - low))
+            name = axis(keys[0])[0] if len(keys) == 1 else None
+            top.legend(
+                loc="upper right", title=name, ncols=3 if name else 1, frameon=True, edgecolor="none", borderpad=0.2
+            )
+        for row in near.to_dict("records"):
+            top.plot([0, rows["train_episodes"].max()], [row["objective_j"]] * 2, linewidth=0.8, **looks[row["scheme"]])
+    handles = [
+        Line2D(
+            [],
+            [],
+            label=f"{row['scheme']}: {row['objective_j']:,.0f} J, {row['misses']:.3g} misses",
+            **looks[row["scheme"]],
+        )
+        for row in references.to_dict("records")
+    ]
+    if handles:
+        figure.legend(handles=handles, loc="outside upper center", ncols=2, fontsize=6)
     return figure
 
 
@@ -206,9 +218,8 @@ def _line(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, labe
         markeredgewidth=0,
         **look,
     )
-    top.fill_between(
-        along, rows[f"{metric}_low"].clip(lower=0), rows[f"{metric}_high"], color=look["color"], alpha=0.15, linewidth=0
-    )
+    errors = (rows[f"{metric}_high"] - rows[metric]).fillna(0)
+    top.errorbar(along, rows[metric], errors, fmt="none", ecolor=look["color"], elinewidth=0.6, capsize=1.5, alpha=0.6)
     bottom.plot(along, rows["misses"], markeredgewidth=0, **look)
 
 
@@ -217,7 +228,7 @@ def _finish(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, ti
     _scale(top, "y", rows[metric])
     # Follow the means: with few seeds, one wide interval would squash every line.
     low, high = rows[metric].min(), rows[metric].max()
-    margin = 0.1 * (high - low) or 0.1 * high or 1.0
+    margin = 0.12 * (high - low) or 0.1 * high or 1.0
     top.set_ylim((low / 1.4, high * 1.3) if top.get_yscale() == "log" else (max(0.0, low - margin), high + margin))
     _misses_axes(bottom, rows["misses"], x, rows[x])
 
@@ -247,8 +258,7 @@ def _scale(axes: Axes, which: str, values: pd.Series) -> None:
         side.set_minor_locator(ticker.NullLocator())
 
 
-def _legend(figure: Figure, axes: list[Axes], columns: int, only: set[str] | None = None) -> None:
+def _legend(figure: Figure, axes: list[Axes], columns: int) -> None:
     entries = {label: handle for each in axes for handle, label in zip(*each.get_legend_handles_labels(), strict=True)}
-    entries = {label: handle for label, handle in entries.items() if only is None or label in only}
     if entries:
         figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)

@@ -49,7 +49,7 @@ _AXES = {
     "training.learning_rate": ("Learning rate", 1.0),
     "train_episodes": ("Training episodes", 1.0),
     "round": ("Round of refinement", 1.0),
-    "objective_j": ("Energy + miss penalty (J)", 1.0),
+    "objective_j": ("Energy + penalty (J)", 1.0),
     "user_energy_j": ("Users' energy (J)", 1.0),
 }
 _UNITS = {"hz": "Hz", "w": "W", "j": "J", "s": "s", "m": "m", "mps": "m/s", "rad": "rad"}

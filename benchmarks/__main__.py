@@ -1,0 +1,39 @@
+"""python -m benchmarks [NAME...]: run each in a fresh process and merge the figures into out/speed.json."""
+
+import importlib
+import json
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+from dtmec_ray.experiments.ray_start import ONE_THREAD, prepare_embedded, usable_cpus
+
+NAMES = ("updates", "sizes", "sweep", "many_trials")
+OUT = Path(__file__).parent / "out" / "speed.json"
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    lines = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
+    return lines[0].partition(": ")[2] if lines else platform.processor()
+
+
+def main(names):
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"unknown benchmark {unknown.pop()}; choose from {', '.join(NAMES)}")
+    if len(names) > 1:
+        for name in names:
+            subprocess.run([sys.executable, "-m", "benchmarks", name], check=True)
+        return
+    os.environ.update(ONE_THREAD)
+    prepare_embedded()
+    figures = importlib.import_module(f"benchmarks.{names[0]}").measure()
+    print(json.dumps(figures, indent=2))
+    OUT.parent.mkdir(exist_ok=True)
+    earlier = json.loads(OUT.read_text()) if OUT.exists() else {}
+    OUT.write_text(json.dumps(earlier | {"hardware": f"{usable_cpus()} cores of {processor()}"} | figures, indent=2))
+
+
+main(sys.argv[1:] or NAMES)

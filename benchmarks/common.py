@@ -1,0 +1,45 @@
+"""What the benchmarks share."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+
+import psutil
+
+from dtmec_ray.inputs.yaml_files import dump_yaml
+
+
+def timed(function):
+    started_s = time.perf_counter()
+    function()
+    return time.perf_counter() - started_s
+
+
+def spread(values):
+    return {"median": statistics.median(values), "min": min(values), "max": max(values)}
+
+
+def run_study(study, folder, cores):
+    """Run `dtmec run` on that many cores. Returns wall time, useful CPU time, and the driver's CPU time and memory."""
+    folder.mkdir()
+    (folder / "study.yaml").write_text(dump_yaml(study))
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    started_s, peak_bytes, driver_s = time.perf_counter(), 0, 0.0
+    run = psutil.Popen(
+        [sys.executable, "-m", "dtmec_ray", "run", folder / "study.yaml", "--out", folder / "out"],
+        stdout=subprocess.DEVNULL,
+        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+    )
+    while run.poll() is None:
+        peak_bytes, driver_s = max(peak_bytes, run.memory_info().rss), sum(run.cpu_times()[:2])
+        time.sleep(0.2)
+    wall_s = time.perf_counter() - started_s
+    if run.returncode:
+        sys.exit("the study failed")
+    state = folder / "out" / "state"
+    files = [*state.glob("trials/*/record.json"), *state.glob("evaluations/*.json")]
+    useful_s = sum(json.loads(path.read_text())["busy_s"] for path in files)
+    return {"wall_s": wall_s, "useful_s": useful_s, "driver_cpu_s": driver_s, "driver_mb": peak_bytes / 1e6}

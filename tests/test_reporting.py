@@ -1,0 +1,112 @@
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+from scipy import stats
+
+from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, UNCLEAR, judge, verdict
+from dtmec_ray.reporting.statistics import Interval, interval, paired_difference, saving, summarise
+from tests.browser import open_page
+from tests.helpers import CASES, ROOT, cli
+
+PAPER_FIGURES = (
+    "convergence", "energy_vs_task_size", "energy_vs_users", "user_energy_vs_task_size",
+    "twin_vs_no_twin", "energy_vs_deviation", "energy_vs_user_cpu",
+)  # fmt: skip
+
+
+def rows(scheme, objective_j, **keys):
+    """`objective_j` is [seeds, episodes], or [episodes] for a scheme that does not train."""
+    trained = np.ndim(objective_j) == 2
+    table = [
+        {"scheme": scheme, "seed": seed if trained else None, "episode": episode, "objective_j": j, "energy_j": j}
+        for seed, episodes in enumerate(np.atleast_2d(objective_j))
+        for episode, j in enumerate(episodes)
+    ]
+    return pd.DataFrame(table).assign(user_energy_j=1, misses=0, lower_bound_j=10, selected=True, **keys)
+
+
+def test_the_interval_is_students():
+    values = [3.0, 5.5, 4.1, 9.0]
+    assert interval(values)[1:] == pytest.approx(stats.t.interval(0.95, 3, np.mean(values), stats.sem(values)))
+    assert np.isnan(interval([1.0]).low)
+
+
+def test_intervals_are_over_seeds_where_there_are_any_and_else_over_episodes():
+    results = pd.concat([rows("learned", [[10, 30], [12, 32], [14, 34]]), rows("rule", [10, 30])])
+    learned, rule = summarise(results, ["scheme"]).to_dict("records")
+    assert (learned["objective_j"], learned["gap"]) == pytest.approx((22, 1.2))
+    assert learned["objective_j_high"] == pytest.approx(22 + 4.302653 * 2 / 3**0.5)
+    assert rule["objective_j_high"] == pytest.approx(20 + 12.706205 * 10)
+
+
+def test_differences_are_paired():
+    first, second = [100.0, 220.0, 290.0], [99.0, 218.0, 287.0]
+    expected = stats.ttest_rel(first, second).confidence_interval()
+    assert paired_difference(rows("a", first), rows("b", second), "objective_j")[1:] == pytest.approx(expected)
+    by_seed = paired_difference(rows("a", np.c_[first]), rows("b", np.c_[second]), "objective_j")
+    assert by_seed[1:] == pytest.approx(expected)
+    assert saving(rows("a", [[40, 60], [40, 60]]), rows("b", [100, 300])) == pytest.approx((0.75, 0.75, 0.75))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "paper", "expected"),
+    [
+        (0.05, 0.2, 0.07, HOLDS),
+        (0.0, 0.2, 0.07, UNCLEAR),
+        (0.01, 0.03, 0.07, FAILS),
+        (0.01, 0.1, None, HOLDS),
+        (-0.1, 0.1, None, UNCLEAR),
+        (0, 0, None, FAILS),
+        (np.nan, np.nan, None, UNCLEAR),
+    ],
+)
+def test_the_rule_for_verdicts(low, high, paper, expected):
+    assert verdict(Interval((low + high) / 2, low, high), paper) == expected
+
+
+def test_claims_follow_the_results():
+    def at(size, scheme, j):
+        return rows(scheme, [[j], [j + 0.1], [j - 0.1]], **{"scenario.task_mbit": size})
+
+    results = pd.concat(
+        [at(100, "paper_ddqn", 90), at(100, "paper_dqn", 100), at(100, "greedy", 120), at(50, "paper_ddqn", 95)],
+        ignore_index=True,
+    )
+    judged = judge({"energy_vs_task_size": results})
+    assert judged["ours"].to_numpy() == pytest.approx([0.1, 0.25, -5 / 90])
+    assert list(judged["verdict"]) == [HOLDS, FAILS, FAILS]
+
+
+@pytest.mark.parametrize("name", ["paper", "convergence"])
+def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(tmp_path, name):
+    committed = ROOT / "results" / name
+    for file in ("config.yaml", "versions.json", "results.csv", "validation.csv", "refinement.csv"):
+        shutil.copy(committed / file, tmp_path)
+    code = (
+        "import sys; sys.modules['ray'] = sys.modules['torch'] = None; import dtmec_ray; dtmec_ray.report(sys.argv[1])"
+    )
+    subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
+    for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / path.relative_to(committed)), pd.read_csv(path))
+    pdf = (tmp_path / "figures" / "convergence.pdf").read_bytes()
+    assert (b"/FontFile2" in pdf, b"/Type3" in pdf, b"/MediaBox [ 0 0 252 " in pdf) == (True, False, True)
+
+
+def test_the_report_shows_its_figures_and_tables_in_a_browser():
+    with open_page((ROOT / "results" / "paper" / "report.html").as_uri()) as page:
+        for name in (*PAPER_FIGURES, "sensitivity", "energy_by_part", "energy_by_mode", "refinement"):
+            assert page.eval_on_selector(f"#figure-{name} img", "image => image.naturalWidth") == 875
+        assert page.locator("#claims tbody tr").count() == len(CLAIMS)
+        assert page.locator("#sensitivity tbody tr").count() == 27
+        assert page.locator("[src]:not([src^='data:']), link").count() == 0
+
+
+def test_the_map_as_a_still_and_as_an_animation(tmp_path):
+    for name, frames in (("map.png", 1), ("map.gif", 10)):
+        assert cli("solve", CASES / "late.json", "--policy", "optimal", "--plot", tmp_path / name).code == 0
+        assert Image.open(tmp_path / name).n_frames == frames
