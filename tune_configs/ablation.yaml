@@ -8,5 +8,5 @@ schemes:
   - {name: twin_ddqn, training: {episodes: 60, checkpoints: 3}}
   - optimal
 seeds: [0, 1, 2]
-training: {episodes: 200, batch_size: 128, steps_per_update: 12, checkpoints: 4}
+training: {episodes: 160, batch_size: 128, steps_per_update: 12, checkpoints: 4}
 evaluation: {validation_episodes: 20}

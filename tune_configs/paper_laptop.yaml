@@ -1,4 +1,4 @@
-# The same as `paper` with a far smaller training budget and 3 seeds; for a laptop.
+# The same as `paper` with 300 episodes at batch 128 and 3 seeds; about two hours on 2 cores.
 format: 1
 include:
   - convergence
@@ -12,5 +12,5 @@ include:
   - sensitivity_device_kappa
   - sensitivity_cpu_share
 seeds: [0, 1, 2]
-training: {episodes: 120, batch_size: 128, steps_per_update: 12, parallel_episodes: 20, checkpoints: 3}
-evaluation: {test_episodes: 20, validation_episodes: 5}
+training: {episodes: 300, batch_size: 128, checkpoints: 5}
+evaluation: {test_episodes: 30}

@@ -11,7 +11,7 @@ schemes:
   - myopic
   - optimal
 seeds: [0, 1]
-training: {episodes: 120, batch_size: 128, checkpoints: 3}
+training: {episodes: 120, batch_size: 128, steps_per_update: 12, checkpoints: 3}
 evaluation: {test_episodes: 20}
 sweep:
   training.learning_rate: [1e-3, 1e-4]

@@ -5,7 +5,7 @@ from itertools import pairwise
 from dtmec_ray.experiments.jobs import Cell, TrialJob
 
 _UPDATE_S = {"mlp": 1.4e-3, "twin": 2.6e-3}
-_SECONDS_PER_MULTIPLY = 2.2e-10
+_SECONDS_PER_MULTIPLY = 2.6e-10
 _LOCKSTEP_S = 6e-4
 _STOCK_TRANSITION_S = 2e-4
 _STOCK_STEP_S = 3e-3
