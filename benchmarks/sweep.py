@@ -8,7 +8,7 @@ from benchmarks.common import run_study
 STUDY = {
     "schemes": ["paper_ddqn"],
     "seeds": [0, 1, 2, 3],
-    "training": {"episodes": 60, "checkpoints": 2},
+    "training": {"episodes": 50, "checkpoints": 2},
     "sweep": {"training.learning_rate": [1e-3, 1e-4]},
 }
 

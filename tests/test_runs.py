@@ -193,7 +193,7 @@ def test_a_killed_trial_and_a_killed_refiner(clean, tmp_path):
     run = start(clean.study, tmp_path, "--cpus=1")
     wait_for(lambda: actor(run, "Refiner.refine"), pause_s=0.01).kill()
     wait_until_mid_trial(run, tmp_path)
-    wait_for(lambda: actor(run, "Trial")).kill()
+    wait_for(lambda: actor(run, "ray::Trial")).kill()
     stderr = run.communicate(timeout=600)[1]
     assert run.returncode == 0, stderr
     assert (tmp_path / "results.csv").read_bytes() == clean.csv

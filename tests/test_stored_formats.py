@@ -1,5 +1,6 @@
 """What format 1 wrote must keep opening. Never regenerate tests/formats: add a folder for a new version."""
 
+import json
 import shutil
 
 import pandas as pd
@@ -39,3 +40,14 @@ def test_a_damaged_policy_is_named(tmp_path):
     (folder / "weights.safetensors").write_bytes(b"12345")
     with pytest.raises(dtmec_ray.InputError, match=r"weights\.safetensors is damaged"):
         dtmec_ray.evaluate(folder, episodes=1)
+
+
+def test_results_of_other_weights_are_made_again_and_a_cut_policy_is_trained_again(tmp_path):
+    out = shutil.copytree(RUN, tmp_path / "run")
+    for path in out.glob("state/evaluations/*_000010.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"policy_sha256": "other"}))
+    plan = ["run", out / "config.yaml", "--out", out, "--dry-run"]
+    assert "0 trials to train (2 done), 2 refinements" in cli(*plan).out
+    assert set(dtmec_ray.load_results(out)["train_episodes"]) == {0}
+    next(out.glob("policies/twin*_ep10/weights.safetensors")).write_bytes(b"cut")
+    assert "1 trials to train (1 done), 2 refinements" in cli(*plan).out

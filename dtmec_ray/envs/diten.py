@@ -67,6 +67,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         self.action_space = gym.spaces.Discrete(self.shape.actions)
         self.observation_space = gym.spaces.Box(-BOUND, BOUND, (self.shape.features + self.shape.actions,), np.float32)
         self._batch: BatchEnv | None = None
+        self._observation: Floats32 = np.zeros(self.shape.features + self.shape.actions, dtype=np.float32)
 
     def batch(self, instances: list[Instance]) -> BatchEnv:
         """Several episodes of this env in lockstep."""

@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 
 from dtmec_ray.experiments.estimate import refinement_s, training_s
 from dtmec_ray.experiments.jobs import Cell, TrialJob, Work
-from dtmec_ray.experiments.records import Checkpoint, TrialRecord, evaluation_file, policy_digest
+from dtmec_ray.experiments.records import Checkpoint, TrialRecord, evaluation_file, load_evaluation, policy_digest
 from dtmec_ray.experiments.refine_job import RefineJob, RefinePolicy, StoredPolicy
 from dtmec_ray.experiments.store import Store
 from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE
@@ -16,7 +16,7 @@ class Backlog:
     def __init__(self, work: Work, names: dict[str, str], store: Store) -> None:
         self._store = store
         self._cells: dict[str, dict[str, Cell]] = defaultdict(dict)
-        self._seen: set[str] = set()
+        self._seen: dict[str, str] = {}  # The checksum of the policy behind each evaluation file.
         self.trials: dict[str, TrialJob] = {}
         self.refinements: deque[RefineJob] = deque()
         self.failures: dict[str, str] = {}
@@ -61,7 +61,9 @@ class Backlog:
         """Queue what the trial's checkpoints still need."""
         for checkpoint in record.checkpoints:
             for cell in self._cells[record.name].values():
-                policy = StoredPolicy(checkpoint.policy, cell.trial.agent.network if cell.trial else "")
+                policy = StoredPolicy(
+                    checkpoint.policy, checkpoint.sha256, cell.trial.agent.network if cell.trial else ""
+                )
                 self._queue(cell, f"{checkpoint.policy} ({cell.allocation})", checkpoint.episodes, policy)
         if record.name in self.trials:
             self._to_come[record.name] = self._refinements_to_come(record.name)
@@ -76,12 +78,13 @@ class Backlog:
 
     def _queue(self, cell: Cell, label: str, episodes: int, policy: RefinePolicy) -> None:
         file = evaluation_file(cell.key, episodes)
-        if file not in self._seen and self._store.read_json(file) is None:
+        sha256 = policy.sha256 if isinstance(policy, StoredPolicy) else ""
+        if self._seen.get(file) != sha256 and load_evaluation(self._store, file, sha256) is None:
             self.refinements.append(
                 RefineJob(f"refinement of {label}", file, cell.world, policy, cell.allocation, cell.evaluation)
             )
             self.queued += 1
-        self._seen.add(file)
+        self._seen[file] = sha256
 
     def _drop_damaged(self, record: TrialRecord) -> None:
         """Forget the checkpoints from the first whose policy is lost, so that they are trained again."""

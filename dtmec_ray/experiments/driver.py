@@ -74,4 +74,9 @@ def _work_off(backlog: Backlog, store: Store, cluster: Cluster) -> None:
 
         cores = ray.cluster_resources().get("CPU", 1.0)
         with progress_display(backlog, console, cores) as show:
-            run_backlog(backlog, store, embedded=not cluster.address, show=show)
+            try:
+                run_backlog(backlog, store, embedded=not cluster.address, show=show)
+            except (ray.exceptions.RayError, ray.tune.TuneError) as error:
+                raise RunError(
+                    f"Ray failed ({describe(error)}); see {LOG}, and run the same command to resume"
+                ) from error

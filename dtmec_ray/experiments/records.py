@@ -86,6 +86,14 @@ def evaluation_file(cell_key: str, episodes: int) -> str:
     return f"state/evaluations/{cell_key}_{episodes:06d}.json"
 
 
+def load_evaluation(store: Store, file: str, policy_sha256: str) -> list[dict[str, Any]] | None:
+    """A row for each test episode. None if they are missing, or are those of weights that were since retrained."""
+    result = store.read_json(file)
+    if result is None or result.get("policy_sha256", policy_sha256) != policy_sha256:
+        return None
+    return list(result["rows"])
+
+
 def load_manifest(store: Store) -> dict[str, Any] | None:
     """The run's `cells`, its `trials` by key, and `failures`; None where only the tables were kept."""
     manifest = store.read_json(MANIFEST)

@@ -16,6 +16,7 @@ class StoredPolicy:
     """A checkpoint's policy, which the refiner fetches from the run folder."""
 
     folder: str
+    sha256: str
     network: str | Plugin
 
     def fetch(self, store: Store) -> PolicyFiles:

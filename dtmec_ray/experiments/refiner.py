@@ -33,6 +33,8 @@ class Refiner:
                 for solution in solve_cases(cases, decider, job.allocation, job.evaluation.tolerance)
             ]
             result = {"rows": rows, "busy_s": time.process_time() - started_s, "node": ray.util.get_node_ip_address()}
+            if isinstance(job.policy, StoredPolicy):
+                result["policy_sha256"] = job.policy.sha256
             self._store.write_json(job.file, result)
         except Exception as error:
             return describe(error)

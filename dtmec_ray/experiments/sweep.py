@@ -139,8 +139,10 @@ def _tune(backlog: Backlog, assignment: Assignment, pump: Callable[..., None]) -
         TUNE_GLOBAL_CHECKPOINT_S=str(max(10, len(backlog.trials) // 4)),
         TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S="0",
     )
+    trainable = tune.with_parameters(Trial, assignment=assignment)  # Tune gives each one CPU.
+    trainable.__qualname__ = Trial.__name__  # What Ray's dashboard and `ps` show.
     tune.Tuner(
-        tune.with_resources(tune.with_parameters(Trial, assignment=assignment), {"cpu": 1}),
+        trainable,
         param_space={"trial": tune.grid_search(list(backlog.trials))},
         tune_config=tune.TuneConfig(
             scheduler=_AshaAmongRivals(backlog.trials),

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.records import Checkpoint, TrialRecord, evaluation_file, load_manifest
+from dtmec_ray.experiments.records import Checkpoint, TrialRecord, evaluation_file, load_evaluation, load_manifest
 from dtmec_ray.experiments.store import Store
 from dtmec_ray.inputs.yaml_files import dump_yaml
 
@@ -69,7 +69,7 @@ def gather(store: Store) -> Tables | None:
             keys = head | {"train_episodes": checkpoint.episodes, "selected": selected}
             if record:
                 validation.append(keys | {"status": record.status} | checkpoint.validation)
-            rows = (store.read_json(evaluation_file(cell["key"], checkpoint.episodes)) or {}).get("rows", [])
+            rows = load_evaluation(store, evaluation_file(cell["key"], checkpoint.episodes), checkpoint.sha256) or []
             rounds_j = [row.pop("rounds_j") for row in rows]
             results += [
                 keys | {"policy": checkpoint.policy, "episode": number} | row for number, row in enumerate(rows)

@@ -18,7 +18,18 @@ def read_times_s(table: Table, field: str, day_first: bool | None) -> Floats:
     """Seconds from an arbitrary origin. Dates without a zone are taken as UTC."""
     cells = table.columns[field].cells
     if not _DATE.match(cells[0]):
-        return table.numbers(field, "s")
+        seconds = table.numbers(field, "s")
+        steps = np.diff(np.unique(seconds))
+        if (
+            len(steps)
+            and seconds.min() > 25_000
+            and seconds.max() < 75_000
+            and np.quantile(steps, 0.25, method="lower") < 0.005
+        ):
+            raise table.fault(
+                field, 0, f"'{cells[0]}' looks like a spreadsheet's count of days; save it as a date and time"
+            )
+        return seconds
     if day_first is None:
         day_first = _order_shown(table, field)
     clock = bool(_CLOCK.fullmatch(cells[0]))

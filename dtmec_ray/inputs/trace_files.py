@@ -3,6 +3,7 @@
 import glob
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -103,7 +104,7 @@ def _read_csv(path: Path, day_first: bool | None) -> Reading:
     times = table.columns["time"].cells
     if "date" in table.columns and ":" in times[0] and not re.search(r"\d[/-]\d", times[0]):
         times[:] = map(" ".join, zip(table.columns["date"].cells, times, strict=True))
-    users = table.columns["user"].cells
+    users = [unicodedata.normalize("NFKC", cell) for cell in table.columns["user"].cells]
     if "" in users:
         raise table.fault("user", users.index(""), "the cell is empty")
     places = table_places(table)
