@@ -21,7 +21,7 @@ def test_quick_runs_from_a_clean_install(tmp_path, source):
         run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
         (package,) = tmp_path.glob("*.whl")
     run(sys.executable, "-m", "venv", "env")
-    run("env/bin/pip", "install", "--quiet", "--no-compile", "--constraint", ROOT / "constraints.txt", package)
+    run("env/bin/pip", "install", "--quiet", "--constraint", ROOT / "constraints.txt", package)
     run("env/bin/dtmec", "solve", CASES / "small.json", "--policy", "twin_ddqn")
     run(
         "env/bin/dtmec",

@@ -54,10 +54,7 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
             "set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 first to keep it on loopback"
         )
     if "RAY_AUTH_TOKEN" not in os.environ:
-        if not token_path().exists():
-            token_path().parent.mkdir(parents=True, exist_ok=True)
-            token_path().touch(mode=0o600)
-            token_path().write_text(secrets.token_hex(32))
+        _ensure_token(token_path())
         os.environ["RAY_AUTH_TOKEN_PATH"] = str(token_path())
     before = set(psutil.Process().children())
     reaper = None
@@ -79,6 +76,10 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
                     object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().available // 8),
                     logging_level=logging.WARNING,
                 )
+        except Exception as error:  # Ray raises plain exceptions here, such as on a machine too busy to start it.
+            ray.shutdown()
+            raise RunError(f"Ray did not start: {error}") from error
+        try:
             started = [str(process.pid) for process in set(psutil.Process().children()) - before]
             script = Path(__file__).with_name("reaper.py")
             reaper = subprocess.Popen(
@@ -109,6 +110,15 @@ def joined_ray(address: str) -> Iterator[None]:
 def enter_worker() -> None:
     """Give a trial or a refiner the user's own home back, where its S3 credentials are."""
     os.environ["HOME"] = os.environ.get(_REAL_HOME) or os.environ.get("HOME", "/")
+
+
+def _ensure_token(path: Path) -> None:
+    """Make a token unless there is one. Linking a finished file is safe when two runs start together."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft, contextlib.suppress(FileExistsError):
+            print(secrets.token_hex(32), end="", file=draft, flush=True)
+            os.link(draft.name, path)
 
 
 @contextlib.contextmanager
