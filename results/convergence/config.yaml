@@ -83,6 +83,32 @@ schemes:
     parallel_episodes: 10
     sampler: fast
     rllib: {}
+- name: twin_ddqn
+  algorithm: ddqn
+  network: twin
+  observation: twin
+  actions: full
+  allocation: joint
+  polls: false
+  training:
+    episodes: 20
+    checkpoints: 3
+    learning_rate: 0.001
+    batch_size: 128
+    steps_per_update: 12
+    hidden: [32, 32]
+    discount: 0.995
+    epsilon_start: 0.005
+    epsilon_decay: 0.0001
+    epsilon_end: 0.005
+    replay_size: 100000
+    learning_starts: 1000
+    target_every: 10
+    loss: huber
+    soft_clip_j: 3.0
+    parallel_episodes: 10
+    sampler: fast
+    rllib: {}
 - {name: myopic, policy: myopic, allocation: joint, polls: false}
 - {name: optimal, policy: optimal, allocation: joint, polls: false}
 seeds: [0, 1, 2]
