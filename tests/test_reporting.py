@@ -87,9 +87,7 @@ def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(tmp_path, n
     committed = ROOT / "results" / name
     for file in ("config.yaml", "versions.json", "results.csv", "validation.csv", "refinement.csv"):
         shutil.copy(committed / file, tmp_path)
-    code = (
-        "import sys; sys.modules['ray'] = sys.modules['torch'] = None; import dtmec_ray; dtmec_ray.report(sys.argv[1])"
-    )
+    code = "import sys, dtmec_ray; dtmec_ray.report(sys.argv[1]); assert not {'ray', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / path.relative_to(committed)), pd.read_csv(path))
