@@ -1,3 +1,4 @@
+import gzip
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import pytest
 from PIL import Image
 from scipy import stats
 
+import dtmec_ray
 from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, UNCLEAR, judge, verdict
 from dtmec_ray.reporting.statistics import Interval, interval, paired_difference, saving, summarise
 from tests.browser import open_page
@@ -85,14 +87,40 @@ def test_claims_follow_the_results():
 @pytest.mark.parametrize("name", ["paper", "convergence"])
 def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(tmp_path, name):
     committed = ROOT / "results" / name
-    for file in ("config.yaml", "versions.json", "results.csv", "validation.csv", "refinement.csv"):
-        shutil.copy(committed / file, tmp_path)
+    for pattern in ("config.yaml", "versions.json", "results.csv*", "validation.csv", "refinement.csv"):
+        shutil.copy(next(committed.glob(pattern)), tmp_path)
     code = "import sys, dtmec_ray; dtmec_ray.report(sys.argv[1]); assert not {'ray', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / path.relative_to(committed)), pd.read_csv(path))
     pdf = (tmp_path / "figures" / "convergence.pdf").read_bytes()
     assert (b"/FontFile2" in pdf, b"/Type3" in pdf, b"/MediaBox [ 0 0 252 " in pdf) == (True, False, True)
+
+
+@pytest.fixture
+def packed_run(tmp_path):
+    """A run's tables without its state, with results.csv through gzip."""
+    committed = ROOT / "results" / "convergence"
+    shutil.copy(committed / "config.yaml", tmp_path)
+    (tmp_path / "results.csv.gz").write_bytes(gzip.compress((committed / "results.csv").read_bytes()))
+    return tmp_path
+
+
+def test_a_gzipped_table_reads_as_the_plain_one_and_is_not_run_over(packed_run):
+    plain = pd.read_csv(ROOT / "results" / "convergence" / "results.csv")
+    pd.testing.assert_series_equal(dtmec_ray.load_results(packed_run)["objective_j"], plain["objective_j"])
+    refused = cli("run", "convergence", "--out", packed_run, "--dry-run")
+    assert (refused.code, "tables without its state" in refused.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:5000], lambda data: data[2:], lambda data: data[:10] + b"\xff" * 9 + data[19:]]
+)
+def test_a_damaged_gzipped_table_is_named(packed_run, damage):
+    path = packed_run / "results.csv.gz"
+    path.write_bytes(damage(path.read_bytes()))
+    refused = cli("report", packed_run)
+    assert (refused.code, "results.csv.gz: cannot be read" in refused.err) == (2, True)
 
 
 def test_the_report_shows_its_figures_and_tables_in_a_browser():

@@ -11,6 +11,7 @@ from dtmec_ray.experiments import records
 from dtmec_ray.experiments.jobs import Work, digest, plan_work
 from dtmec_ray.experiments.loading import Study, load_study
 from dtmec_ray.experiments.store import Store
+from dtmec_ray.experiments.tables import table_file
 from dtmec_ray.inputs.yaml_files import Source, dump_yaml, parse_yaml
 
 CONFIG, VERSIONS = "config.yaml", "versions.json"
@@ -37,11 +38,11 @@ def fit_into(work: Work, store: Store) -> Work:
     """`work`, joined with the seeds, schemes, sweep values and parts that the folder already has."""
     stored, study = stored_study(store), work.study
     if stored is None:
-        if store.exists("results.csv"):
-            raise InputError(f"{store.shown} holds a results.csv that is not from dtmec; choose another --out")
+        if foreign := table_file(store):
+            raise InputError(f"{store.shown} holds a {foreign} that is not from dtmec; choose another --out")
         return work
     manifest = records.load_manifest(store)
-    if manifest is None and store.exists("results.csv") and not store.exists("state/run_id"):
+    if manifest is None and table_file(store) and not store.exists("state/run_id"):
         raise InputError(
             f"{store.shown} holds a run's tables without its state, so it cannot be resumed; choose another --out"
         )

@@ -1,6 +1,8 @@
 """The tables of a run, gathered from its state."""
 
+import gzip
 import io
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,11 +41,16 @@ class Tables:
 
     @classmethod
     def load(cls, store: Store) -> "Tables":
-        """Read the CSV files."""
+        """Read the CSV files, each as it was written or after `gzip`."""
         tables = cls(*(_read_csv(store, f"{name}.csv") for name in ("results", "validation", "refinement")))
         if missing := [column for column in _NEEDED if column not in tables.results and not tables.results.empty]:
             raise InputError(f"{store.shown}/results.csv: the column '{missing[0]}' is missing")
         return tables
+
+
+def table_file(store: Store, name: str = "results.csv") -> str | None:
+    """The name under which the folder holds a table. The plain file wins, since a run writes that."""
+    return next((file for file in (name, f"{name}.gz") if store.exists(file)), None)
 
 
 def csv_text(frame: pd.DataFrame) -> str:
@@ -103,17 +110,21 @@ def _defused(value: Any) -> Any:
 
 
 def _read_csv(store: Store, name: str) -> pd.DataFrame:
-    data = store.read(name)
-    if data is None and name == "results.csv":
-        raise InputError(f"{store.shown} is not a run folder: it has no {name}")
-    if not (data or b"").strip():
+    file = table_file(store, name)
+    if file is None:
+        if name == "results.csv":
+            raise InputError(f"{store.shown} is not a run folder: it has no {name}")
         return pd.DataFrame()
     types: dict[str, Any] = {"part": str, "scheme": str, "policy": str, "seed": "Int64"}
     try:
+        data = store.read(file) or b""
+        data = data if file == name else gzip.decompress(data)
+        if not data.strip():
+            return pd.DataFrame()
         frame: pd.DataFrame = pd.read_csv(
-            io.BytesIO(data or b""), dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip"
+            io.BytesIO(data), dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip"
         )
-    except ValueError as error:
-        raise InputError(f"{store.shown}/{name}: cannot be read: {error}") from error
+    except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"{store.shown}/{file}: cannot be read: {error}") from error
     texts = {c: frame[c].str.removeprefix("'") for c in frame.columns if pd.api.types.is_string_dtype(frame[c])}
     return frame.assign(**texts)

@@ -13,7 +13,7 @@ from dtmec_ray.experiments.jobs import slug
 from dtmec_ray.experiments.records import MANIFEST
 from dtmec_ray.experiments.status import run_status
 from dtmec_ray.experiments.store import Store
-from dtmec_ray.experiments.tables import Tables, csv_text, gather
+from dtmec_ray.experiments.tables import Tables, csv_text, gather, table_file
 from dtmec_ray.reporting import claims, tabulate
 from dtmec_ray.reporting.charts import behaviour_charts, part_charts
 from dtmec_ray.reporting.figures import Chart, sensitivity_figure
@@ -85,7 +85,7 @@ def build_report(store: Store) -> Report:
     )
     store.write("report.html", html)
     files = [
-        "results.csv",
+        table_file(store) or "results.csv",
         *(["claims.csv"] if len(judged) else []),
         *(f"figures/{p['name']}.png" for p in pictures),
         "report.html",
