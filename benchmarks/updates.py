@@ -24,7 +24,7 @@ from dtmec_ray.model.layout import build_world
 from dtmec_ray.model.scenario import load_scenario
 from dtmec_ray.planning.solve import solve_cases
 
-ROUNDS, STEPS_PER_UPDATE, FEATURES, ACTIONS = 3, 6, 24, 27
+ROUNDS, STEPS_PER_UPDATE, FEATURES, ACTIONS = 7, 6, 24, 27
 WORLD = build_world(load_scenario("paper"))
 
 
@@ -63,7 +63,8 @@ def stable_baselines3(batch):
         seed=0,
     )
     model.learn(1200)
-    return lambda: timed(lambda: model.learn(2400, reset_num_timesteps=False)) * STEPS_PER_UPDATE / 2400
+    steps = 6000  # As many as a wave of ours.
+    return lambda: timed(lambda: model.learn(steps, reset_num_timesteps=False)) * STEPS_PER_UPDATE / steps
 
 
 def bare_torch(batch):
@@ -84,11 +85,14 @@ def bare_torch(batch):
 
 
 def race(batch):
-    contenders = {"ours_ddqn": rllib("ddqn", batch, 6000), "ours_dqn": rllib("dqn", batch, 6000)}
-    contenders["stock_rllib"] = rllib(
-        "ddqn", batch, 1200, sampler="stock", rllib={"min_sample_timesteps_per_iteration": 90}
-    )
-    contenders |= {"sb3": stable_baselines3(batch), "bare_torch": bare_torch(batch)}
+    # Those that are compared run back to back, since a shared machine's speed drifts within seconds.
+    contenders = {
+        "stock_rllib": rllib("ddqn", batch, 1200, sampler="stock", rllib={"min_sample_timesteps_per_iteration": 90}),
+        "ours_ddqn": rllib("ddqn", batch, 6000),
+        "bare_torch": bare_torch(batch),
+        "ours_dqn": rllib("dqn", batch, 6000),
+        "sb3": stable_baselines3(batch),
+    }
     rounds = [{name: run() for name, run in contenders.items()} for _ in range(ROUNDS)]
     pairs = {
         "vs_stock_rllib": ("stock_rllib", "ours_ddqn"),
