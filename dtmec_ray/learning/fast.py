@@ -43,9 +43,8 @@ class LeanLearner(DQNTorchLearner):
 
     def update_on(self, batch: dict[str, Tensor], env_steps: int) -> float:
         """One gradient step, and a copy to the target network when one is due. Returns the loss."""
-        forward = self.module[DEFAULT_MODULE_ID].q_for_loss(
-            batch
-        )  # forward_train would walk every layer to set its mode.
+        # forward_train would walk every layer to set its mode.
+        forward = self.module[DEFAULT_MODULE_ID].q_for_loss(batch)
         loss = self.compute_loss_for_module(
             module_id=DEFAULT_MODULE_ID, config=self.config, batch=batch, fwd_out=forward
         )

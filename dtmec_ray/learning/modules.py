@@ -14,6 +14,7 @@ from torch import Tensor
 
 from dtmec_ray.arrays import Floats32, Ints
 from dtmec_ray.learning.networks import MaskedQ, mlp
+from dtmec_ray.planning.baselines import pick_allowed
 
 Batch = dict[str, Any]
 # Under the twin observation, options this many typical tasks dearer than the best are not explored.
@@ -56,8 +57,7 @@ class MaskedDQNModule(_MaskedModule, QNetAPI):
             if self.shape.observation == "twin" and self.shape.action_set == "full":
                 regret = np.where(open_, observation[:, : self.shape.options], np.inf)
                 open_ &= regret <= regret.min(axis=1, keepdims=True) + _EXPLORED_REGRET
-            rank = open_.cumsum(axis=1)
-            actions = np.where(wild, (rank > (pick * rank[:, -1])[:, None]).argmax(axis=1), actions)
+            actions = np.where(wild, pick_allowed(open_, pick), actions)
         return actions
 
     def compute_q_values(self, batch: Batch) -> dict[str, Tensor]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dtmec_ray.arrays import Ints
+from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.model.instance import LOCAL, Mode
 from dtmec_ray.planning.episodes import Controller, Episodes
 
@@ -27,13 +27,14 @@ def myopic(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
 def random(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
     """Uniform over the allowed options."""
     draws = np.stack([np.random.default_rng(seed).random(episodes.layout.tasks) for seed in seeds], axis=1)
+    return lambda: pick_allowed(episodes.allowed, draws[episodes.task])
 
-    def choose() -> Ints:
-        rank = episodes.allowed.cumsum(axis=1)
-        options: Ints = (rank > (draws[episodes.task] * rank[:, -1])[:, None]).argmax(axis=1)
-        return options
 
-    return choose
+def pick_allowed(allowed: Bools, draws: Floats) -> Ints:
+    """[E] One allowed column of each row, uniformly if `draws` are uniform on [0, 1)."""
+    rank = allowed.cumsum(axis=1)
+    columns: Ints = (rank > (draws * rank[:, -1])[:, None]).argmax(axis=1)
+    return columns
 
 
 BASELINES: dict[str, Controller] = {"local": local, "greedy": greedy, "random": random, "myopic": myopic}

@@ -13,8 +13,9 @@ SAVINGS = {"paper_dqn": 0.07, "fixed_cpu": 0.11, "greedy": 0.59}
 MARGIN = 0.03
 HOLDS, FAILS, UNCLEAR = "holds", "does not hold", "inconclusive"
 RULE = (
-    "Every figure is a paired difference in the objective (energy plus miss penalty) on the same test episodes, "
-    "as a share of the value compared against, with a 95% interval over training seeds. "
+    "Every figure is a paired difference on the same test episodes, as a share of the value compared against, "
+    "with a 95% interval over training seeds. It is a difference in the objective (energy plus miss penalty), "
+    "or in the users' own energy where the claim is about what users spend. "
     f"A saving holds if its whole interval is no more than {MARGIN * 100:.0f} points below the paper's value, "
     "and does not hold if the whole interval is further below. A trend holds if its whole interval has the stated "
     "sign, and does not hold if none of it has. Anything else is inconclusive. "

@@ -241,7 +241,9 @@ def _misses_axes(axes: Axes, misses: pd.Series, x: str, along: pd.Series) -> Non
         axes.yaxis.set_major_locator(ticker.FixedLocator([0, 1, 10, 100, 1000, 10_000]))
         axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axes.set_ylim(-0.2 if most > _LOG_SPAN else -0.08 * most, most * (1.8 if most > _LOG_SPAN else 1.15))
-    if x != "train_episodes" and pd.api.types.is_numeric_dtype(along):
+    if x == "train_episodes":
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    elif pd.api.types.is_numeric_dtype(along):
         ticks = np.unique(along * axis(x)[1])
         _scale(axes, "x", pd.Series(ticks))
         if len(ticks) <= 7:
