@@ -15,6 +15,7 @@ from ray.rllib.utils.metrics import (
 )
 from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 from torch import Tensor
+from torch.optim.adam import adam
 
 
 class _SilentMetrics(MetricsLogger):
@@ -27,6 +28,21 @@ class _SilentMetrics(MetricsLogger):
         pass
 
 
+def _step(optimizer: torch.optim.Adam) -> None:
+    """`optimizer.step()` without its hooks and profiler scopes, which take longer than the step."""
+    group = optimizer.param_groups[0]
+    parameters = [p for p in group["params"] if p.grad is not None]
+    states = [optimizer.state[p] for p in parameters]
+    if not all(states):  # The first step makes the moments.
+        optimizer.step()
+        return
+    means, squares, steps = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq", "step"))
+    settings = {key: group[key] for key in ("lr", "eps", "weight_decay", "amsgrad", "maximize", "fused")}
+    settings["beta1"], settings["beta2"] = group["betas"]
+    with torch.no_grad():
+        adam(parameters, [p.grad for p in parameters], means, squares, [], steps, **settings)
+
+
 class LeanLearner(DQNTorchLearner):
     """Takes ready tensors, so it needs no connectors, minibatch iterator or per-update metrics."""
 
@@ -36,9 +52,9 @@ class LeanLearner(DQNTorchLearner):
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         parameters = self.get_parameters(self.module[module_id])
-        optimizer = torch.optim.Adam([p for p in parameters if p.requires_grad], fused=True)
+        self._adam = torch.optim.Adam([p for p in parameters if p.requires_grad], fused=True)
         self.register_optimizer(
-            module_id=module_id, optimizer=optimizer, params=parameters, lr_or_lr_schedule=config.lr
+            module_id=module_id, optimizer=self._adam, params=parameters, lr_or_lr_schedule=config.lr
         )
 
     def update_on(self, batch: dict[str, Tensor], env_steps: int) -> float:
@@ -48,10 +64,13 @@ class LeanLearner(DQNTorchLearner):
         loss = self.compute_loss_for_module(
             module_id=DEFAULT_MODULE_ID, config=self.config, batch=batch, fwd_out=forward
         )
-        gradients = self.compute_gradients({DEFAULT_MODULE_ID: loss})
         if self.config.grad_clip:
-            self.postprocess_gradients(gradients)
-        self.get_optimizer().step()
+            self.postprocess_gradients(self.compute_gradients({DEFAULT_MODULE_ID: loss}))
+        else:
+            for parameter in self._adam.param_groups[0]["params"]:
+                parameter.grad = None
+            loss.backward()
+        _step(self._adam)
         self.after_gradient_based_update(timesteps={NUM_ENV_STEPS_SAMPLED_LIFETIME: env_steps})
         return float(loss.detach())
 
