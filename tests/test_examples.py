@@ -16,7 +16,8 @@ def run_example(name, out, *changes):
     flags = [
         f"--set={change}" for change in ("evaluation.test_episodes=5", "evaluation.validation_episodes=2", *changes)
     ]
-    command("run", EXAMPLES / name / "study.yaml", "--out", out, "--cpus=1", *flags, cwd=out)
+    done = command("run", EXAMPLES / name / "study.yaml", "--out", out, "--cpus=1", *flags, cwd=out)
+    assert "WARNING" not in done.err
     return pd.read_csv(out / "summary.csv").set_index("scheme")["gap"]
 
 

@@ -1,5 +1,7 @@
 """Trying users' code and policies once, so that their faults show before Ray starts."""
 
+import logging
+
 from dtmec_ray.allocation.pricing import price_options
 from dtmec_ray.envs.shape import Shape
 from dtmec_ray.errors import InputError
@@ -41,9 +43,12 @@ def _try(cell: Cell) -> None:
     if agent.algorithm not in ("ddqn", "dqn") or job.training.rllib:
         from dtmec_ray.learning.rllib_config import algorithm_config
 
+        logging.disable(logging.WARNING)  # The trials repeat RLlib's notices, into the run's log.
         try:
             algorithm_config(job.world, agent, job.training, job.seed).validate()
         except InputError:
             raise
         except (ValueError, TypeError, AssertionError) as error:
             raise InputError(f"RLlib refuses these settings: {error}") from error
+        finally:
+            logging.disable(logging.NOTSET)
