@@ -6,10 +6,12 @@ python examples/sb3_agent.py [STEPS]
 import sys
 
 import gymnasium as gym
+import torch
 from stable_baselines3 import DQN
 
 import dtmec_ray
 
+torch.set_num_threads(1)  # On a busy machine, more threads make so small a network many times slower.
 steps = int(sys.argv[1]) if len(sys.argv) > 1 else 60_000
 env = gym.make("dtmec_ray/Diten-v0", scenario="paper", allocation="joint", reward="shaped")
 model = DQN("MlpPolicy", env, learning_rate=1e-3, gamma=0.8, train_freq=6, target_update_interval=1200, seed=0)
