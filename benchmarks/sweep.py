@@ -1,4 +1,4 @@
-"""A sweep of 8 trials at the paper's settings and a tenth of its episodes, from command to report, on one core and on two."""
+"""A sweep of 8 trials, each a tenth of the paper's, from command to report, on one core and on two."""
 
 import tempfile
 from pathlib import Path

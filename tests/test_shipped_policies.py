@@ -3,8 +3,10 @@ import subprocess
 import sys
 
 import pytest
+import torch
 
 import dtmec_ray
+from dtmec_ray.learning.networks import MaskedQ
 from tests.helpers import CASES
 
 OTHER_LAYOUT = {"area_m": [1200, 1200], "devices": {"grid": [3, 2]}, "hover_points": {"grid": [4, 5]}}
@@ -49,3 +51,14 @@ def test_light_commands_import_nothing_heavy(arguments, absent):
     status, modules = json.loads(subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1])
     assert not status
     assert not set(absent) & set(modules)
+
+
+def test_a_saved_policy_acts_on_one_thread_and_leaves_the_callers_setting(monkeypatch):
+    forward, before, seen = MaskedQ.forward, torch.get_num_threads(), set()
+    monkeypatch.setattr(MaskedQ, "forward", lambda *both: seen.add(torch.get_num_threads()) or forward(*both))
+    torch.set_num_threads(2)
+    try:
+        dtmec_ray.evaluate("twin_ddqn", episodes=1, slots=2)
+        assert (seen, torch.get_num_threads()) == ({1}, 2)
+    finally:
+        torch.set_num_threads(before)

@@ -1,6 +1,7 @@
 """Acting with a saved policy: safetensors plus JSON, no Ray and no pickle."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import safetensors
 import safetensors.torch
@@ -37,10 +38,21 @@ def saved_controller(policy: PolicyFiles) -> Controller:
             raise InputError(f"the policy's weights do not fit its network on this instance: {error}") from error
 
         def act(observation: Floats32) -> Ints:
-            with torch.inference_mode():
+            with torch.inference_mode(), _one_thread():
                 actions: Ints = network(torch.from_numpy(observation)).numpy().argmax(axis=1)
             return actions
 
         return act
 
     return agent_controller(make_agent, card.observation, card.actions)
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """Act as a study's refiner does. On a busy machine, more threads would only wait for each other."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
