@@ -21,7 +21,10 @@ _PAPER_FIGURES = {
     "energy_vs_user_cpu": ("scenario.user_max_cpu_hz", "objective_j"),
 }
 _MAX_PANELS, _MAX_LINES = 6, 16
-_BARS = "Bars are 95% intervals over training seeds, or over episodes for schemes that do not train."
+_BARS = (
+    "Bars are 95% intervals over training seeds, or over episodes for schemes that do not train; "
+    "the frame may cut a long one."
+)
 _MODES = {"local_mode_j": "local", "device_mode_j": "device", "uav_mode_j": "UAV", "relay_mode_j": "relay"}
 _PARTS = {f"{part}_j": part.replace("_", " ").replace("cpu", "CPU").replace("uav", "UAV") for part in PARTS}
 

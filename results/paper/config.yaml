@@ -1,5 +1,5 @@
 format: 1
-name: paper_preview
+name: paper_laptop
 include:
   convergence:
     scenario:
@@ -67,11 +67,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
+        episodes: 300
         checkpoints: 10
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -82,7 +82,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: twin_ddqn
@@ -94,7 +94,7 @@ include:
       polls: false
       training:
         episodes: 20
-        checkpoints: 2
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
         steps_per_update: 12
@@ -108,13 +108,13 @@ include:
         target_every: 10
         loss: huber
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: myopic, policy: myopic, allocation: joint, polls: false}
     - {name: optimal, policy: optimal, allocation: joint, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       training.learning_rate: [0.01, 0.001, 0.0001]
     search:
@@ -189,11 +189,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -204,7 +204,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: paper_dqn
@@ -215,11 +215,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -230,7 +230,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: fixed_cpu
@@ -241,11 +241,11 @@ include:
       allocation: power
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -256,7 +256,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: greedy, policy: greedy, allocation: alternating, polls: false}
@@ -269,7 +269,7 @@ include:
       polls: false
       training:
         episodes: 20
-        checkpoints: 2
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
         steps_per_update: 12
@@ -283,13 +283,13 @@ include:
         target_every: 10
         loss: huber
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: myopic, policy: myopic, allocation: joint, polls: false}
     - {name: optimal, policy: optimal, allocation: joint, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       scenario.task_mbit: [50.0, 75.0, 100.0, 125.0, 150.0]
     search:
@@ -364,11 +364,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -379,7 +379,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: paper_dqn
@@ -390,11 +390,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -405,7 +405,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: fixed_cpu
@@ -416,11 +416,11 @@ include:
       allocation: power
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -431,7 +431,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: greedy, policy: greedy, allocation: alternating, polls: false}
@@ -444,7 +444,7 @@ include:
       polls: false
       training:
         episodes: 20
-        checkpoints: 2
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
         steps_per_update: 12
@@ -458,13 +458,13 @@ include:
         target_every: 10
         loss: huber
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: myopic, policy: myopic, allocation: joint, polls: false}
     - {name: optimal, policy: optimal, allocation: joint, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       scenario.users: [4, 6, 8, 10]
     search:
@@ -539,11 +539,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -554,7 +554,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: local, policy: local, allocation: alternating, polls: false}
@@ -568,7 +568,7 @@ include:
       polls: false
       training:
         episodes: 20
-        checkpoints: 2
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
         steps_per_update: 12
@@ -582,13 +582,13 @@ include:
         target_every: 10
         loss: huber
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: myopic, policy: myopic, allocation: joint, polls: false}
     - {name: optimal, policy: optimal, allocation: joint, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       scenario.task_mbit: [50.0, 75.0, 100.0, 125.0, 150.0]
     search:
@@ -663,11 +663,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -678,7 +678,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: no_twin
@@ -689,11 +689,11 @@ include:
       allocation: alternating
       polls: true
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -704,7 +704,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: twin_ddqn
@@ -716,7 +716,7 @@ include:
       polls: false
       training:
         episodes: 20
-        checkpoints: 2
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
         steps_per_update: 12
@@ -730,13 +730,13 @@ include:
         target_every: 10
         loss: huber
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: myopic, policy: myopic, allocation: joint, polls: false}
     - {name: optimal, policy: optimal, allocation: joint, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       scenario.task_mbit: [50.0, 100.0, 150.0]
       scenario.poll_bits: [10000.0, 100000.0, 1000000.0]
@@ -812,11 +812,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -827,7 +827,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: paper_dqn
@@ -838,11 +838,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -853,7 +853,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: twin_ddqn
@@ -865,7 +865,7 @@ include:
       polls: false
       training:
         episodes: 20
-        checkpoints: 2
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
         steps_per_update: 12
@@ -879,13 +879,13 @@ include:
         target_every: 10
         loss: huber
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: myopic, policy: myopic, allocation: joint, polls: false}
     - {name: optimal, policy: optimal, allocation: joint, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       scenario.deviation_hz: [-1000000000.0, 0.0, 1000000000.0]
       scenario.task_mbit: [50.0, 100.0, 150.0]
@@ -961,11 +961,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -976,7 +976,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: local, policy: local, allocation: alternating, polls: false}
@@ -990,7 +990,7 @@ include:
       polls: false
       training:
         episodes: 20
-        checkpoints: 2
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
         steps_per_update: 12
@@ -1004,13 +1004,13 @@ include:
         target_every: 10
         loss: huber
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: myopic, policy: myopic, allocation: joint, polls: false}
     - {name: optimal, policy: optimal, allocation: joint, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       scenario.user_max_cpu_hz: [1000000000.0, 2000000000.0, 4000000000.0, 6000000000.0]
     search:
@@ -1085,11 +1085,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -1100,7 +1100,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: paper_dqn
@@ -1111,11 +1111,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -1126,7 +1126,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: fixed_cpu
@@ -1137,11 +1137,11 @@ include:
       allocation: power
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -1152,12 +1152,12 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: greedy, policy: greedy, allocation: alternating, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       scenario.noise_w: [1.0e-10, 1.0e-09, 3.1622776601683795e-09]
     search:
@@ -1232,11 +1232,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -1247,7 +1247,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: paper_dqn
@@ -1258,11 +1258,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -1273,7 +1273,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: fixed_cpu
@@ -1284,11 +1284,11 @@ include:
       allocation: power
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -1299,12 +1299,12 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: greedy, policy: greedy, allocation: alternating, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       scenario.device_kappa: [2.5e-29, 5.0e-29, 1.0e-28]
     search:
@@ -1379,11 +1379,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -1394,7 +1394,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: paper_dqn
@@ -1405,11 +1405,11 @@ include:
       allocation: alternating
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -1420,7 +1420,7 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - name: fixed_cpu
@@ -1431,11 +1431,11 @@ include:
       allocation: power
       polls: false
       training:
-        episodes: 80
-        checkpoints: 2
+        episodes: 300
+        checkpoints: 5
         learning_rate: 0.001
         batch_size: 128
-        steps_per_update: 12
+        steps_per_update: null
         hidden: [128, 128]
         discount: 0.8
         epsilon_start: 0.95
@@ -1446,12 +1446,12 @@ include:
         target_every: 200
         loss: mse
         soft_clip_j: 3.0
-        parallel_episodes: 20
+        parallel_episodes: 10
         sampler: fast
         rllib: {}
     - {name: greedy, policy: greedy, allocation: alternating, polls: false}
     seeds: [0, 1, 2]
-    evaluation: {test_episodes: 20, validation_episodes: 5, tolerance: 0.0001}
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
     sweep:
       scenario.start_cpu_share: [0.25, 0.5, 0.75]
     search:
