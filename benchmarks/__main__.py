@@ -23,11 +23,11 @@ def processor():
 def main(names):
     if unknown := set(names) - set(NAMES):
         sys.exit(f"unknown benchmark {unknown.pop()}; choose from {', '.join(NAMES)}")
-    if len(names) > 1:
+    # NumPy reads its thread count on import, which has already happened here.
+    if len(names) > 1 or not ONE_THREAD.items() <= os.environ.items():
         for name in names:
-            subprocess.run([sys.executable, "-m", "benchmarks", name], check=True)
+            subprocess.run([sys.executable, "-m", "benchmarks", name], check=True, env=os.environ | ONE_THREAD)
         return
-    os.environ.update(ONE_THREAD)
     prepare_embedded()
     figures = importlib.import_module(f"benchmarks.{names[0]}").measure()
     print(json.dumps(figures, indent=2))
