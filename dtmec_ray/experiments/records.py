@@ -33,6 +33,7 @@ class TrialRecord:
     error: str = ""
     busy_s: float = 0.0
     nodes: list[str] = field(default_factory=list)
+    curve: list[dict[str, float]] = field(default_factory=list)  # A point for each wave, up to the last checkpoint.
 
     @classmethod
     def load(cls, store: Store, name: str) -> "TrialRecord":

@@ -17,6 +17,7 @@ from dtmec_ray.experiments.records import Checkpoint, TrialRecord, policy_digest
 from dtmec_ray.experiments.scoring import decider_for, held_out
 from dtmec_ray.experiments.shared_storage import require_shared
 from dtmec_ray.experiments.store import Store
+from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.planning.solve import solve_cases
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 _KEPT_ARCHIVES = 2
 # A step lasts at least this long unless a checkpoint is due, to spare Tune a flood of results.
 _MIN_STEP_S = 2.0
+# The curve's cost must not grow with the episodes on which checkpoints are chosen.
+_CURVE_EPISODES = 10
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,7 @@ class Trial(tune.Trainable):
                 print(f"{name}: the checkpoint after {record.episodes} episodes is unusable: {describe(error)}")
                 record.checkpoints.pop()
                 trainer.close()
+        record.curve = [p for p in record.curve if record.checkpoints and p["train_episodes"] <= record.episodes]
         return trainer
 
     def _advance(self, trainer: "Trainer") -> dict[str, Any]:
@@ -96,8 +100,11 @@ class Trial(tune.Trainable):
             with self._counted():
                 while trainer.episodes < stop and time.monotonic() < until_s:
                     result = trainer.advance()
+                    if trainer.episodes < stop:
+                        rows = self._validate(trainer.policy({}), _CURVE_EPISODES)
+                        self._add_point(trainer.episodes, result, rows)
             if trainer.episodes >= stop:
-                result |= self._checkpoint(trainer, stop, last=stop == stops[-1])
+                result |= self._checkpoint(trainer, stop, result, last=stop == stops[-1])
         done = len(record.checkpoints) == len(stops)
         if done:
             record.status = "done"
@@ -116,15 +123,29 @@ class Trial(tune.Trainable):
         yield
         self._record.busy_s += time.process_time() - started_s
 
-    def _checkpoint(self, trainer: "Trainer", episodes: int, *, last: bool) -> dict[str, float]:
+    def _validate(self, policy: PolicyFiles, episodes: int | None = None) -> list[dict[str, float]]:
+        job = self._job
+        cases = held_out(job.world, "validation", job.evaluation.validation_episodes)[:episodes]
+        solutions = solve_cases(cases, decider_for(policy), job.agent.allocation, job.evaluation.tolerance)
+        return [solution.summary for solution in solutions]
+
+    def _add_point(self, episodes: int, trained: dict[str, float], rows: list[dict[str, float]]) -> None:
+        means = {
+            f"validation_{key}": float(np.mean([row[key] for row in rows[:_CURVE_EPISODES]]))
+            for key in ("objective_j", "misses", "lower_bound_j")
+        }
+        self._record.curve.append({"train_episodes": episodes} | trained | means)
+
+    def _checkpoint(
+        self, trainer: "Trainer", episodes: int, trained: dict[str, float], *, last: bool
+    ) -> dict[str, float]:
         """Save the policy, then the archive, then the record that names them."""
         job, record, store = self._job, self._record, self._assignment.store
         origin = {"seed": job.seed, "train_episodes": episodes, "training": job.training.model_dump(mode="json")}
         policy = trainer.policy(origin)
-        cases = held_out(job.world, "validation", job.evaluation.validation_episodes)
         with self._counted():
-            solutions = solve_cases(cases, decider_for(policy), job.agent.allocation, job.evaluation.tolerance)
-            rows = [solution.summary for solution in solutions]
+            rows = self._validate(policy)
+        self._add_point(episodes, trained, rows)
         validation = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
         validation["gap"] = validation["objective_j"] / max(validation["lower_bound_j"], 1e-300) - 1
 

@@ -19,6 +19,7 @@ from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.learning.modules import MaskedDQNModule
 from dtmec_ray.learning.policy_files import Card, PolicyFiles
 from dtmec_ray.learning.rllib_config import algorithm_config
+from dtmec_ray.learning.runner import WaveRunner
 from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.model.world import World
 
@@ -55,6 +56,9 @@ class Trainer:
         learned = result.get(LEARNER_RESULTS, {}).get(DEFAULT_MODULE_ID, {})
         loss = learned.get("qf_loss", learned.get("total_loss"))
         metrics = {} if loss is None or math.isnan(loss) else {"loss": float(loss)}
+        if isinstance(runner := self.algorithm.env_runner, WaveRunner):
+            metrics["train_objective_j"] = float(runner.wave_cost_j.mean())
+            metrics["train_misses"] = float(runner.wave.episodes.misses().mean())
         if isinstance(self.module, MaskedDQNModule):
             metrics["epsilon"] = self.module.epsilon(self.env_steps)
         if metrics.get("loss", 0) > _DIVERGED_LOSS or not all(p.isfinite().all() for p in self.module.parameters()):

@@ -57,6 +57,13 @@ class Episodes:
         spend_j: Floats = self.task_user_j[self.task]
         return spend_j
 
+    def misses(self) -> Ints:
+        """[E] The tasks so far that were late or dropped."""
+        options = self.options[:, : self.task]
+        late = self.task_late[np.arange(self.task), self.rows[:, None], options]
+        count: Ints = (late | (options == DROP)).sum(axis=1)
+        return count
+
     def cheapest(self, among: slice = slice(0, None), cost_j: Floats | None = None) -> Ints:
         """[E] The cheapest allowed option of a range, or `DROP` if it has none."""
         allowed = self.allowed[:, among]
