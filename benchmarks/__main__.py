@@ -8,7 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from dtmec_ray.experiments.ray_start import ONE_THREAD, prepare_embedded, usable_cpus
+from dtmec_ray.execution.ray_start import ONE_THREAD, prepare_embedded, usable_cpus
 
 NAMES = ("updates", "sizes", "cores", "sweep", "many_trials")
 OUT = Path(__file__).parent / "out" / "speed.json"

@@ -15,7 +15,6 @@ from stable_baselines3 import DQN
 
 import dtmec_ray
 from benchmarks.common import spread, timed
-from dtmec_ray.experiments.scoring import held_out
 from dtmec_ray.learning.networks import mlp
 from dtmec_ray.learning.saved import saved_controller
 from dtmec_ray.learning.settings import TWIN_DEFAULTS, Agent, Training
@@ -23,6 +22,7 @@ from dtmec_ray.learning.trainer import Trainer
 from dtmec_ray.model.layout import build_world
 from dtmec_ray.model.scenario import load_scenario
 from dtmec_ray.planning.solve import solve_cases
+from dtmec_ray.studies.scoring import held_out
 
 ROUNDS, STEPS_PER_UPDATE, FEATURES, ACTIONS = 7, 6, 24, 27
 WORLD = build_world(load_scenario("paper"))

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dtmec_ray.envs.batch import GymAgent
     from dtmec_ray.envs.diten import DitenEnv, register_with_rllib
     from dtmec_ray.errors import DtmecError, InputError
-    from dtmec_ray.experiments.ray_start import embedded_ray
+    from dtmec_ray.execution.ray_start import embedded_ray
     from dtmec_ray.planning.custom import Decision, Policy
 
 __version__ = metadata.version("dtmec-ray")
@@ -43,7 +43,7 @@ _HOMES = {
     "GymAgent": "envs.batch",
     "DtmecError": "errors",
     "InputError": "errors",
-    "embedded_ray": "experiments.ray_start",
+    "embedded_ray": "execution.ray_start",
 }
 
 gymnasium.register("dtmec_ray/Diten-v0", entry_point="dtmec_ray.envs.diten:DitenEnv")

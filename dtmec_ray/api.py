@@ -13,12 +13,6 @@ import pandas as pd
 from dtmec_ray.allocation.refine import check_allocation
 from dtmec_ray.envs.batch import GymAgent
 from dtmec_ray.errors import InputError, RunError
-from dtmec_ray.experiments.jobs import default_folder
-from dtmec_ray.experiments.loading import load_study
-from dtmec_ray.experiments.scoring import decider_for, find_policy, held_out
-from dtmec_ray.experiments.status import run_status
-from dtmec_ray.experiments.store import Store
-from dtmec_ray.experiments.tables import Tables, gather
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.instance_file import load_instance, save_instance
@@ -27,6 +21,12 @@ from dtmec_ray.model.plan import COLUMNS
 from dtmec_ray.model.scenario import load_scenario
 from dtmec_ray.planning.custom import Policy, custom_controller
 from dtmec_ray.planning.solve import Case, Decider, Solution, solve_cases
+from dtmec_ray.runs.status import run_status
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.tables import Tables, gather
+from dtmec_ray.studies.jobs import default_folder
+from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.scoring import decider_for, find_policy, held_out
 
 Config = str | Path | Mapping[str, Any]
 AnyPolicy = str | Path | type[Policy] | Policy | GymAgent

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from dtmec_ray.experiments.ray_start import ONE_THREAD, embedded_ray, prepare_embedded
+from dtmec_ray.execution.ray_start import ONE_THREAD, embedded_ray, prepare_embedded
 
 os.environ.update(ONE_THREAD)
 os.environ.pop("RAY_ADDRESS", None)

@@ -1,13 +1,15 @@
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import dtmec_ray
-from dtmec_ray.experiments.jobs import plan_work
-from dtmec_ray.experiments.loading import load_study, shipped_studies
 from dtmec_ray.inputs.units import parse_quantity
 from dtmec_ray.inputs.yaml_files import dump_yaml
+from dtmec_ray.studies.jobs import plan_work
+from dtmec_ray.studies.loading import load_study, shipped_studies
+from dtmec_ray.studies.study import Domain
 from tests.helpers import CASES, cli
 
 STUDY = """\
@@ -222,3 +224,13 @@ def test_version_and_list():
 
 def test_every_public_name_loads():
     assert all(callable(getattr(dtmec_ray, name)) for name in dtmec_ray.__all__)
+
+
+def test_random_search_draws_what_tune_would():
+    from ray import tune
+
+    kinds = {"uniform": (0.1, 3), "loguniform": (1e-5, 1e-2), "randint": (2, 90), "choice": (["a", "b", "c"],)}
+    ours, theirs = np.random.default_rng(3), np.random.default_rng(3)
+    for kind, bounds in list(kinds.items()) * 20:
+        domain = Domain(**{kind: bounds[0] if kind == "choice" else bounds})
+        assert domain.draw(ours) == getattr(tune, kind)(*bounds).sample(random_state=theirs)

@@ -10,8 +10,8 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray.errors import RunError
-from dtmec_ray.experiments.lock import locked
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.runs.lock import locked
+from dtmec_ray.runs.store import Store
 from tests.helpers import cli, command
 from tests.studies import TINY, records
 

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import dtmec_ray
-from dtmec_ray.experiments.store import Store
-from dtmec_ray.experiments.tensorboard import mirror_events
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.tensorboard import mirror_events
 from tests.browser import open_page
 from tests.helpers import cli, command, wait_for
 from tests.studies import TINY, actor, all_gone, start, wait_until_mid_trial

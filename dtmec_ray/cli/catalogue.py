@@ -6,15 +6,15 @@ from typing import Any
 
 from dtmec_ray.allocation.refine import ALLOCATIONS
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.loading import load_study, shipped_studies
-from dtmec_ray.experiments.schemes import BUILT_IN, Scheme
-from dtmec_ray.experiments.study import FORMAT, Part
 from dtmec_ray.inputs.schema import Section
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.learning.policy_files import shipped_policies
 from dtmec_ray.learning.settings import TWIN_DEFAULTS
 from dtmec_ray.model.scenario import shipped_scenarios
 from dtmec_ray.planning.solve import POLICIES
+from dtmec_ray.studies.loading import load_study, shipped_studies
+from dtmec_ray.studies.schemes import BUILT_IN, Scheme
+from dtmec_ray.studies.study import FORMAT, Part
 
 _STARTER = {"name": "my_study", "schemes": ["paper_ddqn", "twin_ddqn", "myopic", "optimal"], "seeds": [0, 1, 2]}
 

@@ -11,8 +11,8 @@ import typer
 
 from dtmec_ray import __version__
 from dtmec_ray.errors import DtmecError, InputError
-from dtmec_ray.experiments.failures import describe
-from dtmec_ray.experiments.ray_start import ONE_THREAD
+from dtmec_ray.execution.failures import describe
+from dtmec_ray.execution.ray_start import ONE_THREAD
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 Changes = Annotated[
@@ -56,7 +56,7 @@ def run(
 ) -> None:
     """Run a study, or resume it."""
     from dtmec_ray.cli.running import run_command
-    from dtmec_ray.experiments.driver import Cluster
+    from dtmec_ray.execution.driver import Cluster
 
     run_command(
         study, out, changes or [], Cluster(None if address == "local" else address, cpus, dashboard), dry_run=dry_run
@@ -98,9 +98,9 @@ def solve(
 ) -> None:
     """Solve one instance and print the audited summary as JSON."""
     from dtmec_ray.allocation.refine import check_allocation
-    from dtmec_ray.experiments.scoring import decider_for, find_policy
     from dtmec_ray.model.instance_file import load_instance
     from dtmec_ray.planning.solve import Case, solve_cases
+    from dtmec_ray.studies.scoring import decider_for, find_policy
 
     _refuse_overwrite(file, plan, plot)
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".gif"):
@@ -121,7 +121,7 @@ def solve(
 def report(folder: Folder) -> None:
     """Rebuild a run's figures, tables and report, also while it is unfinished."""
     from dtmec_ray.cli.running import present
-    from dtmec_ray.experiments.store import Store
+    from dtmec_ray.runs.store import Store
 
     present(Store(folder))
 
@@ -130,7 +130,7 @@ def report(folder: Folder) -> None:
 def status(folder: Folder) -> None:
     """Say what is done, running and failed."""
     from dtmec_ray.cli.running import print_status
-    from dtmec_ray.experiments.store import Store
+    from dtmec_ray.runs.store import Store
 
     print_status(Store(folder))
 
@@ -140,8 +140,8 @@ def dashboard(
     folder: Folder, port: Annotated[int, typer.Option(min=0, max=65535, help="Port on localhost.")] = 6006
 ) -> None:
     """Show a run's trials in TensorBoard."""
-    from dtmec_ray.experiments.store import Store
-    from dtmec_ray.experiments.tensorboard import serve
+    from dtmec_ray.runs.store import Store
+    from dtmec_ray.runs.tensorboard import serve
 
     serve(Store(folder), port)
 

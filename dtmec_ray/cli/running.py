@@ -8,18 +8,18 @@ from rich.console import Console
 from rich.table import Table
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.backlog import Backlog
-from dtmec_ray.experiments.console import duration
-from dtmec_ray.experiments.driver import Cluster, run_study
-from dtmec_ray.experiments.estimate import training_s
-from dtmec_ray.experiments.folder import fit_into, trial_names
-from dtmec_ray.experiments.jobs import Work, default_folder, plan_work
-from dtmec_ray.experiments.loading import load_study
-from dtmec_ray.experiments.preflight import preflight
-from dtmec_ray.experiments.ray_start import prepare_embedded, usable_cpus
-from dtmec_ray.experiments.status import run_status
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.execution.console import duration
+from dtmec_ray.execution.driver import Cluster, run_study
+from dtmec_ray.execution.preflight import preflight
+from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
 from dtmec_ray.inputs.schema import parse_assignments
+from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.folder import fit_into, trial_names
+from dtmec_ray.runs.status import run_status
+from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.estimate import training_s
+from dtmec_ray.studies.jobs import Work, default_folder, plan_work
+from dtmec_ray.studies.loading import load_study
 
 _SHOWN_ROWS = 24
 

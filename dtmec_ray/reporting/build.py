@@ -8,17 +8,17 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.folder import CONFIG, VERSIONS, stored_study
-from dtmec_ray.experiments.jobs import slug
-from dtmec_ray.experiments.records import MANIFEST
-from dtmec_ray.experiments.status import run_status
-from dtmec_ray.experiments.store import Store
-from dtmec_ray.experiments.tables import Tables, csv_text, gather, table_file
 from dtmec_ray.reporting import claims, tabulate
 from dtmec_ray.reporting.charts import behaviour_charts, part_charts
 from dtmec_ray.reporting.figures import Chart, sensitivity_figure
 from dtmec_ray.reporting.statistics import comparisons, summarise, swept_keys
 from dtmec_ray.reporting.style import looks, paper_style, render
+from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
+from dtmec_ray.runs.records import MANIFEST
+from dtmec_ray.runs.status import run_status
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.tables import Tables, csv_text, gather, table_file
+from dtmec_ray.studies.jobs import slug
 
 _BEHAVIOUR_PART = "energy_vs_task_size"
 

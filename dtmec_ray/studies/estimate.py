@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from dtmec_ray.experiments.jobs import Cell, TrialJob
+from dtmec_ray.studies.jobs import Cell, TrialJob
 
 _UPDATE_S = {"mlp": 1.4e-3, "twin": 2.6e-3}
 _SECONDS_PER_MULTIPLY = 2.6e-10

@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.store import Store
 from dtmec_ray.inputs.schema import check_format
+from dtmec_ray.runs.store import Store
 
 FORMAT = 1
 MANIFEST = "state/manifest.json"

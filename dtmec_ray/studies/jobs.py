@@ -15,10 +15,6 @@ import numpy as np
 
 from dtmec_ray.allocation.refine import Allocation
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.loading import Study, normalised
-from dtmec_ray.experiments.schemes import Scheme
-from dtmec_ray.experiments.scoring import find_policy
-from dtmec_ray.experiments.study import Evaluation, Part
 from dtmec_ray.inputs.plugins import Plugin, is_class_reference
 from dtmec_ray.inputs.schema import validate, with_value
 from dtmec_ray.inputs.yaml_files import Source
@@ -28,6 +24,10 @@ from dtmec_ray.limits import MAX_TRIALS
 from dtmec_ray.model.layout import build_world
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.model.world import SPLITS, World
+from dtmec_ray.studies.loading import Study, normalised
+from dtmec_ray.studies.schemes import Scheme
+from dtmec_ray.studies.scoring import find_policy
+from dtmec_ray.studies.study import Evaluation, Part
 
 DEFAULT_POLL_BITS = 1e5
 
@@ -135,17 +135,10 @@ def plan_work(study: Study) -> Work:
 def _points(part: Part, source: Source) -> Iterator[dict[str, Any]]:
     draws: list[dict[str, Any]] = [{}]
     if part.search.space:
-        from ray import tune
-
         # Drawn here and not by Tune's searcher, so that a resumed run meets the same trials.
         rng = np.random.default_rng(part.search.seed)
-        domains = {
-            key: getattr(tune, kind)(*([list(bounds)] if kind == "choice" else bounds))
-            for key, domain in part.search.space.items()
-            for kind, bounds in domain.model_dump(exclude_none=True).items()
-        }
         draws = [
-            {key: normalised(key, domain.sample(random_state=rng), source) for key, domain in domains.items()}
+            {key: normalised(key, domain.draw(rng), source) for key, domain in part.search.space.items()}
             for _ in range(part.search.samples)
         ]
         draws = list({repr(draw): draw for draw in draws}.values())

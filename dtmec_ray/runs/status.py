@@ -3,9 +3,9 @@
 import pandas as pd
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.lock import holder
-from dtmec_ray.experiments.records import TrialRecord, evaluation_file, load_manifest
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.runs.lock import holder
+from dtmec_ray.runs.records import TrialRecord, evaluation_file, load_manifest
+from dtmec_ray.runs.store import Store
 
 
 def run_status(store: Store) -> pd.DataFrame:

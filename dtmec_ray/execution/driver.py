@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dtmec_ray.errors import RunError
-from dtmec_ray.experiments.backlog import Backlog
-from dtmec_ray.experiments.console import LOG, output_to_log, progress_display
-from dtmec_ray.experiments.failures import describe
-from dtmec_ray.experiments.folder import fit_into, record_study, trial_names
-from dtmec_ray.experiments.jobs import Work
-from dtmec_ray.experiments.lock import locked
-from dtmec_ray.experiments.ray_start import embedded_ray, joined_ray, token_path
-from dtmec_ray.experiments.store import Store
-from dtmec_ray.experiments.tables import gather
+from dtmec_ray.execution.console import LOG, output_to_log, progress_display
+from dtmec_ray.execution.failures import describe
+from dtmec_ray.execution.ray_start import embedded_ray, joined_ray, token_path
+from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.folder import fit_into, record_study, trial_names
+from dtmec_ray.runs.lock import locked
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.tables import gather
+from dtmec_ray.studies.jobs import Work
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _work_off(backlog: Backlog, store: Store, cluster: Cluster) -> None:
             console.print(f"Ray's dashboard: http://{url} (its token is in {token})")
         import ray
 
-        from dtmec_ray.experiments.sweep import run_backlog
+        from dtmec_ray.execution.sweep import run_backlog
 
         cores = ray.cluster_resources().get("CPU", 1.0)
         with progress_display(backlog, console, cores) as show:

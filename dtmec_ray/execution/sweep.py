@@ -11,13 +11,13 @@ import ray
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler, FIFOScheduler
 
-from dtmec_ray.experiments import shared_storage
-from dtmec_ray.experiments.backlog import Backlog
-from dtmec_ray.experiments.jobs import TrialJob
-from dtmec_ray.experiments.pool import RefinerPool
-from dtmec_ray.experiments.records import TrialRecord
-from dtmec_ray.experiments.store import Store
-from dtmec_ray.experiments.trial import Assignment, Trial
+from dtmec_ray.execution import shared_storage
+from dtmec_ray.execution.pool import RefinerPool
+from dtmec_ray.execution.trial import Assignment, Trial
+from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.records import TrialRecord
+from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.jobs import TrialJob
 
 # Spot nodes come and go, and a restart loses only the time since the last checkpoint.
 _RESTARTS = 10

@@ -2,12 +2,12 @@
 
 from collections import defaultdict, deque
 
-from dtmec_ray.experiments.estimate import refinement_s, training_s
-from dtmec_ray.experiments.jobs import Cell, TrialJob, Work
-from dtmec_ray.experiments.records import Checkpoint, TrialRecord, evaluation_file, load_evaluation, policy_digest
-from dtmec_ray.experiments.refine_job import RefineJob, RefinePolicy, StoredPolicy
-from dtmec_ray.experiments.store import Store
 from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE
+from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_file, load_evaluation, policy_digest
+from dtmec_ray.runs.refine_job import RefineJob, RefinePolicy, StoredPolicy
+from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.estimate import refinement_s, training_s
+from dtmec_ray.studies.jobs import Cell, TrialJob, Work
 
 
 class Backlog:

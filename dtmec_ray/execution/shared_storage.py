@@ -4,7 +4,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.runs.store import Store
 
 _PROBE = "state/run_id"
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from dtmec_ray.experiments.backlog import Backlog
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.store import Store
 
 LOG = "logs/ray.log"
 _REFRESH_S, _PLAIN_LINE_S = 0.5, 30.0

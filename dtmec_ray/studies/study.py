@@ -3,14 +3,15 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from dtmec_ray.allocation.refine import DEFAULT_TOLERANCE
-from dtmec_ray.experiments.schemes import Scheme
 from dtmec_ray.inputs.schema import Count, Number, Section, Whole, suggestion
 from dtmec_ray.learning.settings import TWIN_DEFAULTS, Training
 from dtmec_ray.model.instance import CPUS
 from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.studies.schemes import Scheme
 
 FORMAT = 1
 SWEEP_KEYS = (
@@ -53,6 +54,17 @@ class Domain(Section):
         if any(kind != "choice" and low_high[0] >= low_high[1] for kind, low_high in given.items()):
             raise ValueError("expected [low, high] with low < high")
         return self
+
+    def draw(self, rng: np.random.Generator) -> Any:
+        """The value that Tune's domain of the same name would draw."""
+        if self.uniform:
+            return float(rng.uniform(*self.uniform))
+        if self.loguniform:
+            return float(np.exp(rng.uniform(*np.log(self.loguniform), size=1))[0])
+        if self.randint:
+            return int(rng.integers(*self.randint))
+        choices = self.choice or ()
+        return choices[rng.integers(len(choices))]
 
 
 class Search(Section):

@@ -10,15 +10,15 @@ import numpy as np
 import ray
 from ray import tune
 
-from dtmec_ray.experiments.failures import describe
-from dtmec_ray.experiments.jobs import TrialJob
-from dtmec_ray.experiments.ray_start import enter_worker
-from dtmec_ray.experiments.records import Checkpoint, TrialRecord, policy_digest
-from dtmec_ray.experiments.scoring import decider_for, held_out
-from dtmec_ray.experiments.shared_storage import require_shared
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.execution.failures import describe
+from dtmec_ray.execution.ray_start import enter_worker
+from dtmec_ray.execution.shared_storage import require_shared
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.planning.solve import solve_cases
+from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
+from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.jobs import TrialJob
+from dtmec_ray.studies.scoring import decider_for, held_out
 
 if TYPE_CHECKING:
     from dtmec_ray.learning.trainer import Trainer

@@ -7,12 +7,12 @@ from importlib import metadata
 from typing import Any
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments import records
-from dtmec_ray.experiments.jobs import Work, digest, plan_work
-from dtmec_ray.experiments.loading import Study, load_study
-from dtmec_ray.experiments.store import Store
-from dtmec_ray.experiments.tables import table_file
 from dtmec_ray.inputs.yaml_files import Source, dump_yaml, parse_yaml
+from dtmec_ray.runs import records
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.tables import table_file
+from dtmec_ray.studies.jobs import Work, digest, plan_work
+from dtmec_ray.studies.loading import Study, load_study
 
 CONFIG, VERSIONS = "config.yaml", "versions.json"
 _PACKAGES = ("dtmec-ray", "ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel", "pandas")

@@ -8,9 +8,9 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from dtmec_ray.experiments.refine_job import RefineJob
-from dtmec_ray.experiments.refiner import Refiner
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.execution.refiner import Refiner
+from dtmec_ray.runs.refine_job import RefineJob
+from dtmec_ray.runs.store import Store
 
 _ATTEMPTS = 4
 _JOBS_PER_ACTOR = 2

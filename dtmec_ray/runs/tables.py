@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.records import Checkpoint, TrialRecord, evaluation_file, load_evaluation, load_manifest
-from dtmec_ray.experiments.store import Store
 from dtmec_ray.inputs.yaml_files import dump_yaml
+from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_file, load_evaluation, load_manifest
+from dtmec_ray.runs.store import Store
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _NEEDED = (

@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 
 from dtmec_ray.errors import InputError, RunError
-from dtmec_ray.experiments.records import load_manifest
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.runs.records import load_manifest
+from dtmec_ray.runs.store import Store
 
 _REFRESH_S = 5
 

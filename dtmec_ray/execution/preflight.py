@@ -5,10 +5,10 @@ import logging
 from dtmec_ray.allocation.pricing import price_options
 from dtmec_ray.envs.shape import Shape
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.jobs import Cell, TrialJob, Work
-from dtmec_ray.experiments.scoring import decider_for
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.planning.episodes import Episodes
+from dtmec_ray.studies.jobs import Cell, TrialJob, Work
+from dtmec_ray.studies.scoring import decider_for
 
 
 def preflight(work: Work) -> None:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from dtmec_ray.allocation.refine import Allocation
 from dtmec_ray.errors import RunError
-from dtmec_ray.experiments.store import Store
-from dtmec_ray.experiments.study import Evaluation
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE, Card, PolicyFiles
 from dtmec_ray.model.world import World
+from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.study import Evaluation
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ import time
 
 import ray
 
-from dtmec_ray.experiments.failures import describe
-from dtmec_ray.experiments.ray_start import enter_worker
-from dtmec_ray.experiments.refine_job import RefineJob, StoredPolicy
-from dtmec_ray.experiments.scoring import decider_for, held_out
-from dtmec_ray.experiments.shared_storage import require_shared
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.execution.failures import describe
+from dtmec_ray.execution.ray_start import enter_worker
+from dtmec_ray.execution.shared_storage import require_shared
 from dtmec_ray.planning.solve import solve_cases
+from dtmec_ray.runs.refine_job import RefineJob, StoredPolicy
+from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.scoring import decider_for, held_out
 
 
 class Refiner:

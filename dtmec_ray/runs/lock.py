@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.store import Store
+from dtmec_ray.runs.store import Store
 
 _LOCK = "state/lock"
 _RENEW_S, _EXPIRY_S = 10.0, 60.0

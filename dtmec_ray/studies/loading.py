@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.experiments.schemes import Scheme
-from dtmec_ray.experiments.study import FORMAT, Part
 from dtmec_ray.files import shipped
 from dtmec_ray.inputs.schema import check_format, suggestion, validate, with_value
 from dtmec_ray.inputs.yaml_files import Source, read_yaml
 from dtmec_ray.learning.settings import Training
 from dtmec_ray.model.scenario import Scenario, anchor_path, expand_base
+from dtmec_ray.studies.schemes import Scheme
+from dtmec_ray.studies.study import FORMAT, Part
 
 _MERGED = ("scenario", "training", "evaluation", "search")
 

@@ -1,1 +1,0 @@
-"""Studies: their configuration, execution on Ray and stored results."""
