@@ -5,12 +5,12 @@ import tracemalloc
 
 import dtmec_ray
 from benchmarks.common import spread, timed
-from dtmec_ray.allocation.pricing import price_options
-from dtmec_ray.allocation.refine import refine
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.saved import saved_controller
-from dtmec_ray.planning.episodes import roll_out
-from dtmec_ray.planning.route import best_options
+from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.refine import refine
+from dtmec_ray.problems.diten.episodes import roll_out
+from dtmec_ray.problems.diten.route import best_options
 
 SIZES = {"paper": {}, "users_x10": {"users": 60}, "slots_x10": {"slots": 1000}}
 ROUNDS = 5

@@ -20,8 +20,8 @@ from dtmec_ray.learning.saved import saved_controller
 from dtmec_ray.learning.settings import TWIN_DEFAULTS, Agent, Training
 from dtmec_ray.learning.trainer import Trainer
 from dtmec_ray.model.layout import build_world
-from dtmec_ray.model.scenario import load_scenario
-from dtmec_ray.planning.solve import solve_cases
+from dtmec_ray.problems.diten.solve import solve_cases
+from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.studies.scoring import held_out
 
 ROUNDS, STEPS_PER_UPDATE, FEATURES, ACTIONS = 7, 6, 24, 27

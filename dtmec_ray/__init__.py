@@ -10,11 +10,11 @@ import gymnasium
 
 if TYPE_CHECKING:
     from dtmec_ray.api import Result, evaluate, instance, load_results, report, run, solve, status
-    from dtmec_ray.envs.batch import GymAgent
-    from dtmec_ray.envs.diten import DitenEnv, register_with_rllib
     from dtmec_ray.errors import DtmecError, InputError
     from dtmec_ray.execution.ray_start import embedded_ray
-    from dtmec_ray.planning.custom import Decision, Policy
+    from dtmec_ray.problems.diten.custom import Decision, Policy
+    from dtmec_ray.problems.diten.envs.batch import GymAgent
+    from dtmec_ray.problems.diten.envs.single import DitenEnv, register_with_rllib
 
 __version__ = metadata.version("dtmec-ray")
 __all__ = [
@@ -36,17 +36,17 @@ __all__ = [
     "status",
 ]
 _HOMES = {
-    "Decision": "planning.custom",
-    "Policy": "planning.custom",
-    "DitenEnv": "envs.diten",
-    "register_with_rllib": "envs.diten",
-    "GymAgent": "envs.batch",
+    "Decision": "problems.diten.custom",
+    "Policy": "problems.diten.custom",
+    "DitenEnv": "problems.diten.envs.single",
+    "register_with_rllib": "problems.diten.envs.single",
+    "GymAgent": "problems.diten.envs.batch",
     "DtmecError": "errors",
     "InputError": "errors",
     "embedded_ray": "execution.ray_start",
 }
 
-gymnasium.register("dtmec_ray/Diten-v0", entry_point="dtmec_ray.envs.diten:DitenEnv")
+gymnasium.register("dtmec_ray/Diten-v0", entry_point="dtmec_ray.problems.diten.envs.single:DitenEnv")
 
 
 def __getattr__(name: str) -> Any:

@@ -10,23 +10,23 @@ from typing import Any
 
 import pandas as pd
 
-from dtmec_ray.allocation.refine import check_allocation
-from dtmec_ray.envs.batch import GymAgent
 from dtmec_ray.errors import InputError, RunError
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.model.instance import Instance
-from dtmec_ray.model.instance_file import load_instance, save_instance
 from dtmec_ray.model.layout import build_world
 from dtmec_ray.model.plan import COLUMNS
-from dtmec_ray.model.scenario import load_scenario
-from dtmec_ray.planning.custom import Policy, custom_controller
-from dtmec_ray.planning.solve import Case, Decider, Solution, solve_cases
+from dtmec_ray.problems.diten.custom import Policy
+from dtmec_ray.problems.diten.envs.batch import GymAgent
+from dtmec_ray.problems.instance_file import load_instance, save_instance
+from dtmec_ray.problems.interface import Case, Solution
+from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, gather
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import load_study
-from dtmec_ray.studies.scoring import decider_for, find_policy, held_out
+from dtmec_ray.studies.scoring import find_policy, held_out, solutions
 
 Config = str | Path | Mapping[str, Any]
 AnyPolicy = str | Path | type[Policy] | Policy | GymAgent
@@ -52,8 +52,8 @@ def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | Non
 
 def solve(instance: Instance | str | Path, policy: AnyPolicy, allocation: str = "joint", *, seed: int = 0) -> Result:
     """Solve and audit one instance, or an instance file. `seed` drives a policy's random choices."""
-    case = Case(instance if isinstance(instance, Instance) else load_instance(instance), seed)
-    solution = _solutions([case], policy, allocation)[0]
+    instance = instance if isinstance(instance, Instance) else load_instance(instance)
+    solution = _solutions([problem_of(instance).case(instance, seed)], policy, allocation)[0]
     return Result(solution.summary, pd.DataFrame(solution.plan.rows(), columns=COLUMNS))
 
 
@@ -117,14 +117,9 @@ def status(folder: str | Path) -> pd.DataFrame:
 
 
 def _solutions(cases: list[Case], policy: AnyPolicy, allocation: str) -> list[Solution]:
-    checked = check_allocation(allocation)
-    decider: Decider
     if isinstance(policy, str | Path):
-        decider = decider_for(find_policy(str(policy), [Path()]))
-    elif isinstance(policy, GymAgent):
-        decider = policy.controller
-    else:
-        decider = custom_controller(policy)
-        if not isinstance(policy, type):  # One object cannot follow several episodes at once.
-            return [next(solve_cases([case], decider, checked)) for case in cases]
-    return list(solve_cases(cases, decider, checked))
+        return list(solutions(cases, find_policy(problem_of(cases[0].instance), str(policy), [Path()]), allocation))
+    if isinstance(policy, type | GymAgent):
+        return list(solutions(cases, policy, allocation))
+    # One object cannot follow several episodes at once.
+    return [next(solutions([case], policy, allocation)) for case in cases]

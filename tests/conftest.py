@@ -1,14 +1,16 @@
 import os
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from dtmec_ray.execution.ray_start import ONE_THREAD, embedded_ray, prepare_embedded
 
 os.environ.update(ONE_THREAD)
 os.environ.pop("RAY_ADDRESS", None)
 prepare_embedded()
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
+)
 settings.load_profile("seeded")
 
 

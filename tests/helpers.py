@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dtmec_ray
 from dtmec_ray.cli.main import main
-from dtmec_ray.planning.solve import POLICIES, Case, solve_cases
+from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, solve_cases
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
@@ -56,7 +56,7 @@ def wait_for(condition, timeout_s=300, pause_s=0.05):
 
 
 def solved(instance, policy, allocation):
-    case = instance if isinstance(instance, Case) else Case(instance)
+    case = instance if isinstance(instance, DitenCase) else DitenCase(instance)
     return next(solve_cases([case], POLICIES.get(policy, policy), allocation))
 
 

@@ -7,10 +7,10 @@ from hypothesis import given
 from scipy.optimize import minimize
 
 import dtmec_ray
-from dtmec_ray.allocation.pricing import price_options
-from dtmec_ray.allocation.refine import joint_schedule, refine
-from dtmec_ray.model.audit import audit
 from dtmec_ray.model.instance import Mode
+from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.refine import joint_schedule, refine
+from dtmec_ray.problems.diten.audit import audit
 from tests.helpers import solved, tiny_instances
 
 

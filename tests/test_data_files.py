@@ -10,7 +10,7 @@ from dtmec_ray.inputs.tasks import read_tasks
 from dtmec_ray.inputs.trace_files import read_tracks
 from dtmec_ray.inputs.tracks import cut_pieces
 from dtmec_ray.model.layout import build_world
-from dtmec_ray.model.scenario import load_scenario
+from dtmec_ray.problems.scenario_file import load_scenario
 
 PLACES = "name,x,y\ncafé,10.5,20\nhall,1250.25,-4\n"
 TASKS = "size_mbit,cycles_per_bit,deadline_s\n50.5,20,1.5\n80,31.5,2\n"
@@ -52,7 +52,7 @@ def pieces(path, slots=3, slot_s=10, kind=None, day_first=None, max_gap_s=120):
 
 READERS = {
     "places": (PLACES, lambda path: read_places(path).points.tolist(), [[10.5, 20], [1250.25, -4]]),
-    "tasks": (TASKS, lambda path: read_tasks(path, 2).tolist(), [[50.5e6, 20, 1.5], [80e6, 31.5, 2]]),
+    "tasks": (TASKS, lambda path: read_tasks(path, 2, "a user's turn").tolist(), [[50.5e6, 20, 1.5], [80e6, 31.5, 2]]),
     "trace": (TRACE, pieces, [[[0, 0], [20.25, 0], [40.5, 0]], [[5, 5], [5, 15], [5, 25]]]),
 }
 

@@ -12,8 +12,8 @@ from dtmec_ray.learning.saved import saved_controller
 from dtmec_ray.learning.settings import TWIN_DEFAULTS, Agent, Training
 from dtmec_ray.learning.trainer import Trainer
 from dtmec_ray.model.layout import build_world
-from dtmec_ray.model.scenario import load_scenario
-from dtmec_ray.planning.solve import Case
+from dtmec_ray.problems.diten.solve import DitenCase
+from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.reporting.statistics import interval
 from tests.helpers import solved
 
@@ -92,7 +92,7 @@ def test_the_fast_path_makes_the_same_update_as_the_stock_learner(algorithm, los
 
 
 def test_the_fast_and_the_stock_learning_curves_agree_within_seed_noise():
-    cases = [Case(dtmec_ray.instance(SMALL, seed)) for seed in range(5)]
+    cases = [DitenCase(dtmec_ray.instance(SMALL, seed)) for seed in range(5)]
 
     def curve(sampler, seed):
         run, points = trainer(sampler=sampler, seed=seed, learning_rate=5e-3, parallel_episodes=2, target_every=20), []
@@ -140,7 +140,7 @@ def test_the_twin_network_learns_to_beat_myopic():
     run = trainer(network="twin", scenario="paper", batch_size=128)
     while run.episodes < 20:
         run.advance()
-    cases = [Case(run.world.draw("validation", number)) for number in range(10)]
+    cases = [DitenCase(run.world.draw("validation", number)) for number in range(10)]
     twin, myopic = (
         sum(solved(c, p, "joint").audit.objective_j for c in cases)
         for p in (saved_controller(run.policy({})), "myopic")

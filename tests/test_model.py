@@ -7,12 +7,12 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray.errors import AuditError
-from dtmec_ray.model.audit import audit
 from dtmec_ray.model.instance import Mode
-from dtmec_ray.model.instance_file import load_instance, save_instance
 from dtmec_ray.model.layout import build_world
-from dtmec_ray.model.scenario import load_scenario
 from dtmec_ray.model.world import SPLITS
+from dtmec_ray.problems.diten.audit import audit
+from dtmec_ray.problems.instance_file import load_instance, save_instance
+from dtmec_ray.problems.scenario_file import load_scenario
 from tests.helpers import CASES, cli, solved
 
 EXPECTED = json.loads((CASES / "expected_objective_j.json").read_text())

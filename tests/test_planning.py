@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 
 import dtmec_ray
-from dtmec_ray.allocation.pricing import price_options
-from dtmec_ray.allocation.refine import ALLOCATIONS, joint_schedule
 from dtmec_ray.model.instance import Mode
-from dtmec_ray.planning.episodes import Episodes
-from dtmec_ray.planning.solve import POLICIES, Case
+from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS, joint_schedule
+from dtmec_ray.problems.diten.episodes import Episodes
+from dtmec_ray.problems.diten.solve import POLICIES, DitenCase
 from tests.helpers import solved, tiny_instances
 
 
@@ -40,7 +40,7 @@ def test_optimal_agrees_with_enumeration(instance):
         cost_j = price_options(instance, allocation).cost_j
         best_j = min(cost_j[np.arange(4), options].sum() + flight_j for options, flight_j in plans)
         assert solved(instance, "optimal", allocation).audit.objective_j == pytest.approx(best_j)
-    assert Case(instance).lower_bound_j == pytest.approx(best_j)
+    assert DitenCase(instance).bounds["lower_bound_j"] == pytest.approx(best_j)
 
 
 @settings(max_examples=10)
@@ -48,14 +48,14 @@ def test_optimal_agrees_with_enumeration(instance):
 def test_the_bound_is_below_the_enumerated_optimum_under_budgets(instance):
     schedules = filter(None, (joint_schedule(instance, options) for options, _ in legal_plans(instance)))
     best_j = min((schedule.objective_j() for schedule in schedules), default=200.0)
-    assert Case(instance).lower_bound_j <= best_j * (1 + 1e-6)
+    assert DitenCase(instance).bounds["lower_bound_j"] <= best_j * (1 + 1e-6)
 
 
 @given(tiny_instances() | tiny_instances(budgets=True))
 def test_nothing_falls_below_the_bound_and_every_plan_passes_the_audit(instance):
-    case = Case(instance)
+    case = DitenCase(instance)
     objective_j = {(p, a): solved(case, p, a).audit.objective_j for p in POLICIES for a in ALLOCATIONS}
-    assert min(objective_j.values()) >= case.lower_bound_j * (1 - 1e-6)
+    assert min(objective_j.values()) >= case.bounds["lower_bound_j"] * (1 - 1e-6)
     assert objective_j["optimal", "joint"] <= objective_j["myopic", "joint"] * (1 + 2.1e-3)
 
 

@@ -39,6 +39,7 @@ class Stages:
     fastest: Timing
     late: Bools
     window_s: Floats  # The deadline less polling; for a late task, its time at full speed.
+    hover_w: float
 
     @classmethod
     def of(cls, instance: Instance, mode: Mode, task: Ints, target: Ints) -> "Stages":
@@ -75,6 +76,7 @@ class Stages:
             Timing(send_s, work_s),
             least_s > deadline_s * (1 + 1e-12),
             np.maximum(deadline_s, least_s),
+            instance.hover_w if mode in (Mode.UAV, Mode.RELAY) else 0.0,
         )
 
     @property
@@ -84,10 +86,6 @@ class Stages:
     @property
     def max_cpu_hz(self) -> float:
         return float(getattr(self.constants, f"{_CPU[self.mode]}_max_cpu_hz"))
-
-    @property
-    def hover_w(self) -> float:
-        return self.constants.uav_hover_power_w if self.mode in (Mode.UAV, Mode.RELAY) else 0.0
 
     def energy_j(self, timing: Timing) -> tuple[Floats, Floats]:
         """What the user pays, and what the device or the UAV pays, flight aside."""
@@ -105,12 +103,3 @@ class Stages:
         """The nearest timing within the caps and the deadline; sending keeps its time first."""
         send_s = np.maximum(np.minimum(send_s, self.window_s - self.fastest.work_s), self.fastest.send_s)
         return Timing(send_s, np.maximum(np.minimum(work_s, self.window_s - send_s), self.fastest.work_s))
-
-
-def fixed_timing(stages: Stages) -> Timing:
-    """Full power, and the CPU at `start_cpu_share` of its cap or as much faster as the deadline needs."""
-    if stages.mode == Mode.RELAY:
-        return stages.fastest
-    start_hz = stages.constants.start_cpu_share * stages.max_cpu_hz - stages.deviation_hz
-    with np.errstate(divide="ignore"):
-        return stages.fit(stages.fastest.send_s, stages.cycles / np.maximum(start_hz, 0.0))

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dtmec_ray.allocation.refine import ALLOCATIONS
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import Section
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.learning.policy_files import shipped_policies
 from dtmec_ray.learning.settings import TWIN_DEFAULTS
-from dtmec_ray.model.scenario import shipped_scenarios
-from dtmec_ray.planning.solve import POLICIES
+from dtmec_ray.problems.interface import Problem
+from dtmec_ray.problems.registry import NAMES, problem_named, problem_of
+from dtmec_ray.problems.scenario_file import shipped_scenarios
 from dtmec_ray.studies.loading import load_study, shipped_studies
-from dtmec_ray.studies.schemes import BUILT_IN, Scheme
+from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import FORMAT, Part
 
 _STARTER = {"name": "my_study", "schemes": ["paper_ddqn", "twin_ddqn", "myopic", "optimal"], "seeds": [0, 1, 2]}
@@ -24,13 +24,17 @@ def listing() -> str:
     groups = {
         "Studies": {name: _first_comment(path) for name, path in shipped_studies().items()},
         "Scenarios": {name: _first_comment(path) for name, path in shipped_scenarios().items()},
-        "Schemes": {name: about for name, (about, _) in BUILT_IN.items()},
     }
+    problems = [problem_named(name) for name in NAMES]
+    for problem in problems:
+        groups[f"Schemes of the problem {problem.name}"] = {name: about for name, (about, _) in problem.schemes.items()}
     lines = []
     for title, entries in groups.items():
         lines += [title, *(f"  {name:26}{about}" for name, about in entries.items()), ""]
-    lines.append(f"Policies: {', '.join([*POLICIES, *shipped_policies()])}")
-    return "\n".join([*lines, f"Allocations: {', '.join(ALLOCATIONS)}"])
+    for problem in problems:
+        lines.append(f"Policies of {problem.name}: {', '.join(problem.policies)}")
+        lines.append(f"Allocations of {problem.name}: {', '.join(problem.allocations)}")
+    return "\n".join([*lines, f"Trained policies: {', '.join(shipped_policies())}"])
 
 
 def commented_config(name: str | None) -> str:
@@ -46,7 +50,13 @@ def commented_config(name: str | None) -> str:
         if isinstance(value, Section):
             lines += [f"{key}:", *_section(value, optional=key == "training")]
         elif key == "schemes":
-            lines += [f"{key}:", *(f"  - {dump_yaml(_shortest(scheme), inline=True)}" for scheme in part.schemes)]
+            lines += [
+                f"{key}:",
+                *(
+                    f"  - {dump_yaml(_shortest(scheme, problem_of(part.scenario)), inline=True)}"
+                    for scheme in part.schemes
+                ),
+            ]
         else:
             lines.append(f"{key}: {dump_yaml(part.model_dump(mode='json')[key], inline=True)}")
     return "\n".join(lines)
@@ -68,7 +78,7 @@ def _section(section: Section, *, optional: bool) -> Iterator[str]:
         yield f"  {off}{key}: {dump_yaml(value, inline=True)}"
 
 
-def _shortest(scheme: Scheme) -> Any:
-    if scheme.name in BUILT_IN and scheme == Scheme.model_validate(scheme.name):
+def _shortest(scheme: Scheme, problem: Problem) -> Any:
+    if scheme.name in problem.schemes and scheme == Scheme.model_validate(scheme.name, context=problem):
         return scheme.name
     return scheme.model_dump(mode="json", exclude_defaults=True) | {"allocation": scheme.allocation}

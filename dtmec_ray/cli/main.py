@@ -72,9 +72,9 @@ def instance(
 ) -> None:
     """Draw one episode's inputs from a scenario."""
     from dtmec_ray.inputs.schema import parse_assignments
-    from dtmec_ray.model.instance_file import save_instance
     from dtmec_ray.model.layout import build_world
-    from dtmec_ray.model.scenario import load_scenario
+    from dtmec_ray.problems.instance_file import save_instance
+    from dtmec_ray.problems.scenario_file import load_scenario
 
     _refuse_overwrite(Path(scenario), out)
     save_instance(build_world(load_scenario(scenario, **parse_assignments(changes or []))).draw("test", seed), out)
@@ -97,17 +97,17 @@ def solve(
     seed: Annotated[int, typer.Option(min=0, help="Seed of a policy's random choices.")] = 0,
 ) -> None:
     """Solve one instance and print the audited summary as JSON."""
-    from dtmec_ray.allocation.refine import check_allocation
-    from dtmec_ray.model.instance_file import load_instance
-    from dtmec_ray.planning.solve import Case, solve_cases
-    from dtmec_ray.studies.scoring import decider_for, find_policy
+    from dtmec_ray.problems.instance_file import load_instance
+    from dtmec_ray.problems.registry import problem_of
+    from dtmec_ray.studies.scoring import find_policy, solutions
 
     _refuse_overwrite(file, plan, plot)
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".gif"):
         raise InputError(f"--plot {plot}: the name must end in .png, .pdf, .svg or .gif")
-    case, checked = Case(load_instance(file), seed), check_allocation(allocation)
+    loaded = load_instance(file)
+    problem = problem_of(loaded)
     with contextlib.redirect_stdout(sys.stderr):  # A user's policy may print; standard output is the summary's.
-        solution = next(solve_cases([case], decider_for(find_policy(policy, [Path()])), checked))
+        solution = next(solutions([problem.case(loaded, seed)], find_policy(problem, policy, [Path()]), allocation))
     if plan:
         solution.plan.save(plan)
     if plot:

@@ -1,12 +1,8 @@
 """Trying users' code and policies once, so that their faults show before Ray starts."""
 
-import logging
-
-from dtmec_ray.allocation.pricing import price_options
-from dtmec_ray.envs.shape import Shape
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin
-from dtmec_ray.planning.episodes import Episodes
+from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work
 from dtmec_ray.studies.scoring import decider_for
 
@@ -29,26 +25,11 @@ def _try(cell: Cell) -> None:
     if isinstance(job, str):
         return
     if not isinstance(job, TrialJob):
-        controller = decider_for(job)
-        if callable(controller):
-            controller(Episodes([price_options(cell.world.draw("test", 0), "fixed")]), [0])
+        problem = problem_of(cell.world.scenario)
+        problem.rehearse(decider_for(problem, job), cell.world.draw("test", 0))
         return
     agent = job.agent
-    if isinstance(agent.network, Plugin):
-        from dtmec_ray.learning.networks import MaskedQ
+    if isinstance(agent.network, Plugin) or agent.algorithm not in ("ddqn", "dqn") or job.training.rllib:
+        from dtmec_ray.learning.rllib_config import rehearse
 
-        MaskedQ(
-            agent.network, Shape.of(cell.world.draw("train", 0), agent.observation, agent.actions), job.training.hidden
-        )
-    if agent.algorithm not in ("ddqn", "dqn") or job.training.rllib:
-        from dtmec_ray.learning.rllib_config import algorithm_config
-
-        logging.disable(logging.WARNING)  # The trials repeat RLlib's notices, into the run's log.
-        try:
-            algorithm_config(job.world, agent, job.training, job.seed).validate()
-        except InputError:
-            raise
-        except (ValueError, TypeError, AssertionError) as error:
-            raise InputError(f"RLlib refuses these settings: {error}") from error
-        finally:
-            logging.disable(logging.NOTSET)
+        rehearse(job.world, agent, job.training)

@@ -7,10 +7,9 @@ import ray
 from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.execution.shared_storage import require_shared
-from dtmec_ray.planning.solve import solve_cases
 from dtmec_ray.runs.refine_job import RefineJob, StoredPolicy
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.scoring import decider_for, held_out
+from dtmec_ray.studies.scoring import held_out, solutions
 
 
 class Refiner:
@@ -25,12 +24,11 @@ class Refiner:
         try:
             require_shared(self._store, self._run_id)
             policy = job.policy.fetch(self._store) if isinstance(job.policy, StoredPolicy) else job.policy
-            decider = decider_for(policy)
             started_s = time.process_time()
             cases = held_out(job.world, "test", job.evaluation.test_episodes)
             rows = [
                 solution.row | {"rounds_j": solution.rounds_j}
-                for solution in solve_cases(cases, decider, job.allocation, job.evaluation.tolerance)
+                for solution in solutions(cases, policy, job.allocation, job.evaluation.tolerance)
             ]
             result = {"rows": rows, "busy_s": time.process_time() - started_s, "node": ray.util.get_node_ip_address()}
             if isinstance(job.policy, StoredPolicy):

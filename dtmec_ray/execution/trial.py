@@ -14,11 +14,10 @@ from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.execution.shared_storage import require_shared
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.planning.solve import solve_cases
 from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import TrialJob
-from dtmec_ray.studies.scoring import decider_for, held_out
+from dtmec_ray.studies.scoring import held_out, solutions
 
 if TYPE_CHECKING:
     from dtmec_ray.learning.trainer import Trainer
@@ -126,8 +125,8 @@ class Trial(tune.Trainable):
     def _validate(self, policy: PolicyFiles, episodes: int | None = None) -> list[dict[str, float]]:
         job = self._job
         cases = held_out(job.world, "validation", job.evaluation.validation_episodes)[:episodes]
-        solutions = solve_cases(cases, decider_for(policy), job.agent.allocation, job.evaluation.tolerance)
-        return [solution.summary for solution in solutions]
+        solved = solutions(cases, policy, job.agent.allocation, job.evaluation.tolerance)
+        return [solution.summary for solution in solved]
 
     def _add_point(self, episodes: int, trained: dict[str, float], rows: list[dict[str, float]]) -> None:
         means = {

@@ -5,7 +5,8 @@ import importlib
 import importlib.abc
 import re
 import sys
-from collections.abc import Sequence
+import traceback
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec
 from pathlib import Path
@@ -97,3 +98,14 @@ def _gather(module: str, folder: Path, sources: dict[str, str]) -> None:
 def is_class_reference(text: str) -> bool:
     """Whether `text` has the form module:Class."""
     return ":" in text and "/" not in text and "\\" not in text
+
+
+def guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's code; whatever it raises is an `InputError` that says where."""
+    try:
+        return function(*arguments)
+    except Exception as error:
+        where = traceback.extract_tb(error.__traceback__)[-1]
+        raise InputError(
+            f"{name} raised {type(error).__name__}: {error} ({where.filename}, line {where.lineno})"
+        ) from error

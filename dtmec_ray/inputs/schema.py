@@ -81,10 +81,10 @@ def _one_field(section: type[Section], field: str) -> type[Section]:
 SectionT = TypeVar("SectionT", bound=Section)
 
 
-def validate(section: type[SectionT], data: Any, source: Source, prefix: str = "") -> SectionT:
+def validate(section: type[SectionT], data: Any, source: Source, prefix: str = "", context: Any = None) -> SectionT:
     """Build `section` from `data`, or raise one line per fault with file, line and key."""
     try:
-        return section.model_validate(data)
+        return section.model_validate(data, context=context)
     except ValidationError as error:
         lines = []
         for fault in error.errors()[:5]:

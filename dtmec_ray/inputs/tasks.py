@@ -14,8 +14,8 @@ _COLUMNS: Wanted = {
 }
 
 
-def read_tasks(path: Path, turn_s: float) -> Floats:
-    """[rows, 3] Bits, cycles per bit and deadline."""
+def read_tasks(path: Path, longest_s: float, span: str = "a slot") -> Floats:
+    """[rows, 3] Bits, cycles per bit and deadline, which may last up to `span` of `longest_s`."""
     table = read_table(path, [_COLUMNS])
     size = table.columns["size"]
     header = size.header.lower()
@@ -29,7 +29,7 @@ def read_tasks(path: Path, turn_s: float) -> Floats:
         if (values <= 0).any():
             row = int((values <= 0).argmax())
             raise table.fault(field, row, f"must be above 0, not {table.columns[field].cells[row]}")
-    if (long := rows[:, 2] > turn_s * (1 + 1e-9)).any():
+    if (long := rows[:, 2] > longest_s * (1 + 1e-9)).any():
         row = int(long.argmax())
-        raise table.fault("deadline", row, f"{rows[row, 2]:g} s is longer than a user's turn of {turn_s:g} s")
+        raise table.fault("deadline", row, f"{rows[row, 2]:g} s is longer than {span} of {longest_s:g} s")
     return rows

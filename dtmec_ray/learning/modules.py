@@ -14,7 +14,7 @@ from torch import Tensor
 
 from dtmec_ray.arrays import Floats32, Ints
 from dtmec_ray.learning.networks import MaskedQ, mlp
-from dtmec_ray.planning.baselines import pick_allowed
+from dtmec_ray.problems.diten.baselines import pick_allowed
 
 Batch = dict[str, Any]
 # Under the twin observation, options this many typical tasks dearer than the best are not explored.

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from dtmec_ray.envs.shape import CONTEXT_FEATURES, POINT_FEATURES, Shape
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin
+from dtmec_ray.problems.diten.envs.shape import CONTEXT_FEATURES, POINT_FEATURES, Shape
 
 
 class _Mlp(nn.Sequential):

@@ -1,22 +1,20 @@
 """A saved policy's two files, read and checked without torch."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from pydantic import Field
 
-from dtmec_ray.allocation.refine import Allocation
-from dtmec_ray.envs.shape import ActionSet, Observation
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.inputs.schema import Count, Section, check_format, suggestion, validate
 from dtmec_ray.inputs.text import read_bytes, read_json
 from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.planning.solve import POLICIES
+from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation
 
 FORMAT = 1
 CARD_FILE, WEIGHTS_FILE = "policy.json", "weights.safetensors"
@@ -25,12 +23,14 @@ CARD_FILE, WEIGHTS_FILE = "policy.json", "weights.safetensors"
 class Card(Section):
     """The content of `policy.json`."""
 
+    problem: ClassVar[str] = "diten"
+
     format: int = FORMAT
     network: str
     hidden: tuple[Annotated[Count, Field(le=16384)], ...] = Field(min_length=1, max_length=32)
     observation: Observation
     actions: ActionSet
-    allocation: Allocation
+    allocation: str
     users: int
     devices: int
     points: int
@@ -54,12 +54,12 @@ class PolicyFiles:
     network: str | Plugin
 
     @classmethod
-    def find(cls, name: str, folders: Sequence[Path]) -> "PolicyFiles":
+    def find(cls, name: str, folders: Sequence[Path], built_in: Iterable[str] = ()) -> "PolicyFiles":
         """Read the folder or the shipped policy `name`. A user's network is looked for in `folders`."""
         known = shipped_policies()
         folder = Path(name) if (Path(name) / CARD_FILE).is_file() else known.get(name)
         if folder is None:
-            hint = suggestion(name, [*POLICIES, *known])
+            hint = suggestion(name, [*built_in, *known])
             raise InputError(
                 f"policy '{name}' is not a built-in name, module:Class or a folder with a {CARD_FILE}; {hint}"
             )

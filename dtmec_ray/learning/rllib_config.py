@@ -1,5 +1,6 @@
 """From our settings to an RLlib `AlgorithmConfig`."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,16 @@ from ray.rllib.algorithms.registry import ALGORITHMS
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.utils.replay_buffers.episode_replay_buffer import EpisodeReplayBuffer
 
-from dtmec_ray.envs.diten import RllibDitenEnv
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.inputs.schema import suggestion
 from dtmec_ray.learning.fast import FastDQN, LeanLearner
 from dtmec_ray.learning.modules import MaskedActorCriticModule, MaskedDQNModule
+from dtmec_ray.learning.networks import MaskedQ
 from dtmec_ray.learning.runner import WaveRunner
 from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.model.world import World
+from dtmec_ray.problems.diten.envs.single import RllibDitenEnv
 
 _ON_POLICY = ("PPO", "APPO", "IMPALA")
 
@@ -64,6 +66,21 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
     model_config["double_q"] = getattr(config, "double_q", False)
     module = MaskedDQNModule if isinstance(config, DQNConfig) else MaskedActorCriticModule
     return config.rl_module(rl_module_spec=RLModuleSpec(module_class=module, model_config=model_config))
+
+
+def rehearse(world: World, agent: Agent, training: Training) -> None:
+    """Raise `InputError` for a network or settings with which a trial could not start. Needs no running Ray."""
+    logging.disable(logging.WARNING)  # The trials repeat RLlib's notices, into the run's log.
+    try:
+        config = algorithm_config(world, agent, training, 0)
+        MaskedQ(agent.network, config.rl_module_spec.model_config["shape"], training.hidden)
+        config.validate()
+    except InputError:
+        raise
+    except (ValueError, TypeError, AssertionError) as error:
+        raise InputError(f"RLlib refuses these settings: {error}") from error
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 def _blank_config(algorithm: str | Plugin, training: Training) -> Any:

@@ -9,8 +9,8 @@ from ray.rllib.env import INPUT_ENV_SPACES
 from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
-from dtmec_ray.envs.diten import DitenEnv
 from dtmec_ray.learning.modules import MaskedDQNModule
+from dtmec_ray.problems.diten.envs.single import DitenEnv
 
 
 class WaveRunner(EnvRunner, Checkpointable):
@@ -30,7 +30,7 @@ class WaveRunner(EnvRunner, Checkpointable):
     def start_wave(self, size: int) -> None:
         """Begin the next `size` training episodes of this seed."""
         numbers = range(self.episodes_done, self.episodes_done + size)
-        self.wave = self.diten.batch([self.diten.world.draw("train", self.config.seed, number) for number in numbers])
+        self.wave = self.diten.batch([self.diten.draw("train", self.config.seed, number) for number in numbers])
         self.wave_cost_j = np.zeros(size)
         self._observation = self.wave.observe()
 

@@ -8,12 +8,12 @@ import safetensors.torch
 import torch
 
 from dtmec_ray.arrays import Floats32, Ints
-from dtmec_ray.envs.batch import agent_controller
-from dtmec_ray.envs.shape import Shape
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.networks import MaskedQ
 from dtmec_ray.learning.policy_files import WEIGHTS_FILE, PolicyFiles
-from dtmec_ray.planning.episodes import Controller
+from dtmec_ray.problems.diten.envs.batch import agent_controller
+from dtmec_ray.problems.diten.envs.shape import Shape
+from dtmec_ray.problems.diten.episodes import Controller
 
 
 def saved_controller(policy: PolicyFiles) -> Controller:

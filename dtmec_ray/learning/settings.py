@@ -5,8 +5,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from dtmec_ray.allocation.refine import Allocation
-from dtmec_ray.envs.shape import ActionSet, Observation
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.inputs.schema import Count, Joules, Number, Section, Whole
 
@@ -72,6 +70,6 @@ class Agent:
 
     algorithm: str | Plugin  # "ddqn", "dqn", an RLlib algorithm's name, or an AlgorithmConfig class.
     network: str | Plugin  # "mlp", "twin" or a torch module class.
-    observation: Observation
-    actions: ActionSet
-    allocation: Allocation
+    observation: str
+    actions: str
+    allocation: str

@@ -73,8 +73,8 @@ class Trainer:
         card = Card(
             network=agent.network.reference if isinstance(agent.network, Plugin) else agent.network,
             hidden=self.training.hidden,
-            observation=agent.observation,
-            actions=agent.actions,
+            observation=shape.observation,
+            actions=shape.action_set,
             allocation=agent.allocation,
             users=shape.users,
             devices=shape.devices,

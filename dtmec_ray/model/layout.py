@@ -10,11 +10,9 @@ from dtmec_ray.inputs.places import Places, project, read_places
 from dtmec_ray.inputs.tasks import read_tasks
 from dtmec_ray.inputs.trace_files import read_tracks
 from dtmec_ray.inputs.tracks import cut_pieces
-from dtmec_ray.model.instance import check_size
 from dtmec_ray.model.scenario import LatLon, Pattern, Scenario
 from dtmec_ray.model.world import World, deal
 
-_PAPER_AREA_M = (1500.0, 900.0)
 _BASE_STATION_OFFSET_M = 300.0
 
 
@@ -51,20 +49,20 @@ def build_world(scenario: Scenario) -> World:
         crowd_xy = (paths_xy["train"] if len(paths_xy["train"]) else pieces).reshape(-1, 2)
 
     counts = [len(xy[key]) if key in xy else _count(getattr(scenario, key)) for key in ("devices", "hover_points")]
-    check_size(scenario.slots, scenario.users, *counts)
+    scenario.instance_type.check_size(scenario.slots, scenario.users, *counts)
     device_xy, hover_xy = (
         xy[key] if key in xy else _points_xy(key, getattr(scenario, key), area_xy, crowd_xy)
         for key in ("devices", "hover_points")
     )
     task_rows = None
     if scenario.tasks:
-        task_rows = deal(read_tasks(Path(scenario.tasks), scenario.slot_length_s / scenario.users), 1)
+        task_rows = deal(read_tasks(Path(scenario.tasks), *scenario.longest_deadline), 1)
     return World(scenario, area_xy, np.array(station_xy), device_xy, hover_xy, start_xy, paths_xy, task_rows)
 
 
 def _area_xy(scenario: Scenario, xy: dict[str, Floats]) -> Floats:
     if scenario.area_m or not xy:
-        return np.array([(0.0, 0.0), scenario.area_m or _PAPER_AREA_M])
+        return np.array([(0.0, 0.0), scenario.area_m or scenario.default_area_m])
     every_xy = np.concatenate(list(xy.values()))
     low = every_xy.min(axis=0)
     return np.array([low, np.maximum(every_xy.max(axis=0), low + 1.0)])

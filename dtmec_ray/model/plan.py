@@ -31,6 +31,7 @@ class Plan:
     latency_s: Floats
     energy_j: Floats  # With the flight and the polling that the task pays.
     missed: Bools
+    route: Ints  # [N, U] The hover point from which each UAV serves each slot.
 
     def rows(self) -> list[tuple[int | float | str | bool | None, ...]]:
         """The cells under `COLUMNS`; None where one does not apply."""

@@ -1,13 +1,10 @@
 """The scenario: everything from which instances are drawn."""
 
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
-from dtmec_ray.errors import InputError
-from dtmec_ray.files import shipped
 from dtmec_ray.inputs.schema import (
     Count,
     Hertz,
@@ -16,19 +13,14 @@ from dtmec_ray.inputs.schema import (
     Seconds,
     Section,
     Speed,
-    Whole,
-    check_format,
     quantity,
-    suggestion,
-    validate,
-    with_value,
 )
-from dtmec_ray.inputs.yaml_files import Source, read_yaml
 from dtmec_ray.model.constants import Constants, Hardware
-from dtmec_ray.model.instance import CPUS
+from dtmec_ray.model.instance import CPUS, Instance
 
-FORMAT = 1
 Xy = tuple[Metres, Metres]
+
+
 _PAPER_DEVICES = (
     (960.0, 240.0), (60.0, 10.0), (1220.0, 820.0), (910.0, 660.0), (820.0, 840.0),
     (1220.0, 0.0), (1290.0, 30.0), (1090.0, 160.0), (1290.0, 490.0), (450.0, 380.0),
@@ -93,12 +85,15 @@ _as_range = BeforeValidator(lambda value: value if isinstance(value, list | tupl
 
 
 class Scenario(Hardware):
-    """A world and its workload. The defaults are the `paper` scenario."""
+    """A world and its workload, as every problem has them. The defaults are the `paper` scenario."""
 
+    instance_type: ClassVar[type[Instance]]
+    constants_type: ClassVar[type[Constants]]
+    default_area_m: ClassVar[tuple[float, float]]
+
+    problem: str = Field("diten", description="diten, the paper's problem, or fleet. It decides the other keys.")
     users: Count = Field(6, description="Number of users M.")
     slots: Count = Field(100, description="Slots N in an episode.")
-    turn_s: Seconds = Field(2.0, gt=0, description="Each user's turn in a slot.")
-    slot_s: Seconds | None = Field(None, gt=0, description="Length of a slot; null means turn_s x users.")
     task_mbit: Annotated[float, quantity("Mbit")] = Field(100.0, gt=0, description="Mean task size L.")
     task_spread: Number = Field(0.2, ge=0, lt=1, description="Sizes are uniform within this share of L.")
     task_cycles_per_bit: Annotated[tuple[Number, Number], _as_range] = Field((10.0, 50.0), description="Uniform range.")
@@ -106,14 +101,13 @@ class Scenario(Hardware):
     tasks: str | None = Field(None, description="CSV file of tasks to draw from, in place of the task_* keys.")
     deviation_hz: Deviation = Field(0.0, description="The twin's deviation: one number, or {user, device, uav}.")
     area_m: Xy | None = Field(
-        None, description="Width and height; null means 1500 x 900 m, or the extent of your files."
+        None, description="Width and height; null means the problem's own, or the extent of your files."
     )
     base_station_xy: Place | None = Field(
         None, description="[x, y] or {latitude, longitude}; null means 300 m south of the middle of the south edge."
     )
     devices: Points = Field(_PAPER_DEVICES, description="List of [x, y], a CSV file, {grid: [5, 3]} or {clusters: 8}.")
     hover_points: Points = Field(Pattern(grid=(5, 3)), description="The same forms as devices.")
-    uav_start: Whole = Field(0, description="The hover point at which the UAV starts.")
     user_positions: str | None = Field(
         None, description="CSV file of places at which users start; null means anywhere."
     )
@@ -126,6 +120,11 @@ class Scenario(Hardware):
     heading_memory: Number = Field(0.95, ge=0, le=1, description="Gauss-Markov memory of the heading.")
     speed_noise_mps: Speed = Field(0.5, ge=0, description="Standard deviation of the speed's noise.")
     heading_noise_rad: Annotated[float, quantity("rad")] = Field(0.5, ge=0, description="That of the heading's noise.")
+
+    @classmethod
+    def sweep_keys(cls) -> list[str]:
+        """The dotted keys that a study can sweep."""
+        return [*(key for key in cls.model_fields if key != "problem"), *(f"deviation_hz.{cpu}" for cpu in CPUS)]
 
     @field_validator("traces", mode="before")
     @classmethod
@@ -141,11 +140,9 @@ class Scenario(Hardware):
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
-        turn_s = self.slot_length_s / self.users
-        if self.tasks is None and self.task_deadline_s[1] > turn_s * (1 + 1e-9):
-            raise ValueError(
-                f"task_deadline_s: {self.task_deadline_s[1]:g} s is longer than a user's turn of {turn_s:g} s"
-            )
+        longest_s, span = self.longest_deadline
+        if self.tasks is None and self.task_deadline_s[1] > longest_s * (1 + 1e-9):
+            raise ValueError(f"task_deadline_s: {self.task_deadline_s[1]:g} s is longer than {span} of {longest_s:g} s")
         for cpu, deviation_hz in self.deviations.items():
             if deviation_hz >= getattr(self, f"{cpu}_max_cpu_hz"):
                 raise ValueError(f"deviation_hz: {deviation_hz:g} Hz leaves no CPU under {cpu}_max_cpu_hz")
@@ -159,7 +156,17 @@ class Scenario(Hardware):
 
     @property
     def slot_length_s(self) -> float:
-        return self.slot_s or self.turn_s * self.users
+        raise NotImplementedError
+
+    @property
+    def longest_deadline(self) -> tuple[float, str]:
+        """In seconds, and in words."""
+        return self.slot_length_s, "a slot"
+
+    @property
+    def start(self) -> int | tuple[int, ...]:
+        """The `uav_start` of its instances."""
+        raise NotImplementedError
 
     @property
     def deviations(self) -> dict[str, float]:
@@ -168,55 +175,5 @@ class Scenario(Hardware):
 
     @property
     def constants(self) -> Constants:
-        return Constants(slot_s=self.slot_length_s, **{key: getattr(self, key) for key in Hardware.model_fields})
-
-
-def shipped_scenarios() -> dict[str, Path]:
-    """The scenarios that come with the package, by name."""
-    return {path.stem: path for path in sorted((shipped("tune_configs") / "scenarios").glob("*.yaml"))}
-
-
-def load_scenario(scenario: str | Path | Mapping[str, Any] | Scenario = "paper", /, **changes: Any) -> Scenario:
-    """A shipped name, a YAML file or a mapping as a checked scenario, with `changes` applied."""
-    source = Source("scenario")
-    if isinstance(scenario, Scenario):
-        data = scenario.model_dump()
-    elif isinstance(scenario, Mapping):
-        data = expand_base(scenario, Path())
-    else:
-        data, source = _read_scenario(str(scenario), Path(), ())
-    for key, value in changes.items():
-        key = key.removeprefix("scenario.")
-        data = with_value(data, key, anchor_path(key, value, Path()))
-        source.lines.pop(key, None)
-    return validate(Scenario, data, source)
-
-
-def expand_base(data: Mapping[str, Any], folder: Path, parents: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """Scenario keys with those of their `base` beneath them and their file paths made absolute."""
-    own = {key: anchor_path(key, value, folder) for key, value in data.items() if key != "base"}
-    return _read_scenario(str(data["base"]), folder, parents)[0] | own if "base" in data else own
-
-
-def anchor_path(key: str, value: Any, folder: Path) -> Any:
-    """`value`, with the file that the scenario key names taken as relative to `folder`."""
-    if key == "traces" and isinstance(value, str | Path):
-        value = {"path": value}
-    if key == "traces" and isinstance(value, Mapping) and "path" in value:
-        return {**value, "path": anchor_path("traces.path", value["path"], folder)}
-    if key in ("devices", "hover_points", "user_positions", "tasks", "traces.path") and isinstance(value, str | Path):
-        return str((folder / Path(value).expanduser()).resolve())
-    return value
-
-
-def _read_scenario(name: str, folder: Path, parents: tuple[Path, ...]) -> tuple[dict[str, Any], Source]:
-    known = shipped_scenarios()
-    path = known.get(name, folder / name)
-    if not path.is_file():
-        raise InputError(f"scenario '{name}' is neither a file nor a shipped name; {suggestion(name, known)}")
-    if path.resolve() in parents:
-        raise InputError(f"{path}: base: the scenario is its own base")
-    data, source = read_yaml(path)
-    check_format(data, FORMAT, str(path))
-    data.pop("format", None)
-    return expand_base(data, path.parent, (*parents, path.resolve())), Source(name, {}) if name in known else source
+        keys = {key: getattr(self, key) for key in self.constants_type.model_fields}
+        return self.constants_type(**keys | {"slot_s": self.slot_length_s})

@@ -43,6 +43,11 @@ class World:
             digest.update(b"|" if array is None else array.astype(np.float32).tobytes() + b"|")
         return digest.hexdigest()
 
+    @property
+    def options(self) -> int:
+        """The ways to serve a task, summed over an episode."""
+        return self.scenario.slots * self.scenario.users * (1 + len(self.device_xy) + 2 * len(self.hover_xy))
+
     def draw(self, split: Split, *number: int) -> Instance:
         """Instance `number` of a split. The splits draw from separate random streams.
 
@@ -56,12 +61,12 @@ class World:
         user_xy = self._user_xy(split, moves)
         bits, cycles_per_bit, deadline_s = np.moveaxis(self._tasks(split, work), -1, 0).copy()
         deviation_hz = {cpu: np.full(bits.shape, hz) for cpu, hz in scenario.deviations.items()}
-        return Instance(
+        return scenario.instance_type(
             scenario.constants,
             self.base_station_xy,
             self.device_xy,
             self.hover_xy,
-            scenario.uav_start,
+            scenario.start,
             user_xy,
             bits,
             cycles_per_bit,

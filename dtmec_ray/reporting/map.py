@@ -13,7 +13,7 @@ from PIL import Image
 from dtmec_ray.arrays import Floats
 from dtmec_ray.files import write_atomically
 from dtmec_ray.model.instance import Mode
-from dtmec_ray.planning.solve import Solution
+from dtmec_ray.problems.interface import Solution
 from dtmec_ray.reporting.style import COLUMN_IN, MODE_LOOKS, paper_style, render
 
 _MAX_FRAMES = 100
@@ -120,8 +120,8 @@ def _draw_tasks(axes: Axes, solution: Solution, first_slot: int, end_slot: int) 
                     links, colors=colour, linewidths=0.25 if whole else 0.9, alpha=0.25 if whole else 0.9, zorder=2
                 )
             )
-    visited = plan.hover_point[: task[-1] + 1]
-    route_xy = instance.hover_xy[[instance.uav_start, *visited[visited >= 0]]]
-    axes.plot(*route_xy.T, color="black", linewidth=1.2, marker="*", markersize=8, markevery=[-1], zorder=5)
+    for route in np.vstack([np.atleast_1d(instance.uav_start), plan.route[:end_slot]]).T:
+        route_xy = instance.hover_xy[route]
+        axes.plot(*route_xy.T, color="black", linewidth=1.2, marker="*", markersize=8, markevery=[-1], zorder=5)
     slot = "" if whole else f"Slot {first_slot}: "
     axes.set_title(f"{slot}{plan.energy_j[: task[-1] + 1].sum():,.1f} J, {plan.missed[: task[-1] + 1].sum()} misses")

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from dtmec_ray.allocation.refine import Allocation
 from dtmec_ray.errors import RunError
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE, Card, PolicyFiles
@@ -37,5 +36,5 @@ class RefineJob:
     file: str
     world: World
     policy: RefinePolicy
-    allocation: Allocation
+    allocation: str
     evaluation: Evaluation

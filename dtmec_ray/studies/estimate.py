@@ -2,6 +2,8 @@
 
 from itertools import pairwise
 
+from dtmec_ray.model.world import World
+from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.studies.jobs import Cell, TrialJob
 
 _UPDATE_S = {"mlp": 1.4e-3, "twin": 2.6e-3}
@@ -10,7 +12,6 @@ _LOCKSTEP_S = 6e-4
 _STOCK_TRANSITION_S = 2e-4
 _STOCK_STEP_S = 3e-3
 _CHECKPOINT_S = 0.15
-_SCORED_TASK_S = 3e-5
 
 
 def training_s(job: TrialJob) -> float:
@@ -29,9 +30,14 @@ def training_s(job: TrialJob) -> float:
     else:
         seconds += training.episodes * tasks * _STOCK_STEP_S
         seconds += updates * training.batch_size * _STOCK_TRANSITION_S * (job.agent.algorithm in ("ddqn", "dqn"))
-    return seconds + len(training.stops) * (_CHECKPOINT_S + job.evaluation.validation_episodes * tasks * _SCORED_TASK_S)
+    return seconds + len(training.stops) * (_CHECKPOINT_S + job.evaluation.validation_episodes * episode_s(job.world))
 
 
 def refinement_s(cell: Cell) -> float:
     """One policy on the test episodes."""
-    return cell.evaluation.test_episodes * cell.world.scenario.slots * cell.world.scenario.users * _SCORED_TASK_S
+    return cell.evaluation.test_episodes * episode_s(cell.world)
+
+
+def episode_s(world: World) -> float:
+    """One policy on one episode."""
+    return world.options * problem_of(world.scenario).option_s

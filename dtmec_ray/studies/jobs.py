@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from dtmec_ray.allocation.refine import Allocation
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin, is_class_reference
 from dtmec_ray.inputs.schema import validate, with_value
@@ -22,8 +21,8 @@ from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.limits import MAX_TRIALS
 from dtmec_ray.model.layout import build_world
-from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.model.world import SPLITS, World
+from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.studies.loading import Study, normalised
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.scoring import find_policy
@@ -77,7 +76,7 @@ class Cell:
     scheme: str
     point: dict[str, Any]
     world: World
-    allocation: Allocation
+    allocation: str
     evaluation: Evaluation
     decider: TrialJob | str | Plugin | PolicyFiles
 
@@ -121,7 +120,9 @@ def plan_work(study: Study) -> Work:
     for name, part in study.parts.items():
         points = list(_points(part, study.source))
         for scheme in part.schemes:
-            fixed = None if scheme.policy is None else find_policy(scheme.policy, study.folders)
+            fixed = (
+                None if scheme.policy is None else find_policy(problem_of(part.scenario), scheme.policy, study.folders)
+            )
             agent = _agent(scheme, study) if fixed is None else None
             for point in points:
                 world = _world(work, part, scheme, point)
@@ -138,7 +139,7 @@ def _points(part: Part, source: Source) -> Iterator[dict[str, Any]]:
         # Drawn here and not by Tune's searcher, so that a resumed run meets the same trials.
         rng = np.random.default_rng(part.search.seed)
         draws = [
-            {key: normalised(key, domain.draw(rng), source) for key, domain in part.search.space.items()}
+            {key: normalised(part, key, domain.draw(rng), source) for key, domain in part.search.space.items()}
             for _ in range(part.search.samples)
         ]
         draws = list({repr(draw): draw for draw in draws}.values())
@@ -162,9 +163,9 @@ def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> Wor
     data = _at_point(part.scenario.model_dump(), "scenario", point)
     if any(other.polls for other in part.schemes):
         # Polling is what sets `no_twin` apart, so beside it the other schemes do not poll.
-        data["poll_bits"] = (data["poll_bits"] or DEFAULT_POLL_BITS) if scheme.polls else 0.0
+        data["poll_bits"] = (data.get("poll_bits") or DEFAULT_POLL_BITS) if scheme.polls else 0.0
     source = _source(work, point)
-    scenario = validate(Scenario, data, source, "scenario")
+    scenario = validate(type(part.scenario), data, source, "scenario")
     key = scenario.model_dump_json()
     try:
         if key not in work.worlds:
@@ -184,7 +185,7 @@ def _agent(scheme: Scheme, study: Study) -> Agent:
         for name in (str(scheme.algorithm), str(scheme.network))
     )
     # All but `joint` choose at `fixed` costs and so share one policy, validated as the paper refines it.
-    allocation: Allocation = "joint" if scheme.allocation == "joint" else "alternating"
+    allocation = "joint" if scheme.allocation == "joint" else "alternating"
     return Agent(algorithm, network, scheme.observation or "paper", scheme.actions or "paper", allocation)
 
 

@@ -10,7 +10,8 @@ from dtmec_ray.files import shipped
 from dtmec_ray.inputs.schema import check_format, suggestion, validate, with_value
 from dtmec_ray.inputs.yaml_files import Source, read_yaml
 from dtmec_ray.learning.settings import Training
-from dtmec_ray.model.scenario import Scenario, anchor_path, expand_base
+from dtmec_ray.problems.registry import problem_in
+from dtmec_ray.problems.scenario_file import anchor_path, expand_base
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import FORMAT, Part
 
@@ -149,22 +150,24 @@ def _changed(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
 
 def _checked(data: dict[str, Any], source: Source) -> Part:
     """Validate, and bring swept values to the form that their key takes: `50 Mbit` becomes 50.0."""
-    part = validate(Part, data, source)
+    part = validate(Part, data, source, context=problem_in(data.get("scenario"), source, "scenario.problem"))
     for index, scheme in enumerate(part.schemes):
         if scheme.trains:
             validate(Training, part.training_keys(scheme), source, f"schemes.{index}.training")
     sweep = {}
     for key, values in part.sweep.items():
-        sweep[key] = tuple(normalised(key, value, Source(f"{source.place('sweep.' + key)}: sweep")) for value in values)
+        sweep[key] = tuple(
+            normalised(part, key, value, Source(f"{source.place('sweep.' + key)}: sweep")) for value in values
+        )
         if len(set(map(repr, sweep[key]))) < len(values):
             raise InputError(f"{source.place('sweep.' + key)}: sweep.{key}: a value is listed twice")
     return part.model_copy(update={"sweep": sweep})
 
 
-def normalised(key: str, value: Any, source: Source) -> Any:
+def normalised(part: Part, key: str, value: Any, source: Source) -> Any:
     """`value` as the dotted scenario or training `key` reads it. Rules between keys are checked later."""
     section, field, *inner = key.split(".")
-    model = (Scenario if section == "scenario" else Training).only(field)
+    model = (part.scenario if section == "scenario" else Training).only(field)
     data = validate(model, with_value({}, ".".join([field, *inner]), value), source, section)
     value = data.model_dump(mode="json")[field]
     for step in inner:

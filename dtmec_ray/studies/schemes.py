@@ -1,39 +1,21 @@
 """Schemes: who decides, and which allocation refines the plan."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from dtmec_ray.allocation.refine import Allocation
-from dtmec_ray.envs.shape import ActionSet, Observation
 from dtmec_ray.inputs.schema import Section, suggestion
+from dtmec_ray.problems.interface import Problem
+from dtmec_ray.problems.registry import DEFAULT, problem_named
 
-_PAPER = {
-    "algorithm": "ddqn",
-    "network": "mlp",
-    "observation": "paper",
-    "actions": "paper",
-    "allocation": "alternating",
-}
-_TWIN = {"algorithm": "ddqn", "network": "twin", "observation": "twin", "actions": "full", "allocation": "joint"}
-BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
-    "paper_ddqn": ("The paper's method: Double-DQN on its state, then its Algorithm 2.", _PAPER),
-    "paper_dqn": ("The same with DQN's target.", _PAPER | {"algorithm": "dqn"}),
-    "fixed_cpu": ("paper_ddqn's policy, with the power step alone.", _PAPER | {"allocation": "power"}),
-    "no_twin": ("paper_ddqn that polls its helpers (poll_bits, 1e5 unless set).", _PAPER | {"polls": True}),
-    "local": ("Always local.", {"policy": "local", "allocation": "alternating"}),
-    "greedy": ("The cheapest device.", {"policy": "greedy", "allocation": "alternating"}),
-    "random": ("Uniform over the allowed options.", {"policy": "random", "allocation": "alternating"}),
-    "twin_ddqn": ("Double-DQN on the twin's option costs, with the joint allocation.", _TWIN),
-    "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),
-    "myopic": (
-        "The cheapest allowed option now, with the joint allocation.",
-        {"policy": "myopic", "allocation": "joint"},
-    ),
-    "optimal": ("Sees the whole episode; exact without budgets.", {"policy": "optimal", "allocation": "joint"}),
-}
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
+
+
+def problem_at(info: ValidationInfo) -> Problem:
+    """The problem of the study that is being checked, which is the validation's context."""
+    problem: Problem = info.context or problem_named(DEFAULT)
+    return problem
 
 
 class Scheme(Section):
@@ -44,35 +26,51 @@ class Scheme(Section):
     policy: str | None = Field(None, description="A built-in policy, module:Class, or a saved policy's folder.")
     algorithm: str | None = Field(None, description="ddqn, dqn, ppo, appo, impala or module:AlgorithmConfigClass.")
     network: str | None = Field(None, description="mlp, twin or module:Class.")
-    observation: Observation | None = None
-    actions: ActionSet | None = None
-    allocation: Allocation = "joint"
+    observation: str | None = None
+    actions: Literal["paper", "full"] | None = None
+    allocation: str = "joint"
     polls: bool = False
     training: dict[str, Any] = Field(default={}, description="Training keys for this scheme alone.")
 
     @model_validator(mode="before")
     @classmethod
-    def _expand(cls, data: Any) -> Any:
+    def _expand(cls, data: Any, info: ValidationInfo) -> Any:
+        problem = problem_at(info)
+        built_in = problem.schemes
         if isinstance(data, str):
-            if data not in BUILT_IN and ":" not in data:
-                raise ValueError(f"unknown scheme '{data}'; {suggestion(data, BUILT_IN)}")
-            data = {"name": data} if data in BUILT_IN else {"name": data.partition(":")[2], "policy": data}
+            if data not in built_in and ":" not in data:
+                raise ValueError(f"unknown scheme '{data}'; {suggestion(data, built_in)}")
+            data = {"name": data} if data in built_in else {"name": data.partition(":")[2], "policy": data}
         if not isinstance(data, Mapping):
             return data
         data = {key: value for key, value in data.items() if value is not None}
         base = data.pop("base", None)
-        if base is None and str(data.get("name")) in BUILT_IN and "policy" not in data:
+        if base is None and str(data.get("name")) in built_in and "policy" not in data:
             base = data["name"]
         if base is None and "policy" not in data:
             if not any(key in data for key in _LEARNING_KEYS):
                 raise ValueError(
                     f"give a base, policy, algorithm or network, or a built-in name; "
-                    f"{suggestion(str(data.get('name')), BUILT_IN)}"
+                    f"{suggestion(str(data.get('name')), built_in)}"
                 )
+            if not problem.observations:
+                raise ValueError(f"no scheme trains under problem: {problem.name}; give a policy")
             base = "twin_ddqn" if data.get("network") == "twin" else "paper_ddqn"
-        if base is not None and str(base) not in BUILT_IN:
-            raise ValueError(f"unknown base '{base}'; {suggestion(str(base), BUILT_IN)}")
-        return (BUILT_IN[base][1] if base else {}) | data
+        if base is not None and str(base) not in built_in:
+            raise ValueError(f"unknown base '{base}'; {suggestion(str(base), built_in)}")
+        return (built_in[base][1] if base else {}) | data
+
+    @field_validator("allocation")
+    @classmethod
+    def _allocation(cls, name: str, info: ValidationInfo) -> str:
+        return problem_at(info).allocation(name)
+
+    @field_validator("observation")
+    @classmethod
+    def _observation(cls, name: str, info: ValidationInfo) -> str:
+        if name not in (known := problem_at(info).observations):
+            raise ValueError(f"unknown observation '{name}'; {suggestion(name, known)}")
+        return name
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

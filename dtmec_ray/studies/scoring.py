@@ -1,41 +1,57 @@
 """Scoring a policy on held-out instances; shared by trials, refiners and the Python API."""
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin, is_class_reference
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.model.world import Split, World
-from dtmec_ray.planning.custom import custom_controller
-from dtmec_ray.planning.solve import POLICIES, Case, Decider
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Decider, Problem, Solution
+from dtmec_ray.problems.registry import problem_of
 
+FoundPolicy = str | Plugin | PolicyFiles
 _KEPT_SETS = 3
 _cases: OrderedDict[tuple[str, Split, int], list[Case]] = OrderedDict()
 
 
 def held_out(world: World, split: Split, count: int) -> list[Case]:
     """The first `count` instances of a split. The last few sets are kept, with their prices and bounds."""
-    key = (world.fingerprint, split, count)
-    _cases[key] = _cases.pop(key, []) or [Case(world.draw(split, number), number) for number in range(count)]
+    key, case = (world.fingerprint, split, count), problem_of(world.scenario).case
+    _cases[key] = _cases.pop(key, []) or [case(world.draw(split, number), number) for number in range(count)]
     if len(_cases) > _KEPT_SETS:
         _cases.popitem(last=False)
     return _cases[key]
 
 
-def find_policy(name: str, folders: Sequence[Path]) -> str | Plugin | PolicyFiles:
+def find_policy(problem: Problem, name: str, folders: Sequence[Path]) -> FoundPolicy:
     """A built-in policy's name, a user's `module:Class`, or a saved policy's folder or shipped name."""
-    if name in POLICIES:
+    if name in problem.policies:
         return name
-    return Plugin.find(name, folders) if is_class_reference(name) else PolicyFiles.find(name, folders)
+    if is_class_reference(name):
+        return Plugin.find(name, folders)
+    saved = PolicyFiles.find(name, folders, problem.policies)
+    if saved.card.problem != problem.name:
+        raise InputError(f"policy '{name}' was trained for the problem {saved.card.problem}, not {problem.name}")
+    return saved
 
 
-def decider_for(policy: str | Plugin | PolicyFiles) -> Decider:
+def decider_for(problem: Problem, policy: FoundPolicy | Any) -> Decider:
     """What makes the choices of a built-in, a user's or a saved policy. Only the last needs torch."""
     if isinstance(policy, str):
-        return POLICIES[policy]
-    if isinstance(policy, Plugin):
-        return custom_controller(policy.load())
+        return problem.policies[policy]
+    if not isinstance(policy, PolicyFiles):
+        return problem.custom(policy.load() if isinstance(policy, Plugin) else policy)
     from dtmec_ray.learning.saved import saved_controller
 
     return saved_controller(policy)
+
+
+def solutions(
+    cases: Sequence[Case], policy: FoundPolicy | Any, allocation: str, tolerance: float = DEFAULT_TOLERANCE
+) -> Iterator[Solution]:
+    """The audited plans of a found policy, or of a user's class or object, on cases of one scenario."""
+    problem = problem_of(cases[0].instance)
+    return problem.solve(cases, decider_for(problem, policy), problem.allocation(allocation), tolerance)

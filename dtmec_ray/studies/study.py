@@ -4,28 +4,32 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
-from dtmec_ray.allocation.refine import DEFAULT_TOLERANCE
 from dtmec_ray.inputs.schema import Count, Number, Section, Whole, suggestion
 from dtmec_ray.learning.settings import TWIN_DEFAULTS, Training
-from dtmec_ray.model.instance import CPUS
 from dtmec_ray.model.scenario import Scenario
-from dtmec_ray.studies.schemes import Scheme
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE
+from dtmec_ray.problems.registry import DEFAULT, problem_named
+from dtmec_ray.studies.schemes import Scheme, problem_at
 
 FORMAT = 1
-SWEEP_KEYS = (
-    *(f"scenario.{key}" for key in Scenario.model_fields),
-    *(f"scenario.deviation_hz.{cpu}" for cpu in CPUS),
-    *(f"training.{key}" for key in Training.model_fields),
-)
 _listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 
 
-def _check_keys(keys: Mapping[str, Any]) -> None:
+def sweep_keys(scenario: type[Scenario]) -> list[str]:
+    """The dotted keys that a study of this kind of scenario can sweep."""
+    return [
+        *(f"scenario.{key}" for key in scenario.sweep_keys()),
+        *(f"training.{key}" for key in Training.model_fields),
+    ]
+
+
+def _check_keys(keys: Mapping[str, Any], info: ValidationInfo) -> None:
+    known = sweep_keys(problem_at(info).scenario)
     for key in keys:
-        if key not in SWEEP_KEYS and not key.startswith("training.rllib."):
-            raise ValueError(f"unknown key '{key}'; {suggestion(key, SWEEP_KEYS)}")
+        if key not in known and not key.startswith("training.rllib."):
+            raise ValueError(f"unknown key '{key}'; {suggestion(key, known)}")
 
 
 class Evaluation(Section):
@@ -60,7 +64,8 @@ class Domain(Section):
         if self.uniform:
             return float(rng.uniform(*self.uniform))
         if self.loguniform:
-            return float(np.exp(rng.uniform(*np.log(self.loguniform), size=1))[0])
+            low, high = map(np.log, self.loguniform)
+            return float(np.exp(rng.uniform(low, high, size=1))[0])
         if self.randint:
             return int(rng.integers(*self.randint))
         choices = self.choice or ()
@@ -80,15 +85,17 @@ class Search(Section):
 
     @field_validator("space")
     @classmethod
-    def _known(cls, space: dict[str, Domain]) -> dict[str, Domain]:
-        _check_keys(space)
+    def _known(cls, space: dict[str, Domain], info: ValidationInfo) -> dict[str, Domain]:
+        _check_keys(space, info)
         return space
 
 
 class Part(Section):
     """Schemes compared over one sweep."""
 
-    scenario: Scenario = Field(Scenario(), description="The world; `base` names a scenario to start from.")
+    scenario: SerializeAsAny[Scenario] = Field(
+        default={}, validate_default=True, description="The world; `base` names a scenario to start from."
+    )
     schemes: Annotated[tuple[Scheme, ...], _listed] = Field(
         min_length=1, description="What to compare; `dtmec list` names the built-in ones."
     )
@@ -102,12 +109,17 @@ class Part(Section):
 
     @classmethod
     def nearby_keys(cls) -> list[str]:
-        return [*cls.model_fields, "name", "include", *SWEEP_KEYS]
+        return [*cls.model_fields, "name", "include", *sweep_keys(problem_named(DEFAULT).scenario)]
+
+    @field_validator("scenario", mode="before")
+    @classmethod
+    def _of_its_problem(cls, data: Any, info: ValidationInfo) -> Scenario:
+        return problem_at(info).scenario.model_validate(data)
 
     @field_validator("sweep")
     @classmethod
-    def _known(cls, sweep: dict[str, tuple[Any, ...]]) -> dict[str, tuple[Any, ...]]:
-        _check_keys(sweep)
+    def _known(cls, sweep: dict[str, tuple[Any, ...]], info: ValidationInfo) -> dict[str, tuple[Any, ...]]:
+        _check_keys(sweep, info)
         return sweep
 
     @model_validator(mode="after")

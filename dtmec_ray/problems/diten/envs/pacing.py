@@ -7,9 +7,9 @@ The constants were chosen on validation episodes of the `battery` scenario.
 
 import numpy as np
 
-from dtmec_ray.allocation.budgets import budgets_j
 from dtmec_ray.arrays import Floats
-from dtmec_ray.planning.episodes import Episodes
+from dtmec_ray.problems.diten.allocation.budgets import budgets_j
+from dtmec_ray.problems.diten.episodes import Episodes
 
 _MAX_PRESSURE = 3.0
 # For a user, and for a device or the UAV.

@@ -3,11 +3,11 @@
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Floats32, Ints
-from dtmec_ray.envs.pacing import budget_pressure, pacing_prices
-from dtmec_ray.envs.shape import CONTEXT_FEATURES
-from dtmec_ray.model.instance import DROP, LOCAL
-from dtmec_ray.planning.episodes import Episodes
-from dtmec_ray.planning.route import cost_by_point_j
+from dtmec_ray.problems.diten.envs.pacing import budget_pressure, pacing_prices
+from dtmec_ray.problems.diten.envs.shape import CONTEXT_FEATURES
+from dtmec_ray.problems.diten.episodes import Episodes
+from dtmec_ray.problems.diten.instance import DROP, LOCAL
+from dtmec_ray.problems.diten.route import cost_by_point_j
 
 # Beyond this many typical tasks' worth, one task's cost no longer tells hover points apart.
 _MAX_REGRET = 10.0

@@ -3,10 +3,11 @@
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.model.instance import Instance, Mode
+from dtmec_ray.model.instance import Mode
+from dtmec_ray.problems.diten.instance import DitenInstance
 
 
-def cost_by_point_j(instance: Instance, cost_j: Floats) -> Floats:
+def cost_by_point_j(instance: DitenInstance, cost_j: Floats) -> Floats:
     """[..., Q] The cheapest of the options [..., A] that a task has while the UAV is at each point."""
     uav, relay = instance.columns(Mode.UAV), instance.columns(Mode.RELAY)
     ground_j = cost_j[..., : uav.start].min(axis=-1, keepdims=True)
@@ -14,7 +15,7 @@ def cost_by_point_j(instance: Instance, cost_j: Floats) -> Floats:
     return by_point_j
 
 
-def best_options(instance: Instance, cost_j: Floats, flight_weight: float = 1.0) -> tuple[Ints, float]:
+def best_options(instance: DitenInstance, cost_j: Floats, flight_weight: float = 1.0) -> tuple[Ints, float]:
     """The options that minimise `cost_j` [tasks, A] plus the flight, and that minimum.
 
     The program lets the UAV move in a slot in which it serves nobody, which the rules do not.

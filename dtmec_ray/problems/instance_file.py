@@ -9,11 +9,11 @@ import numpy as np
 from dtmec_ray.arrays import Floats
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import write_atomically
-from dtmec_ray.inputs.schema import Section, Whole, check_format, validate
+from dtmec_ray.inputs.schema import Section, check_format, validate
 from dtmec_ray.inputs.text import read_json
 from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.model.constants import Constants
 from dtmec_ray.model.instance import CPUS, Instance
+from dtmec_ray.problems.registry import DEFAULT, problem_in
 
 FORMAT = 1
 _SHAPES = {
@@ -35,11 +35,12 @@ class _Deviations(Section):
 
 class _File(Section):
     format: int
-    constants: Constants
+    problem: str = ""
+    constants: Any
     base_station_xy: Any
     device_xy: Any
     hover_xy: Any
-    uav_start: Whole
+    uav_start: Any
     user_xy: Any
     task_bits: Any
     task_cycles_per_bit: Any
@@ -52,11 +53,14 @@ def load_instance(path: str | Path) -> Instance:
     data = read_json(Path(path))
     if isinstance(data, dict):
         check_format(data, FORMAT, str(path))
-    file = validate(_File, data, Source(str(path)))
+    source = Source(str(path))
+    problem = problem_in(data, source)
+    file = validate(_File, data, source)
+    constants = validate(problem.scenario.constants_type, file.constants, source, "constants")
+    start = validate(problem.scenario.only("uav_start"), {"uav_start": file.uav_start}, source).model_dump()
     sizes = {"2": 2}
     try:
-        # A default here would silently put the paper's hardware into another world.
-        if missing := sorted(set(Constants.model_fields) - file.constants.model_fields_set):
+        if missing := sorted(set(constants.stated) - constants.model_fields_set):
             raise InputError(f"constants.{missing[0]}: Field required")
         arrays = {name: _array(getattr(file, name), name, axes, sizes) for name, axes in _SHAPES.items()}
         deviation_hz = {}
@@ -64,16 +68,22 @@ def load_instance(path: str | Path) -> Instance:
             value = getattr(file.deviation_hz, cpu)
             array = _array(value, f"deviation_hz.{cpu}", "NM" if isinstance(value, list) else "", sizes)
             deviation_hz[cpu] = np.broadcast_to(array, (sizes["N"], sizes["M"]))
-        return Instance(file.constants, uav_start=file.uav_start, deviation_hz=deviation_hz, **arrays)
+        return problem.scenario.instance_type(
+            constants, uav_start=start["uav_start"], deviation_hz=deviation_hz, **arrays
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
 def save_instance(instance: Instance, path: str | Path) -> None:
     """Write an instance with every float at full precision."""
+    constants = instance.constants.model_dump()
+    # Keys that later releases added stay out at their defaults, so an instance keeps its bytes.
+    keys = (*instance.constants.stated, *instance.constants.model_dump(exclude_defaults=True))
     data = {
         "format": FORMAT,
-        "constants": instance.constants.model_dump(),
+        **({} if instance.problem == DEFAULT else {"problem": instance.problem}),
+        "constants": {key: constants[key] for key in keys},
         "uav_start": instance.uav_start,
         **{name: getattr(instance, name).tolist() for name in _SHAPES},
         "deviation_hz": {

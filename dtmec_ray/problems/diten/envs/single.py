@@ -8,19 +8,20 @@ import gymnasium as gym
 import numpy as np
 from pydantic import Field
 
-from dtmec_ray.allocation.pricing import price_options
-from dtmec_ray.allocation.refine import Allocation, pricing_for
 from dtmec_ray.arrays import Bools, Floats32
-from dtmec_ray.envs.batch import BatchEnv
-from dtmec_ray.envs.shape import BOUND, ActionSet, Observation, Shape
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import Joules, Section, validate
 from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.model.instance import DROP, Instance
 from dtmec_ray.model.layout import build_world
-from dtmec_ray.model.scenario import Scenario, load_scenario
+from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.model.world import Split, World
-from dtmec_ray.planning.episodes import Episodes
+from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.refine import Allocation, pricing_for
+from dtmec_ray.problems.diten.envs.batch import BatchEnv
+from dtmec_ray.problems.diten.envs.shape import BOUND, ActionSet, Observation, Shape
+from dtmec_ray.problems.diten.episodes import Episodes
+from dtmec_ray.problems.diten.instance import DROP, DitenInstance
+from dtmec_ray.problems.scenario_file import load_scenario
 
 ENV_ID = "dtmec_ray/Diten-v0"
 
@@ -63,13 +64,20 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
     ) -> None:
         self.world = scenario if isinstance(scenario, World) else build_world(load_scenario(scenario))
         self.settings = validate(EnvSettings, settings, Source(ENV_ID))
-        self.shape = self._shape_of(self.world.draw(self.settings.split, 0))
+        self.shape = self._shape_of(self.draw(self.settings.split, 0))
         self.action_space = gym.spaces.Discrete(self.shape.actions)
         self.observation_space = gym.spaces.Box(-BOUND, BOUND, (self.shape.features + self.shape.actions,), np.float32)
         self._batch: BatchEnv | None = None
         self._observation: Floats32 = np.zeros(self.shape.features + self.shape.actions, dtype=np.float32)
 
-    def batch(self, instances: list[Instance]) -> BatchEnv:
+    def draw(self, split: Split, *number: int) -> DitenInstance:
+        """An instance of this env's scenario."""
+        instance = self.world.draw(split, *number)
+        if not isinstance(instance, DitenInstance):
+            raise InputError(f"{ENV_ID} is the paper's problem, and the scenario has problem: {instance.problem}")
+        return instance
+
+    def batch(self, instances: list[DitenInstance]) -> BatchEnv:
         """Several episodes of this env in lockstep."""
         costs = [price_options(instance, pricing_for(self.settings.allocation)) for instance in instances]
         return BatchEnv(Episodes(costs), self.settings.observation, self.settings.actions)
@@ -78,7 +86,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
         super().reset(seed=seed)
-        instance = (options or {}).get("instance") or self.world.draw(
+        instance = (options or {}).get("instance") or self.draw(
             self.settings.split, int(self.np_random.integers(2**62))
         )
         if self._shape_of(instance) != self.shape:
@@ -111,7 +119,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         """The actions that are allowed now."""
         return self._observation[self.shape.features :].astype(np.bool_)
 
-    def _shape_of(self, instance: Instance) -> Shape:
+    def _shape_of(self, instance: DitenInstance) -> Shape:
         return Shape.of(instance, self.settings.observation, self.settings.actions)
 
 

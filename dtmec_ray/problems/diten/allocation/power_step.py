@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dtmec_ray.allocation.schedule import Schedule
 from dtmec_ray.allocation.stages import Stages, Timing
 from dtmec_ray.model.instance import Mode
+from dtmec_ray.problems.diten.allocation.schedule import Schedule
 
 
 def power_step(schedule: Schedule) -> Schedule:

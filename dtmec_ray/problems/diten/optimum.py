@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtmec_ray.allocation.budgets import budgets_j, option_payer, spending_j
-from dtmec_ray.allocation.pricing import OptionCosts, Pricing, price_options
-from dtmec_ray.allocation.refine import joint_schedule
-from dtmec_ray.allocation.schedule import Schedule
-from dtmec_ray.allocation.stages import fixed_timing
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.model.instance import DROP, LOCAL, Instance
-from dtmec_ray.planning.baselines import BASELINES
-from dtmec_ray.planning.episodes import Episodes, roll_out
-from dtmec_ray.planning.route import best_options
+from dtmec_ray.problems.diten.allocation.budgets import budgets_j, option_payer, spending_j
+from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
+from dtmec_ray.problems.diten.allocation.pricing import OptionCosts, Pricing, price_options
+from dtmec_ray.problems.diten.allocation.refine import joint_schedule
+from dtmec_ray.problems.diten.allocation.schedule import Schedule
+from dtmec_ray.problems.diten.baselines import BASELINES
+from dtmec_ray.problems.diten.episodes import Episodes, roll_out
+from dtmec_ray.problems.diten.instance import DROP, LOCAL, DitenInstance
+from dtmec_ray.problems.diten.route import best_options
 
 _MAX_PRICINGS = 60
 _CONVEX_TRIES = 6
@@ -113,7 +113,7 @@ def _relaxed(costs: OptionCosts, prices: Floats) -> Relaxed:
 
 def _play_at_prices(costs: OptionCosts, prices: Floats) -> Ints:
     """For each markup on the prices, follow that relaxed optimum as far as the budgets allow."""
-    instance: Instance = costs.instance
+    instance: DitenInstance = costs.instance
     weighted_j = np.stack([_weighted_j(costs, prices * markup) for markup in _PRICE_MARKUPS], axis=1)
     wanted = np.stack(
         [

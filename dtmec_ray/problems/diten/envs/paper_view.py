@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtmec_ray.arrays import Floats32
-from dtmec_ray.planning.episodes import Episodes
+from dtmec_ray.problems.diten.episodes import Episodes
 
 
 class PaperView:

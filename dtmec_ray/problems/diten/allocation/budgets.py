@@ -3,10 +3,10 @@
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.model.instance import Instance
+from dtmec_ray.problems.diten.instance import DitenInstance
 
 
-def budgets_j(instance: Instance) -> Floats:
+def budgets_j(instance: DitenInstance) -> Floats:
     """[M + K + 1] Each budget, or infinity. The UAV's is net of idle hover for every task.
 
     A task that the UAV serves therefore gets its idle hover back.
@@ -17,12 +17,12 @@ def budgets_j(instance: Instance) -> Floats:
     return np.repeat(each_j, [instance.users, instance.devices, 1])
 
 
-def option_payer(instance: Instance) -> Ints:
+def option_payer(instance: DitenInstance) -> Ints:
     """[A + 1] The budget that pays each option's helper energy. Options without any name the UAV's."""
     return instance.users + np.where(instance.option_device >= 0, instance.option_device, instance.devices)
 
 
-def route_flight_j(instance: Instance, options: Ints) -> Floats:
+def route_flight_j(instance: DitenInstance, options: Ints) -> Floats:
     """[tasks] The flight that each task pays."""
     point = instance.option_point[options]
     served = point >= 0
@@ -32,7 +32,7 @@ def route_flight_j(instance: Instance, options: Ints) -> Floats:
     return flight_j
 
 
-def spending_j(instance: Instance, options: Ints, user_j: Floats, helper_j: Floats) -> Floats:
+def spending_j(instance: DitenInstance, options: Ints, user_j: Floats, helper_j: Floats) -> Floats:
     """[M + K + 1] What tasks with these energies take from `budgets_j`, flight included."""
     net_j = helper_j + route_flight_j(instance, options) - instance.idle_j * (instance.option_point[options] >= 0)
     spent_j = np.bincount(option_payer(instance)[options], net_j, instance.users + instance.devices + 1)

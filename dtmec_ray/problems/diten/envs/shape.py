@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from dtmec_ray.model.instance import Instance
+from dtmec_ray.problems.diten.instance import DitenInstance
 
 Observation = Literal["paper", "twin"]
 ActionSet = Literal["paper", "full"]
@@ -24,7 +24,7 @@ class Shape:
     budgets: bool
 
     @classmethod
-    def of(cls, instance: Instance, observation: Observation, action_set: ActionSet) -> "Shape":
+    def of(cls, instance: DitenInstance, observation: Observation, action_set: ActionSet) -> "Shape":
         return cls(
             observation, action_set, instance.users, instance.devices, instance.points, instance.constants.has_budgets
         )

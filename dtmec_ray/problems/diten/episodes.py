@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dtmec_ray.allocation.budgets import budgets_j, option_payer
-from dtmec_ray.allocation.pricing import OptionCosts
 from dtmec_ray.arrays import Bools, Floats, Ints
-from dtmec_ray.model.instance import DROP, LOCAL
+from dtmec_ray.problems.diten.allocation.budgets import budgets_j, option_payer
+from dtmec_ray.problems.diten.allocation.pricing import OptionCosts
+from dtmec_ray.problems.diten.instance import DROP, LOCAL
 
 
 class Episodes:

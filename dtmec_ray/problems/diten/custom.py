@@ -1,17 +1,18 @@
 """The interface for users' own decision rules."""
 
 import operator
-import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.model.instance import DROP, Mode
-from dtmec_ray.planning.episodes import Controller, Episodes
+from dtmec_ray.inputs.plugins import guarded
+from dtmec_ray.model.instance import Mode
+from dtmec_ray.problems.diten.episodes import Controller, Episodes
+from dtmec_ray.problems.diten.instance import DROP
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +56,14 @@ def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:
         raise InputError(f"{name} has no method choose(self, decision)")
 
     def start(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
-        rules = [_guarded(name, policy) if isinstance(policy, type) else policy for _ in seeds]
+        rules = [guarded(name, policy) if isinstance(policy, type) else policy for _ in seeds]
         rngs = [np.random.default_rng(seed) for seed in seeds]
         modes = np.array([mode.name.lower() for mode in Mode])[episodes.layout.option_mode[:-1]]
 
         def choose_one(row: int) -> int:
             if not episodes.allowed[row].any():
                 return DROP
-            answer = _guarded(name, rules[row].choose, _decision(episodes, row, modes, rngs[row]))  # type: ignore[union-attr]
+            answer = guarded(name, rules[row].choose, _decision(episodes, row, modes, rngs[row]))  # type: ignore[union-attr]
             option = operator.index(answer) if hasattr(answer, "__index__") else DROP
             if not (0 <= option < len(modes) and episodes.allowed[row, option]):
                 slot = episodes.task // episodes.layout.users
@@ -74,16 +75,6 @@ def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:
         return lambda: np.array([choose_one(row) for row in range(episodes.size)])
 
     return start
-
-
-def _guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return function(*arguments)
-    except Exception as error:
-        where = traceback.extract_tb(error.__traceback__)[-1]
-        raise InputError(
-            f"{name} raised {type(error).__name__}: {error} ({where.filename}, line {where.lineno})"
-        ) from error
 
 
 def _decision(episodes: Episodes, row: int, modes: np.ndarray, rng: np.random.Generator) -> Decision:

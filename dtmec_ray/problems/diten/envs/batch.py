@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Floats32, Ints
-from dtmec_ray.envs.paper_view import PaperView
-from dtmec_ray.envs.shape import BOUND, ActionSet, Observation, Shape
-from dtmec_ray.envs.twin_view import TwinView
 from dtmec_ray.errors import InputError
-from dtmec_ray.model.instance import LOCAL, Mode
-from dtmec_ray.planning.episodes import Controller, Episodes
+from dtmec_ray.model.instance import Mode
+from dtmec_ray.problems.diten.envs.paper_view import PaperView
+from dtmec_ray.problems.diten.envs.shape import BOUND, ActionSet, Observation, Shape
+from dtmec_ray.problems.diten.envs.twin_view import TwinView
+from dtmec_ray.problems.diten.episodes import Controller, Episodes
+from dtmec_ray.problems.diten.instance import LOCAL
 
 
 class BatchEnv:

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
-from dtmec_ray.model.instance import LOCAL, Mode
-from dtmec_ray.planning.episodes import Controller, Episodes
+from dtmec_ray.model.instance import Mode
+from dtmec_ray.problems.diten.episodes import Controller, Episodes
+from dtmec_ray.problems.diten.instance import LOCAL
 
 
 def local(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:

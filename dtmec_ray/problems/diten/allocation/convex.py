@@ -7,12 +7,12 @@ import cvxpy
 import numpy as np
 from scipy import sparse
 
-from dtmec_ray.allocation.budgets import budgets_j, option_payer, spending_j
-from dtmec_ray.allocation.schedule import Schedule
 from dtmec_ray.allocation.stages import Stages
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import RunError
 from dtmec_ray.model.instance import Mode
+from dtmec_ray.problems.diten.allocation.budgets import budgets_j, option_payer, spending_j
+from dtmec_ray.problems.diten.allocation.schedule import Schedule
 
 cp: Any = cvxpy  # Its atoms are only partly typed.
 

@@ -3,18 +3,17 @@
 from typing import Literal, NamedTuple, get_args
 
 from dtmec_ray.allocation.joint import joint_timing
-from dtmec_ray.allocation.power_step import power_step
-from dtmec_ray.allocation.pricing import Pricing
-from dtmec_ray.allocation.schedule import Schedule
-from dtmec_ray.allocation.stages import fixed_timing
 from dtmec_ray.arrays import Ints
-from dtmec_ray.errors import InputError, RunError
-from dtmec_ray.inputs.schema import suggestion
-from dtmec_ray.model.instance import Instance
+from dtmec_ray.errors import RunError
+from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
+from dtmec_ray.problems.diten.allocation.power_step import power_step
+from dtmec_ray.problems.diten.allocation.pricing import Pricing
+from dtmec_ray.problems.diten.allocation.schedule import Schedule
+from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE
 
 Allocation = Literal["fixed", "power", "alternating", "joint"]
 ALLOCATIONS: tuple[Allocation, ...] = get_args(Allocation)
-DEFAULT_TOLERANCE = 1e-4
 _MAX_ROUNDS = 50
 
 
@@ -25,21 +24,13 @@ class Refinement(NamedTuple):
     rounds_j: list[float]
 
 
-def check_allocation(name: str) -> Allocation:
-    """`name` as an allocation."""
-    for allocation in ALLOCATIONS:
-        if name == allocation:
-            return allocation
-    raise InputError(f"unknown allocation '{name}'; {suggestion(name, ALLOCATIONS)}")
-
-
 def pricing_for(allocation: Allocation) -> Pricing:
     """The costs at which a policy chooses."""
     return "joint" if allocation == "joint" else "fixed"
 
 
 def refine(
-    instance: Instance, options: Ints, allocation: Allocation, tolerance: float = DEFAULT_TOLERANCE
+    instance: DitenInstance, options: Ints, allocation: Allocation, tolerance: float = DEFAULT_TOLERANCE
 ) -> Refinement:
     """Set the powers and frequencies of tasks whose options are chosen."""
     if allocation == "joint":
@@ -53,7 +44,7 @@ def refine(
         schedule = power_step(schedule)
         rounds_j.append(schedule.objective_j())
     elif allocation == "alternating":
-        from dtmec_ray.allocation.convex import cpu_step
+        from dtmec_ray.problems.diten.allocation.convex import cpu_step
 
         for _ in range(_MAX_ROUNDS):
             schedule = cpu_step(power_step(schedule))
@@ -63,11 +54,11 @@ def refine(
     return Refinement(schedule, rounds_j)
 
 
-def joint_schedule(instance: Instance, options: Ints) -> Schedule | None:
+def joint_schedule(instance: DitenInstance, options: Ints) -> Schedule | None:
     """The `joint` allocation, or None if these options cannot keep the budgets."""
     schedule = Schedule.start(instance, options, joint_timing)
     if schedule.within_budgets():
         return schedule  # The minimum without budgets is then the minimum with them.
-    from dtmec_ray.allocation.convex import joint_within_budgets
+    from dtmec_ray.problems.diten.allocation.convex import joint_within_budgets
 
     return joint_within_budgets(schedule)

@@ -5,11 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from dtmec_ray.allocation.budgets import option_payer
 from dtmec_ray.allocation.joint import joint_timing
-from dtmec_ray.allocation.stages import SERVED_MODES, Stages, fixed_timing
+from dtmec_ray.allocation.stages import SERVED_MODES, Stages
 from dtmec_ray.arrays import Bools, Floats
-from dtmec_ray.model.instance import Instance
+from dtmec_ray.problems.diten.allocation.budgets import option_payer
+from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
+from dtmec_ray.problems.diten.instance import DitenInstance
 
 Pricing = Literal["fixed", "joint"]
 # Blocks of this many options stay in the CPU's cache, which keeps time linear in the instance.
@@ -20,7 +21,7 @@ _BLOCK_OPTIONS = 10_000
 class OptionCosts:
     """[tasks, options] Energy by who pays it, flight aside, and whether the task would be late."""
 
-    instance: Instance
+    instance: DitenInstance
     user_j: Floats
     helper_j: Floats
     late: Bools
@@ -31,7 +32,7 @@ class OptionCosts:
         return self.user_j + self.helper_j + self.instance.constants.miss_penalty_j * self.late
 
 
-def price_options(instance: Instance, pricing: Pricing, weights: Floats | None = None) -> OptionCosts:
+def price_options(instance: DitenInstance, pricing: Pricing, weights: Floats | None = None) -> OptionCosts:
     """Price all options. With `weights`, one per budget, `joint` minimises the weighted energy."""
     shape = (instance.tasks, instance.options)
     costs = OptionCosts(instance, np.empty(shape), np.empty(shape), np.empty(shape, dtype=bool))

@@ -1,0 +1,64 @@
+"""Tasks whose destinations are chosen, timed mode by mode."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtmec_ray.allocation.stages import SERVED_MODES, Stages, Timing
+from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.model import physics
+from dtmec_ray.model.instance import Instance, Mode
+from dtmec_ray.model.plan import Plan
+
+Rule = Callable[[Stages], Timing]
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The tasks of one mode."""
+
+    task: Ints
+    stages: Stages
+    timing: Timing
+
+
+def time_groups(instance: Instance, mode: Ints, target: Ints, rule: Rule) -> tuple[Group, ...]:
+    """Time each task on its own, by `rule`. `target` [tasks] is its device or its hover point."""
+    groups = []
+    for served in SERVED_MODES:
+        task = np.flatnonzero(mode == served)
+        if len(task):
+            stages = Stages.of(instance, served, task, target[task])
+            groups.append(Group(task, stages, rule(stages)))
+    return tuple(groups)
+
+
+def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: Ints) -> Plan:
+    """The powers and frequencies that give these timings. A task in no group is dropped."""
+    c = instance.constants
+    tx_power_w, relay_power_w, cpu_hz, latency_s = np.full((4, instance.tasks), np.nan)
+    mode, energy_j = np.full(instance.tasks, int(Mode.DROPPED)), np.zeros(instance.tasks)
+    missed = np.ones(instance.tasks, dtype=bool)
+    for group in groups:
+        stages, (send_s, work_s), task = group.stages, group.timing, group.task
+        mode[task], latency_s[task], missed[task] = stages.mode, send_s + work_s, stages.late
+        energy_j[task] = np.add(*stages.energy_j(group.timing))
+        if stages.mode != Mode.LOCAL:
+            power_w = physics.send_power_w(stages.bits, send_s, stages.uplink_snr_per_w, c.bandwidth_hz)
+            tx_power_w[task] = _snap(power_w, c.user_max_power_w)
+        if stages.mode == Mode.RELAY:
+            power_w = physics.send_power_w(stages.bits, work_s, stages.relay_snr_per_w, c.bandwidth_hz)
+            relay_power_w[task] = _snap(power_w, c.uav_max_power_w)
+        else:
+            cpu_hz[task] = _snap(stages.cycles / work_s + stages.deviation_hz, stages.max_cpu_hz)
+    device = np.where(mode == Mode.DEVICE, target, -1)
+    point = np.where((mode == Mode.UAV) | (mode == Mode.RELAY), target, -1)
+    return Plan(
+        instance.users, mode, device, point, tx_power_w, relay_power_w, cpu_hz, latency_s, energy_j, missed, route
+    )
+
+
+def _snap(value: Floats, cap: float) -> Floats:
+    """Show full power as the cap itself, not as the cap with rounding error."""
+    return np.where(np.abs(value - cap) < 1e-12 * cap, cap, value)

@@ -1,1 +1,0 @@
-"""Who serves each task: episode rules, baseline policies and the optimum."""

@@ -1,0 +1,1 @@
+"""The paper's problem: one UAV, users who take turns, and energy budgets."""

@@ -1,0 +1,1 @@
+"""The paper's allocations, and what budgets add to the shared ones."""

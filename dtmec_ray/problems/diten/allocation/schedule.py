@@ -1,0 +1,68 @@
+"""Chosen options with a timing for each task: what the allocations work on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dtmec_ray.allocation.groups import Group, Rule, make_plan, time_groups
+from dtmec_ray.allocation.stages import Timing
+from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.model.audit import TOLERANCE
+from dtmec_ray.model.plan import Plan
+from dtmec_ray.problems.diten.allocation.budgets import budgets_j, route_flight_j, spending_j
+from dtmec_ray.problems.diten.instance import DROP, DitenInstance
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """An option for every task, and the served tasks' timings by mode."""
+
+    instance: DitenInstance
+    options: Ints
+    groups: tuple[Group, ...]
+
+    @classmethod
+    def start(cls, instance: DitenInstance, options: Ints, rule: Rule) -> "Schedule":
+        """Time each task on its own, by `rule`."""
+        mode, target = instance.option_mode[options], instance.option_target[options]
+        return cls(instance, options, time_groups(instance, mode, target, rule))
+
+    def retimed(self, timings: list[Timing]) -> "Schedule":
+        """The same options with a new timing for each group."""
+        groups = tuple(replace(group, timing=timing) for group, timing in zip(self.groups, timings, strict=True))
+        return replace(self, groups=groups)
+
+    def energy_j(self) -> tuple[Floats, Floats]:
+        """[tasks] The user's and the helper's energy, flight aside."""
+        user_j, helper_j = np.zeros((2, self.instance.tasks))
+        for group in self.groups:
+            user_j[group.task], helper_j[group.task] = group.stages.energy_j(group.timing)
+        return user_j, helper_j
+
+    def missed(self) -> Bools:
+        missed: Bools = self.options == DROP
+        for group in self.groups:
+            missed[group.task] = group.stages.late
+        return missed
+
+    def objective_j(self) -> float:
+        energy_j = np.sum(self.energy_j()) + route_flight_j(self.instance, self.options).sum()
+        return float(energy_j + self.instance.constants.miss_penalty_j * self.missed().sum())
+
+    def slack_j(self) -> Floats:
+        """[M + K + 1] What is left of each budget."""
+        return budgets_j(self.instance) - spending_j(self.instance, self.options, *self.energy_j())
+
+    def within_budgets(self) -> bool:
+        if not self.instance.constants.has_budgets:
+            return True
+        return bool((self.slack_j() >= -0.5 * TOLERANCE * budgets_j(self.instance) - 1e-12).all())
+
+    def plan(self) -> Plan:
+        """The powers and frequencies that give these timings."""
+        instance = self.instance
+        points = np.append(instance.uav_start, instance.option_point[self.options])
+        latest = np.maximum.accumulate(np.where(points >= 0, np.arange(len(points)), 0))
+        route = points[latest[instance.users :: instance.users], None]
+        plan = make_plan(instance, self.groups, instance.option_target[self.options], route)
+        return replace(plan, energy_j=plan.energy_j + route_flight_j(instance, self.options))

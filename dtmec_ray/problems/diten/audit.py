@@ -1,0 +1,51 @@
+"""The audit of the paper's own rules: hover, flight, polling and budgets. Like the shared one, a second reading."""
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats
+from dtmec_ray.errors import AuditError
+from dtmec_ray.model.audit import TOLERANCE, Audit, TaskAudit
+from dtmec_ray.model.instance import Mode
+from dtmec_ray.model.plan import Plan
+from dtmec_ray.problems.diten.instance import DitenInstance
+
+
+def audit(instance: DitenInstance, plan: Plan) -> Audit:
+    """Recompute `plan`; raise `AuditError` at the first constraint or claim that fails."""
+    check, c = TaskAudit(instance, plan), instance.constants
+    check.part_j["hover"] = c.uav_hover_power_w * check.latency_s * check.airborne
+    check.part_j["flight"] = _flight_j(instance, check)
+    poll_s = np.zeros(instance.tasks)
+    if c.poll_bits > 0:
+        device_bps = check.rate_bps(c.user_max_power_w, check.user_xyz[:, None] - check.device_xyz)
+        uav_bps = check.rate_bps(c.user_max_power_w, check.user_xyz[:, None] - check.hover_xyz).max(axis=1)
+        poll_s = np.where(plan.mode == Mode.DROPPED, 0, c.poll_bits * ((1 / device_bps).sum(axis=1) + 1 / uav_bps))
+        check.part_j["user_radio"] += c.user_max_power_w * poll_s
+    result = check.conclude(poll_s)
+    _check_budgets(instance, plan, check.user_j, check.part_j)
+    return result
+
+
+def _flight_j(instance: DitenInstance, check: TaskAudit) -> Floats:
+    c, served = instance.constants, np.flatnonzero(check.airborne)
+    route = np.concatenate([[instance.uav_start], check.plan.hover_point[served]])
+    stays = np.ones(instance.tasks, dtype=bool)
+    stays[served] = (np.diff(route) == 0) | (np.diff(served // instance.users, prepend=-1) > 0)
+    check.require(stays, "moves the UAV after the slot's hover point was fixed")
+    flight_j = np.zeros(instance.tasks)
+    flight_j[served] = c.uav_fly_power_w * np.hypot(*np.diff(instance.hover_xy[route], axis=0).T) / c.uav_speed_mps
+    return flight_j
+
+
+def _check_budgets(instance: DitenInstance, plan: Plan, user_j: Floats, part_j: dict[str, Floats]) -> None:
+    c = instance.constants
+    unserved = np.sum((plan.mode != Mode.UAV) & (plan.mode != Mode.RELAY))
+    idle_j = unserved * c.uav_hover_power_w * c.slot_s / instance.users
+    uav_j = idle_j + sum(part_j[name].sum() for name in ("uav_cpu", "uav_radio", "hover", "flight"))
+    for name, spent_j, budget_j in (
+        ("user", user_j.reshape(-1, instance.users).sum(axis=0), c.user_budget_j),
+        ("device", np.bincount(np.maximum(plan.device, 0), part_j["device_cpu"]), c.device_budget_j),
+        ("UAV", np.array([uav_j]), c.uav_budget_j),
+    ):
+        if budget_j is not None and spent_j.max() > budget_j * (1 + TOLERANCE):
+            raise AuditError(f"{name} {spent_j.argmax()} spends {spent_j.max():.9g} J of a budget of {budget_j:g} J")

@@ -1,0 +1,59 @@
+"""The paper's problem behind the shared interface."""
+
+from typing import Any, get_args
+
+from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS
+from dtmec_ray.problems.diten.custom import custom_controller
+from dtmec_ray.problems.diten.envs.batch import GymAgent
+from dtmec_ray.problems.diten.envs.shape import Observation
+from dtmec_ray.problems.diten.episodes import Episodes
+from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.diten.scenario import DitenScenario
+from dtmec_ray.problems.diten.solve import POLICIES, Decider, DitenCase, solve_cases
+from dtmec_ray.problems.interface import Problem
+
+_PAPER = {
+    "algorithm": "ddqn",
+    "network": "mlp",
+    "observation": "paper",
+    "actions": "paper",
+    "allocation": "alternating",
+}
+_TWIN = {"algorithm": "ddqn", "network": "twin", "observation": "twin", "actions": "full", "allocation": "joint"}
+_SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
+    "paper_ddqn": ("The paper's method: Double-DQN on its state, then its Algorithm 2.", _PAPER),
+    "paper_dqn": ("The same with DQN's target.", _PAPER | {"algorithm": "dqn"}),
+    "fixed_cpu": ("paper_ddqn's policy, with the power step alone.", _PAPER | {"allocation": "power"}),
+    "no_twin": ("paper_ddqn that polls its helpers (poll_bits, 1e5 unless set).", _PAPER | {"polls": True}),
+    "local": ("Always local.", {"policy": "local", "allocation": "alternating"}),
+    "greedy": ("The cheapest device.", {"policy": "greedy", "allocation": "alternating"}),
+    "random": ("Uniform over the allowed options.", {"policy": "random", "allocation": "alternating"}),
+    "twin_ddqn": ("Double-DQN on the twin's option costs, with the joint allocation.", _TWIN),
+    "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),
+    "myopic": (
+        "The cheapest allowed option now, with the joint allocation.",
+        {"policy": "myopic", "allocation": "joint"},
+    ),
+    "optimal": ("Sees the whole episode; exact without budgets.", {"policy": "optimal", "allocation": "joint"}),
+}
+
+
+def _rehearse(decider: Decider, instance: DitenInstance) -> None:
+    if callable(decider):
+        decider(Episodes([price_options(instance, "fixed")]), [0])
+
+
+PROBLEM = Problem(
+    name="diten",
+    scenario=DitenScenario,
+    case=DitenCase,
+    solve=solve_cases,
+    allocations=ALLOCATIONS,
+    policies=POLICIES,
+    custom=lambda policy: policy.controller if isinstance(policy, GymAgent) else custom_controller(policy),
+    rehearse=_rehearse,
+    schemes=_SCHEMES,
+    observations=get_args(Observation),
+    option_s=7e-7,
+)

@@ -1,0 +1,32 @@
+"""The scenario of the paper's problem."""
+
+from pydantic import Field
+
+from dtmec_ray.inputs.schema import Seconds, Whole
+from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.problems.diten.constants import DitenConstants, DitenHardware
+from dtmec_ray.problems.diten.instance import DitenInstance
+
+
+class DitenScenario(DitenHardware, Scenario):
+    """The defaults are the `paper` scenario."""
+
+    instance_type = DitenInstance
+    constants_type = DitenConstants
+    default_area_m = (1500.0, 900.0)
+
+    turn_s: Seconds = Field(2.0, gt=0, description="Each user's turn in a slot.")
+    slot_s: Seconds | None = Field(None, gt=0, description="Length of a slot; null means turn_s x users.")
+    uav_start: Whole = Field(0, description="The hover point at which the UAV starts.")
+
+    @property
+    def slot_length_s(self) -> float:
+        return self.slot_s or self.turn_s * self.users
+
+    @property
+    def longest_deadline(self) -> tuple[float, str]:
+        return self.slot_length_s / self.users, "a user's turn"
+
+    @property
+    def start(self) -> int:
+        return self.uav_start

@@ -1,0 +1,65 @@
+"""Scenarios from YAML files, mappings and shipped names."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.files import shipped
+from dtmec_ray.inputs.schema import check_format, suggestion, validate, with_value
+from dtmec_ray.inputs.yaml_files import Source, read_yaml
+from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.problems.registry import problem_in
+
+FORMAT = 1
+
+
+def shipped_scenarios() -> dict[str, Path]:
+    """The scenarios that come with the package, by name."""
+    return {path.stem: path for path in sorted((shipped("tune_configs") / "scenarios").glob("*.yaml"))}
+
+
+def load_scenario(scenario: str | Path | Mapping[str, Any] | Scenario = "paper", /, **changes: Any) -> Scenario:
+    """A shipped name, a YAML file or a mapping as a checked scenario, with `changes` applied."""
+    source = Source("scenario")
+    if isinstance(scenario, Scenario):
+        data = scenario.model_dump()
+    elif isinstance(scenario, Mapping):
+        data = expand_base(scenario, Path())
+    else:
+        data, source = _read_scenario(str(scenario), Path(), ())
+    for key, value in changes.items():
+        key = key.removeprefix("scenario.")
+        data = with_value(data, key, anchor_path(key, value, Path()))
+        source.lines.pop(key, None)
+    return validate(problem_in(data, source).scenario, data, source)
+
+
+def expand_base(data: Mapping[str, Any], folder: Path, parents: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """Scenario keys with those of their `base` beneath them and their file paths made absolute."""
+    own = {key: anchor_path(key, value, folder) for key, value in data.items() if key != "base"}
+    return _read_scenario(str(data["base"]), folder, parents)[0] | own if "base" in data else own
+
+
+def anchor_path(key: str, value: Any, folder: Path) -> Any:
+    """`value`, with the file that the scenario key names taken as relative to `folder`."""
+    if key == "traces" and isinstance(value, str | Path):
+        value = {"path": value}
+    if key == "traces" and isinstance(value, Mapping) and "path" in value:
+        return {**value, "path": anchor_path("traces.path", value["path"], folder)}
+    if key in ("devices", "hover_points", "user_positions", "tasks", "traces.path") and isinstance(value, str | Path):
+        return str((folder / Path(value).expanduser()).resolve())
+    return value
+
+
+def _read_scenario(name: str, folder: Path, parents: tuple[Path, ...]) -> tuple[dict[str, Any], Source]:
+    known = shipped_scenarios()
+    path = known.get(name, folder / name)
+    if not path.is_file():
+        raise InputError(f"scenario '{name}' is neither a file nor a shipped name; {suggestion(name, known)}")
+    if path.resolve() in parents:
+        raise InputError(f"{path}: base: the scenario is its own base")
+    data, source = read_yaml(path)
+    check_format(data, FORMAT, str(path))
+    data.pop("format", None)
+    return expand_base(data, path.parent, (*parents, path.resolve())), Source(name, {}) if name in known else source
