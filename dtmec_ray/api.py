@@ -74,6 +74,7 @@ def run(
     changes: Mapping[str, Any] | None = None,
     address: str | None = None,
     cpus: int | None = None,
+    wait_s: float | None = None,
 ) -> pd.DataFrame:
     """Run or resume a study and return its `results.csv`. `changes` are dotted keys, as with `--set`.
 
@@ -87,7 +88,11 @@ def run(
             study.write_text(dump_yaml(checked.resolved()), encoding="utf-8")
         command = [sys.executable, "-m", "dtmec_ray", "run", f"--out={out}"]
         command += [f"--set={key}={dump_yaml(value, inline=True)}" for key, value in (changes or {}).items()]
-        command += [f"--{flag}={value}" for flag, value in (("address", address), ("cpus", cpus)) if value is not None]
+        command += [
+            f"--{flag}={value}"
+            for flag, value in (("address", address), ("cpus", cpus), ("wait", wait_s))
+            if value is not None
+        ]
         said = ""
         with subprocess.Popen([*command, "--", str(study)], stderr=subprocess.PIPE, text=True) as process:
             for line in process.stderr or ():
@@ -106,9 +111,9 @@ def load_results(folder: str | Path) -> pd.DataFrame:
 
 def report(folder: str | Path) -> pd.DataFrame:
     """Rebuild a run's figures, tables and report. Returns its summary with 95% intervals."""
-    from dtmec_ray.reporting.build import build_report
+    from dtmec_ray.reporting.report import current_report
 
-    return build_report(Store(folder)).summary
+    return current_report(Store(folder)).summary
 
 
 def status(folder: str | Path) -> pd.DataFrame:

@@ -15,3 +15,7 @@ class AuditError(DtmecError):
 
 class RunError(DtmecError):
     """Part of a study failed. What did finish is kept."""
+
+
+class StorageError(RunError):
+    """The run folder's storage kept failing in a way that usually passes."""

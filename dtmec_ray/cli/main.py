@@ -1,6 +1,8 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
 import contextlib
+import gc
 import json
 import os
 import sys
@@ -50,6 +52,10 @@ def run(
     dashboard: Annotated[
         bool, typer.Option("--dashboard", help="Serve the embedded Ray's dashboard on localhost.")
     ] = False,
+    wait: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Give up after this long without a worker on a cluster. Default: 15min."),
+    ] = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="List the trials and estimate the time; run nothing.")
     ] = False,
@@ -57,10 +63,16 @@ def run(
     """Run a study, or resume it."""
     from dtmec_ray.cli.running import run_command
     from dtmec_ray.execution.driver import Cluster
+    from dtmec_ray.inputs.units import parse_quantity
 
-    run_command(
-        study, out, changes or [], Cluster(None if address == "local" else address, cpus, dashboard), dry_run=dry_run
-    )
+    try:
+        wait_s = None if wait is None else parse_quantity(wait, "s")
+    except ValueError as error:
+        raise InputError(f"--wait: {error}") from None
+    if wait_s is not None and wait_s < 0:
+        raise InputError(f"--wait: must be 0 or above, not {wait}")
+    cluster = Cluster(None if address == "local" else address, cpus, dashboard, wait_s)
+    run_command(study, out, changes or [], cluster, dry_run=dry_run)
 
 
 @app.command()
@@ -176,6 +188,7 @@ def main() -> None:
     """Exit with 2 for bad input, 1 for a failure, and 130 after Ctrl-C."""
     # One thread for each process: the parallelism is between trials, and results do not depend on the machine's cores.
     os.environ.update(ONE_THREAD)
+    atexit.register(gc.freeze)  # Collecting every module's objects at exit would take seconds.
     try:
         app(prog_name="dtmec")
     except (DtmecError, OSError) as error:

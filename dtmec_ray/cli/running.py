@@ -15,6 +15,7 @@ from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
 from dtmec_ray.inputs.schema import parse_assignments
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.folder import fit_into, trial_names
+from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.estimate import training_s
@@ -27,6 +28,8 @@ _SHOWN_ROWS = 24
 def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster, *, dry_run: bool) -> None:
     """Check a study, then run it or say what running it would take."""
     if not cluster.address:
+        if cluster.wait_s is not None:
+            raise InputError("--wait is for a cluster given by --address or RAY_ADDRESS")
         prepare_embedded()
     elif cluster.cpus or cluster.dashboard:
         raise InputError(
@@ -40,17 +43,17 @@ def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster
         return
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell ignores it in a background job.
     try:
-        run_study(work, store, cluster, lambda: present(store))
+        run_study(work, store, cluster, lambda worked: present(store, anew=worked))
     except KeyboardInterrupt:
         print(f"Interrupted. What finished is in {store.shown}; the same command resumes.", file=sys.stderr)
         sys.exit(130)
 
 
-def present(store: Store) -> None:
+def present(store: Store, *, anew: bool = False) -> None:
     """Build the report, and print a short table and the paths."""
-    from dtmec_ray.reporting.build import build_report
+    from dtmec_ray.reporting.report import current_report
 
-    report = build_report(store)
+    report = current_report(store, anew=anew)
     table = report.headline
     if table.empty:
         print("No results yet.")
@@ -72,7 +75,7 @@ def print_status(store: Store) -> None:
 
 
 def _print_plan(work: Work, store: Store, cores: int) -> None:
-    backlog = Backlog(work, trial_names(work, store), store)
+    backlog = Backlog(work, trial_names(work, store), Inventory(store))
     rows = [(name, job.training.episodes, duration(training_s(job))) for name, job in backlog.trials.items()]
     _print_table(["trial", "episodes", "time on one core"], rows)
     total_s = backlog.core_seconds()[1]

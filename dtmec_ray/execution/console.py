@@ -11,11 +11,12 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
+from dtmec_ray.execution.background import repeated
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.store import Store
 
 LOG = "logs/ray.log"
-_REFRESH_S, _PLAIN_LINE_S = 0.5, 30.0
+_REFRESH_S, _PLAIN_LINE_S, _UPLOAD_S = 0.5, 30.0, 10.0
 
 
 def duration(seconds: float) -> str:
@@ -34,6 +35,8 @@ def output_to_log(store: Store) -> Iterator[Console]:
         )
         path.parent.mkdir(parents=True, exist_ok=True)
         log = stack.enter_context(path.open("ab"))
+        if not store.is_local:
+            stack.enter_context(repeated(_uploader(store, path), _UPLOAD_S))
         terminal = stack.enter_context(os.fdopen(os.dup(2), "w"))
         _flush()
         saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
@@ -46,8 +49,18 @@ def output_to_log(store: Store) -> Iterator[Console]:
             for descriptor, original in saved.items():
                 os.dup2(original, descriptor)
                 os.close(original)
-            if not store.is_local:
-                store.write(LOG, (store.read(LOG) or b"") + path.read_bytes())
+
+
+def _uploader(store: Store, path: Path) -> Callable[[], None]:
+    earlier, sent = store.read(LOG) or b"", -1
+
+    def upload() -> None:
+        nonlocal sent
+        if len(text := path.read_bytes()) != sent:
+            store.write(LOG, earlier + text)
+            sent = len(text)
+
+    return upload
 
 
 def _flush() -> None:

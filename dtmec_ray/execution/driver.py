@@ -5,16 +5,20 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dtmec_ray.errors import RunError
+from dtmec_ray.errors import DtmecError, RunError, StorageError
 from dtmec_ray.execution.console import LOG, output_to_log, progress_display
 from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import embedded_ray, joined_ray, token_path
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.folder import fit_into, record_study, trial_names
+from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.lock import locked
+from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import gather
 from dtmec_ray.studies.jobs import Work
+
+DEFAULT_WAIT_S = 900.0
 
 
 @dataclass(frozen=True)
@@ -24,30 +28,46 @@ class Cluster:
     address: str | None = None
     cpus: int | None = None
     dashboard: bool = False
+    wait_s: float | None = None  # For a cluster's workers.
 
 
-def run_study(work: Work, store: Store, cluster: Cluster, present: Callable[[], None]) -> None:
-    """Run, then call `present` while the folder is still held. Failures are raised after that, in one `RunError`."""
+def run_study(work: Work, store: Store, cluster: Cluster, present: Callable[[bool], None]) -> None:
+    """Run, then call `present` with whether anything was done, while the folder is still held.
+
+    Failures are raised after that, in one `RunError`.
+    """
     fit_into(work, store)  # A folder that is refused must not even get a lock file.
-    with locked(store):
+    with locked(store) as require_held:
         work = fit_into(work, store)
         names = trial_names(work, store)
         record_study(work, names, store, {})
-        backlog = Backlog(work, names, store)
-        for record in backlog.damaged:
+        inventory = Inventory(store)
+        backlog = Backlog(work, names, inventory)
+        inventory.keep()
+        for name, sound in backlog.damaged.items():
+            record = TrialRecord.load(store, name)
+            record.rewind(sound)
             record.save(store)
+        worked = bool(backlog.trials or backlog.refinements)
         try:
-            if backlog.trials or backlog.refinements:
-                _work_off(backlog, store, cluster)
-        except BaseException:
-            with contextlib.suppress(OSError):
-                _save_tables(store)
+            if worked:
+                _work_off(backlog, store, cluster, require_held)
+        except BaseException as error:
+            if not isinstance(error, StorageError):
+                with contextlib.suppress(OSError, DtmecError):
+                    require_held()
+                    if tables := gather(store):
+                        tables.save(store)
             raise
         try:
+            require_held()
             if backlog.failures:
                 record_study(work, names, store, backlog.failures)
-            _save_tables(store)
-            present()
+            present(worked)
+            if worked and not store.is_local:
+                inventory = Inventory(store)
+                Backlog(work, names, inventory)  # Reads once what the next look would need.
+                inventory.keep()
         except OSError as error:
             backlog.failures["tables"] = describe(error)
     if failures := list(backlog.failures.values()):
@@ -56,12 +76,7 @@ def run_study(work: Work, store: Store, cluster: Cluster, present: Callable[[], 
         raise RunError(f"part of the study failed; the rest is kept in {store.shown} (details in {LOG}):{listed}")
 
 
-def _save_tables(store: Store) -> None:
-    if tables := gather(store):
-        tables.save(store)
-
-
-def _work_off(backlog: Backlog, store: Store, cluster: Cluster) -> None:
+def _work_off(backlog: Backlog, store: Store, cluster: Cluster, require_held: Callable[[], None]) -> None:
     with output_to_log(store) as console, contextlib.ExitStack() as stack:
         if cluster.address:
             stack.enter_context(joined_ray(cluster.address))
@@ -71,12 +86,20 @@ def _work_off(backlog: Backlog, store: Store, cluster: Cluster) -> None:
         import ray
 
         from dtmec_ray.execution.sweep import run_backlog
+        from dtmec_ray.execution.workers import WorkerWatch
 
         cores = ray.cluster_resources().get("CPU", 1.0)
+        limit_s = DEFAULT_WAIT_S if cluster.wait_s is None else cluster.wait_s
+        watch = WorkerWatch(limit_s, console.print) if cluster.address else None
         with progress_display(backlog, console, cores) as show:
+
+            def tick() -> None:
+                require_held()
+                show()
+
             try:
-                run_backlog(backlog, store, embedded=not cluster.address, show=show)
-            except (ray.exceptions.RayError, ray.tune.TuneError) as error:
+                run_backlog(backlog, store, watch, tick)
+            except ray.exceptions.RayError as error:
                 raise RunError(
                     f"Ray failed ({describe(error)}); see {LOG}, and run the same command to resume"
                 ) from error

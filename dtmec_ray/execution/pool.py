@@ -1,6 +1,7 @@
 """The driver's pool of refiner actors."""
 
 import math
+import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,83 +10,146 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dtmec_ray.execution.refiner import Refiner
-from dtmec_ray.runs.refine_job import RefineJob
+from dtmec_ray.runs.refine_job import Job, RefineJob
 from dtmec_ray.runs.store import Store
 
 _ATTEMPTS = 4
 _JOBS_PER_ACTOR = 2
 _CORES_PER_REFINER = 4
-# A new actor takes seconds to start, so one is added only for a backlog of this many jobs.
-_BACKLOG_PER_ACTOR = 6
+# An actor takes seconds to start and a node minutes, so each is added only for this much waiting work.
+_ACTOR_WORTH_S, _NODE_WORTH_S = 5.0, 300.0
+_JOB_OVERHEAD_S = 0.1
+# Between checkpoints a refiner may rest this long. After that it would only keep its node from scaling down.
+_IDLE_S = 30.0
+_RESIZE_S = 0.5
 
 
 @dataclass(eq=False)
 class _Member:
     actor: Any
-    node: str
-    jobs: dict[Any, RefineJob] = field(default_factory=dict)
+    node: str | None
+    starting: Any  # Its first answer, until that has come.
+    jobs: dict[Any, Job] = field(default_factory=dict)
+    worked_s: float = field(default_factory=time.monotonic)
 
 
 class RefinerPool:
-    """Refiners reserve no CPU and belong to no trial, so they can never wait for one that training holds."""
+    """While trials run, refiners reserve no CPU, so they can never wait for one that training holds.
 
-    def __init__(self, store: Store, run_id: str) -> None:
-        self._store, self._run_id = store, run_id
-        self._queue: deque[RefineJob] = deque()
+    Afterwards each new one reserves a CPU, which is how the autoscaler learns that workers are wanted.
+    """
+
+    def __init__(self, store: Store, run_id: str, *, elastic: bool) -> None:
+        self._store, self._run_id, self._elastic = store, run_id, elastic
+        self._queue: deque[Job] = deque()
+        self._blocked: list[Job] = []
+        self._open: Counter[str] = Counter()  # The files of unfinished jobs.
         self._members: list[_Member] = []
         self._deaths: Counter[str] = Counter()
+        self._resized_s = 0.0
         self.finished = 0
         self.failures: dict[str, str] = {}
 
     @property
     def busy(self) -> bool:
-        return bool(self._queue) or any(member.jobs for member in self._members)
+        return self._open.total() > 0
 
-    def add(self, job: RefineJob) -> None:
-        self._queue.append(job)
+    @property
+    def starved(self) -> bool:
+        """Whether work waits and no refiner runs."""
+        return self.busy and all(member.starting for member in self._members)
 
-    def pump(self, *, training: bool, wait_s: float = 0.0) -> None:
-        """Collect what has finished and hand out what waits. While trials run, most cores stay theirs."""
+    def add(self, job: Job) -> None:
+        self._open[job.file] += 1
+        self._admit(job)
+
+    def pump(self, *, trials: int, wait_s: float = 0.0) -> None:
+        """Collect what has finished and hand out what waits, beside that many unfinished `trials`."""
+        if not any(member.jobs for member in self._members):
+            time.sleep(wait_s)
         self._collect(wait_s)
-        if len(self._queue) > _BACKLOG_PER_ACTOR * len(self._members):
-            self._grow(_CORES_PER_REFINER if training else 1)
         for member in self._members:
-            while self._queue and len(member.jobs) < _JOBS_PER_ACTOR:
-                job = self._queue.popleft()
-                member.jobs[member.actor.refine.remote(job)] = job
+            if member.starting and ray.wait([member.starting], timeout=0)[0]:
+                member.starting = None  # If it died instead, its first job will say so.
+        # A long job is not queued behind another, where it would keep a later actor idle.
+        for depth in range(_JOBS_PER_ACTOR):
+            for member in self._members:
+                free = self._queue and not member.starting and len(member.jobs) == depth
+                if free and (not depth or self._queue[0].seconds < _ACTOR_WORTH_S):
+                    job = self._queue.popleft()
+                    member.jobs[member.actor.refine.remote(job)] = job
+        if time.monotonic() - self._resized_s > _RESIZE_S:
+            self._resized_s = time.monotonic()
+            self._resize(trials)
 
     def close(self) -> None:
         for member in self._members:
             ray.kill(member.actor)
 
-    def _grow(self, cores_each: int) -> None:
-        placed = Counter(member.node for member in self._members)
+    def _admit(self, job: Job) -> None:
+        (self._blocked if any(self._open[file] for file in job.needs) else self._queue).append(job)
+
+    def _resize(self, trials: int) -> None:
+        waiting = [*self._queue, *self._blocked]
+        if not waiting and trials and not self._members and not self._elastic:
+            self._start(ray.get_runtime_context().get_node_id())  # Ready by the first checkpoint.
+        if not waiting:
+            rest_s = _IDLE_S if trials else 0.0
+            for member in list(self._members) if self._elastic else ():
+                if not member.jobs and time.monotonic() - member.worked_s >= rest_s:
+                    ray.kill(member.actor)
+                    self._members.remove(member)
+            return
         cores = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]}
-        room = [node for node, count in cores.items() if placed[node] < math.ceil(count / cores_each)]
-        if room or not self._members:
-            node = min(room or cores, key=placed.__getitem__)
-            there = NodeAffinitySchedulingStrategy(node, soft=True)
-            actor = ray.remote(Refiner).options(num_cpus=0, scheduling_strategy=there).remote(self._store, self._run_id)
-            self._members.append(_Member(actor, node))
+        total = int(sum(cores.values()))
+        work_s = sum(job.seconds + _JOB_OVERHEAD_S for job in waiting)
+        wanted = min(math.ceil(work_s / _ACTOR_WORTH_S), max(total, 1))
+        if self._elastic and not trials:
+            wanted = max(wanted, math.ceil(work_s / _NODE_WORTH_S))
+        for _ in range(min(wanted, self._open.total()) - len(self._members)):
+            if not trials:
+                self._start(None)
+                continue
+            placed, cores_each = Counter(m.node for m in self._members), _CORES_PER_REFINER if trials >= total else 1
+            if room := [node for node, count in cores.items() if placed[node] < math.ceil(count / cores_each)]:
+                self._start(min(room, key=placed.__getitem__))
+
+    def _start(self, node: str | None) -> None:
+        there = {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=True)} if node else {}
+        actor = ray.remote(Refiner).options(**{"num_cpus": 1} | there).remote(self._store, self._run_id)
+        self._members.append(_Member(actor, node, actor.ready.remote(node is not None)))
 
     def _collect(self, wait_s: float) -> None:
         # An actor works in order, so its oldest job is the one that ends, or dies, first.
         oldest = {next(iter(member.jobs)): member for member in self._members if member.jobs}
         while oldest and (ready := ray.wait(list(oldest), timeout=wait_s)[0]):
             member, wait_s = oldest.pop(ready[0]), 0.0
-            job = member.jobs.pop(ready[0])
+            job, member.worked_s = member.jobs.pop(ready[0]), time.monotonic()
             try:
                 fault = ray.get(ready[0])
             except ray.exceptions.RayError as error:
+                ray.kill(member.actor)
                 self._members.remove(member)
                 self._queue.extendleft(member.jobs.values())
                 self._deaths[job.file] += 1
                 if self._deaths[job.file] < _ATTEMPTS:
                     self._queue.appendleft(job)
                     continue
-                fault = f"its refiner died {_ATTEMPTS} times ({type(error).__name__})"
+                fault = (
+                    f"its refiner failed {_ATTEMPTS} times ({getattr(error, 'cause', None) or type(error).__name__})"
+                )
             if member.jobs and member in self._members:
                 oldest[next(iter(member.jobs))] = member
+            self._finish(job, fault)
+
+    def _finish(self, job: Job, fault: str) -> None:
+        self._open[job.file] -= 1
+        if isinstance(job, RefineJob):
             self.finished += 1
             if fault:
                 self.failures[job.file] = f"{job.label}: {fault}"
+            return
+        # Without their bounds' file, refinements work those out themselves, or fail and say why.
+        blocked, self._blocked = self._blocked, []
+        for other in blocked:
+            self._admit(other)

@@ -20,6 +20,8 @@ _REAL_HOME = "DTMEC_REAL_HOME"
 # Read when Ray is imported. Without the first, Ray binds to the interface that has a route to the internet.
 _EMBEDDED = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "token"}
 _OBJECT_STORE_BYTES = 1 << 30
+# A socket's path may have 107 bytes, and Ray adds up to 80 to the temporary folder's.
+_MAX_FOLDER_BYTES, _SHORT_FOLDER = 27, "/tmp"
 
 
 def prepare_embedded() -> None:
@@ -58,7 +60,11 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
         os.environ["RAY_AUTH_TOKEN_PATH"] = str(token_path())
     before = set(psutil.Process().children())
     reaper = None
-    with tempfile.TemporaryDirectory(prefix="dtmec-", ignore_cleanup_errors=True) as home:
+    temporary = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or _SHORT_FOLDER
+    deep = len(os.fsencode(os.path.abspath(temporary))) > _MAX_FOLDER_BYTES
+    if deep and not os.access(_SHORT_FOLDER, os.W_OK):
+        raise RunError(f"{temporary} is too long for Ray's sockets; set RAY_TMPDIR to a folder with a short path")
+    with tempfile.TemporaryDirectory("", "dtmec-", _SHORT_FOLDER if deep else None, ignore_cleanup_errors=True) as home:
         Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
         direct = ",".join(
             filter(None, (os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1,localhost"))
@@ -66,6 +72,11 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
         inherited = {"HOME": home, _REAL_HOME: str(Path.home()), "no_proxy": direct, "NO_PROXY": direct, **ONE_THREAD}
         # Packages installed with `pip --user` are found through the home folder.
         inherited["PYTHONUSERBASE"] = site.getuserbase()
+        if deep:
+            # Ray's files stay where the user or the batch system wants them, under a short name.
+            os.makedirs(temporary, exist_ok=True)
+            Path(home, "t").symlink_to(os.path.abspath(temporary))
+            inherited["RAY_TMPDIR"] = f"{home}/t"
         try:
             with _environment(inherited):
                 context = ray.init(

@@ -1,13 +1,17 @@
 """The refiner actor: rolls a policy out on the test instances, refines and audits each plan."""
 
+import importlib
 import time
+from typing import Any
 
 import ray
 
+from dtmec_ray.errors import StorageError
 from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.execution.shared_storage import require_shared
-from dtmec_ray.runs.refine_job import RefineJob, StoredPolicy
+from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.runs.refine_job import BoundsJob, Job, RefineJob, StoredPolicy
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.scoring import held_out, solutions
 
@@ -17,23 +21,43 @@ class Refiner:
 
     def __init__(self, store: Store, run_id: str) -> None:
         enter_worker()
-        self._store, self._run_id = store, run_id
+        self._store, self._run_id, self._checked = store, run_id, False
 
-    def refine(self, job: RefineJob) -> str:
+    def ready(self, for_trials: bool) -> None:
+        """Returns once the actor has started, with the slow imports done that checkpoints will need."""
+        if for_trials:
+            importlib.import_module("dtmec_ray.learning.saved")
+            importlib.import_module("cvxpy")
+
+    def refine(self, job: Job) -> str:
         """Write the job's results. Returns what went wrong, or an empty string."""
         try:
-            require_shared(self._store, self._run_id)
-            policy = job.policy.fetch(self._store) if isinstance(job.policy, StoredPolicy) else job.policy
+            if not self._checked:
+                require_shared(self._store, self._run_id)
+                self._checked = True
             started_s = time.process_time()
-            cases = held_out(job.world, "test", job.evaluation.test_episodes)
-            rows = [
-                solution.row | {"rounds_j": solution.rounds_j}
-                for solution in solutions(cases, policy, job.allocation, job.evaluation.tolerance)
-            ]
-            result = {"rows": rows, "busy_s": time.process_time() - started_s, "node": ray.util.get_node_ip_address()}
-            if isinstance(job.policy, StoredPolicy):
-                result["policy_sha256"] = job.policy.sha256
-            self._store.write_json(job.file, result)
+            result = self._bounds(job) if isinstance(job, BoundsJob) else self._scores(job)
+            spent = {"busy_s": time.process_time() - started_s, "node": ray.util.get_node_ip_address()}
+            self._store.write_json(job.file, result | spent)
+        except StorageError:
+            raise  # The pool tries again.
         except Exception as error:
             return describe(error)
         return ""
+
+    def _bounds(self, job: BoundsJob) -> dict[str, Any]:
+        case = problem_of(job.world.scenario).case
+        return {"references": {n: case(job.world.draw("test", n), n).reference for n in job.episodes}}
+
+    def _scores(self, job: RefineJob) -> dict[str, Any]:
+        def known() -> dict[int, Any]:
+            files = filter(None, self._store.each(self._store.read_json, job.needs))
+            return {int(number): reference for file in files for number, reference in file["references"].items()}
+
+        policy = job.policy.fetch(self._store) if isinstance(job.policy, StoredPolicy) else job.policy
+        cases = held_out(job.world, "test", job.evaluation.test_episodes, known)
+        rows = [
+            solution.row | {"rounds_j": solution.rounds_j}
+            for solution in solutions(cases, policy, job.allocation, job.evaluation.tolerance)
+        ]
+        return {"rows": rows} | ({"policy_sha256": job.policy.sha256} if isinstance(job.policy, StoredPolicy) else {})

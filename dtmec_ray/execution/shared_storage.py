@@ -3,7 +3,8 @@
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import DtmecError, InputError
+from dtmec_ray.execution.workers import WorkerWatch
 from dtmec_ray.runs.store import Store
 
 _PROBE = "state/run_id"
@@ -31,12 +32,12 @@ def require_shared(store: Store, run_id: str) -> None:
 def _probe(store: Store, run_id: str) -> str:
     try:
         require_shared(store, run_id)
-    except InputError as error:
+    except DtmecError as error:
         return str(error)
     return ""
 
 
-def check_nodes(store: Store, run_id: str) -> None:
+def check_nodes(store: Store, run_id: str, watch: WorkerWatch) -> None:
     """Ask each live node, and one that has a CPU: that brings up a worker where they scale from zero."""
     probe = ray.remote(_probe)
     asked = [probe.options(num_cpus=1).remote(store, run_id)]
@@ -44,6 +45,8 @@ def check_nodes(store: Store, run_id: str) -> None:
         if node["Alive"]:
             there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=True)
             asked.append(probe.options(num_cpus=0, scheduling_strategy=there).remote(store, run_id))
+    while ray.wait(asked, num_returns=len(asked), timeout=0.5)[1]:
+        watch.look(starved=True)
     try:
         faults = ray.get(asked)
     except ray.exceptions.RayError as error:

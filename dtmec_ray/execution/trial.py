@@ -1,33 +1,32 @@
 """The Tune trial: trains, validates and checkpoints into the run folder, and resumes from it."""
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ray
 from ray import tune
 
+from dtmec_ray.errors import StorageError
 from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.execution.shared_storage import require_shared
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
+from dtmec_ray.runs.records import CURVE_SCORES, Checkpoint, TrialRecord, policy_digest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import TrialJob
 from dtmec_ray.studies.scoring import held_out, solutions
+from dtmec_ray.studies.study import CURVE_EPISODES
 
 if TYPE_CHECKING:
     from dtmec_ray.learning.trainer import Trainer
 
 # Two, so that a damaged last checkpoint costs one interval and not the whole trial.
 _KEPT_ARCHIVES = 2
-# A step lasts at least this long unless a checkpoint is due, to spare Tune a flood of results.
-_MIN_STEP_S = 2.0
-# The curve's cost must not grow with the episodes on which checkpoints are chosen.
-_CURVE_EPISODES = 10
 
 
 @dataclass(frozen=True)
@@ -37,10 +36,14 @@ class Assignment:
     store: Store
     run_id: str
     jobs: dict[str, Any]
+    step_s: float  # A step lasts at least this long unless a checkpoint is due, to spare Tune a flood of results.
 
 
 class Trial(tune.Trainable):
-    """Tune restarts a trial whose process died; an error in its code would only repeat, so that ends it."""
+    """Tune restarts a trial whose process or storage failed; an error in its code would only repeat, so that ends it.
+
+    A result's `news` are the record and the curve's rows since the last result; after a start, all of them.
+    """
 
     def setup(self, config: dict[str, Any], assignment: Assignment | None = None) -> None:
         enter_worker()
@@ -48,6 +51,7 @@ class Trial(tune.Trainable):
             self._assignment = assignment
         self._trainer: Trainer | None = None
         self._record = TrialRecord(config["trial"])
+        self._started, self._sent = False, 0
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()
@@ -60,60 +64,82 @@ class Trial(tune.Trainable):
 
     def step(self) -> dict[str, Any]:
         try:
-            return self._advance(self._trainer or self._resume())
+            if not self._started:
+                self._start()
+            checkpointed = self._trainer is not None and self._advance(self._trainer)
+            return self._result(checkpointed=checkpointed)
+        except StorageError:
+            raise
         except Exception as error:
             return {"done": True, "failure": describe(error)}
 
-    def _resume(self) -> "Trainer":
-        from dtmec_ray.learning.trainer import Trainer
-
+    def _start(self) -> None:
         store, name = self._assignment.store, self._record.name
         require_shared(store, self._assignment.run_id)
-        job: TrialJob = ray.get(self._assignment.jobs[name])
-        self._job, self._record = job, TrialRecord.load(store, name)
-        record = self._record
-        record.status, record.error = "unfinished", ""
-        record.nodes = sorted({*record.nodes, ray.util.get_node_ip_address()})
-        while True:
-            self._trainer = trainer = Trainer(job.world, job.agent, job.training, job.seed)
-            # Training is deterministic, so going back to an older checkpoint gives the same policies again.
-            while record.episodes and not store.exists(record.archive(record.episodes)):
-                record.checkpoints.pop()
-            if not record.episodes:
-                break
-            try:
-                trainer.restore(store.read(record.archive(record.episodes)) or b"")
-                break
-            except Exception as error:
-                print(f"{name}: the checkpoint after {record.episodes} episodes is unusable: {describe(error)}")
-                record.checkpoints.pop()
-                trainer.close()
-        record.curve = [p for p in record.curve if record.checkpoints and p["train_episodes"] <= record.episodes]
-        return trainer
+        self._job: TrialJob = ray.get(self._assignment.jobs[name])
+        self._record = record = TrialRecord.load(store, name)
+        self._started = True
+        if not record.finished:  # Otherwise it is here only to give Tune its curve.
+            record.error, record.logged = "", False
+            record.nodes = sorted({*record.nodes, ray.util.get_node_ip_address()})
+            self._resume()
 
-    def _advance(self, trainer: "Trainer") -> dict[str, Any]:
-        record, stops = self._record, self._job.training.stops
-        result: dict[str, Any] = {}
+    def _resume(self) -> None:
+        from dtmec_ray.learning.trainer import Trainer
+
+        job, record, store = self._job, self._record, self._assignment.store
+        record.rewind(len(record.checkpoints))
+        while True:
+            self._trainer = Trainer(job.world, job.agent, job.training, job.seed)
+            # Training is deterministic, so going back to an older checkpoint gives the same policies again.
+            while record.episodes and (archive := store.read(record.archive(record.episodes))) is None:
+                record.rewind(len(record.checkpoints) - 1)
+            if not record.episodes:
+                return
+            try:
+                self._trainer.restore(archive or b"")
+                return
+            except Exception as error:
+                print(f"{record.name}: the checkpoint after {record.episodes} episodes is unusable: {describe(error)}")
+                record.rewind(len(record.checkpoints) - 1)
+                self._trainer.close()
+
+    def _advance(self, trainer: "Trainer") -> bool:
+        """Train for one step. Returns whether that reached a checkpoint."""
+        record, training = self._record, self._job.training
+        stops, checkpointed = training.stops, False
         if len(record.checkpoints) < len(stops):
-            stop, until_s = stops[len(record.checkpoints)], time.monotonic() + _MIN_STEP_S
+            stop, until_s = stops[len(record.checkpoints)], time.monotonic() + self._assignment.step_s
             with self._counted():
                 while trainer.episodes < stop and time.monotonic() < until_s:
-                    result = trainer.advance()
-                    if trainer.episodes < stop:
-                        rows = self._validate(trainer.policy({}), _CURVE_EPISODES)
-                        self._add_point(trainer.episodes, result, rows)
-            if trainer.episodes >= stop:
-                result |= self._checkpoint(trainer, stop, result, last=stop == stops[-1])
-        done = len(record.checkpoints) == len(stops)
-        if done:
+                    trainer.advance()
+                    last = record.curve[-1]["train_episodes"] if record.curve else record.episodes
+                    if max(last, record.episodes) + training.parallel_episodes <= trainer.episodes < stop:
+                        self._add_point(trainer, trainer.episodes, self._validate(trainer.policy({}), CURVE_EPISODES))
+            if checkpointed := trainer.episodes >= stop:
+                self._checkpoint(trainer, stop, last=stop == stops[-1])
+        if len(record.checkpoints) == len(stops):
             record.status = "done"
             record.save(self._assignment.store)
             record.prune(self._assignment.store, 1)
-        return result | {
-            "done": done,
-            "train_episodes": min(trainer.episodes, stops[-1]),
-            "timesteps_total": trainer.env_steps,
-        }
+        return checkpointed
+
+    def _result(self, *, checkpointed: bool) -> dict[str, Any]:
+        record, scenario = self._record, self._job.world.scenario
+        scores = {c.episodes: c.validation for c in record.checkpoints}
+        blank = dict.fromkeys(record.checkpoints[0].validation, math.nan)
+        rows = [
+            point
+            | scores.get(int(point["train_episodes"]), blank)
+            | {"timesteps_total": point["train_episodes"] * scenario.slots * scenario.users}
+            for point in record.points()
+        ]
+        news = {"rows": rows[self._sent :], "record": asdict(replace(record, curve=[]))}
+        self._sent = len(rows)
+        # ASHA reads `objective_j`, and must meet it only once for each checkpoint.
+        hidden = () if checkpointed or record.finished else blank
+        latest = {key: value for key, value in rows[-1].items() if key not in hidden and not math.isnan(value)}
+        return latest | {"done": record.finished, "news": news}
 
     @contextlib.contextmanager
     def _counted(self) -> Iterator[None]:
@@ -128,23 +154,18 @@ class Trial(tune.Trainable):
         solved = solutions(cases, policy, job.agent.allocation, job.evaluation.tolerance)
         return [solution.summary for solution in solved]
 
-    def _add_point(self, episodes: int, trained: dict[str, float], rows: list[dict[str, float]]) -> None:
-        means = {
-            f"validation_{key}": float(np.mean([row[key] for row in rows[:_CURVE_EPISODES]]))
-            for key in ("objective_j", "misses", "lower_bound_j")
-        }
-        self._record.curve.append({"train_episodes": episodes} | trained | means)
+    def _add_point(self, trainer: "Trainer", episodes: int, rows: list[dict[str, float]]) -> None:
+        means = {f"validation_{k}": float(np.mean([row[k] for row in rows[:CURVE_EPISODES]])) for k in CURVE_SCORES}
+        self._record.curve.append({"train_episodes": episodes} | trainer.take_scores() | means)
 
-    def _checkpoint(
-        self, trainer: "Trainer", episodes: int, trained: dict[str, float], *, last: bool
-    ) -> dict[str, float]:
+    def _checkpoint(self, trainer: "Trainer", episodes: int, *, last: bool) -> None:
         """Save the policy, then the archive, then the record that names them."""
         job, record, store = self._job, self._record, self._assignment.store
         origin = {"seed": job.seed, "train_episodes": episodes, "training": job.training.model_dump(mode="json")}
         policy = trainer.policy(origin)
         with self._counted():
             rows = self._validate(policy)
-        self._add_point(episodes, trained, rows)
+        self._add_point(trainer, episodes, rows)
         validation = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
         validation["gap"] = validation["objective_j"] / max(validation["lower_bound_j"], 1e-300) - 1
 
@@ -156,4 +177,3 @@ class Trial(tune.Trainable):
         record.checkpoints.append(Checkpoint(episodes, folder, policy_digest(policy.contents().values()), validation))
         record.save(store)
         record.prune(store, _KEPT_ARCHIVES)
-        return validation

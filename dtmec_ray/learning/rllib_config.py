@@ -19,7 +19,7 @@ from dtmec_ray.learning.networks import MaskedQ
 from dtmec_ray.learning.runner import WaveRunner
 from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.model.world import World
-from dtmec_ray.problems.diten.envs.single import RllibDitenEnv
+from dtmec_ray.problems.diten.envs.single import ScoredDitenEnv
 
 _ON_POLICY = ("PPO", "APPO", "IMPALA")
 
@@ -42,10 +42,10 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
         "reward": "shaped",
         "soft_clip_j": training.soft_clip_j,
     }
-    shape = RllibDitenEnv(env_config).shape
+    shape = ScoredDitenEnv(env_config).shape
     tasks = world.scenario.slots * world.scenario.users
     config = _blank_config(agent.algorithm, training)
-    config.environment(RllibDitenEnv, env_config=env_config, disable_env_checking=True)
+    config.environment(ScoredDitenEnv, env_config=env_config, disable_env_checking=True)
     config.env_runners(num_env_runners=0).learners(num_learners=0).debugging(seed=seed, log_sys_usage=False)
     config.training(
         lr=training.learning_rate, gamma=training.discount, train_batch_size_per_learner=training.batch_size

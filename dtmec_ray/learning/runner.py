@@ -23,6 +23,7 @@ class WaveRunner(EnvRunner, Checkpointable):
         super().__init__(config=config, **kwargs)
         self.diten = DitenEnv(**config.env_config)
         self.episodes_done = 0
+        self.scores: list[tuple[float, int]] = []  # Objective and misses of each finished episode.
         # `FastDQN` swaps in the Learner's module once that exists.
         spec = config.get_multi_rl_module_spec(spaces=self.get_spaces())
         self.module: MaskedDQNModule = spec.build()[DEFAULT_MODULE_ID]
@@ -47,7 +48,9 @@ class WaveRunner(EnvRunner, Checkpointable):
         cost_j, rewards = self.wave.step(actions, self.diten.settings.soft_clip_j)
         self._observation = self.wave.observe()
         self.wave_cost_j += cost_j
-        self.episodes_done += episodes.size * episodes.done
+        if episodes.done:
+            self.episodes_done += episodes.size
+            self.scores += zip(self.wave_cost_j, episodes.misses(), strict=True)
         return {
             Columns.OBS: observation,
             Columns.NEXT_OBS: self._observation,

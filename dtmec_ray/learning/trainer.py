@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import ray
 import safetensors.torch
 import torch
@@ -44,6 +45,7 @@ class Trainer:
         learner = next(iter(self.algorithm.learner_group.foreach_learner(lambda learner: learner))).get()
         self.module = learner.module[DEFAULT_MODULE_ID]
         self.env_steps = 0
+        self._latest: dict[str, float] = {}
 
     @property
     def episodes(self) -> int:
@@ -56,16 +58,22 @@ class Trainer:
         learned = result.get(LEARNER_RESULTS, {}).get(DEFAULT_MODULE_ID, {})
         loss = learned.get("qf_loss", learned.get("total_loss"))
         metrics = {} if loss is None or math.isnan(loss) else {"loss": float(loss)}
-        if isinstance(runner := self.algorithm.env_runner, WaveRunner):
-            metrics["train_objective_j"] = float(runner.wave_cost_j.mean())
-            metrics["train_misses"] = float(runner.wave.episodes.misses().mean())
         if isinstance(self.module, MaskedDQNModule):
             metrics["epsilon"] = self.module.epsilon(self.env_steps)
         if metrics.get("loss", 0) > _DIVERGED_LOSS or not all(p.isfinite().all() for p in self.module.parameters()):
             raise RunError(
                 f"training diverged after {self.episodes} episodes (loss {loss}); lower training.learning_rate"
             )
+        self._latest = metrics
         return metrics
+
+    def take_scores(self) -> dict[str, float]:
+        """The training episodes' true objective and misses since the last call, and the latest loss and epsilon."""
+        runner = self.algorithm.env_runner
+        holders = [runner] if isinstance(runner, WaveRunner) else [env.unwrapped for env in runner.env.unwrapped.envs]
+        scores = [holder.scores.pop() for holder in holders for _ in range(len(holder.scores))][::-1]
+        means = [float(np.mean(column)) for column in zip(*scores, strict=True)]
+        return self._latest | dict(zip(("train_objective_j", "train_misses"), means, strict=False))
 
     def policy(self, origin: dict[str, Any]) -> PolicyFiles:
         """The present weights as a greedy policy."""

@@ -81,6 +81,7 @@ class Problem:
     """One problem. Its scenario class names its instance class and its constants."""
 
     name: str
+    about: str  # What its objective and its bound are, for a report.
     scenario: type[Scenario]
     case: type[Case]
     # Cases of one scenario, a decider, an allocation and its tolerance. Yields in order.

@@ -6,8 +6,10 @@ import pandas as pd
 
 from dtmec_ray.model.audit import PARTS
 from dtmec_ray.reporting import figures
+from dtmec_ray.reporting.convergence import bands
+from dtmec_ray.reporting.curve_figure import convergence_figure
 from dtmec_ray.reporting.figures import Chart, Looks
-from dtmec_ray.reporting.statistics import summarise, swept_keys, trains
+from dtmec_ray.reporting.statistics import summarise, swept_keys
 from dtmec_ray.reporting.style import axis
 from dtmec_ray.studies.jobs import slug
 
@@ -29,15 +31,17 @@ _MODES = {"local_mode_j": "local", "device_mode_j": "device", "uav_mode_j": "UAV
 _PARTS = {f"{part}_j": part.replace("_", " ").replace("cpu", "CPU").replace("uav", "UAV") for part in PARTS}
 
 
-def part_charts(name: str, results: pd.DataFrame, looks: Looks, *, alone: bool) -> Iterator[Chart]:
+def part_charts(
+    name: str, results: pd.DataFrame, curves: pd.DataFrame | None, looks: Looks, *, alone: bool
+) -> Iterator[Chart]:
     """The figures of one study. Among several, a study's name goes before each that is not the paper's."""
     if name.startswith("sensitivity_") and not alone:
         return
     keys, selected = swept_keys(results), results[results["selected"]]
     paper = _PAPER_FIGURES.get(name)
     prefix = "" if alone or name == "convergence" else f"{slug(name)}_"
-    if trains(results) and (alone or not paper):
-        yield _convergence(f"{prefix}convergence", results, keys, looks)
+    if curves is not None and (alone or not paper):
+        yield _convergence(f"{prefix}convergence", curves)
     if selected.empty or (name == "convergence" and not alone):
         return
     summary = summarise(selected, ["scheme", *keys])
@@ -50,19 +54,38 @@ def part_charts(name: str, results: pd.DataFrame, looks: Looks, *, alone: bool) 
         for key in keys:
             short = key.partition(".")[2].replace(".", "_")
             yield _sweep(f"{prefix}energy_vs_{slug(short)}", summary, key, "objective_j", keys, looks)
+            if "latency_s" in summary:
+                yield _sweep(f"{prefix}latency_vs_{slug(short)}", summary, key, "latency_s", keys, looks)
 
 
-def behaviour_charts(results: pd.DataFrame, refinement: pd.DataFrame, looks: Looks) -> Iterator[Chart]:
-    """Energy by part and by mode, and the refinement's rounds, at the middle of a study's sweep."""
-    middle = {}
-    for key in swept_keys(results):
-        values = results[key].unique()
-        middle[key] = values[len(values) // 2]
+def behaviour_charts(
+    results: pd.DataFrame, refinement: pd.DataFrame, validation: pd.DataFrame | None, looks: Looks
+) -> Iterator[Chart]:
+    """Energy by part and by mode, and the refinement's rounds.
+
+    Scenario keys are at the middle of their sweep, and training keys at each scheme's best on validation.
+    """
+    middle: dict[str, object] = {}
+    keys = swept_keys(results)
+    for key in keys:
+        if key.startswith("scenario."):
+            values = results[key].unique()
+            middle[key] = values[len(values) // 2]
     selected, rounds = (_at(frame[frame["selected"]], middle) for frame in (results, refinement))
     if selected.empty:
         return
     where = f" {figures.point_label(list(middle), tuple(middle.values()))}." if middle else ""
-    for name, what, labels in (("energy_by_part", "component", _PARTS), ("energy_by_mode", "offloading mode", _MODES)):
+    if tuned := [key for key in keys if key not in middle]:
+        chosen = None if validation is None else _at(validation[validation["selected"]], middle)
+        best = best_settings(selected, chosen, tuned)
+        selected, rounds = (frame.merge(best, on=list(best.columns)) for frame in (selected, rounds))
+        learners = best[best["scheme"].isin(selected.loc[selected["seed"].notna(), "scheme"])]
+        each = [f"{row[0]}, {figures.point_label(tuned, row[1:])}" for row in learners.itertuples(index=False)]
+        where += f" {'First setting' if chosen is None else 'Best on validation'}: {'; '.join(each)}." if each else ""
+    for name, what, known in (("energy_by_part", "component", _PARTS), ("energy_by_mode", "offloading mode", _MODES)):
+        labels = {
+            column: label for column, label in known.items() if column in selected and selected[column].notna().any()
+        }
         means = selected.groupby("scheme", sort=False)[[*labels, "misses"]].mean().reset_index()
         yield Chart(name, f"Mean energy by {what}.{where}", figures.stacked_figure(means, labels), means)
     by_seed = (
@@ -81,6 +104,15 @@ def behaviour_charts(results: pd.DataFrame, refinement: pd.DataFrame, looks: Loo
         table = table.assign(misses=table["scheme"].map(selected.groupby("scheme")["misses"].mean()))
         caption = f"The objective after each power step and CPU step, from the fixed allocation.{where}"
         yield Chart("refinement", caption, figures.refinement_figure(table, looks), table)
+
+
+def best_settings(selected: pd.DataFrame, validation: pd.DataFrame | None, keys: list[str]) -> pd.DataFrame:
+    """A row for each scheme, with the values of `keys` that were best on validation, or else the first."""
+    settings = selected[["scheme", *keys]].drop_duplicates()
+    if validation is not None:
+        means = validation.groupby(["scheme", *keys], as_index=False)["objective_j"].mean()
+        settings = settings.merge(means, how="left").sort_values("objective_j", kind="stable")
+    return settings.drop_duplicates("scheme").sort_index()[["scheme", *keys]]
 
 
 def _at(frame: pd.DataFrame, point: dict[str, object]) -> pd.DataFrame:
@@ -107,13 +139,13 @@ def _sweep(name: str, summary: pd.DataFrame, x: str, metric: str, keys: list[str
     return Chart(name, caption, figures.sweep_figure(shown, x, panels, metric, looks), summary)
 
 
-def _convergence(name: str, results: pd.DataFrame, keys: list[str], looks: Looks) -> Chart:
-    learned = results["seed"].notna()
-    curves = summarise(results[learned], ["scheme", *keys, "train_episodes"])
-    one_scenario = not any(key.startswith("scenario.") for key in keys)
-    references = summarise(results[~learned & one_scenario], ["scheme"])
-    shown, cut = _first_groups(curves, keys, _MAX_LINES)
-    caption = f"Each checkpoint on the test episodes after refinement, with misses per episode below. {_BARS}{cut}"
-    return Chart(
-        name, caption, figures.convergence_figure(shown, keys, references, looks), pd.concat([curves, references])
+def _convergence(name: str, curves: pd.DataFrame) -> Chart:
+    keys = swept_keys(curves)
+    table = bands(curves, keys)
+    shown, cut = _first_groups(table, keys, _MAX_LINES)
+    split = "test" if "on_test" in curves and curves["on_test"].any() else "validation"
+    caption = (
+        f"The greedy policy on {split} episodes after refinement, with misses per episode below. Lines are means over "
+        f"seeds, and bands their 95% intervals, cut to the range of the seeds.{cut}"
     )
+    return Chart(name, caption, convergence_figure(shown, keys), table)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dtmec_ray.reporting.statistics import Interval, saving, swept_keys
+from dtmec_ray.reporting.convergence import MEASURES, measures
+from dtmec_ray.reporting.statistics import Interval, saving, seeds_to_settle, swept_keys, trains
 
 OURS = "paper_ddqn"
 SAVINGS = {"paper_dqn": 0.07, "fixed_cpu": 0.11, "greedy": 0.59}
@@ -18,7 +19,9 @@ RULE = (
     "or in the users' own energy where the claim is about what users spend. "
     f"A saving holds if its whole interval is no more than {MARGIN * 100:.0f} points below the paper's value, "
     "and does not hold if the whole interval is further below. A trend holds if its whole interval has the stated "
-    "sign, and does not hold if none of it has. Anything else is inconclusive. "
+    "sign, and does not hold if none of it has. Anything else is inconclusive; "
+    "the seeds that would settle it are estimated as if its mean and spread stayed as found. "
+    f"The claims on convergence compare learning curves. {MEASURES} "
     "The parameters that the paper leaves out are ours, so a claim that fails here may hold under the authors' values."
 )
 _SIZE, _RATE = "scenario.task_mbit", "training.learning_rate"
@@ -37,11 +40,9 @@ class Claim:
     paper: float | None = None
 
 
-def _trend(part: str, text: str, key: str, lower_end: str, metric: str = "objective_j", **fixed: str | float) -> Claim:
+def _trend(part: str, text: str, key: str, lower_end: str, metric: str = "objective_j") -> Claim:
     higher_end = "max" if lower_end == "min" else "min"
-    return Claim(
-        part, text, {"scheme": OURS, key: lower_end, **fixed}, {"scheme": OURS, key: higher_end, **fixed}, metric
-    )
+    return Claim(part, text, {"scheme": OURS, key: lower_end}, {"scheme": OURS, key: higher_end}, metric)
 
 
 def _beats(
@@ -56,25 +57,18 @@ def _beats(
 
 
 _RIVAL_NAMES = {"paper_dqn": "DQN", "fixed_cpu": "unoptimised F", "greedy": "greedy"}
+_SAVINGS_AT: dict[str, Selector] = {"claims": {}, "energy_vs_task_size": {_SIZE: 100}}
+_CURVE_METRICS = ("episodes_to_converge", "final_j")
 CLAIMS = (
     *(
-        _beats(
-            "energy_vs_task_size",
-            f"Saving against {_RIVAL_NAMES[rival]} (M=6, L=100 Mbit)",
-            rival,
-            paper=value,
-            at={_SIZE: 100},
-        )
+        _beats(part, f"Saving against {_RIVAL_NAMES[rival]} (M=6, L=100 Mbit)", rival, paper=value, at=at)
+        for part, at in _SAVINGS_AT.items()
         for rival, value in SAVINGS.items()
     ),
     _trend(
-        "convergence",
-        "The highest learning rate leads the lowest at the first checkpoint",
-        _RATE,
-        "max",
-        train_episodes="first",
+        "convergence", "The highest learning rate converges faster than the lowest", _RATE, "max", _CURVE_METRICS[0]
     ),
-    _trend("convergence", "The highest learning rate ends worse than the lowest", _RATE, "min", train_episodes="max"),
+    _trend("convergence", "The highest learning rate ends worse than the lowest", _RATE, "min", _CURVE_METRICS[1]),
     _trend("energy_vs_task_size", "Energy is lower at the smallest task size than at the largest", _SIZE, "min"),
     _trend("energy_vs_users", "Energy is lower with the fewest users than with the most", "scenario.users", "min"),
     _beats("energy_vs_users", "Below DQN over all numbers of users", "paper_dqn"),
@@ -107,19 +101,23 @@ CLAIMS = (
 
 def verdict(found: Interval, paper: float | None) -> str:
     """Apply `RULE`."""
-    threshold = 0.0 if paper is None else paper - MARGIN
+    threshold = _threshold(paper)
     if found.low > threshold:
         return HOLDS
     return FAILS if found.high <= threshold else UNCLEAR
 
 
-def judge(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def judge(parts: dict[str, pd.DataFrame], curves: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """A row for each claim whose study is among `parts`."""
     rows = []
     for claim in CLAIMS:
-        if claim.part not in parts:
+        if claim.metric in _CURVE_METRICS:
+            table = measures(curves[claim.part]) if claim.part in curves else pd.DataFrame()
+        else:
+            table = parts.get(claim.part, pd.DataFrame())
+        if table.empty:
             continue
-        lower, higher = (_select(parts[claim.part], selector) for selector in (claim.lower, claim.higher))
+        lower, higher = (_select(table, selector) for selector in (claim.lower, claim.higher))
         if (
             lower.empty
             or higher.empty
@@ -127,15 +125,7 @@ def judge(parts: dict[str, pd.DataFrame]) -> pd.DataFrame:
             or not (found := saving(lower, higher, claim.metric))
         ):
             continue
-        rows.append(
-            {"figure": claim.part, "claim": claim.text, "paper": np.nan if claim.paper is None else claim.paper}
-            | dict(zip(("ours", "ours_low", "ours_high"), found, strict=True))
-            | {
-                "misses": lower["misses"].mean(),
-                "misses_against": higher["misses"].mean(),
-                "verdict": verdict(found, claim.paper),
-            }
-        )
+        rows.append({"figure": claim.part, "claim": claim.text} | _judged(found, claim.paper, lower, higher))
     return pd.DataFrame(rows)
 
 
@@ -150,26 +140,37 @@ def sensitivity(parts: dict[str, pd.DataFrame]) -> Iterator[dict[str, object]]:
                 for rival, paper in SAVINGS.items():
                     ours, theirs = rows[rows["scheme"] == OURS], rows[rows["scheme"] == rival]
                     if len(ours) and len(theirs) and (found := saving(ours, theirs)):
-                        yield {
-                            "key": key,
-                            "value": value,
-                            "against": rival,
-                            "paper": paper,
-                            **dict(zip(("ours", "ours_low", "ours_high"), found, strict=True)),
-                            "misses": ours["misses"].mean(),
-                            "misses_against": theirs["misses"].mean(),
-                            "verdict": verdict(found, paper),
-                        }
+                        yield {"key": key, "value": value, "against": rival} | _judged(found, paper, ours, theirs)
+
+
+def _threshold(paper: float | None) -> float:
+    return 0.0 if paper is None else paper - MARGIN
+
+
+def _judged(found: Interval, paper: float | None, ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, object]:
+    outcome = verdict(found, paper)
+    seeds = (
+        len(set.intersection(*(set(rows["seed"]) for rows in (ours, theirs) if trains(rows)))) if trains(ours) else 0
+    )
+    return {
+        "paper": np.nan if paper is None else paper,
+        **dict(zip(("ours", "ours_low", "ours_high"), found, strict=True)),
+        "misses": ours["misses"].mean(),
+        "misses_against": theirs["misses"].mean(),
+        "verdict": outcome,
+        "seeds": seeds,
+        "seeds_to_settle": seeds_to_settle(found, seeds, _threshold(paper)) if outcome == UNCLEAR else np.nan,
+    }
 
 
 def _select(results: pd.DataFrame, selector: Selector) -> pd.DataFrame:
-    rows = results if "train_episodes" in selector else results[results["selected"]]
+    rows = results[results["selected"]]
     for key, wanted in selector.items():
         if key not in rows:
             return rows.iloc[:0]
         column = rows[key]
-        if wanted in ("min", "max", "first"):
+        if wanted in ("min", "max"):
             column = pd.to_numeric(column, errors="coerce")
-            wanted = column[column > 0].min() if wanted == "first" else column.agg(str(wanted))
+            wanted = column.agg(str(wanted))
         rows = rows[column == wanted]
     return rows

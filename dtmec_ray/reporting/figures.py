@@ -5,18 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
+from matplotlib.figure import Figure, SubFigure
 
-from dtmec_ray.reporting.style import COLUMN_IN, axis
+from dtmec_ray.reporting.style import COLUMN_IN, PAGE_IN, PALETTE, axis
 
 Looks = dict[str, dict[str, Any]]
 _LOG_SPAN = 12
 _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "++++", "oo")
-_RATE_LOOKS = (("o", "-"), ("s", "--"), ("^", ":"), ("D", "-."), ("v", "-"))
+_ACROSS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,58 +55,6 @@ def sweep_figure(summary: pd.DataFrame, x: str, panels: list[str], metric: str, 
     return figure
 
 
-def convergence_figure(curves: pd.DataFrame, keys: list[str], references: pd.DataFrame, looks: Looks) -> Figure:
-    """A panel for each scheme that trains, with a line for each point of `keys` in shades of its colour."""
-    groups = list(curves.groupby("scheme", sort=False))
-    figure, pairs = _panels(len(groups), legend_rows=(len(references) + 1) // 2)
-    for (scheme, rows), (top, bottom) in zip(groups, pairs, strict=True):
-        lines, colour = split_by(rows, keys), looks[str(scheme)]["color"]
-        shades = sns.blend_palette(["black", colour, "white"], 101)
-        for index, (label, line) in enumerate(lines):
-            marker, dashes = _RATE_LOOKS[index % len(_RATE_LOOKS)]
-            shade = shades[15 + 55 * index // (len(lines) - 1)] if len(lines) > 1 else colour
-            look = {"color": shade, "marker": marker, "linestyle": dashes, "markersize": 3}
-            _line(
-                top,
-                bottom,
-                line,
-                "train_episodes",
-                "objective_j",
-                label=label.rpartition(" = ")[2] if len(keys) == 1 else label,
-                **look,
-            )
-        # An untrained network can cost a hundred times more, which would flatten all that follows.
-        trained, title = rows[rows["train_episodes"] > 0], str(scheme)
-        start_j = rows.loc[rows["train_episodes"] == 0, "objective_j"].mean()
-        if start_j > 3 * trained["objective_j"].max():
-            rows, title = trained, f"{scheme} (untrained: {start_j:,.0f} J)"
-        near = (
-            references[references["objective_j"] < 1.3 * rows["objective_j"].max()] if len(references) else references
-        )
-        _finish(top, bottom, pd.concat([rows, near]), "train_episodes", "objective_j", title)
-        if 1 < len(lines) <= 8:
-            low, high = top.get_ylim()
-            top.set_ylim(low, high * (high / low) ** 0.3 if top.get_yscale() == "log" else high + 0.3 * (high - low))
-            name = axis(keys[0])[0] if len(keys) == 1 else None
-            top.legend(
-                loc="upper right", title=name, ncols=3 if name else 1, frameon=True, edgecolor="none", borderpad=0.2
-            )
-        for row in near.to_dict("records"):
-            top.plot([0, rows["train_episodes"].max()], [row["objective_j"]] * 2, linewidth=0.8, **looks[row["scheme"]])
-    handles = [
-        Line2D(
-            [],
-            [],
-            label=f"{row['scheme']}: {row['objective_j']:,.0f} J, {row['misses']:.3g} misses",
-            **looks[row["scheme"]],
-        )
-        for row in references.to_dict("records")
-    ]
-    if handles:
-        figure.legend(handles=handles, loc="outside upper center", ncols=2, fontsize=6)
-    return figure
-
-
 def bar_figure(summary: pd.DataFrame, looks: Looks) -> Figure:
     """Each scheme's objective beside the lower bound, where nothing is swept."""
     figure = Figure(figsize=(COLUMN_IN, 0.7 + 0.24 * len(summary)))
@@ -120,7 +66,7 @@ def bar_figure(summary: pd.DataFrame, looks: Looks) -> Figure:
     axes.axvline(summary["lower_bound_j"].min(), color="black", linestyle=":", linewidth=0.8)
     axes.set_yticks(range(len(summary)), _with_misses(summary))
     axes.set(xlabel=axis("objective_j")[0], ylim=(len(summary) - 0.5, -0.5))
-    _scale(axes, "x", summary["objective_j"])
+    log_if_wide(axes, "x", summary["objective_j"])
     return figure
 
 
@@ -130,7 +76,7 @@ def stacked_figure(means: pd.DataFrame, labels: dict[str, str]) -> Figure:
     axes = figure.subplots()
     total_j = means[list(labels)].sum(axis=1)
     left = np.zeros(len(means))
-    for (column, label), colour, hatch in zip(labels.items(), sns.color_palette("colorblind"), _HATCHES, strict=False):
+    for (column, label), colour, hatch in zip(labels.items(), PALETTE, _HATCHES, strict=False):
         share = (100 * means[column] / total_j).fillna(0).to_numpy()
         axes.barh(
             range(len(means)),
@@ -184,40 +130,44 @@ def sensitivity_figure(savings: pd.DataFrame, looks: Looks) -> Figure:
         ours = rows.drop_duplicates("value")
         bottom.plot(ours["value"], ours["misses"], label="paper_ddqn", **looks["paper_ddqn"])
         top.set_ylabel("Saving (%)")
-        _misses_axes(bottom, rows["misses_against"], str(key), rows["value"])
+        misses_axes(bottom, rows["misses_against"], str(key), rows["value"])
     _legend(figure, list(pairs[0]), 2)
     return figure
 
 
 def _with_misses(rows: pd.DataFrame) -> list[str]:
-    return [f"{scheme} ({misses:.3g} misses)" for scheme, misses in zip(rows["scheme"], rows["misses"], strict=True)]
+    return [
+        f"{row['scheme']} ({row['misses']:.3g} misses" + (f", {row['latency_s']:.2f} s)" if "latency_s" in row else ")")
+        for row in rows.to_dict("records")
+    ]
 
 
 def _panels(count: int, legend_rows: int) -> tuple[Figure, list[tuple[Axes, Axes]]]:
-    """`count` panels, each above a strip for the misses."""
-    figure = Figure(figsize=(COLUMN_IN, (3.0 if count == 1 else 2.5) * count + 0.17 * legend_rows))
-    axes = figure.subplots(2 * count, height_ratios=[3.2, 1] * count)
-    for top, bottom in zip(axes[::2], axes[1::2], strict=True):
-        top.sharex(bottom)
+    """`count` panels, each above a strip for the misses. One is a column wide; more stand side by side on a page."""
+    across = 2 if count == 4 else min(count, _ACROSS)
+    down = -(-count // across)
+    size_in = (COLUMN_IN, 3.0 + 0.17 * legend_rows) if count == 1 else (PAGE_IN, 2.7 * down + 0.1 * legend_rows)
+    figure = Figure(figsize=size_in)
+    return figure, panel_pairs(figure, down, across, count)
+
+
+def panel_pairs(figure: Figure | SubFigure, down: int, across: int, count: int) -> list[tuple[Axes, Axes]]:
+    """The first `count` panels of a grid, row by row, each with the strip below it."""
+    grid, pairs = figure.add_gridspec(2 * down, across, height_ratios=[3.2, 1] * down), []
+    for index in range(count):
+        row, column = divmod(index, across)
+        bottom = figure.add_subplot(grid[2 * row + 1, column])
+        top = figure.add_subplot(grid[2 * row, column], sharex=bottom)
         top.tick_params(labelbottom=False)
-    return figure, list(zip(axes[::2], axes[1::2], strict=True))
+        pairs.append((top, bottom))
+    return pairs
 
 
 def _line(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, label: str, **look: Any) -> None:
     numeric = pd.api.types.is_numeric_dtype(rows[x])
     rows = rows.sort_values(x) if numeric else rows
     along = rows[x] * axis(x)[1] if numeric else rows[x].astype(str)
-    sns.lineplot(
-        x=along,
-        y=rows[metric],
-        ax=top,
-        label=label or None,
-        legend=False,
-        sort=False,
-        errorbar=None,
-        markeredgewidth=0,
-        **look,
-    )
+    top.plot(along, rows[metric], label=label, markeredgewidth=0, **look)
     errors = (rows[f"{metric}_high"] - rows[metric]).fillna(0)
     top.errorbar(along, rows[metric], errors, fmt="none", ecolor=look["color"], elinewidth=0.6, capsize=1.5, alpha=0.6)
     bottom.plot(along, rows["misses"], markeredgewidth=0, **look)
@@ -225,15 +175,15 @@ def _line(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, labe
 
 def _finish(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, title: str) -> None:
     top.set(title=title, xlabel="", ylabel=axis(metric)[0])
-    _scale(top, "y", rows[metric])
+    log_if_wide(top, "y", rows[metric])
     # Follow the means: with few seeds, one wide interval would squash every line.
     low, high = rows[metric].min(), rows[metric].max()
     margin = 0.12 * (high - low) or 0.1 * high or 1.0
     top.set_ylim((low / 1.4, high * 1.3) if top.get_yscale() == "log" else (max(0.0, low - margin), high + margin))
-    _misses_axes(bottom, rows["misses"], x, rows[x])
+    misses_axes(bottom, rows["misses"], x, rows[x])
 
 
-def _misses_axes(axes: Axes, misses: pd.Series, x: str, along: pd.Series) -> None:
+def misses_axes(axes: Axes, misses: pd.Series, x: str, along: pd.Series) -> None:
     axes.set(xlabel=axis(x)[0], ylabel="Misses")
     most = max(float(misses.max()), 1.0)
     if most > _LOG_SPAN:
@@ -245,12 +195,12 @@ def _misses_axes(axes: Axes, misses: pd.Series, x: str, along: pd.Series) -> Non
         axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     elif pd.api.types.is_numeric_dtype(along):
         ticks = np.unique(along * axis(x)[1])
-        _scale(axes, "x", pd.Series(ticks))
+        log_if_wide(axes, "x", pd.Series(ticks))
         if len(ticks) <= 7:
             axes.set_xticks(ticks, [f"{tick:.3g}" if tick < 1e3 else f"{tick:g}" for tick in ticks])
 
 
-def _scale(axes: Axes, which: str, values: pd.Series) -> None:
+def log_if_wide(axes: Axes, which: str, values: pd.Series) -> None:
     """A logarithmic axis with plain labels, where the values span over an order of magnitude."""
     if values.min() > 0 and values.max() > _LOG_SPAN * values.min():
         axes.set(**{f"{which}scale": "log"})
@@ -263,4 +213,5 @@ def _scale(axes: Axes, which: str, values: pd.Series) -> None:
 def _legend(figure: Figure, axes: list[Axes], columns: int) -> None:
     entries = {label: handle for each in axes for handle, label in zip(*each.get_legend_handles_labels(), strict=True)}
     if entries:
+        columns *= round(figure.get_figwidth() / COLUMN_IN)
         figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)

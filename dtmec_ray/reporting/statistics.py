@@ -9,7 +9,8 @@ from scipy.special import stdtrit
 
 from dtmec_ray.arrays import Floats
 
-METRICS = ("objective_j", "energy_j", "user_energy_j", "misses")
+METRICS = ("objective_j", "energy_j", "user_energy_j", "misses", "latency_s")
+_MOST_SEEDS = 10_000
 
 
 class Interval(NamedTuple):
@@ -30,6 +31,16 @@ def interval(values: Floats | Sequence[float]) -> Interval:
     return Interval(mean, mean - half, mean + half)
 
 
+def seeds_to_settle(found: Interval, seeds: int, threshold: float) -> float:
+    """The fewest seeds whose interval would clear `threshold`, if mean and spread stayed as found. May be infinite."""
+    if seeds < 2:
+        return np.nan
+    spread = (found.high - found.mean) * np.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
+    counts = np.arange(seeds + 1, _MOST_SEEDS + 1)
+    enough = stdtrit(counts - 1, 0.975) * spread / np.sqrt(counts) < abs(found.mean - threshold)
+    return float(counts[enough.argmax()]) if enough.any() else np.inf
+
+
 def swept_keys(frame: pd.DataFrame) -> list[str]:
     """The swept keys that have values in these rows."""
     return [str(c) for c in frame if str(c).startswith(("scenario.", "training.")) and frame[c].notna().any()]
@@ -39,6 +50,30 @@ def trains(rows: pd.DataFrame) -> bool:
     return bool(rows["seed"].notna().any())
 
 
+def idle_keys(selected: pd.DataFrame) -> dict[str, set[str]]:
+    """For each scheme, the swept keys that do not affect it: every value of them gives the very same rows."""
+    keys, idle = swept_keys(selected), {}
+    for scheme, rows in selected.groupby("scheme", sort=False):
+        idle[str(scheme)] = {key for key in keys if key.startswith("training.") and not trains(rows)}
+        for key in keys:
+            alike = rows.drop(columns=key).value_counts(dropna=False)
+            if selected[key].nunique() > 1 and (alike == selected[key].nunique()).all():
+                idle[str(scheme)].add(key)
+    return idle
+
+
+def once(table: pd.DataFrame, idle: dict[str, set[str]], schemes: Sequence[str]) -> pd.DataFrame:
+    """Blank each swept key in the rows whose `schemes` it does not affect, and keep one of each such set."""
+    if table.empty:
+        return table
+    keys = swept_keys(table)
+    names = table[list(schemes)].to_numpy()
+    blanked = {
+        key: table[key].mask(np.array([all(key in idle[name] for name in row) for row in names])) for key in keys
+    }
+    return table.assign(**blanked).drop_duplicates([*schemes, *keys]).reset_index(drop=True)
+
+
 def replicates(rows: pd.DataFrame, column: str, *, by_seed: bool) -> pd.Series:
     """The independent values behind an interval: each seed's mean over episodes, or else each episode."""
     return rows.groupby("seed" if by_seed else "episode")[column].mean()
@@ -46,17 +81,17 @@ def replicates(rows: pd.DataFrame, column: str, *, by_seed: bool) -> pd.Series:
 
 def summarise(results: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
     """For each group of `keys`: every metric with its interval, and the gap to the lower bound."""
-    summary = []
+    summary, metrics = [], [metric for metric in METRICS if metric in results and results[metric].notna().any()]
     for values, rows in results.groupby(list(keys), sort=False, dropna=False):
         by_seed = trains(rows)
         row = dict(zip(keys, values, strict=True)) | {
             "seeds": rows["seed"].nunique(),
             "episodes": rows["episode"].nunique(),
         }
-        means = rows.groupby("seed" if by_seed else "episode")[[*METRICS, "lower_bound_j"]].mean()
+        means = rows.groupby("seed" if by_seed else "episode")[[*metrics, "lower_bound_j"]].mean()
         bound_j = means["lower_bound_j"].mean()
         means["gap"] = (means["objective_j"] - means["lower_bound_j"]) / bound_j
-        for metric in (*METRICS, "gap"):
+        for metric in (*metrics, "gap"):
             row |= dict(
                 zip((metric, f"{metric}_low", f"{metric}_high"), interval(means[metric].to_numpy()), strict=True)
             )

@@ -1,15 +1,15 @@
-"""One look for all figures: an IEEE column wide, and readable in grey and by the colour-blind."""
+"""One look for all figures: an IEEE column or page wide, and readable in grey and by the colour-blind."""
 
 import contextlib
 import io
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import matplotlib as mpl
-import seaborn as sns
 from matplotlib.figure import Figure
 
-COLUMN_IN = 3.5
+COLUMN_IN, PAGE_IN = 3.5, 7.16
+PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999933", "#888888")
 # Okabe and Ito's palette, then Paul Tol's. Marker and dashes tell schemes apart without colour.
 _LOOKS = {
     "paper_ddqn": ("#0072B2", "o", "-"),
@@ -46,6 +46,8 @@ _AXES = {
     "scenario.noise_w": ("Noise power (W)", 1.0),
     "scenario.device_kappa": ("Device κ", 1.0),
     "scenario.start_cpu_share": ("Starting CPU share", 1.0),
+    "scenario.uavs": ("UAVs U", 1.0),
+    "latency_s": ("Mean latency (s)", 1.0),
     "training.learning_rate": ("Learning rate", 1.0),
     "train_episodes": ("Training episodes", 1.0),
     "round": ("Round of refinement", 1.0),
@@ -74,7 +76,9 @@ def looks(schemes: Sequence[str]) -> dict[str, dict[str, Any]]:
 def paper_style() -> Iterator[None]:
     """Small type, TrueType fonts embedded in PDFs, and users' text never read as mathematics."""
     settings = {
-        **sns.axes_style("whitegrid"),
+        **dict.fromkeys(("axes.grid", "axes.axisbelow"), True),
+        **dict.fromkeys(("xtick.bottom", "ytick.left"), False),
+        **dict.fromkeys(("axes.edgecolor", "grid.color"), "0.8"),
         **dict.fromkeys(("font.size", "axes.labelsize", "axes.titlesize"), 8),
         **dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize", "legend.title_fontsize"), 7),
         "font.sans-serif": ["DejaVu Sans"],
@@ -88,7 +92,7 @@ def paper_style() -> Iterator[None]:
         "legend.columnspacing": 1.0,
         "figure.constrained_layout.use": True,
     }
-    with mpl.rc_context(settings):
+    with mpl.rc_context(cast(Any, settings)):
         yield
 
 

@@ -24,6 +24,7 @@ def summary_table(summary: pd.DataFrame) -> pd.DataFrame:
             "objective (J)": _plus_minus(row["objective_j"], row["objective_j_high"]),
             "energy (J)": _plus_minus(row["energy_j"], math.nan),
             "misses": f"{row['misses']:.2f}",
+            **({"latency (s)": f"{row['latency_s']:.3f}"} if "latency_s" in row else {}),
             "gap to bound": f"{round(row['gap'], 6) + 0.0:.1%}",
         }
         for row in summary.to_dict("records")
@@ -42,6 +43,7 @@ def claims_table(claims: pd.DataFrame) -> pd.DataFrame:
             if math.isnan(row["ours_low"])
             else f"{row['ours_low']:.1%} to {row['ours_high']:.1%}",
             "misses": f"{row['misses']:.2f} vs {row['misses_against']:.2f}",
+            **({"seeds to settle": _seeds(row["seeds_to_settle"])} if claims["seeds_to_settle"].notna().any() else {}),
             "verdict": row["verdict"],
         }
         for row in claims.to_dict("records")
@@ -69,7 +71,13 @@ def latex(table: pd.DataFrame) -> str:
     )
 
 
+def _seeds(count: float) -> str:
+    return "" if math.isnan(count) else "over 10,000" if math.isinf(count) else f"about {count:,.0f}"
+
+
 def _value(value: object) -> str:
+    if isinstance(value, float) and math.isnan(value):
+        return ""
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 

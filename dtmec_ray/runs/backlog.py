@@ -2,28 +2,32 @@
 
 from collections import defaultdict, deque
 
-from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE
-from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_file, load_evaluation, policy_digest
-from dtmec_ray.runs.refine_job import RefineJob, RefinePolicy, StoredPolicy
-from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.estimate import refinement_s, training_s
+from dtmec_ray.runs.inventory import Inventory
+from dtmec_ray.runs.records import (
+    TrialRecord,
+    bounds_files,
+    evaluation_file,
+)
+from dtmec_ray.runs.refine_job import BoundsJob, Job, RefineJob, RefinePolicy, StoredPolicy
+from dtmec_ray.studies.estimate import episode_s, refinement_s, training_s
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work
 
 
 class Backlog:
     """Unfinished trials, and refinements whose policy is ready. It also counts the progress made on them."""
 
-    def __init__(self, work: Work, names: dict[str, str], store: Store) -> None:
-        self._store = store
+    def __init__(self, work: Work, names: dict[str, str], inventory: Inventory) -> None:
+        self._inventory = inventory
+        self._bounded = set(inventory.files)
         self._cells: dict[str, dict[str, Cell]] = defaultdict(dict)
         self._seen: dict[str, str] = {}  # The checksum of the policy behind each evaluation file.
         self.trials: dict[str, TrialJob] = {}
-        self.refinements: deque[RefineJob] = deque()
+        self.refinements: deque[Job] = deque()
         self.failures: dict[str, str] = {}
         self.episodes: dict[str, int] = {}
         self.closed: set[str] = set()
         self.refined = self.queued = 0
-        self.damaged: list[TrialRecord] = []
+        self.damaged: dict[str, int] = {}  # How many checkpoints of each such trial are sound.
 
         for cell in work.cells:
             if isinstance(cell.decider, TrialJob):
@@ -31,14 +35,17 @@ class Backlog:
             else:
                 self._queue(cell, f"{cell.scheme} {cell.point or ''}".strip(), 0, cell.decider)
         unfinished = {}
+        records = inventory.records(names.values())
+        digests = inventory.policy_digests(c.policy for record in records.values() for c in record.checkpoints)
         for key, job in work.trials.items():
-            record = TrialRecord.load(store, names[key])
-            self._drop_damaged(record)
+            record = records[names[key]]
+            self._drop_damaged(record, digests)
             self.queue_refinements(record)
-            if not record.finished:
+            if not (record.finished and record.logged):
                 unfinished[record.name], self.episodes[record.name] = job, record.episodes
         # The longest first, so that no core idles at the end while one long trial runs.
         self.trials = dict(sorted(unfinished.items(), key=lambda item: -training_s(item[1])))
+        self.hyperparameters = {names[key]: values for key, values in work.hyperparameters().items()}
         self._first_episodes = dict(self.episodes)
         self._to_come = {name: self._refinements_to_come(name) for name in self.trials}
         self._episode_s = {name: training_s(job) / max(1, job.training.episodes) for name, job in self.trials.items()}
@@ -79,22 +86,22 @@ class Backlog:
     def _queue(self, cell: Cell, label: str, episodes: int, policy: RefinePolicy) -> None:
         file = evaluation_file(cell.key, episodes)
         sha256 = policy.sha256 if isinstance(policy, StoredPolicy) else ""
-        if self._seen.get(file) != sha256 and load_evaluation(self._store, file, sha256) is None:
-            self.refinements.append(
-                RefineJob(f"refinement of {label}", file, cell.world, policy, cell.allocation, cell.evaluation)
-            )
+        if self._seen.get(file) != sha256 and not self._inventory.has_evaluation(file, sha256):
+            bounds = bounds_files(cell.world, cell.evaluation.test_episodes)
+            for name, span in bounds.items():
+                if name not in self._bounded:
+                    self._bounded.add(name)
+                    about = f"bounds of test episodes {span.start} to {span.stop - 1}"
+                    self.refinements.append(BoundsJob(about, name, cell.world, span, len(span) * episode_s(cell.world)))
+            what = (cell.world, policy, cell.allocation, cell.evaluation)
+            self.refinements.append(RefineJob(f"refinement of {label}", file, *what, refinement_s(cell), tuple(bounds)))
             self.queued += 1
         self._seen[file] = sha256
 
-    def _drop_damaged(self, record: TrialRecord) -> None:
+    def _drop_damaged(self, record: TrialRecord, digests: dict[str, str]) -> None:
         """Forget the checkpoints from the first whose policy is lost, so that they are trained again."""
         for index, checkpoint in enumerate(record.checkpoints):
-            if not self._intact(checkpoint):
-                del record.checkpoints[index:]
-                record.status = "unfinished"
-                self.damaged.append(record)
+            if digests.get(checkpoint.policy) != checkpoint.sha256:
+                record.rewind(index)
+                self.damaged[record.name] = index
                 return
-
-    def _intact(self, checkpoint: Checkpoint) -> bool:
-        contents = [self._store.read(f"{checkpoint.policy}/{name}") or b"" for name in (CARD_FILE, WEIGHTS_FILE)]
-        return policy_digest(contents) == checkpoint.sha256

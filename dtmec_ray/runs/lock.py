@@ -8,16 +8,18 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import psutil
 
-from dtmec_ray.errors import InputError
-from dtmec_ray.runs.store import Store
+from dtmec_ray.errors import InputError, RunError, StorageError
+from dtmec_ray.runs.store import PATIENCE_S, Store
 
 _LOCK = "state/lock"
-_RENEW_S, _EXPIRY_S = 10.0, 60.0
+_RENEW_S = 10.0
+# A driver that cannot renew gives up after `PATIENCE_S`, well before another may take its place.
+_EXPIRY_S = PATIENCE_S + 90
 
 
 def holder(store: Store) -> str | None:
@@ -37,11 +39,14 @@ def holder(store: Store) -> str | None:
 
 
 @contextlib.contextmanager
-def locked(store: Store) -> Iterator[None]:
-    """Hold the folder. A disk's lock ends with the process; S3 has none, so a lease is renewed there."""
+def locked(store: Store) -> Iterator[Callable[[], None]]:
+    """Hold the folder. A disk's lock ends with the process; S3 has none, so a lease is renewed there.
+
+    Yields a function that raises once the folder is no longer held.
+    """
     owner = {"host": socket.gethostname(), "pid": os.getpid(), "id": uuid.uuid4().hex}
-    with _file_lock(store, owner) if store.is_local else _lease(store, owner):
-        yield
+    with _file_lock(store, owner) if store.is_local else _lease(store, owner) as require_held:
+        yield require_held
 
 
 def _in_use(store: Store) -> InputError:
@@ -58,7 +63,7 @@ def _alive(pid: int) -> bool:
 
 
 @contextlib.contextmanager
-def _file_lock(store: Store, owner: dict[str, object]) -> Iterator[None]:
+def _file_lock(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], None]]:
     path = Path(store.path(_LOCK))
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("ab", buffering=0) as stream:
@@ -73,31 +78,62 @@ def _file_lock(store: Store, owner: dict[str, object]) -> Iterator[None]:
         stream.truncate(0)
         stream.write(json.dumps(owner).encode())
         try:
-            yield
+            yield lambda: None
         finally:
             stream.truncate(0)
 
 
 @contextlib.contextmanager
-def _lease(store: Store, owner: dict[str, object]) -> Iterator[None]:
-    if holder(store):
-        raise _in_use(store)
-    store.write_json(_LOCK, owner | {"time": time.time()})
+def _lease(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], None]]:
+    def is_ours() -> bool:
+        return bool((store.read_json(_LOCK) or {}).get("id") == owner["id"])
+
+    ended, lost = threading.Event(), threading.Event()
+    _take(store, owner)
     time.sleep(1)  # Of two runs that start together, the one that wrote last goes on.
-    if (store.read_json(_LOCK) or {}).get("id") != owner["id"]:
+    if not is_ours():
         raise _in_use(store)
-    ended = threading.Event()
+    renewed_s = time.time()
 
     def renew() -> None:
+        nonlocal renewed_s
         while not ended.wait(_RENEW_S):
-            with contextlib.suppress(OSError):
-                store.write_json(_LOCK, owner | {"time": time.time()})
+            with contextlib.suppress(OSError, StorageError):
+                if not is_ours():
+                    lost.set()
+                    return
+                now_s = time.time()
+                store.write_json(_LOCK, owner | {"time": now_s}, patient=False)
+                renewed_s = now_s
+
+    def require_held() -> None:
+        if lost.is_set():
+            raise RunError(f"{store.shown} was taken over by {holder(store) or 'another run'}; this run stops")
+        if time.time() - renewed_s > PATIENCE_S + 2 * _RENEW_S:
+            raise StorageError(f"{store.shown}: its lock could not be renewed; run the same command again to resume")
 
     thread = threading.Thread(target=renew, daemon=True)
     thread.start()
     try:
-        yield
+        yield require_held
     finally:
         ended.set()
         thread.join()
-        store.delete(_LOCK)
+        with contextlib.suppress(OSError, StorageError):  # The lease then runs out by itself.
+            if is_ours():
+                store.delete(_LOCK)
+
+
+def _take(store: Store, owner: dict[str, object]) -> None:
+    """Write the lease. After a failed write, look again: another run may have come first meanwhile."""
+    deadline_s = time.monotonic() + PATIENCE_S
+    while True:
+        if holder(store) and store.read_json(_LOCK)["id"] != owner["id"]:
+            raise _in_use(store)
+        try:
+            store.write_json(_LOCK, owner | {"time": time.time()}, patient=False)
+            return
+        except StorageError:
+            if time.monotonic() > deadline_s:
+                raise
+            time.sleep(1)

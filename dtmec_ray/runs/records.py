@@ -1,16 +1,24 @@
 """What a run keeps under `state/`: its manifest, each trial's progress and each evaluation."""
 
 import hashlib
+import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import check_format
+from dtmec_ray.model.world import World
 from dtmec_ray.runs.store import Store
 
 FORMAT = 1
 MANIFEST = "state/manifest.json"
+CURVE_SCORES = ("objective_j", "misses", "lower_bound_j")
+CURVE_COLUMNS = (
+    "train_episodes", "train_objective_j", "train_misses",
+    *(f"validation_{key}" for key in CURVE_SCORES), "loss", "epsilon",
+)  # fmt: skip
+_OPTIONS_PER_FILE = 15_000_000
 
 
 @dataclass
@@ -34,16 +42,24 @@ class TrialRecord:
     busy_s: float = 0.0
     nodes: list[str] = field(default_factory=list)
     curve: list[dict[str, float]] = field(default_factory=list)  # A point for each wave, up to the last checkpoint.
+    logged: bool = True  # False from its start until the run folder has all of Tune's logs for it.
 
     @classmethod
     def load(cls, store: Store, name: str) -> "TrialRecord":
-        data = store.read_json(f"state/trials/{name}/record.json")
+        return cls.parse(name, store.read_json(cls(name).file))
+
+    @classmethod
+    def parse(cls, name: str, data: Any) -> "TrialRecord":
         if data is None:
             return cls(name)
         return cls(**data | {"checkpoints": [Checkpoint(**entry) for entry in data["checkpoints"]]})
 
     def save(self, store: Store) -> None:
-        store.write_json(f"{self.folder}/record.json", asdict(self))
+        store.write_json(self.file, asdict(self))
+
+    @property
+    def file(self) -> str:
+        return f"{self.folder}/record.json"
 
     @property
     def folder(self) -> str:
@@ -65,6 +81,21 @@ class TrialRecord:
         candidates = self.checkpoints[1:] or (self.checkpoints if self.finished else [])
         return min(candidates, key=lambda c: c.validation["objective_j"], default=None)
 
+    def points(self) -> list[dict[str, float]]:
+        """The learning curve under `CURVE_COLUMNS`. Checkpoints stand in where none was recorded."""
+        points = {
+            c.episodes: {"train_episodes": c.episodes}
+            | {f"validation_{key}": c.validation[key] for key in CURVE_SCORES}
+            for c in self.checkpoints
+        } | {int(point["train_episodes"]): point for point in self.curve}
+        return [dict.fromkeys(CURVE_COLUMNS, math.nan) | points[episodes] for episodes in sorted(points)]
+
+    def rewind(self, checkpoints: int) -> None:
+        """Keep only that many checkpoints, and the curve up to the last of them."""
+        del self.checkpoints[checkpoints:]
+        self.curve = [point for point in self.curve if checkpoints and point["train_episodes"] <= self.episodes]
+        self.status = "unfinished"
+
     def archive(self, episodes: int) -> str:
         """The file from which training can go on at that checkpoint."""
         return f"{self.folder}/checkpoint_{episodes:06d}.zip"
@@ -72,9 +103,8 @@ class TrialRecord:
     def prune(self, store: Store, keep: int) -> None:
         """Delete all but the last `keep` archives, and whatever a killed write left behind."""
         kept = {self.archive(c.episodes) for c in self.checkpoints[-keep:]} if keep else set()
-        for name in store.sizes(self.folder):
-            if name != "record.json" and f"{self.folder}/{name}" not in kept:
-                store.delete(f"{self.folder}/{name}")
+        for file in store.listing(self.folder).keys() - kept - {self.file}:
+            store.delete(file)
 
 
 def policy_digest(contents: Iterable[bytes]) -> str:
@@ -87,6 +117,13 @@ def evaluation_file(cell_key: str, episodes: int) -> str:
     return f"state/evaluations/{cell_key}_{episodes:06d}.json"
 
 
+def bounds_files(world: World, episodes: int) -> dict[str, range]:
+    """Where the bounds of the first test episodes lie, in files of a few seconds' work each."""
+    size = max(1, _OPTIONS_PER_FILE // world.options)
+    spans = (range(first, min(first + size, episodes)) for first in range(0, episodes, size))
+    return {f"state/bounds/{world.fingerprint[:12]}_{span.start:06d}_{span.stop:06d}.json": span for span in spans}
+
+
 def load_evaluation(store: Store, file: str, policy_sha256: str) -> list[dict[str, Any]] | None:
     """A row for each test episode. None if they are missing, or are those of weights that were since retrained."""
     result = store.read_json(file)
@@ -97,7 +134,10 @@ def load_evaluation(store: Store, file: str, policy_sha256: str) -> list[dict[st
 
 def load_manifest(store: Store) -> dict[str, Any] | None:
     """The run's `cells`, its `trials` by key, and `failures`; None where only the tables were kept."""
-    manifest = store.read_json(MANIFEST)
+    return checked_manifest(store.read_json(MANIFEST), store)
+
+
+def checked_manifest(manifest: Any, store: Store) -> dict[str, Any] | None:
     if manifest is None:
         return None
     if not isinstance(manifest, dict):

@@ -38,3 +38,20 @@ class RefineJob:
     policy: RefinePolicy
     allocation: str
     evaluation: Evaluation
+    seconds: float  # Estimated.
+    needs: tuple[str, ...]  # The files of its instances' bounds.
+
+
+@dataclass(frozen=True, eq=False)
+class BoundsJob:
+    """The bounds of some test episodes, which all schemes and refiners then share."""
+
+    label: str
+    file: str
+    world: World
+    episodes: range
+    seconds: float
+    needs: tuple[str, ...] = ()
+
+
+Job = RefineJob | BoundsJob

@@ -1,36 +1,41 @@
 """What is done, running and failed in a run folder."""
 
+from collections.abc import Callable
+from typing import Any
+
 import pandas as pd
 
 from dtmec_ray.errors import InputError
+from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.lock import holder
-from dtmec_ray.runs.records import TrialRecord, evaluation_file, load_manifest
+from dtmec_ray.runs.records import TrialRecord, evaluation_file
 from dtmec_ray.runs.store import Store
 
 
-def run_status(store: Store) -> pd.DataFrame:
+def run_status(store: Store, inventory: Inventory | None = None) -> pd.DataFrame:
     """A row for each trial and each baseline: its status, episodes, refinements and error."""
-    manifest = load_manifest(store)
+    requests: list[Callable[[], Any]] = [lambda: inventory or Inventory(store), lambda: holder(store)]
+    found, live = store.each(lambda request: request(), requests)
+    manifest = found.manifest
     if manifest is None:
         raise InputError(
             f"{store.shown} has no state/manifest.json: it is not a run folder, or only its tables were kept"
         )
-    live = holder(store) is not None
-    written = {f"state/evaluations/{name}" for name in store.sizes("state/evaluations")}
+    records = found.records(trial["name"] for trial in manifest["trials"].values())
     units: dict[str, dict[str, dict[str, str]]] = {}
     for cell in manifest["cells"]:
         units.setdefault(cell["trial"] or cell["key"], {}).setdefault(cell["key"], cell)
     rows = []
     for unit, cells in units.items():
         if trial := manifest["trials"].get(unit):
-            record, stops = TrialRecord.load(store, trial["name"]), trial["stops"]
+            record, stops = records[trial["name"]], trial["stops"]
         else:
             cell = cells[unit]
             record, stops = TrialRecord(f"{cell['scheme']} {cell['point'] or ''}".strip(), "done"), [0]
         if record.status == "stopped":
             stops = stops[: len(record.checkpoints)]
         files = [evaluation_file(key, stop) for key in cells for stop in stops]
-        refined = sum(file in written for file in files)
+        refined = sum(file in found.files for file in files)
         errors = [record.error, *(manifest["failures"].get(name, "") for name in (record.name, *files))]
         error = next(filter(None, errors), "")
         if error:

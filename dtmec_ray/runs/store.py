@@ -1,89 +1,160 @@
-"""A run folder on a disk or in S3. Every write is atomic."""
+"""A run folder on a disk or in S3. Every write is atomic, and every request outlasts a passing fault."""
 
+import contextlib
+import errno
 import json
 import os
+import sys
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
+import tenacity
 from pyarrow import ArrowException, fs
 
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, StorageError
 from dtmec_ray.files import write_atomically
+from dtmec_ray.runs import s3
+
+PATIENCE_S = 180.0
+_CONNECTIONS = 32
+_NETWORK_DISK_FAULTS = (errno.ESTALE, errno.ETIMEDOUT)
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+class Entry(NamedTuple):
+    """What a listing says of a file."""
+
+    size: int
+    changed_ns: int
 
 
 class Store:
     """Files by their path within the run. It pickles as its location, so every node opens its own."""
 
-    def __init__(self, location: str | Path) -> None:
+    def __init__(self, location: str | Path, reached: bool = False) -> None:
         text = str(location).removeprefix("file://")
         self.is_local = "://" not in text
         if not self.is_local and not text.startswith("s3://"):
             raise InputError(f"{text}: expected a folder or an s3:// URI")
         self.location = os.path.abspath(os.path.expanduser(text)) if self.is_local else text
         self.shown = text.partition("?")[0].rstrip("/")  # The query may hold options, not part of a path.
+        self._reached = reached
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return Store, (self.location,)
+    def __reduce__(self) -> tuple[type, tuple[str, bool]]:
+        if self.is_local or "region=" in self.location:
+            return Store, (self.location, self._reached)
+        # With the region, so that a node that starts during an outage need not ask for it.
+        region = f"{'&' if '?' in self.location else '?'}region={self._opened[0].region}"
+        return Store, (self.location + region, self._reached)
 
     @cached_property
     def _opened(self) -> tuple[Any, str]:
         if self.is_local:
             return fs.LocalFileSystem(), self.location
-        uri = self.location
-        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
-        if region and "region=" not in uri:
-            # Otherwise Arrow asks AWS itself for the region, even when another endpoint is set.
-            uri += f"{'&' if '?' in uri else '?'}region={region}"
         try:
-            filesystem, root = fs.FileSystem.from_uri(uri)
-        except (OSError, ArrowException) as error:
+            return s3.open_s3(self.location)
+        except (OSError, ValueError, ArrowException) as error:
             raise InputError(f"{self.shown}: cannot be opened: {error}") from error
-        return filesystem, root.rstrip("/")
-
-    @property
-    def filesystem(self) -> Any:
-        return self._opened[0]
 
     def path(self, name: str = "") -> str:
-        """The path on `filesystem`."""
+        """The path on the disk or in the bucket."""
         return f"{self._opened[1]}/{name}".rstrip("/")
 
     def exists(self, name: str) -> bool:
-        return bool(self.filesystem.get_file_info(self.path(name)).type != fs.FileType.NotFound)
+        return bool(self._patiently(lambda files: files.get_file_info(self.path(name))).type != fs.FileType.NotFound)
 
     def read(self, name: str) -> bytes | None:
         """The content, or None if there is no such file."""
-        try:
-            with self.filesystem.open_input_stream(self.path(name), compression=None) as stream:
-                return bytes(stream.read())
-        except (FileNotFoundError, NotADirectoryError):
-            return None
 
-    def write(self, name: str, data: bytes | str) -> None:
-        if self.is_local:
-            write_atomically(Path(self.path(name)), data)
-            return
-        # An S3 object appears whole when its upload ends, or not at all.
-        with self.filesystem.open_output_stream(self.path(name), compression=None) as stream:
-            stream.write(data.encode() if isinstance(data, str) else data)
+        def read(files: Any) -> bytes | None:
+            try:
+                with files.open_input_stream(self.path(name), compression=None) as stream:
+                    return bytes(stream.read())
+            except (FileNotFoundError, NotADirectoryError):
+                return None
+
+        return self._patiently(read)
+
+    def write(self, name: str, data: bytes | str, *, patient: bool = True) -> None:
+        """Without patience, a passing fault is a `StorageError` at once: for what must not be written late."""
+
+        def write(files: Any) -> None:
+            if self.is_local:
+                write_atomically(Path(self.path(name)), data)
+                return
+            # An S3 object appears whole when its upload ends, or not at all.
+            with files.open_output_stream(self.path(name), compression=None) as stream:
+                stream.write(data.encode() if isinstance(data, str) else data)
+
+        self._patiently(write, patient=patient)
 
     def read_json(self, name: str) -> Any:
         """The content, or None if the file is missing or cut short: either way its work is done again."""
+        data = self.read(name)
         try:
-            return json.loads(self.read(name) or b"null")
+            return json.loads(data or b"null")
         except ValueError:
             return None
 
-    def write_json(self, name: str, data: Any) -> None:
-        self.write(name, json.dumps(data))
+    def write_json(self, name: str, data: Any, *, patient: bool = True) -> None:
+        self.write(name, json.dumps(data), patient=patient)
 
-    def sizes(self, folder: str, *, recursive: bool = False) -> dict[str, int]:
-        """The size of each file in a folder, by its path from there."""
-        root = self.path(folder)
-        found = self.filesystem.get_file_info(fs.FileSelector(root, allow_not_found=True, recursive=recursive))
-        return {info.path[len(root) + 1 :]: info.size for info in found if info.is_file}
+    def listing(self, folder: str, *, recursive: bool = True) -> dict[str, Entry]:
+        """The files in a folder, by their path within the run."""
+        selector = fs.FileSelector(self.path(folder), allow_not_found=True, recursive=recursive)
+        start = len(self.path()) + 1
+        try:
+            found = self._patiently(lambda files: files.get_file_info(selector))
+        except NotADirectoryError:
+            return {}
+        return {info.path[start:]: Entry(info.size, info.mtime_ns) for info in found if info.is_file}
 
     def delete(self, name: str) -> None:
-        if self.exists(name):
-            self.filesystem.delete_file(self.path(name))
+        def delete(files: Any) -> None:
+            with contextlib.suppress(FileNotFoundError):
+                files.delete_file(self.path(name))
+
+        self._patiently(delete)
+
+    def each(self, request: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """`request` for every item; on S3 many at a time, since each mostly waits."""
+        if self.is_local:
+            return [request(item) for item in items]
+        self.path()  # Opened once, before the threads would each do it.
+        pool = ThreadPoolExecutor(_CONNECTIONS)
+        try:
+            return list(pool.map(request, items))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _patiently(self, request: Callable[[Any], R], *, patient: bool = True) -> R:
+        try:
+            result = request(self._opened[0])
+        except OSError as error:
+            if not self._will_pass(error):
+                raise s3.explained(error, self.shown) from None
+            if not patient:
+                raise StorageError(f"{self.shown}: {error}") from error
+            print(f"{self.shown}: trying again for up to {PATIENCE_S:.0f} s: {error}", file=sys.stderr)
+            retrying = tenacity.Retrying(
+                retry=tenacity.retry_if_exception(self._will_pass),
+                wait=tenacity.wait_random_exponential(0.5, max=5),
+                stop=tenacity.stop_after_delay(PATIENCE_S),
+            )
+            try:
+                result = retrying(request, self._opened[0])
+            except tenacity.RetryError:
+                raise StorageError(
+                    f"{self.shown}: failed for {PATIENCE_S:.0f} s; run the same command again to resume ({error})"
+                ) from error
+        self._reached = True
+        return result
+
+    def _will_pass(self, error: BaseException) -> bool:
+        if not isinstance(error, OSError):
+            return False
+        return error.errno in _NETWORK_DISK_FAULTS if self.is_local else s3.will_pass(error, reached=self._reached)

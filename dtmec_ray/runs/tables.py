@@ -3,15 +3,15 @@
 import gzip
 import io
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import pandas as pd
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_file, load_evaluation, load_manifest
 from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.jobs import shown_value
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _NEEDED = (
@@ -34,17 +34,18 @@ class Tables:
     results: pd.DataFrame
     validation: pd.DataFrame
     refinement: pd.DataFrame
+    curves: pd.DataFrame
 
     def save(self, store: Store) -> None:
-        for name, frame in vars(self).items():
-            store.write(f"{name}.csv", csv_text(frame))
+        texts = {f"{name}.csv": csv_text(frame) for name, frame in vars(self).items()}
+        store.each(lambda name: store.write(name, texts[name]), texts)
 
     @classmethod
     def load(cls, store: Store) -> "Tables":
         """Read the CSV files, each as it was written or after `gzip`."""
-        tables = cls(*(_read_csv(store, f"{name}.csv") for name in ("results", "validation", "refinement")))
+        tables = cls(*store.each(lambda table: read_csv(store, f"{table.name}.csv"), fields(cls)))
         if missing := [column for column in _NEEDED if column not in tables.results and not tables.results.empty]:
-            raise InputError(f"{store.shown}/results.csv: the column '{missing[0]}' is missing")
+            raise InputError(f"{store.shown}/{table_file(store)}: the column '{missing[0]}' is missing")
         return tables
 
 
@@ -64,19 +65,31 @@ def gather(store: Store) -> Tables | None:
     manifest = load_manifest(store)
     if manifest is None:
         return None
-    trials = {key: TrialRecord.load(store, trial["name"]) for key, trial in manifest["trials"].items()}
+    names = {key: trial["name"] for key, trial in manifest["trials"].items()}
+    trials = dict(zip(names, store.each(lambda name: TrialRecord.load(store, name), names.values()), strict=True))
+    digests = {
+        evaluation_file(cell["key"], checkpoint.episodes): checkpoint.sha256
+        for cell in manifest["cells"]
+        for checkpoint in _checkpoints(trials.get(cell["trial"]))
+    }
+    evaluations = dict(zip(digests, store.each(lambda f: load_evaluation(store, f, digests[f]), digests), strict=True))
     swept = list(dict.fromkeys(key for cell in manifest["cells"] for key in cell["point"]))
-    results, validation, refinement = [], [], []
+    results, validation, refinement, curves = [], [], [], []
     for cell in manifest["cells"]:
         head = {"part": cell["part"]} if cell["part"] else {}
-        head |= {"scheme": cell["scheme"], **{key: _cell(cell["point"], key) for key in swept}, "seed": cell["seed"]}
+        head |= {
+            "scheme": cell["scheme"],
+            **{key: shown_value(cell["point"][key]) if key in cell["point"] else None for key in swept},
+            "seed": cell["seed"],
+        }
         record = trials.get(cell["trial"])
-        for checkpoint in record.checkpoints if record else [Checkpoint(0, "", "", {})]:
+        curves += [head | point for point in (record.points() if record else ())]
+        for checkpoint in _checkpoints(record):
             selected = record is None or checkpoint is record.selected
             keys = head | {"train_episodes": checkpoint.episodes, "selected": selected}
             if record:
                 validation.append(keys | {"status": record.status} | checkpoint.validation)
-            rows = load_evaluation(store, evaluation_file(cell["key"], checkpoint.episodes), checkpoint.sha256) or []
+            rows = [dict(row) for row in evaluations[evaluation_file(cell["key"], checkpoint.episodes)] or ()]
             rounds_j = [row.pop("rounds_j") for row in rows]
             results += [
                 keys | {"policy": checkpoint.policy, "episode": number} | row for number, row in enumerate(rows)
@@ -84,7 +97,11 @@ def gather(store: Store) -> Tables | None:
             for number in range(max(map(len, rounds_j), default=0)):
                 mean_j = sum(each[min(number, len(each) - 1)] for each in rounds_j) / len(rounds_j)
                 refinement.append(keys | {"round": number, "objective_j": mean_j})
-    return Tables(*map(_frame, (results, validation, refinement)))
+    return Tables(*map(_frame, (results, validation, refinement, curves)))
+
+
+def _checkpoints(record: TrialRecord | None) -> list[Checkpoint]:
+    return record.checkpoints if record else [Checkpoint(0, "", "", {})]
 
 
 def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
@@ -97,19 +114,11 @@ def _frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
     return frame.astype({"seed": "Int64"})
 
 
-def _cell(point: dict[str, Any], key: str) -> Any:
-    """A swept value as a number or as text; empty where this part does not sweep the key."""
-    value = point.get(key)
-    if key not in point or type(value) in (int, float, str):
-        return value
-    return dump_yaml(value, inline=True)
-
-
 def _defused(value: Any) -> Any:
     return "'" + value if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
 
-def _read_csv(store: Store, name: str) -> pd.DataFrame:
+def read_csv(store: Store, name: str) -> pd.DataFrame:
     file = table_file(store, name)
     if file is None:
         if name == "results.csv":
@@ -121,9 +130,7 @@ def _read_csv(store: Store, name: str) -> pd.DataFrame:
         data = data if file == name else gzip.decompress(data)
         if not data.strip():
             return pd.DataFrame()
-        frame: pd.DataFrame = pd.read_csv(
-            io.BytesIO(data), dtype=types, keep_default_na=False, na_values=[""], float_precision="round_trip"
-        )
+        frame: pd.DataFrame = pd.read_csv(io.BytesIO(data), dtype=types, keep_default_na=False, na_values=[""])
     except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{store.shown}/{file}: cannot be read: {error}") from error
     texts = {c: frame[c].str.removeprefix("'") for c in frame.columns if pd.api.types.is_string_dtype(frame[c])}

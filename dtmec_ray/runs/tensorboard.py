@@ -41,10 +41,11 @@ def serve(store: Store, port: int) -> None:
 
 def mirror_events(store: Store, mirror: Path) -> None:
     """Append what is new in each event file. Tune rewrites them whole, and TensorBoard reads no S3."""
-    for name, size in store.sizes("tune", recursive=True).items():
+    for file, (size, _) in store.listing("tune").items():
+        name = file.removeprefix("tune/")
         copy = mirror / name
         have = copy.stat().st_size if copy.exists() else 0
         if "tfevents" in name and ".." not in name.split("/") and size > have:
             copy.parent.mkdir(parents=True, exist_ok=True)
             with copy.open("ab") as stream:
-                stream.write((store.read(f"tune/{name}") or b"")[have:])
+                stream.write((store.read(file) or b"")[have:])

@@ -5,6 +5,7 @@ from itertools import pairwise
 from dtmec_ray.model.world import World
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.studies.jobs import Cell, TrialJob
+from dtmec_ray.studies.study import CURVE_EPISODES
 
 _UPDATE_S = {"mlp": 1.4e-3, "twin": 2.6e-3}
 _SECONDS_PER_MULTIPLY = 2.6e-10
@@ -30,6 +31,8 @@ def training_s(job: TrialJob) -> float:
     else:
         seconds += training.episodes * tasks * _STOCK_STEP_S
         seconds += updates * training.batch_size * _STOCK_TRANSITION_S * (job.agent.algorithm in ("ddqn", "dqn"))
+    points = training.episodes / training.parallel_episodes
+    seconds += points * min(job.evaluation.validation_episodes, CURVE_EPISODES) * episode_s(job.world)
     return seconds + len(training.stops) * (_CHECKPOINT_S + job.evaluation.validation_episodes * episode_s(job.world))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin, is_class_reference
 from dtmec_ray.inputs.schema import validate, with_value
-from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.inputs.yaml_files import Source, dump_yaml
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.limits import MAX_TRIALS
@@ -39,6 +39,11 @@ def digest(*content: Any) -> str:
 def slug(text: str) -> str:
     """`text` as a safe part of a file name."""
     return re.sub(r"[^A-Za-z0-9_.+-]+", "-", text).strip(".-")[:80] or "study"
+
+
+def shown_value(value: Any) -> Any:
+    """A swept value as a number or as text."""
+    return value if type(value) in (int, float, str) else dump_yaml(value, inline=True)
 
 
 def default_folder(study: Study) -> str:
@@ -104,6 +109,26 @@ class Work:
     cells: list[Cell] = field(default_factory=list)
     trials: dict[str, TrialJob] = field(default_factory=dict)
     worlds: dict[str, World] = field(default_factory=dict)
+
+    def hyperparameters(self) -> dict[str, dict[str, Any]]:
+        """By key, each trial's scheme, seed and value of every key that any part sweeps."""
+        swept = list(dict.fromkeys(key for cell in self.cells for key in cell.point))
+        found: dict[str, dict[str, Any]] = {}
+        for cell in self.cells:
+            if (job := cell.trial) and job.key not in found:
+                own = {
+                    "scenario": job.world.scenario.model_dump(mode="json"),
+                    "training": job.training.model_dump(mode="json"),
+                }
+                values = {key: shown_value(_value_at(own, key)) for key in swept}
+                found[job.key] = {"scheme": cell.scheme, "seed": job.seed, **values}
+        return found
+
+
+def _value_at(data: Any, key: str) -> Any:
+    for step in key.split("."):
+        data = data.get(step) if isinstance(data, dict) else data
+    return data
 
 
 def plan_work(study: Study) -> Work:

@@ -1,7 +1,7 @@
 """Scoring a policy on held-out instances; shared by trials, refiners and the Python API."""
 
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,13 @@ _KEPT_SETS = 3
 _cases: OrderedDict[tuple[str, Split, int], list[Case]] = OrderedDict()
 
 
-def held_out(world: World, split: Split, count: int) -> list[Case]:
-    """The first `count` instances of a split. The last few sets are kept, with their prices and bounds."""
+def held_out(world: World, split: Split, count: int, known: Callable[[], dict[int, Any]] = dict) -> list[Case]:
+    """The first `count` instances of a split, with what is `known` of each one's bounds. The last few sets are kept."""
     key, case = (world.fingerprint, split, count), problem_of(world.scenario).case
-    _cases[key] = _cases.pop(key, []) or [case(world.draw(split, number), number) for number in range(count)]
+    if key not in _cases:
+        references = known()
+        _cases[key] = [case(world.draw(split, number), number, references.get(number)) for number in range(count)]
+    _cases.move_to_end(key)
     if len(_cases) > _KEPT_SETS:
         _cases.popitem(last=False)
     return _cases[key]

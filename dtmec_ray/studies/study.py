@@ -14,6 +14,8 @@ from dtmec_ray.problems.registry import DEFAULT, problem_named
 from dtmec_ray.studies.schemes import Scheme, problem_at
 
 FORMAT = 1
+# A learning curve's cost must not grow with the validation episodes on which checkpoints are chosen.
+CURVE_EPISODES = 10
 _listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 
 

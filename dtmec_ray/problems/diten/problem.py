@@ -46,6 +46,10 @@ def _rehearse(decider: Decider, instance: DitenInstance) -> None:
 
 PROBLEM = Problem(
     name="diten",
+    about=(
+        "The objective is energy plus a penalty for each missed task. The gap is the excess over a lower bound "
+        "that no policy can go below; without budgets, that is the optimum itself."
+    ),
     scenario=DitenScenario,
     case=DitenCase,
     solve=solve_cases,

@@ -130,6 +130,26 @@ class RllibDitenEnv(DitenEnv):
         super().__init__(**(config or {}))
 
 
+class ScoredDitenEnv(RllibDitenEnv):
+    """Notes the true objective and the misses of each finished episode, for a trial's learning curve."""
+
+    def __init__(self, config: Mapping[str, Any] | None = None) -> None:
+        super().__init__(config)
+        self.scores: list[tuple[float, int]] = []
+        self._cost_j, self._misses = 0.0, 0
+
+    def reset(self, **kwargs: Any) -> tuple[Floats32, dict[str, Any]]:
+        self._cost_j, self._misses = 0.0, 0
+        return super().reset(**kwargs)
+
+    def step(self, action: np.int64 | int) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
+        *_, done, _, info = outcome = super().step(action)
+        self._cost_j, self._misses = self._cost_j + info["cost_j"], self._misses + info["missed"]
+        if done:
+            self.scores.append((self._cost_j, self._misses))
+        return outcome
+
+
 def register_with_rllib() -> None:
     """Make the env's id known to RLlib on every node, with `env_config` as its keyword arguments."""
     from ray.tune.registry import register_env

@@ -1,0 +1,143 @@
+"""A backlog's trials as one run of Tune."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import ray
+from ray import tune
+
+from dtmec_ray.errors import DtmecError, RunError
+from dtmec_ray.execution.asha import AshaAmongRivals
+from dtmec_ray.execution.background import repeated
+from dtmec_ray.execution.console import LOG
+from dtmec_ray.execution.failures import describe
+from dtmec_ray.execution.trial import Assignment, Trial
+from dtmec_ray.execution.tune_logs import TuneLogs
+from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.records import TrialRecord
+from dtmec_ray.runs.store import Store
+
+# Spot nodes come and go, and a restart loses only the time since the last checkpoint.
+_RESTARTS = 10
+# Tune's loop takes one result at a time, so many trials report less often and send several points at once.
+_RESULTS_PER_S, _MIN_STEP_S = 10, 2.0
+
+
+def step_s(trials: int) -> float:
+    """How long a trial trains between results, when that many could run at once."""
+    return max(_MIN_STEP_S, trials / _RESULTS_PER_S)
+
+
+def tune_trials(backlog: Backlog, store: Store, run_id: str, pump: Callable[[int], None], most_at_once: int) -> None:
+    """Run the trials, calling `pump` with the count of unfinished ones between Tune's steps."""
+    # Each snapshot covers every trial, so a fixed period would cost quadratic time.
+    snapshot_s = max(10, len(backlog.trials) // 4)
+    os.environ.update(
+        TUNE_DISABLE_SIGINT_HANDLER="1",
+        TUNE_DISABLE_STRICT_METRIC_CHECKING="1",
+        TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1",
+        TUNE_GLOBAL_CHECKPOINT_S=str(snapshot_s),
+        TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S="0",
+    )
+    jobs = {name: ray.put(job) for name, job in backlog.trials.items()}
+    assignment = Assignment(store, run_id, jobs, step_s(min(len(jobs), most_at_once)))
+    trainable = tune.with_parameters(Trial, assignment=assignment)  # Tune gives each one CPU.
+    trainable.__qualname__ = Trial.__name__  # What Ray's dashboard and `ps` show.
+    logs = TuneLogs(store)
+    watcher = Watcher(backlog, store, logs, pump)
+    with tempfile.TemporaryDirectory() as scratch, repeated(logs.copy, snapshot_s):
+        tuner = tune.Tuner(
+            trainable,
+            param_space=_space({name: backlog.hyperparameters[name] for name in jobs}),
+            tune_config=tune.TuneConfig(
+                scheduler=AshaAmongRivals(backlog.trials),
+                reuse_actors=True,
+                trial_name_creator=lambda trial: trial.config["trial"],
+                trial_dirname_creator=lambda trial: trial.config["trial"],
+            ),
+            run_config=tune.RunConfig(
+                name="tune",
+                storage_path=scratch,
+                callbacks=[watcher],
+                failure_config=tune.FailureConfig(max_failures=_RESTARTS),
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+                verbose=0,
+            ),
+        )
+        try:
+            tuner.fit()
+        except tune.TuneError as error:
+            raise RunError(f"Tune failed ({describe(error)}); see {LOG}, and run the same command to resume") from error
+
+
+def _space(values: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """A grid over the trials' names. Tune counts the other values as hyperparameters because it looks them up."""
+
+    def looked_up(key: str) -> Any:
+        return tune.sample_from(lambda config: values[config["trial"]][key])
+
+    return {"trial": tune.grid_search(list(values))} | {key: looked_up(key) for key in next(iter(values.values()))}
+
+
+class Watcher(tune.Callback):
+    """An error in a callback ends the whole study. So a fault in keeping one trial's books fails that trial alone."""
+
+    def __init__(self, backlog: Backlog, store: Store, logs: TuneLogs, pump: Callable[[int], None]) -> None:
+        self._backlog, self._store, self._logs, self._pump = backlog, store, logs, pump
+        self._open = len(backlog.trials)
+        self._records: dict[str, TrialRecord] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Tune pickles its callbacks for a restore of its own, which is never used."""
+        return {}
+
+    def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
+        self._pump(self._open)
+
+    def on_trial_result(
+        self, iteration: int, trials: list[Any], trial: Any, result: dict[str, Any], **info: Any
+    ) -> None:
+        name = trial.config["trial"]
+        if "failure" in result:
+            self._fail(name, result["failure"])
+            return
+        # Taken out, or Tune would keep them in every snapshot.
+        rows, data = result["news"].pop("rows"), result["news"].pop("record")
+        record = TrialRecord.parse(name, data)
+        self._backlog.episodes[name] = result["train_episodes"]
+        if record != self._records.get(name):
+            self._records[name] = record
+            self._backlog.queue_refinements(record)
+        with contextlib.suppress(OSError):  # The driver's own disk may be full; the curve is in the record.
+            self._logs.log(trial, rows, done=record.finished)
+
+    def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
+        name, backlog = trial.config["trial"], self._backlog
+        self._open -= 1
+        record = self._records.pop(name, TrialRecord(name))
+        try:
+            if name not in backlog.failures and not record.finished:
+                record = TrialRecord.load(self._store, name)
+                record.status = "stopped"
+                record.save(self._store)
+                record.prune(self._store, 0)
+            self._logs.end(trial, finished=record.finished)
+        except (OSError, DtmecError) as error:
+            self._fail(name, describe(error))
+        backlog.close_trial(record)
+
+    def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
+        self._open -= 1
+        cause = f"its process or its storage failed {trial.num_failures} times; it may be out of memory"
+        self._fail(trial.config["trial"], cause)
+
+    def _fail(self, name: str, cause: str) -> None:
+        self._backlog.failures[name] = f"trial {name}: {cause}"
+        with contextlib.suppress(OSError, DtmecError):  # The failure may be that nothing can be written.
+            record = TrialRecord.load(self._store, name)
+            record.status, record.error = "failed", cause
+            record.save(self._store)
+            self._backlog.queue_refinements(record)

@@ -1,0 +1,70 @@
+"""A run's report, rebuilt unless nothing that it is made from has changed."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dtmec_ray.runs.folder import CONFIG, VERSIONS
+from dtmec_ray.runs.inventory import Inventory
+from dtmec_ray.runs.status import run_status
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.tables import read_csv
+from dtmec_ray.studies.jobs import digest
+
+_STAMP = "state/report.json"
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """The summary, a short table for the terminal, and the main files written."""
+
+    summary: pd.DataFrame
+    headline: pd.DataFrame
+    files: list[str]
+
+
+def current_report(store: Store, *, anew: bool = False) -> Report:
+    """Needs no Ray. A folder with only its tables is always rebuilt."""
+    requests: list[Callable[[], Any]] = [
+        lambda: Inventory(store),
+        lambda: store.read_json(_STAMP),
+        lambda: _outputs(store),
+        lambda: store.read(CONFIG),
+        lambda: store.read(VERSIONS),
+    ]
+    inventory, stamp, outputs, *texts = store.each(lambda request: request(), requests)
+    states = run_status(store, inventory)["status"] if inventory.manifest else pd.Series([], dtype=str)
+    open_work = states[~states.isin(["done", "stopped"])].value_counts().to_dict()
+    inputs = digest(inventory.manifest, inventory.files, texts, open_work, _code())
+    if not anew and stamp and (stamp["inputs"], stamp["outputs"]) == (inputs, outputs):
+        return Report(read_csv(store, "summary.csv"), pd.DataFrame(stamp["headline"]), stamp["files"])
+    from dtmec_ray.reporting.build import build_report
+
+    report = Report(*build_report(store, open_work))
+    if inventory.manifest:
+        shown = {"headline": report.headline.to_dict("list"), "files": report.files}
+        with contextlib.suppress(OSError):
+            store.write_json(_STAMP, {"inputs": inputs, "outputs": _outputs(store)} | shown)
+        inventory.keep()
+    return report
+
+
+def _outputs(store: Store) -> str:
+    listings = store.each(lambda folder: store.listing(folder, recursive=False), ("", "figures", "tables"))
+    return digest(
+        [{name: entry for name, entry in some.items() if name not in (CONFIG, VERSIONS)} for some in listings]
+    )
+
+
+def _code() -> str:
+    package = Path(__file__).parents[1]
+    files = sorted(path for folder in ("reporting", "runs") for path in (package / folder).glob("*.*"))
+    return digest(
+        [path.read_text(encoding="utf-8") for path in files if path.suffix in (".py", ".html")],
+        metadata.version("matplotlib"),
+    )
