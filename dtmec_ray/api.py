@@ -1,5 +1,6 @@
 """The Python API: what the command line does, with pandas frames for results."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from dtmec_ray.errors import InputError, RunError
+from dtmec_ray.inputs.live_classes import VARIABLE, save_classes, with_references
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.layout import build_world
@@ -27,6 +29,7 @@ from dtmec_ray.runs.tables import Tables, gather
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.scoring import find_policy, held_out, solutions
+from dtmec_ray.studies.survey import warn_if_pointless
 
 Config = str | Path | Mapping[str, Any]
 AnyPolicy = str | Path | type[Policy] | Policy | GymAgent
@@ -45,6 +48,7 @@ def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | Non
     if seed < 0:
         raise InputError(f"seed: must be 0 or above, not {seed}")
     drawn = build_world(load_scenario(scenario, **changes)).draw("test", seed)
+    warn_if_pointless(drawn, "scenario")
     if out is not None:
         save_instance(drawn, out)
     return drawn
@@ -79,7 +83,10 @@ def run(
     """Run or resume a study and return its `results.csv`. `changes` are dotted keys, as with `--set`.
 
     The study runs in a process of its own, so a notebook's Ray session and output are left alone.
+    A scheme may be, or name as its policy, network or algorithm, any class that the caller has.
     """
+    classes: dict[str, type] = {}
+    study, changes = with_references(study, classes), with_references(changes, classes)
     checked = load_study(study, changes)
     out = out or default_folder(checked)
     with tempfile.TemporaryDirectory() as folder:
@@ -93,8 +100,15 @@ def run(
             for flag, value in (("address", address), ("cpus", cpus), ("wait", wait_s))
             if value is not None
         ]
+        schemes = [scheme for part in checked.parts.values() for scheme in part.schemes]
+        named = [name for scheme in schemes for name in (scheme.policy, scheme.network, scheme.algorithm) if name]
+        save_classes(named, classes, Path(folder, "classes.pkl"))
+        found = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
+        environment = os.environ | {"PYTHONPATH": found, VARIABLE: str(Path(folder, "classes.pkl"))}
         said = ""
-        with subprocess.Popen([*command, "--", str(study)], stderr=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(
+            [*command, "--", str(study)], stderr=subprocess.PIPE, text=True, env=environment
+        ) as process:
             for line in process.stderr or ():
                 said += line
                 sys.stderr.write(line)

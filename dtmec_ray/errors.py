@@ -1,5 +1,7 @@
 """Failures that users see as one message, without a traceback."""
 
+import warnings
+
 
 class DtmecError(Exception):
     """Base of every error whose message is complete for a user."""
@@ -19,3 +21,11 @@ class RunError(DtmecError):
 
 class StorageError(RunError):
     """The run folder's storage kept failing in a way that usually passes."""
+
+
+class InputWarning(UserWarning):
+    """Input was used in a way that its owner should check."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)

@@ -1,3 +1,4 @@
+import gzip
 import re
 
 import numpy as np
@@ -6,9 +7,10 @@ import pytest
 import dtmec_ray
 from dtmec_ray import InputError
 from dtmec_ray.inputs.places import read_places
+from dtmec_ray.inputs.projection import project
 from dtmec_ray.inputs.tasks import read_tasks
-from dtmec_ray.inputs.trace_files import read_tracks
-from dtmec_ray.inputs.tracks import cut_pieces
+from dtmec_ray.inputs.traces.files import read_tracks
+from dtmec_ray.inputs.traces.tracks import Stretches
 from dtmec_ray.model.layout import build_world
 from dtmec_ray.problems.scenario_file import load_scenario
 
@@ -19,6 +21,10 @@ TRACE = "time,user,x,y\n0,a,0,0\n20,a,40.5,0\n0,b,5,5\n20,b,5,25\n"
 
 def columns_reversed(text):
     return "\n".join(",".join(reversed(line.split(","))) for line in text.splitlines())
+
+
+def full_width(text):
+    return text.translate({code: code + 0xFEE0 for code in map(ord, "0123456789.-()")})
 
 
 SAVED_AS = {
@@ -35,6 +41,12 @@ SAVED_AS = {
     "other order": columns_reversed,
     "empty rows": lambda text: text.replace("\n", "\n\n,,\n"),
     "title": lambda text: "Survey of May, second try\n\n" + text,
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "spaces": lambda text: text.replace(",", "   "),
+    "gb18030": lambda text: ("基站一览\n" + full_width(text)).encode("gb18030"),
+    "shift-jis": lambda text: ("基地局の一覧表\n" + full_width(text)).encode("cp932", "replace"),
+    "korean": lambda text: ("기지국 목록\n" + full_width(text)).encode("cp949", "replace"),
+    "spaces between thousands": lambda text: text.replace(",", ";").replace(".", ",").replace("1250", "1\u202f250"),
     "separator hint": lambda text: "sep=;\n" + text.replace(",", ";"),
 }
 
@@ -45,13 +57,17 @@ def write(path, content):
     return path
 
 
-def pieces(path, slots=3, slot_s=10, kind=None, day_first=None, max_gap_s=120):
-    tracks = read_tracks(str(path), kind, day_first, None)
-    return cut_pieces(tracks, tracks.places.points, slot_s, slots, max_gap_s).tolist()
+def pieces(path, slots=3, slot_s=10, kind=None, day_first=None, max_gap_s=120, columns=None):
+    tracks = read_tracks(str(path), kind, day_first, None, columns)
+    return Stretches.of(tracks, tracks.places.points, slot_s, max_gap_s).pieces(slots).tolist()
 
 
 READERS = {
-    "places": (PLACES, lambda path: read_places(path).points.tolist(), [[10.5, 20], [1250.25, -4]]),
+    "places": (
+        PLACES,
+        lambda path: project({"devices": read_places(path)})["devices"].tolist(),
+        [[10.5, 20], [1250.25, -4]],
+    ),
     "tasks": (TASKS, lambda path: read_tasks(path, 2, "a user's turn").tolist(), [[50.5e6, 20, 1.5], [80e6, 31.5, 2]]),
     "trace": (TRACE, pieces, [[[0, 0], [20.25, 0], [40.5, 0]], [[5, 5], [5, 15], [5, 25]]]),
 }

@@ -99,6 +99,11 @@ class Stages:
         send_j = physics.send_energy_j(self.bits, timing.send_s, self.uplink_snr_per_w, bandwidth_hz)
         return send_j + self.poll_j, work_j + self.hover_w * (timing.send_s + timing.work_s)
 
+    def cost_j(self, timing: Timing) -> Floats:
+        """The task's share of the objective, flight aside."""
+        user_j, helper_j = self.energy_j(timing)
+        return user_j + helper_j + self.constants.miss_penalty_j * self.late
+
     def fit(self, send_s: Floats, work_s: Floats) -> Timing:
         """The nearest timing within the caps and the deadline; sending keeps its time first."""
         send_s = np.maximum(np.minimum(send_s, self.window_s - self.fastest.work_s), self.fastest.send_s)

@@ -6,15 +6,20 @@ import gc
 import json
 import os
 import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from dtmec_ray import __version__
-from dtmec_ray.errors import DtmecError, InputError
+from dtmec_ray.errors import DtmecError, InputError, InputWarning
 from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import ONE_THREAD
+
+if TYPE_CHECKING:
+    from dtmec_ray.model.world import World
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 Changes = Annotated[
@@ -83,13 +88,32 @@ def instance(
     changes: Changes = None,
 ) -> None:
     """Draw one episode's inputs from a scenario."""
-    from dtmec_ray.inputs.schema import parse_assignments
-    from dtmec_ray.model.layout import build_world
     from dtmec_ray.problems.instance_file import save_instance
-    from dtmec_ray.problems.scenario_file import load_scenario
+    from dtmec_ray.studies.survey import warn_if_pointless
 
     _refuse_overwrite(Path(scenario), out)
-    save_instance(build_world(load_scenario(scenario, **parse_assignments(changes or []))).draw("test", seed), out)
+    drawn = _world(scenario, changes).draw("test", seed)
+    warn_if_pointless(drawn, scenario)
+    save_instance(drawn, out)
+
+
+@app.command()
+def inspect(
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="A YAML file or a shipped name.")],
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the map as .png, .pdf or .svg.")] = None,
+    changes: Changes = None,
+) -> None:
+    """Say what a scenario's files hold, and how far its users are from their helpers."""
+    from dtmec_ray.studies.survey import survey
+
+    _check_plot(plot, animated=False)
+    world = _world(scenario, changes)
+    for name, fact in survey(world).items():
+        print(f"{name + ':':26}{fact}")
+    if plot:
+        from dtmec_ray.drawing.map import save_world
+
+        save_world(world, plot)
 
 
 @app.command()
@@ -114,8 +138,7 @@ def solve(
     from dtmec_ray.studies.scoring import find_policy, solutions
 
     _refuse_overwrite(file, plan, plot)
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".gif"):
-        raise InputError(f"--plot {plot}: the name must end in .png, .pdf, .svg or .gif")
+    _check_plot(plot, animated=True)
     loaded = load_instance(file)
     problem = problem_of(loaded)
     with contextlib.redirect_stdout(sys.stderr):  # A user's policy may print; standard output is the summary's.
@@ -123,9 +146,9 @@ def solve(
     if plan:
         solution.plan.save(plan)
     if plot:
-        from dtmec_ray.reporting.map import save_map
+        from dtmec_ray.drawing.map import save_map
 
-        save_map(solution, plot)
+        save_map(loaded, solution.plan, plot)
     print(json.dumps(solution.summary))
 
 
@@ -176,6 +199,37 @@ def config(
     print(commented_config(study))
 
 
+def _world(scenario: str, changes: list[str] | None) -> "World":
+    from dtmec_ray.inputs.schema import parse_assignments
+    from dtmec_ray.model.layout import build_world
+    from dtmec_ray.problems.scenario_file import load_scenario
+
+    return build_world(load_scenario(scenario, **parse_assignments(changes or [])))
+
+
+def _check_plot(path: Path | None, *, animated: bool) -> None:
+    kinds = [".png", ".pdf", ".svg", *([".gif"] if animated else [])]
+    if path and path.suffix.lower() not in kinds:
+        raise InputError(f"--plot {path}: the name must end in {', '.join(kinds[:-1])} or {kinds[-1]}")
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each warning about input once, as a line of its own."""
+    said, usual = set(), warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **stream: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *place, **stream)
+        elif str(message) not in said:
+            said.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        warnings.showwarning = show
+        yield
+
+
 def _refuse_overwrite(*paths: Path | None) -> None:
     resolved = [path.resolve() for path in paths if path]
     if len(set(resolved)) < len(resolved):
@@ -190,7 +244,8 @@ def main() -> None:
     os.environ.update(ONE_THREAD)
     atexit.register(gc.freeze)  # Collecting every module's objects at exit would take seconds.
     try:
-        app(prog_name="dtmec")
+        with _plain_warnings():
+            app(prog_name="dtmec")
     except (DtmecError, OSError) as error:
         print(f"error: {describe(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

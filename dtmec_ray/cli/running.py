@@ -38,8 +38,10 @@ def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster
     study = load_study(name, parse_assignments(changes))
     work, store = plan_work(study), Store(out or default_folder(study))
     preflight(work)
+    if (joined := fit_into(work, store)) is not work:  # A folder that is refused must not even get a lock file.
+        preflight(joined)
     if dry_run:
-        _print_plan(fit_into(work, store), store, cluster.cpus or usable_cpus())
+        _print_plan(joined, store, cluster.cpus or usable_cpus())
         return
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell ignores it in a background job.
     try:

@@ -36,7 +36,6 @@ def run_study(work: Work, store: Store, cluster: Cluster, present: Callable[[boo
 
     Failures are raised after that, in one `RunError`.
     """
-    fit_into(work, store)  # A folder that is refused must not even get a lock file.
     with locked(store) as require_held:
         work = fit_into(work, store)
         names = trial_names(work, store)

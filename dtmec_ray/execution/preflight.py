@@ -5,10 +5,13 @@ from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work
 from dtmec_ray.studies.scoring import decider_for
+from dtmec_ray.studies.survey import warn_if_pointless
 
 
 def preflight(work: Work) -> None:
     """Raise `InputError` for a scheme that could not even start."""
+    for world in work.worlds.values():
+        warn_if_pointless(world.draw("test", 0), work.study.source.name)
     seen = set()
     for cell in work.cells:
         kind = (cell.part, cell.scheme, id(cell.world), repr(cell.trial and cell.trial.training.rllib))

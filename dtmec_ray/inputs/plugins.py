@@ -3,6 +3,7 @@
 import ast
 import importlib
 import importlib.abc
+import pickle
 import re
 import sys
 import traceback
@@ -14,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.live_classes import MAIN, saved_class
 from dtmec_ray.inputs.text import read_text
 
 
@@ -54,6 +56,8 @@ class Plugin:
         if not re.fullmatch(r"\w+(\.\w+)*:\w+", reference):
             raise InputError(f"'{reference}' is not of the form module:Class")
         module = reference.partition(":")[0]
+        if saved := saved_class(reference):
+            return _PickledPlugin(reference, *saved)
         folder = next((f for f in folders if (f / f"{module}.py").is_file()), None)
         sources: dict[str, str] = {}
         if folder is not None:
@@ -69,13 +73,28 @@ class Plugin:
         try:
             module = importlib.import_module(module_name)
         except Exception as error:
+            file = module_name.replace(".", "/")
             raise InputError(
-                f"{self.reference}: cannot import {module_name}.py ({type(error).__name__}: {error}); "
+                f"{self.reference}: cannot import {file}.py ({type(error).__name__}: {error}); "
                 "it is looked for beside the study, in the current folder and among installed packages"
             ) from error
         if not isinstance(getattr(module, name, None), type):
-            raise InputError(f"{self.reference}: {module_name} has no class {name}")
+            hint = "; pass it to dtmec_ray.run where it is defined, or save it in a .py file" * (module_name == MAIN)
+            raise InputError(f"{self.reference}: {module_name} has no class {name}{hint}")
         return getattr(module, name)
+
+
+class _PickledPlugin(Plugin):
+    """A class that has no source file. Its digest stands for the source in a job's key."""
+
+    _payload: bytes
+
+    def __init__(self, reference: str, digest: str, payload: bytes) -> None:
+        super().__init__(reference, ((MAIN, digest),))
+        object.__setattr__(self, "_payload", payload)
+
+    def load(self) -> Any:
+        return guarded(self.reference, pickle.loads, self._payload)
 
 
 def _gather(module: str, folder: Path, sources: dict[str, str]) -> None:

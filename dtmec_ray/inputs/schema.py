@@ -35,6 +35,10 @@ Metres = Annotated[float, quantity("m")]
 Speed = Annotated[float, quantity("m/s")]
 
 
+# The scenario keys that name a file: by its path, or as {path, columns}.
+FILE_KEYS = ("devices", "hover_points", "user_positions", "tasks", "traces")
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The end of an error message: the nearest known name, or else the choices."""
     names = list(known)
@@ -87,7 +91,10 @@ def validate(section: type[SectionT], data: Any, source: Source, prefix: str = "
         return section.model_validate(data, context=context)
     except ValidationError as error:
         lines = []
-        for fault in error.errors()[:5]:
+        faults = error.errors()
+        # A list whose entries were refused is also too short, which is no news.
+        inner = {fault["loc"][:-depth] for fault in faults for depth in (1, 2)}
+        for fault in [f for f in faults if f["type"] != "too_short" or f["loc"] not in inner][:5]:
             parts = [str(part) for part in fault["loc"] if not str(part).startswith("<")]
             message = fault["msg"].removeprefix("Value error, ")
             if fault["type"] == "unknown_key":
@@ -129,5 +136,7 @@ def with_value(data: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     inner = data.get(head)
     if head == "deviation_hz" and not isinstance(inner, Mapping):
         inner = dict.fromkeys(("user", "device", "uav"), inner or 0.0)
+    if isinstance(inner, str) and head in FILE_KEYS:
+        inner = {"path": inner}
     inner = inner if isinstance(inner, Mapping) else {}
     return {**data, head: {**inner, rest: value} if head in ("sweep", "space") else with_value(inner, rest, value)}

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.inputs.tables import Wanted, read_table
+from dtmec_ray.inputs.headers import Columns, Wanted
+from dtmec_ray.inputs.table_files import read_table
 
 _COLUMNS: Wanted = {
     "size": ("size", "task_size", "task", "data", "data_size", "task_bits", "bits", "task_mbit", "mbit"),
@@ -14,9 +15,9 @@ _COLUMNS: Wanted = {
 }
 
 
-def read_tasks(path: Path, longest_s: float, span: str = "a slot") -> Floats:
+def read_tasks(path: Path, longest_s: float, span: str = "a slot", columns: Columns | None = None) -> Floats:
     """[rows, 3] Bits, cycles per bit and deadline, which may last up to `span` of `longest_s`."""
-    table = read_table(path, [_COLUMNS])
+    table = read_table(path, [_COLUMNS], columns)
     size = table.columns["size"]
     header = size.header.lower()
     if not size.unit and "bit" not in header:

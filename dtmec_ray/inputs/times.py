@@ -8,6 +8,7 @@ from dateutil import parser
 
 from dtmec_ray.arrays import Floats
 from dtmec_ray.inputs.tables import Table
+from dtmec_ray.inputs.units import plain_number
 
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-]\d{2,4}(?!\d)")
@@ -17,6 +18,7 @@ _DATE = re.compile(r"\d+[./-]\d+[./-]\d+|.*\d:\d\d|\d{8}T")
 def read_times_s(table: Table, field: str, day_first: bool | None) -> Floats:
     """Seconds from an arbitrary origin. Dates without a zone are taken as UTC."""
     cells = table.columns[field].cells
+    cells[:] = map(plain_number, cells)
     if not _DATE.match(cells[0]):
         seconds = table.numbers(field, "s")
         steps = np.diff(np.unique(seconds))

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from decimal import Decimal
 
 _PREFIXES = {
@@ -32,23 +33,41 @@ _UNITS: dict[str, dict[str, Decimal]] = {
     "Hz": _prefixed("Hz", "kKMG"),
     "W": _prefixed("W", "nuµμmk"),
     "J": _prefixed("J", "uµμmkM") | {"Wh": Decimal(3600)},
-    "s": _prefixed("s", "uµμm") | {"sec": Decimal(1), "min": Decimal(60), "h": Decimal(3600)},
-    "m": _prefixed("m", "k"),
+    "s": _prefixed("s", "uµμm")
+    | dict.fromkeys(("sec", "seconds"), Decimal(1))
+    | {"min": Decimal(60), "h": Decimal(3600)},
+    "m": _prefixed("m", "k") | dict.fromkeys(("metres", "meters"), Decimal(1)),
     "m/s": {"m/s": Decimal(1), "km/h": 1 / Decimal("3.6")},
     "rad": {"rad": Decimal(1), "deg": Decimal(math.pi) / 180, "°": Decimal(math.pi) / 180},
-    "deg": {"deg": Decimal(1), "degrees": Decimal(1), "°": Decimal(1)},
+    "deg": {"deg": Decimal(1), "degree": Decimal(1), "degrees": Decimal(1), "°": Decimal(1)},
     "bit": _BITS,
     "Mbit": {name: factor / 1_000_000 for name, factor in _BITS.items()},
     "gain": {},
-    "": {},
+    "": {"cycles/bit": Decimal(1)},
 }
 _DECIBELS = {"W": {"dbm": -30.0, "dbw": 0.0}, "gain": {"db": 0.0}}
+_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+(?![\d:/-])")
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\d\s.,][^\d]*)?")
+
+
+def plain_number(text: str) -> str:
+    """`text` with full-width characters made ordinary, and no spaces or apostrophes between thousands."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+    text = text.strip()
+    if spaced := _SPACED.match(text):
+        return re.sub("[ '\N{RIGHT SINGLE QUOTATION MARK}]", "", spaced[0]) + text[spaced.end() :]
+    return text
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is a unit of anything."""
+    return any(text.lower() == name.lower() for names in _UNITS.values() for name in names)
 
 
 def parse_quantity(text: str, unit: str, assumed: str = "") -> float:
     """The value of `text` in `unit`. A bare number is in `assumed`, or else in `unit`."""
-    match = _QUANTITY.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
+    match = _QUANTITY.fullmatch(plain_number(text))
     if match is None:
         hint = "; write a decimal point and no thousands separator" if "," in text else ""
         raise ValueError(f"'{text}' is not a finite number{hint}")

@@ -12,17 +12,23 @@ from ray.rllib.utils.metrics import (
     EPISODE_RETURN_MEAN,
     LEARNER_RESULTS,
     NUM_ENV_STEPS_SAMPLED_LIFETIME,
+    TD_ERROR_KEY,
 )
 from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 from torch import Tensor
 from torch.optim.adam import adam
 
+from dtmec_ray.learning.returns import NStepReturns
+
 
 class _SilentMetrics(MetricsLogger):
     """Logging a dozen statistics costs more than a small update; `FastDQN` logs once a wave."""
 
-    def log_value(self, *args: Any, **kwargs: Any) -> None:
-        pass
+    td_errors: Tensor
+
+    def log_value(self, key: Any, value: Any = None, **kwargs: Any) -> None:
+        if key == (DEFAULT_MODULE_ID, TD_ERROR_KEY):
+            self.td_errors = value
 
     def log_dict(self, *args: Any, **kwargs: Any) -> None:
         pass
@@ -102,13 +108,16 @@ class FastDQN(DQN):
             ]
         )
         runner.start_wave(size)
-        losses = []
+        losses, returns = [], NStepReturns(self.config.n_step, self.config.gamma)
+        horizon = {"n_step": torch.tensor(float(self.config.n_step))}
         while not runner.wave.episodes.done:
-            replay.add(runner.sample())
+            for transitions in returns.complete(runner.sample()):
+                replay.add(transitions)
             steps = runner.env_steps
-            if steps >= settings.learning_starts:
+            if steps >= settings.learning_starts and len(replay):
                 for _ in range(steps // stride - (steps - size) // stride):
-                    losses.append(self.learner.update_on(replay.sample(settings.batch_size), steps))
+                    losses.append(self.learner.update_on(replay.sample(settings.batch_size) | horizon, steps))
+                    replay.learned(self.learner.metrics.td_errors)
         sampled = size * runner.wave.episodes.layout.tasks
         self.metrics.log_value((ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME), sampled, reduce="lifetime_sum")
         self.metrics.log_value((ENV_RUNNER_RESULTS, EPISODE_RETURN_MEAN), -runner.wave_cost_j.mean(), window=1)

@@ -9,6 +9,7 @@ from torch.nn.functional import linear
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin
+from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.problems.diten.envs.shape import CONTEXT_FEATURES, POINT_FEATURES, Shape
 
 
@@ -28,6 +29,22 @@ def mlp(widths: Sequence[int], *, start_at_zero: bool = False) -> nn.Sequential:
         nn.init.zeros_(layers[-1].weight)
         nn.init.zeros_(layers[-1].bias)
     return _Mlp(*[module for layer in layers for module in (layer, nn.ReLU(inplace=True))][:-1])
+
+
+class DuelingMlp(nn.Module):
+    """Q = V + A - mean A (Wang et al., 2016). Each of the two streams has a last hidden layer of its own."""
+
+    def __init__(self, features: int, hidden: Sequence[int], actions: int) -> None:
+        super().__init__()
+        widths = [features, *hidden]
+        self.shared = nn.Sequential(mlp(widths[:-1]), nn.ReLU()) if len(hidden) > 1 else nn.Identity()
+        self.value, self.advantage = mlp([*widths[-2:], 1]), mlp([*widths[-2:], actions])
+
+    def forward(self, features: Tensor) -> Tensor:
+        shared = self.shared(features)
+        advantage = self.advantage(shared)
+        q: Tensor = self.value(shared) + advantage - advantage.mean(dim=1, keepdim=True)
+        return q
 
 
 class TwinNetwork(nn.Module):
@@ -77,6 +94,8 @@ class MaskedQ(nn.Module):
             self.body = _users_network(network, shape)
         elif network == "twin":
             self.body = TwinNetwork(shape, hidden)
+        elif network == DUELING:
+            self.body = DuelingMlp(shape.features, hidden, shape.actions)
         else:
             self.body = mlp([shape.features, *hidden, shape.actions])
 

@@ -17,6 +17,7 @@ from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation
 
 FORMAT = 1
+DUELING = "dueling_mlp"
 CARD_FILE, WEIGHTS_FILE = "policy.json", "weights.safetensors"
 
 
@@ -67,7 +68,7 @@ class PolicyFiles:
         if isinstance(data, dict):
             check_format(data, FORMAT, place)
         card = validate(Card, data, Source(place))
-        network = card.network if card.network in ("mlp", "twin") else Plugin.find(card.network, folders)
+        network = card.network if card.network in ("mlp", "twin", DUELING) else Plugin.find(card.network, folders)
         return cls(card, read_bytes(folder / WEIGHTS_FILE), network)
 
     def contents(self) -> dict[str, bytes]:

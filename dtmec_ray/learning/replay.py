@@ -1,4 +1,4 @@
-"""A uniform replay buffer in one array."""
+"""Replay buffers in one array: uniform, and prioritised."""
 
 from typing import Any
 
@@ -8,7 +8,10 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.utils.replay_buffers import ReplayBuffer
 from torch import Tensor
 
-from dtmec_ray.arrays import Floats32
+from dtmec_ray.arrays import Floats32, Ints
+
+_BLOCK = 64
+_FLOOR = 1e-6  # So that every transition can be drawn again.
 
 
 class ArrayReplay(ReplayBuffer):
@@ -37,18 +40,23 @@ class ArrayReplay(ReplayBuffer):
 
     def sample(self, num_items: int, **kwargs: Any) -> dict[str, Tensor]:
         """A batch with the columns that RLlib's DQN loss reads."""
-        rows = torch.from_numpy(self._rows.take(self._rng.integers(len(self), size=num_items), axis=0))
+        index, weights = self._draw(num_items)
+        rows = torch.from_numpy(self._rows.take(index, axis=0))
         width = (rows.shape[1] - 3) // 2
-        ones = torch.ones(())
         return {
             Columns.OBS: rows[:, :width],
             Columns.NEXT_OBS: rows[:, width:-3],
             Columns.ACTIONS: rows[:, -3].long(),
             Columns.REWARDS: rows[:, -2],
             Columns.TERMINATEDS: rows[:, -1],
-            "weights": ones,
-            "n_step": ones,
+            "weights": weights,
         }
+
+    def learned(self, td_errors: Tensor) -> None:
+        """Take note of the last batch's absolute TD errors."""
+
+    def _draw(self, count: int) -> tuple[Ints, Tensor]:
+        return self._rng.integers(len(self), size=count), torch.ones(())
 
     def get_state(self) -> dict[str, Any]:
         return {"rows": self._rows[: len(self)], "added": self._added, "rng": self._rng.bit_generator.state}
@@ -57,3 +65,48 @@ class ArrayReplay(ReplayBuffer):
         self._added, self._rng.bit_generator.state = state["added"], state["rng"]
         self._rows = np.empty((self.capacity, state["rows"].shape[1]), dtype=np.float32)
         self._rows[: len(self)] = state["rows"]
+
+
+class PrioritisedReplay(ArrayReplay):
+    """Draws in proportion to |TD error|^alpha (Schaul et al., 2016), with weights (N p)^-beta over the batch's largest.
+
+    Priorities lie in blocks with a sum each, so a draw is two searches and needs no tree.
+    """
+
+    def __init__(self, capacity: int, seed: int = 0, alpha: float = 0.6, beta: float = 0.4, **kwargs: Any) -> None:
+        super().__init__(capacity, seed)
+        self._alpha, self._beta, self._highest = alpha, beta, 1.0
+        self._priorities = np.zeros((-(-capacity // _BLOCK), _BLOCK))
+        self._sums = np.zeros(len(self._priorities))
+
+    def add(self, batch: dict[str, np.ndarray], **kwargs: Any) -> None:
+        index = (self._added + np.arange(len(batch[Columns.ACTIONS]))) % self.capacity
+        super().add(batch)
+        self._set(index, self._highest)
+
+    def learned(self, td_errors: Tensor) -> None:
+        priorities = (td_errors.detach().numpy().astype(np.float64) + _FLOOR) ** self._alpha
+        if np.isfinite(priorities).all():  # Otherwise training has diverged, which the trainer reports.
+            self._highest = max(self._highest, float(priorities.max()))
+            self._set(self._drawn, priorities)
+
+    def _set(self, index: Ints, priorities: Any) -> None:
+        self._priorities.flat[index] = priorities
+        self._sums[index // _BLOCK] = self._priorities[index // _BLOCK].sum(axis=1)
+
+    def _draw(self, count: int) -> tuple[Ints, Tensor]:
+        which, where = self._rng.random((2, count))
+        ends = self._sums.cumsum()
+        block = ends.searchsorted(which * ends[-1], side="right")
+        within = self._priorities[block].cumsum(axis=1)
+        self._drawn: Ints = block * _BLOCK + (within > where[:, None] * within[:, -1:]).argmax(axis=1)
+        weights = self._priorities.flat[self._drawn] ** -self._beta
+        return self._drawn, torch.from_numpy((weights / weights.max()).astype(np.float32))
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"priorities": self._priorities, "highest": self._highest}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self._priorities, self._highest = state["priorities"].copy(), state["highest"]
+        self._sums = self._priorities.sum(axis=1)

@@ -77,9 +77,9 @@ class Trainer:
 
     def policy(self, origin: dict[str, Any]) -> PolicyFiles:
         """The present weights as a greedy policy."""
-        agent, shape = self.agent, self.module.shape
+        agent, shape, network = self.agent, self.module.shape, self.module.model_config["network"]
         card = Card(
-            network=agent.network.reference if isinstance(agent.network, Plugin) else agent.network,
+            network=network.reference if isinstance(network, Plugin) else network,
             hidden=self.training.hidden,
             observation=shape.observation,
             actions=shape.action_set,
@@ -90,7 +90,7 @@ class Trainer:
             origin=origin,
         )
         weights = {name: tensor.clone().contiguous() for name, tensor in self.module.online.state_dict().items()}
-        return PolicyFiles(card, safetensors.torch.save(weights), agent.network)
+        return PolicyFiles(card, safetensors.torch.save(weights), network)
 
     def checkpoint(self, *, with_replay: bool = True) -> bytes:
         """A zip of RLlib's checkpoint and what that leaves out: the replay buffer and torch's random state."""

@@ -5,59 +5,102 @@ from pathlib import Path
 import numpy as np
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.places import Places, project, read_places
+from dtmec_ray.errors import InputError, warn
+from dtmec_ray.inputs.places import Places, read_places
+from dtmec_ray.inputs.projection import project, project_region, within
 from dtmec_ray.inputs.tasks import read_tasks
-from dtmec_ray.inputs.trace_files import read_tracks
-from dtmec_ray.inputs.tracks import cut_pieces
-from dtmec_ray.model.scenario import LatLon, Pattern, Scenario
-from dtmec_ray.model.world import World, deal
+from dtmec_ray.inputs.traces.files import read_tracks
+from dtmec_ray.inputs.traces.tracks import Stretches
+from dtmec_ray.model.forms import LatLon, Pattern, data_file
+from dtmec_ray.model.scenario import PAPER_AREA_M, PAPER_DEVICES, Scenario
+from dtmec_ray.model.world import Recording, World, deal
 
+_PLACE_KEYS = ("devices", "hover_points", "user_positions")
 _BASE_STATION_OFFSET_M = 300.0
 
 
 def build_world(scenario: Scenario) -> World:
     """Read every file that `scenario` names."""
-    places = {
-        key: read_places(Path(path))
-        for key in ("devices", "hover_points", "user_positions")
-        if isinstance(path := getattr(scenario, key), str)
-    }
+    files = {key: file for key in _PLACE_KEYS if (file := data_file(getattr(scenario, key)))}
+    places = {key: read_places(Path(file.path), file.columns) for key, file in files.items()}
     if traces := scenario.traces:
-        tracks = read_tracks(traces.path, traces.format, traces.day_first, traces.degrees)
+        tracks = read_tracks(traces.path, traces.format, traces.day_first, traces.degrees, traces.columns)
         places["traces"] = tracks.places
-    if isinstance(station := scenario.base_station_xy, LatLon):
-        if not places:
-            raise InputError("base_station_xy: latitude and longitude need a map in latitude and longitude")
-        places["base_station_xy"] = Places("base_station_xy", np.array([[station.longitude, station.latitude]]), True)
-    xy = project(places, outside={"base_station_xy"})
-    station_xy = xy.pop("base_station_xy")[0] if isinstance(station, LatLon) else station
-    area_xy = _area_xy(scenario, xy)
+    xy, area_xy = _projected(scenario, places)
+    station_xy = xy.pop("base_station_xy")[0] if "base_station_xy" in xy else scenario.base_station_xy
     if station_xy is None:
         station_xy = (area_xy[:, 0].mean(), area_xy[0, 1] - _BASE_STATION_OFFSET_M)
+    counts = _crop(scenario, xy, area_xy) if scenario.region else {key: (len(p), 0) for key, p in xy.items()}
 
     start_xy = crowd_xy = xy.get("user_positions")
-    if start_xy is not None and len(start_xy) < scenario.users:
-        raise InputError(f"{scenario.user_positions}: {len(start_xy)} positions are too few for {scenario.users} users")
-    if start_xy is not None and ((start_xy < area_xy[0]) | (start_xy > area_xy[1])).any():
-        raise InputError(f"{scenario.user_positions}: some positions lie outside area_m; leave area_m out to fit them")
-    paths_xy = None
+    if start_xy is not None:
+        source = files["user_positions"].path
+        if len(start_xy) < scenario.users:
+            raise InputError(f"{source}: {len(start_xy)} positions are too few for {scenario.users} users")
+        if not within(start_xy, area_xy).all():
+            raise InputError(f"{source}: some positions lie outside area_m; leave area_m out, or crop with region")
+    paths_xy = recording = None
     if traces:
-        pieces = cut_pieces(tracks, xy["traces"], scenario.slot_length_s, scenario.slots, traces.max_gap_s)
+        kept_xy = area_xy if scenario.region else None
+        stretches = Stretches.of(tracks, xy["traces"], scenario.slot_length_s, traces.max_gap_s, kept_xy)
+        recording = Recording(stretches.users, float(np.ptp(tracks.time_s)), stretches.slots, stretches.gaps)
+        pieces = stretches.pieces(scenario.slots)
         paths_xy = deal(pieces, scenario.users)
         # Clusters must not learn where the test users go, unless there is nothing to train on.
         crowd_xy = (paths_xy["train"] if len(paths_xy["train"]) else pieces).reshape(-1, 2)
+        if not len(pieces):
+            crowd_xy = np.concatenate([np.empty((0, 2)), *(points for _, points in stretches.parts)])
 
-    counts = [len(xy[key]) if key in xy else _count(getattr(scenario, key)) for key in ("devices", "hover_points")]
-    scenario.instance_type.check_size(scenario.slots, scenario.users, *counts)
+    sizes = [len(xy[key]) if key in xy else _count(getattr(scenario, key)) for key in ("devices", "hover_points")]
+    scenario.instance_type.check_size(scenario.slots, scenario.users, *sizes)
     device_xy, hover_xy = (
         xy[key] if key in xy else _points_xy(key, getattr(scenario, key), area_xy, crowd_xy)
         for key in ("devices", "hover_points")
     )
     task_rows = None
-    if scenario.tasks:
-        task_rows = deal(read_tasks(Path(scenario.tasks), *scenario.longest_deadline), 1)
-    return World(scenario, area_xy, np.array(station_xy), device_xy, hover_xy, start_xy, paths_xy, task_rows)
+    if tasks := data_file(scenario.tasks):
+        task_rows = deal(read_tasks(Path(tasks.path), *scenario.longest_deadline, tasks.columns), 1)
+    station = np.array(station_xy)
+    return World(scenario, area_xy, station, device_xy, hover_xy, start_xy, paths_xy, task_rows, recording, counts)
+
+
+def _projected(scenario: Scenario, places: dict[str, Places]) -> tuple[dict[str, Floats], Floats]:
+    """The places in metres, and the corners of the area."""
+    region, station = scenario.region, scenario.base_station_xy
+    if isinstance(station, LatLon):
+        if not places and not (region and isinstance(region.centre, LatLon)):
+            raise InputError("base_station_xy: latitude and longitude need a map in latitude and longitude")
+        places = places | {"base_station_xy": _place("base_station_xy", station)}
+    if region is None:
+        xy = project(places, outside={"base_station_xy"})
+        return xy, _area_xy(scenario, {key: p for key, p in xy.items() if key != "base_station_xy"})
+    users_first = dict(sorted(places.items(), key=lambda item: item[0] not in ("traces", "user_positions")))
+    centre = region.centre if region.centre == "busiest" else _place("region.centre", region.centre)
+    return project_region(users_first, centre, np.array(region.size_m))
+
+
+def _place(key: str, place: LatLon | tuple[float, float]) -> Places:
+    degrees = isinstance(place, LatLon)
+    return Places(key, np.array([(place.longitude, place.latitude) if isinstance(place, LatLon) else place]), degrees)
+
+
+def _crop(scenario: Scenario, xy: dict[str, Floats], area_xy: Floats) -> dict[str, tuple[int, int]]:
+    """Leave the points outside the region out of `xy`. Returns how many of each key there were, and were left out."""
+    for key in ("devices", "hover_points"):
+        if (listed := getattr(scenario, key)) == PAPER_DEVICES:
+            xy[key] = area_xy[0] + np.array(listed) / PAPER_AREA_M * np.ptp(area_xy, axis=0)
+        elif listed and isinstance(listed, tuple):
+            xy[key] = np.array(listed)
+    counts = {}
+    for key, points in xy.items():
+        inside = within(points, area_xy)
+        if not inside.any():
+            raise InputError(f"{key}: none of its {len(points)} points lies in the region")
+        counts[key] = (len(points), int((~inside).sum()))
+        if not inside.all():
+            warn(f"region: left out {counts[key][1]:,} of the {len(points):,} points of {key}")
+        xy[key] = points if key == "traces" else points[inside]  # Tracks are cut where they leave.
+    return counts
 
 
 def _area_xy(scenario: Scenario, xy: dict[str, Floats]) -> Floats:

@@ -1,87 +1,25 @@
 """The scenario: everything from which instances are drawn."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from dtmec_ray.inputs.schema import (
     Count,
-    Hertz,
-    Metres,
     Number,
     Seconds,
-    Section,
     Speed,
     quantity,
 )
 from dtmec_ray.model.constants import Constants, Hardware
+from dtmec_ray.model.forms import Deviation, Deviations, File, Pattern, Place, Points, Region, Traces, Xy, as_range
 from dtmec_ray.model.instance import CPUS, Instance
 
-Xy = tuple[Metres, Metres]
-
-
-_PAPER_DEVICES = (
+PAPER_AREA_M = (1500.0, 900.0)
+PAPER_DEVICES = (
     (960.0, 240.0), (60.0, 10.0), (1220.0, 820.0), (910.0, 660.0), (820.0, 840.0),
     (1220.0, 0.0), (1290.0, 30.0), (1090.0, 160.0), (1290.0, 490.0), (450.0, 380.0),
 )  # fmt: skip
-
-
-class Pattern(Section):
-    """Points made by a rule."""
-
-    grid: tuple[Count, Count] | None = None
-    clusters: Count | None = None
-
-    @model_validator(mode="after")
-    def _one_rule(self) -> Self:
-        if (self.grid is None) == (self.clusters is None):
-            raise ValueError("give either grid: [columns, rows] or clusters: count")
-        return self
-
-
-class LatLon(Section):
-    """A place on the globe, in degrees."""
-
-    latitude: Number = Field(ge=-90, le=90)
-    longitude: Number = Field(ge=-180, le=180)
-
-
-class Deviations(Section):
-    """The twin's deviation for each kind of CPU."""
-
-    user: Hertz = 0.0
-    device: Hertz = 0.0
-    uav: Hertz = 0.0
-
-
-class Traces(Section):
-    """Recorded movement."""
-
-    path: str = Field(description="A file, a folder or a glob pattern.")
-    format: Literal["csv", "geolife", "sumo", "ns2", "text"] | None = Field(None, description="null: by file name.")
-    max_gap_s: Seconds = Field(120.0, gt=0, description="A longer silence cuts a track in two.")
-    day_first: bool | None = Field(None, description="Whether 01/02/2024 is in February; null: as the file shows.")
-    degrees: bool | None = Field(None, description="Whether x and y are longitude and latitude (sumo, text).")
-
-
-def _shape(value: Any) -> str:
-    return "<file>" if isinstance(value, str) else "<keys>" if isinstance(value, Mapping | Section) else "<plain>"
-
-
-def _mapping_or_plain(value: Any) -> str:
-    return _shape(value).replace("<file>", "<plain>")
-
-
-Points = Annotated[
-    Annotated[str, Tag("<file>")] | Annotated[Pattern, Tag("<keys>")] | Annotated[tuple[Xy, ...], Tag("<plain>")],
-    Discriminator(_shape),
-]
-Place = Annotated[Annotated[LatLon, Tag("<keys>")] | Annotated[Xy, Tag("<plain>")], Discriminator(_mapping_or_plain)]
-Deviation = Annotated[
-    Annotated[Deviations, Tag("<keys>")] | Annotated[Hertz, Tag("<plain>")], Discriminator(_mapping_or_plain)
-]
-_as_range = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value, value))
 
 
 class Scenario(Hardware):
@@ -96,24 +34,29 @@ class Scenario(Hardware):
     slots: Count = Field(100, description="Slots N in an episode.")
     task_mbit: Annotated[float, quantity("Mbit")] = Field(100.0, gt=0, description="Mean task size L.")
     task_spread: Number = Field(0.2, ge=0, lt=1, description="Sizes are uniform within this share of L.")
-    task_cycles_per_bit: Annotated[tuple[Number, Number], _as_range] = Field((10.0, 50.0), description="Uniform range.")
-    task_deadline_s: Annotated[tuple[Seconds, Seconds], _as_range] = Field((1.5, 2.0), description="Uniform range.")
-    tasks: str | None = Field(None, description="CSV file of tasks to draw from, in place of the task_* keys.")
+    task_cycles_per_bit: Annotated[tuple[Number, Number], as_range] = Field((10.0, 50.0), description="Uniform range.")
+    task_deadline_s: Annotated[tuple[Seconds, Seconds], as_range] = Field((1.5, 2.0), description="Uniform range.")
+    tasks: File | None = Field(None, description="CSV file of tasks to draw from, in place of the task_* keys.")
     deviation_hz: Deviation = Field(0.0, description="The twin's deviation: one number, or {user, device, uav}.")
     area_m: Xy | None = Field(
         None, description="Width and height; null means the problem's own, or the extent of your files."
     )
+    region: Region | None = Field(
+        None, description="Crop the map: {centre, size_m}, with centre as [x, y], {latitude, longitude} or busiest."
+    )
     base_station_xy: Place | None = Field(
         None, description="[x, y] or {latitude, longitude}; null means 300 m south of the middle of the south edge."
     )
-    devices: Points = Field(_PAPER_DEVICES, description="List of [x, y], a CSV file, {grid: [5, 3]} or {clusters: 8}.")
+    devices: Points = Field(
+        PAPER_DEVICES, description="List of [x, y], a CSV file, {path, columns}, {grid: [5, 3]} or {clusters: 8}."
+    )
     hover_points: Points = Field(Pattern(grid=(5, 3)), description="The same forms as devices.")
-    user_positions: str | None = Field(
+    user_positions: File | None = Field(
         None, description="CSV file of places at which users start; null means anywhere."
     )
     traces: Traces | None = Field(
         None,
-        description="Recorded movement: a path, or {path, format, max_gap_s, day_first, degrees}.",
+        description="Recorded movement: a path, or {path, columns, format, max_gap_s, day_first, degrees}.",
     )
     mean_speed_mps: Speed = Field(1.5, ge=0, description="Users' mean speed.")
     speed_memory: Number = Field(0.99, ge=0, le=1, description="Gauss-Markov memory of the speed.")
@@ -148,6 +91,8 @@ class Scenario(Hardware):
                 raise ValueError(f"deviation_hz: {deviation_hz:g} Hz leaves no CPU under {cpu}_max_cpu_hz")
         if self.area_m is not None and min(self.area_m) <= 0:
             raise ValueError(f"area_m: both sides must be above 0, not {list(self.area_m)}")
+        if self.area_m and self.region:
+            raise ValueError("give area_m or region, not both")
         if self.hover_points == ():
             raise ValueError("hover_points: at least one is needed")
         if self.traces and self.user_positions:

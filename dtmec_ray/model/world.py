@@ -1,22 +1,39 @@
 """A scenario with its files read: all that drawing instances needs, on any machine."""
 
+import bisect
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from dtmec_ray.arrays import Floats
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.schema import FILE_KEYS
+from dtmec_ray.model.forms import data_file
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.mobility import gauss_markov_xy
 from dtmec_ray.model.scenario import Scenario
 
 Split = Literal["test", "validation", "train"]
 SPLITS: tuple[Split, ...] = ("test", "validation", "train")
-_FILE_KEYS = {"devices", "hover_points", "user_positions", "tasks", "traces"}
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """What a scenario's traces held."""
+
+    users: int
+    span_s: float
+    stretch_slots: Ints  # The length of each unbroken stretch.
+    gaps: int
+
+    def longest_episode(self, pieces: int) -> int:
+        """The most slots with which there are that many pieces; 0 if there are never."""
+        slots = range(1, int(self.stretch_slots.max(initial=0)) + 1)
+        return bisect.bisect_left(slots, True, key=lambda n: int((self.stretch_slots // n).sum()) < pieces)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +48,13 @@ class World:
     start_xy: Floats | None = None  # [places, 2]
     paths_xy: dict[Split, Floats] | None = None  # [pieces, N, 2]
     task_rows: dict[Split, Floats] | None = None  # [rows, 3] bits, cycles per bit, deadline
+    recording: Recording | None = None
+    counts: dict[str, tuple[int, int]] = field(default_factory=dict)  # By key: points read, and left out.
 
     @cached_property
     def fingerprint(self) -> str:
         """Equal for worlds that give the same instances, wherever their files lie."""
-        keys = self.scenario.model_dump(exclude=_FILE_KEYS, exclude_defaults=True)
+        keys = self.scenario.model_dump(exclude=set(FILE_KEYS), exclude_defaults=True)
         digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode())
         recorded = [*(self.paths_xy or {}).values(), *(self.task_rows or {}).values()]
         for array in (self.area_xy, self.base_station_xy, self.device_xy, self.hover_xy, self.start_xy, *recorded):
@@ -74,17 +93,31 @@ class World:
             deviation_hz,
         )
 
+    def shortfall(self, split: Split) -> str:
+        """Why the traces give no episodes of a split, and the values with which they would; empty if they do."""
+        s, read = self.scenario, self.recording
+        if not (s.traces and read and self.paths_xy) or len(self.paths_xy[split]) >= s.users:
+            return ""
+        have, shares = sum(map(len, self.paths_xy.values())), SPLITS.index(split) + 1
+        fits = [f"slots: {n}"] if (n := read.longest_episode(s.users * shares)) else []
+        if shares < len(SPLITS) and (n := read.longest_episode(s.users * len(SPLITS))):
+            fits[0] += f" (slots: {n} to train too)"
+        fits += [f"users: {have // shares} with slot_s: {s.slot_length_s:g}"] if have >= shares else []
+        longest_s = (read.stretch_slots.max(initial=1) - 1) * s.slot_length_s
+        return (
+            f"{s.traces.path}: the traces are too short: {read.users} users, whose longest stretch is {longest_s:g} s, "
+            f"give {have} pieces of {s.slots} slots x {s.slot_length_s:g} s, and {s.users * shares} are needed for "
+            f"{split} episodes. "
+            + (f"This would fit: {', or '.join(fits)}." if fits else "Lower users.")
+            + (f" Raising traces.max_gap_s would bridge up to {read.gaps} silences." if read.gaps else "")
+        )
+
     def _user_xy(self, split: Split, rng: np.random.Generator) -> Floats:
         scenario, users = self.scenario, self.scenario.users
-        if self.paths_xy is not None and scenario.traces is not None:
+        if self.paths_xy is not None:
             pieces = self.paths_xy[split]
             if len(pieces) < users:
-                raise InputError(
-                    f"{scenario.traces.path}: the traces are too short: they give "
-                    f"{sum(map(len, self.paths_xy.values()))} pieces of {scenario.slots} slots x "
-                    f"{scenario.slot_length_s:g} s, and {users * (SPLITS.index(split) + 1)} are needed for {split} "
-                    "episodes; lower slots or users, or raise traces.max_gap_s"
-                )
+                raise InputError(self.shortfall(split))
             return np.ascontiguousarray(rng.choice(pieces, users, replace=False).swapaxes(0, 1))
         if self.start_xy is None:
             start_xy = rng.uniform(self.area_xy[0], self.area_xy[1], (users, 2))
@@ -94,10 +127,10 @@ class World:
 
     def _tasks(self, split: Split, rng: np.random.Generator) -> Floats:
         s = self.scenario
-        if self.task_rows is not None:
+        if self.task_rows is not None and (file := data_file(s.tasks)):
             rows = self.task_rows[split]
             if not len(rows):
-                raise InputError(f"{s.tasks}: no row is left for {split} episodes; at least 3 tasks are needed")
+                raise InputError(f"{file.path}: no row is left for {split} episodes; at least 3 tasks are needed")
             return rows[rng.integers(len(rows), size=(s.slots, s.users))]
         bits = s.task_mbit * 1e6 * np.array([1 - s.task_spread, 1 + s.task_spread])
         low, high = np.array([bits, s.task_cycles_per_bit, s.task_deadline_s]).T

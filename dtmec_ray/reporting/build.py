@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from dtmec_ray.drawing.style import COLUMN_IN, looks, paper_style, render
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.reporting import claims, tabulate
@@ -13,7 +14,6 @@ from dtmec_ray.reporting.charts import behaviour_charts, part_charts
 from dtmec_ray.reporting.convergence import learning_curves
 from dtmec_ray.reporting.figures import Chart, sensitivity_figure
 from dtmec_ray.reporting.statistics import comparisons, idle_keys, once, summarise, swept_keys
-from dtmec_ray.reporting.style import COLUMN_IN, looks, paper_style, render
 from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, csv_text, gather, table_file
@@ -22,7 +22,7 @@ from dtmec_ray.studies.jobs import slug
 _BEHAVIOUR_PART = "energy_vs_task_size"
 
 
-def build_report(store: Store, open_work: dict[Any, int]) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+def build_report(store: Store, open_work: dict[Any, int], doubt: str) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     """Rebuild from the run's state if it has one, and else from its CSV files. Returns the fields of a `Report`."""
     study = stored_study(store)
     if study is None:
@@ -65,6 +65,7 @@ def build_report(store: Store, open_work: dict[Any, int]) -> tuple[pd.DataFrame,
     html = page.get_template("report.html").render(
         name=study.name,
         open_work=open_work,
+        doubt=doubt,
         objective=" ".join(dict.fromkeys(problem_of(part.scenario).about for part in study.parts.values())),
         rule=claims.RULE,
         verdicts=verdicts,

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from dtmec_ray.drawing.style import axis
 from dtmec_ray.model.audit import PARTS
 from dtmec_ray.reporting import figures
 from dtmec_ray.reporting.convergence import bands
 from dtmec_ray.reporting.curve_figure import convergence_figure
 from dtmec_ray.reporting.figures import Chart, Looks
 from dtmec_ray.reporting.statistics import summarise, swept_keys
-from dtmec_ray.reporting.style import axis
 from dtmec_ray.studies.jobs import slug
 
 # The paper's figures, by the name of their study: the key along x, and what is drawn.

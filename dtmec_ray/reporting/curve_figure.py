@@ -8,8 +8,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dtmec_ray.drawing.style import PAGE_IN, PALETTE, axis
 from dtmec_ray.reporting.figures import log_if_wide, misses_axes, panel_pairs, split_by
-from dtmec_ray.reporting.style import PAGE_IN, PALETTE, axis
 
 _DASHES = ("-", "--", "-.")
 # Beyond this many points, the fall would be a sliver at the left edge of a linear axis.

@@ -9,7 +9,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from dtmec_ray.reporting.style import COLUMN_IN, PAGE_IN, PALETTE, axis
+from dtmec_ray.drawing.style import COLUMN_IN, PAGE_IN, PALETTE, axis
 
 Looks = dict[str, dict[str, Any]]
 _LOG_SPAN = 12

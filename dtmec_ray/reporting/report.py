@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from dtmec_ray.runs.folder import CONFIG, VERSIONS
+from dtmec_ray.errors import warn
+from dtmec_ray.runs.folder import CONFIG, VERSIONS, doubts, stored_study
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
@@ -40,12 +41,16 @@ def current_report(store: Store, *, anew: bool = False) -> Report:
     inventory, stamp, outputs, *texts = store.each(lambda request: request(), requests)
     states = run_status(store, inventory)["status"] if inventory.manifest else pd.Series([], dtype=str)
     open_work = states[~states.isin(["done", "stopped"])].value_counts().to_dict()
+    unchecked = inventory.manifest and not inventory.manifest.get("rllib_checked")
+    doubt = doubts(study, inventory.manifest) if unchecked and (study := stored_study(store)) else ""
+    if doubt:
+        warn(doubt)
     inputs = digest(inventory.manifest, inventory.files, texts, open_work, _code())
     if not anew and stamp and (stamp["inputs"], stamp["outputs"]) == (inputs, outputs):
         return Report(read_csv(store, "summary.csv"), pd.DataFrame(stamp["headline"]), stamp["files"])
     from dtmec_ray.reporting.build import build_report
 
-    report = Report(*build_report(store, open_work))
+    report = Report(*build_report(store, open_work, doubt))
     if inventory.manifest:
         shown = {"headline": report.headline.to_dict("list"), "files": report.files}
         with contextlib.suppress(OSError):

@@ -6,7 +6,7 @@ from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.yaml_files import Source, dump_yaml, parse_yaml
 from dtmec_ray.runs import records
 from dtmec_ray.runs.store import Store
@@ -15,6 +15,7 @@ from dtmec_ray.studies.jobs import Work, digest, plan_work
 from dtmec_ray.studies.loading import Study, load_study
 
 CONFIG, VERSIONS = "config.yaml", "versions.json"
+_SUPERSEDED = "results_superseded.csv"
 _PACKAGES = ("dtmec-ray", "ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel", "pandas")
 _FILE_KEYS = ("devices", "hover_points", "user_positions", "tasks", "path", "policy")
 
@@ -61,7 +62,10 @@ def fit_into(work: Work, store: Store) -> Work:
     if joined != new:
         work = plan_work(replace(study, parts=load_study(joined).parts))
     keys = {_identity(cell): cell["key"] for cell in _cells(work)}
+    revised = {job.first_key for job in work.trials.values() if job.revised}
     for cell in manifest["cells"] if manifest else ():
+        if cell["trial"] in revised:
+            continue  # It is trained again under another key; `record_study` says so.
         # Code that never gave a result may be mended in place.
         if keys.get(_identity(cell), cell["key"]) != cell["key"] and store.exists(
             records.evaluation_file(cell["key"], 0)
@@ -78,6 +82,7 @@ def trial_names(work: Work, store: Store) -> dict[str, str]:
 
 def record_study(work: Work, names: dict[str, str], store: Store, failures: dict[str, str]) -> None:
     """Write the config, the versions and the manifest."""
+    _set_aside_revised(work, store)
     store.write(CONFIG, dump_yaml(work.study.resolved()))
     versions = {"python": platform.python_version(), "machine": platform.machine()}
     versions |= {package: metadata.version(package) for package in _PACKAGES}
@@ -85,9 +90,40 @@ def record_study(work: Work, names: dict[str, str], store: Store, failures: dict
     if versions not in history:
         store.write_json(VERSIONS, [*history, versions])
     trials = {key: {"name": names[key], "stops": job.training.stops} for key, job in work.trials.items()}
-    store.write_json(
-        records.MANIFEST, {"format": records.FORMAT, "cells": _cells(work), "trials": trials, "failures": failures}
+    manifest = {"format": records.FORMAT, "cells": _cells(work), "trials": trials, "failures": failures}
+    store.write_json(records.MANIFEST, manifest | {"rllib_checked": True})
+
+
+def doubts(study: Study, manifest: dict[str, Any] | None) -> str:
+    """A warning for a folder whose trials may not have been trained as its config says; empty for any other."""
+    if manifest is None or manifest.get("rllib_checked"):
+        return ""
+    names = [
+        scheme.name
+        for part in study.parts.values()
+        for scheme in part.schemes
+        if scheme.trains
+        and (
+            scheme.algorithm not in ("ddqn", "dqn")
+            or scheme.training.get("rllib")
+            or any(key.startswith("training.rllib") for key in (*part.sweep, *part.search.space))
+        )
+    ]
+    return bool(names) * (
+        f"{', '.join(dict.fromkeys(names))}: trained by a release that ignored some RLlib settings, such as dueling, "
+        "and crippled PPO's critic. Run the study here again: that checks each setting and retrains what differs."
     )
+
+
+def _set_aside_revised(work: Work, store: Store) -> None:
+    known = (records.load_manifest(store) or {}).get("trials", {})
+    if old := [known[job.first_key]["name"] for job in work.trials.values() if job.revised and job.first_key in known]:
+        if (table := store.read("results.csv")) is not None:
+            store.write(_SUPERSEDED, table)
+        warn(
+            f"{len(old)} trials, such as {old[0]}, were trained by a release that did not honour their settings. "
+            f"They are trained again; their policies stay, and the old rows are in {_SUPERSEDED}"
+        )
 
 
 def _cells(work: Work) -> list[dict[str, Any]]:

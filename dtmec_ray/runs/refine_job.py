@@ -22,7 +22,8 @@ class StoredPolicy:
         card, weights = (store.read(f"{self.folder}/{name}") for name in (CARD_FILE, WEIGHTS_FILE))
         if card is None or weights is None:
             raise RunError(f"{self.folder} is missing")
-        return PolicyFiles(Card.model_validate_json(card), weights, self.network)
+        read = Card.model_validate_json(card)
+        return PolicyFiles(read, weights, self.network if isinstance(self.network, Plugin) else read.network)
 
 
 RefinePolicy = str | Plugin | PolicyFiles | StoredPolicy

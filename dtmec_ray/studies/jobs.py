@@ -29,6 +29,11 @@ from dtmec_ray.studies.scoring import find_policy
 from dtmec_ray.studies.study import Evaluation, Part
 
 DEFAULT_POLL_BITS = 1e5
+# Settings of a user's config class that the first release overwrote.
+_CLASS_KEYS = (
+    r"\b(dueling|double_q|n_step|grad_clip|td_error_loss_fn|target_network_update_freq|replay_buffer_config"
+    r"|num_steps_sampled_before_learning_starts|rollout_fragment_length|min_\w+_per_iteration)\b"
+)
 
 
 def digest(*content: Any) -> str:
@@ -66,11 +71,26 @@ class TrialJob:
 
     @cached_property
     def key(self) -> str:
+        return digest(self.first_key, "revised") if self.revised else self.first_key
+
+    @property
+    def first_key(self) -> str:
+        """Its key under the first release."""
         # Keys at their defaults are left out, so that a later release may add keys.
         training = self.training.model_dump(exclude_defaults=True)
         return digest(
             self.world.fingerprint, astuple(self.agent), training, self.seed, self.evaluation.model_dump(), self.rivals
         )
+
+    @property
+    def revised(self) -> bool:
+        """Whether the first release trained something else under these settings, having ignored or botched one."""
+        algorithm, rllib = self.agent.algorithm, self.training.rllib
+        if isinstance(algorithm, Plugin) and any(re.search(_CLASS_KEYS, source) for _, source in algorithm.sources):
+            return True
+        clipped_critic = isinstance(algorithm, str) and algorithm.lower() == "ppo" and "vf_clip_param" not in rllib
+        buffer = rllib.get("replay_buffer_config")
+        return bool(clipped_critic or rllib.get("dueling") or (isinstance(buffer, dict) and "type" in buffer))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, warn
 from dtmec_ray.files import shipped
 from dtmec_ray.inputs.schema import check_format, suggestion, validate, with_value
 from dtmec_ray.inputs.yaml_files import Source, read_yaml
@@ -153,7 +153,11 @@ def _checked(data: dict[str, Any], source: Source) -> Part:
     part = validate(Part, data, source, context=problem_in(data.get("scenario"), source, "scenario.problem"))
     for index, scheme in enumerate(part.schemes):
         if scheme.trains:
-            validate(Training, part.training_keys(scheme), source, f"schemes.{index}.training")
+            own = validate(Training, part.training_keys(scheme), source, f"schemes.{index}.training")
+            if lost := sorted(part.training.rllib.keys() - own.rllib.keys()):
+                warn(
+                    f"{source.name}: scheme {scheme.name} has its own training.rllib, and so not the study's {lost[0]}"
+                )
     sweep = {}
     for key, values in part.sweep.items():
         sweep[key] = tuple(

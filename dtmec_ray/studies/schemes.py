@@ -12,6 +12,12 @@ from dtmec_ray.problems.registry import DEFAULT, problem_named
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
 
 
+def merged_training(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """Training keys, with `over` winning key by key, within `rllib` too."""
+    both = all(isinstance(keys.get("rllib"), Mapping) for keys in (under, over))
+    return {**under, **over, **({"rllib": under["rllib"] | over["rllib"]} if both else {})}
+
+
 def problem_at(info: ValidationInfo) -> Problem:
     """The problem of the study that is being checked, which is the validation's context."""
     problem: Problem = info.context or problem_named(DEFAULT)
@@ -47,6 +53,9 @@ class Scheme(Section):
         base = data.pop("base", None)
         if base is None and str(data.get("name")) in built_in and "policy" not in data:
             base = data["name"]
+            # These names came later, so a study that spells such a scheme out means its own.
+            if "training" in built_in[base][1] and any(key in data for key in _LEARNING_KEYS):
+                base = None
         if base is None and "policy" not in data:
             if not any(key in data for key in _LEARNING_KEYS):
                 raise ValueError(
@@ -58,7 +67,10 @@ class Scheme(Section):
             base = "twin_ddqn" if data.get("network") == "twin" else "paper_ddqn"
         if base is not None and str(base) not in built_in:
             raise ValueError(f"unknown base '{base}'; {suggestion(str(base), built_in)}")
-        return (built_in[base][1] if base else {}) | data
+        start = built_in[base][1] if base else {}
+        if "training" in start and isinstance(own := data.get("training"), Mapping):
+            data["training"] = merged_training(start["training"], own)
+        return start | data
 
     @field_validator("allocation")
     @classmethod

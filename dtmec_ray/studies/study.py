@@ -10,8 +10,8 @@ from dtmec_ray.inputs.schema import Count, Number, Section, Whole, suggestion
 from dtmec_ray.learning.settings import TWIN_DEFAULTS, Training
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.problems.interface import DEFAULT_TOLERANCE
-from dtmec_ray.problems.registry import DEFAULT, problem_named
-from dtmec_ray.studies.schemes import Scheme, problem_at
+from dtmec_ray.problems.registry import DEFAULT, problem_named, problem_of
+from dtmec_ray.studies.schemes import Scheme, merged_training, problem_at
 
 FORMAT = 1
 # A learning curve's cost must not grow with the validation episodes on which checkpoints are chosen.
@@ -137,4 +137,7 @@ class Part(Section):
     def training_keys(self, scheme: Scheme) -> dict[str, Any]:
         """The network's defaults, under the study's training keys, under the scheme's own."""
         defaults = TWIN_DEFAULTS if scheme.network == "twin" else {}
-        return defaults | self.training.model_dump(exclude_unset=True) | scheme.training
+        under = defaults | self.training.model_dump(exclude_unset=True)
+        # A built-in scheme's `rllib` adds to the study's; one that the user gave it takes its place.
+        built_in = problem_of(self.scenario).schemes.get(scheme.name, ("", {}))[1]
+        return merged_training(under, scheme.training) if "training" in built_in else under | scheme.training

@@ -21,9 +21,19 @@ _PAPER = {
     "allocation": "alternating",
 }
 _TWIN = {"algorithm": "ddqn", "network": "twin", "observation": "twin", "actions": "full", "allocation": "joint"}
+_PRIORITISED = {"type": "PrioritizedEpisodeReplayBuffer", "alpha": 0.6, "beta": 0.4}
+
+
+def _with(**rllib: Any) -> dict[str, Any]:
+    return _PAPER | {"training": {"rllib": rllib}}
+
+
 _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
     "paper_ddqn": ("The paper's method: Double-DQN on its state, then its Algorithm 2.", _PAPER),
     "paper_dqn": ("The same with DQN's target.", _PAPER | {"algorithm": "dqn"}),
+    "dueling_ddqn": ("paper_ddqn with dueling heads.", _with(dueling=True)),
+    "n_step_ddqn": ("paper_ddqn with 3-step returns.", _with(n_step=3)),
+    "per_ddqn": ("paper_ddqn with prioritised replay.", _with(replay_buffer_config=_PRIORITISED)),
     "fixed_cpu": ("paper_ddqn's policy, with the power step alone.", _PAPER | {"allocation": "power"}),
     "no_twin": ("paper_ddqn that polls its helpers (poll_bits, 1e5 unless set).", _PAPER | {"polls": True}),
     "local": ("Always local.", {"policy": "local", "allocation": "alternating"}),

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from dtmec_ray.inputs.schema import Seconds, Whole
-from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.model.scenario import PAPER_AREA_M, Scenario
 from dtmec_ray.problems.diten.constants import DitenConstants, DitenHardware
 from dtmec_ray.problems.diten.instance import DitenInstance
 
@@ -13,7 +13,7 @@ class DitenScenario(DitenHardware, Scenario):
 
     instance_type = DitenInstance
     constants_type = DitenConstants
-    default_area_m = (1500.0, 900.0)
+    default_area_m = PAPER_AREA_M
 
     turn_s: Seconds = Field(2.0, gt=0, description="Each user's turn in a slot.")
     slot_s: Seconds | None = Field(None, gt=0, description="Length of a slot; null means turn_s x users.")

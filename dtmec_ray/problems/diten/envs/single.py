@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 from pydantic import Field
 
+from dtmec_ray.allocation.joint import joint_timing
 from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import Joules, Section, validate
@@ -15,8 +16,10 @@ from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.model.layout import build_world
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.model.world import Split, World
+from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
 from dtmec_ray.problems.diten.allocation.pricing import price_options
 from dtmec_ray.problems.diten.allocation.refine import Allocation, pricing_for
+from dtmec_ray.problems.diten.allocation.schedule import Schedule
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
 from dtmec_ray.problems.diten.envs.shape import BOUND, ActionSet, Observation, Shape
 from dtmec_ray.problems.diten.episodes import Episodes
@@ -37,6 +40,14 @@ class EnvSettings(Section):
     split: Split = "train"
 
 
+class MaskedDiscrete(gym.spaces.Discrete):  # type: ignore[type-arg]
+    """Samples under the env's boolean mask too, where Gymnasium insists on int8."""
+
+    def sample(self, mask: Any = None, *args: Any, **kwargs: Any) -> Any:
+        boolean = isinstance(mask, np.ndarray) and mask.dtype == np.bool_
+        return super().sample(mask.astype(np.int8) if boolean else mask, *args, **kwargs)
+
+
 class DitenEnv(gym.Env[Floats32, np.int64]):
     """A digital twin edge network in which each step places one task.
 
@@ -54,18 +65,29 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
 
     An episode terminates after slots x users steps and is never truncated. Each reset draws a new
     instance from `split`, unless `options={"instance": ...}` gives one.
+
+    `render_mode="rgb_array"` draws the slot under way. RLlib can be given this class or a subclass,
+    with the keyword arguments as `env_config`.
     """
+
+    metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
 
     def __init__(
         self,
         scenario: str | Path | Mapping[str, Any] | Scenario | World = "paper",
-        render_mode: None = None,
+        render_mode: str | None = None,
         **settings: Any,
     ) -> None:
+        if isinstance(scenario, Mapping) and hasattr(scenario, "worker_index"):  # RLlib's `env_config`.
+            settings = dict(scenario) | settings
+            scenario, render_mode = settings.pop("scenario", "paper"), settings.pop("render_mode", render_mode)
+        if render_mode not in (None, "rgb_array"):
+            raise InputError(f"{ENV_ID}: render_mode: expected rgb_array or None, not {render_mode!r}")
+        self.render_mode = render_mode
         self.world = scenario if isinstance(scenario, World) else build_world(load_scenario(scenario))
         self.settings = validate(EnvSettings, settings, Source(ENV_ID))
         self.shape = self._shape_of(self.draw(self.settings.split, 0))
-        self.action_space = gym.spaces.Discrete(self.shape.actions)
+        self.action_space = MaskedDiscrete(self.shape.actions)
         self.observation_space = gym.spaces.Box(-BOUND, BOUND, (self.shape.features + self.shape.actions,), np.float32)
         self._batch: BatchEnv | None = None
         self._observation: Floats32 = np.zeros(self.shape.features + self.shape.actions, dtype=np.float32)
@@ -114,6 +136,17 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         }
         reward = shaped[0] if self.settings.reward == "shaped" else -cost_j[0]
         return self._observation, float(reward), episodes.done, False, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        if self._batch is None:
+            raise gym.error.ResetNeeded("call reset() before render()")
+        from dtmec_ray.drawing.map import frame
+
+        episodes = self._batch.episodes
+        rule = joint_timing if self.settings.allocation == "joint" else fixed_timing
+        return frame(episodes.layout, Schedule.start(episodes.layout, episodes.options[0], rule).plan(), episodes.task)
 
     def action_masks(self) -> Bools:
         """The actions that are allowed now."""

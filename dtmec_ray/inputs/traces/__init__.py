@@ -1,0 +1,1 @@
+"""Recorded movement: a reader for each format, and tracks cut into episodes."""

@@ -1,0 +1,137 @@
+"""Traces with a sample in each row: CSV, SUMO's CSV, GeoLife and plain text."""
+
+import contextlib
+import re
+import unicodedata
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats
+from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.headers import Columns, MissingColumnsError, Wanted
+from dtmec_ray.inputs.places import DEGREES, METRES, table_places
+from dtmec_ray.inputs.table_files import read_table
+from dtmec_ray.inputs.tables import Table
+from dtmec_ray.inputs.times import read_times_s
+from dtmec_ray.inputs.traces.samples import Reading, Sample, lines, number_at
+from dtmec_ray.inputs.traces.xml import SUMO_KINDS, sumo_time_s
+
+_WHO: Wanted = {"user": ("user", "user_id", "id", "node", "vehicle", "vehicle_id")}
+_WHEN: Wanted = {"time": ("time", "timestamp", "datetime", "t", "date", "seconds")}
+_DATED: Wanted = {"time": ("time",), "date": ("date",)}
+_NAMED = [{**when, **_WHO, **where} for when in (_DATED, _WHEN) for where in (DEGREES, METRES)]
+_NAMELESS = [{**when, **where} for when in (_DATED, _WHEN) for where in (DEGREES, METRES)]
+_SUMO_CSV = {
+    kind: {"time": ("timestep_time",), "user": (f"{kind}_id",), "x": (f"{kind}_x",), "y": (f"{kind}_y",)}
+    for kind in SUMO_KINDS
+}
+_POINT_TO_COLUMNS = "say what it holds with traces.columns, as in [time, user, x, y, null]"
+
+
+def read_csv(path: Path, day_first: bool | None, columns: Columns | None) -> Reading:
+    """A table of time, user and position. With `columns`, one without users is a single user's."""
+    try:
+        table = read_table(path, _NAMED if columns is None else _NAMED + _NAMELESS, columns)
+    except MissingColumnsError:
+        if columns is None and (samples := _read_sumo_csv(path)):
+            return Reading(samples)
+        raise
+    except InputError as error:
+        if columns is not None and str(error).endswith("no rows under the header"):
+            return Reading([])  # Data sets with a file for each user have empty ones.
+        raise
+    table = _without_empty_steps(table)
+    if not table.lines:
+        return Reading([])
+    times = table.columns["time"].cells
+    if "date" in table.columns and ":" in times[0] and not re.search(r"\d[/-]\d", times[0]):
+        times[:] = map(" ".join, zip(table.columns["date"].cells, times, strict=True))
+    places, time_s = table_places(table), read_times_s(table, "time", day_first)
+    users = [""] * len(time_s)
+    if "user" in table.columns:
+        users = [unicodedata.normalize("NFKC", cell) for cell in table.columns["user"].cells]
+        if "" in users:
+            raise table.fault("user", users.index(""), "the cell is empty")
+    elif len(np.unique(np.column_stack([time_s, places.points]), axis=0)) > 1.5 * len(np.unique(time_s)):
+        raise InputError(
+            f"{path}: has several positions at the same times, so traces.columns must name its user column"
+        )
+    samples = [Sample(*row) for row in zip(users, time_s, *places.points.T, table.lines, strict=True)]
+    return Reading(samples, places.degrees or None, shared="user" in table.columns)
+
+
+def _without_empty_steps(table: Table) -> Table:
+    """SUMO writes a row with only the time for a step without vehicles."""
+    others = zip(*(column.cells for field, column in table.columns.items() if field not in _DATED), strict=True)
+    return table.without({row for row, cells in enumerate(others) if not any(cells)})
+
+
+def _read_sumo_csv(path: Path) -> list[Sample]:
+    samples = []
+    for kind, wanted in _SUMO_CSV.items():
+        with contextlib.suppress(MissingColumnsError):
+            table = _without_empty_steps(replace(read_table(path, [wanted]), delimiter=","))
+            cells = (table.columns[field].cells for field in ("user", "time"))
+            for user, time, x, y, line in zip(*cells, *table_places(table).points.T, table.lines, strict=True):
+                samples.append(Sample(f"{kind} {user}", sumo_time_s(time, path, line), x, y, line))
+    return samples
+
+
+def read_geolife(path: Path) -> Reading:
+    """Six lines of header, then: latitude, longitude, 0, altitude, days since 1899-12-30, date, time."""
+    samples = []
+    for number, line in lines(path):
+        fields = line.split(",")
+        if number <= 6 and len(fields) != 7:
+            continue
+        try:
+            if len(fields) != 7:
+                raise ValueError(line)
+            # The text is exact to the second; the count of days is rounded.
+            time_s = float(np.datetime64(f"{fields[5].strip()}T{fields[6].strip()}", "s").astype(np.int64))
+        except ValueError:
+            raise InputError(
+                f"{path}, line {number}: expected latitude,longitude,0,altitude,days,YYYY-MM-DD,HH:MM:SS"
+            ) from None
+        samples.append(
+            Sample("", time_s, number_at(fields[1], path, number), number_at(fields[0], path, number), number)
+        )
+    return Reading(samples, degrees=True)
+
+
+def read_plain(path: Path) -> Reading:
+    """Lines of `time x y` for one user. Further columns are let pass only behind something like a clock."""
+    samples, widest = [], (3, 0)
+    rest: list[str] = []
+    for number, line in lines(path):
+        line = unicodedata.normalize("NFKC", line)
+        fields = re.split(r"\s*[;\s]\s*", re.sub(r",\s+", " ", line))
+        fields = line.split(",") if len(fields) == 1 else [field.replace(",", ".") for field in fields]
+        try:
+            time_s, x, y = (number_at(field, path, number) for field in fields[:3])
+        except ValueError:
+            raise InputError(
+                f"{path}, line {number}: expected `time x y`, not '{line:.40}'; {_POINT_TO_COLUMNS}"
+            ) from None
+        samples.append(Sample("", time_s, x, y, number))
+        widest = max(widest, (len(list(filter(None, fields))), -number), key=lambda pair: pair[0])
+        rest += fields[1:] if len(samples) == 1 else []
+    if widest[0] == 3:
+        return Reading(samples)
+    where = f"{path}, line {-widest[1]}: has {widest[0]} columns where `time x y` has 3"
+    unix_elsewhere = samples[0].time_s < 1e8 and any(re.fullmatch(r"1\d{9}(\d{3}|\.\d*)?", field) for field in rest)
+    if unix_elsewhere or not _is_clock(np.array([sample.time_s for sample in samples])):
+        raise InputError(f"{where}, and the first is not one user's clock; {_POINT_TO_COLUMNS}")
+    return Reading(
+        samples, note=f"{where}; took the first three as time, x and y. If that is wrong, set traces.columns"
+    )
+
+
+def _is_clock(time_s: Floats) -> bool:
+    """It never goes back and seldom stands still, and its steps are longer than a latitude's."""
+    steps_s = np.diff(time_s)
+    return not len(steps_s) or bool(
+        (steps_s >= 0).all() and np.mean(steps_s == 0) <= 0.1 and np.median(steps_s) >= 0.009
+    )
