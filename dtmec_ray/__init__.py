@@ -10,19 +10,23 @@ import gymnasium
 
 if TYPE_CHECKING:
     from dtmec_ray.api import Result, evaluate, instance, load_results, report, run, solve, status
-    from dtmec_ray.errors import DtmecError, InputError
+    from dtmec_ray.errors import DtmecError, InputError, InputWarning
     from dtmec_ray.execution.ray_start import embedded_ray
     from dtmec_ray.problems.diten.custom import Decision, Policy
     from dtmec_ray.problems.diten.envs.batch import GymAgent
     from dtmec_ray.problems.diten.envs.single import DitenEnv, register_with_rllib
+    from dtmec_ray.problems.fleet.view import FleetPolicy, FleetView
 
 __version__ = metadata.version("dtmec-ray")
 __all__ = [
     "Decision",
     "DitenEnv",
     "DtmecError",
+    "FleetPolicy",
+    "FleetView",
     "GymAgent",
     "InputError",
+    "InputWarning",
     "Policy",
     "Result",
     "embedded_ray",
@@ -36,6 +40,9 @@ __all__ = [
     "status",
 ]
 _HOMES = {
+    "FleetPolicy": "problems.fleet.view",
+    "FleetView": "problems.fleet.view",
+    "InputWarning": "errors",
     "Decision": "problems.diten.custom",
     "Policy": "problems.diten.custom",
     "DitenEnv": "problems.diten.envs.single",

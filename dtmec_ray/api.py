@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ from dtmec_ray.inputs.live_classes import VARIABLE, save_classes, with_reference
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.layout import build_world
-from dtmec_ray.model.plan import COLUMNS
+from dtmec_ray.model.plan import ROUTE_COLUMNS
 from dtmec_ray.problems.diten.custom import Policy
 from dtmec_ray.problems.diten.envs.batch import GymAgent
+from dtmec_ray.problems.fleet.view import FleetPolicy
 from dtmec_ray.problems.instance_file import load_instance, save_instance
 from dtmec_ray.problems.interface import Case, Solution
 from dtmec_ray.problems.registry import problem_of
@@ -32,15 +33,16 @@ from dtmec_ray.studies.scoring import find_policy, held_out, solutions
 from dtmec_ray.studies.survey import warn_if_pointless
 
 Config = str | Path | Mapping[str, Any]
-AnyPolicy = str | Path | type[Policy] | Policy | GymAgent
+AnyPolicy = str | Path | type[Policy] | Policy | type[FleetPolicy] | FleetPolicy | GymAgent
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """One solved instance: the summary that `dtmec solve` prints, and the plan with a row per task."""
+    """One solved instance: the summary that `dtmec solve` prints, the plan by task, and the route by slot and UAV."""
 
     summary: dict[str, float]
     plan: pd.DataFrame
+    route: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | None = None, **changes: Any) -> Instance:
@@ -58,7 +60,9 @@ def solve(instance: Instance | str | Path, policy: AnyPolicy, allocation: str = 
     """Solve and audit one instance, or an instance file. `seed` drives a policy's random choices."""
     instance = instance if isinstance(instance, Instance) else load_instance(instance)
     solution = _solutions([problem_of(instance).case(instance, seed)], policy, allocation)[0]
-    return Result(solution.summary, pd.DataFrame(solution.plan.rows(), columns=COLUMNS))
+    plan = solution.plan
+    frames = pd.DataFrame(plan.rows(), columns=plan.columns), pd.DataFrame(plan.route_rows(), columns=ROUTE_COLUMNS)
+    return Result(solution.summary, *frames)
 
 
 def evaluate(

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import Phase, settings
 
 from dtmec_ray.execution.ray_start import ONE_THREAD, embedded_ray, prepare_embedded
+from tests.s3 import serving
 
 os.environ.update(ONE_THREAD)
 os.environ.pop("RAY_ADDRESS", None)
@@ -37,3 +38,12 @@ def mock_aws(monkeypatch):
         monkeypatch.setenv(f"AWS_{key}", value)
     yield
     server.stop()
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """Our own small S3 server, which this process and its children take for AWS."""
+    with serving() as server:
+        for key, value in server.environment.items():
+            monkeypatch.setenv(key, value)
+        yield server

@@ -16,6 +16,12 @@ seeds: [0, 1]
 training: {episodes: 60, checkpoints: 4, batch_size: 32, hidden: [16], learning_starts: 60, parallel_episodes: 5}
 evaluation: {test_episodes: 4, validation_episodes: 2}
 """
+SHORT_YAML = """\
+scenario: {users: 2, slots: 10}
+schemes: [paper_ddqn, local]
+training: {episodes: 12, checkpoints: 4, batch_size: 16, hidden: [8], learning_starts: 0, parallel_episodes: 1}
+evaluation: {test_episodes: 2, validation_episodes: 2}
+"""
 
 
 def records(out):

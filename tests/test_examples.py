@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -40,6 +41,54 @@ def test_own_network_and_ppo(tmp_path):
     assert list(gap.index) == ["paper_ddqn", "dueling", "ppo", "optimal"]
     assert b"advantage.weight" in next(tmp_path.glob("policies/dueling*ep6/weights.safetensors")).read_bytes()
     assert len(list(tmp_path.glob("policies/ppo*"))) == 2
+
+
+NOTEBOOK = """
+import sys, torch, dtmec_ray
+sys.path.append("lib")
+PICK = 0
+class First:
+    def choose(self, decision):
+        return int(decision.allowed.nonzero()[0][PICK])
+class Net(torch.nn.Linear):
+    pass
+"""
+RUN = """
+study = {
+    "scenario": {"users": 3, "slots": 10},
+    "schemes": [First, {"name": "again", "policy": "__main__:First"}, {"name": "kit", "policy": "kit.rule:First"},
+                {"name": "net", "network": Net}, "dueling_ddqn", "local"],
+    "training": {"episodes": 2, "checkpoints": 1, "batch_size": 8, "learning_starts": 0},
+    "evaluation": {"test_episodes": 1, "validation_episodes": 1},
+}
+rows = dtmec_ray.run(study, "out", cpus=1).query("selected").set_index("scheme")["objective_j"]
+assert len(rows) == 6 and rows["First"] == rows["again"] == rows["kit"] == rows["local"]
+"""
+
+
+def test_a_notebooks_classes_run_and_resume_until_they_change(tmp_path):
+    (tmp_path / "lib" / "kit").mkdir(parents=True)
+    (tmp_path / "lib" / "kit" / "rule.py").write_text("class First:\n    def choose(self, decision): return 0\n")
+    cells = [NOTEBOOK, RUN, NOTEBOOK, RUN, "print('resumed'); PICK = 1", RUN]
+    done = subprocess.run([sys.executable, "-c", "\n".join(cells)], cwd=tmp_path, capture_output=True, text=True)
+    assert "resumed" in done.stdout, done.stderr
+    assert "First: a data file, module or saved policy that it uses has changed" in done.stderr
+
+
+def test_a_fleet_study_with_an_own_policy_works_each_bound_out_once(tmp_path):
+    small = ("scenario.slots=6", "scenario.hover_points={grid: [8, 8]}", "scenario.area_m=[320, 320]")
+    gap = run_example("own_fleet_policy", tmp_path, *small)
+    assert len(gap) == 4 * 2
+    assert (gap["optimal"].to_numpy() < gap["chaser"].to_numpy()).all()
+    assert len(list(tmp_path.glob("state/bounds/*"))) == 2
+    assert "latency (s)" in (tmp_path / "report.html").read_text()
+    assert (tmp_path / "figures" / "latency_vs_uavs.png").exists()
+    # Refiners take the bounds from those files and nowhere else.
+    for path in tmp_path.glob("state/bounds/*"):
+        path.write_text(re.sub(r'"lower_bound_j": [\d.]+', '"lower_bound_j": 1.5', path.read_text()))
+    next(tmp_path.glob("state/evaluations/*")).unlink()
+    run_example("own_fleet_policy", tmp_path, *small)
+    assert (pd.read_csv(tmp_path / "results.csv")["lower_bound_j"] == 1.5).sum() == 5
 
 
 def test_own_map(tmp_path):

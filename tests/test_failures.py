@@ -7,6 +7,7 @@ import subprocess
 import boto3
 import pandas as pd
 import pytest
+from ray.tune import ExperimentAnalysis
 
 import dtmec_ray
 from dtmec_ray.errors import RunError
@@ -43,6 +44,7 @@ def test_a_diverging_trial_and_a_failing_refinement_fail_the_run_and_spare_the_r
         ("local", 1e-3),
         ("local", 1e12),
     }
+    assert list(pd.read_csv("out/summary.csv")["scheme"]) == ["paper_ddqn", "local"]
     # Mended code may take the place of code that gave no result, but not of code that did.
     (tmp_path / "broken.py").write_text("class Broken:\n    def choose(self, decision):\n        return 0\n")
     assert "1 trials to train (1 done)" in cli("run", "out/config.yaml", "--out", "out", "--dry-run").out
@@ -73,6 +75,11 @@ def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
     }
     results = dtmec_ray.run(SHORT | {"search": search}, tmp_path, cpus=1)
     assert results["training.learning_rate"].nunique() == 6
+    tuned = ExperimentAnalysis(tmp_path / "tune").dataframe()
+    assert sorted(tuned["config/training.learning_rate"]) == pytest.approx(
+        sorted(results["training.learning_rate"].unique())
+    )
+    assert set(tuned["config/scheme"]) == {"paper_ddqn"}
     assert {record["status"] for record in records(tmp_path)} == {"done", "stopped"}
     assert (
         "0 trials to train (6 done), 0 refinements"

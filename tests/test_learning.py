@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from ray.rllib.algorithms.dqn import DQNConfig
+from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
@@ -15,7 +16,7 @@ from dtmec_ray.model.layout import build_world
 from dtmec_ray.problems.diten.solve import DitenCase
 from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.reporting.statistics import interval
-from tests.helpers import solved
+from tests.helpers import ROOT, solved
 
 pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("learning")]
 SMALL = {"users": 2, "slots": 10, "devices": [[400, 400]], "hover_points": [[750, 450]]}
@@ -148,9 +149,85 @@ def test_the_twin_network_learns_to_beat_myopic():
     assert twin < 0.96 * myopic
 
 
-@pytest.mark.parametrize("network", ["mlp", "twin"])
-def test_a_restored_trial_goes_on_exactly(network):
-    keys = {"network": network, "target_every": 7, "replay_size": 150}
+PRIORITISED = {"replay_buffer_config": {"type": "PrioritizedEpisodeReplayBuffer", "alpha": 0.5, "beta": 0.5}}
+
+
+@pytest.mark.parametrize(
+    ("how", "settings"),
+    [
+        (
+            {},
+            [
+                {"dueling": True},
+                {"n_step": 3},
+                PRIORITISED,
+                {"tau": 0.5},
+                {"grad_clip": 0.01},
+                {"double_q": False},
+                {"lr": 0.01},
+                {"gamma": 0.1},
+                {"td_error_loss_fn": "huber"},
+                {"replay_buffer_config": {"capacity": 30}},
+            ],
+        ),
+        ({"sampler": "stock"}, [{"dueling": True}, PRIORITISED, {"training_intensity": 64}]),
+        ({"algorithm": "ppo"}, [{"clip_param": 0.001}, {"lambda_": 0.5}, {"entropy_coeff": 1}, {"num_epochs": 2}]),
+    ],
+    ids=["fast", "stock", "ppo"],
+)
+def test_rllib_keys_that_are_read_change_the_weights(how, settings):
+    def weights(rllib):
+        run = trainer(rllib=rllib, target_every=5, parallel_episodes=4, **how)
+        while run.episodes < 3:
+            run.advance()
+        scores = run.take_scores()
+        assert scores["train_objective_j"] > 100 * scores["train_misses"] >= 0
+        policy = run.policy({})
+        assert solved(run.world.draw("test", 0), saved_controller(policy), "joint").audit.objective_j > 0
+        return policy.weights
+
+    found = [weights(rllib) for rllib in ({}, {}, *settings)]
+    assert found[0] == found[1]
+    assert len(set(found)) == 1 + len(settings)
+
+
+def test_ppos_critic_learns():
+    def explained(**rllib):
+        run = trainer(
+            "ppo",
+            batch_size=200,
+            rllib={"num_epochs": 10} | rllib,
+            learning_rate=0.01,
+            scenario=SMALL | {"user_kappa": 1e-26},
+        )
+        results = [run.algorithm.train()["learners"][DEFAULT_MODULE_ID] for _ in range(6)]
+        return results[-1]["vf_loss_unclipped"] / results[0]["vf_loss_unclipped"]
+
+    assert explained() < explained(vf_clip_param=10) / 3
+
+
+def test_a_subclass_of_the_env_trains_under_rllib():
+    class Doubled(dtmec_ray.DitenEnv):
+        def step(self, action):
+            observation, _, *rest = super().step(action)
+            return observation, 2.0, *rest
+
+    config = PPOConfig().environment(Doubled, env_config={"scenario": {"users": 3, "slots": 10}})
+    config.env_runners(num_env_runners=0).training(train_batch_size_per_learner=60, minibatch_size=30, num_epochs=1)
+    assert config.build_algo().train()["env_runners"]["episode_return_mean"] == 60
+
+
+def test_a_checkpoint_of_the_first_release_goes_on():
+    run = trainer(hidden=[4], replay_size=50, parallel_episodes=3)
+    run.restore((ROOT / "tests" / "formats" / "checkpoint_v1.zip").read_bytes())
+    assert run.episodes == 3
+    run.advance()
+    assert (run.episodes, run.algorithm.env_runner.episodes_done) == (6, 6)
+
+
+@pytest.mark.parametrize("kind", [{}, {"network": "twin"}, {"rllib": PRIORITISED | {"n_step": 2, "dueling": True}}])
+def test_a_restored_trial_goes_on_exactly(kind):
+    keys = kind | {"target_every": 7, "replay_size": 150}
     first = trainer(**keys)
     first.advance()
     saved = first.checkpoint()

@@ -1,5 +1,6 @@
 import json
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from dtmec_ray.model.world import SPLITS
 from dtmec_ray.problems.diten.audit import audit
 from dtmec_ray.problems.instance_file import load_instance, save_instance
 from dtmec_ray.problems.scenario_file import load_scenario
-from tests.helpers import CASES, cli, solved
+from tests.helpers import CASES, ROOT, cli, solved
 
 EXPECTED = json.loads((CASES / "expected_objective_j.json").read_text())
 
@@ -147,3 +148,10 @@ def test_an_instance_survives_its_file(tmp_path):
     loaded = load_instance(tmp_path / "a.json")
     assert loaded.deviation_hz["device"][2, 3] == 1e8
     assert solved(loaded, "myopic", "fixed").summary == solved(instance, "myopic", "fixed").summary
+
+
+def test_an_instance_has_the_bytes_that_the_first_release_wrote(tmp_path):
+    stored = ROOT / "tests" / "formats" / "instance_v1.json"
+    dtmec_ray.instance(users=2, slots=2, out=tmp_path / "i.json")
+    ours, theirs = (re.sub(r"(\.\d{6})\d+", r"\1", path.read_text()) for path in (tmp_path / "i.json", stored))
+    assert ours == theirs  # To the last digits, which depend on the machine's sine.

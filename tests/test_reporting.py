@@ -10,8 +10,18 @@ from PIL import Image
 from scipy import stats
 
 import dtmec_ray
+from dtmec_ray.reporting.charts import best_settings
 from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, UNCLEAR, judge, verdict
-from dtmec_ray.reporting.statistics import Interval, interval, paired_difference, saving, summarise
+from dtmec_ray.reporting.statistics import (
+    Interval,
+    idle_keys,
+    interval,
+    once,
+    paired_difference,
+    saving,
+    seeds_to_settle,
+    summarise,
+)
 from tests.browser import open_page
 from tests.helpers import CASES, ROOT, cli
 
@@ -79,9 +89,47 @@ def test_claims_follow_the_results():
         [at(100, "paper_ddqn", 90), at(100, "paper_dqn", 100), at(100, "greedy", 120), at(50, "paper_ddqn", 95)],
         ignore_index=True,
     )
-    judged = judge({"energy_vs_task_size": results})
+    judged = judge({"energy_vs_task_size": results}, {})
     assert judged["ours"].to_numpy() == pytest.approx([0.1, 0.25, -5 / 90])
     assert list(judged["verdict"]) == [HOLDS, FAILS, FAILS]
+
+
+def test_convergence_is_measured_against_each_trials_own_end():
+    def curve(rate, objective_j, seed):
+        keys = {"scheme": "paper_ddqn", "training.learning_rate": rate, "seed": seed, "validation_misses": 0}
+        return pd.DataFrame(keys | {"train_episodes": range(0, 101, 10), "validation_objective_j": objective_j})
+
+    fast, slow = [900, 230, 219, *[200] * 6, 190, 210], [900, 800, 700, 600, 500, 400, 300, 109, 100, 100, 100]
+    curves = pd.concat([curve(rate, j, seed) for rate, j in ((0.01, fast), (0.0001, slow)) for seed in (0, 1)])
+    judged = judge({}, {"convergence": curves})
+    assert judged["ours"].to_numpy() == pytest.approx([(70 - 20) / 70, (200 - 100) / 200])
+    assert list(judged["verdict"]) == [HOLDS, HOLDS]
+
+
+def test_the_seeds_that_would_settle_a_claim_do_and_one_fewer_does_not():
+    values = np.array([0.3, -0.1, 0.25, -0.05])
+    seeds = int(seeds_to_settle(interval(values), 4, 0.04))
+    lows = [stats.t.interval(0.95, n - 1, 0.1, values.std(ddof=1) / n**0.5)[0] for n in (seeds - 1, seeds)]
+    assert lows[0] <= 0.04 < lows[1]
+    assert seeds_to_settle(interval(values), 4, 0.1) == np.inf
+
+
+def test_a_scheme_that_a_key_does_not_affect_stands_once():
+    def at(bits, scheme, j):
+        return rows(scheme, j, **{"scenario.poll_bits": bits})
+
+    results = pd.concat([at(1, "polls", [5, 6]), at(2, "polls", [5, 7]), at(1, "twin", [3, 4]), at(2, "twin", [3, 4])])
+    shown = once(summarise(results, ["scheme", "scenario.poll_bits"]), idle_keys(results), ["scheme"])
+    assert shown["scenario.poll_bits"].fillna(0).tolist() == [1, 2, 0]
+
+
+def test_breakdowns_use_the_setting_that_was_best_on_validation():
+    key = "training.learning_rate"
+    tested = pd.concat([rows(s, [[j]], **{key: r}) for s in ("a", "b", "rule") for r, j in ((1, 1), (2, 9))])
+    validated = pd.concat(
+        [rows(s, [[j]], **{key: r}) for s, r, j in (("a", 1, 5), ("a", 2, 4), ("b", 1, 3), ("b", 2, 4))]
+    )
+    assert best_settings(tested, validated, [key]).to_numpy().tolist() == [["a", 2], ["b", 1], ["rule", 1]]
 
 
 @pytest.mark.parametrize("name", ["paper", "convergence"])
@@ -94,7 +142,7 @@ def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(tmp_path, n
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / path.relative_to(committed)), pd.read_csv(path))
     pdf = (tmp_path / "figures" / "convergence.pdf").read_bytes()
-    assert (b"/FontFile2" in pdf, b"/Type3" in pdf, b"/MediaBox [ 0 0 252 " in pdf) == (True, False, True)
+    assert (b"/FontFile2" in pdf, b"/Type3" in pdf, b"/MediaBox [ 0 0 515.52 " in pdf) == (True, False, True)
 
 
 @pytest.fixture
@@ -126,8 +174,9 @@ def test_a_damaged_gzipped_table_is_named(packed_run, damage):
 def test_the_report_shows_its_figures_and_tables_in_a_browser():
     with open_page((ROOT / "results" / "paper" / "report.html").as_uri()) as page:
         for name in (*PAPER_FIGURES, "sensitivity", "energy_by_part", "energy_by_mode", "refinement"):
-            assert page.eval_on_selector(f"#figure-{name} img", "image => image.naturalWidth") == 875
-        assert page.locator("#claims tbody tr").count() == len(CLAIMS)
+            # An IEEE column or page at 250 dots an inch.
+            assert page.eval_on_selector(f"#figure-{name} img", "image => image.naturalWidth") in (875, 1790)
+        assert page.locator("#claims tbody tr").count() == sum(claim.part != "claims" for claim in CLAIMS)
         assert page.locator("#sensitivity tbody tr").count() == 27
         assert page.locator("[src]:not([src^='data:']), link").count() == 0
 

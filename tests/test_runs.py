@@ -11,13 +11,15 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
+from ray.tune import ExperimentAnalysis
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import dtmec_ray
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tensorboard import mirror_events
 from tests.browser import open_page
 from tests.helpers import cli, command, wait_for
-from tests.studies import TINY, actor, all_gone, start, wait_until_mid_trial
+from tests.studies import TINY, actor, all_gone, records, start, wait_until_mid_trial
 
 pytestmark = pytest.mark.xdist_group("runs")
 
@@ -41,6 +43,9 @@ def clean(tmp_path_factory):
             "http://control.invalid/"
         ).close()
         env = {k: v for k, v in os.environ.items() if not k.startswith("RAY_") and k.lower() != "no_proxy"}
+        # As a batch system would set it: too long for the path of a socket.
+        (deep := folder / ("scratch_" * 8)).mkdir()
+        env["TMPDIR"] = str(deep)
         run = start(study, out, "--cpus=2", env=env | {"http_proxy": proxy, "https_proxy": proxy, "HOME": str(folder)})
         wait_until_mid_trial(run, out)
         processes = run.children(recursive=True)
@@ -57,10 +62,41 @@ def resume(clean, out, *flags):
     return (out / "results.csv").read_bytes()
 
 
+def assert_whole_curves(clean, out):
+    """No point is lost or doubled: in our table, in Tune's files and in TensorBoard's."""
+    assert (out / "curves.csv").read_bytes() == (clean.out / "curves.csv").read_bytes()
+    analysis = ExperimentAnalysis(out / "tune")
+    assert sorted(config["seed"] for config in analysis.get_all_configs().values()) == [0, 1]
+    for trial in analysis.trials:
+        expected = pd.read_csv(out / "curves.csv").query(f"seed == {trial.config['seed']}")["validation_objective_j"]
+        events = EventAccumulator(trial.path, purge_orphaned_data=False).Reload()
+        for found in (
+            analysis.trial_dataframes[trial.trial_id]["validation_objective_j"],
+            pd.read_csv(f"{trial.path}/progress.csv")["validation_objective_j"],
+            [event.value for event in events.Scalars("ray/tune/validation_objective_j")],
+        ):
+            assert list(found) == pytest.approx(list(expected), rel=1e-6)
+
+
+def test_a_curve_has_a_point_for_each_wave_and_meets_the_checkpoints(clean):
+    curves, validation = (pd.read_csv(clean.out / f"{name}.csv") for name in ("curves", "validation"))
+    assert list(curves.columns[:4]) == ["scheme", "seed", "train_episodes", "train_objective_j"]
+    assert list(curves["train_episodes"]) == list(range(0, 61, 5)) * 2
+    assert (curves["train_objective_j"].notna() == (curves["train_episodes"] > 0)).all()
+    both = curves.merge(validation, on=["seed", "train_episodes"])
+    assert len(both) == 10
+    assert list(both["validation_objective_j"]) == list(both["objective_j"])
+    assert_whole_curves(clean, clean.out)
+
+
 def test_embedded_ray_contacts_nothing_beyond_loopback(clean):
     assert [line.split()[1] for line in clean.requests] == ["http://control.invalid/"]
     assert clean.peers
     assert clean.peers <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+
+def test_rays_files_are_in_a_temporary_folder_of_any_length(clean):
+    assert list(clean.deep.glob("ray/session_2*/logs/raylet.out"))
 
 
 def test_no_ray_process_outlives_the_run(clean):
@@ -102,8 +138,6 @@ def test_a_saved_policy_gives_its_row_again(clean, tmp_path):
 
 
 def test_tensorboard_gets_every_metric_under_a_readable_name(clean, tmp_path):
-    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-
     mirror_events(Store(clean.out), tmp_path)
     (folder,) = tmp_path.glob("paper_ddqn_seed1_*")
     tags = {tag.rpartition("/")[2] for tag in EventAccumulator(str(folder)).Reload().Tags()["scalars"]}
@@ -169,32 +203,31 @@ def test_ctrl_c(clean, tmp_path):
     assert "not complete" in (tmp_path / "report.html").read_text()
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("policies/*_ep15/*")}
     assert resume(clean, tmp_path) == clean.csv
+    assert_whole_curves(clean, tmp_path)
     assert kept
     assert all(path.stat().st_mtime_ns == time_ns for path, time_ns in kept.items())
 
 
-@pytest.mark.parametrize("truncated", [False, True], ids=["kill -9", "truncated checkpoint"])
-def test_a_killed_driver(clean, tmp_path, truncated):
+def test_a_killed_driver_with_a_cut_checkpoint_and_then_a_killed_trial_and_refiner(clean, tmp_path):
     run = start(clean.study, tmp_path, "--cpus=1")
+    # The first trial has just finished, and Tune's logs of it may not be in the folder yet.
+    wait_for(lambda: any(record["status"] == "done" for record in records(tmp_path)), pause_s=0.02)
     wait_until_mid_trial(run, tmp_path)
     processes = run.children(recursive=True)
     run.kill()
     run.wait()
     assert all_gone(processes)
     assert "interrupted" in cli("status", tmp_path).out
-    if truncated:
-        last = max(tmp_path.glob("state/trials/*/*.zip"), key=lambda path: path.stat().st_mtime_ns)
-        last.write_bytes(last.read_bytes()[:5000])
-    assert resume(clean, tmp_path) == clean.csv
-    assert ("is unusable" in (tmp_path / "logs" / "ray.log").read_text()) == truncated
+    last = max(tmp_path.glob("state/trials/*/*.zip"), key=lambda path: path.stat().st_mtime_ns)
+    last.write_bytes(last.read_bytes()[:5000])
+    cut_ns = last.stat().st_mtime_ns
 
-
-def test_a_killed_trial_and_a_killed_refiner(clean, tmp_path):
     run = start(clean.study, tmp_path, "--cpus=1")
-    wait_for(lambda: actor(run, "Refiner.refine"), pause_s=0.01).kill()
-    wait_until_mid_trial(run, tmp_path)
+    wait_for(lambda: not last.exists() or last.stat().st_mtime_ns > cut_ns, pause_s=0.01)
     wait_for(lambda: actor(run, "ray::Trial")).kill()
+    wait_for(lambda: actor(run, "Refiner.refine"), pause_s=0.005).kill()
     stderr = run.communicate(timeout=600)[1]
     assert run.returncode == 0, stderr
     assert (tmp_path / "results.csv").read_bytes() == clean.csv
-    assert "died" in (tmp_path / "logs" / "ray.log").read_text()
+    assert_whole_curves(clean, tmp_path)
+    assert all(word in (tmp_path / "logs" / "ray.log").read_text() for word in ("is unusable", "died"))

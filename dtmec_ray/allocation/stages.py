@@ -40,24 +40,28 @@ class Stages:
     late: Bools
     window_s: Floats  # The deadline less polling; for a late task, its time at full speed.
     hover_w: float
+    latency_w: float
 
     @classmethod
-    def of(cls, instance: Instance, mode: Mode, task: Ints, target: Ints) -> "Stages":
-        """Tasks `task` sent to the devices or hover points `target`."""
+    def of(cls, instance: Instance, mode: Mode, task: Ints, target: Ints, like: "Stages | None" = None) -> "Stages":
+        """Tasks `task` sent to the devices or hover points `target`. `like` has their uplink already."""
         c = instance.constants
         bits = instance.task_bits.ravel()[task]
         cycles = bits * instance.task_cycles_per_bit.ravel()[task]
         deviation_hz = instance.deviation_hz[_CPU[mode]][np.divmod(task, instance.users)]
         uplink = relay = np.ones(())
         send_s = np.zeros_like(bits)
-        if mode != Mode.LOCAL:
-            on_ground = mode == Mode.DEVICE
-            helper_xy = (instance.device_xy if on_ground else instance.hover_xy)[target]
-            height_m = 0.0 if on_ground else c.uav_altitude_m
-            uplink = physics.snr_per_watt(instance.user_xy.reshape(-1, 2)[task], helper_xy, height_m, c)
+        if like:
+            uplink, send_s = like.uplink_snr_per_w, like.fastest.send_s
+        elif mode != Mode.LOCAL:
+            user_xy = instance.user_xy.reshape(-1, 2)[task]
+            if mode == Mode.DEVICE:
+                uplink = physics.ground_snr_per_w(user_xy, instance.device_xy[target], c)
+            else:
+                uplink = physics.air_snr_per_w(user_xy, instance.hover_xy[target], c)
             send_s = physics.send_time_s(bits, c.user_max_power_w, uplink, c.bandwidth_hz)
         if mode == Mode.RELAY:
-            relay = physics.snr_per_watt(helper_xy, instance.base_station_xy, c.uav_altitude_m, c)
+            relay = physics.air_snr_per_w(instance.base_station_xy, instance.hover_xy[target], c)
             work_s = physics.send_time_s(bits, c.uav_max_power_w, relay, c.bandwidth_hz)
         else:
             work_s = cycles / (getattr(c, f"{_CPU[mode]}_max_cpu_hz") - deviation_hz)
@@ -77,6 +81,7 @@ class Stages:
             least_s > deadline_s * (1 + 1e-12),
             np.maximum(deadline_s, least_s),
             instance.hover_w if mode in (Mode.UAV, Mode.RELAY) else 0.0,
+            instance.latency_w,
         )
 
     @property
@@ -86,6 +91,11 @@ class Stages:
     @property
     def max_cpu_hz(self) -> float:
         return float(getattr(self.constants, f"{_CPU[self.mode]}_max_cpu_hz"))
+
+    @property
+    def time_w(self) -> float:
+        """What another second of the task costs."""
+        return self.hover_w + self.latency_w
 
     def energy_j(self, timing: Timing) -> tuple[Floats, Floats]:
         """What the user pays, and what the device or the UAV pays, flight aside."""
@@ -102,7 +112,12 @@ class Stages:
     def cost_j(self, timing: Timing) -> Floats:
         """The task's share of the objective, flight aside."""
         user_j, helper_j = self.energy_j(timing)
-        return user_j + helper_j + self.constants.miss_penalty_j * self.late
+        return (
+            user_j
+            + helper_j
+            + self.latency_w * (timing.send_s + timing.work_s)
+            + self.constants.miss_penalty_j * self.late
+        )
 
     def fit(self, send_s: Floats, work_s: Floats) -> Timing:
         """The nearest timing within the caps and the deadline; sending keeps its time first."""

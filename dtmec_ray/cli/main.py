@@ -127,6 +127,7 @@ def solve(
     ],
     allocation: Annotated[str, typer.Option(metavar="NAME", help="fixed, power, alternating or joint.")] = "joint",
     plan: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the plan, a row per task.")] = None,
+    route: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write each UAV's point in each slot.")] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the map as .png, .pdf or .svg; .gif animates it.")
     ] = None,
@@ -137,7 +138,7 @@ def solve(
     from dtmec_ray.problems.registry import problem_of
     from dtmec_ray.studies.scoring import find_policy, solutions
 
-    _refuse_overwrite(file, plan, plot)
+    _refuse_overwrite(file, plan, route, plot)
     _check_plot(plot, animated=True)
     loaded = load_instance(file)
     problem = problem_of(loaded)
@@ -145,6 +146,8 @@ def solve(
         solution = next(solutions([problem.case(loaded, seed)], find_policy(problem, policy, [Path()]), allocation))
     if plan:
         solution.plan.save(plan)
+    if route:
+        solution.plan.save_route(route)
     if plot:
         from dtmec_ray.drawing.map import save_map
 

@@ -36,7 +36,8 @@ def project(places: dict[str, Places], outside: Collection[str] = ()) -> dict[st
             row = int(far.argmax())
             raise InputError(
                 f"{p.place(row)}: lies {distance_m[row] / 1000:.0f} km from the middle of {first.source}, beyond the "
-                f"limit of {MAX_RADIUS_M / 1000:.0f} km, as {far.sum()} of {len(far)} points do{_advice(p, row, middle)}"
+                f"limit of {MAX_RADIUS_M / 1000:.0f} km, as {far.sum()} of {len(far)} points do"
+                + _advice(p, row, middle)
             )
     if not degrees:
         return xy

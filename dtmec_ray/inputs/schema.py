@@ -3,7 +3,7 @@
 import difflib
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model, model_validator
 from pydantic_core import PydanticCustomError
@@ -36,7 +36,7 @@ Speed = Annotated[float, quantity("m/s")]
 
 
 # The scenario keys that name a file: by its path, or as {path, columns}.
-FILE_KEYS = ("devices", "hover_points", "user_positions", "tasks", "traces")
+FILE_KEYS = ("devices", "hover_points", "user_positions", "tasks", "traces", "air_channel")
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -54,6 +54,8 @@ class Section(BaseModel):
     """An immutable group of config keys in which every number is finite."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # Why a key that users know from elsewhere does not exist here.
+    foreign_keys: ClassVar[dict[str, str]] = {}
 
     @classmethod
     def nearby_keys(cls) -> list[str]:
@@ -70,8 +72,8 @@ class Section(BaseModel):
     def _refuse_unknown_keys(cls, data: Any) -> Any:
         for key in data if isinstance(data, Mapping) else ():
             if key not in cls.model_fields:
-                context = {"key": str(key), "hint": suggestion(str(key), cls.nearby_keys())}
-                raise PydanticCustomError("unknown_key", "unknown key; {hint}", context)
+                cause = cls.foreign_keys.get(key) or f"unknown key; {suggestion(str(key), cls.nearby_keys())}"
+                raise PydanticCustomError("unknown_key", "{cause}", {"key": str(key), "cause": cause})
         return data
 
 

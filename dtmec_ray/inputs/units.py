@@ -43,6 +43,7 @@ _UNITS: dict[str, dict[str, Decimal]] = {
     "bit": _BITS,
     "Mbit": {name: factor / 1_000_000 for name, factor in _BITS.items()},
     "gain": {},
+    "dB": {"dB": Decimal(1)},
     "": {"cycles/bit": Decimal(1)},
 }
 _DECIBELS = {"W": {"dbm": -30.0, "dbw": 0.0}, "gain": {"db": 0.0}}

@@ -9,6 +9,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats
 from dtmec_ray.errors import AuditError
+from dtmec_ray.model.channels import FREE_SPACE, TERRAINS
 from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.model.plan import Plan
 
@@ -104,7 +105,7 @@ class TaskAudit:
             ("uav_radio", relay, plan.relay_power_w, c.uav_max_power_w, station_xyz),
         ):
             self._within(sends, power_w > 0, power_w, cap_w, "power")
-            time_s = bits[sends] / self.rate_bps(power_w[sends], helper_xyz[sends] - other_xyz[sends])
+            time_s = bits[sends] / self.rate_bps(power_w[sends], helper_xyz[sends] - other_xyz[sends], airborne[sends])
             latency_s[sends] += time_s
             part_j[part][sends] = power_w[sends] * time_s
         cycles = bits * instance.task_cycles_per_bit.ravel()
@@ -119,9 +120,24 @@ class TaskAudit:
         self.require(~applies | (positive & (value <= cap * (1 + TOLERANCE))), f"has a {name} outside its limits")
         self.at_caps &= ~applies | (value >= cap * (1 - TOLERANCE))
 
-    def rate_bps(self, power_w: Floats | float, offset_xyz: Floats) -> Floats:
+    def rate_bps(self, power_w: Floats | float, offset_xyz: Floats, by_air: Bools | bool) -> Floats:
+        """The rate of links whose ends are `offset_xyz` apart."""
         c = self.instance.constants
-        gain = c.ref_gain / np.maximum(np.linalg.norm(offset_xyz, axis=-1), 1) ** 2
+        distance_m, across_m = (
+            np.maximum(np.linalg.norm(offset_xyz, axis=-1), 1),
+            np.linalg.norm(offset_xyz[..., :2], axis=-1),
+        )
+        if c.air_channel == FREE_SPACE:
+            air_gain = c.ref_gain / distance_m**2
+        elif isinstance(c.air_channel, str):
+            terrain, elevation_deg = TERRAINS[c.air_channel], np.angle(across_m + 1j * c.uav_altitude_m, deg=True)
+            blocked = 1 - 1 / (1 + terrain.a * np.exp(terrain.b * (terrain.a - elevation_deg)))
+            excess_db = blocked * terrain.blocked_db + (1 - blocked) * terrain.sight_db
+            air_gain = (299_792_458 / c.carrier_hz / (4 * np.pi * distance_m)) ** 2 / 10 ** (excess_db / 10)
+        else:
+            table = np.array(c.air_channel)
+            air_gain = 10 ** (-np.interp(across_m, table[:, 0], table[:, 1]) / 10)
+        gain = np.where(by_air, air_gain, c.ref_gain / distance_m**c.ground_exponent)
         rate_bps: Floats = c.bandwidth_hz * np.log1p(power_w * gain / c.noise_w) / np.log(2)
         return rate_bps
 

@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar
 from pydantic import Field
 
 from dtmec_ray.inputs.schema import Hertz, Joules, Metres, Number, Seconds, Section, Speed, Watts, quantity
+from dtmec_ray.model.channels import FREE_SPACE, AirChannel
 
 
 class Hardware(Section):
@@ -12,6 +13,11 @@ class Hardware(Section):
 
     bandwidth_hz: Hertz = Field(100e6, gt=0, description="Channel bandwidth B.")
     ref_gain: Annotated[float, quantity("gain")] = Field(1e-3, gt=0, description="Channel gain at 1 m.")
+    ground_exponent: Number = Field(
+        2.0, gt=0, le=10, description="User to device: the gain falls as distance to this power."
+    )
+    air_channel: AirChannel = Field(FREE_SPACE, description="To and from a UAV: a name, or [distance, loss] rows.")
+    carrier_hz: Hertz = Field(2e9, gt=0, description="Carrier frequency, for the named terrains of air_channel.")
     noise_w: Watts = Field(1e-9, gt=0, description="Noise power.")
     miss_penalty_j: Joules = Field(100.0, ge=0, description="Added to the objective for each late or dropped task.")
     user_max_power_w: Watts = Field(1.0, gt=0, description="Cap on a user's transmit power.")

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from dtmec_ray.inputs.projection import MAX_RADIUS_M
 from dtmec_ray.inputs.schema import Count, Hertz, Metres, Number, Seconds, Section
+from dtmec_ray.model.channels import Table, is_file, known_name
 
 Xy = tuple[Metres, Metres]
 
@@ -93,6 +94,12 @@ as_range = BeforeValidator(lambda value: value if isinstance(value, list | tuple
 File = Annotated[
     Annotated[str, Tag("<file>")] | Annotated[DataFile, Tag("<table>")],
     Discriminator(lambda value: "<file>" if isinstance(value, str) else "<table>"),
+]
+Channel = Annotated[
+    Annotated[str, AfterValidator(lambda name: name if is_file(name) else known_name(name)), Tag("<file>")]
+    | Annotated[DataFile, Tag("<table>")]
+    | Table,
+    Discriminator(lambda value: _shape(value).replace("<keys>", "<table>")),
 ]
 Centre = Annotated[
     Annotated[Literal["busiest"], Tag("<file>")] | Annotated[LatLon, Tag("<keys>")] | Annotated[Xy, Tag("<plain>")],

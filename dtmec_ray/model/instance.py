@@ -110,6 +110,11 @@ class Instance:
         """The power that a task pays for as long as a UAV serves it."""
         return 0.0
 
+    @property
+    def latency_w(self) -> float:
+        """What each second of a task's latency adds to the objective, without being energy."""
+        return 0.0
+
 
 def _require(values: Floats, holds: np.ndarray, name: str, cause: str) -> None:
     if not holds.all():

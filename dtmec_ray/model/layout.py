@@ -11,6 +11,7 @@ from dtmec_ray.inputs.projection import project, project_region, within
 from dtmec_ray.inputs.tasks import read_tasks
 from dtmec_ray.inputs.traces.files import read_tracks
 from dtmec_ray.inputs.traces.tracks import Stretches
+from dtmec_ray.model.channels import FREE_SPACE, TERRAINS, read_loss_table
 from dtmec_ray.model.forms import LatLon, Pattern, data_file
 from dtmec_ray.model.scenario import PAPER_AREA_M, PAPER_DEVICES, Scenario
 from dtmec_ray.model.world import Recording, World, deal
@@ -61,6 +62,7 @@ def build_world(scenario: Scenario) -> World:
     if tasks := data_file(scenario.tasks):
         task_rows = deal(read_tasks(Path(tasks.path), *scenario.longest_deadline, tasks.columns), 1)
     station = np.array(station_xy)
+    scenario = _with_channel(scenario, np.vstack([area_xy, station]), hover_xy)
     return World(scenario, area_xy, station, device_xy, hover_xy, start_xy, paths_xy, task_rows, recording, counts)
 
 
@@ -77,6 +79,22 @@ def _projected(scenario: Scenario, places: dict[str, Places]) -> tuple[dict[str,
     users_first = dict(sorted(places.items(), key=lambda item: item[0] not in ("traces", "user_positions")))
     centre = region.centre if region.centre == "busiest" else _place("region.centre", region.centre)
     return project_region(users_first, centre, np.array(region.size_m))
+
+
+def _with_channel(scenario: Scenario, ground_xy: Floats, hover_xy: Floats) -> Scenario:
+    """The scenario with its air channel's file read in."""
+    channel = scenario.air_channel
+    if not isinstance(channel, tuple) and channel not in (FREE_SPACE, *TERRAINS) and (file := data_file(channel)):
+        channel = read_loss_table(Path(file.path), file.columns)
+    if isinstance(channel, tuple):
+        reach_m = np.abs(ground_xy[:, None] - hover_xy)
+        farthest_m = max(np.hypot(*reach_m[:2].max(axis=0).T).max(), np.hypot(*reach_m[2].T).max())
+        if farthest_m > channel[-1][0]:
+            end_m = channel[-1][0]
+            warn(f"air_channel: ends at {end_m:g} m and links reach {farthest_m:.0f} m; its last loss holds beyond")
+    if channel not in tuple(TERRAINS) and scenario.carrier_hz != Scenario.model_fields["carrier_hz"].default:
+        warn(f"carrier_hz: has an effect only where air_channel is one of {', '.join(TERRAINS)}")
+    return scenario.model_copy(update={"air_channel": channel})
 
 
 def _place(key: str, place: LatLon | tuple[float, float]) -> Places:

@@ -3,15 +3,45 @@
 import numpy as np
 
 from dtmec_ray.arrays import Floats
+from dtmec_ray.model.channels import FREE_SPACE, TERRAINS
 from dtmec_ray.model.constants import Hardware
 
-_LN2 = float(np.log(2))
+_LN2, _LN10 = float(np.log(2)), float(np.log(10))
+_LIGHT_MPS = 299_792_458.0
 
 
-def snr_per_watt(from_xy: Floats, to_xy: Floats, height_m: float, hardware: Hardware) -> Floats:
-    """h / noise, with h = ref_gain / d^2 and the distance d at least 1 m. Positions are [..., 2]."""
-    squared_m2 = (from_xy[..., 0] - to_xy[..., 0]) ** 2 + (from_xy[..., 1] - to_xy[..., 1]) ** 2 + height_m**2
-    return hardware.ref_gain / hardware.noise_w / np.maximum(squared_m2, 1.0)
+def ground_snr_per_w(from_xy: Floats, to_xy: Floats, hardware: Hardware) -> Floats:
+    """h / noise, with h = ref_gain / d^exponent and the distance d at least 1 m. Positions are [..., 2]."""
+    fading: Floats = np.maximum(_squared_m2(from_xy, to_xy), 1.0) ** (hardware.ground_exponent / 2)
+    return hardware.ref_gain / hardware.noise_w / fading
+
+
+def air_snr_per_w(ground_xy: Floats, uav_xy: Floats, hardware: Hardware) -> Floats:
+    """h / noise between the ground and a UAV at its altitude. In free space h = ref_gain / d^2."""
+    across_m2 = _squared_m2(ground_xy, uav_xy)
+    if hardware.air_channel == FREE_SPACE:
+        return hardware.ref_gain / hardware.noise_w / np.maximum(across_m2 + hardware.uav_altitude_m**2, 1.0)
+    return np.exp(air_loss_db(np.sqrt(across_m2), hardware) * (-_LN10 / 10)) / hardware.noise_w
+
+
+def air_loss_db(across_m: Floats, hardware: Hardware) -> Floats:
+    """The loss at a horizontal distance: from a table, or 20 log10(4 pi f d / c) + p sight + (1 - p) blocked.
+
+    p = 1 / (1 + a exp(-b (elevation - a))) is the chance of a line of sight, with the elevation in degrees.
+    """
+    if not isinstance(hardware.air_channel, str):
+        distances_m, losses_db = zip(*hardware.air_channel, strict=True)
+        return np.asarray(np.interp(across_m, distances_m, losses_db))
+    a, b, sight_db, blocked_db = TERRAINS[hardware.air_channel]
+    height_m = hardware.uav_altitude_m
+    sight = 1 / (1 + a * np.exp(-b * (np.degrees(np.arctan2(height_m, across_m)) - a)))
+    waves = np.maximum(across_m * across_m + height_m**2, 1.0) * (4 * np.pi * hardware.carrier_hz / _LIGHT_MPS) ** 2
+    loss_db: Floats = 10 / _LN10 * np.log(waves) + blocked_db + sight * (sight_db - blocked_db)
+    return loss_db
+
+
+def _squared_m2(from_xy: Floats, to_xy: Floats) -> Floats:
+    return (from_xy[..., 0] - to_xy[..., 0]) ** 2 + (from_xy[..., 1] - to_xy[..., 1]) ** 2
 
 
 def send_time_s(bits: Floats | float, power_w: float, snr_per_w: Floats, bandwidth_hz: float) -> Floats:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,7 @@ COLUMNS = (
     "slot", "user", "mode", "device", "hover_point",
     "tx_power_w", "relay_power_w", "cpu_hz", "latency_s", "energy_j", "missed",
 )  # fmt: skip
+ROUTE_COLUMNS = ("slot", "uav", "hover_point")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +34,39 @@ class Plan:
     energy_j: Floats  # With the flight and the polling that the task pays.
     missed: Bools
     route: Ints  # [N, U] The hover point from which each UAV serves each slot.
+    uav: Ints | None = None  # Which UAV serves each task, where there are several.
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return COLUMNS if self.uav is None else (*COLUMNS, "uav")
 
     def rows(self) -> list[tuple[int | float | str | bool | None, ...]]:
-        """The cells under `COLUMNS`; None where one does not apply."""
-        indices = [[i if i >= 0 else None for i in column.tolist()] for column in (self.device, self.hover_point)]
+        """The cells under `columns`; None where one does not apply."""
+        device, point, *uav = (
+            [i if i >= 0 else None for i in column.tolist()]
+            for column in (self.device, self.hover_point, self.uav)
+            if column is not None
+        )
         amounts = [
             [None if np.isnan(x) else x for x in column.tolist()]
             for column in (self.tx_power_w, self.relay_power_w, self.cpu_hz, self.latency_s, self.energy_j)
         ]
-        cells = zip(*indices, *amounts, self.missed.tolist(), strict=True)
+        cells = zip(device, point, *amounts, self.missed.tolist(), *uav, strict=True)
         return [(*divmod(t, self.users), Mode(self.mode[t]).name.lower(), *row) for t, row in enumerate(cells)]
+
+    def route_rows(self) -> list[tuple[int, int, int]]:
+        """The cells under `ROUTE_COLUMNS`."""
+        return [(slot, uav, int(point)) for (slot, uav), point in np.ndenumerate(self.route)]
 
     def save(self, path: str | Path) -> None:
         """Write the plan as CSV, at full precision."""
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([COLUMNS, *self.rows()])
-        write_atomically(Path(path), text.getvalue())
+        _save_csv(path, [self.columns, *self.rows()])
+
+    def save_route(self, path: str | Path) -> None:
+        _save_csv(path, [ROUTE_COLUMNS, *self.route_rows()])
+
+
+def _save_csv(path: str | Path, rows: Sequence[Sequence[object]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    write_atomically(Path(path), text.getvalue())

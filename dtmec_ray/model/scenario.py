@@ -11,8 +11,21 @@ from dtmec_ray.inputs.schema import (
     Speed,
     quantity,
 )
+from dtmec_ray.model.channels import FREE_SPACE
 from dtmec_ray.model.constants import Constants, Hardware
-from dtmec_ray.model.forms import Deviation, Deviations, File, Pattern, Place, Points, Region, Traces, Xy, as_range
+from dtmec_ray.model.forms import (
+    Channel,
+    Deviation,
+    Deviations,
+    File,
+    Pattern,
+    Place,
+    Points,
+    Region,
+    Traces,
+    Xy,
+    as_range,
+)
 from dtmec_ray.model.instance import CPUS, Instance
 
 PAPER_AREA_M = (1500.0, 900.0)
@@ -30,6 +43,10 @@ class Scenario(Hardware):
     default_area_m: ClassVar[tuple[float, float]]
 
     problem: str = Field("diten", description="diten, the paper's problem, or fleet. It decides the other keys.")
+    air_channel: Channel = Field(  # type: ignore[assignment]
+        FREE_SPACE,
+        description="To and from a UAV: free_space, suburban, urban, dense_urban, high_rise, or a CSV of losses.",
+    )
     users: Count = Field(6, description="Number of users M.")
     slots: Count = Field(100, description="Slots N in an episode.")
     task_mbit: Annotated[float, quantity("Mbit")] = Field(100.0, gt=0, description="Mean task size L.")

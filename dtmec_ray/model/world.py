@@ -54,7 +54,7 @@ class World:
     @cached_property
     def fingerprint(self) -> str:
         """Equal for worlds that give the same instances, wherever their files lie."""
-        keys = self.scenario.model_dump(exclude=set(FILE_KEYS), exclude_defaults=True)
+        keys = self.scenario.model_dump(exclude=set(FILE_KEYS) - {"air_channel"}, exclude_defaults=True)
         digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode())
         recorded = [*(self.paths_xy or {}).values(), *(self.task_rows or {}).values()]
         for array in (self.area_xy, self.base_station_xy, self.device_xy, self.hover_xy, self.start_xy, *recorded):

@@ -40,10 +40,6 @@ class Case(ABC):
     @abstractmethod
     def _find_reference(self) -> dict[str, Any]: ...
 
-    @abstractmethod
-    def forget_costs(self) -> None:
-        """Free the large arrays; the reference stays."""
-
 
 @dataclass(frozen=True, eq=False)
 class Solution:

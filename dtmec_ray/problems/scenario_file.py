@@ -8,6 +8,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
 from dtmec_ray.inputs.schema import FILE_KEYS, check_format, suggestion, validate, with_value
 from dtmec_ray.inputs.yaml_files import Source, read_yaml
+from dtmec_ray.model.channels import is_file
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.problems.registry import problem_in
 
@@ -45,6 +46,8 @@ def anchor_path(key: str, value: Any, folder: Path) -> Any:
     """`value`, with the file that the scenario key names taken as relative to `folder`."""
     if key == "traces" and isinstance(value, str | Path):
         value = {"path": value}
+    if key == "air_channel" and not isinstance(value, Mapping) and not is_file(value):
+        return value
     if key in FILE_KEYS and isinstance(value, Mapping) and "path" in value:
         return {**value, "path": anchor_path(f"{key}.path", value["path"], folder)}
     if key.removesuffix(".path") in FILE_KEYS and isinstance(value, str | Path):

@@ -135,7 +135,9 @@ def _sweep(name: str, summary: pd.DataFrame, x: str, metric: str, keys: list[str
     if panels and not summary.duplicated(["scheme", *panels]).any():
         panels = []  # Random search: no two points share the other keys, so one panel shows them all.
     shown, cut = _first_groups(summary, panels, _MAX_PANELS)
-    caption = f"{axis(metric)[0]} against {axis(x)[0]}, with misses per episode below. {_BARS}{cut}"
+    caption = (
+        f"{figures.metric_label(metric, summary)} against {axis(x)[0]}, with misses per episode below. {_BARS}{cut}"
+    )
     return Chart(name, caption, figures.sweep_figure(shown, x, panels, metric, looks), summary)
 
 

@@ -65,7 +65,7 @@ def bar_figure(summary: pd.DataFrame, looks: Looks) -> Figure:
         axes.errorbar(row["objective_j"], index, xerr=error_j, color=look["color"], marker=look["marker"], capsize=2)
     axes.axvline(summary["lower_bound_j"].min(), color="black", linestyle=":", linewidth=0.8)
     axes.set_yticks(range(len(summary)), _with_misses(summary))
-    axes.set(xlabel=axis("objective_j")[0], ylim=(len(summary) - 0.5, -0.5))
+    axes.set(xlabel=metric_label("objective_j", summary), ylim=(len(summary) - 0.5, -0.5))
     log_if_wide(axes, "x", summary["objective_j"])
     return figure
 
@@ -135,6 +135,11 @@ def sensitivity_figure(savings: pd.DataFrame, looks: Looks) -> Figure:
     return figure
 
 
+def metric_label(metric: str, rows: pd.DataFrame) -> str:
+    """An objective that weighs latency is more than energy and penalty."""
+    return "Objective (J)" if metric == "objective_j" and "latency_s" in rows else axis(metric)[0]
+
+
 def _with_misses(rows: pd.DataFrame) -> list[str]:
     return [
         f"{row['scheme']} ({row['misses']:.3g} misses" + (f", {row['latency_s']:.2f} s)" if "latency_s" in row else ")")
@@ -174,7 +179,7 @@ def _line(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, labe
 
 
 def _finish(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, title: str) -> None:
-    top.set(title=title, xlabel="", ylabel=axis(metric)[0])
+    top.set(title=title, xlabel="", ylabel=metric_label(metric, rows))
     log_if_wide(top, "y", rows[metric])
     # Follow the means: with few seeds, one wide interval would squash every line.
     low, high = rows[metric].min(), rows[metric].max()

@@ -7,6 +7,7 @@ from importlib import metadata
 from typing import Any
 
 from dtmec_ray.errors import InputError, warn
+from dtmec_ray.inputs.schema import FILE_KEYS
 from dtmec_ray.inputs.yaml_files import Source, dump_yaml, parse_yaml
 from dtmec_ray.runs import records
 from dtmec_ray.runs.store import Store
@@ -17,7 +18,7 @@ from dtmec_ray.studies.loading import Study, load_study
 CONFIG, VERSIONS = "config.yaml", "versions.json"
 _SUPERSEDED = "results_superseded.csv"
 _PACKAGES = ("dtmec-ray", "ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel", "pandas")
-_FILE_KEYS = ("devices", "hover_points", "user_positions", "tasks", "path", "policy")
+_FILE_KEYS = (*FILE_KEYS, "path", "policy")
 
 
 def stored_study(store: Store) -> Study | None:

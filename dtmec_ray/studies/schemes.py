@@ -45,7 +45,7 @@ class Scheme(Section):
         built_in = problem.schemes
         if isinstance(data, str):
             if data not in built_in and ":" not in data:
-                raise ValueError(f"unknown scheme '{data}'; {suggestion(data, built_in)}")
+                raise ValueError(f"unknown scheme '{data}' for problem: {problem.name}; {suggestion(data, built_in)}")
             data = {"name": data} if data in built_in else {"name": data.partition(":")[2], "policy": data}
         if not isinstance(data, Mapping):
             return data
@@ -85,7 +85,9 @@ class Scheme(Section):
         return name
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _consistent(self, info: ValidationInfo) -> Self:
+        if self.polls and "poll_bits" not in (problem := problem_at(info)).scenario.model_fields:
+            raise ValueError(f"polls: there is no polling under problem: {problem.name}")
         if self.policy and (extra := [key for key in (*_LEARNING_KEYS, "training") if getattr(self, key)]):
             raise ValueError(f"a scheme with a policy does not train, so it takes no {extra[0]}")
         if self.network == "twin" and (self.observation, self.actions) != ("twin", "full"):

@@ -28,10 +28,12 @@ def sweep_keys(scenario: type[Scenario]) -> list[str]:
 
 
 def _check_keys(keys: Mapping[str, Any], info: ValidationInfo) -> None:
-    known = sweep_keys(problem_at(info).scenario)
+    scenario = problem_at(info).scenario
+    known = sweep_keys(scenario)
     for key in keys:
         if key not in known and not key.startswith("training.rllib."):
-            raise ValueError(f"unknown key '{key}'; {suggestion(key, known)}")
+            cause = scenario.foreign_keys.get(key.removeprefix("scenario."))
+            raise ValueError(f"{key}: {cause}" if cause else f"unknown key '{key}'; {suggestion(key, known)}")
 
 
 class Evaluation(Section):

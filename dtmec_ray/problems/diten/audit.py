@@ -17,8 +17,8 @@ def audit(instance: DitenInstance, plan: Plan) -> Audit:
     check.part_j["flight"] = _flight_j(instance, check)
     poll_s = np.zeros(instance.tasks)
     if c.poll_bits > 0:
-        device_bps = check.rate_bps(c.user_max_power_w, check.user_xyz[:, None] - check.device_xyz)
-        uav_bps = check.rate_bps(c.user_max_power_w, check.user_xyz[:, None] - check.hover_xyz).max(axis=1)
+        device_bps = check.rate_bps(c.user_max_power_w, check.user_xyz[:, None] - check.device_xyz, by_air=False)
+        uav_bps = check.rate_bps(c.user_max_power_w, check.user_xyz[:, None] - check.hover_xyz, by_air=True).max(axis=1)
         poll_s = np.where(plan.mode == Mode.DROPPED, 0, c.poll_bits * ((1 / device_bps).sum(axis=1) + 1 / uav_bps))
         check.part_j["user_radio"] += c.user_max_power_w * poll_s
     result = check.conclude(poll_s)

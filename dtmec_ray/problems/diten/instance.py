@@ -89,7 +89,7 @@ class DitenInstance(Instance):
         if c.poll_bits == 0:
             return np.zeros(self.tasks)
         xy = self.user_xy.reshape(-1, 1, 2)
-        to_uav = physics.snr_per_watt(xy, self.hover_xy, c.uav_altitude_m, c).max(axis=1, keepdims=True)
-        snr = np.hstack([physics.snr_per_watt(xy, self.device_xy, 0.0, c), to_uav])
+        to_uav = physics.air_snr_per_w(xy, self.hover_xy, c).max(axis=1, keepdims=True)
+        snr = np.hstack([physics.ground_snr_per_w(xy, self.device_xy, c), to_uav])
         total_s: Floats = physics.send_time_s(c.poll_bits, c.user_max_power_w, snr, c.bandwidth_hz).sum(axis=1)
         return total_s

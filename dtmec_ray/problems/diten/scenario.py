@@ -8,12 +8,15 @@ from dtmec_ray.problems.diten.constants import DitenConstants, DitenHardware
 from dtmec_ray.problems.diten.instance import DitenInstance
 
 
-class DitenScenario(DitenHardware, Scenario):
+class DitenScenario(Scenario, DitenHardware):
     """The defaults are the `paper` scenario."""
 
     instance_type = DitenInstance
     constants_type = DitenConstants
     default_area_m = PAPER_AREA_M
+    foreign_keys = dict.fromkeys(
+        ("uavs", "uav_channels", "latency_weight_w", "flight_weight", "rotor"), "needs problem: fleet"
+    )
 
     turn_s: Seconds = Field(2.0, gt=0, description="Each user's turn in a slot.")
     slot_s: Seconds | None = Field(None, gt=0, description="Length of a slot; null means turn_s x users.")

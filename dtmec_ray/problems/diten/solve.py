@@ -35,6 +35,7 @@ class DitenCase(Case):
         return self._costs[pricing]
 
     def forget_costs(self) -> None:
+        """Free the large arrays; the bound stays."""
         self._costs.clear()
 
     @cached_property

@@ -1,0 +1,59 @@
+"""The audit of the fleet's own rules: reach, seats, propulsion and latency. Like the shared one, a second reading."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dtmec_ray.arrays import Ints
+from dtmec_ray.errors import AuditError
+from dtmec_ray.model.audit import Audit, TaskAudit
+from dtmec_ray.model.instance import Mode
+from dtmec_ray.model.plan import Plan
+from dtmec_ray.problems.fleet.instance import FleetInstance
+
+
+def audit(instance: FleetInstance, plan: Plan) -> Audit:
+    """Recompute `plan` and its route; raise `AuditError` at the first constraint or claim that fails."""
+    c, propulsion_j = instance.constants, _propulsion_j(instance, plan.route)
+    check = TaskAudit(instance, plan)
+    check.require(plan.mode != Mode.DROPPED, "is dropped, though it could run locally")
+    uav = np.full(instance.tasks, -1) if plan.uav is None else plan.uav
+    check.require(~check.airborne | ((uav >= 0) & (uav < instance.uavs)), "names no UAV")
+    there = plan.route[np.arange(instance.tasks) // instance.users, np.where(check.airborne, uav, 0)]
+    check.require(~check.airborne | (plan.hover_point == there), "names a hover point at which its UAV is not")
+    for server, seats, kind in (
+        (np.where(plan.mode == Mode.DEVICE, plan.device, -1), 1, "device"),
+        (np.where(check.airborne, uav, -1), c.uav_channels, "UAV"),
+    ):
+        by_slot = server.reshape(instance.slots, instance.users)
+        for number in np.unique(server[server >= 0]):
+            seated = (by_slot != number) | ((by_slot == number).cumsum(axis=1) <= seats)
+            check.require(seated.ravel(), f"takes a seat of {kind} {number} that is taken")
+    tasks = check.conclude()
+    return replace(
+        tasks,
+        objective_j=tasks.objective_j
+        + c.latency_weight_w * float(check.latency_s.sum())
+        + c.flight_weight * propulsion_j,
+        further={"latency_s": float(check.latency_s.mean()), "propulsion_j": propulsion_j},
+    )
+
+
+def _propulsion_j(instance: FleetInstance, route: Ints) -> float:
+    c, r = instance.constants, instance.constants.rotor
+    if route.shape != (instance.slots, instance.uavs) or route.min() < 0 or route.max() >= instance.points:
+        raise AuditError(
+            f"the route must name a hover point for each of {instance.uavs} UAVs in {instance.slots} slots"
+        )
+    steps_xy = np.diff(instance.hover_xy[np.vstack([instance.uav_start, route])], axis=0)
+    v = np.hypot(steps_xy[..., 0], steps_xy[..., 1]) / c.slot_s
+    if (fast := v > c.uav_speed_mps * (1 + 1.001e-9)).any():
+        slot, uav = np.argwhere(fast)[0]
+        raise AuditError(f"UAV {uav} flies {v[slot, uav]:.4g} m/s in slot {slot}, over its {c.uav_speed_mps:g} m/s")
+    v0 = r.induced_speed_mps
+    power_w = (
+        r.blade_power_w * (1 + 3 * v**2 / r.tip_speed_mps**2)
+        + r.induced_power_w * np.sqrt(np.maximum(np.sqrt(1 + v**4 / (4 * v0**4)) - v**2 / (2 * v0**2), 0))
+        + 0.5 * r.drag_ratio * r.air_density_kg_m3 * r.solidity * r.disc_area_m2 * v**3
+    )
+    return float(power_w.sum() * c.slot_s)

@@ -1,0 +1,78 @@
+"""The policies that follow a fixed rule."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.problems.fleet.seating import seat_tasks
+from dtmec_ray.problems.fleet.view import FleetView
+
+_LLOYD_ROUNDS = 10
+
+
+class Hover:
+    """Never moves."""
+
+    def move(self, view: FleetView) -> Ints:
+        return view.uav_points
+
+
+class Local(Hover):
+    """Never moves, and every task stays local."""
+
+    def assign(self, view: FleetView, points: Ints) -> Ints:
+        return np.zeros(len(view.user_xy), dtype=np.int64)
+
+
+class Random:
+    """Each UAV takes any reachable point."""
+
+    def move(self, view: FleetView) -> list[int]:
+        return [view.rng.choice(view.reachable(point)) for point in view.uav_points]
+
+
+class KMeans:
+    """Each UAV heads for the centre of one of U clusters of the users. Clusters start from the last slot's."""
+
+    _centres_xy: Floats | None = None
+
+    def move(self, view: FleetView) -> list[int]:
+        if self._centres_xy is None:
+            # Farthest first, which needs no luck.
+            seeds = [int(_distances_m(view.user_xy, view.user_xy.mean(axis=0)[None]).argmax())]
+            for _ in view.uav_points[1:]:
+                seeds.append(int(_distances_m(view.user_xy, view.user_xy[seeds]).min(axis=1).argmax()))
+            self._centres_xy = view.user_xy[seeds]
+        centres_xy = self._centres_xy
+        for _ in range(_LLOYD_ROUNDS):
+            nearest = _distances_m(view.user_xy, centres_xy).argmin(axis=1)
+            for cluster in np.unique(nearest):
+                centres_xy[cluster] = view.user_xy[nearest == cluster].mean(axis=0)
+        goals_xy = centres_xy[linear_sum_assignment(_distances_m(view.hover_xy[view.uav_points], centres_xy))[1]]
+        choices = map(view.reachable, view.uav_points)
+        return [
+            some[_distances_m(view.hover_xy[some], xy[None]).argmin()]
+            for some, xy in zip(choices, goals_xy, strict=True)
+        ]
+
+
+class Myopic:
+    """Each UAV in turn takes the point that makes this slot cheapest, flight included."""
+
+    def move(self, view: FleetView) -> Ints:
+        points, choices = view.uav_points.copy(), [view.reachable(point) for point in view.uav_points]
+        priced = np.unique(np.concatenate(choices))
+        costs_j = view.seat_costs_j(priced, capped=True)
+        for uav, some in enumerate(choices):
+            fleets = np.tile(points, (len(some), 1))
+            fleets[:, uav] = some
+            air_j = costs_j[:, priced.searchsorted(fleets)].swapaxes(0, 1)
+            ground_j = np.broadcast_to(view.ground_costs_j, (len(some), *view.ground_costs_j.shape))
+            slot_j = seat_tasks(ground_j, air_j, view.seats)[1].sum(axis=1)
+            points[uav] = some[(slot_j + view.flight_cost_j(points[uav], some)).argmin()]
+        return points
+
+
+def _distances_m(from_xy: Floats, to_xy: Floats) -> Floats:
+    distances_m: Floats = np.linalg.norm(from_xy[:, None] - to_xy, axis=-1)
+    return distances_m

@@ -1,0 +1,52 @@
+"""The lower bound: each task gets a price, and "served once" is dropped."""
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.problems.fleet.planner import Planner
+
+# Chosen on validation episodes. Any prices give a valid bound, so these decide only how tight it is.
+_FIRST_STEP, _LAST_STEP, _MOMENTUM, _START_MARKUP = 0.3, 0.001, 0.6, 0.25
+# Alone, UAVs all take the same path, so a larger fleet needs more steps to average over.
+_STEPS_PER_UAV, _STEPS = 24, (70, 500)
+
+
+def relaxed(planner: Planner, price_j: Floats) -> tuple[float, Floats]:
+    """A bound and its subgradient [N, M], for any prices no higher than the local costs.
+
+    Every seat then serves the task that pays it most, and each UAV flies its best path alone:
+    the bound is the sum of the prices, less the devices' earnings, plus each UAV's flight less earnings.
+    """
+    paths, net_j = planner.paths(planner.earnings_j(price_j), planner.starts)
+    device_j = price_j[..., None] - planner.ground_j[..., 1:]
+    served = _served(device_j, 1) + _served(price_j[..., None] - planner.air_j(paths), planner.seats)
+    return float(price_j.sum() - device_j.max(axis=1).clip(min=0).sum() + net_j), 1.0 - served
+
+
+def lower_bound(planner: Planner, route: Ints) -> tuple[float, Floats]:
+    """The best bound found, and its prices, by shrinking steps along averaged subgradients.
+
+    Prices start a little above the tasks' costs under a fair `route`, for the seats that they take from others.
+    """
+    local_j, cost_j = planner.ground_j[..., 0], planner.task_costs_j(route)
+    price_j = cost_j + _START_MARKUP * (local_j - cost_j)
+    # A price has further to go where a task has more to save.
+    room_j = local_j - np.minimum(planner.table_j.min(axis=2), planner.ground_j.min(axis=2))
+    scale_j = np.sqrt(room_j * room_j.mean())
+    best_j, best_price_j, direction = -np.inf, price_j, np.zeros_like(price_j)
+    for step in np.geomspace(_FIRST_STEP, _LAST_STEP, np.clip(_STEPS_PER_UAV * len(planner.starts), *_STEPS)):
+        bound_j, gradient = relaxed(planner, price_j)
+        if bound_j > best_j:
+            best_j, best_price_j = bound_j, price_j
+        direction = _MOMENTUM * direction + (1 - _MOMENTUM) * gradient
+        price_j = np.clip(price_j + step * scale_j * direction, 0.0, local_j)
+    return best_j, best_price_j
+
+
+def _served(gain_j: Floats, seats: int) -> Ints:
+    """[N, M] How many of the servers in `gain_j` [N, M, servers] give each task one of their `seats`."""
+    best = np.argpartition(-gain_j, seats - 1, axis=1)[:, :seats]
+    taken = np.zeros(gain_j.shape, dtype=bool)
+    np.put_along_axis(taken, best, np.take_along_axis(gain_j, best, axis=1) > 0, axis=1)
+    count: Ints = taken.sum(axis=2)
+    return count

@@ -1,0 +1,56 @@
+"""The two inner loops of planning, compiled. NumPy would make a table-sized temporary for each step of them."""
+
+import numpy as np
+from numba import njit
+
+from dtmec_ray.arrays import Floats, Ints
+
+
+@njit(cache=True)
+def earnings_j(price_j: Floats, table_j: Floats, span: Ints, seats: int) -> Floats:
+    """[N, Q] What a UAV's seats earn at each point: the sum of the largest (price - cost)+ there.
+
+    `price_j` is [N, M] and `table_j` [N, M, Q]. Outside the points `span` [N, M, 2] a task earns nothing.
+    """
+    slots, users, points = table_j.shape
+    earned_j, best_j = np.zeros((slots, points)), np.empty((seats, points))
+    for slot in range(slots):
+        best_j[:] = 0.0  # At each point, the seats' gains from the largest down.
+        for user in range(users):
+            costs_j, offered_j, least_j = table_j[slot, user], price_j[slot, user], best_j[seats - 1]
+            for point in range(np.uint64(span[slot, user, 0]), np.uint64(span[slot, user, 1])):
+                gain_j = offered_j - costs_j[point]
+                if gain_j > least_j[point]:
+                    for seat in range(seats):
+                        held_j = best_j[seat, point]
+                        best_j[seat, point], gain_j = max(held_j, gain_j), min(held_j, gain_j)
+        for seat in range(seats):
+            for point in range(points):
+                earned_j[slot, point] += best_j[seat, point]
+    return earned_j
+
+
+@njit(cache=True, fastmath={"nnan", "nsz"})
+def best_paths(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, starts: Ints) -> tuple[Ints, float]:
+    """[N, U] Each UAV's path of least flight less earnings, as if it were alone, and the sum of those values."""
+    slots, points = earned_j.shape
+    onward_j, landing_j = np.zeros(points), np.empty((slots, points))
+    for slot in range(slots - 1, -1, -1):
+        there_j = landing_j[slot]
+        for point in range(points):
+            there_j[point] = onward_j[point] - earned_j[slot, point]
+        for point in range(points):
+            least_j = np.inf
+            # Unsigned indices need no check for counting from the end.
+            for move in range(np.uint64(first[point]), np.uint64(first[point + 1])):
+                least_j = min(least_j, flight_j[move] + there_j[np.uint64(target[move])])
+            onward_j[point] = least_j
+    paths, total_j = np.empty((slots, len(starts)), dtype=np.int64), 0.0
+    for uav in range(len(starts)):
+        here = starts[uav]
+        total_j += onward_j[here]
+        for slot in range(slots):
+            low, high = first[here], first[here + 1]
+            here = target[low + np.argmin(flight_j[low:high] + landing_j[slot][target[low:high]])]
+            paths[slot, uav] = here
+    return paths, total_j

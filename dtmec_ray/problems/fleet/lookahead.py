@@ -1,0 +1,66 @@
+"""The strongest rule that needs no learning: re-plan over a forecast, each slot."""
+
+from collections import deque
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.problems.fleet.instance import Moves
+from dtmec_ray.problems.fleet.view import FleetView
+
+_FORECAST_SLOTS, _PLANNED_SLOTS = 10, 20
+
+
+class Lookahead:
+    """In the forecast users keep their velocity, and tasks are redrawn from the past.
+
+    Each slot adds one forecast slot at the horizon and keeps the others, so it prices one table and not ten.
+    A UAV expects the mean of their earnings in every later slot, so that it does not chase single drawn tasks.
+    """
+
+    _route: Ints
+
+    def __init__(self) -> None:
+        self._tasks: list[Floats] = []
+        self._forecast: deque[tuple[Floats, Floats]] = deque()
+
+    def move(self, view: FleetView) -> Ints:
+        from dtmec_ray.problems.fleet.planner import Planner
+
+        if not view.slot:
+            self._start(view)
+        self._extend_forecast(view)
+        near = np.unique(np.concatenate([view.reachable(point) for point in view.uav_points]))
+        now_j = np.repeat(view.ground_costs_j[:, :1], len(view.hover_xy), axis=1)
+        now_j[:, near] = view.seat_costs_j(near, capped=True)
+        ground_j, table_j = map(np.array, zip((view.ground_costs_j, now_j), *self._forecast, strict=True))
+        planner = Planner(ground_j, table_j, view.seats, view.uav_points, self._moves, view.flight_cost_j)
+        route = np.vstack([self._route[1:], self._route[-1:]])[: len(table_j)]
+        for uav in range(len(view.uav_points)):
+            earned_j = planner.earnings_j(planner.task_costs_j(np.delete(route, uav, axis=1)))
+            if later := min(_PLANNED_SLOTS, view.slots - 1 - view.slot):
+                earned_j = np.vstack([earned_j[0], np.tile(earned_j[1:].mean(axis=0), (later, 1))])
+            route[:, uav] = planner.paths(earned_j, view.uav_points[uav : uav + 1])[0][: len(route), 0]
+        self._route = route
+        points: Ints = route[0]
+        return points
+
+    def _start(self, view: FleetView) -> None:
+        targets = [view.reachable(point) for point in range(len(view.hover_xy))]
+        counts, target = [len(some) for some in targets], np.concatenate(targets)
+        origin = np.repeat(np.arange(len(targets)), counts)
+        self._moves = Moves(np.cumsum([0, *counts]), target, view.flight_cost_j(origin, target))
+        self._route = np.tile(view.uav_points, (1 + _FORECAST_SLOTS, 1))
+        self._last_xy = view.user_xy
+        self._tasks.clear()
+        self._forecast.clear()
+
+    def _extend_forecast(self, view: FleetView) -> None:
+        self._tasks += list(np.column_stack([view.task_bits, view.task_cycles_per_bit, view.task_deadline_s]))
+        step_xy, self._last_xy = view.user_xy - self._last_xy, view.user_xy
+        if self._forecast:
+            self._forecast.popleft()
+        while len(self._forecast) < min(_FORECAST_SLOTS, view.slots - 1 - view.slot):
+            drawn = np.array([self._tasks[i] for i in view.rng.integers(len(self._tasks), size=len(step_xy))])
+            later = view.imagine(view.user_xy + (1 + len(self._forecast)) * step_xy, *drawn.T)
+            self._forecast.append((later.ground_costs_j, later.seat_costs_j(capped=True)))

@@ -1,0 +1,52 @@
+"""The `optimal` route, which sees the whole instance, and the bound that certifies it."""
+
+import numpy as np
+
+from dtmec_ray.arrays import Ints
+from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet.bound import lower_bound
+from dtmec_ray.problems.fleet.instance import FleetInstance
+from dtmec_ray.problems.fleet.planner import Planner
+
+# New starts end once the route is this near the bound, and a start ends once a round gains less than this.
+_CLOSE_ENOUGH, _GAIN = 4e-3, 3e-4
+# Starts cost more as the fleet grows, and differ less.
+_STARTS_BY_UAVS, _NOISE = 15, 0.05
+
+
+def planner_for(instance: FleetInstance) -> Planner:
+    ground_j = pricing.ground_costs_j(instance)
+    table_j = pricing.seat_costs_j(instance, np.arange(instance.points), ground_j[..., 0])
+    return Planner(ground_j, table_j, instance.seats, np.array(instance.uav_start), instance.moves, instance.flight_j)
+
+
+def route_and_bound(planner: Planner) -> tuple[Ints, float]:
+    """The best route [N, U] found, and a value that no route is below."""
+    uavs = range(len(planner.starts))
+    hovering = np.tile(planner.starts, (len(planner.table_j), 1))
+    route = planner.replanned(hovering, uavs)
+    best_j, (bound_j, price_j) = planner.objective_j(route), lower_bound(planner, route)
+    rng = np.random.default_rng(0)
+    for _ in range(max(2, _STARTS_BY_UAVS // len(uavs))):
+        # The bound's prices allow for the UAVs that are yet to come. Good paths tie under them, so noise picks anew.
+        start, order = hovering.copy(), rng.permutation(uavs)
+        for count, uav in enumerate(order):
+            earned_j = planner.earnings_j(np.minimum(price_j, planner.task_costs_j(start[:, order[:count]])))
+            earned_j *= 1 + _NOISE * rng.standard_normal(earned_j.shape)
+            start[:, uav] = planner.paths(earned_j, planner.starts[uav : uav + 1])[0][:, 0]
+        best_j, route = min((best_j, route), _settled(planner, start), key=lambda found: found[0])
+        if best_j - bound_j <= _CLOSE_ENOUGH * bound_j:
+            break
+    return route, bound_j
+
+
+def _settled(planner: Planner, route: Ints) -> tuple[float, Ints]:
+    """Re-plan each UAV in turn, for as long as that gains."""
+    best_j, before_j = planner.objective_j(route), np.inf
+    while before_j - best_j > _GAIN * best_j:
+        before_j = best_j
+        for uav in range(route.shape[1]):
+            trial = planner.replanned(route, [uav])
+            if (trial_j := planner.objective_j(trial)) < best_j:
+                best_j, route = trial_j, trial
+    return best_j, route

@@ -1,0 +1,79 @@
+"""The scenario of the fleet problem."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from dtmec_ray import limits
+from dtmec_ray.inputs.schema import Count, Seconds, Whole
+from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.problems.fleet.constants import FleetConstants, FleetHardware, Rotor
+from dtmec_ray.problems.fleet.instance import FleetInstance
+
+# Where the `fleet` scenario differs from the shared defaults. Chosen before any policy was tried.
+_DEFAULTS = {
+    "users": 20,
+    "hover_points": {"grid": (25, 25)},
+    "devices": {"grid": (2, 2)},
+    "mean_speed_mps": 5.0,
+    "task_mbit": 4.0,
+    "task_spread": 0.5,
+    "task_cycles_per_bit": (200.0, 500.0),
+    "bandwidth_hz": 1e6,
+    "noise_w": 1e-13,
+    "air_channel": "urban",
+    "ref_gain": 1e-4,
+    "ground_exponent": 3.5,
+    "miss_penalty_j": 5.0,
+    "user_max_power_w": 0.1,
+    "user_max_cpu_hz": 1.5e9,
+    "user_kappa": 1e-27,
+    "device_max_cpu_hz": 3e9,
+    "device_kappa": 1e-28,
+    "uav_max_power_w": 0.5,
+    "uav_max_cpu_hz": 5e9,
+    "uav_kappa": 1e-28,
+    "uav_altitude_m": 100.0,
+    "uav_speed_mps": 30.0,
+}
+_Starts = Annotated[
+    Annotated[Whole, Tag("<one>")] | Annotated[tuple[Whole, ...], Tag("<each>")],
+    Discriminator(lambda value: "<each>" if isinstance(value, list | tuple) else "<one>"),
+]
+
+
+class FleetScenario(Scenario, FleetHardware):
+    """The defaults are the `fleet` scenario."""
+
+    instance_type = FleetInstance
+    constants_type = FleetConstants
+    default_area_m = (1000.0, 1000.0)
+
+    problem: Literal["fleet"] = Field(description="diten, the paper's problem, or fleet. It decides the other keys.")
+    uavs: Count = Field(3, le=limits.MAX_UAVS, description="Number of UAVs U.")
+    slot_s: Seconds = Field(2.0, gt=0, description="Length of a slot.")
+    uav_start: _Starts = Field(0, description="The hover point at which all UAVs start, or one for each.")
+
+    @classmethod
+    def sweep_keys(cls) -> list[str]:
+        return [*super().sweep_keys(), *(f"rotor.{key}" for key in Rotor.model_fields)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_defaults(cls, data: Any) -> Any:
+        return _DEFAULTS | dict(data) if isinstance(data, Mapping) else data
+
+    @model_validator(mode="after")
+    def _a_start_for_each(self) -> Self:
+        if len(self.start) != self.uavs:
+            raise ValueError(f"uav_start: lists {len(self.start)} points for {self.uavs} uavs")
+        return self
+
+    @property
+    def slot_length_s(self) -> float:
+        return self.slot_s
+
+    @property
+    def start(self) -> tuple[int, ...]:
+        return self.uav_start if isinstance(self.uav_start, tuple) else (self.uav_start,) * self.uavs

@@ -1,0 +1,34 @@
+"""Given the UAVs' points, a slot is an assignment of tasks to seats."""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from dtmec_ray.arrays import Floats, Ints
+
+
+def seat_tasks(ground_j: Floats, air_j: Floats, seats: int) -> tuple[Ints, Floats]:
+    """[N, M] Each task's place, and its cost there, in each slot's cheapest assignment.
+
+    `ground_j` [N, M, 1 + K] has the costs locally and on each device, and `air_j` [N, M, U] on each UAV.
+    Places count through both: 0 is local, and 1 + K is the first UAV.
+    """
+    costs_j = np.concatenate([ground_j, air_j], axis=2)
+    devices = ground_j.shape[2] - 1
+    seat_place = np.repeat(np.arange(1, costs_j.shape[2]), [1] * devices + [seats] * air_j.shape[2])
+    # A seat that saves nothing stands for staying local.
+    excess_j = np.minimum(costs_j - ground_j[..., :1], 0.0)[..., seat_place]
+    place = np.zeros(ground_j.shape[:2], dtype=np.int64)
+    for slot, matrix in enumerate(excess_j):
+        task, seat = linear_sum_assignment(matrix)
+        place[slot, task] = seat_place[seat] * (matrix[task, seat] < 0)
+    return place, np.take_along_axis(costs_j, place[..., None], axis=2)[..., 0]
+
+
+def best_options(ground_j: Floats, both_j: Floats, seats: int) -> Ints:
+    """[N, M] The cheapest options, where `both_j` [N, M, 2 U] has the costs on each UAV and relayed by each."""
+    on_board_j, relayed_j = np.split(both_j, 2, axis=2)
+    place, _ = seat_tasks(ground_j, np.minimum(on_board_j, relayed_j), seats)
+    uav = place - ground_j.shape[2]
+    relays = np.take_along_axis(relayed_j < on_board_j, np.maximum(uav, 0)[..., None], axis=2)[..., 0]
+    options: Ints = place + on_board_j.shape[2] * (relays & (uav >= 0))
+    return options

@@ -1,0 +1,113 @@
+"""Policy, assignment, allocation, audit and bound together: the path that every reported plan takes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.allocation.groups import make_plan, time_groups
+from dtmec_ray.allocation.joint import joint_timing
+from dtmec_ray.arrays import Ints
+from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.plugins import guarded
+from dtmec_ray.model.instance import Mode
+from dtmec_ray.model.plan import Plan
+from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet.audit import audit
+from dtmec_ray.problems.fleet.instance import FleetInstance
+from dtmec_ray.problems.fleet.seating import best_options
+from dtmec_ray.problems.fleet.view import FleetView
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Solution
+
+OPTIMAL = "optimal"
+
+
+class FleetCase(Case):
+    """The search for the bound finds the optimal route too, so the reference keeps it. No table is kept."""
+
+    instance: FleetInstance
+
+    def _find_reference(self) -> dict[str, Any]:
+        from dtmec_ray.problems.fleet.optimum import planner_for, route_and_bound
+
+        route, bound_j = route_and_bound(planner_for(self.instance))
+        return {"lower_bound_j": bound_j, "route": route.tolist()}
+
+
+def solve_cases(
+    cases: Sequence[FleetCase], policy: Any, allocation: str = "joint", tolerance: float = DEFAULT_TOLERANCE
+) -> Iterator[Solution]:
+    """Solve cases in order. `policy` is `OPTIMAL`, or a `FleetPolicy` or its class."""
+    for case in cases:
+        instance = case.instance
+        route, options = (
+            (np.array(case.reference["route"]), None) if policy is OPTIMAL else roll_out(policy, instance, case.seed)
+        )
+        plan = plan_for(instance, route, options)
+        checked = audit(instance, plan)
+        yield Solution(instance, plan, checked, [checked.objective_j], case.bounds)
+
+
+def plan_for(instance: FleetInstance, route: Ints, options: Ints | None = None) -> Plan:
+    """The plan of a route [N, U], with these options [N, M] or else the cheapest."""
+    if options is None:
+        options = best_options(pricing.ground_costs_j(instance), pricing.route_costs_j(instance, route), instance.seats)
+    option, uavs = options.ravel(), instance.uavs
+    mode = np.repeat([Mode.LOCAL, Mode.DEVICE, Mode.UAV, Mode.RELAY], [1, instance.devices, uavs, uavs])[option]
+    uav = np.where(option > instance.devices, (option - 1 - instance.devices) % uavs, -1)
+    target = np.where(uav >= 0, route[np.arange(instance.tasks) // instance.users, uav], option - 1)
+    return replace(make_plan(instance, time_groups(instance, mode, target, joint_timing), target, route), uav=uav)
+
+
+def checked_policy(policy: Any) -> Any:
+    """A user's class or object, if it can move a fleet."""
+    if not callable(getattr(policy, "move", None)):
+        raise InputError(f"{_name(policy)} has no method move(self, view), which problem: fleet needs")
+    return policy
+
+
+def roll_out(policy: Any, instance: FleetInstance, seed: int) -> tuple[Ints, Ints | None]:
+    """The route [N, U] that a causal policy flies, and the options [N, M] that it assigns, if it does."""
+    name, rng = _name(policy), np.random.default_rng(seed)
+    rule = guarded(name, policy) if isinstance(policy, type) else policy
+    points, route, assigned = np.array(instance.uav_start), [], []
+    for slot in range(instance.slots):
+        view = FleetView(instance.only_slot(slot), instance.moves, slot, instance.slots, points, rng)
+        moved = _numbers(guarded(name, rule.move, view), instance.uavs, f"{name}.move in slot {slot}")
+        for uav, (here, there) in enumerate(zip(points, moved, strict=True)):
+            if there not in instance.moves.targets(here):
+                raise InputError(f"{name} sends UAV {uav} from point {here} to {there} in slot {slot}: not reachable")
+        route.append(points := moved)
+        if hasattr(rule, "assign"):
+            where = f"{name}.assign in slot {slot}"
+            assigned.append(_numbers(guarded(name, rule.assign, view, points.copy()), instance.users, where))
+            _require_seats(instance, assigned[-1], where)
+    return np.array(route), np.array(assigned) if assigned else None
+
+
+def _name(policy: Any) -> str:
+    return str(getattr(policy, "__name__", type(policy).__name__))
+
+
+def _numbers(answer: Any, count: int, where: str) -> Ints:
+    try:
+        numbers = np.array(answer)
+    except (ValueError, TypeError, RuntimeError):
+        numbers = np.empty(0)
+    if numbers.shape != (count,) or numbers.dtype.kind not in "iu":
+        raise InputError(f"{where}: expected {count} whole numbers, not {answer!r:.80}")
+    return numbers.astype(np.int64)
+
+
+def _require_seats(instance: FleetInstance, options: Ints, where: str) -> None:
+    devices, uavs = instance.devices, instance.uavs
+    if options.min() < 0 or options.max() > devices + 2 * uavs:
+        raise InputError(f"{where}: options go from 0 to {devices + 2 * uavs}, not {options.tolist()!r:.80}")
+    taken = np.bincount(options, minlength=1 + devices + 2 * uavs)[1:]
+    for kind, counts, seats in (
+        ("device", taken[:devices], 1),
+        ("UAV", taken[devices:].reshape(2, -1).sum(axis=0), instance.seats),
+    ):
+        if (counts > seats).any():
+            raise InputError(f"{where}: {kind} {counts.argmax()} gets {counts.max()} tasks for {seats} seats")

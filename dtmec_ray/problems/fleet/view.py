@@ -1,0 +1,102 @@
+"""What a policy for the fleet is shown. Built-in causal policies and users' own get the very same."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet.instance import FleetInstance, Moves
+from dtmec_ray.problems.fleet.seating import best_options
+
+
+class FleetView:
+    """One slot, before the UAVs move. It holds nothing of a later slot; to use earlier ones, remember them.
+
+    There are U UAVs, M users, K devices and Q hover points. A cost is a share of the objective: energy,
+    weighted latency and miss penalty. A task's options are numbered: 0 local, then the K devices,
+    computing on each of the U UAVs, and the relay via each.
+
+    Attributes:
+        slot, slots, slot_s: The present slot, their number and their length.
+        uav_points [U]: Where the UAVs are.
+        seats: How many tasks one UAV can serve. A device serves one.
+        user_xy [M, 2], task_bits, task_cycles_per_bit, task_deadline_s [M]: This slot's.
+        hover_xy [Q, 2], device_xy [K, 2], base_station_xy [2]
+        constants: The scenario's radios, CPUs, rotor and weights.
+        rng: Seeded by the episode.
+    """
+
+    def __init__(
+        self, now: FleetInstance, moves: Moves, slot: int, slots: int, points: Ints, rng: np.random.Generator
+    ) -> None:
+        self._now, self._moves = now, moves
+        self.slot, self.slots, self.slot_s = slot, slots, now.constants.slot_s
+        self.uav_points, self.seats, self.constants, self.rng = points.copy(), now.seats, now.constants, rng
+        self.user_xy, self.task_bits = now.user_xy[0].copy(), now.task_bits[0].copy()
+        self.task_cycles_per_bit, self.task_deadline_s = (
+            now.task_cycles_per_bit[0].copy(),
+            now.task_deadline_s[0].copy(),
+        )
+        self.hover_xy, self.device_xy = now.hover_xy.copy(), now.device_xy.copy()
+        self.base_station_xy = now.base_station_xy.copy()
+
+    def reachable(self, point: int) -> Ints:
+        """The points that a UAV at `point` can serve the slot from, that one among them."""
+        return self._moves.targets(point).copy()
+
+    def flight_cost_j(self, origin: Any, target: Any) -> Floats:
+        """The cost of one slot's flight between points, which broadcast; equal points mean hovering."""
+        return self._now.flight_j(*np.broadcast_arrays(origin, target))
+
+    @cached_property
+    def ground_costs_j(self) -> Floats:
+        """[M, 1 + K] Each task's cost locally and on each device."""
+        costs_j: Floats = pricing.ground_costs_j(self._now)[0]
+        return costs_j
+
+    def seat_costs_j(self, points: Any = None, *, capped: bool = False) -> Floats:
+        """[M, P] Each task's cost on a UAV at each of `points` (default: all), computed or relayed as is cheaper.
+
+        `capped` gives the local cost wherever that is lower, which is quicker.
+        """
+        points = np.arange(self._now.points) if points is None else np.atleast_1d(points)
+        ceiling_j = self.ground_costs_j[None, :, 0] if capped else np.full((1, self._now.users), np.inf)
+        costs_j: Floats = pricing.seat_costs_j(self._now, points, ceiling_j)[0]
+        return costs_j
+
+    def option_costs_j(self, points: Any) -> Floats:
+        """[M, 1 + K + 2 U] The cost of each option, with the UAVs at `points`."""
+        return np.hstack([self.ground_costs_j, pricing.route_costs_j(self._now, np.asarray(points)[None])[0]])
+
+    def best_options(self, points: Any) -> Ints:
+        """[M] The cheapest assignment, with the UAVs at `points`."""
+        ground_j, both_j = np.split(self.option_costs_j(points)[None], [1 + self._now.devices], axis=2)
+        options: Ints = best_options(ground_j, both_j, self.seats)[0]
+        return options
+
+    def imagine(
+        self, user_xy: Floats, task_bits: Floats, task_cycles_per_bit: Floats, task_deadline_s: Floats
+    ) -> "FleetView":
+        """This slot with other positions and tasks for its M users: for pricing a forecast of your own."""
+        given = zip(_IMAGINED, (user_xy, task_bits, task_cycles_per_bit, task_deadline_s), strict=True)
+        arrays: dict[str, Any] = {
+            name: np.broadcast_to(values, getattr(self._now, name).shape).astype(np.float64) for name, values in given
+        }
+        return FleetView(replace(self._now, **arrays), self._moves, self.slot, self.slots, self.uav_points, self.rng)
+
+
+_IMAGINED = ("user_xy", "task_bits", "task_cycles_per_bit", "task_deadline_s")
+
+
+class FleetPolicy(Protocol):
+    """A rule for a fleet. A class is built anew for each episode; an object is used as it is.
+
+    It may also have `assign(self, view, points)`, which returns an option for each task once the UAVs
+    are at `points`. Without that, tasks get the cheapest assignment.
+    """
+
+    def move(self, view: FleetView) -> Any:
+        """For each UAV, the reachable hover point from which it serves this slot."""
