@@ -1,7 +1,9 @@
 #!/usr/bin/env bash
-# Set-up and start of a node, for cluster.yaml and cluster-local.yaml alike.
-#   node.sh setup             install the synced checkout at the pinned versions
-#   node.sh ray start ARG...  restart Ray on this node
+# Set-up and start of a node, for cluster.yaml, cluster-local.yaml and slurm.sbatch alike.
+#   node.sh setup                   install the synced checkout at the pinned versions
+#   node.sh ray start ARG...        restart Ray on a node that is ours alone
+#   node.sh batch ray start ARG...  start Ray on a node that other jobs may share
+#   node.sh run COMMAND...          run a command in the same environment
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 venv=$checkout/.venv
@@ -27,5 +29,19 @@ export RAY_enable_autoscaler_v2=0
 # Even with usage statistics off, a cluster reports that they are off; keep that on this machine.
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:0
 ulimit -n "$(ulimit -Hn)"
+if [ "$1" = run ]; then
+  exec "${@:2}"
+fi
+if [ "$1" = batch ]; then
+  # No `ray stop` here: it kills by name, other jobs' Ray too. As for the embedded Ray, a scratch home with a cluster
+  # config keeps Ray from asking cloud metadata servers, and a short name for TMPDIR leaves room for its sockets.
+  scratch=$(mktemp -d /tmp/dtmec-XXXXXX)
+  trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$scratch"' EXIT
+  echo '{}' >"$scratch/ray_bootstrap_config.yaml"
+  ln -s "${RAY_TMPDIR:-${TMPDIR:-$scratch}}" "$scratch/t"
+  DTMEC_REAL_HOME=$HOME HOME=$scratch RAY_TMPDIR=$scratch/t OMP_NUM_THREADS=1 "${@:2}" &
+  wait $!
+  exit
+fi
 ray stop
 exec "$@"

@@ -42,7 +42,7 @@ def wait_until_mid_trial(run, out):
         assert run.poll() is None, run.stderr.read()
         return any(r["status"] == "unfinished" and len(r["checkpoints"]) >= 3 for r in records(out))
 
-    wait_for(mid_trial, pause_s=0.02)
+    wait_for(mid_trial)
 
 
 def all_gone(processes):

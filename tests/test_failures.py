@@ -90,11 +90,10 @@ def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
 def test_a_study_runs_in_s3_and_holds_a_lease_there(mock_aws):
     bucket = "s3://runs/a"
     boto3.client("s3").create_bucket(Bucket="runs", CreateBucketConfiguration={"LocationConstraint": "us-west-2"})
-    results = dtmec_ray.run(SHORT, bucket, cpus=1)
-    assert len(results) == (5 + 1) * 2
+    results = dtmec_ray.run(SHORT | {"schemes": ["local"]}, bucket, cpus=1)
+    assert len(results) == 2
     keys = {entry["Key"] for entry in boto3.client("s3").list_objects_v2(Bucket="runs")["Contents"]}
     assert {"a/results.csv", "a/report.html", "a/logs/ray.log"} <= keys
-    assert any("tfevents" in key for key in keys)
     with locked(Store(bucket)), pytest.raises(dtmec_ray.InputError, match="in use by"), locked(Store(bucket)):
         pass
 

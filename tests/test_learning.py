@@ -171,13 +171,17 @@ PRIORITISED = {"replay_buffer_config": {"type": "PrioritizedEpisodeReplayBuffer"
             ],
         ),
         ({"sampler": "stock"}, [{"dueling": True}, PRIORITISED, {"training_intensity": 64}]),
-        ({"algorithm": "ppo"}, [{"clip_param": 0.001}, {"lambda_": 0.5}, {"entropy_coeff": 1}, {"num_epochs": 2}]),
+        (
+            {"algorithm": "ppo", "batch_size": 60},
+            [{"clip_param": 0.001}, {"lambda_": 0.5}, {"entropy_coeff": 1}, {"num_epochs": 2}],
+        ),
     ],
     ids=["fast", "stock", "ppo"],
 )
 def test_rllib_keys_that_are_read_change_the_weights(how, settings):
     def weights(rllib):
-        run = trainer(rllib=rllib, target_every=5, parallel_episodes=4, **how)
+        short = {"num_epochs": 4} if "algorithm" in how else {}
+        run = trainer(rllib=short | rllib, target_every=5, parallel_episodes=4, **how)
         while run.episodes < 3:
             run.advance()
         scores = run.take_scores()
@@ -191,19 +195,15 @@ def test_rllib_keys_that_are_read_change_the_weights(how, settings):
     assert len(set(found)) == 1 + len(settings)
 
 
-def test_ppos_critic_learns():
-    def explained(**rllib):
-        run = trainer(
-            "ppo",
-            batch_size=200,
-            rllib={"num_epochs": 10} | rllib,
-            learning_rate=0.01,
-            scenario=SMALL | {"user_kappa": 1e-26},
-        )
-        results = [run.algorithm.train()["learners"][DEFAULT_MODULE_ID] for _ in range(6)]
-        return results[-1]["vf_loss_unclipped"] / results[0]["vf_loss_unclipped"]
+def test_ppos_critic_learns_however_far_off_it_is():
+    def gain(**rllib):
+        run = trainer("ppo", batch_size=40, rllib={"num_epochs": 2, "lambda_": 1} | rllib, discount=0)
+        run.module.critic[-1].bias.data.fill_(1000)
+        run.advance()
+        return 1000 - run.module.critic[-1].bias.item()
 
-    assert explained() < explained(vf_clip_param=10) / 3
+    assert gain() > 0
+    assert gain(vf_clip_param=10) == 0  # RLlib's default.
 
 
 def test_a_subclass_of_the_env_trains_under_rllib():

@@ -211,7 +211,7 @@ def test_ctrl_c(clean, tmp_path):
 def test_a_killed_driver_with_a_cut_checkpoint_and_then_a_killed_trial_and_refiner(clean, tmp_path):
     run = start(clean.study, tmp_path, "--cpus=1")
     # The first trial has just finished, and Tune's logs of it may not be in the folder yet.
-    wait_for(lambda: any(record["status"] == "done" for record in records(tmp_path)), pause_s=0.02)
+    wait_for(lambda: any(record["status"] == "done" for record in records(tmp_path)), pause_s=0.1)
     wait_until_mid_trial(run, tmp_path)
     processes = run.children(recursive=True)
     run.kill()
@@ -223,9 +223,11 @@ def test_a_killed_driver_with_a_cut_checkpoint_and_then_a_killed_trial_and_refin
     cut_ns = last.stat().st_mtime_ns
 
     run = start(clean.study, tmp_path, "--cpus=1")
+    refiner = wait_for(lambda: actor(run, "ray::Refiner"), pause_s=0.3)
     wait_for(lambda: not last.exists() or last.stat().st_mtime_ns > cut_ns, pause_s=0.01)
     wait_for(lambda: actor(run, "ray::Trial")).kill()
-    wait_for(lambda: actor(run, "Refiner.refine"), pause_s=0.005).kill()
+    wait_for(lambda: "Refiner.refine" in refiner.cmdline()[0], pause_s=0.005)
+    refiner.kill()
     stderr = run.communicate(timeout=600)[1]
     assert run.returncode == 0, stderr
     assert (tmp_path / "results.csv").read_bytes() == clean.csv

@@ -2,8 +2,12 @@
 
 import json
 import time
+from dataclasses import asdict
 
+import psutil
 import ray
+from ray.autoscaler._private.node_provider_availability_tracker import NodeProviderAvailabilityTracker
+from ray.autoscaler.node_launch_exception import NodeLaunchException
 from ray.autoscaler.v2.sdk import get_cluster_status
 from ray.experimental.internal_kv import _internal_kv_put
 
@@ -17,8 +21,6 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
 from tests.helpers import command, wait_for
-
-QUOTA = {"category": "MaxSpotInstanceCountExceeded", "description": "Max spot instance count exceeded"}
 
 
 def pool_with(tmp_path, study):
@@ -37,10 +39,14 @@ def cluster():
 def test_a_head_without_workers_says_why_gives_up_and_asks_for_some(tmp_path):
     (tmp_path / "s.yaml").write_text("schemes: [local]")
     with embedded_ray(cpus=0):
-        records = {"node_availabilities": {"worker": {"unavailable_node_information": QUOTA}}}
-        _internal_kv_put(
-            "__autoscaling_status", json.dumps({"autoscaler_report": {"node_availability_summary": records}})
-        )
+        # In place of an autoscaler, its own record of a launch that AWS refused.
+        (monitor,) = (p for p in psutil.Process().children() if "autoscaler" in " ".join(p.cmdline()[:3]))
+        monitor.kill()
+        tracker = NodeProviderAvailabilityTracker()
+        refusal = NodeLaunchException("MaxSpotInstanceCountExceeded", "Max spot instance count exceeded", None)
+        tracker.update_node_availability("worker", int(time.time()), refusal)
+        report = {"node_availability_summary": asdict(tracker.summary())}
+        _internal_kv_put("__autoscaling_status", json.dumps({"autoscaler_report": report}))
         flags = ["--out", tmp_path / "out", "--address", ray.get_runtime_context().gcs_address, "--wait", "3 s"]
         waiting, *_, gave_up = command("run", tmp_path / "s.yaml", *flags, expect=1).err.splitlines()
         assert waiting.startswith("Waiting for a worker node")

@@ -35,6 +35,26 @@ def shell(script, **options):
     return subprocess.run(["bash", "-ec", script], check=True, stdin=subprocess.DEVNULL, **options)
 
 
+def covered(folder, *also):
+    """Commands that put an empty folder over `folder`, and keep the checkout and its Python if they lie in it."""
+    kept = [
+        path
+        for path in dict.fromkeys((ROOT, Path(sys.prefix), Path(sys.base_prefix), *also))
+        if path.is_relative_to(folder)
+    ]
+    quoted = list(enumerate(map(shlex.quote, map(str, kept)), start=5))
+    return "; ".join(
+        [
+            *(f"exec {number}<{path}" for number, path in quoted),
+            f"mount -t tmpfs none {folder}",
+            *(
+                f"mkdir -p {path}; mount --no-canonicalize --bind /proc/self/fd/{number} {path}"
+                for number, path in quoted
+            ),
+        ]
+    )
+
+
 def start_node(folder, address):
     """A machine with its own address, processes, home, temporary folder and sshd, and one core for Ray."""
     home = folder / address
@@ -62,7 +82,8 @@ def start_node(folder, address):
         ["unshare", "--net", "--pid", "--mount", "--mount-proc", "--fork", "--kill-child", "bash", "-ec",
          f"""until ip link set {link} up 2>/dev/null; do sleep 0.1; done
          ip link set lo up; ip address add {address}/24 dev {link}; ip route add default via {BRIDGE}
-         mount -t tmpfs none /tmp; mount -t tmpfs none /dev/shm; mount -t tmpfs none /run; mkdir /run/sshd
+         {covered("/tmp")}
+         mount -t tmpfs none /dev/shm; mount -t tmpfs none /run; mkdir /run/sshd
          mount --bind {home}/passwd /etc/passwd
          {shutil.which("sshd")} -D -e -f /dev/null -h {folder}/key -o AuthorizedKeysFile={folder}/key.pub \\
            -o StrictModes=no -o LogLevel=ERROR & wait"""]
@@ -84,7 +105,8 @@ def main(results):
     assert os.getpid() == 1, "start this through tests/test_cluster.py"
     # A folder that the nodes' own /tmp does not hide, in memory that goes with the namespace.
     folder = Path("/mnt")
-    shell(f"""mount -t tmpfs none {folder}; mkdir {folder}/home {folder}/job {folder}/tmp
+    shell(f"""{covered(folder, results)}
+        mkdir {folder}/home {folder}/job {folder}/tmp
         mount --bind /dev/null /etc/resolv.conf
         ip link set lo up; ip link add bridge type bridge; ip address add {BRIDGE}/24 dev bridge; ip link set bridge up
         ssh-keygen -q -t ed25519 -N '' -f {folder}/key""")

@@ -89,6 +89,8 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
     model_config = {"network": agent.network, "shape": shape, "training": training, "seed": seed}
     if family == "dqn":
         _check_dqn(config, agent)
+        if path == "fast":  # It has no fragments, but RLlib checks that one would hold a return.
+            config.rollout_fragment_length = max(config.rollout_fragment_length, config.n_step)
         config.replay_buffer_config = _buffer(config, buffer, training, seed)
         # The learner reads `double_q` from the config and the module from here: they must agree.
         model_config |= {"double_q": config.double_q, "network": DUELING if config.dueling else agent.network}
