@@ -60,13 +60,25 @@ def program(planner):
     place, cells, each = air[0] * points + air[2], np.arange(slots * points), np.arange(len(seat))
     supply = np.bincount(planner.starts, minlength=slots * points)
     constraints = [
-        rows(len(cells), (arc_slot * points + planner.moves.target[move], flow, 1.0), (cells, present, -1.0), low=0, high=0),
-        rows(len(cells), (arc_slot * points + origin[move], flow, 1.0), (cells[points:], present[:-points], -1.0), low=supply, high=supply),
+        rows(
+            len(cells),
+            (arc_slot * points + planner.moves.target[move], flow, 1.0),
+            (cells, present, -1.0),
+            low=0,
+            high=0,
+        ),
+        rows(
+            len(cells),
+            (arc_slot * points + origin[move], flow, 1.0),
+            (cells[points:], present[:-points], -1.0),
+            low=supply,
+            high=supply,
+        ),
         rows(len(cells), (place, seat, 1.0), (cells, present, -float(planner.seats)), high=0),
         rows(len(seat), (each, seat, 1.0), (each, present[place], -1.0), high=0),
         rows(slots * users, (air[0] * users + air[1], seat, 1.0), (ground[0] * users + ground[1], device, 1.0), high=1),
         rows(slots * device_j.shape[2], (ground[0] * device_j.shape[2] + ground[2], device, 1.0), high=1),
-    ]  # fmt: skip
+    ]
     costs_j = np.concatenate([planner.moves.cost_j[move], np.zeros(len(cells)), saving_j[air], device_j[ground]])
     # The local costs enter through a variable fixed at 1, so that the gap is a share of the whole objective.
     low, high = np.zeros(sum(sizes)), np.full(sum(sizes), float(len(planner.starts)))

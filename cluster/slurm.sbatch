@@ -17,7 +17,7 @@ if [ ! -f "$node" ] || [ ! -x "$checkout/.venv/bin/dtmec" ]; then
   exit 2
 fi
 mapfile -t hosts < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-head_ip=$(getent ahostsv4 "${hosts[0]}" | awk 'NR == 1 {print $1}')
+head_ip=$("$checkout/.venv/bin/python" -c 'import socket, sys; print(socket.gethostbyname(sys.argv[1]))' "${hosts[0]}")
 # Other jobs may share these nodes: so a port and a token of this job's own.
 port=$((20000 + SLURM_JOB_ID % 10000))
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
