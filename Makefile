@@ -11,8 +11,10 @@ setup: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt torch
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt torch
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	@# pip would compile on one core, and every package's tests too. A few templates are not valid Python.
+	@$(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/(tests?|examples|benchmarks)/' .venv/lib || true
 	touch $@
 
 test: setup

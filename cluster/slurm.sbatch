@@ -17,7 +17,8 @@ if [ ! -f "$node" ] || [ ! -x "$checkout/.venv/bin/dtmec" ]; then
   exit 2
 fi
 mapfile -t hosts < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-head_ip=$("$checkout/.venv/bin/python" -c 'import socket, sys; print(socket.gethostbyname(sys.argv[1]))' "${hosts[0]}")
+address() { "$checkout/.venv/bin/python" -c 'import socket, sys; print(socket.gethostbyname(sys.argv[1]))' "$1"; }
+head_ip=$(address "${hosts[0]}")
 # Other jobs may share these nodes: so a port and a token of this job's own.
 port=$((20000 + SLURM_JOB_ID % 10000))
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
@@ -27,11 +28,11 @@ cpus=${SLURM_CPUS_PER_TASK:-1}
 start() {
   srun --nodes=1 --ntasks=1 --cpus-per-task="$cpus" --nodelist="$1" --export=ALL \
     bash "$node" batch ray start --block --num-cpus="$cpus" --object-store-memory=500000000 \
-    --min-worker-port=0 --max-worker-port=0 "${@:2}" &
+    --node-ip-address="$(address "$1")" --min-worker-port=0 --max-worker-port=0 "${@:2}" &
 }
 trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
 
-start "${hosts[0]}" --head --node-ip-address="$head_ip" --port="$port" --include-dashboard=false
+start "${hosts[0]}" --head --port="$port" --include-dashboard=false
 head_step=$!
 until (: <>"/dev/tcp/$head_ip/$port") 2>/dev/null; do
   kill -0 "$head_step" 2>/dev/null || { echo "error: Ray did not start on ${hosts[0]}; see above" >&2; exit 1; }

@@ -26,7 +26,7 @@ def test_a_study_survives_the_loss_of_a_worker_node(tmp_path):
 
 def test_the_slurm_script_starts_ray_on_each_node_runs_the_study_and_cleans_up(tmp_path):
     stand_ins = {
-        "scontrol": "echo 127.0.0.1; echo second",
+        "scontrol": "echo 127.0.0.2; echo 127.0.0.3",
         "srun": 'echo "$*" >>steps; while [[ $1 = --* ]]; do shift; done; exec "$@"',
     }
     for name, script in stand_ins.items():
@@ -34,7 +34,7 @@ def test_the_slurm_script_starts_ray_on_each_node_runs_the_study_and_cleans_up(t
         (tmp_path / name).chmod(0o755)
     (tmp_path / "study.yaml").write_text(SHORT_YAML)
     (deep := tmp_path / ("scratch_" * 6)).mkdir()
-    env = {key: value for key, value in os.environ.items() if key != "RAY_AUTH_MODE"} | {
+    env = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")} | {
         "PATH": f"{tmp_path}:{os.environ['PATH']}",
         "TMPDIR": str(deep),
         "SLURM_SUBMIT_DIR": str(ROOT),
@@ -46,8 +46,6 @@ def test_the_slurm_script_starts_ray_on_each_node_runs_the_study_and_cleans_up(t
     job = [ROOT / "cluster" / "slurm.sbatch", "study.yaml", "--out", "out"]
     subprocess.run([*SANDBOX, "bash", "-ec", script, "job", *job], cwd=tmp_path, env=env, check=True, timeout=600)
     assert set(dtmec_ray.status(tmp_path / "out")["status"]) == {"done"}
-    assert "--nodelist=second" in (tmp_path / "steps").read_text()
-    assert (
-        len(list(deep.glob("ray/session_2*/sockets/raylet*"))) + len(list(deep.glob("ray/session_2*/logs/raylet*.out")))
-        >= 2
-    )
+    assert "--nodelist=127.0.0.3" in (tmp_path / "steps").read_text()
+    joined = "".join(path.read_text() for path in deep.glob("ray/session_2*/logs/gcs_server.out"))
+    assert "127.0.0.3" in joined

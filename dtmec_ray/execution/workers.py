@@ -11,6 +11,8 @@ from dtmec_ray.errors import RunError
 from dtmec_ray.execution.console import duration
 
 _LOOK_S = 1.0
+# A process of our own that is starting holds a CPU too, so a full cluster counts only after this long.
+_START_S = 30.0
 
 
 class WorkerWatch:
@@ -32,6 +34,8 @@ class WorkerWatch:
             self._since_s, self._said = None, ""
             return
         self._since_s = self._since_s or now_s
+        if cpus and now_s - self._since_s < _START_S:
+            return
         wanted = (
             f"one of the cluster's {cpus:g} CPUs to be free" if cpus else "a worker node, as the cluster has no CPU"
         )
