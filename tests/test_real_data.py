@@ -192,6 +192,7 @@ def test_a_total_is_told_by_its_numbers(tmp_path):
 
 def test_a_row_of_units(tmp_path):
     assert read_places(write(tmp_path / "p.csv", "name,x,y\n,(km),[m]\na,1.5,2\n")).points.tolist() == [[1500, 2]]
+    assert read_places(write(tmp_path / "p.csv", "x,y\n-,-\n1,2\n")).points.tolist() == [[1, 2]]
     text = "size,cycles per bit,deadline\nMbit,cycles/bit,ms\n2,20,1500\n"
     assert read_tasks(write(tmp_path / "k.csv", text), 2).tolist() == [[2e6, 20, 1.5]]
     with pytest.raises(InputError, match="'km' contradicts the header 'x_m'"):

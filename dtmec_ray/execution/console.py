@@ -91,6 +91,7 @@ def progress_display(backlog: Backlog, console: Console, cores: float) -> Iterat
         if now_s - shown_s < (_REFRESH_S if console.is_terminal else _PLAIN_LINE_S):
             return
         shown_s = now_s
+        _flush()  # So that the log can be read while the study runs.
         done_s, total_s = backlog.core_seconds()
         # The estimate's pace counts as half a minute of evidence, beside the pace seen so far.
         pace = (done_s + 30 * max(1.0, min(cores, len(backlog.trials) or 1))) / (now_s - started_s + 30)

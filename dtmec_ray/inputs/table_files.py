@@ -72,7 +72,7 @@ def _parse(
         if body and not any(_VALUE.match(plain_number(c)) for c in _measured(body[0][1], found).values()):
             notes.append(f"{path}, line {body.pop(0)[0]}: left out as a header; `columns` counts by position")
     units = {field: unit for field, (_, unit) in found.items()}
-    if body and (row := _units_row(_measured(body[0][1], found))):
+    if body and (row := _units_row(_measured(body[0][1], found))) is not None:
         line = body.pop(0)[0]
         for field, unit in row.items():
             if units[field].lower() not in ("", unit.lower()):
@@ -140,11 +140,12 @@ def _measured(cells: list[str], found: dict[str, Found]) -> dict[str, str]:
     return {field: cells[i] if i < len(cells) else "" for field, (i, _) in found.items() if "user" not in field}
 
 
-def _units_row(cells: dict[str, str]) -> dict[str, str]:
-    """The units that a row gives, if it has some and no number."""
+def _units_row(cells: dict[str, str]) -> dict[str, str] | None:
+    """The units that a row gives, if it has no number, and some unit or only dashes. None for any other row."""
     bare = {field: plain_number(cell).strip("()[]【】 ") for field, cell in cells.items()}
-    if any(re.search(r"\d\d|^\d*[.,]?[02-9]", cell) for cell in bare.values()) or not any(map(is_unit, bare.values())):
-        return {}
+    numbers = any(re.search(r"\d\d|^\d*[.,]?[02-9]", cell) for cell in bare.values())
+    if numbers or not (any(map(is_unit, bare.values())) or set(bare.values()) == {"-"}):
+        return None
     # An unknown unit is kept, to be refused by name; these say only that there is none.
     return {f: unit for f, unit in bare.items() if not re.fullmatch(r"[-1]?|cycles?\W*(per)?\W*bits?", unit, re.I)}
 
