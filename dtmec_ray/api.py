@@ -50,7 +50,7 @@ def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | Non
     if seed < 0:
         raise InputError(f"seed: must be 0 or above, not {seed}")
     drawn = build_world(load_scenario(scenario, **changes)).draw("test", seed)
-    warn_if_pointless(drawn, "scenario")
+    warn_if_pointless([drawn], "scenario")
     if out is not None:
         save_instance(drawn, out)
     return drawn

@@ -99,6 +99,7 @@ def test_a_map_on_which_nobody_offloads_is_warned_of_and_a_region_mends_it(tmp_p
         dtmec_ray.solve(tmp_path / "i.json", name).summary["objective_j"] for name in ("optimal", "local")
     )
     assert optimal < 0.9 * local
+    assert cli("run", "energy_vs_task_size", "--dry-run", "--out", tmp_path / "out").err == ""
     assert cli("instance", "paper", "--out", tmp_path / "i.json").err == ""
 
 

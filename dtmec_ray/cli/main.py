@@ -93,7 +93,7 @@ def instance(
 
     _refuse_overwrite(Path(scenario), out)
     drawn = _world(scenario, changes).draw("test", seed)
-    warn_if_pointless(drawn, scenario)
+    warn_if_pointless([drawn], scenario)
     save_instance(drawn, out)
 
 

@@ -1,5 +1,7 @@
 """Trying users' code and policies once, so that their faults show before Ray starts."""
 
+from collections import defaultdict
+
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.problems.registry import problem_of
@@ -10,8 +12,12 @@ from dtmec_ray.studies.survey import warn_if_pointless
 
 def preflight(work: Work) -> None:
     """Raise `InputError` for a scheme that could not even start."""
+    # A sweep may well pass through values at which nobody offloads; a map on which nobody ever does is a mistake.
+    maps = defaultdict(list)
     for world in work.worlds.values():
-        warn_if_pointless(world.draw("test", 0), work.study.source.name)
+        maps[world.area_xy.tobytes(), world.device_xy.tobytes(), world.hover_xy.tobytes()].append(world.draw("test", 0))
+    for instances in maps.values():
+        warn_if_pointless(instances, work.study.source.name)
     seen = set()
     for cell in work.cells:
         kind = (cell.part, cell.scheme, id(cell.world), repr(cell.trial and cell.trial.training.rllib))

@@ -194,14 +194,17 @@ def _check_dqn(config: Any, agent: Agent) -> None:
 
 def _buffer(config: Any, given: Any, training: Training, seed: int) -> dict[str, Any]:
     key = "replay_buffer_config"
-    check_inner(key, given, {"type", "capacity", "alpha", "beta"}, _PLACE)
-    kind = given.get("type", _UNIFORM)
+    fast, kind = config.algo_class is FastDQN, given.get("type", _UNIFORM) if isinstance(given, dict) else _UNIFORM
     kind = getattr(kind, "__name__", str(kind)).rpartition(".")[2]
+    if kind not in (_UNIFORM, _PRIORITISED) and not fast:
+        return {"capacity": training.replay_size, **given}  # The user's own buffer, which reads what it likes.
+    check_inner(key, given, {"type", "capacity", "alpha", "beta"}, _PLACE)
     if kind not in (_UNIFORM, _PRIORITISED):
-        raise InputError(f"{_PLACE}{key}.type: expected {_UNIFORM} or {_PRIORITISED}, not {kind}")
+        raise InputError(
+            f"{_PLACE}{key}.type: expected {_UNIFORM} or {_PRIORITISED}, not {kind}; others need sampler: stock"
+        )
     if kind == _UNIFORM and (extra := {"alpha", "beta"} & set(given)):
         raise InputError(f"{_PLACE}{key}.{min(extra)}: has no effect without type: {_PRIORITISED}")
-    fast = config.algo_class is FastDQN
     keys: dict[str, Any] = {"capacity": training.replay_size}
     keys |= {"alpha": 0.6, "beta": 0.4} if kind == _PRIORITISED else {}
     for name in keys:

@@ -6,7 +6,7 @@ from typing import Any
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.schema import suggestion
 
-_ALL = {"lr", "gamma", "grad_clip", "grad_clip_by", "seed", "log_level", "env_config"}
+_ALL = {"lr", "gamma", "grad_clip", "grad_clip_by", "seed", "log_level", "env_config", "callbacks_class"}
 _DQN = {
     "double_q", "dueling", "n_step", "replay_buffer_config", "target_network_update_freq", "tau", "td_error_loss_fn",
 }  # fmt: skip
@@ -17,12 +17,13 @@ _STOCK = {
 _POLICY = {"num_epochs", "minibatch_size", "shuffle_batch_per_epoch", "entropy_coeff", "vf_loss_coeff"}
 _KL = {"clip_param", "use_kl_loss", "kl_coeff", "kl_target"}
 _VTRACE = {"vtrace_clip_rho_threshold", "vtrace_clip_pg_rho_threshold", "broadcast_interval"}
+_QUEUE = {"use_circular_buffer", "circular_buffer_num_batches", "circular_buffer_iterations_per_batch"}
 READ = {
     "fast": _ALL | _DQN,
     "stock": _ALL | _DQN | _STOCK | {"num_steps_sampled_before_learning_starts", "training_intensity"},
     "ppo": _ALL | _STOCK | _POLICY | _KL | {"lambda_", "use_critic", "vf_clip_param"},
-    "impala": _ALL | _STOCK | _POLICY | _VTRACE,
-    "appo": _ALL | _STOCK | _POLICY | _VTRACE | _KL | {"target_network_update_freq", "tau"},
+    "impala": _ALL | _STOCK | _POLICY | _VTRACE | {"learner_queue_size"},
+    "appo": _ALL | _STOCK | _POLICY | _VTRACE | _KL | _QUEUE | {"target_network_update_freq", "tau"},
 }
 HARDWARE = {"num_gpus", "num_gpus_per_learner", "num_gpus_per_env_runner", "local_gpu_idx"}
 PROCESSES = {"num_env_runners", "num_learners", "evaluation_num_env_runners", "num_aggregator_actors_per_learner"}

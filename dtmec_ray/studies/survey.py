@@ -1,5 +1,7 @@
 """What was read for a scenario, and whether its map makes a problem worth solving."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dtmec_ray.allocation.joint import joint_timing
@@ -27,9 +29,11 @@ def offloading_share(instance: Instance) -> float:
     return float(np.mean(np.min(costs_j[1:], axis=0) < costs_j[0]))
 
 
-def warn_if_pointless(instance: Instance, where: str) -> None:
-    """Warn if nearly every task is best computed locally: all schemes then come out alike."""
-    if (share := offloading_share(instance)) <= _RARE:
+def warn_if_pointless(instances: Sequence[Instance], where: str) -> None:
+    """Warn if, in all of these, nearly every task is best computed locally: all schemes then come out alike."""
+    if all(offloading_share(each) <= _RARE for each in instances):
+        instance = instances[0]
+        share = offloading_share(instance)
         user_xy = instance.user_xy.reshape(-1, 2)
         distances = (_nearest(user_xy, xy) for xy in (instance.device_xy, instance.hover_xy))
         warn(
