@@ -8,6 +8,8 @@ import boto3
 import pandas as pd
 import pytest
 from ray.tune import ExperimentAnalysis
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
 
 import dtmec_ray
 from dtmec_ray.errors import RunError
@@ -80,6 +82,12 @@ def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
         sorted(results["training.learning_rate"].unique())
     )
     assert set(tuned["config/scheme"]) == {"paper_ddqn"}
+    for trial in tuned.to_dict("records"):
+        events = EventAccumulator(str(tmp_path / "tune" / trial["config/trial"])).Reload()
+        shown = parse_session_start_info_plugin_data(
+            events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
+        ).hparams
+        assert shown["training.learning_rate"].number_value == trial["config/training.learning_rate"]
     assert {record["status"] for record in records(tmp_path)} == {"done", "stopped"}
     assert (
         "0 trials to train (6 done), 0 refinements"

@@ -43,6 +43,7 @@ class TuneLogs:
 
     def end(self, trial: Any, *, finished: bool) -> None:
         """Close the trial's files. That also writes its row of TensorBoard's HParams."""
+        trial.evaluated_params = dict(trial.config)  # Tune counts only the key of its grid.
         for logger in self._loggers:
             logger.log_trial_end(trial)
         if finished:

@@ -74,7 +74,7 @@ def tune_trials(backlog: Backlog, store: Store, run_id: str, pump: Callable[[int
 
 
 def _space(values: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """A grid over the trials' names. Tune counts the other values as hyperparameters because it looks them up."""
+    """A grid over the trials' names, by which the other values are looked up."""
 
     def looked_up(key: str) -> Any:
         return tune.sample_from(lambda config: values[config["trial"]][key])

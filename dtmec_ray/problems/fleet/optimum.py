@@ -10,8 +10,8 @@ from dtmec_ray.problems.fleet.planner import Planner
 
 # New starts end once the route is this near the bound, and a start ends once a round gains less than this.
 _CLOSE_ENOUGH, _GAIN = 4e-3, 3e-4
-# Starts cost more as the fleet grows, and differ less.
-_STARTS_BY_UAVS, _NOISE = 15, 0.05
+# Starts cost more as the fleet and the episode grow, and differ less.
+_STARTS_BY_UAVS, _USUAL_SLOTS, _NOISE = 15, 100, 0.05
 
 
 def planner_for(instance: FleetInstance) -> Planner:
@@ -27,7 +27,8 @@ def route_and_bound(planner: Planner) -> tuple[Ints, float]:
     route = planner.replanned(hovering, uavs)
     best_j, (bound_j, price_j) = planner.objective_j(route), lower_bound(planner, route)
     rng = np.random.default_rng(0)
-    for _ in range(max(2, _STARTS_BY_UAVS // len(uavs))):
+    starts = max(2, _STARTS_BY_UAVS // len(uavs))
+    for _ in range(np.clip(starts * _USUAL_SLOTS // len(route), 1, starts)):
         # The bound's prices allow for the UAVs that are yet to come. Good paths tie under them, so noise picks anew.
         start, order = hovering.copy(), rng.permutation(uavs)
         for count, uav in enumerate(order):
