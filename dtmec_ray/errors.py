@@ -12,7 +12,11 @@ class InputError(DtmecError, ValueError):
 
 
 class AuditError(DtmecError):
-    """A plan breaks a constraint or misstates its own cost."""
+    """A plan breaks a constraint or misstates its own cost. `task` or `move` says where, if one is at fault."""
+
+    def __init__(self, *args: object, task: int | None = None, move: tuple[int, int] | None = None) -> None:
+        super().__init__(*args)
+        self.task, self.move = task, move
 
 
 class RunError(DtmecError):

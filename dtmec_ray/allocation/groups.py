@@ -1,5 +1,8 @@
 """Tasks whose destinations are chosen, timed mode by mode."""
 
+from dtmec_ray.allocation.rules import Rule
+from dtmec_ray.allocation.stages import cpu_error
+from dtmec_ray.model.audit import TOLERANCE
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +14,6 @@ from dtmec_ray.model import physics
 from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.model.plan import Plan
 
-Rule = Callable[[Stages], Timing]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,19 +25,19 @@ class Group:
     timing: Timing
 
 
-def time_groups(instance: Instance, mode: Ints, target: Ints, rule: Rule) -> tuple[Group, ...]:
+def time_groups(instance: Instance, mode: Ints, target: Ints, rule: Rule, uav: Ints | None = None) -> tuple[Group, ...]:
     """Time each task on its own, by `rule`. `target` [tasks] is its device or its hover point."""
     groups = []
     for served in SERVED_MODES:
         task = np.flatnonzero(mode == served)
         if len(task):
-            stages = Stages.of(instance, served, task, target[task])
+            stages = Stages.of(instance, served, task, target[task], uav=None if uav is None else uav[task])
             groups.append(Group(task, stages, rule(stages)))
     return tuple(groups)
 
 
-def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: Ints) -> Plan:
-    """The powers and frequencies that give these timings. A task in no group is dropped."""
+def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: Ints, uav: Ints | None = None) -> Plan:
+    """The powers and frequencies that give these timings, and what they really cost. A task in no group is dropped."""
     c = instance.constants
     tx_power_w, relay_power_w, cpu_hz, latency_s = np.full((4, instance.tasks), np.nan)
     mode, energy_j = np.full(instance.tasks, int(Mode.DROPPED)), np.zeros(instance.tasks)
@@ -43,7 +45,13 @@ def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: 
     for group in groups:
         stages, (send_s, work_s), task = group.stages, group.timing, group.task
         mode[task], latency_s[task], missed[task] = stages.mode, send_s + work_s, stages.late
-        energy_j[task] = np.add(*stages.energy_j(group.timing))
+        real = group.timing
+        if (errors := instance.twin_error) and stages.mode != Mode.RELAY:
+            error = cpu_error(errors.real, instance, stages.mode, task, target[task], None if uav is None else uav[task])
+            real = Timing(send_s, work_s * stages.speedup / np.exp(error))
+            latency_s[task] = np.add(*real)
+            missed[task] = latency_s[task] > stages.deadline_s * (1 + TOLERANCE / 1000)
+        energy_j[task] = np.add(*stages.energy_j(real))
         if stages.mode != Mode.LOCAL:
             power_w = physics.send_power_w(stages.bits, send_s, stages.uplink_snr_per_w, c.bandwidth_hz)
             tx_power_w[task] = _snap(power_w, c.user_max_power_w)
@@ -51,11 +59,11 @@ def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: 
             power_w = physics.send_power_w(stages.bits, work_s, stages.relay_snr_per_w, c.bandwidth_hz)
             relay_power_w[task] = _snap(power_w, c.uav_max_power_w)
         else:
-            cpu_hz[task] = _snap(stages.cycles / work_s + stages.deviation_hz, stages.max_cpu_hz)
+            cpu_hz[task] = _snap(stages.cycles / work_s / stages.speedup + stages.deviation_hz, stages.max_cpu_hz)
     device = np.where(mode == Mode.DEVICE, target, -1)
     point = np.where((mode == Mode.UAV) | (mode == Mode.RELAY), target, -1)
     return Plan(
-        instance.users, mode, device, point, tx_power_w, relay_power_w, cpu_hz, latency_s, energy_j, missed, route
+        instance.users, mode, device, point, tx_power_w, relay_power_w, cpu_hz, latency_s, energy_j, missed, route, uav
     )
 
 

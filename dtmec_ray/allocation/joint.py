@@ -8,7 +8,7 @@ from dtmec_ray.model import physics
 from dtmec_ray.model.instance import Mode
 
 # The split is then within 1e-9 of the deadline's length.
-_BISECTIONS = 30
+BISECTIONS = 30
 
 
 def joint_timing(stages: Stages, user_weight: Floats | float = 1.0) -> Timing:
@@ -21,15 +21,15 @@ def joint_timing(stages: Stages, user_weight: Floats | float = 1.0) -> Timing:
         return full_power_timing(stages)
     send_s = stages.fastest.send_s
     step_s = stages.window_s - stages.fastest.work_s - send_s
-    for _ in range(_BISECTIONS):
+    for _ in range(BISECTIONS):
         step_s = step_s / 2
         send_s = send_s + step_s * slower_pays(stages, send_s + step_s, user_weight)
-    return stages.fit(send_s, _unhurried_work_s(stages))
+    return stages.fit(send_s, unhurried_work_s(stages))
 
 
 def full_power_timing(stages: Stages) -> Timing:
     """The best timing that sends at full power. Where `slower_pays` is false there, it is the best of all."""
-    return stages.fit(stages.fastest.send_s, _unhurried_work_s(stages))
+    return stages.fit(stages.fastest.send_s, unhurried_work_s(stages))
 
 
 def slower_pays(stages: Stages, send_s: Floats, user_weight: Floats | float = 1.0) -> Bools:
@@ -45,7 +45,7 @@ def _work_saving_w(stages: Stages, work_s: Floats) -> Floats:
     return physics.compute_saving_w(stages.cycles, work_s, stages.kappa)
 
 
-def _unhurried_work_s(stages: Stages) -> Floats:
+def unhurried_work_s(stages: Stages) -> Floats:
     """The second stage's best duration without a deadline: where its saving equals the price of time."""
     if stages.time_w == 0:
         return stages.window_s

@@ -24,6 +24,15 @@ class Timing(NamedTuple):
     work_s: Floats
 
 
+class Outlook(NamedTuple):
+    """What a task is thought to cost, flight aside."""
+
+    user_j: Floats
+    helper_j: Floats
+    latency_s: Floats
+    risk: Floats | Bools  # The chance of a miss.
+
+
 @dataclass(frozen=True, eq=False)
 class Stages:
     """Tasks sent one way. The arrays broadcast against each other."""
@@ -41,14 +50,34 @@ class Stages:
     window_s: Floats  # The deadline less polling; for a late task, its time at full speed.
     hover_w: float
     latency_w: float
+    deadline_s: Floats
+    # Durations are those at the twin's mean error, at which the CPU runs `speedup` times as fast as it is set.
+    speedup: Floats | float
+    spread: Floats | float
 
     @classmethod
-    def of(cls, instance: Instance, mode: Mode, task: Ints, target: Ints, like: "Stages | None" = None) -> "Stages":
-        """Tasks `task` sent to the devices or hover points `target`. `like` has their uplink already."""
+    def of(
+        cls,
+        instance: Instance,
+        mode: Mode,
+        task: Ints,
+        target: Ints,
+        like: "Stages | None" = None,
+        uav: Ints | int | None = None,
+    ) -> "Stages":
+        """Tasks `task` sent to the devices or hover points `target`. `like` has their uplink already.
+
+        UAVs differ only in their errors; without `uav`, it is one with their mean error.
+        """
         c = instance.constants
         bits = instance.task_bits.ravel()[task]
         cycles = bits * instance.task_cycles_per_bit.ravel()[task]
         deviation_hz = instance.deviation_hz[_CPU[mode]][np.divmod(task, instance.users)]
+        speedup: Floats | float = 1.0
+        spread: Floats | float = 0.0
+        if (errors := instance.twin_error) and mode != Mode.RELAY:
+            speedup = np.exp(cpu_error(errors.mean, instance, mode, task, target, uav))
+            spread = errors.spread[task // instance.users]
         uplink = relay = np.ones(())
         send_s = np.zeros_like(bits)
         if like:
@@ -64,7 +93,7 @@ class Stages:
             relay = physics.air_snr_per_w(instance.base_station_xy, instance.hover_xy[target], c)
             work_s = physics.send_time_s(bits, c.uav_max_power_w, relay, c.bandwidth_hz)
         else:
-            work_s = cycles / (getattr(c, f"{_CPU[mode]}_max_cpu_hz") - deviation_hz)
+            work_s = cycles / ((getattr(c, f"{_CPU[mode]}_max_cpu_hz") - deviation_hz) * speedup)
         poll_s = instance.poll_s[task]
         deadline_s = instance.task_deadline_s.ravel()[task] - poll_s
         least_s = send_s + work_s
@@ -82,6 +111,9 @@ class Stages:
             np.maximum(deadline_s, least_s),
             instance.hover_w if mode in (Mode.UAV, Mode.RELAY) else 0.0,
             instance.latency_w,
+            deadline_s,
+            speedup,
+            spread,
         )
 
     @property
@@ -109,17 +141,29 @@ class Stages:
         send_j = physics.send_energy_j(self.bits, timing.send_s, self.uplink_snr_per_w, bandwidth_hz)
         return send_j + self.poll_j, work_j + self.hover_w * (timing.send_s + timing.work_s)
 
+    def outlook(self, timing: Timing) -> Outlook:
+        """If the twin is right."""
+        return Outlook(*self.energy_j(timing), timing.send_s + timing.work_s, self.late)
+
     def cost_j(self, timing: Timing) -> Floats:
-        """The task's share of the objective, flight aside."""
-        user_j, helper_j = self.energy_j(timing)
-        return (
-            user_j
-            + helper_j
-            + self.latency_w * (timing.send_s + timing.work_s)
-            + self.constants.miss_penalty_j * self.late
-        )
+        """The task's share of the objective if the twin is right, flight aside."""
+        return self.share_j(self.outlook(timing))
+
+    def share_j(self, outlook: Outlook) -> Floats:
+        user_j, helper_j, latency_s, risk = outlook
+        return user_j + helper_j + self.latency_w * latency_s + self.constants.miss_penalty_j * risk
 
     def fit(self, send_s: Floats, work_s: Floats) -> Timing:
         """The nearest timing within the caps and the deadline; sending keeps its time first."""
         send_s = np.maximum(np.minimum(send_s, self.window_s - self.fastest.work_s), self.fastest.send_s)
         return Timing(send_s, np.maximum(np.minimum(work_s, self.window_s - send_s), self.fastest.work_s))
+
+
+def cpu_error(
+    errors: dict[str, Floats], instance: Instance, mode: Mode, task: Ints, target: Ints, uav: Ints | int | None
+) -> Floats:
+    """The entries of `errors` for the CPUs that compute these tasks."""
+    slot, user = np.divmod(task, instance.users)
+    number = {Mode.LOCAL: user, Mode.DEVICE: target}.get(mode, uav)
+    error: Floats = errors["uav"].mean(axis=1)[slot] if number is None else errors[_CPU[mode]][slot, number]
+    return error

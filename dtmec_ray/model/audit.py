@@ -3,6 +3,8 @@
 It shares no formula with the code that makes plans, so that a slip in either one shows.
 """
 
+import math
+from dtmec_ray.arrays import Ints
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,12 +48,12 @@ class TaskAudit:
         self.user_xyz = _at_height(instance.user_xy.reshape(-1, 2), 0)
         self.device_xyz = _at_height(instance.device_xy, 0)
         self.hover_xyz = _at_height(instance.hover_xy, instance.constants.uav_altitude_m)
-        self.latency_s, self.part_j = self._recompute()
+        self.latency_s, self.planned_s, self.part_j = self._recompute()
 
     def require(self, holds: Bools, fault: str) -> None:
         if not holds.all():
-            slot, user = divmod(int(np.argmin(holds)), self.instance.users)
-            raise AuditError(f"the task of user {user} in slot {slot} {fault}")
+            slot, user = divmod(task := int(np.argmin(holds)), self.instance.users)
+            raise AuditError(f"the task of user {user} in slot {slot} {fault}", task=task)
 
     @property
     def user_j(self) -> Floats:
@@ -63,27 +65,39 @@ class TaskAudit:
         energy_j = np.sum(list(self.part_j.values()), axis=0)
         dropped = plan.mode == Mode.DROPPED
         deadline_s = self.instance.task_deadline_s.ravel()
-        self.require(plan.missed | ~dropped, "is dropped but not counted as a miss")
-        self.require(plan.missed | (needed_s <= deadline_s * (1 + TOLERANCE)), "is late but not counted as a miss")
-        late = plan.missed & ~dropped
+        over_s = needed_s - deadline_s * (1 + TOLERANCE)
+        missed = plan.missed if "missed" in plan.stated else dropped | (over_s > 0)
+        self.require(missed | ~dropped, "is dropped but not counted as a miss")
+        self.require(missed | (over_s <= 0), "is late but not counted as a miss")
+        late = missed & ~dropped
         self.require(~late | (needed_s >= deadline_s * (1 - TOLERANCE)), "is on time but counted as a miss")
-        self.require(~late | self.at_caps, "is late without running at full power and full CPU")
-        self.require(dropped | np.isclose(plan.latency_s, self.latency_s, TOLERANCE, 0), "misstates its latency")
-        self.require(np.isclose(plan.energy_j, energy_j, TOLERANCE, 0), "misstates its energy")
-        misses = int(plan.missed.sum())
+        if self.instance.twin_error:
+            in_time = self.planned_s <= deadline_s * (1 + TOLERANCE)
+            self.require(in_time | self.at_caps, "is late by the twin's belief without running at full power and CPU")
+        else:
+            self.require(~late | self.at_caps, "is late without running at full power and full CPU")
+        if "latency_s" in plan.stated:
+            self.require(dropped | np.isclose(plan.latency_s, self.latency_s, TOLERANCE, 0), "misstates its latency")
+        if "energy_j" in plan.stated:
+            self.require(np.isclose(plan.energy_j, energy_j, TOLERANCE, 0), "misstates its energy")
+        misses, sync_j = int(missed.sum()), {}
+        if errors := self.instance.twin_error:
+            cpus = self.instance.users + self.instance.devices + self.instance.uavs
+            sync_j["sync"] = errors.settings.sync_j * cpus * math.ceil(self.instance.slots / errors.settings.sync_slots)
+        total_j = float(energy_j.sum()) + sum(sync_j.values())
         return Audit(
-            objective_j=float(energy_j.sum()) + self.instance.constants.miss_penalty_j * misses,
-            energy_j=float(energy_j.sum()),
+            objective_j=total_j + self.instance.constants.miss_penalty_j * misses,
+            energy_j=total_j,
             user_energy_j=float(self.user_j.sum()),
             misses=misses,
-            part_j={name: float(part.sum()) for name, part in self.part_j.items()},
+            part_j={name: float(part.sum()) for name, part in self.part_j.items()} | sync_j,
             mode_j={m.name.lower(): float(energy_j[plan.mode == m].sum()) for m in Mode if m != Mode.DROPPED},
             mode_share={m.name.lower(): float(np.mean(plan.mode == m)) for m in Mode},
             further={},
         )
 
-    def _recompute(self) -> tuple[Floats, dict[str, Floats]]:
-        """Each task's latency, and its energy by part."""
+    def _recompute(self) -> tuple[Floats, Floats, dict[str, Floats]]:
+        """Each task's latency, its latency if the twin is right, and its energy by part."""
         instance, plan, c = self.instance, self.plan, self.instance.constants
         self.require(np.isin(plan.mode, list(Mode)), "has an unknown mode")
         local, device, uav, relay, _ = (plan.mode == mode for mode in Mode)
@@ -92,6 +106,8 @@ class TaskAudit:
         self.require(
             ~airborne | ((plan.hover_point >= 0) & (plan.hover_point < instance.points)), "names no hover point"
         )
+        number = plan.uav if plan.uav is not None else np.full(instance.tasks, 0 if instance.uavs == 1 else -1)
+        self.require(~airborne | ((number >= 0) & (number < instance.uavs)), "names no UAV")
         helper_xyz = np.zeros_like(user_xyz)
         helper_xyz[device] = self.device_xyz[plan.device[device]]
         helper_xyz[airborne] = self.hover_xyz[plan.hover_point[airborne]]
@@ -109,12 +125,24 @@ class TaskAudit:
             latency_s[sends] += time_s
             part_j[part][sends] = power_w[sends] * time_s
         cycles = bits * instance.task_cycles_per_bit.ravel()
-        for cpu, runs in (("user", local), ("device", device), ("uav", uav)):
-            real_hz = plan.cpu_hz - instance.deviation_hz[cpu].ravel()
-            self._within(runs, real_hz > 0, plan.cpu_hz, getattr(c, f"{cpu}_max_cpu_hz"), "CPU frequency")
-            latency_s[runs] += cycles[runs] / real_hz[runs]
-            part_j[f"{cpu}_cpu"][runs] = getattr(c, f"{cpu}_kappa") * real_hz[runs] ** 2 * cycles[runs]
-        return latency_s, part_j
+        planned_s, user = latency_s.copy(), np.arange(instance.tasks) % instance.users
+        for cpu, runs, which in (("user", local, user), ("device", device, plan.device), ("uav", uav, number)):
+            set_hz = plan.cpu_hz - instance.deviation_hz[cpu].ravel()
+            self._within(runs, set_hz > 0, plan.cpu_hz, getattr(c, f"{cpu}_max_cpu_hz"), "CPU frequency")
+            real_hz, believed_hz = set_hz[runs] * np.exp(self._errors(cpu, runs, which))
+            latency_s[runs] += cycles[runs] / real_hz
+            planned_s[runs] += cycles[runs] / believed_hz
+            part_j[f"{cpu}_cpu"][runs] = getattr(c, f"{cpu}_kappa") * real_hz**2 * cycles[runs]
+        return latency_s, planned_s, part_j
+
+    def _errors(self, cpu: str, runs: Bools, which: Ints) -> Floats:
+        """[2, tasks that run] Their CPU's hidden error, and the twin's guess at it."""
+        slot, errors = np.flatnonzero(runs) // self.instance.users, self.instance.twin_error
+        if errors is None:
+            return np.zeros((2, len(slot)))
+        seen = slot // errors.settings.sync_slots * errors.settings.sync_slots
+        now, then = errors.real[cpu][[slot, seen], which[runs]]
+        return np.array([now, then * errors.settings.memory ** (slot - seen)])
 
     def _within(self, applies: Bools, positive: Bools, value: Floats, cap: float, name: str) -> None:
         self.require(~applies | (positive & (value <= cap * (1 + TOLERANCE))), f"has a {name} outside its limits")

@@ -1,5 +1,9 @@
 """One episode's inputs, as every problem has them."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+from dtmec_ray.model.twin_error import CpuErrors
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -13,6 +17,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.model.constants import Constants
 
 CPUS = ("user", "device", "uav")
+WORKLOAD = ("user_xy", "task_bits", "task_cycles_per_bit", "task_deadline_s")
 
 
 class Mode(IntEnum):
@@ -42,6 +47,8 @@ class Instance:
     task_cycles_per_bit: Floats  # [N, M]
     task_deadline_s: Floats  # [N, M]
     deviation_hz: dict[str, Floats]  # [N, M] for each of CPUS
+    twin_error: CpuErrors | None = None
+    excerpt: bool = False  # Slots put together for pricing, which are no episode.
 
     def __post_init__(self) -> None:
         self.check_size(self.slots, self.users, self.devices, self.points)
@@ -71,6 +78,38 @@ class Instance:
         if size > limits.MAX_TASK_OPTIONS:
             raise InputError(f"slots x users x options is {size:,}, over the limit of {limits.MAX_TASK_OPTIONS:,}")
 
+    @classmethod
+    def of_slots(cls, rows: Sequence[tuple[Self, int]], **changes: Any) -> Self:
+        """An instance of these slots of instances that share a map. It holds copies, and no hidden error."""
+        arrays: dict[str, Any] = {name: np.array([getattr(i, name)[slot] for i, slot in rows]) for name in WORKLOAD}
+        arrays["deviation_hz"] = {cpu: np.array([i.deviation_hz[cpu][slot] for i, slot in rows]) for cpu in CPUS}
+        if errors := [(i.twin_error, slot) for i, slot in rows if i.twin_error]:
+            arrays["twin_error"] = CpuErrors.beliefs(errors)
+        return replace(rows[0][0], excerpt=True, **arrays | changes)
+
+    def only_slot(self, slot: int) -> Self:
+        """What a causal policy may know of a slot."""
+        return self.of_slots([(self, slot)])
+
+    def imagined(self, *workload: Any) -> Self:
+        """The first slot's world with another `WORKLOAD`: [F, M, 2] positions, and tasks that broadcast to [F, M]."""
+        user_xy = np.array(workload[0], dtype=np.float64).reshape(-1, self.users, 2)
+        tasks = (np.broadcast_to(values, user_xy.shape[:2]).astype(np.float64) for values in workload[1:])
+        arrays = dict(zip(WORKLOAD, (user_xy, *tasks), strict=True))
+        return self.of_slots([(self, 0)] * len(user_xy), **arrays)
+
+    def belief(self, slot: int = 0) -> tuple[dict[str, Floats], float]:
+        """The mean of each CPU's error, by kind, and their spread. All are 0 for a twin that is never wrong."""
+        if errors := self.twin_error:
+            return {cpu: mean[slot].copy() for cpu, mean in errors.mean.items()}, float(errors.spread[slot])
+        return dict(zip(CPUS, map(np.zeros, (self.users, self.devices, self.uavs)), strict=True)), 0.0
+
+    def shares_layout(self, other: "Instance") -> bool:
+        """Whether the two can be played in lockstep."""
+        sizes = [(i.constants, i.task_bits.shape, i.uav_start, i.twin_error is None) for i in (self, other)]
+        places = ("base_station_xy", "device_xy", "hover_xy")
+        return sizes[0] == sizes[1] and all(np.array_equal(getattr(self, xy), getattr(other, xy)) for xy in places)
+
     @property
     def slots(self) -> int:
         return int(self.task_bits.shape[0])
@@ -86,6 +125,10 @@ class Instance:
     @property
     def devices(self) -> int:
         return len(self.device_xy)
+
+    @property
+    def uavs(self) -> int:
+        return len(self.uav_start) if isinstance(self.uav_start, tuple) else 1
 
     @property
     def points(self) -> int:

@@ -1,5 +1,10 @@
 """From a scenario to a world: read its files, project them and place the points."""
 
+from dataclasses import replace
+from dtmec_ray.inputs.schema import FILE_KEYS, validate, with_value
+from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.model.instance import Instance
+from dtmec_ray.model.world import Split, stream
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +23,28 @@ from dtmec_ray.model.world import Recording, World, deal
 
 _PLACE_KEYS = ("devices", "hover_points", "user_positions")
 _BASE_STATION_OFFSET_M = 300.0
+# The keys that decide what is taken from data files, which are read once.
+_READING_KEYS = (*FILE_KEYS, "users", "slots", "slot_s", "turn_s", "area_m", "region", "base_station_xy")
+_TRIED_DRAWS = 30
+
+
+class VariedWorld(World):
+    """Each episode first draws the keys under `vary`."""
+
+    def draw(self, split: Split, *number: int) -> Instance:
+        return self.varied(split, *number).draw(split, *number)
+
+    def varied(self, split: Split, *number: int) -> World:
+        rng, data = stream(split, number, 3), self.scenario.model_dump(exclude={"vary"})
+        drawn = {key: self.scenario.vary[key].draw(rng) for key in sorted(self.scenario.vary)}
+        for key, value in drawn.items():
+            data = with_value(data, key, value)
+        scenario = validate(type(self.scenario), data, Source(f"vary, having drawn {drawn}"))
+        if not _names_files(scenario):
+            return build_world(scenario)
+        if fixed := [key for key in drawn if key in _READING_KEYS]:
+            raise InputError(f"vary.{fixed[0]}: cannot vary in a scenario that reads data files")
+        return World(**{name: getattr(self, name) for name in self.__dataclass_fields__} | {"scenario": scenario})
 
 
 def build_world(scenario: Scenario) -> World:
@@ -63,7 +90,18 @@ def build_world(scenario: Scenario) -> World:
         task_rows = deal(read_tasks(Path(tasks.path), *scenario.longest_deadline, tasks.columns), 1)
     station = np.array(station_xy)
     scenario = _with_channel(scenario, np.vstack([area_xy, station]), hover_xy)
-    return World(scenario, area_xy, station, device_xy, hover_xy, start_xy, paths_xy, task_rows, recording, counts)
+    parts = (scenario, area_xy, station, device_xy, hover_xy, start_xy, paths_xy, task_rows, recording, counts)
+    if not scenario.vary:
+        return World(*parts)
+    world = VariedWorld(*parts)
+    for number in range(_TRIED_DRAWS):  # A range that leaves what is allowed should show now, and not in training.
+        world.varied("train", number)
+    return world
+
+
+def _names_files(scenario: Scenario) -> bool:
+    named = [key for key in FILE_KEYS if data_file(getattr(scenario, key))]
+    return bool(set(named) - ({"air_channel"} if scenario.air_channel in (FREE_SPACE, *TERRAINS) else set()))
 
 
 def _projected(scenario: Scenario, places: dict[str, Places]) -> tuple[dict[str, Floats], Floats]:

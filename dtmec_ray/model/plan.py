@@ -16,6 +16,7 @@ COLUMNS = (
     "slot", "user", "mode", "device", "hover_point",
     "tx_power_w", "relay_power_w", "cpu_hz", "latency_s", "energy_j", "missed",
 )  # fmt: skip
+OUTCOMES = ("latency_s", "energy_j", "missed")
 ROUTE_COLUMNS = ("slot", "uav", "hover_point")
 
 
@@ -35,6 +36,7 @@ class Plan:
     missed: Bools
     route: Ints  # [N, U] The hover point from which each UAV serves each slot.
     uav: Ints | None = None  # Which UAV serves each task, where there are several.
+    stated: tuple[str, ...] = OUTCOMES  # Those that are filled in; a plan made elsewhere may leave them to the audit.
 
     @property
     def columns(self) -> tuple[str, ...]:

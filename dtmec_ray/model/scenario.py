@@ -1,5 +1,8 @@
 """The scenario: everything from which instances are drawn."""
 
+from dtmec_ray.inputs.domains import Domain
+from dtmec_ray.inputs.schema import suggestion
+from dtmec_ray.model.twin_error import TwinError
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -55,6 +58,9 @@ class Scenario(Hardware):
     task_deadline_s: Annotated[tuple[Seconds, Seconds], as_range] = Field((1.5, 2.0), description="Uniform range.")
     tasks: File | None = Field(None, description="CSV file of tasks to draw from, in place of the task_* keys.")
     deviation_hz: Deviation = Field(0.0, description="The twin's deviation: one number, or {user, device, uav}.")
+    twin_error: TwinError | None = Field(
+        None, description="A hidden error of each CPU: {spread, memory, sync_slots, sync_j}; null for none."
+    )
     area_m: Xy | None = Field(
         None, description="Width and height; null means the problem's own, or the extent of your files."
     )
@@ -80,11 +86,23 @@ class Scenario(Hardware):
     heading_memory: Number = Field(0.95, ge=0, le=1, description="Gauss-Markov memory of the heading.")
     speed_noise_mps: Speed = Field(0.5, ge=0, description="Standard deviation of the speed's noise.")
     heading_noise_rad: Annotated[float, quantity("rad")] = Field(0.5, ge=0, description="That of the heading's noise.")
+    vary: dict[str, Domain] = Field(
+        default={}, description="Keys drawn anew for each episode, as {task_mbit: {uniform: [50, 150]}}."
+    )
 
     @classmethod
     def sweep_keys(cls) -> list[str]:
         """The dotted keys that a study can sweep."""
-        return [*(key for key in cls.model_fields if key != "problem"), *(f"deviation_hz.{cpu}" for cpu in CPUS)]
+        inner = [*(f"deviation_hz.{cpu}" for cpu in CPUS), *(f"twin_error.{key}" for key in TwinError.model_fields)]
+        return [*(key for key in cls.model_fields if key not in ("problem", "vary")), *inner]
+
+    @field_validator("vary")
+    @classmethod
+    def _known_keys(cls, vary: dict[str, Domain]) -> dict[str, Domain]:
+        for key in vary:
+            if key not in cls.sweep_keys():
+                raise ValueError(f"unknown key '{key}'; {suggestion(key, cls.sweep_keys())}")
+        return vary
 
     @field_validator("traces", mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 """A scenario with its files read: all that drawing instances needs, on any machine."""
 
+from dtmec_ray.model.twin_error import CpuErrors
 import bisect
 import hashlib
 import json
@@ -70,16 +71,17 @@ class World:
     def draw(self, split: Split, *number: int) -> Instance:
         """Instance `number` of a split. The splits draw from separate random streams.
 
-        Movement and tasks have a stream each, so a sweep over task size leaves the paths alone.
+        Movement, tasks and the twin's errors have a stream each, so a sweep over task size leaves the paths alone.
         """
         scenario = self.scenario
-        moves, work = (
-            np.random.default_rng(np.random.SeedSequence(number, spawn_key=(SPLITS.index(split), stream)))
-            for stream in range(2)
-        )
+        moves, work = stream(split, number, 0), stream(split, number, 1)
         user_xy = self._user_xy(split, moves)
         bits, cycles_per_bit, deadline_s = np.moveaxis(self._tasks(split, work), -1, 0).copy()
         deviation_hz = {cpu: np.full(bits.shape, hz) for cpu, hz in scenario.deviations.items()}
+        errors = None
+        if scenario.twin_error:
+            counts = {"user": scenario.users, "device": len(self.device_xy), "uav": np.size(scenario.start)}
+            errors = CpuErrors.draw(scenario.twin_error, scenario.slots, counts, stream(split, number, 2))
         return scenario.instance_type(
             scenario.constants,
             self.base_station_xy,
@@ -91,6 +93,7 @@ class World:
             cycles_per_bit,
             deadline_s,
             deviation_hz,
+            errors,
         )
 
     def shortfall(self, split: Split) -> str:
@@ -135,6 +138,11 @@ class World:
         bits = s.task_mbit * 1e6 * np.array([1 - s.task_spread, 1 + s.task_spread])
         low, high = np.array([bits, s.task_cycles_per_bit, s.task_deadline_s]).T
         return rng.uniform(low, high, (s.slots, s.users, 3))
+
+
+def stream(split: Split, number: tuple[int, ...], purpose: int) -> np.random.Generator:
+    """The random numbers for one purpose in one instance."""
+    return np.random.default_rng(np.random.SeedSequence(number, spawn_key=(SPLITS.index(split), purpose)))
 
 
 def deal(items: Floats, at_least: int) -> dict[Split, Floats]:

@@ -1,5 +1,6 @@
 """Instances as JSON."""
 
+from dtmec_ray.model.twin_error import CpuErrors, TwinError
 import json
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from dtmec_ray.model.instance import CPUS, Instance
 from dtmec_ray.problems.registry import DEFAULT, problem_in
 
 FORMAT = 1
+_MAX_ERROR = 10
 _SHAPES = {
     "user_xy": "NM2",
     "base_station_xy": "2",
@@ -28,6 +30,12 @@ _SHAPES = {
 
 
 class _Deviations(Section):
+    user: Any
+    device: Any
+    uav: Any
+
+
+class _Errors(TwinError):
     user: Any
     device: Any
     uav: Any
@@ -46,6 +54,7 @@ class _File(Section):
     task_cycles_per_bit: Any
     task_deadline_s: Any
     deviation_hz: _Deviations
+    twin_error: _Errors | None = None
 
 
 def load_instance(path: str | Path) -> Instance:
@@ -68,8 +77,9 @@ def load_instance(path: str | Path) -> Instance:
             value = getattr(file.deviation_hz, cpu)
             array = _array(value, f"deviation_hz.{cpu}", "NM" if isinstance(value, list) else "", sizes)
             deviation_hz[cpu] = np.broadcast_to(array, (sizes["N"], sizes["M"]))
+        errors = _errors(file.twin_error, {"K": 0, "U": np.size(start["uav_start"])} | sizes) if file.twin_error else None
         return problem.scenario.instance_type(
-            constants, uav_start=start["uav_start"], deviation_hz=deviation_hz, **arrays
+            constants, uav_start=start["uav_start"], deviation_hz=deviation_hz, twin_error=errors, **arrays
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -77,6 +87,11 @@ def load_instance(path: str | Path) -> Instance:
 
 def save_instance(instance: Instance, path: str | Path) -> None:
     """Write an instance with every float at full precision."""
+    write_atomically(Path(path), json.dumps(instance_data(instance)) + "\n")
+
+
+def instance_data(instance: Instance) -> dict[str, Any]:
+    """The content of an instance's file."""
     constants = instance.constants.model_dump()
     # Keys that later releases added stay out at their defaults, so an instance keeps its bytes.
     keys = (*instance.constants.stated, *instance.constants.model_dump(exclude_defaults=True))
@@ -90,7 +105,22 @@ def save_instance(instance: Instance, path: str | Path) -> None:
             cpu: float(hz[0, 0]) if np.ptp(hz) == 0 else hz.tolist() for cpu, hz in instance.deviation_hz.items()
         },
     }
-    write_atomically(Path(path), json.dumps(data) + "\n")
+    if errors := instance.twin_error:
+        data["twin_error"] = errors.settings.model_dump() | {cpu: e.tolist() for cpu, e in errors.real.items()}
+    return data
+
+
+def _errors(given: _Errors, sizes: dict[str, int]) -> CpuErrors:
+    if missing := sorted(TwinError.model_fields.keys() - given.model_fields_set):
+        raise InputError(f"twin_error.{missing[0]}: Field required")
+    real = {}
+    for cpu, axes in zip(CPUS, ("NM", "NK", "NU"), strict=True):
+        value, name = getattr(given, cpu), f"twin_error.{cpu}"
+        none = not sizes[axes[1]] and value in ([], [[]] * sizes["N"])
+        real[cpu] = np.zeros((sizes["N"], 0)) if none else _array(value, name, axes, sizes)
+        if (np.abs(real[cpu]) > _MAX_ERROR).any():
+            raise InputError(f"{name}: an error is the logarithm of a factor, and must lie within ±{_MAX_ERROR}")
+    return CpuErrors.of(TwinError(**given.model_dump(exclude=set(CPUS))), real)
 
 
 def _array(value: Any, name: str, axes: str, sizes: dict[str, int]) -> Floats:

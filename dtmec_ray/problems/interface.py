@@ -100,3 +100,12 @@ class Problem:
         if name not in self.allocations:
             raise InputError(f"unknown allocation '{name}' for {self.name}; {suggestion(name, self.allocations)}")
         return name
+
+
+def lockstep(instances: Sequence[Instance], most: int) -> Iterator[slice]:
+    """Runs of at most that many instances that can be played together."""
+    first = 0
+    for index in range(1, len(instances) + 1):
+        if index in (len(instances), first + most) or not instances[first].shares_layout(instances[index]):
+            yield slice(first, index)
+            first = index

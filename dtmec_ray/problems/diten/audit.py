@@ -13,6 +13,8 @@ from dtmec_ray.problems.diten.instance import DitenInstance
 def audit(instance: DitenInstance, plan: Plan) -> Audit:
     """Recompute `plan`; raise `AuditError` at the first constraint or claim that fails."""
     check, c = TaskAudit(instance, plan), instance.constants
+    if c.user_budget_j is None:
+        check.require(plan.mode != Mode.DROPPED, "is dropped, though it could run locally")
     check.part_j["hover"] = c.uav_hover_power_w * check.latency_s * check.airborne
     check.part_j["flight"] = _flight_j(instance, check)
     poll_s = np.zeros(instance.tasks)
@@ -22,7 +24,7 @@ def audit(instance: DitenInstance, plan: Plan) -> Audit:
         poll_s = np.where(plan.mode == Mode.DROPPED, 0, c.poll_bits * ((1 / device_bps).sum(axis=1) + 1 / uav_bps))
         check.part_j["user_radio"] += c.user_max_power_w * poll_s
     result = check.conclude(poll_s)
-    _check_budgets(instance, plan, check.user_j, check.part_j)
+    _check_budgets(instance, check)
     return result
 
 
@@ -37,15 +39,17 @@ def _flight_j(instance: DitenInstance, check: TaskAudit) -> Floats:
     return flight_j
 
 
-def _check_budgets(instance: DitenInstance, plan: Plan, user_j: Floats, part_j: dict[str, Floats]) -> None:
-    c = instance.constants
-    unserved = np.sum((plan.mode != Mode.UAV) & (plan.mode != Mode.RELAY))
-    idle_j = unserved * c.uav_hover_power_w * c.slot_s / instance.users
-    uav_j = idle_j + sum(part_j[name].sum() for name in ("uav_cpu", "uav_radio", "hover", "flight"))
-    for name, spent_j, budget_j in (
-        ("user", user_j.reshape(-1, instance.users).sum(axis=0), c.user_budget_j),
-        ("device", np.bincount(np.maximum(plan.device, 0), part_j["device_cpu"]), c.device_budget_j),
-        ("UAV", np.array([uav_j]), c.uav_budget_j),
+def _check_budgets(instance: DitenInstance, check: TaskAudit) -> None:
+    c, plan, part_j = instance.constants, check.plan, check.part_j
+    uav_j = sum(part_j[name] for name in ("uav_cpu", "uav_radio", "hover", "flight"))
+    uav_j = uav_j + ~check.airborne * c.uav_hover_power_w * c.slot_s / instance.users
+    for name, task_j, payer, budget_j in (
+        ("user", check.user_j, np.arange(instance.tasks) % instance.users, c.user_budget_j),
+        ("device", part_j["device_cpu"], np.maximum(plan.device, 0), c.device_budget_j),
+        ("UAV", uav_j, np.zeros(instance.tasks, dtype=np.int64), c.uav_budget_j),
     ):
-        if budget_j is not None and spent_j.max() > budget_j * (1 + TOLERANCE):
-            raise AuditError(f"{name} {spent_j.argmax()} spends {spent_j.max():.9g} J of a budget of {budget_j:g} J")
+        spent_j = np.bincount(payer, task_j)
+        if budget_j is not None and spent_j.max() > (limit_j := budget_j * (1 + TOLERANCE)):
+            first = int(np.argmax((task_j * (payer == spent_j.argmax())).cumsum() > limit_j))
+            fault = f"{name} {spent_j.argmax()} spends {spent_j.max():.9g} J of a budget of {budget_j:g} J"
+            raise AuditError(fault, task=first)

@@ -26,6 +26,13 @@ class DitenHardware(Hardware):
         """Whether any energy budget is set."""
         return (self.user_budget_j, self.device_budget_j, self.uav_budget_j) != (None, None, None)
 
+    @property
+    def clash(self) -> str:
+        """Why these keys cannot stand beside `twin_error`; empty if they can."""
+        keys = [key for key in ("user_budget_j", "device_budget_j", "uav_budget_j") if getattr(self, key) is not None]
+        keys += ["poll_bits"] * (self.poll_bits > 0)
+        return f"twin_error: cannot be combined with budgets or polling, and {keys[0]} is set" if keys else ""
+
 
 class DitenConstants(DitenHardware, Constants):
     """The `constants` of an instance."""

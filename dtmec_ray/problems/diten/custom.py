@@ -1,5 +1,7 @@
 """The interface for users' own decision rules."""
 
+from typing import Any
+from dtmec_ray.problems.diten.view import SlotView
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -40,10 +42,16 @@ class Decision:
     user_budget_left_j: float  # Infinite without a budget.
     uav_budget_left_j: float  # Net of the idle hover still to come.
     rng: np.random.Generator  # Seeded by the episode.
+    uav_pinned: bool = False  # Whether an earlier task has fixed this slot's hover point.
+    view: SlotView = None  # type: ignore[assignment]  # All tasks of this slot, the budgets and the twin's belief.
 
 
 class Policy(Protocol):
-    """A decision rule. A class is built anew for each episode; an object is used as it is."""
+    """A decision rule. A class is built anew for each episode; an object is used as it is.
+
+    It may also have `weigh(self, view)`, which under budgets returns a weight for each budget as a slot begins.
+    `joint` then times that slot's options for the least weighted energy, which shifts energy between the payers.
+    """
 
     def choose(self, decision: Decision) -> int:
         """The number of an allowed option."""
@@ -60,10 +68,14 @@ def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:
         rngs = [np.random.default_rng(seed) for seed in seeds]
         modes = np.array([mode.name.lower() for mode in Mode])[episodes.layout.option_mode[:-1]]
 
+        views: dict[int, SlotView] = {}
+
         def choose_one(row: int) -> int:
+            if not episodes.user:
+                views[row] = begin_slot(episodes, row, rules[row], rngs[row], name)
             if not episodes.allowed[row].any():
                 return DROP
-            answer = guarded(name, rules[row].choose, _decision(episodes, row, modes, rngs[row]))  # type: ignore[union-attr]
+            answer = guarded(name, rules[row].choose, _decision(episodes, row, modes, views[row]))  # type: ignore[union-attr]
             option = operator.index(answer) if hasattr(answer, "__index__") else DROP
             if not (0 <= option < len(modes) and episodes.allowed[row, option]):
                 slot = episodes.task // episodes.layout.users
@@ -77,7 +89,18 @@ def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:
     return start
 
 
-def _decision(episodes: Episodes, row: int, modes: np.ndarray, rng: np.random.Generator) -> Decision:
+def begin_slot(episodes: Episodes, row: int, rule: Any, rng: np.random.Generator, name: str) -> SlotView:
+    """Let `rule` weigh the budgets, if it does, and return the slot as it then stands."""
+    if episodes.has_budgets and hasattr(rule, "weigh"):
+        answer, count = guarded(name, rule.weigh, SlotView(episodes, row, rng)), episodes.left_j.shape[1]
+        weights = guarded(f"{name}.weigh's answer", np.asarray, answer, np.float64)
+        if weights.shape != (count,) or not ((weights > 0) & (weights < np.inf)).all():
+            raise InputError(f"{name}.weigh: expected {count} finite weights above 0, not {answer!r:.80}")
+        episodes.reweigh(row, weights)
+    return SlotView(episodes, row, rng)
+
+
+def _decision(episodes: Episodes, row: int, modes: np.ndarray, view: SlotView) -> Decision:
     """Arrays are copies: a view would let a policy change the instance or read later slots."""
     costs, task = episodes.costs[row], episodes.task
     instance = costs.instance
@@ -88,8 +111,8 @@ def _decision(episodes: Episodes, row: int, modes: np.ndarray, rng: np.random.Ge
         slots=instance.slots,
         cost_j=episodes.cost_j[row].copy(),
         flight_j=episodes.cost_j[row] - episodes.task_cost_j[task, row],
-        user_energy_j=costs.user_j[task].copy(),
-        late=costs.late[task].copy(),
+        user_energy_j=episodes.task_user_j[task, row].copy(),
+        late=episodes.task_risk[task, row] > 0.5,
         allowed=episodes.allowed[row].copy(),
         mode=modes.copy(),
         device=instance.option_device[:-1].copy(),
@@ -103,5 +126,7 @@ def _decision(episodes: Episodes, row: int, modes: np.ndarray, rng: np.random.Ge
         task_deadline_s=float(instance.task_deadline_s[slot, user]),
         user_budget_left_j=float(episodes.left_j[row, user]),
         uav_budget_left_j=float(episodes.left_j[row, -1]),
-        rng=rng,
+        rng=view.rng,
+        uav_pinned=bool(episodes.pinned[row]),
+        view=view,
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.problems.diten.allocation.budgets import budgets_j, option_payer
-from dtmec_ray.problems.diten.allocation.pricing import OptionCosts
+from dtmec_ray.problems.diten.allocation.pricing import OptionCosts, price_options
 from dtmec_ray.problems.diten.instance import DROP, LOCAL
 
 
@@ -32,15 +32,15 @@ class Episodes:
         self.has_budgets = layout.constants.has_budgets
         self.payer = option_payer(layout)
         self.task_cost_j = np.stack([c.cost_j for c in costs], axis=1)  # [tasks, E, A], flight aside
-        self.task_late = np.stack([c.late for c in costs], axis=1)
+        self.task_risk = np.stack([c.risk for c in costs], axis=1)
+        self.task_user_j = np.stack([c.user_j for c in costs], axis=1)
+        self.weights = np.ones((self.size, layout.slots, self.left_j.shape[1]))
 
         point = layout.option_point[:-1]
         self._airborne = point >= 0
         self._flight_j = np.where(self._airborne, layout.flight_j[:, point], 0.0)
         self._reachable = ~self._airborne | (point == np.arange(layout.points)[:, None])
-        if self.has_budgets:
-            self.task_user_j = np.stack([c.user_j for c in costs], axis=1)
-            self.task_helper_j = np.stack([c.helper_j for c in costs], axis=1) - layout.idle_j * self._airborne
+        self.task_helper_j = np.stack([c.helper_j for c in costs], axis=1) - layout.idle_j * self._airborne
         self._offer()
 
     @property
@@ -53,16 +53,31 @@ class Episodes:
 
     @property
     def user_spend_j(self) -> Floats:
-        """[E, A] What each option takes from the user's budget; only under budgets."""
+        """[E, A] What each option takes from the user's budget."""
         spend_j: Floats = self.task_user_j[self.task]
         return spend_j
 
-    def misses(self) -> Ints:
-        """[E] The tasks so far that were late or dropped."""
+    def misses(self) -> Floats:
+        """[E] The tasks so far that were dropped or, as the allocation expects, late."""
         options = self.options[:, : self.task]
-        late = self.task_late[np.arange(self.task), self.rows[:, None], options]
-        count: Ints = (late | (options == DROP)).sum(axis=1)
+        risk = self.task_risk[np.arange(self.task), self.rows[:, None], options]
+        count: Floats = np.where(options == DROP, 1.0, risk).sum(axis=1)
         return count
+
+    def reweigh(self, row: int, weights: Floats) -> None:
+        """Before a slot's first task: time its options for the least energy at these weights, one for each budget.
+
+        Only `joint` costs can shift energy from a user to its helper; others stay as they are.
+        """
+        layout, costs = self.layout, self.costs[row]
+        if costs.pricing != "joint" or not self.has_budgets:
+            return
+        slot, tasks = self.task // layout.users, slice(self.task, self.task + layout.users)
+        now = price_options(costs.instance.only_slot(slot), "joint", weights)
+        self.weights[row, slot] = weights
+        self.task_cost_j[tasks, row], self.task_user_j[tasks, row] = now.cost_j, now.user_j
+        self.task_helper_j[tasks, row] = now.helper_j - layout.idle_j * self._airborne
+        self._offer()
 
     def cheapest(self, among: slice = slice(0, None), cost_j: Floats | None = None) -> Ints:
         """[E] The cheapest allowed option of a range, or `DROP` if it has none."""
@@ -109,10 +124,10 @@ class Episodes:
 Controller = Callable[[Episodes, Sequence[int]], Callable[[], Ints]]
 
 
-def roll_out(controller: Controller, costs: Sequence[OptionCosts], seeds: Sequence[int]) -> Ints:
-    """[E, tasks] The options that `controller` takes."""
+def roll_out(controller: Controller, costs: Sequence[OptionCosts], seeds: Sequence[int]) -> Episodes:
+    """The episodes, played to their end by `controller`."""
     episodes = Episodes(costs)
     choose = controller(episodes, seeds)
     while not episodes.done:
         episodes.step(choose())
-    return episodes.options
+    return episodes

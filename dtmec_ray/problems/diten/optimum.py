@@ -1,5 +1,6 @@
 """The `optimal` policy and the lower bound, with budgets priced by Lagrange multipliers."""
 
+from dataclasses import replace
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.diten.allocation.budgets import budgets_j, option_payer, spending_j
 from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
 from dtmec_ray.problems.diten.allocation.pricing import OptionCosts, Pricing, price_options
-from dtmec_ray.problems.diten.allocation.refine import joint_schedule
+from dtmec_ray.problems.diten.allocation.refine import joint_schedule, rule_for
 from dtmec_ray.problems.diten.allocation.schedule import Schedule
 from dtmec_ray.problems.diten.baselines import BASELINES
 from dtmec_ray.problems.diten.episodes import Episodes, roll_out
@@ -58,6 +59,14 @@ def relax(costs: OptionCosts, pricing: Pricing) -> list[Relaxed]:
     return sorted(found, key=lambda relaxed: -relaxed.bound_j)
 
 
+def clairvoyant_bound_j(instance: DitenInstance) -> float:
+    """The optimum for one who knows every hidden error, and may miss any task for the penalty alone."""
+    known = replace(instance, twin_error=instance.twin_error and instance.twin_error.known())
+    cost_j = price_options(known, "joint").cost_j
+    cost_j[:, LOCAL] = np.minimum(cost_j[:, LOCAL], instance.constants.miss_penalty_j)
+    return best_options(instance, cost_j)[1]
+
+
 def optimal_options(costs: OptionCosts, pricing: Pricing, relaxed: list[Relaxed]) -> Ints:
     """The exact optimum where no budget binds; otherwise the best feasible options found."""
     instance, best = costs.instance, relaxed[0]
@@ -67,7 +76,7 @@ def optimal_options(costs: OptionCosts, pricing: Pricing, relaxed: list[Relaxed]
     def settle(options: Ints) -> Schedule | None:
         if pricing == "joint":
             return joint_schedule(instance, options)
-        schedule = Schedule.start(instance, options, fixed_timing)
+        schedule = Schedule.start(instance, options, rule_for(pricing))
         return schedule if schedule.within_budgets() else None
 
     # Powers and frequencies can often absorb the small overspend of a relaxed optimum.
@@ -80,7 +89,7 @@ def optimal_options(costs: OptionCosts, pricing: Pricing, relaxed: list[Relaxed]
             if schedule.objective_j() <= best.bound_j * (1 + _CLOSE_ENOUGH):
                 return schedule.options
     # Played by the episode's rules, options are always feasible.
-    played = [*_play_at_prices(costs, best.prices), *(roll_out(b, [costs], [0])[0] for b in BASELINES.values())]
+    played = [*_play_at_prices(costs, best.prices), *(roll_out(b, [costs], [0]).options[0] for b in BASELINES.values())]
     feasible += filter(None, map(settle, played))
     return min(feasible, key=Schedule.objective_j).options
 
@@ -131,4 +140,4 @@ def _play_at_prices(costs: OptionCosts, prices: Floats) -> Ints:
 
         return choose
 
-    return roll_out(follow, [costs] * len(_PRICE_MARKUPS), [0] * len(_PRICE_MARKUPS))
+    return roll_out(follow, [costs] * len(_PRICE_MARKUPS), [0] * len(_PRICE_MARKUPS)).options

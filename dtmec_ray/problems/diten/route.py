@@ -7,12 +7,25 @@ from dtmec_ray.model.instance import Mode
 from dtmec_ray.problems.diten.instance import DitenInstance
 
 
-def cost_by_point_j(instance: DitenInstance, cost_j: Floats) -> Floats:
+def cost_by_point_j(cost_j: Floats, points: int) -> Floats:
     """[..., Q] The cheapest of the options [..., A] that a task has while the UAV is at each point."""
-    uav, relay = instance.columns(Mode.UAV), instance.columns(Mode.RELAY)
-    ground_j = cost_j[..., : uav.start].min(axis=-1, keepdims=True)
-    by_point_j: Floats = np.minimum(ground_j, np.minimum(cost_j[..., uav], cost_j[..., relay]))
+    ground_j = cost_j[..., : -2 * points].min(axis=-1, keepdims=True)
+    by_point_j: Floats = np.minimum(ground_j, np.minimum(cost_j[..., -2 * points : -points], cost_j[..., -points:]))
     return by_point_j
+
+
+def best_route(slot_j: Floats, flight_j: Floats, start: int) -> tuple[Ints, float]:
+    """[1 + N] The points, from `start`, that minimise `slot_j` [N, Q] plus the flights, and that minimum."""
+    onward_j = np.zeros(len(flight_j))
+    move = np.empty(slot_j.shape, dtype=np.int64)
+    for slot in reversed(range(len(slot_j))):
+        total_j = flight_j + (slot_j[slot] + onward_j)
+        move[slot] = total_j.argmin(axis=1)
+        onward_j = total_j.min(axis=1)
+    route = [start]
+    for slot in range(len(slot_j)):
+        route.append(move[slot, route[-1]])
+    return np.array(route), float(onward_j[start])
 
 
 def best_options(instance: DitenInstance, cost_j: Floats, flight_weight: float = 1.0) -> tuple[Ints, float]:
@@ -21,17 +34,8 @@ def best_options(instance: DitenInstance, cost_j: Floats, flight_weight: float =
     The program lets the UAV move in a slot in which it serves nobody, which the rules do not.
     By the triangle inequality such a move gains nothing, so the two minima are equal.
     """
-    slot_j = cost_by_point_j(instance, cost_j).reshape(instance.slots, instance.users, -1).sum(axis=1)
-    flight_j = instance.flight_j * flight_weight
-    onward_j = np.zeros(instance.points)
-    move = np.empty((instance.slots, instance.points), dtype=np.int64)
-    for slot in reversed(range(instance.slots)):
-        total_j = flight_j + (slot_j[slot] + onward_j)
-        move[slot] = total_j.argmin(axis=1)
-        onward_j = total_j.min(axis=1)
-    route = [instance.uav_start]
-    for slot in range(instance.slots):
-        route.append(move[slot, route[-1]])
+    slot_j = cost_by_point_j(cost_j, instance.points).reshape(instance.slots, instance.users, -1).sum(axis=1)
+    route, total_j = best_route(slot_j, instance.flight_j * flight_weight, instance.uav_start)
     point = instance.option_point[:-1]
     usable = (point < 0) | (point == np.repeat(route[1:], instance.users)[:, None])
-    return np.where(usable, cost_j, np.inf).argmin(axis=1), float(onward_j[instance.uav_start])
+    return np.where(usable, cost_j, np.inf).argmin(axis=1), total_j

@@ -1,5 +1,7 @@
 """The scenario of the paper's problem."""
 
+from typing import Self
+from pydantic import model_validator
 from pydantic import Field
 
 from dtmec_ray.inputs.schema import Seconds, Whole
@@ -21,6 +23,12 @@ class DitenScenario(Scenario, DitenHardware):
     turn_s: Seconds = Field(2.0, gt=0, description="Each user's turn in a slot.")
     slot_s: Seconds | None = Field(None, gt=0, description="Length of a slot; null means turn_s x users.")
     uav_start: Whole = Field(0, description="The hover point at which the UAV starts.")
+
+    @model_validator(mode="after")
+    def _no_clash(self) -> Self:
+        if self.twin_error and self.clash:
+            raise ValueError(self.clash)
+        return self
 
     @property
     def slot_length_s(self) -> float:

@@ -1,5 +1,9 @@
 """Policy, allocation, audit and bound together: the path that every reported plan takes."""
 
+from dtmec_ray.problems.diten.custom import custom_controller
+from dtmec_ray.problems.diten.lookahead import Lookahead
+from dtmec_ray.problems.interface import lockstep
+from dtmec_ray.arrays import Floats
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, Literal
@@ -11,11 +15,11 @@ from dtmec_ray.problems.diten.audit import audit
 from dtmec_ray.problems.diten.baselines import BASELINES
 from dtmec_ray.problems.diten.episodes import Controller, roll_out
 from dtmec_ray.problems.diten.instance import DitenInstance
-from dtmec_ray.problems.diten.optimum import Relaxed, optimal_options, relax
+from dtmec_ray.problems.diten.optimum import Relaxed, clairvoyant_bound_j, optimal_options, relax
 from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Solution
 
 Decider = Controller | Literal["optimal"]
-POLICIES: dict[str, Decider] = {**BASELINES, "optimal": "optimal"}
+POLICIES: dict[str, Decider] = {**BASELINES, "lookahead": custom_controller(Lookahead), "optimal": "optimal"}
 # Episodes are played in lockstep up to this many options in all, to bound memory.
 _BATCH_OPTIONS = 1_500_000
 
@@ -43,6 +47,9 @@ class DitenCase(Case):
         return relax(self.costs("joint"), "joint")
 
     def _find_reference(self) -> dict[str, Any]:
+        if errors := self.instance.twin_error:
+            expected_j = relax(self.costs("robust"), "robust")[0].bound_j
+            return {"lower_bound_j": clairvoyant_bound_j(self.instance), "twin_bound_j": expected_j + errors.sync_j}
         return {"lower_bound_j": self._relaxed[0].bound_j}
 
     def optimal_options(self, pricing: Pricing) -> Ints:
@@ -54,17 +61,20 @@ def solve_cases(
     cases: Sequence[DitenCase], decider: Decider, allocation: Allocation, tolerance: float = DEFAULT_TOLERANCE
 ) -> Iterator[Solution]:
     """Solve cases of one scenario, in order."""
-    pricing = pricing_for(allocation)
     size = cases[0].instance.tasks * cases[0].instance.options
-    batch = max(1, _BATCH_OPTIONS // size)
-    for first in range(0, len(cases), batch):
-        some = cases[first : first + batch]
+    for rows in lockstep([case.instance for case in cases], max(1, _BATCH_OPTIONS // size)):
+        some = cases[rows]
+        pricing = pricing_for(allocation, some[0].instance)
+        chosen: list[tuple[Ints, Floats | None]]
         if decider == "optimal":
-            chosen = [case.optimal_options(pricing) for case in some]
+            chosen = [(case.optimal_options(pricing), None) for case in some]
         else:
-            chosen = list(roll_out(decider, [case.costs(pricing) for case in some], [case.seed for case in some]))
-        for case, options in zip(some, chosen, strict=True):
-            schedule, rounds_j = refine(case.instance, options, allocation, tolerance)
+            played = roll_out(decider, [case.costs(pricing) for case in some], [case.seed for case in some])
+            chosen = list(zip(played.options, played.weights, strict=True))
+        for case, (options, weights) in zip(some, chosen, strict=True):
+            # `optimal` sees the whole episode anyway, and its options may need that to keep the budgets.
+            how = "joint" if allocation == "played" and weights is None else allocation
+            schedule, rounds_j = refine(case.instance, options, how, tolerance, weights)
             plan = schedule.plan()
             yield Solution(case.instance, plan, audit(case.instance, plan), rounds_j, case.bounds)
             if len(cases) * size > 2 * _BATCH_OPTIONS:

@@ -17,8 +17,7 @@ def audit(instance: FleetInstance, plan: Plan) -> Audit:
     c, propulsion_j = instance.constants, _propulsion_j(instance, plan.route)
     check = TaskAudit(instance, plan)
     check.require(plan.mode != Mode.DROPPED, "is dropped, though it could run locally")
-    uav = np.full(instance.tasks, -1) if plan.uav is None else plan.uav
-    check.require(~check.airborne | ((uav >= 0) & (uav < instance.uavs)), "names no UAV")
+    uav = np.zeros(instance.tasks, dtype=np.int64) if plan.uav is None else plan.uav
     there = plan.route[np.arange(instance.tasks) // instance.users, np.where(check.airborne, uav, 0)]
     check.require(~check.airborne | (plan.hover_point == there), "names a hover point at which its UAV is not")
     for server, seats, kind in (
@@ -49,7 +48,8 @@ def _propulsion_j(instance: FleetInstance, route: Ints) -> float:
     v = np.hypot(steps_xy[..., 0], steps_xy[..., 1]) / c.slot_s
     if (fast := v > c.uav_speed_mps * (1 + 1.001e-9)).any():
         slot, uav = np.argwhere(fast)[0]
-        raise AuditError(f"UAV {uav} flies {v[slot, uav]:.4g} m/s in slot {slot}, over its {c.uav_speed_mps:g} m/s")
+        fault = f"UAV {uav} flies {v[slot, uav]:.4g} m/s in slot {slot}, over its {c.uav_speed_mps:g} m/s"
+        raise AuditError(fault, move=(slot, uav))
     v0 = r.induced_speed_mps
     power_w = (
         r.blade_power_w * (1 + 3 * v**2 / r.tip_speed_mps**2)

@@ -42,10 +42,6 @@ class FleetInstance(Instance):
         super().__post_init__()
 
     @property
-    def uavs(self) -> int:
-        return len(self.uav_start)
-
-    @property
     def seats(self) -> int:
         """Those of one UAV that can be filled."""
         return min(self.constants.uav_channels, self.users)
@@ -73,11 +69,3 @@ class FleetInstance(Instance):
         c = self.constants
         speed_mps = np.linalg.norm(self.hover_xy[origin] - self.hover_xy[target], axis=-1) / c.slot_s
         return c.flight_weight * c.slot_s * c.rotor.power_w(cast(Floats, speed_mps))
-
-    def only_slot(self, slot: int) -> "FleetInstance":
-        """An instance of one slot. Its arrays are copies, so it holds nothing of any other."""
-        names = ("user_xy", "task_bits", "task_cycles_per_bit", "task_deadline_s")
-        arrays = {name: getattr(self, name)[slot : slot + 1].copy() for name in names}
-        return replace(
-            self, deviation_hz={cpu: hz[slot : slot + 1].copy() for cpu, hz in self.deviation_hz.items()}, **arrays
-        )

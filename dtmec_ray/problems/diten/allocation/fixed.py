@@ -15,4 +15,4 @@ def fixed_timing(stages: Stages) -> Timing:
         return stages.fastest
     start_hz = cast(DitenConstants, stages.constants).start_cpu_share * stages.max_cpu_hz - stages.deviation_hz
     with np.errstate(divide="ignore"):
-        return stages.fit(stages.fastest.send_s, stages.cycles / np.maximum(start_hz, 0.0))
+        return stages.fit(stages.fastest.send_s, stages.cycles / np.maximum(start_hz * stages.speedup, 0.0))

@@ -1,5 +1,6 @@
 """The cost of every option of every task, as arrays."""
 
+from dtmec_ray.allocation.rules import outlook
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,30 +13,35 @@ from dtmec_ray.problems.diten.allocation.budgets import option_payer
 from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
 from dtmec_ray.problems.diten.instance import DitenInstance
 
-Pricing = Literal["fixed", "joint"]
+Pricing = Literal["fixed", "joint", "robust", "margin"]
 # Blocks of this many options stay in the CPU's cache, which keeps time linear in the instance.
 _BLOCK_OPTIONS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
 class OptionCosts:
-    """[tasks, options] Energy by who pays it, flight aside, and whether the task would be late."""
+    """[tasks, options] Energy by who pays it, flight aside, and the chance of a miss as the allocation sees it."""
 
     instance: DitenInstance
+    pricing: Pricing
     user_j: Floats
     helper_j: Floats
-    late: Bools
+    risk: Floats
 
     @property
     def cost_j(self) -> Floats:
         """Each option's share of the objective, flight aside."""
-        return self.user_j + self.helper_j + self.instance.constants.miss_penalty_j * self.late
+        return self.user_j + self.helper_j + self.instance.constants.miss_penalty_j * self.risk
+
+    @property
+    def late(self) -> Bools:
+        return self.risk > 0.5
 
 
 def price_options(instance: DitenInstance, pricing: Pricing, weights: Floats | None = None) -> OptionCosts:
     """Price all options. With `weights`, one per budget, `joint` minimises the weighted energy."""
     shape = (instance.tasks, instance.options)
-    costs = OptionCosts(instance, np.empty(shape), np.empty(shape), np.empty(shape, dtype=bool))
+    costs = OptionCosts(instance, pricing, np.empty(shape), np.empty(shape), np.empty(shape))
     for mode in SERVED_MODES:
         columns = instance.columns(mode)
         targets = np.arange(columns.stop - columns.start)
@@ -44,12 +50,12 @@ def price_options(instance: DitenInstance, pricing: Pricing, weights: Floats | N
             task = np.arange(first, min(first + rows, instance.tasks))[:, None]
             stages = Stages.of(instance, mode, task, targets)
             if pricing == "fixed":
-                timing = fixed_timing(stages)
-            elif weights is None:
-                timing = joint_timing(stages)
+                priced = stages.outlook(fixed_timing(stages))
+            elif weights is None or pricing == "margin":
+                priced = outlook(stages, pricing)
             else:
-                timing = joint_timing(stages, weights[task % instance.users] / weights[option_payer(instance)[columns]])
+                ratio = weights[task % instance.users] / weights[option_payer(instance)[columns]]
+                priced = stages.outlook(joint_timing(stages, ratio))
             block = np.s_[first : first + rows, columns]
-            costs.user_j[block], costs.helper_j[block] = stages.energy_j(timing)
-            costs.late[block] = stages.late
+            costs.user_j[block], costs.helper_j[block], _, costs.risk[block] = priced
     return costs

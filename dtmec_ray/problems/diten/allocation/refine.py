@@ -1,5 +1,9 @@
-"""The four allocations by name."""
+"""The allocations by name."""
 
+import numpy as np
+from dtmec_ray.allocation.rules import RULES, Rule
+from dtmec_ray.arrays import Floats
+from dtmec_ray.problems.diten.allocation.budgets import option_payer
 from typing import Literal, NamedTuple, get_args
 
 from dtmec_ray.allocation.joint import joint_timing
@@ -12,7 +16,7 @@ from dtmec_ray.problems.diten.allocation.schedule import Schedule
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.interface import DEFAULT_TOLERANCE
 
-Allocation = Literal["fixed", "power", "alternating", "joint"]
+Allocation = Literal["fixed", "power", "alternating", "joint", "played", "robust", "margin"]
 ALLOCATIONS: tuple[Allocation, ...] = get_args(Allocation)
 _MAX_ROUNDS = 50
 
@@ -24,18 +28,32 @@ class Refinement(NamedTuple):
     rounds_j: list[float]
 
 
-def pricing_for(allocation: Allocation) -> Pricing:
+def pricing_for(allocation: Allocation, instance: DitenInstance) -> Pricing:
     """The costs at which a policy chooses."""
-    return "joint" if allocation == "joint" else "fixed"
+    if allocation == "margin" or (allocation == "robust" and instance.twin_error):
+        return allocation
+    return "fixed" if allocation in ("fixed", "power", "alternating") else "joint"
+
+
+def rule_for(pricing: Pricing) -> Rule:
+    """The timing behind those costs."""
+    return fixed_timing if pricing == "fixed" else RULES[pricing]
 
 
 def refine(
-    instance: DitenInstance, options: Ints, allocation: Allocation, tolerance: float = DEFAULT_TOLERANCE
+    instance: DitenInstance,
+    options: Ints,
+    allocation: Allocation,
+    tolerance: float = DEFAULT_TOLERANCE,
+    weights: Floats | None = None,
 ) -> Refinement:
-    """Set the powers and frequencies of tasks whose options are chosen."""
-    if allocation == "joint":
-        best = joint_schedule(instance, options)
-        if best is None:
+    """Set the powers and frequencies of tasks whose options were chosen at `weights` [N, budgets], if at any."""
+    pricing = pricing_for(allocation, instance)
+    if pricing != "fixed":
+        best = joint_schedule(instance, options) if pricing == "joint" and allocation != "played" else None
+        # A budget spent to the last joule can leave the solver no interior; the timing as played is then the best.
+        best = best or _as_played(instance, options, pricing, weights)
+        if not best.within_budgets():
             raise RunError("no powers and frequencies keep these choices within the budgets")
         return Refinement(best, [best.objective_j()])
     schedule = Schedule.start(instance, options, fixed_timing)
@@ -52,6 +70,15 @@ def refine(
             if rounds_j[-2] - rounds_j[-1] <= tolerance * rounds_j[-2]:
                 break
     return Refinement(schedule, rounds_j)
+
+
+def _as_played(instance: DitenInstance, options: Ints, pricing: Pricing, weights: Floats | None) -> Schedule:
+    schedule = Schedule.start(instance, options, rule_for(pricing))
+    if weights is None or pricing != "joint":
+        return schedule
+    slot, user = np.divmod(np.arange(instance.tasks), instance.users)
+    ratio = weights[slot, user] / weights[slot, option_payer(instance)[options]]
+    return schedule.retimed([joint_timing(group.stages, ratio[group.task]) for group in schedule.groups])
 
 
 def joint_schedule(instance: DitenInstance, options: Ints) -> Schedule | None:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtmec_ray.allocation.groups import Group, Rule, make_plan, time_groups
+from dtmec_ray.allocation.groups import Group, make_plan, time_groups
+from dtmec_ray.allocation.rules import Rule
 from dtmec_ray.allocation.stages import Timing
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.model.audit import TOLERANCE

@@ -18,7 +18,7 @@ from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.model.world import Split, World
 from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
 from dtmec_ray.problems.diten.allocation.pricing import price_options
-from dtmec_ray.problems.diten.allocation.refine import Allocation, pricing_for
+from dtmec_ray.problems.diten.allocation.refine import Allocation, pricing_for, rule_for
 from dtmec_ray.problems.diten.allocation.schedule import Schedule
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
 from dtmec_ray.problems.diten.envs.shape import BOUND, ActionSet, Observation, Shape
@@ -101,7 +101,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
 
     def batch(self, instances: list[DitenInstance]) -> BatchEnv:
         """Several episodes of this env in lockstep."""
-        costs = [price_options(instance, pricing_for(self.settings.allocation)) for instance in instances]
+        costs = [price_options(instance, pricing_for(self.settings.allocation, instance)) for instance in instances]
         return BatchEnv(Episodes(costs), self.settings.observation, self.settings.actions)
 
     def reset(
@@ -132,7 +132,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
             "action_mask": self.action_masks(),
             "invalid_action": invalid,
             "cost_j": float(cost_j[0]),
-            "missed": bool(option == DROP or episodes.task_late[episodes.task - 1, 0, option]),
+            "missed": bool(option == DROP or episodes.task_risk[episodes.task - 1, 0, option] > 0.5),
         }
         reward = shaped[0] if self.settings.reward == "shaped" else -cost_j[0]
         return self._observation, float(reward), episodes.done, False, info
@@ -145,7 +145,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         from dtmec_ray.drawing.map import frame
 
         episodes = self._batch.episodes
-        rule = joint_timing if self.settings.allocation == "joint" else fixed_timing
+        rule = rule_for(episodes.costs[0].pricing)
         return frame(episodes.layout, Schedule.start(episodes.layout, episodes.options[0], rule).plan(), episodes.task)
 
     def action_masks(self) -> Bools:

@@ -69,11 +69,11 @@ class TwinView:
         self._slot = slot
         tasks = slice(slot * layout.users, (slot + 1) * layout.users)
         cost_j = episodes.task_cost_j[tasks]  # [M, E, A]
-        energy_j = cost_j - layout.constants.miss_penalty_j * episodes.task_late[tasks]
+        energy_j = cost_j - layout.constants.miss_penalty_j * episodes.task_risk[tasks]
         self._typical_j += (energy_j.min(axis=2).mean(axis=0)[:, None] - self._typical_j) / (slot + 1)
         self._unit_j: Floats = np.maximum(self._typical_j, 1e-12)
         if episodes.has_budgets:
-            least_j = np.where(episodes.task_late[tasks], np.inf, episodes.task_user_j[tasks]).min(axis=2).T
+            least_j = np.where(episodes.task_risk[tasks] > 0, np.inf, episodes.task_user_j[tasks]).min(axis=2).T
             least_j = np.where(np.isfinite(least_j), least_j, self._least_j)
             self._least_j += (least_j - self._least_j) * max(1 - _NEED_MEMORY, 1 / (slot + 1))
             self._pressure = budget_pressure(episodes, self._least_j)
@@ -82,7 +82,7 @@ class TwinView:
             cost_j += prices[:, episodes.payer[:-1]] * episodes.task_helper_j[tasks]
         self._floor_j: Floats = cost_j.min(axis=2, keepdims=True)
 
-        regret_j = np.minimum(cost_by_point_j(layout, cost_j) - self._floor_j, _MAX_REGRET * self._unit_j)  # [M, E, Q]
+        regret_j = np.minimum(cost_by_point_j(cost_j, layout.points) - self._floor_j, _MAX_REGRET * self._unit_j)  # [M, E, Q]
         slot_j = regret_j.sum(axis=0)
         rest_j = slot_j - regret_j.cumsum(axis=0)
         self._means_j += (slot_j - self._means_j) * np.maximum(1 - _MEMORY, 1 / (slot + 1))[:, None, None]
