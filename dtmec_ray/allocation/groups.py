@@ -1,19 +1,17 @@
 """Tasks whose destinations are chosen, timed mode by mode."""
 
-from dtmec_ray.allocation.rules import Rule
-from dtmec_ray.allocation.stages import cpu_error
-from dtmec_ray.model.audit import TOLERANCE
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dtmec_ray.allocation.stages import SERVED_MODES, Stages, Timing
+from dtmec_ray.allocation.rules import Rule
+from dtmec_ray.allocation.stages import SERVED_MODES, Stages, Timing, cpu_error
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.model import physics
+from dtmec_ray.model.audit import TOLERANCE
 from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.model.plan import Plan
-
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +45,9 @@ def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: 
         mode[task], latency_s[task], missed[task] = stages.mode, send_s + work_s, stages.late
         real = group.timing
         if (errors := instance.twin_error) and stages.mode != Mode.RELAY:
-            error = cpu_error(errors.real, instance, stages.mode, task, target[task], None if uav is None else uav[task])
+            error = cpu_error(
+                errors.real, instance, stages.mode, task, target[task], None if uav is None else uav[task]
+            )
             real = Timing(send_s, work_s * stages.speedup / np.exp(error))
             latency_s[task] = np.add(*real)
             missed[task] = latency_s[task] > stages.deadline_s * (1 + TOLERANCE / 1000)

@@ -141,4 +141,7 @@ def with_value(data: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     if isinstance(inner, str) and head in FILE_KEYS:
         inner = {"path": inner}
     inner = inner if isinstance(inner, Mapping) else {}
-    return {**data, head: {**inner, rest: value} if head in ("sweep", "space", "vary") else with_value(inner, rest, value)}
+    return {
+        **data,
+        head: {**inner, rest: value} if head in ("sweep", "space", "vary") else with_value(inner, rest, value),
+    }

@@ -4,12 +4,11 @@ It shares no formula with the code that makes plans, so that a slip in either on
 """
 
 import math
-from dtmec_ray.arrays import Ints
 from dataclasses import dataclass
 
 import numpy as np
 
-from dtmec_ray.arrays import Bools, Floats
+from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.errors import AuditError
 from dtmec_ray.model.channels import FREE_SPACE, TERRAINS
 from dtmec_ray.model.instance import Instance, Mode

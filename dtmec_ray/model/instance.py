@@ -1,13 +1,10 @@
 """One episode's inputs, as every problem has them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Self
-from dtmec_ray.model.twin_error import CpuErrors
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +12,7 @@ from dtmec_ray import limits
 from dtmec_ray.arrays import Floats
 from dtmec_ray.errors import InputError
 from dtmec_ray.model.constants import Constants
+from dtmec_ray.model.twin_error import CpuErrors
 
 CPUS = ("user", "device", "uav")
 WORKLOAD = ("user_xy", "task_bits", "task_cycles_per_bit", "task_deadline_s")

@@ -1,10 +1,5 @@
 """From a scenario to a world: read its files, project them and place the points."""
 
-from dataclasses import replace
-from dtmec_ray.inputs.schema import FILE_KEYS, validate, with_value
-from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.model.instance import Instance
-from dtmec_ray.model.world import Split, stream
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +8,16 @@ from dtmec_ray.arrays import Floats
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.places import Places, read_places
 from dtmec_ray.inputs.projection import project, project_region, within
+from dtmec_ray.inputs.schema import FILE_KEYS, validate, with_value
 from dtmec_ray.inputs.tasks import read_tasks
 from dtmec_ray.inputs.traces.files import read_tracks
 from dtmec_ray.inputs.traces.tracks import Stretches
+from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.model.channels import FREE_SPACE, TERRAINS, read_loss_table
 from dtmec_ray.model.forms import LatLon, Pattern, data_file
+from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.scenario import PAPER_AREA_M, PAPER_DEVICES, Scenario
-from dtmec_ray.model.world import Recording, World, deal
+from dtmec_ray.model.world import Recording, Split, World, deal, stream
 
 _PLACE_KEYS = ("devices", "hover_points", "user_positions")
 _BASE_STATION_OFFSET_M = 300.0

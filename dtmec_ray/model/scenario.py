@@ -1,18 +1,17 @@
 """The scenario: everything from which instances are drawn."""
 
-from dtmec_ray.inputs.domains import Domain
-from dtmec_ray.inputs.schema import suggestion
-from dtmec_ray.model.twin_error import TwinError
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from dtmec_ray.inputs.domains import Domain
 from dtmec_ray.inputs.schema import (
     Count,
     Number,
     Seconds,
     Speed,
     quantity,
+    suggestion,
 )
 from dtmec_ray.model.channels import FREE_SPACE
 from dtmec_ray.model.constants import Constants, Hardware
@@ -30,6 +29,7 @@ from dtmec_ray.model.forms import (
     as_range,
 )
 from dtmec_ray.model.instance import CPUS, Instance
+from dtmec_ray.model.twin_error import TwinError
 
 PAPER_AREA_M = (1500.0, 900.0)
 PAPER_DEVICES = (

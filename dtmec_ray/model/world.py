@@ -1,6 +1,5 @@
 """A scenario with its files read: all that drawing instances needs, on any machine."""
 
-from dtmec_ray.model.twin_error import CpuErrors
 import bisect
 import hashlib
 import json
@@ -17,6 +16,7 @@ from dtmec_ray.model.forms import data_file
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.mobility import gauss_markov_xy
 from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.model.twin_error import CpuErrors
 
 Split = Literal["test", "validation", "train"]
 SPLITS: tuple[Split, ...] = ("test", "validation", "train")

@@ -1,6 +1,5 @@
 """Instances as JSON."""
 
-from dtmec_ray.model.twin_error import CpuErrors, TwinError
 import json
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from dtmec_ray.inputs.schema import Section, check_format, validate
 from dtmec_ray.inputs.text import read_json
 from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.model.instance import CPUS, Instance
+from dtmec_ray.model.twin_error import CpuErrors, TwinError
 from dtmec_ray.problems.registry import DEFAULT, problem_in
 
 FORMAT = 1
@@ -77,7 +77,9 @@ def load_instance(path: str | Path) -> Instance:
             value = getattr(file.deviation_hz, cpu)
             array = _array(value, f"deviation_hz.{cpu}", "NM" if isinstance(value, list) else "", sizes)
             deviation_hz[cpu] = np.broadcast_to(array, (sizes["N"], sizes["M"]))
-        errors = _errors(file.twin_error, {"K": 0, "U": np.size(start["uav_start"])} | sizes) if file.twin_error else None
+        errors = (
+            _errors(file.twin_error, {"K": 0, "U": np.size(start["uav_start"])} | sizes) if file.twin_error else None
+        )
         return problem.scenario.instance_type(
             constants, uav_start=start["uav_start"], deviation_hz=deviation_hz, twin_error=errors, **arrays
         )

@@ -1,12 +1,11 @@
 """The study format."""
 
-from dtmec_ray.inputs.domains import Domain
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
+from dtmec_ray.inputs.domains import Domain
 from dtmec_ray.inputs.schema import Count, Number, Section, Whole, suggestion
 from dtmec_ray.learning.settings import TWIN_DEFAULTS, Training
 from dtmec_ray.model.scenario import Scenario

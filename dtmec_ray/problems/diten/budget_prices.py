@@ -67,5 +67,7 @@ class BudgetPrices:
         noise_xy = _DRIFT * np.sqrt(np.mean(step_xy**2)) * view.rng.standard_normal((_FORECAST_SLOTS, *step_xy.shape))
         seen_xy = np.concatenate([view.hover_xy, view.device_xy, *self._places])
         low, size_m = seen_xy.min(axis=0), np.maximum(np.ptp(seen_xy, axis=0), 1.0)
-        folded: Floats = low + size_m - np.abs((view.user_xy + ahead * (step_xy + noise_xy) - low) % (2 * size_m) - size_m)
+        folded: Floats = (
+            low + size_m - np.abs((view.user_xy + ahead * (step_xy + noise_xy) - low) % (2 * size_m) - size_m)
+        )
         return folded

@@ -1,11 +1,9 @@
 """The interface for users' own decision rules."""
 
-from typing import Any
-from dtmec_ray.problems.diten.view import SlotView
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from dtmec_ray.inputs.plugins import guarded
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.problems.diten.episodes import Controller, Episodes
 from dtmec_ray.problems.diten.instance import DROP
+from dtmec_ray.problems.diten.view import SlotView
 
 
 @dataclass(frozen=True, eq=False)

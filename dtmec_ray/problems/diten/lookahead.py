@@ -6,8 +6,8 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats
 from dtmec_ray.problems.diten.budget_prices import BudgetPrices, weighted_j
-from dtmec_ray.problems.diten.route import cost_by_point_j
 from dtmec_ray.problems.diten.custom import Decision
+from dtmec_ray.problems.diten.route import cost_by_point_j
 from dtmec_ray.problems.diten.view import SlotView
 
 RULE = (0.9, 30)  # The mean's memory, and the slots planned.
@@ -34,10 +34,12 @@ class RouteValues:
         point_j = cost_by_point_j(self.cost_j, len(self.flight_j))
         point_j -= point_j.min(axis=1, keepdims=True)
         slot_j = point_j.sum(axis=0)
-        self._mean_j = self._mean_j + (slot_j - self._mean_j) * np.maximum(1 - self._memory, 1 / (view.slot + 1))[:, None]
-        onward_j, steps = np.zeros_like(self._mean_j), np.minimum(self._horizon, view.slots - 1 - view.slot)[:, None]
-        for step in range(int(steps.max())):
-            onward_j = np.where(step < steps, self._reach_j(self._mean_j + onward_j), onward_j)
+        self._mean_j = (
+            self._mean_j + (slot_j - self._mean_j) * np.maximum(1 - self._memory, 1 / (view.slot + 1))[:, None]
+        )
+        # While costs stand still, the best route is at most one flight, made at once.
+        stay_j = self._mean_j * np.minimum(self._horizon, view.slots - 1 - view.slot)[:, None]
+        onward_j = (stay_j[:, None, :] + self.flight_j).min(axis=2)
         # [M, F, Q] After each user's turn, with the UAV bound to each point for this slot.
         self.bound_j: Floats = (slot_j - point_j.cumsum(axis=0))[:, None] + onward_j
 
@@ -46,10 +48,6 @@ class RouteValues:
         bound_j = self.bound_j[user]
         staying_j: Floats = bound_j[:, point] if pinned else (bound_j + self.flight_j[point]).min(axis=1)
         return staying_j
-
-    def _reach_j(self, there_j: Floats) -> Floats:
-        reach_j: Floats = (there_j[:, None, :] + self.flight_j).min(axis=2)
-        return reach_j
 
 
 class Lookahead(RouteValues):

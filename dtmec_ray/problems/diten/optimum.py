@@ -1,15 +1,13 @@
 """The `optimal` policy and the lower bound, with budgets priced by Lagrange multipliers."""
 
-from dataclasses import replace
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.diten.allocation.budgets import budgets_j, option_payer, spending_j
-from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
 from dtmec_ray.problems.diten.allocation.pricing import OptionCosts, Pricing, price_options
 from dtmec_ray.problems.diten.allocation.refine import joint_schedule, rule_for
 from dtmec_ray.problems.diten.allocation.schedule import Schedule

@@ -3,7 +3,6 @@
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.model.instance import Mode
 from dtmec_ray.problems.diten.instance import DitenInstance
 
 

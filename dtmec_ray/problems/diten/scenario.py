@@ -1,8 +1,8 @@
 """The scenario of the paper's problem."""
 
 from typing import Self
-from pydantic import model_validator
-from pydantic import Field
+
+from pydantic import Field, model_validator
 
 from dtmec_ray.inputs.schema import Seconds, Whole
 from dtmec_ray.model.scenario import PAPER_AREA_M, Scenario

@@ -1,22 +1,20 @@
 """Policy, allocation, audit and bound together: the path that every reported plan takes."""
 
-from dtmec_ray.problems.diten.custom import custom_controller
-from dtmec_ray.problems.diten.lookahead import Lookahead
-from dtmec_ray.problems.interface import lockstep
-from dtmec_ray.arrays import Floats
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, Literal
 
-from dtmec_ray.arrays import Ints
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.diten.allocation.pricing import OptionCosts, Pricing, price_options
 from dtmec_ray.problems.diten.allocation.refine import Allocation, pricing_for, refine
 from dtmec_ray.problems.diten.audit import audit
 from dtmec_ray.problems.diten.baselines import BASELINES
+from dtmec_ray.problems.diten.custom import custom_controller
 from dtmec_ray.problems.diten.episodes import Controller, roll_out
 from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.diten.lookahead import Lookahead
 from dtmec_ray.problems.diten.optimum import Relaxed, clairvoyant_bound_j, optimal_options, relax
-from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Solution
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Solution, lockstep
 
 Decider = Controller | Literal["optimal"]
 POLICIES: dict[str, Decider] = {**BASELINES, "lookahead": custom_controller(Lookahead), "optimal": "optimal"}

@@ -17,7 +17,9 @@ def relaxed(planner: Planner, price_j: Floats) -> tuple[float, Floats]:
     Every seat then serves the task that pays it most, and each UAV flies its best path alone:
     the bound is the sum of the prices, less the devices' earnings, plus each UAV's flight less earnings.
     """
-    paths, net_j = planner.paths(planner.earnings_j(price_j), planner.starts)
+    alike = enumerate(np.split(planner.starts, len(planner.tables_j)))
+    found = [planner.paths(planner.earnings_j(price_j, uav), starts) for uav, starts in alike]
+    paths, net_j = np.hstack([some for some, _ in found]), sum(some_j for _, some_j in found)
     device_j = price_j[..., None] - planner.ground_j[..., 1:]
     served = _served(device_j, 1) + _served(price_j[..., None] - planner.air_j(paths), planner.seats)
     return float(price_j.sum() - device_j.max(axis=1).clip(min=0).sum() + net_j), 1.0 - served
@@ -31,7 +33,7 @@ def lower_bound(planner: Planner, route: Ints) -> tuple[float, Floats]:
     local_j, cost_j = planner.ground_j[..., 0], planner.task_costs_j(route)
     price_j = cost_j + _START_MARKUP * (local_j - cost_j)
     # A price has further to go where a task has more to save.
-    room_j = local_j - np.minimum(planner.table_j.min(axis=2), planner.ground_j.min(axis=2))
+    room_j = local_j - np.minimum(planner.tables_j[0].min(axis=2), planner.ground_j.min(axis=2))
     scale_j = np.sqrt(room_j * room_j.mean())
     best_j, best_price_j, direction = -np.inf, price_j, np.zeros_like(price_j)
     for step in np.geomspace(_FIRST_STEP, _LAST_STEP, np.clip(_STEPS_PER_UAV * len(planner.starts), *_STEPS)):

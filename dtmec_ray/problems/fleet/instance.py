@@ -1,6 +1,6 @@
 """An instance of the fleet problem, and the moves that its UAVs have."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, cast
 

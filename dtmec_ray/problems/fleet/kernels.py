@@ -1,4 +1,4 @@
-"""The two inner loops of planning, compiled. NumPy would make a table-sized temporary for each step of them."""
+"""The inner loops of planning, compiled. NumPy would make a table-sized temporary for each step of them."""
 
 import numpy as np
 from numba import njit
@@ -54,3 +54,17 @@ def best_paths(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, st
             here = target[low + np.argmin(flight_j[low:high] + landing_j[slot][target[low:high]])]
             paths[slot, uav] = here
     return paths, total_j
+
+
+@njit(cache=True, fastmath={"nnan", "nsz"})
+def onward_j(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, slots: int) -> Floats:
+    """[1 + slots, Q] From each point, the most earnings less flight in 0, 1, ... slots that each offer `earned_j` [Q]."""
+    best_j = np.zeros((1 + slots, len(earned_j)))
+    for slot in range(slots):
+        there_j = best_j[slot] + earned_j
+        for point in range(len(earned_j)):
+            most_j = -np.inf
+            for move in range(np.uint64(first[point]), np.uint64(first[point + 1])):
+                most_j = max(most_j, there_j[np.uint64(target[move])] - flight_j[move])
+            best_j[slot + 1, point] = most_j
+    return best_j

@@ -1,5 +1,6 @@
 """The `optimal` route, which sees the whole instance, and the bound that certifies it."""
 
+from dataclasses import replace
 import numpy as np
 
 from dtmec_ray.arrays import Ints
@@ -14,16 +15,25 @@ _CLOSE_ENOUGH, _GAIN = 4e-3, 3e-4
 _STARTS_BY_UAVS, _USUAL_SLOTS, _NOISE = 15, 100, 0.05
 
 
-def planner_for(instance: FleetInstance) -> Planner:
-    ground_j = pricing.ground_costs_j(instance)
-    table_j = pricing.seat_costs_j(instance, np.arange(instance.points), ground_j[..., 0])
-    return Planner(ground_j, table_j, instance.seats, np.array(instance.uav_start), instance.moves, instance.flight_j)
+def planner_for(instance: FleetInstance, allocation: str = "joint", most_j: float = np.inf) -> Planner:
+    """On the costs that the allocation expects, where no task costs more than `most_j`."""
+    ground_j, points = pricing.ground_costs_j(instance, allocation), np.arange(instance.points)
+    ground_j[..., 0] = np.minimum(ground_j[..., 0], most_j)
+    uavs = range(instance.uavs if instance.twin_error else 1)
+    tables_j = [pricing.seat_costs_j(instance, points, ground_j[..., 0], allocation, uav) for uav in uavs]
+    return Planner(ground_j, tables_j, instance.seats, np.array(instance.uav_start), instance.moves, instance.flight_j)
+
+
+def clairvoyant_bound_j(instance: FleetInstance, route: Ints) -> float:
+    """The bound for one who knows every hidden error, and may miss any task for the penalty alone."""
+    known = replace(instance, twin_error=instance.twin_error and instance.twin_error.known())
+    return lower_bound(planner_for(known, most_j=instance.constants.miss_penalty_j), route)[0]
 
 
 def route_and_bound(planner: Planner) -> tuple[Ints, float]:
     """The best route [N, U] found, and a value that no route is below."""
     uavs = range(len(planner.starts))
-    hovering = np.tile(planner.starts, (len(planner.table_j), 1))
+    hovering = np.tile(planner.starts, (len(planner.ground_j), 1))
     route = planner.replanned(hovering, uavs)
     best_j, (bound_j, price_j) = planner.objective_j(route), lower_bound(planner, route)
     rng = np.random.default_rng(0)
@@ -32,7 +42,7 @@ def route_and_bound(planner: Planner) -> tuple[Ints, float]:
         # The bound's prices allow for the UAVs that are yet to come. Good paths tie under them, so noise picks anew.
         start, order = hovering.copy(), rng.permutation(uavs)
         for count, uav in enumerate(order):
-            earned_j = planner.earnings_j(np.minimum(price_j, planner.task_costs_j(start[:, order[:count]])))
+            earned_j = planner.earnings_j(np.minimum(price_j, planner.task_costs_j(start, order[count:].tolist())), uav)
             earned_j *= 1 + _NOISE * rng.standard_normal(earned_j.shape)
             start[:, uav] = planner.paths(earned_j, planner.starts[uav : uav + 1])[0][:, 0]
         best_j, route = min((best_j, route), _settled(planner, start), key=lambda found: found[0])

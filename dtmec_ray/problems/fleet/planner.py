@@ -1,6 +1,6 @@
 """Routes over a table of costs, by re-planning one UAV at a time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +12,15 @@ from dtmec_ray.problems.fleet.instance import Moves
 from dtmec_ray.problems.fleet.seating import seat_tasks
 
 
+_SPAN_SLOTS = 16
+
+
 @dataclass(frozen=True, eq=False)
 class Planner:
-    """N slots whose costs are taken as known. No cost in `table_j` is above the task's local one."""
+    """N slots whose costs are taken as known. No cost in `tables_j` is above the task's local one."""
 
     ground_j: Floats  # [N, M, 1 + K]
-    table_j: Floats  # [N, M, Q]
+    tables_j: Sequence[Floats]  # [N, M, Q] for each UAV, or one for all.
     seats: int
     starts: Ints  # [U]
     moves: Moves
@@ -25,19 +28,22 @@ class Planner:
 
     def air_j(self, route: Ints) -> Floats:
         """[N, M, U] Each task's cost on each UAV of `route` [N, U]."""
-        return np.take_along_axis(self.table_j, route[:, None, :], axis=2)
+        slots = np.arange(len(route))
+        each_j = [self.tables_j[uav % len(self.tables_j)][slots, :, path] for uav, path in enumerate(route.T)]
+        return np.stack(each_j, axis=2)
 
-    def task_costs_j(self, route: Ints) -> Floats:
-        """[N, M] In the best assignment under `route`, which may leave UAVs out."""
-        return seat_tasks(self.ground_j, self.air_j(route), self.seats)[1]
+    def task_costs_j(self, route: Ints, absent: Sequence[int] = ()) -> Floats:
+        """[N, M] In the best assignment under `route`, without the `absent` UAVs."""
+        return seat_tasks(self.ground_j, np.delete(self.air_j(route), list(absent), axis=2), self.seats)[1]
 
     def objective_j(self, route: Ints) -> float:
         flight_j = self.flight_j(np.vstack([self.starts, route[:-1]]), route)
         return float(self.task_costs_j(route).sum() + flight_j.sum())
 
-    def earnings_j(self, price_j: Floats) -> Floats:
+    def earnings_j(self, price_j: Floats, uav: int = 0) -> Floats:
         """[N, Q] What one UAV's seats earn at each point, if tasks pay `price_j` [N, M]."""
-        return kernels.earnings_j(price_j, self.table_j, self._span, self.seats)
+        kind = uav % len(self.tables_j)
+        return kernels.earnings_j(price_j, self.tables_j[kind], self._spans[kind], self.seats)
 
     def paths(self, earned_j: Floats, starts: Ints) -> tuple[Ints, float]:
         """[N, len(starts)] Each UAV's best path alone, and the sum of their flight less earnings."""
@@ -47,16 +53,22 @@ class Planner:
         """`route` with these UAVs taken out, then put back in turn, each against what the tasks cost without it."""
         route, absent = route.copy(), list(uavs)
         while absent:
-            price_j = self.task_costs_j(np.delete(route, absent, axis=1))
+            price_j = self.task_costs_j(route, absent)
             uav = absent.pop(0)
-            route[:, uav] = self.paths(self.earnings_j(price_j), self.starts[uav : uav + 1])[0][:, 0]
+            route[:, uav] = self.paths(self.earnings_j(price_j, uav), self.starts[uav : uav + 1])[0][:, 0]
         return route
 
     @cached_property
-    def _span(self) -> Ints:
-        span = np.empty((*self.table_j.shape[:2], 2), dtype=np.int64)
-        for slot, costs_j in enumerate(self.table_j):
-            useful = costs_j < self.ground_j[slot, :, :1]
-            span[slot, :, 0] = useful.argmax(axis=1)
-            span[slot, :, 1] = (useful.shape[1] - useful[:, ::-1].argmax(axis=1)) * useful.any(axis=1)
-        return span
+    def _spans(self) -> list[Ints]:
+        return [useful_span(self.ground_j, table_j) for table_j in self.tables_j]
+
+
+def useful_span(ground_j: Floats, table_j: Floats) -> Ints:
+    """[N, M, 2] The range of points outside which a task is no cheaper than locally."""
+    span = np.empty((*table_j.shape[:2], 2), dtype=np.int64)
+    for first in range(0, len(table_j), _SPAN_SLOTS):
+        slots = slice(first, first + _SPAN_SLOTS)
+        useful = table_j[slots] < ground_j[slots, :, :1]
+        span[slots, :, 0] = useful.argmax(axis=2)
+        span[slots, :, 1] = (useful.shape[2] - useful[..., ::-1].argmax(axis=2)) * useful.any(axis=2)
+    return span

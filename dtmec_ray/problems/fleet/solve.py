@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.allocation.groups import make_plan, time_groups
-from dtmec_ray.allocation.joint import joint_timing
+from dtmec_ray.allocation.rules import RULES
 from dtmec_ray.arrays import Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import guarded
@@ -29,9 +29,12 @@ class FleetCase(Case):
     instance: FleetInstance
 
     def _find_reference(self) -> dict[str, Any]:
-        from dtmec_ray.problems.fleet.optimum import planner_for, route_and_bound
+        from dtmec_ray.problems.fleet.optimum import clairvoyant_bound_j, planner_for, route_and_bound
 
-        route, bound_j = route_and_bound(planner_for(self.instance))
+        route, bound_j = route_and_bound(planner_for(self.instance, "robust"))
+        if errors := self.instance.twin_error:
+            bounds = {"lower_bound_j": clairvoyant_bound_j(self.instance, route), "twin_bound_j": bound_j + errors.sync_j}
+            return {**bounds, "route": route.tolist()}
         return {"lower_bound_j": bound_j, "route": route.tolist()}
 
 
@@ -42,22 +45,23 @@ def solve_cases(
     for case in cases:
         instance = case.instance
         route, options = (
-            (np.array(case.reference["route"]), None) if policy is OPTIMAL else roll_out(policy, instance, case.seed)
+            (np.array(case.reference["route"]), None) if policy is OPTIMAL else roll_out(policy, instance, case.seed, allocation)
         )
-        plan = plan_for(instance, route, options)
+        plan = plan_for(instance, route, options, allocation)
         checked = audit(instance, plan)
         yield Solution(instance, plan, checked, [checked.objective_j], case.bounds)
 
 
-def plan_for(instance: FleetInstance, route: Ints, options: Ints | None = None) -> Plan:
+def plan_for(instance: FleetInstance, route: Ints, options: Ints | None = None, allocation: str = "joint") -> Plan:
     """The plan of a route [N, U], with these options [N, M] or else the cheapest."""
     if options is None:
-        options = best_options(pricing.ground_costs_j(instance), pricing.route_costs_j(instance, route), instance.seats)
+        both_j = pricing.route_costs_j(instance, route, allocation)
+        options = best_options(pricing.ground_costs_j(instance, allocation), both_j, instance.seats)
     option, uavs = options.ravel(), instance.uavs
     mode = np.repeat([Mode.LOCAL, Mode.DEVICE, Mode.UAV, Mode.RELAY], [1, instance.devices, uavs, uavs])[option]
     uav = np.where(option > instance.devices, (option - 1 - instance.devices) % uavs, -1)
     target = np.where(uav >= 0, route[np.arange(instance.tasks) // instance.users, uav], option - 1)
-    return replace(make_plan(instance, time_groups(instance, mode, target, joint_timing), target, route), uav=uav)
+    return make_plan(instance, time_groups(instance, mode, target, RULES[allocation], uav), target, route, uav)
 
 
 def checked_policy(policy: Any) -> Any:
@@ -67,13 +71,13 @@ def checked_policy(policy: Any) -> Any:
     return policy
 
 
-def roll_out(policy: Any, instance: FleetInstance, seed: int) -> tuple[Ints, Ints | None]:
+def roll_out(policy: Any, instance: FleetInstance, seed: int, allocation: str = "joint") -> tuple[Ints, Ints | None]:
     """The route [N, U] that a causal policy flies, and the options [N, M] that it assigns, if it does."""
     name, rng = _name(policy), np.random.default_rng(seed)
     rule = guarded(name, policy) if isinstance(policy, type) else policy
     points, route, assigned = np.array(instance.uav_start), [], []
     for slot in range(instance.slots):
-        view = FleetView(instance.only_slot(slot), instance.moves, slot, instance.slots, points, rng)
+        view = FleetView(instance.only_slot(slot), instance.moves, slot, instance.slots, points, rng, allocation)
         moved = _numbers(guarded(name, rule.move, view), instance.uavs, f"{name}.move in slot {slot}")
         for uav, (here, there) in enumerate(zip(points, moved, strict=True)):
             if there not in instance.moves.targets(here):

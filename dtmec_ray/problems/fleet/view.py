@@ -16,7 +16,8 @@ class FleetView:
     """One slot, before the UAVs move. It holds nothing of a later slot; to use earlier ones, remember them.
 
     There are U UAVs, M users, K devices and Q hover points. A cost is a share of the objective: energy,
-    weighted latency and miss penalty. A task's options are numbered: 0 local, then the K devices,
+    weighted latency and miss penalty, as the allocation expects them. A task's
+    options are numbered: 0 local, then the K devices,
     computing on each of the U UAVs, and the relay via each.
 
     Attributes:
@@ -25,14 +26,16 @@ class FleetView:
         seats: How many tasks one UAV can serve. A device serves one.
         user_xy [M, 2], task_bits, task_cycles_per_bit, task_deadline_s [M]: This slot's.
         hover_xy [Q, 2], device_xy [K, 2], base_station_xy [2]
+        error_mean, error_spread: The twin's belief: its mean for each `user`, `device` and `uav`, and their spread.
         constants: The scenario's radios, CPUs, rotor and weights.
         rng: Seeded by the episode.
     """
 
     def __init__(
-        self, now: FleetInstance, moves: Moves, slot: int, slots: int, points: Ints, rng: np.random.Generator
+        self, now: FleetInstance, moves: Moves, slot: int, slots: int, points: Ints, rng: np.random.Generator, allocation: str = "joint"
     ) -> None:
-        self._now, self._moves = now, moves
+        self._now, self._moves, self._allocation = now, moves, allocation
+        self.error_mean, self.error_spread = now.belief()
         self.slot, self.slots, self.slot_s = slot, slots, now.constants.slot_s
         self.uav_points, self.seats, self.constants, self.rng = points.copy(), now.seats, now.constants, rng
         self.user_xy, self.task_bits = now.user_xy[0].copy(), now.task_bits[0].copy()
@@ -54,22 +57,23 @@ class FleetView:
     @cached_property
     def ground_costs_j(self) -> Floats:
         """[M, 1 + K] Each task's cost locally and on each device."""
-        costs_j: Floats = pricing.ground_costs_j(self._now)[0]
+        costs_j: Floats = pricing.ground_costs_j(self._now, self._allocation)[0]
         return costs_j
 
-    def seat_costs_j(self, points: Any = None, *, capped: bool = False) -> Floats:
+    def seat_costs_j(self, points: Any = None, *, capped: bool = False, uav: int | None = None) -> Floats:
         """[M, P] Each task's cost on a UAV at each of `points` (default: all), computed or relayed as is cheaper.
 
-        `capped` gives the local cost wherever that is lower, which is quicker.
+        `capped` gives the local cost wherever that is lower, which is quicker. UAVs differ only in the
+        twin's belief about their CPUs; without `uav`, it is one with their mean.
         """
         points = np.arange(self._now.points) if points is None else np.atleast_1d(points)
         ceiling_j = self.ground_costs_j[None, :, 0] if capped else np.full((1, self._now.users), np.inf)
-        costs_j: Floats = pricing.seat_costs_j(self._now, points, ceiling_j)[0]
+        costs_j: Floats = pricing.seat_costs_j(self._now, points, ceiling_j, self._allocation, uav)[0]
         return costs_j
 
     def option_costs_j(self, points: Any) -> Floats:
         """[M, 1 + K + 2 U] The cost of each option, with the UAVs at `points`."""
-        return np.hstack([self.ground_costs_j, pricing.route_costs_j(self._now, np.asarray(points)[None])[0]])
+        return np.hstack([self.ground_costs_j, pricing.route_costs_j(self._now, np.asarray(points)[None], self._allocation)[0]])
 
     def best_options(self, points: Any) -> Ints:
         """[M] The cheapest assignment, with the UAVs at `points`."""
@@ -81,14 +85,8 @@ class FleetView:
         self, user_xy: Floats, task_bits: Floats, task_cycles_per_bit: Floats, task_deadline_s: Floats
     ) -> "FleetView":
         """This slot with other positions and tasks for its M users: for pricing a forecast of your own."""
-        given = zip(_IMAGINED, (user_xy, task_bits, task_cycles_per_bit, task_deadline_s), strict=True)
-        arrays: dict[str, Any] = {
-            name: np.broadcast_to(values, getattr(self._now, name).shape).astype(np.float64) for name, values in given
-        }
-        return FleetView(replace(self._now, **arrays), self._moves, self.slot, self.slots, self.uav_points, self.rng)
-
-
-_IMAGINED = ("user_xy", "task_bits", "task_cycles_per_bit", "task_deadline_s")
+        made = self._now.imagined(np.broadcast_to(user_xy, self.user_xy.shape), task_bits, task_cycles_per_bit, task_deadline_s)
+        return FleetView(made, self._moves, self.slot, self.slots, self.uav_points, self.rng, self._allocation)
 
 
 class FleetPolicy(Protocol):

@@ -1,12 +1,12 @@
 """The cost of every option of every task, as arrays."""
 
-from dtmec_ray.allocation.rules import outlook
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from dtmec_ray.allocation.joint import joint_timing
+from dtmec_ray.allocation.rules import outlook
 from dtmec_ray.allocation.stages import SERVED_MODES, Stages
 from dtmec_ray.arrays import Bools, Floats
 from dtmec_ray.problems.diten.allocation.budgets import option_payer

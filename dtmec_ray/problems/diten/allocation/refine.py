@@ -1,14 +1,14 @@
 """The allocations by name."""
 
-import numpy as np
-from dtmec_ray.allocation.rules import RULES, Rule
-from dtmec_ray.arrays import Floats
-from dtmec_ray.problems.diten.allocation.budgets import option_payer
 from typing import Literal, NamedTuple, get_args
 
+import numpy as np
+
 from dtmec_ray.allocation.joint import joint_timing
-from dtmec_ray.arrays import Ints
+from dtmec_ray.allocation.rules import RULES, Rule
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import RunError
+from dtmec_ray.problems.diten.allocation.budgets import option_payer
 from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
 from dtmec_ray.problems.diten.allocation.power_step import power_step
 from dtmec_ray.problems.diten.allocation.pricing import Pricing

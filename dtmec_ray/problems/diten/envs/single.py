@@ -8,7 +8,6 @@ import gymnasium as gym
 import numpy as np
 from pydantic import Field
 
-from dtmec_ray.allocation.joint import joint_timing
 from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import Joules, Section, validate
@@ -16,7 +15,6 @@ from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.model.layout import build_world
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.model.world import Split, World
-from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
 from dtmec_ray.problems.diten.allocation.pricing import price_options
 from dtmec_ray.problems.diten.allocation.refine import Allocation, pricing_for, rule_for
 from dtmec_ray.problems.diten.allocation.schedule import Schedule

@@ -82,7 +82,9 @@ class TwinView:
             cost_j += prices[:, episodes.payer[:-1]] * episodes.task_helper_j[tasks]
         self._floor_j: Floats = cost_j.min(axis=2, keepdims=True)
 
-        regret_j = np.minimum(cost_by_point_j(cost_j, layout.points) - self._floor_j, _MAX_REGRET * self._unit_j)  # [M, E, Q]
+        regret_j = np.minimum(
+            cost_by_point_j(cost_j, layout.points) - self._floor_j, _MAX_REGRET * self._unit_j
+        )  # [M, E, Q]
         slot_j = regret_j.sum(axis=0)
         rest_j = slot_j - regret_j.cumsum(axis=0)
         self._means_j += (slot_j - self._means_j) * np.maximum(1 - _MEMORY, 1 / (slot + 1))[:, None, None]
