@@ -12,9 +12,14 @@ if TYPE_CHECKING:
     from dtmec_ray.api import Result, evaluate, instance, load_results, report, run, solve, status
     from dtmec_ray.errors import DtmecError, InputError, InputWarning
     from dtmec_ray.execution.ray_start import embedded_ray
+    from dtmec_ray.learning.registration import register_with_rllib
     from dtmec_ray.problems.diten.custom import Decision, Policy
     from dtmec_ray.problems.diten.envs.batch import GymAgent
-    from dtmec_ray.problems.diten.envs.single import DitenEnv, register_with_rllib
+    from dtmec_ray.problems.diten.envs.single import DitenEnv
+    from dtmec_ray.problems.diten.view import SlotView
+    from dtmec_ray.problems.fleet.envs.agent import FleetAgent
+    from dtmec_ray.problems.fleet.envs.parallel import FleetParallelEnv
+    from dtmec_ray.problems.fleet.envs.single import FleetEnv
     from dtmec_ray.problems.fleet.view import FleetPolicy, FleetView
 
 __version__ = metadata.version("dtmec-ray")
@@ -22,6 +27,9 @@ __all__ = [
     "Decision",
     "DitenEnv",
     "DtmecError",
+    "FleetAgent",
+    "FleetEnv",
+    "FleetParallelEnv",
     "FleetPolicy",
     "FleetView",
     "GymAgent",
@@ -29,6 +37,7 @@ __all__ = [
     "InputWarning",
     "Policy",
     "Result",
+    "SlotView",
     "embedded_ray",
     "evaluate",
     "instance",
@@ -46,7 +55,11 @@ _HOMES = {
     "Decision": "problems.diten.custom",
     "Policy": "problems.diten.custom",
     "DitenEnv": "problems.diten.envs.single",
-    "register_with_rllib": "problems.diten.envs.single",
+    "register_with_rllib": "learning.registration",
+    "SlotView": "problems.diten.view",
+    "FleetAgent": "problems.fleet.envs.agent",
+    "FleetEnv": "problems.fleet.envs.single",
+    "FleetParallelEnv": "problems.fleet.envs.parallel",
     "GymAgent": "problems.diten.envs.batch",
     "DtmecError": "errors",
     "InputError": "errors",
@@ -54,6 +67,7 @@ _HOMES = {
 }
 
 gymnasium.register("dtmec_ray/Diten-v0", entry_point="dtmec_ray.problems.diten.envs.single:DitenEnv")
+gymnasium.register("dtmec_ray/Fleet-v0", entry_point="dtmec_ray.problems.fleet.envs.single:FleetEnv")
 
 
 def __getattr__(name: str) -> Any:

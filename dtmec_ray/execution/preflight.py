@@ -3,7 +3,6 @@
 from collections import defaultdict
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work
 from dtmec_ray.studies.scoring import decider_for
@@ -38,7 +37,13 @@ def _try(cell: Cell) -> None:
         problem.rehearse(decider_for(problem, job), cell.world.draw("test", 0))
         return
     agent = job.agent
-    if isinstance(agent.network, Plugin) or agent.algorithm not in ("ddqn", "dqn") or job.training.rllib:
+    usual = (
+        agent.algorithm in ("ddqn", "dqn")
+        and agent.network in ("mlp", "twin")
+        and agent.observation in ("paper", "twin")
+    )
+    usual &= agent.actions in ("paper", "full")
+    if not usual or job.training.rllib or job.world.scenario.vary:
         from dtmec_ray.learning.rllib_config import rehearse
 
         rehearse(job.world, agent, job.training)

@@ -124,6 +124,8 @@ def guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except Exception as error:
+        if isinstance(error, InputError):
+            raise InputError(f"{name}: {error}") from error
         where = traceback.extract_tb(error.__traceback__)[-1]
         raise InputError(
             f"{name} raised {type(error).__name__}: {error} ({where.filename}, line {where.lineno})"

@@ -21,8 +21,10 @@ Batch = dict[str, Any]
 _EXPLORED_REGRET = 15.0
 
 
-class _MaskedModule(TorchRLModule, TargetNetworkAPI):
+class MaskedModule(TorchRLModule, TargetNetworkAPI):
     """`model_config` holds `network`, `shape`, `training` and `seed`."""
+
+    centralised = False  # Whether training reads a global state.
 
     def setup(self) -> None:
         self.shape, self.settings = self.model_config["shape"], self.model_config["training"]
@@ -37,14 +39,14 @@ class _MaskedModule(TorchRLModule, TargetNetworkAPI):
         return [(self.online, self.target)]
 
 
-class MaskedDQNModule(_MaskedModule, QNetAPI):
+class MaskedDQNModule(MaskedModule, QNetAPI):
     """Masks hold in the greedy choice, in exploration and in both networks of the target."""
 
     def epsilon(self, env_steps: int) -> float:
         """The share of random actions after `env_steps`."""
         settings = self.settings
         return float(
-            max(settings.epsilon_end, settings.epsilon_start - settings.epsilon_decay * env_steps / self.shape.users)
+            max(settings.epsilon_end, settings.epsilon_start - settings.epsilon_decay * env_steps / self.shape.turns)
         )
 
     def explore(self, observation: Floats32, env_steps: int) -> Ints:
@@ -78,9 +80,9 @@ class MaskedDQNModule(_MaskedModule, QNetAPI):
         return {Columns.ACTIONS: torch.from_numpy(self.explore(batch[Columns.OBS].numpy(), int(kwargs["t"])))}
 
     def _forward_train(self, batch: Batch, **kwargs: Any) -> Batch:
-        return self.q_for_loss(batch)
+        return self.for_loss(batch)
 
-    def q_for_loss(self, batch: Batch) -> Batch:
+    def for_loss(self, batch: Batch) -> Batch:
         """What RLlib's DQN loss reads. The present state alone needs a gradient, and the next alone a mask."""
         following = batch[Columns.NEXT_OBS]
         with torch.no_grad():
@@ -91,7 +93,7 @@ class MaskedDQNModule(_MaskedModule, QNetAPI):
         return out | {QF_PREDS: self.online.unmasked(batch[Columns.OBS])}
 
 
-class MaskedActorCriticModule(_MaskedModule, ValueFunctionAPI):
+class MaskedActorCriticModule(MaskedModule, ValueFunctionAPI):
     """The network's outputs are logits; a separate MLP is the critic."""
 
     def setup(self) -> None:

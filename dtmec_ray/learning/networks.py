@@ -11,6 +11,9 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.problems.diten.envs.shape import CONTEXT_FEATURES, POINT_FEATURES, Shape
+from dtmec_ray.problems.fleet.envs.shape import FleetShape
+
+AnyShape = Shape | FleetShape
 
 
 class _Mlp(nn.Sequential):
@@ -67,7 +70,9 @@ class TwinNetwork(nn.Module):
         self.price = mlp([1, hidden[0], 2], start_at_zero=True)  # For a user's budget, and for a helper's.
 
     def forward(self, features: Tensor) -> Tensor:
-        regret, points, context, state, *budgets = features.split_with_sizes(self._sections, dim=1)
+        regret, points, context, state, *budgets = features[:, : sum(self._sections)].split_with_sizes(
+            self._sections, dim=1
+        )
         devices, count = self.shape.devices, self.shape.points
         hidden = (self.point_in(points.reshape(-1, count, POINT_FEATURES)) + self.context_in(context)[:, None]).relu()
         free, fixed = self.value(hidden).unbind(dim=2)
@@ -83,16 +88,40 @@ class TwinNetwork(nn.Module):
         return q
 
 
+class MixtureNetwork(nn.Module):
+    """Q(s, a) = x0(a) + w(s) . (1, m, x(a) - m): x0 is what a rule makes of a, and x are forecasts with the mean m.
+
+    Q is linear in costs, so it means the same at any scale of them, and no weight depends on the scenario's sizes.
+    `w` starts at zero: untrained, this is the rule.
+    """
+
+    def __init__(self, shape: AnyShape, hidden: Sequence[int]) -> None:
+        super().__init__()
+        self._candidates, self._features, self._context = shape.mixture
+        self.weigh = mlp([self._context, *hidden, 2 * self._features - 1], start_at_zero=True)
+
+    def forward(self, features: Tensor) -> Tensor:
+        end, count = self._candidates * self._features, self._features - 1
+        rule, forecasts = features[:, :end].reshape(-1, self._candidates, 1 + count).split_with_sizes([1, count], dim=2)
+        bias, level, spread = self.weigh(features[:, None, end : end + self._context]).split([1, count, count], dim=2)
+        # The state's level has weights of its own, so that it cannot bend those that tell actions apart.
+        mean = forecasts.mean(dim=1, keepdim=True)
+        q: Tensor = (rule + bias).squeeze(2) + (level * mean + spread * (forecasts - mean)).sum(dim=2)
+        return q
+
+
 class MaskedQ(nn.Module):
     """Splits an observation into features and mask, and gives masked actions a value of minus infinity."""
 
-    def __init__(self, network: str | Plugin, shape: Shape, hidden: Sequence[int]) -> None:
+    def __init__(self, network: str | Plugin, shape: AnyShape, hidden: Sequence[int]) -> None:
         super().__init__()
         self.features = shape.features
         self.body: nn.Module
         if isinstance(network, Plugin):
             self.body = _users_network(network, shape)
-        elif network == "twin":
+        elif network == "mixture":
+            self.body = MixtureNetwork(shape, hidden)
+        elif network == "twin" and isinstance(shape, Shape):
             self.body = TwinNetwork(shape, hidden)
         elif network == DUELING:
             self.body = DuelingMlp(shape.features, hidden, shape.actions)
@@ -111,7 +140,7 @@ class MaskedQ(nn.Module):
         return observation[:, self.features :].reciprocal().neg_().add_(1)
 
 
-def _users_network(plugin: Plugin, shape: Shape) -> nn.Module:
+def _users_network(plugin: Plugin, shape: AnyShape) -> nn.Module:
     cls = plugin.load()
     if not issubclass(cls, nn.Module):
         raise InputError(f"{plugin.reference} is not a torch.nn.Module")

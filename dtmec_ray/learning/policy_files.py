@@ -4,9 +4,9 @@ import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
@@ -14,7 +14,7 @@ from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.inputs.schema import Count, Section, check_format, suggestion, validate
 from dtmec_ray.inputs.text import read_bytes, read_json
 from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation
+from dtmec_ray.problems.registry import DEFAULT, NAMES, problem_named
 
 FORMAT = 1
 DUELING = "dueling_mlp"
@@ -24,21 +24,34 @@ CARD_FILE, WEIGHTS_FILE = "policy.json", "weights.safetensors"
 class Card(Section):
     """The content of `policy.json`."""
 
-    problem: ClassVar[str] = "diten"
-
     format: int = FORMAT
     network: str
     hidden: tuple[Annotated[Count, Field(le=16384)], ...] = Field(min_length=1, max_length=32)
-    observation: Observation
-    actions: ActionSet
+    observation: str
+    actions: str
     allocation: str
     users: int
     devices: int
     points: int
     origin: dict[str, Any] = Field(default={}, description="How it was trained; never read back.")
+    # Later keys stay out of the repr, which names a policy's results, and at their defaults out of the file.
+    problem: str = Field(DEFAULT, repr=False)
+    uavs: int = Field(1, repr=False)
+    belief: bool = Field(False, repr=False, description="Whether its observation has the twin's belief.")
+
+    @model_validator(mode="after")
+    def _known(self) -> Self:
+        if self.problem not in NAMES:
+            raise ValueError(f"problem: {suggestion(self.problem, NAMES)}")
+        problem = problem_named(self.problem)
+        if fault := problem.misfit(self.network, self.observation, self.actions):
+            raise ValueError(fault)
+        return self
 
     def text(self) -> str:
-        return json.dumps(self.model_dump(), indent=2) + "\n"
+        fields = type(self).model_fields.items()
+        unsaid = {key for key, field in fields if not field.repr and getattr(self, key) == field.default}
+        return json.dumps(self.model_dump(exclude=unsaid), indent=2) + "\n"
 
 
 def shipped_policies() -> dict[str, Path]:
@@ -68,7 +81,11 @@ class PolicyFiles:
         if isinstance(data, dict):
             check_format(data, FORMAT, place)
         card = validate(Card, data, Source(place))
-        network = card.network if card.network in ("mlp", "twin", DUELING) else Plugin.find(card.network, folders)
+        network = (
+            card.network
+            if card.network in ("mlp", DUELING, *problem_named(card.problem).networks)
+            else Plugin.find(card.network, folders)
+        )
         return cls(card, read_bytes(folder / WEIGHTS_FILE), network)
 
     def contents(self) -> dict[str, bytes]:

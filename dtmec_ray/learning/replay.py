@@ -18,10 +18,11 @@ class ArrayReplay(ReplayBuffer):
     """A ring of rows: observation, next observation, action, reward, terminated.
 
     A batch is one gather, where RLlib's episode buffer makes a Python object per transition.
+    An action is a whole number, or a vector of that many `axes`.
     """
 
-    def __init__(self, capacity: int, seed: int = 0, **kwargs: Any) -> None:
-        self.capacity = capacity
+    def __init__(self, capacity: int, seed: int = 0, axes: int = 0, **kwargs: Any) -> None:
+        self.capacity, self._axes = capacity, axes
         self._rows: Floats32 = np.empty((0, 0), dtype=np.float32)
         self._added = 0
         self._rng = np.random.default_rng((seed, capacity))
@@ -42,11 +43,11 @@ class ArrayReplay(ReplayBuffer):
         """A batch with the columns that RLlib's DQN loss reads."""
         index, weights = self._draw(num_items)
         rows = torch.from_numpy(self._rows.take(index, axis=0))
-        width = (rows.shape[1] - 3) // 2
+        width = (rows.shape[1] - 2 - (self._axes or 1)) // 2
         return {
             Columns.OBS: rows[:, :width],
-            Columns.NEXT_OBS: rows[:, width:-3],
-            Columns.ACTIONS: rows[:, -3].long(),
+            Columns.NEXT_OBS: rows[:, width : 2 * width],
+            Columns.ACTIONS: rows[:, 2 * width : -2] if self._axes else rows[:, -3].long(),
             Columns.REWARDS: rows[:, -2],
             Columns.TERMINATEDS: rows[:, -1],
             "weights": weights,

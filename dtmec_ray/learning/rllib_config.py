@@ -17,17 +17,20 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin, guarded
 from dtmec_ray.inputs.schema import suggestion
 from dtmec_ray.learning.fast import FastDQN, LeanLearner
+from dtmec_ray.learning.fleet_config import MODULES, REWARDS, fleet_config
 from dtmec_ray.learning.modules import MaskedActorCriticModule, MaskedDQNModule
 from dtmec_ray.learning.networks import MaskedQ
 from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.learning.replay import ArrayReplay, PrioritisedReplay
 from dtmec_ray.learning.rllib_keys import check_inner, usable_keys
-from dtmec_ray.learning.runner import WaveRunner
+from dtmec_ray.learning.runner import WaveRunner, arena_for
 from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.model.world import World
 from dtmec_ray.problems.diten.envs.single import ScoredDitenEnv
+from dtmec_ray.problems.fleet.envs.single import FleetEnv
 
 _PLACE = "training.rllib."
+_TRIED_DRAWS = 30
 # APPO's config is an IMPALA config too, so it comes first.
 _FAMILIES = {"dqn": DQNConfig, "ppo": PPOConfig, "appo": APPOConfig, "impala": IMPALAConfig}
 _UNIFORM, _PRIORITISED = "EpisodeReplayBuffer", "PrioritizedEpisodeReplayBuffer"
@@ -56,22 +59,27 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
         "actions": agent.actions,
         "observation": agent.observation,
         "allocation": agent.allocation,
-        "reward": "shaped",
-        "soft_clip_j": training.soft_clip_j,
     }
-    shape = ScoredDitenEnv(env_config).shape
+    if fleet := world.scenario.problem == "fleet":
+        config, family = fleet_config(agent, training)
+        env_config |= {"reward": REWARDS[family], "savings": True}
+    else:
+        config, family = _blank_config(agent.algorithm, training)
+        env_config |= {"reward": "shaped", "soft_clip_j": training.soft_clip_j}
     tasks = world.scenario.slots * world.scenario.users
-    config, family = _blank_config(agent.algorithm, training)
     path = ("fast" if config.algo_class is FastDQN else "stock") if family == "dqn" else family
     chosen, own = _own_keys(agent.algorithm, config, family, path)
-    config.environment(ScoredDitenEnv, env_config=env_config, disable_env_checking=True)
+    config.environment(FleetEnv if fleet else ScoredDitenEnv, env_config=env_config, disable_env_checking=True)
     config.env_runners(num_env_runners=0).learners(num_learners=0).debugging(seed=seed, log_sys_usage=False)
     config.training(
         lr=training.learning_rate, gamma=training.discount, train_batch_size_per_learner=training.batch_size
     )
     config.reporting(min_sample_timesteps_per_iteration=tasks, min_time_s_per_iteration=None)
+    shape = _one_shape(arena_for(config), agent, in_waves=fleet or path == "fast")
     if family == "dqn":
-        _configure_dqn(config, agent, training, training.steps_per_update or shape.users)
+        _configure_dqn(config, agent, training, training.steps_per_update or shape.turns)
+    elif family == "sac":
+        config.lr, config.actor_lr = None, training.learning_rate
     for key in ("lr", "gamma", "train_batch_size_per_learner", "seed"):
         if key in chosen and key not in training.rllib and chosen[key] != getattr(config, key):
             raise InputError(
@@ -81,9 +89,8 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
         chosen.pop(key, None)
     keys = chosen | usable_keys(training.rllib, config, path, _PLACE, own)
     if "env_config" in keys:
-        check_inner(
-            "env_config", keys["env_config"], {"soft_clip_j"} | ({"reward"} if path != "fast" else set()), _PLACE
-        )
+        inner = {"reward", "savings"} if fleet else {"soft_clip_j"} | ({"reward"} if path != "fast" else set())
+        check_inner("env_config", keys["env_config"], inner, _PLACE)
     buffer = keys.pop("replay_buffer_config", {})
     config.update_from_dict(keys)
     model_config = {"network": agent.network, "shape": shape, "training": training, "seed": seed}
@@ -94,7 +101,12 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
         config.replay_buffer_config = _buffer(config, buffer, training, seed)
         # The learner reads `double_q` from the config and the module from here: they must agree.
         model_config |= {"double_q": config.double_q, "network": DUELING if config.dueling else agent.network}
-    module = MaskedDQNModule if family == "dqn" else MaskedActorCriticModule
+    if family == "sac":
+        _check_n_step(config)
+        if not (type(config.initial_alpha) in (int, float) and config.initial_alpha > 0):
+            raise InputError(f"{_PLACE}initial_alpha: expected a number above 0, not {config.initial_alpha!r:.40}")
+        model_config["initial_alpha"] = config.initial_alpha
+    module = MaskedDQNModule if family == "dqn" else MODULES.get(family, MaskedActorCriticModule)
     return config.rl_module(rl_module_spec=RLModuleSpec(module_class=module, model_config=model_config))
 
 
@@ -104,6 +116,7 @@ def rehearse(world: World, agent: Agent, training: Training) -> None:
     try:
         config = algorithm_config(world, agent, training, 0)
         MaskedQ(agent.network, config.rl_module_spec.model_config["shape"], training.hidden)
+        arena_for(config)
         config.validate()
     except InputError:
         raise
@@ -111,6 +124,21 @@ def rehearse(world: World, agent: Agent, training: Training) -> None:
         raise InputError(f"RLlib refuses these settings: {error}") from error
     finally:
         logging.disable(logging.NOTSET)
+
+
+def _one_shape(arena: Any, agent: Agent, *, in_waves: bool) -> Any:
+    """The env's shape, if the keys that its scenario varies leave that as the network needs it."""
+    instances = [arena.draw("train", number) for number in range(_TRIED_DRAWS if arena.world.scenario.vary else 0)]
+    shapes = [arena.shape_of(instance) for instance in instances]
+    if agent.network == "mixture" and in_waves:
+        sizes: set[Any] = {shape.features for shape in shapes}
+    else:
+        sizes = {(shape, in_waves or instance.slots) for shape, instance in zip(shapes, instances, strict=True)}
+    if len(sizes) > 1:
+        raise InputError(
+            "scenario.vary: only the mixture network, on the fast path, trains on episodes of several sizes"
+        )
+    return arena.shape
 
 
 def _blank_config(algorithm: str | Plugin, training: Training) -> tuple[Any, str]:
@@ -138,7 +166,7 @@ def _blank_config(algorithm: str | Plugin, training: Training) -> tuple[Any, str
 
 def _own_keys(algorithm: str | Plugin, config: Any, family: str, path: str) -> tuple[dict[str, Any], set[str]]:
     """What a user's config class sets, checked like `training.rllib`, and the keys that only its own code reads."""
-    base: Any = _FAMILIES[family]
+    base: Any = _FAMILIES.get(family)
     if not isinstance(algorithm, Plugin) or type(config) is base:
         return {}, set()
     written: dict[str, Any] = {}
@@ -188,7 +216,12 @@ def _check_dqn(config: Any, agent: Agent) -> None:
             raise InputError(f"{_PLACE}{key}: expected true or false, not {getattr(config, key)!r:.40}")
     if config.dueling and agent.network != "mlp":
         raise InputError(f"{_PLACE}dueling: only the network mlp can be given dueling heads")
-    if config.algo_class is FastDQN and (type(config.n_step) is not int or config.n_step < 1):
+    if config.algo_class is FastDQN:
+        _check_n_step(config)
+
+
+def _check_n_step(config: Any) -> None:
+    if type(config.n_step) is not int or config.n_step < 1:
         raise InputError(f"{_PLACE}n_step: expected a whole number of 1 or above, not {config.n_step!r:.40}")
 
 

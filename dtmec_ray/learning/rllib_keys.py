@@ -24,6 +24,8 @@ READ = {
     "ppo": _ALL | _STOCK | _POLICY | _KL | {"lambda_", "use_critic", "vf_clip_param"},
     "impala": _ALL | _STOCK | _POLICY | _VTRACE | {"learner_queue_size"},
     "appo": _ALL | _STOCK | _POLICY | _VTRACE | _KL | _QUEUE | {"target_network_update_freq", "tau"},
+    "mappo": _ALL | {"num_epochs", "entropy_coeff", "vf_loss_coeff", "vf_clip_param", "clip_param", "lambda_"},
+    "sac": _ALL - {"lr", "grad_clip", "grad_clip_by"} | {"tau", "initial_alpha", "target_entropy", "n_step"},
 }
 HARDWARE = {"num_gpus", "num_gpus_per_learner", "num_gpus_per_env_runner", "local_gpu_idx"}
 PROCESSES = {"num_env_runners", "num_learners", "evaluation_num_env_runners", "num_aggregator_actors_per_learner"}
@@ -38,6 +40,7 @@ _NEEDS = {
 _ALREADY = {"noisy": False, "num_atoms": 1, "use_gae": True, "vtrace": True, "framework_str": "torch"}
 _OURS = {
     "epsilon": "training.epsilon_start, epsilon_decay and epsilon_end",
+    **dict.fromkeys(("lr", "actor_lr", "critic_lr", "alpha_lr"), "training.learning_rate"),
     "hiddens": "training.hidden",
     "model": "the scheme's network, and training.hidden",
     "model_config": "the scheme's network, and training.hidden",

@@ -2,22 +2,23 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import safetensors
 import safetensors.torch
 import torch
 
-from dtmec_ray.arrays import Floats32, Ints
+from dtmec_ray.arrays import Floats32
 from dtmec_ray.errors import InputError
-from dtmec_ray.learning.networks import MaskedQ
+from dtmec_ray.learning.networks import AnyShape, MaskedQ
 from dtmec_ray.learning.policy_files import WEIGHTS_FILE, PolicyFiles
 from dtmec_ray.problems.diten.envs.batch import agent_controller
-from dtmec_ray.problems.diten.envs.shape import Shape
-from dtmec_ray.problems.diten.episodes import Controller
+from dtmec_ray.problems.fleet.envs.agent import fleet_controller
+from dtmec_ray.problems.interface import Decider
 
 
-def saved_controller(policy: PolicyFiles) -> Controller:
-    """Takes the allowed action of highest value."""
+def saved_controller(policy: PolicyFiles) -> Decider:
+    """Takes the allowed action of highest value, or the mean velocity."""
     card = policy.card
     try:
         weights = safetensors.torch.load(policy.weights)
@@ -26,10 +27,12 @@ def saved_controller(policy: PolicyFiles) -> Controller:
     if not all(tensor.isfinite().all() for tensor in weights.values()):
         raise InputError(f"the policy's {WEIGHTS_FILE} holds weights that are not finite")
 
-    def make_agent(shape: Shape) -> Callable[[Floats32], Ints]:
-        trained, given = (card.users, card.devices, card.points), (shape.users, shape.devices, shape.points)
-        if card.observation == "paper" and trained != given:
-            raise InputError(f"the policy was trained for (users, devices, hover points) = {trained}, not {given}")
+    def make_agent(shape: AnyShape) -> Callable[[Floats32], Any]:
+        sized = {"paper": ("users", "devices", "points"), "raw": ("users", "uavs")}.get(card.observation, ())
+        trained, given = (tuple(getattr(each, key) for key in sized) for each in (card, shape))
+        if trained != given:
+            names = ", ".join(sized).replace("points", "hover points")
+            raise InputError(f"the policy was trained for ({names}) = {trained}, not {given}")
         with torch.random.fork_rng(devices=[]):  # Scoring a policy must not disturb its training.
             network = MaskedQ(policy.network, shape, card.hidden).eval()
         try:
@@ -37,14 +40,17 @@ def saved_controller(policy: PolicyFiles) -> Controller:
         except RuntimeError as error:
             raise InputError(f"the policy's weights do not fit its network on this instance: {error}") from error
 
-        def act(observation: Floats32) -> Ints:
+        def act(observation: Floats32) -> Any:
             with torch.inference_mode(), _one_thread():
-                actions: Ints = network(torch.from_numpy(observation)).numpy().argmax(axis=1)
-            return actions
+                if card.actions == "continuous":
+                    return network.unmasked(torch.from_numpy(observation))[:, :2].tanh().numpy()
+                return network(torch.from_numpy(observation)).numpy().argmax(axis=1)
 
         return act
 
-    return agent_controller(make_agent, card.observation, card.actions)
+    if card.problem == "fleet":
+        return fleet_controller(make_agent, card.observation, card.actions, card.belief)
+    return agent_controller(make_agent, cast(Any, card.observation), cast(Any, card.actions), card.belief)
 
 
 @contextlib.contextmanager

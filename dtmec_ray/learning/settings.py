@@ -16,11 +16,13 @@ class Training(Section):
     checkpoints: Count = Field(5, le=1000, description="Evenly spaced checkpoints, beside the untrained one.")
     learning_rate: Number = Field(1e-3, gt=0, description="Adam's learning rate.")
     batch_size: Count = Field(1000, ge=2, le=1_000_000, description="Transitions in an update.")
-    steps_per_update: Count | None = Field(None, description="Env steps for each update; null means one update a slot.")
+    steps_per_update: Count | None = Field(
+        None, description="Agents' actions for each update; null means one update a slot."
+    )
     hidden: tuple[Annotated[Count, Field(le=16384)], ...] = Field(
         (128, 128), min_length=1, max_length=32, description="Widths of the hidden layers."
     )
-    discount: Number = Field(0.8, ge=0, le=1, description="Discount per task.")
+    discount: Number = Field(0.8, ge=0, le=1, description="Discount per task, or per slot for a fleet.")
     epsilon_start: Number = Field(0.95, ge=0, le=1, description="Share of random actions at the start.")
     epsilon_decay: Number = Field(1e-4, ge=0, description="Taken off that share in each slot.")
     epsilon_end: Number = Field(0.3, ge=0, le=1, description="Its floor.")
@@ -63,13 +65,57 @@ TWIN_DEFAULTS: dict[str, Any] = {
     "loss": "huber",
 }
 
+# By problem, and by algorithm or else network. Chosen on validation episodes; docs/fleet.md and results.md say how.
+_DEFAULTS: dict[tuple[str, str], dict[str, Any]] = {
+    ("diten", "twin"): TWIN_DEFAULTS,
+    ("diten", "mixture"): TWIN_DEFAULTS
+    | {
+        "hidden": [16],
+        "learning_rate": 1e-4,
+        "batch_size": 256,
+        "epsilon_start": 0.05,
+        "epsilon_end": 0.05,
+        "discount": 0.99,
+    },
+    ("fleet", "mixture"): TWIN_DEFAULTS
+    | {
+        "episodes": 20,
+        "checkpoints": 1,
+        "hidden": [16],
+        "steps_per_update": 1,
+        "discount": 0.9,
+        "epsilon_start": 0.1,
+        "epsilon_end": 0.1,
+    },
+    ("fleet", "mappo"): {
+        "episodes": 1600,
+        "checkpoints": 4,
+        "parallel_episodes": 32,
+        "batch_size": 512,
+        "discount": 0.95,
+    },
+    ("fleet", "sac"): {
+        "episodes": 480,
+        "checkpoints": 4,
+        "parallel_episodes": 32,
+        "batch_size": 256,
+        "steps_per_update": 8,
+        "discount": 0.95,
+    },
+}
+
+
+def training_defaults(problem: str, algorithm: str | None, network: str | None) -> dict[str, Any]:
+    """The keys in which a scheme's training differs from the paper's unless its study says otherwise."""
+    return _DEFAULTS.get((problem, str(algorithm))) or _DEFAULTS.get((problem, str(network)), {})
+
 
 @dataclass(frozen=True)
 class Agent:
     """What learns, what it sees and at which costs it chooses."""
 
     algorithm: str | Plugin  # "ddqn", "dqn", an RLlib algorithm's name, or an AlgorithmConfig class.
-    network: str | Plugin  # "mlp", "twin" or a torch module class.
+    network: str | Plugin  # A built-in network's name, or a torch module class.
     observation: str
     actions: str
     allocation: str

@@ -49,6 +49,8 @@ class Trainer:
 
     @property
     def episodes(self) -> int:
+        if isinstance(runner := self.algorithm.env_runner, WaveRunner):
+            return runner.episodes_done
         return self.env_steps // (self.world.scenario.slots * self.world.scenario.users)
 
     def advance(self) -> dict[str, float]:
@@ -88,6 +90,9 @@ class Trainer:
             devices=shape.devices,
             points=shape.points,
             origin=origin,
+            problem=self.world.scenario.problem,
+            uavs=getattr(shape, "uavs", 1),
+            belief=shape.belief,
         )
         weights = {name: tensor.clone().contiguous() for name, tensor in self.module.online.state_dict().items()}
         return PolicyFiles(card, safetensors.torch.save(weights), network)

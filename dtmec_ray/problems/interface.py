@@ -13,6 +13,7 @@ from dtmec_ray.model.plan import Plan
 from dtmec_ray.model.scenario import Scenario
 
 DEFAULT_TOLERANCE = 1e-4
+BOUND = 1e6  # Of every number in an observation.
 # What makes a plan's choices. Only its own problem looks inside.
 Decider = Any
 
@@ -90,8 +91,15 @@ class Problem:
     rehearse: Callable[[Decider, Any], None]
     # A line of help and the keys of each built-in scheme.
     schemes: Mapping[str, tuple[str, dict[str, Any]]]
-    # What a scheme that trains may observe; empty where nothing trains.
+    # What a scheme that trains may observe and do.
     observations: tuple[str, ...]
+    actions: tuple[str, ...]
+    # The built-in scheme that fills in what a scheme with these keys leaves out.
+    base: Callable[[Mapping[str, Any]], str]
+    # The observation and actions that each built-in network but `mlp` needs.
+    networks: Mapping[str, tuple[str, str]]
+    # The allocation under which a policy for each allocation trains; several may share one policy.
+    trains_under: Callable[[str], str]
     # Core-seconds for one option of one task, when a policy is scored.
     option_s: float
 
@@ -100,6 +108,16 @@ class Problem:
         if name not in self.allocations:
             raise InputError(f"unknown allocation '{name}' for {self.name}; {suggestion(name, self.allocations)}")
         return name
+
+    def misfit(self, network: str, observation: str, actions: str) -> str:
+        """Why these do not make an agent for this problem; empty if they do."""
+        for key, name, known in (("observation", observation, self.observations), ("actions", actions, self.actions)):
+            if name not in known:
+                return f"unknown {key} '{name}'; {suggestion(name, known)}"
+        needs = self.networks.get(network, (observation, actions))
+        return f"the {network} network needs observation: {needs[0]} and actions: {needs[1]}" * (
+            needs != (observation, actions)
+        )
 
 
 def lockstep(instances: Sequence[Instance], most: int) -> Iterator[slice]:

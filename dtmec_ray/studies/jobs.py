@@ -168,7 +168,7 @@ def plan_work(study: Study) -> Work:
             fixed = (
                 None if scheme.policy is None else find_policy(problem_of(part.scenario), scheme.policy, study.folders)
             )
-            agent = _agent(scheme, study) if fixed is None else None
+            agent = _agent(scheme, study, part) if fixed is None else None
             for point in points:
                 world = _world(work, part, scheme, point)
                 deciders = [fixed] if agent is None else _trials(work, part, scheme, agent, point, world)
@@ -224,13 +224,12 @@ def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> Wor
     return world
 
 
-def _agent(scheme: Scheme, study: Study) -> Agent:
+def _agent(scheme: Scheme, study: Study, part: Part) -> Agent:
     algorithm, network = (
         Plugin.find(name, study.folders) if is_class_reference(name) else name
         for name in (str(scheme.algorithm), str(scheme.network))
     )
-    # All but `joint` choose at `fixed` costs and so share one policy, validated as the paper refines it.
-    allocation = "joint" if scheme.allocation == "joint" else "alternating"
+    allocation = problem_of(part.scenario).trains_under(scheme.allocation)
     return Agent(algorithm, network, scheme.observation or "paper", scheme.actions or "paper", allocation)
 
 

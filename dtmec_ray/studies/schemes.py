@@ -1,7 +1,7 @@
 """Schemes: who decides, and which allocation refines the plan."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
@@ -10,6 +10,8 @@ from dtmec_ray.problems.interface import Problem
 from dtmec_ray.problems.registry import DEFAULT, problem_named
 
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
+_LATER = dict.fromkeys(("dueling_ddqn", "n_step_ddqn", "per_ddqn", "lookahead"), _LEARNING_KEYS)
+_LATER["twin_general"] = ("network",)  # type: ignore[assignment]
 
 
 def merged_training(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,10 +32,12 @@ class Scheme(Section):
     name: str = Field(min_length=1, max_length=100)
     base: str | None = Field(None, description="A built-in scheme to start from.")
     policy: str | None = Field(None, description="A built-in policy, module:Class, or a saved policy's folder.")
-    algorithm: str | None = Field(None, description="ddqn, dqn, ppo, appo, impala or module:AlgorithmConfigClass.")
-    network: str | None = Field(None, description="mlp, twin or module:Class.")
+    algorithm: str | None = Field(
+        None, description="ddqn, dqn, ppo, appo, impala, mappo, sac or module:AlgorithmConfigClass."
+    )
+    network: str | None = Field(None, description="mlp, twin, mixture or module:Class.")
     observation: str | None = None
-    actions: Literal["paper", "full"] | None = None
+    actions: str | None = None
     allocation: str = "joint"
     polls: bool = False
     training: dict[str, Any] = Field(default={}, description="Training keys for this scheme alone.")
@@ -54,7 +58,7 @@ class Scheme(Section):
         if base is None and str(data.get("name")) in built_in and "policy" not in data:
             base = data["name"]
             # These names came later, so a study that spells such a scheme out means its own.
-            if "training" in built_in[base][1] and any(key in data for key in _LEARNING_KEYS):
+            if any(key in data for key in _LATER.get(base, ())):
                 base = None
         if base is None and "policy" not in data:
             if not any(key in data for key in _LEARNING_KEYS):
@@ -62,9 +66,7 @@ class Scheme(Section):
                     f"give a base, policy, algorithm or network, or a built-in name; "
                     f"{suggestion(str(data.get('name')), built_in)}"
                 )
-            if not problem.observations:
-                raise ValueError(f"no scheme trains under problem: {problem.name}; give a policy")
-            base = "twin_ddqn" if data.get("network") == "twin" else "paper_ddqn"
+            base = problem.base(data)
         if base is not None and str(base) not in built_in:
             raise ValueError(f"unknown base '{base}'; {suggestion(str(base), built_in)}")
         start = built_in[base][1] if base else {}
@@ -77,23 +79,25 @@ class Scheme(Section):
     def _allocation(cls, name: str, info: ValidationInfo) -> str:
         return problem_at(info).allocation(name)
 
-    @field_validator("observation")
+    @field_validator("observation", "actions")
     @classmethod
-    def _observation(cls, name: str, info: ValidationInfo) -> str:
-        if name not in (known := problem_at(info).observations):
-            raise ValueError(f"unknown observation '{name}'; {suggestion(name, known)}")
+    def _known(cls, name: str, info: ValidationInfo) -> str:
+        problem = problem_at(info)
+        if name not in (known := problem.actions if info.field_name == "actions" else problem.observations):
+            raise ValueError(f"unknown {info.field_name} '{name}'; {suggestion(name, known)}")
         return name
 
     @model_validator(mode="after")
     def _consistent(self, info: ValidationInfo) -> Self:
-        if self.polls and "poll_bits" not in (problem := problem_at(info)).scenario.model_fields:
+        problem = problem_at(info)
+        if self.polls and "poll_bits" not in problem.scenario.model_fields:
             raise ValueError(f"polls: there is no polling under problem: {problem.name}")
         if self.policy and (extra := [key for key in (*_LEARNING_KEYS, "training") if getattr(self, key)]):
             raise ValueError(f"a scheme with a policy does not train, so it takes no {extra[0]}")
-        if self.network == "twin" and (self.observation, self.actions) != ("twin", "full"):
-            raise ValueError("the twin network needs observation: twin and actions: full")
-        if self.network and self.network not in ("mlp", "twin") and ":" not in self.network:
-            raise ValueError(f"unknown network '{self.network}'; expected mlp, twin or module:Class")
+        if self.network and self.network not in (known := ("mlp", *problem.networks)) and ":" not in self.network:
+            raise ValueError(f"unknown network '{self.network}'; expected {', '.join(known)} or module:Class")
+        if self.trains and (fault := problem.misfit(str(self.network), str(self.observation), str(self.actions))):
+            raise ValueError(fault)
         return self
 
     @property

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, fie
 
 from dtmec_ray.inputs.domains import Domain
 from dtmec_ray.inputs.schema import Count, Number, Section, Whole, suggestion
-from dtmec_ray.learning.settings import TWIN_DEFAULTS, Training
+from dtmec_ray.learning.settings import Training, training_defaults
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.problems.interface import DEFAULT_TOLERANCE
 from dtmec_ray.problems.registry import DEFAULT, problem_named, problem_of
@@ -108,7 +108,7 @@ class Part(Section):
 
     def training_keys(self, scheme: Scheme) -> dict[str, Any]:
         """The network's defaults, under the study's training keys, under the scheme's own."""
-        defaults = TWIN_DEFAULTS if scheme.network == "twin" else {}
+        defaults = training_defaults(self.scenario.problem, scheme.algorithm, scheme.network)
         under = defaults | self.training.model_dump(exclude_unset=True)
         # A built-in scheme's `rllib` adds to the study's; one that the user gave it takes its place.
         built_in = problem_of(self.scenario).schemes.get(scheme.name, ("", {}))[1]

@@ -6,7 +6,7 @@ from dtmec_ray.problems.diten.allocation.pricing import price_options
 from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS
 from dtmec_ray.problems.diten.custom import custom_controller
 from dtmec_ray.problems.diten.envs.batch import GymAgent
-from dtmec_ray.problems.diten.envs.shape import Observation
+from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.diten.scenario import DitenScenario
@@ -41,6 +41,14 @@ _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
     "random": ("Uniform over the allowed options.", {"policy": "random", "allocation": "alternating"}),
     "twin_ddqn": ("Double-DQN on the twin's option costs, with the joint allocation.", _TWIN),
     "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),
+    "twin_general": (
+        "Double-DQN that learns to blend lookahead's forecasts; it starts as that rule.",
+        _TWIN | {"network": "mixture", "observation": "forecast", "actions": "shortlist"},
+    ),
+    "lookahead": (
+        "Plans on a running mean of past slots, and prices the budgets.",
+        {"policy": "lookahead", "allocation": "joint"},
+    ),
     "myopic": (
         "The cheapest allowed option now, with the joint allocation.",
         {"policy": "myopic", "allocation": "joint"},
@@ -69,5 +77,10 @@ PROBLEM = Problem(
     rehearse=_rehearse,
     schemes=_SCHEMES,
     observations=get_args(Observation),
+    actions=get_args(ActionSet),
+    base=lambda keys: {"twin": "twin_ddqn", "mixture": "twin_general"}.get(str(keys.get("network")), "paper_ddqn"),
+    networks={"twin": ("twin", "full"), "mixture": ("forecast", "shortlist")},
+    # The paper's three all choose at `fixed` costs, and so share one policy, validated as the paper refines it.
+    trains_under=lambda allocation: "alternating" if allocation in ("fixed", "power") else allocation,
     option_s=7e-7,
 )

@@ -9,7 +9,7 @@ import numpy as np
 from dtmec_ray import limits
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.model.instance import Instance
+from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.problems.fleet.constants import FleetConstants
 
 _REACH_TOLERANCE = 1e-9
@@ -63,6 +63,13 @@ class FleetInstance(Instance):
         near = tree.query_ball_point(self.hover_xy, reach_m, return_sorted=True)
         counts, target = [len(some) for some in near], np.concatenate(near).astype(np.int64)
         return Moves(np.cumsum([0, *counts]), target, self.flight_j(np.repeat(np.arange(self.points), counts), target))
+
+    def destinations(self, route: Ints, options: Ints) -> tuple[Ints, Ints, Ints]:
+        """[tasks] The mode, the device or hover point, and the UAV of `options` [N, M] under `route` [N, U]."""
+        option, uavs = options.ravel(), self.uavs
+        mode = np.repeat([Mode.LOCAL, Mode.DEVICE, Mode.UAV, Mode.RELAY], [1, self.devices, uavs, uavs])[option]
+        uav = np.where(option > self.devices, (option - 1 - self.devices) % uavs, -1)
+        return mode, np.where(uav >= 0, route[np.arange(self.tasks) // self.users, uav], option - 1), uav
 
     def flight_j(self, origin: Ints, target: Ints) -> Floats:
         """What the objective counts for one slot's flight between these points; equal ones mean hovering."""

@@ -58,7 +58,7 @@ def best_paths(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, st
 
 @njit(cache=True, fastmath={"nnan", "nsz"})
 def onward_j(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, slots: int) -> Floats:
-    """[1 + slots, Q] From each point, the most earnings less flight in 0, 1, ... slots that each offer `earned_j` [Q]."""
+    """[1 + slots, Q] From each point, the most earnings less flight in 0, 1, ... slots that offer `earned_j` [Q]."""
     best_j = np.zeros((1 + slots, len(earned_j)))
     for slot in range(slots):
         there_j = best_j[slot] + earned_j

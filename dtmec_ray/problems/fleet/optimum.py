@@ -1,6 +1,7 @@
 """The `optimal` route, which sees the whole instance, and the bound that certifies it."""
 
 from dataclasses import replace
+
 import numpy as np
 
 from dtmec_ray.arrays import Ints

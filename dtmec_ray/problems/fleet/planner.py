@@ -11,7 +11,6 @@ from dtmec_ray.problems.fleet import kernels
 from dtmec_ray.problems.fleet.instance import Moves
 from dtmec_ray.problems.fleet.seating import seat_tasks
 
-
 _SPAN_SLOTS = 16
 
 

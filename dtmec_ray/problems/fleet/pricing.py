@@ -1,9 +1,9 @@
 """What each task costs wherever it is sent: energy, weighted latency and penalty, as the allocation expects them."""
 
-from dtmec_ray.allocation.rules import outlook
 import numpy as np
 
 from dtmec_ray.allocation.joint import full_power_timing, slower_pays
+from dtmec_ray.allocation.rules import outlook
 from dtmec_ray.allocation.stages import Stages
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.model.instance import Mode
@@ -94,6 +94,8 @@ def _settled_j(
     """`mode_cost_j` for these stages, searching only where it must."""
     cost_j, open_ = stages.cost_j(full_power_timing(stages)), _unsettled(stages, allocation)
     if open_.any():
-        task, target, number = (np.broadcast_to(x, open_.shape)[open_] for x in (task, target, 0 if uav is None else uav))
+        task, target, number = (
+            np.broadcast_to(x, open_.shape)[open_] for x in (task, target, 0 if uav is None else uav)
+        )
         cost_j[open_] = mode_cost_j(instance, stages.mode, task, target, allocation, number)
     return cost_j

@@ -1,13 +1,14 @@
 """The fleet problem behind the shared interface."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, get_args
 
-from dtmec_ray.inputs.plugins import guarded
 from dtmec_ray.problems.fleet import baselines
+from dtmec_ray.problems.fleet.envs.shape import ActionSet, Observation
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.lookahead import Lookahead
 from dtmec_ray.problems.fleet.scenario import FleetScenario
-from dtmec_ray.problems.fleet.solve import OPTIMAL, FleetCase, checked_policy, solve_cases
+from dtmec_ray.problems.fleet.solve import OPTIMAL, FleetCase, checked_policy, roll_out, solve_cases
 from dtmec_ray.problems.interface import Problem
 
 _POLICIES: dict[str, tuple[Any, str]] = {
@@ -21,9 +22,27 @@ _POLICIES: dict[str, tuple[Any, str]] = {
 }
 
 
+_RAW = {"network": "mlp", "observation": "raw", "actions": "discrete"}
+_TWIN = {"algorithm": "ddqn", "network": "mixture", "observation": "twin", "actions": "discrete"}
+_LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
+    "mappo": (
+        "PPO with a shared actor and a centralised critic, on positions and tasks.",
+        _RAW | {"algorithm": "mappo"},
+    ),
+    "sac": ("SAC with shared weights, which steers by velocity.", _RAW | {"algorithm": "sac", "actions": "continuous"}),
+    "twin_ddqn": ("Double-DQN on what the twin expects each move to earn.", _TWIN),
+    "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),
+}
+
+
+def _base(keys: Mapping[str, Any]) -> str:
+    if keys.get("algorithm") in ("mappo", "sac"):
+        return str(keys["algorithm"])
+    return "twin_ddqn"
+
+
 def _rehearse(policy: Any, instance: FleetInstance) -> None:
-    if isinstance(policy, type):
-        guarded(policy.__name__, policy)
+    roll_out(policy, instance, 0, slots=1)
 
 
 PROBLEM = Problem(
@@ -40,7 +59,11 @@ PROBLEM = Problem(
     policies={name: policy for name, (policy, _) in _POLICIES.items()},
     custom=checked_policy,
     rehearse=_rehearse,
-    schemes={name: (about, {"policy": name}) for name, (_, about) in _POLICIES.items()},
-    observations=(),
+    schemes={name: (about, {"policy": name}) for name, (_, about) in _POLICIES.items()} | _LEARNERS,
+    observations=get_args(Observation),
+    actions=get_args(ActionSet),
+    base=_base,
+    networks={"mixture": ("twin", "discrete")},
+    trains_under=lambda allocation: allocation,
     option_s=4e-7,
 )

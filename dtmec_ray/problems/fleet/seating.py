@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.problems.fleet.instance import FleetInstance
 
 
 def seat_tasks(ground_j: Floats, air_j: Floats, seats: int) -> tuple[Ints, Floats]:
@@ -32,3 +33,11 @@ def best_options(ground_j: Floats, both_j: Floats, seats: int) -> Ints:
     relays = np.take_along_axis(relayed_j < on_board_j, np.maximum(uav, 0)[..., None], axis=2)[..., 0]
     options: Ints = place + on_board_j.shape[2] * (relays & (uav >= 0))
     return options
+
+
+def first_come(wishes: Ints, layout: FleetInstance) -> Ints:
+    """[N, M] The options that users get who wish for these: lower numbers are seated first, and the rest stay local."""
+    relayed = wishes > layout.devices + layout.uavs
+    place = wishes - layout.uavs * relayed
+    queue = np.tril(place[:, :, None] == place[:, None]).sum(axis=2)
+    return np.where(queue <= np.where(place > layout.devices, layout.seats, 1), wishes, 0)

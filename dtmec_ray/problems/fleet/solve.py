@@ -1,7 +1,6 @@
 """Policy, assignment, allocation, audit and bound together: the path that every reported plan takes."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ from dtmec_ray.allocation.rules import RULES
 from dtmec_ray.arrays import Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import guarded
-from dtmec_ray.model.instance import Mode
 from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.fleet import pricing
 from dtmec_ray.problems.fleet.audit import audit
@@ -33,7 +31,10 @@ class FleetCase(Case):
 
         route, bound_j = route_and_bound(planner_for(self.instance, "robust"))
         if errors := self.instance.twin_error:
-            bounds = {"lower_bound_j": clairvoyant_bound_j(self.instance, route), "twin_bound_j": bound_j + errors.sync_j}
+            bounds = {
+                "lower_bound_j": clairvoyant_bound_j(self.instance, route),
+                "twin_bound_j": bound_j + errors.sync_j,
+            }
             return {**bounds, "route": route.tolist()}
         return {"lower_bound_j": bound_j, "route": route.tolist()}
 
@@ -45,7 +46,9 @@ def solve_cases(
     for case in cases:
         instance = case.instance
         route, options = (
-            (np.array(case.reference["route"]), None) if policy is OPTIMAL else roll_out(policy, instance, case.seed, allocation)
+            (np.array(case.reference["route"]), None)
+            if policy is OPTIMAL
+            else roll_out(policy, instance, case.seed, allocation)
         )
         plan = plan_for(instance, route, options, allocation)
         checked = audit(instance, plan)
@@ -57,10 +60,7 @@ def plan_for(instance: FleetInstance, route: Ints, options: Ints | None = None, 
     if options is None:
         both_j = pricing.route_costs_j(instance, route, allocation)
         options = best_options(pricing.ground_costs_j(instance, allocation), both_j, instance.seats)
-    option, uavs = options.ravel(), instance.uavs
-    mode = np.repeat([Mode.LOCAL, Mode.DEVICE, Mode.UAV, Mode.RELAY], [1, instance.devices, uavs, uavs])[option]
-    uav = np.where(option > instance.devices, (option - 1 - instance.devices) % uavs, -1)
-    target = np.where(uav >= 0, route[np.arange(instance.tasks) // instance.users, uav], option - 1)
+    mode, target, uav = instance.destinations(route, options)
     return make_plan(instance, time_groups(instance, mode, target, RULES[allocation], uav), target, route, uav)
 
 
@@ -71,19 +71,21 @@ def checked_policy(policy: Any) -> Any:
     return policy
 
 
-def roll_out(policy: Any, instance: FleetInstance, seed: int, allocation: str = "joint") -> tuple[Ints, Ints | None]:
+def roll_out(
+    policy: Any, instance: FleetInstance, seed: int, allocation: str = "joint", slots: int | None = None
+) -> tuple[Ints, Ints | None]:
     """The route [N, U] that a causal policy flies, and the options [N, M] that it assigns, if it does."""
     name, rng = _name(policy), np.random.default_rng(seed)
     rule = guarded(name, policy) if isinstance(policy, type) else policy
     points, route, assigned = np.array(instance.uav_start), [], []
-    for slot in range(instance.slots):
+    for slot in range(slots or instance.slots):
         view = FleetView(instance.only_slot(slot), instance.moves, slot, instance.slots, points, rng, allocation)
         moved = _numbers(guarded(name, rule.move, view), instance.uavs, f"{name}.move in slot {slot}")
         for uav, (here, there) in enumerate(zip(points, moved, strict=True)):
             if there not in instance.moves.targets(here):
                 raise InputError(f"{name} sends UAV {uav} from point {here} to {there} in slot {slot}: not reachable")
         route.append(points := moved)
-        if hasattr(rule, "assign"):
+        if guarded(name, hasattr, rule, "assign"):
             where = f"{name}.assign in slot {slot}"
             assigned.append(_numbers(guarded(name, rule.assign, view, points.copy()), instance.users, where))
             _require_seats(instance, assigned[-1], where)

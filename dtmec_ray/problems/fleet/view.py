@@ -1,6 +1,5 @@
 """What a policy for the fleet is shown. Built-in causal policies and users' own get the very same."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -32,7 +31,14 @@ class FleetView:
     """
 
     def __init__(
-        self, now: FleetInstance, moves: Moves, slot: int, slots: int, points: Ints, rng: np.random.Generator, allocation: str = "joint"
+        self,
+        now: FleetInstance,
+        moves: Moves,
+        slot: int,
+        slots: int,
+        points: Ints,
+        rng: np.random.Generator,
+        allocation: str = "joint",
     ) -> None:
         self._now, self._moves, self._allocation = now, moves, allocation
         self.error_mean, self.error_spread = now.belief()
@@ -73,7 +79,9 @@ class FleetView:
 
     def option_costs_j(self, points: Any) -> Floats:
         """[M, 1 + K + 2 U] The cost of each option, with the UAVs at `points`."""
-        return np.hstack([self.ground_costs_j, pricing.route_costs_j(self._now, np.asarray(points)[None], self._allocation)[0]])
+        return np.hstack(
+            [self.ground_costs_j, pricing.route_costs_j(self._now, np.asarray(points)[None], self._allocation)[0]]
+        )
 
     def best_options(self, points: Any) -> Ints:
         """[M] The cheapest assignment, with the UAVs at `points`."""
@@ -85,7 +93,9 @@ class FleetView:
         self, user_xy: Floats, task_bits: Floats, task_cycles_per_bit: Floats, task_deadline_s: Floats
     ) -> "FleetView":
         """This slot with other positions and tasks for its M users: for pricing a forecast of your own."""
-        made = self._now.imagined(np.broadcast_to(user_xy, self.user_xy.shape), task_bits, task_cycles_per_bit, task_deadline_s)
+        made = self._now.imagined(
+            np.broadcast_to(user_xy, self.user_xy.shape), task_bits, task_cycles_per_bit, task_deadline_s
+        )
         return FleetView(made, self._moves, self.slot, self.slots, self.uav_points, self.rng, self._allocation)
 
 

@@ -9,25 +9,50 @@ import numpy as np
 from dtmec_ray.arrays import Bools, Floats, Floats32, Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.model.instance import Mode
+from dtmec_ray.problems.diten.envs.forecast_view import ForecastView
 from dtmec_ray.problems.diten.envs.paper_view import PaperView
-from dtmec_ray.problems.diten.envs.shape import BOUND, ActionSet, Observation, Shape
+from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation, Shape
 from dtmec_ray.problems.diten.envs.twin_view import TwinView
 from dtmec_ray.problems.diten.episodes import Controller, Episodes
 from dtmec_ray.problems.diten.instance import LOCAL
+from dtmec_ray.problems.interface import BOUND
 
 
 class BatchEnv:
     """The one implementation behind the Gymnasium env, the fast sampler and every learned rollout."""
 
-    def __init__(self, episodes: Episodes, observation: Observation, action_set: ActionSet) -> None:
-        self.episodes = episodes
-        self.shape = Shape.of(episodes.layout, observation, action_set)
-        self._view = PaperView(episodes) if observation == "paper" else TwinView(episodes)
+    def __init__(
+        self,
+        episodes: Episodes,
+        observation: Observation,
+        action_set: ActionSet,
+        seeds: Sequence[Any] | None = None,
+        *,
+        belief: bool | None = None,
+        soft_clip_j: float = 3.0,
+    ) -> None:
+        self.episodes, self._soft_clip_j = episodes, soft_clip_j
+        self.shape = Shape.of(episodes.layout, observation, action_set, belief)
+        self._view: PaperView | TwinView | ForecastView
+        if observation == "forecast":
+            self._view = ForecastView(episodes, seeds or range(episodes.size))
+        else:
+            self._view = PaperView(episodes) if observation == "paper" else TwinView(episodes)
         self._relays = episodes.layout.columns(Mode.RELAY)
         self._features, self._actions = self.shape.features, self.shape.actions
+        self._seen = self._features - self.shape.belief_features
+
+    @property
+    def done(self) -> bool:
+        return self.episodes.done
+
+    def misses(self) -> Floats:
+        return self.episodes.misses()
 
     def mask(self) -> Bools:
         """[E, actions] The allowed actions. Where there is none, action 0 stands for the drop."""
+        if isinstance(self._view, ForecastView):
+            return self._view.mask
         episodes = self.episodes
         mask = episodes.allowed[:, : self._actions].copy()
         if episodes.has_budgets or self.shape.action_set == "paper":
@@ -42,35 +67,45 @@ class BatchEnv:
         if self.episodes.done:
             out[:, self._features + LOCAL] = 1
             return out
-        self._view.write(out[:, : self._features])
+        self._view.write(out[:, : self._seen])
+        if self.shape.belief:
+            slot, user = divmod(self.episodes.task, self.shape.users)
+            beliefs = (costs.instance.belief(slot) for costs in self.episodes.costs)
+            out[:, self._seen : self._features] = [[m["user"][user], *m["device"], *m["uav"], s] for m, s in beliefs]
         out[:, self._features :] = self.mask()
         return np.minimum(np.maximum(out, -BOUND, out=out), BOUND, out=out)
 
     def options(self, actions: Ints) -> Ints:
         """The options that `actions` stand for."""
+        if isinstance(self._view, ForecastView):
+            options: Ints = self._view.candidates[self.episodes.rows, actions]
+            return np.where(self._view.mask[self.episodes.rows, actions], options, LOCAL)
         if self.shape.action_set == "paper" and (relays := actions == self._relays.start).any():
             return np.where(relays, self.episodes.cheapest(self._relays), actions)
         return actions
 
-    def step(self, actions: Ints, soft_clip_j: float) -> tuple[Floats, Floats]:
+    def step(self, actions: Ints, soft_clip_j: float | None = None) -> tuple[Floats, Floats]:
         """Take `actions`; return each task's true cost, and the reward shaped for learning."""
         options = self.episodes.permitted(self.options(actions))
-        if isinstance(self._view, TwinView):
+        if not isinstance(self._view, PaperView):
             reward = self._view.reward(options)
             return self.episodes.step(options), reward
-        cost_j = self.episodes.step(options)
+        cost_j, soft_clip_j = self.episodes.step(options), soft_clip_j or self._soft_clip_j
         # Logarithmic above the clip: the tail is tamed, and a miss stays worse than any sensible choice.
         excess = np.log(np.maximum(cost_j / soft_clip_j, 1))
         return cost_j, -(np.minimum(cost_j, soft_clip_j) + soft_clip_j * excess)
 
 
 def agent_controller(
-    make_agent: Callable[[Shape], Callable[[Floats32], Ints]], observation: Observation, action_set: ActionSet
+    make_agent: Callable[[Shape], Callable[[Floats32], Ints]],
+    observation: Observation,
+    action_set: ActionSet,
+    belief: bool | None = None,
 ) -> Controller:
     """Drive episodes with a function from a batch of observations to actions."""
 
     def start(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
-        env = BatchEnv(episodes, observation, action_set)
+        env = BatchEnv(episodes, observation, action_set, seeds, belief=belief)
         act = make_agent(env.shape)
         return lambda: env.options(act(env.observe()))
 

@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.diten.lookahead import RULE
 
-Observation = Literal["paper", "twin"]
-ActionSet = Literal["paper", "full"]
-BOUND = 1e6
+Observation = Literal["paper", "twin", "forecast"]
+ActionSet = Literal["paper", "full", "shortlist"]
 POINT_FEATURES = 6
 CONTEXT_FEATURES = 4
+SHORTLIST = 6
+# The forecast observation: each running mean's memory and the slots planned on it. The first is `lookahead`'s.
+FORECASTS = (RULE, (0.9, 0), (0.9, 8), (0.7, 8), (0.7, 30), (0.97, 30), (0.97, 100))
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,29 @@ class Shape:
     devices: int
     points: int
     budgets: bool
+    belief: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.observation == "forecast") != (self.action_set == "shortlist"):
+            raise InputError("observation: forecast and actions: shortlist go only with each other")
 
     @classmethod
-    def of(cls, instance: DitenInstance, observation: Observation, action_set: ActionSet) -> "Shape":
-        return cls(
-            observation, action_set, instance.users, instance.devices, instance.points, instance.constants.has_budgets
-        )
+    def of(
+        cls, instance: DitenInstance, observation: Observation, action_set: ActionSet, belief: bool | None = None
+    ) -> "Shape":
+        sizes = (instance.users, instance.devices, instance.points)
+        belief = instance.twin_error is not None if belief is None else belief
+        return cls(observation, action_set, *sizes, instance.constants.has_budgets, belief)
+
+    @property
+    def turns(self) -> int:
+        """The actions of one slot."""
+        return self.users
+
+    @property
+    def mixture(self) -> tuple[int, int, int]:
+        """The forecast observation: the candidates, the features of each, and those of the context."""
+        return SHORTLIST, len(FORECASTS), CONTEXT_FEATURES
 
     @property
     def options(self) -> int:
@@ -35,6 +56,8 @@ class Shape:
 
     @property
     def actions(self) -> int:
+        if self.action_set == "shortlist":
+            return SHORTLIST
         return self.options if self.action_set == "full" else self.devices + self.points + 2
 
     @property
@@ -46,4 +69,11 @@ class Shape:
     @property
     def features(self) -> int:
         """Length of an observation without its mask."""
-        return 3 * self.users + 6 if self.observation == "paper" else sum(self.twin_sections)
+        forecast = SHORTLIST * len(FORECASTS) + CONTEXT_FEATURES
+        sizes = {"paper": 3 * self.users + 6, "twin": sum(self.twin_sections), "forecast": forecast}
+        return sizes[self.observation] + self.belief_features
+
+    @property
+    def belief_features(self) -> int:
+        """The features end with the twin's mean for the present user, each device and the UAV, and their spread."""
+        return (3 + self.devices) * self.belief

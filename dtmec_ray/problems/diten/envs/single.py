@@ -1,6 +1,6 @@
 """The Gymnasium environment `dtmec_ray/Diten-v0`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,9 +19,10 @@ from dtmec_ray.problems.diten.allocation.pricing import price_options
 from dtmec_ray.problems.diten.allocation.refine import Allocation, pricing_for, rule_for
 from dtmec_ray.problems.diten.allocation.schedule import Schedule
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
-from dtmec_ray.problems.diten.envs.shape import BOUND, ActionSet, Observation, Shape
+from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation, Shape
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DROP, DitenInstance
+from dtmec_ray.problems.interface import BOUND
 from dtmec_ray.problems.scenario_file import load_scenario
 
 ENV_ID = "dtmec_ray/Diten-v0"
@@ -55,11 +56,12 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
     Observations: a float vector of features (`observation="paper"` or `"twin"`) that ends with the
     action mask. `info["action_mask"]` and `action_masks()` give the mask too. A masked action is no
     error: the task runs locally, or is dropped if the user's budget forbids that, and
-    `info["invalid_action"]` is true.
+    `info["invalid_action"]` is true. Under `twin_error` the features end with the twin's belief.
+    `observation="forecast"` with `actions="shortlist"` offers the six best options as `lookahead` values them.
 
-    Reward: minus the task's share of the objective, at `joint` costs if `allocation` is `joint` and
-    else at `fixed` costs. `reward="shaped"` gives the form that the built-in schemes learn from;
-    `info["cost_j"]` is always the true cost.
+    Reward: minus the task's share of the objective, at the costs that `allocation` expects; for the
+    paper's three, those of `fixed`. `reward="shaped"` gives the form that the built-in schemes learn
+    from; `info["cost_j"]` is always the unshaped cost.
 
     An episode terminates after slots x users steps and is never truncated. Each reset draws a new
     instance from `split`, unless `options={"instance": ...}` gives one.
@@ -84,7 +86,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         self.render_mode = render_mode
         self.world = scenario if isinstance(scenario, World) else build_world(load_scenario(scenario))
         self.settings = validate(EnvSettings, settings, Source(ENV_ID))
-        self.shape = self._shape_of(self.draw(self.settings.split, 0))
+        self.shape = self.shape_of(self.draw(self.settings.split, 0))
         self.action_space = MaskedDiscrete(self.shape.actions)
         self.observation_space = gym.spaces.Box(-BOUND, BOUND, (self.shape.features + self.shape.actions,), np.float32)
         self._batch: BatchEnv | None = None
@@ -97,10 +99,19 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
             raise InputError(f"{ENV_ID} is the paper's problem, and the scenario has problem: {instance.problem}")
         return instance
 
-    def batch(self, instances: list[DitenInstance]) -> BatchEnv:
-        """Several episodes of this env in lockstep."""
+    def batch(self, instances: Sequence[DitenInstance], seeds: Sequence[Any] | None = None) -> BatchEnv:
+        """Several episodes of this env in lockstep. The seeds drive the twin's forecasts."""
         costs = [price_options(instance, pricing_for(self.settings.allocation, instance)) for instance in instances]
-        return BatchEnv(Episodes(costs), self.settings.observation, self.settings.actions)
+        return BatchEnv(
+            Episodes(costs),
+            self.settings.observation,
+            self.settings.actions,
+            seeds,
+            soft_clip_j=self.settings.soft_clip_j,
+        )
+
+    def spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
+        return self.observation_space, self.action_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -109,9 +120,17 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         instance = (options or {}).get("instance") or self.draw(
             self.settings.split, int(self.np_random.integers(2**62))
         )
-        if self._shape_of(instance) != self.shape:
+        if (
+            len(
+                {
+                    (s.features, s.actions) if s.observation == "forecast" else s
+                    for s in (self.shape_of(instance), self.shape)
+                }
+            )
+            > 1
+        ):
             raise InputError(
-                "the instance differs from the env's scenario in its users, devices, hover points or budgets"
+                "the instance differs from the env's scenario in its users, devices, hover points, budgets or twin_error"
             )
         self._batch = self.batch([instance])
         self._observation = self._batch.observe()[0]
@@ -150,7 +169,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         """The actions that are allowed now."""
         return self._observation[self.shape.features :].astype(np.bool_)
 
-    def _shape_of(self, instance: DitenInstance) -> Shape:
+    def shape_of(self, instance: DitenInstance) -> Shape:
         return Shape.of(instance, self.settings.observation, self.settings.actions)
 
 
@@ -179,10 +198,3 @@ class ScoredDitenEnv(RllibDitenEnv):
         if done:
             self.scores.append((self._cost_j, self._misses))
         return outcome
-
-
-def register_with_rllib() -> None:
-    """Make the env's id known to RLlib on every node, with `env_config` as its keyword arguments."""
-    from ray.tune.registry import register_env
-
-    register_env(ENV_ID, RllibDitenEnv)

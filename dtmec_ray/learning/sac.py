@@ -1,0 +1,91 @@
+"""Soft actor-critic on RLlib's loss. Every UAV steers by the same actor, and its critics see what it sees."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.algorithms.sac import SAC
+from ray.rllib.algorithms.sac.sac_learner import QF_PREDS, QF_TARGET_NEXT, QF_TWIN_PREDS
+from ray.rllib.algorithms.sac.torch.sac_torch_learner import SACTorchLearner
+from ray.rllib.core.columns import Columns
+from ray.rllib.core.learner.utils import make_target_network
+from torch import Tensor, nn
+
+from dtmec_ray.arrays import Floats32
+from dtmec_ray.learning.fast import FastDQN, LeanLearner
+from dtmec_ray.learning.modules import Batch, MaskedModule
+from dtmec_ray.learning.networks import mlp
+from dtmec_ray.learning.replay import ArrayReplay
+
+_AXES = 2
+
+
+class SacModule(MaskedModule):
+    """The network gives the mean and the log spread of a normal velocity, which tanh then squashes."""
+
+    def setup(self) -> None:
+        super().setup()
+        self.critics = nn.ModuleList(mlp([self.shape.features + _AXES, *self.settings.hidden, 1]) for _ in range(2))
+        # Here, and not in the Learner, RLlib's checkpoints keep it.
+        self.log_alpha = nn.Parameter(torch.tensor([math.log(self.model_config["initial_alpha"])]))
+
+    def make_target_networks(self) -> None:
+        self.target = make_target_network(self.critics)
+
+    def get_target_network_pairs(self) -> list[tuple[Any, Any]]:
+        return [(self.critics, self.target)]
+
+    def forward_target(self, batch: Batch) -> Batch:
+        return {QF_PREDS: torch.minimum(*self._values(self.target, batch[Columns.OBS], batch[Columns.ACTIONS]))}
+
+    def explore(self, observation: Floats32, env_steps: int) -> Floats32:
+        with torch.no_grad():
+            actions: Floats32 = self._draw(torch.from_numpy(observation))[0].numpy()
+        return actions
+
+    def for_loss(self, batch: Batch) -> Batch:
+        """What RLlib's SAC loss reads. Each of its terms reaches its own weights alone, so one backward pass serves."""
+        observation, following = batch[Columns.OBS], batch[Columns.NEXT_OBS]
+        out = dict(
+            zip((QF_PREDS, QF_TWIN_PREDS), self._values(self.critics, observation, batch[Columns.ACTIONS]), strict=True)
+        )
+        with torch.no_grad():
+            actions, out["logp_next_resampled"] = self._draw(following)
+            out[QF_TARGET_NEXT] = torch.minimum(*self._values(self.target, following, actions))
+        actions, out["logp_resampled"] = self._draw(observation)
+        self.critics.requires_grad_(False)
+        out["q_curr"] = torch.minimum(*self._values(self.critics, observation, actions))
+        self.critics.requires_grad_(True)
+        return out
+
+    def _draw(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        """Actions, and the logarithm of their density."""
+        mean, log_spread = self.online.unmasked(observation).chunk(2, dim=1)
+        log_spread, noise = log_spread.clamp(-5, 2), torch.randn_like(mean)
+        actions = (mean + log_spread.exp() * noise).tanh()
+        density = -0.5 * (noise**2 + np.log(2 * np.pi)) - log_spread - (1 + 1e-6 - actions**2).log()
+        return actions, density.sum(dim=1)
+
+    def _values(self, critics: Any, observation: Tensor, actions: Tensor) -> list[Tensor]:
+        inputs = torch.cat([observation[:, : self.shape.features], actions], dim=1)
+        return [critic(inputs)[:, 0] for critic in critics]
+
+
+class SacLearner(LeanLearner, SACTorchLearner):
+    compute_loss_for_module = SACTorchLearner.compute_loss_for_module
+
+    def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
+        self.curr_log_alpha[module_id] = self.module[module_id].log_alpha
+        super().configure_optimizers_for_module(module_id, config)
+
+
+class FastSac(FastDQN, SAC):
+    """RLlib's SAC is its DQN with another loss, and so is ours."""
+
+    loss_key = "total_loss"
+
+    def setup(self, config: Any) -> None:
+        super().setup(config)
+        # SAC's config accepts only RLlib's own buffers by name.
+        self.local_replay_buffer = ArrayReplay(self.env_runner.module.settings.replay_size, config.seed, _AXES)

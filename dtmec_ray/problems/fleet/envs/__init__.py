@@ -1,0 +1,1 @@
+"""The fleet as a PettingZoo and a Gymnasium environment, on one batched implementation."""

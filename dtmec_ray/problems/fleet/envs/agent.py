@@ -1,0 +1,101 @@
+"""An agent that was trained on one of the envs, as a policy to score."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+from dtmec_ray.arrays import Floats32, Ints
+from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.schema import Section, validate
+from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.problems.fleet.envs.observer import Observer
+from dtmec_ray.problems.fleet.envs.shape import ActionSet, FleetShape, Observation
+from dtmec_ray.problems.fleet.envs.steering import numbers
+from dtmec_ray.problems.fleet.seating import first_come
+from dtmec_ray.problems.fleet.view import FleetView
+
+
+class _Settings(Section):
+    observation: Observation
+    actions: ActionSet
+    agents: Literal["one", "uavs", "all"]
+
+
+class FleetAgent:
+    """`act` gets what its env's `step` returned as observations, and gives what that `step` takes.
+
+    `observation` and `actions` are the env's. `agents` is "one" for `dtmec_ray/Fleet-v0`, and else that of
+    `FleetParallelEnv`. For a study, write a subclass with the method `act` and these as class attributes.
+    """
+
+    observation: str = "raw"
+    actions: str = "discrete"
+    agents: str = "one"
+    _belief: bool | None = None
+
+    def __init__(
+        self, act: Callable[[Any], Any] | None = None, observation: str = "", actions: str = "", agents: str = ""
+    ) -> None:
+        given = {"act": act, "observation": observation, "actions": actions, "agents": agents}
+        vars(self).update({key: value for key, value in given.items() if value})
+        self._check()
+
+    def act(self, observation: Any) -> Any:
+        raise InputError("give FleetAgent a function act, or a subclass the method")
+
+    def move(self, view: FleetView) -> Ints:
+        now, points = view._now, view.uav_points[None]
+        if not view.slot:
+            self._check()
+            shape = FleetShape.of(now, self.observation, self.actions, self._belief)
+            self._observer = Observer(shape, now, view._moves, view.slots, view._allocation, [view.rng])
+        self._observer.begin(now, view.slot, points)
+        if self.agents == "one":
+            moves = self.act(self._observer.uavs.flatten())
+        else:
+            observations = by_agent(self._observer, with_users=self.agents == "all")
+            moves, self._wishes = actions_of(self.act(observations), list(observations))
+        landed: Ints = self._observer.steering.landing(points, moves, self.actions)[0]
+        return landed
+
+    @property
+    def assign(self) -> Callable[[FleetView, Ints], Ints]:
+        if self.agents != "all":
+            raise AttributeError("only where users are agents do they choose their options")
+        shape = self._observer.shape
+        wishes = numbers(self._wishes, (1, shape.users), shape.options, "user")
+        return lambda view, points: first_come(wishes, view._now)[0]
+
+    def _check(self) -> None:
+        validate(_Settings, {key: getattr(self, key) for key in _Settings.model_fields}, Source(type(self).__name__))
+
+
+def fleet_controller(
+    make_agent: Callable[[FleetShape], Callable[[Floats32], Any]], observation: str, actions: str, belief: bool
+) -> FleetAgent:
+    """Fly the fleet with a function from the UAVs' observations [U, size] to their actions."""
+    agents = functools.cache(make_agent)
+
+    class SavedPolicy(FleetAgent):
+        _belief = belief
+
+        def act(self, observation: Floats32) -> Any:
+            shape = self._observer.shape
+            return agents(shape)(observation.reshape(shape.uavs, -1))
+
+    return SavedPolicy(None, observation, actions)
+
+
+def by_agent(observer: Observer, *, with_users: bool) -> dict[str, Floats32]:
+    """The first episode's observations, by the agents' names."""
+    groups = {"uav": observer.uavs[0], **({"user": observer.users()[0]} if with_users else {})}
+    return {f"{kind}_{number}": row.copy() for kind, rows in groups.items() for number, row in enumerate(rows)}
+
+
+def actions_of(actions: Any, names: Sequence[str]) -> tuple[list[Any], list[Any] | None]:
+    """The UAVs' actions, and the users' if they are agents."""
+    if not isinstance(actions, Mapping) or set(actions) != set(names):
+        given = list(actions) if isinstance(actions, Mapping) else actions
+        raise InputError(f"actions: expected one for each of {names[0]} to {names[-1]}, by name, not {given!r:.80}")
+    uavs, users = ([actions[name] for name in names if name.startswith(kind)] for kind in ("uav", "user"))
+    return uavs, users or None

@@ -1,0 +1,97 @@
+"""The fleet as a PettingZoo environment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from dtmec_ray.arrays import Floats32
+from dtmec_ray.problems.fleet.envs.agent import actions_of, by_agent
+from dtmec_ray.problems.fleet.envs.arena import AnyScenario, Arena
+from dtmec_ray.problems.fleet.envs.shape import MOVES, box
+
+Infos = dict[str, dict[str, Any]]
+
+
+class FleetParallelEnv(ParallelEnv):
+    """A fleet in which each step is a slot. The agents are `uav_0`, ..., and with `agents="all"` `user_0`, ... too.
+
+    Actions of a UAV: with `actions="discrete"`, 0 stays and 1 to 8 fly at top speed to the east, the north-east, and
+    so on. With `"continuous"`, a velocity in [-1, 1]^2, as shares of the top speed. Either leads to the nearest
+    reachable hover point. `info["action_mask"]` is 0 for a move that leads where an earlier one does; taking it is
+    no error. Tasks get the cheapest assignment, unless users are agents. A user then chooses an option, as
+    `FleetView` numbers them, while the UAVs move. Lower numbers are seated first, and one who finds no seat runs
+    locally.
+
+    Observations of a UAV end with its mask. `observation="raw"` has its number and position, the time left, and the
+    other UAVs and the users with their tasks, nearest first. `"twin"` has, for each move, what its seats would earn
+    there now and over the next slots, given the others. A user sees its position, its task and the way to each UAV
+    and device; under `"twin"` also what each option would cost if no UAV moved. Under `twin_error` all carry the twin's
+    belief. No size depends on the hover points. `state()` has all positions and tasks.
+
+    Rewards: `reward="team"` gives everyone minus the slot's share of the objective, as `allocation` expects it and
+    without synchronisation. `"own"` splits that: a UAV pays its flight and earns what its tasks save against local
+    computing, or half of it where users are agents; the rest falls to the users, or else evenly to the UAVs.
+    `"marginal"` is what the slot would cost without that UAV, less what it costs. `savings=True` adds the cost of
+    computing everything locally to the first two, which no action changes and which takes out much of the noise.
+    `info["cost_j"]` is always the slot's share of the objective.
+
+    An episode terminates after the last slot and is never truncated. Each reset draws a new instance from `split`,
+    unless `options={"instance": ...}` gives one.
+    """
+
+    metadata: dict[str, Any] = {"name": "fleet_v0", "render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
+
+    def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
+        self.arena = Arena(scenario, render_mode, **settings)
+        shape, self.render_mode = self.arena.shape, self.arena.render_mode
+        spaces = {f"uav_{uav}": shape.spaces() for uav in range(shape.uavs)}
+        for user in range(shape.users * (self.arena.settings.agents == "all")):
+            spaces[f"user_{user}"] = (box(shape.user_features), gym.spaces.Discrete(shape.options))  # type: ignore[assignment]
+        self.possible_agents = list(spaces)
+        self.agents: list[str] = []
+        self.observation_spaces, self.action_spaces = ({name: both[i] for name, both in spaces.items()} for i in (0, 1))
+        self.state_space = box(shape.state_size)
+        self._rng = np.random.default_rng()
+
+    def observation_space(self, agent: str) -> gym.Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> gym.Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Floats32], Infos]:
+        self._rng = self._rng if seed is None else np.random.default_rng(seed)
+        self.arena.start(self._rng, options)
+        self.agents = list(self.possible_agents)
+        return self._seen(0.0)
+
+    def step(
+        self, actions: Mapping[str, Any]
+    ) -> tuple[dict[str, Floats32], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        episode, names = self.arena.episode(open_=True), self.possible_agents
+        cost_j, rewards = episode.play(*actions_of(actions, names))
+        observations, infos = self._seen(float(cost_j[0]))
+        self.agents = [] if episode.done else self.agents
+        paid = dict(zip(names, rewards[0].tolist(), strict=True))
+        return observations, paid, dict.fromkeys(names, episode.done), dict.fromkeys(names, False), infos
+
+    def state(self) -> Floats32:
+        state: Floats32 = self.arena.episode().observer.state()[0]
+        return state
+
+    def render(self) -> Any:
+        return self.arena.picture()
+
+    def _seen(self, cost_j: float) -> tuple[dict[str, Floats32], Infos]:
+        observations = by_agent(self.arena.episode().observer, with_users=self.arena.settings.agents == "all")
+        infos: Infos = {name: {"cost_j": cost_j} for name in observations}
+        for name, observation in observations.items():
+            if isinstance(space := self.action_spaces[name], gym.spaces.Discrete):
+                mask = observation[-MOVES:] if name.startswith("uav") else np.ones(space.n)
+                infos[name]["action_mask"] = mask.astype(np.int8)
+        return observations, infos
