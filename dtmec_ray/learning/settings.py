@@ -65,28 +65,13 @@ TWIN_DEFAULTS: dict[str, Any] = {
     "loss": "huber",
 }
 
+_MIXTURE = TWIN_DEFAULTS | {"hidden": [16], "batch_size": 256, "checkpoints": 2}
 # By problem, and by algorithm or else network. Chosen on validation episodes; docs/fleet.md and results.md say how.
 _DEFAULTS: dict[tuple[str, str], dict[str, Any]] = {
     ("diten", "twin"): TWIN_DEFAULTS,
-    ("diten", "mixture"): TWIN_DEFAULTS
-    | {
-        "hidden": [16],
-        "learning_rate": 1e-4,
-        "batch_size": 256,
-        "epsilon_start": 0.05,
-        "epsilon_end": 0.05,
-        "discount": 0.99,
-    },
-    ("fleet", "mixture"): TWIN_DEFAULTS
-    | {
-        "episodes": 20,
-        "checkpoints": 1,
-        "hidden": [16],
-        "steps_per_update": 1,
-        "discount": 0.9,
-        "epsilon_start": 0.1,
-        "epsilon_end": 0.1,
-    },
+    ("diten", "mixture"): _MIXTURE | {"discount": 0.9, "epsilon_start": 0.05, "epsilon_end": 0.05},
+    ("fleet", "mixture"): _MIXTURE
+    | {"episodes": 40, "steps_per_update": 1, "discount": 0.5, "epsilon_start": 0.3, "epsilon_end": 0.3},
     ("fleet", "mappo"): {
         "episodes": 1600,
         "checkpoints": 4,

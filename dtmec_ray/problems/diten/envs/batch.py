@@ -46,6 +46,10 @@ class BatchEnv:
     def done(self) -> bool:
         return self.episodes.done
 
+    def guide(self) -> Floats | float:
+        """[E] Once observed, and under the forecast observation: what `lookahead` makes of the state."""
+        return self._view.best if isinstance(self._view, ForecastView) and not self.done else 0.0
+
     def misses(self) -> Floats:
         return self.episodes.misses()
 

@@ -97,3 +97,4 @@ class ForecastView:
         features = worth_j[rows[:, None], :, self.candidates] / self._unit_j[:, None, None]
         features[..., 1:] -= features[..., :1]
         self._features: Floats = features * self.mask[..., None]
+        self.best: Floats = np.where(self.mask, features[..., 0], -np.inf).max(axis=1)

@@ -70,6 +70,16 @@ class FleetBatch:
         cost_j, rewards = self.play(actions)
         return cost_j, (rewards / unit_j[:, None]).ravel()
 
+    def guide(self) -> Floats | float:
+        """[E U] Under the twin's observation, what `lookahead` expects each UAV to earn from here, in those units."""
+        if self.done or self.shape.observation != "twin":
+            return 0.0
+        moves, features, _ = self.shape.mixture
+        best: Floats = (
+            self.observe()[:, : moves * features].reshape(-1, moves, features)[..., :2].sum(axis=2).max(axis=1)
+        )
+        return best
+
     def misses(self) -> Floats:
         """[E] The tasks that the twin expects to be late even at full speed."""
         counts = []

@@ -14,7 +14,8 @@ Observation = Literal["raw", "twin"]
 ActionSet = Literal["discrete", "continuous"]
 MOVES = 9
 # The twin's observation: for each of its maps of earnings, the slots over which it sums them along the best path.
-RANGES = {"expected_j": (1, 3, 8, 20), "forecast_j": (3, 20), "past_j": (3, 20)}
+# The first is what `lookahead` plans on.
+RANGES = {"expected_j": (20, 8, 3), "past_j": (20, 3)}
 
 
 class FleetSettings(Section):
