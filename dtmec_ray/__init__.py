@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 if TYPE_CHECKING:
-    from dtmec_ray.api import Result, evaluate, instance, load_results, report, run, solve, status
+    from dtmec_ray.api import Result, benchmark, evaluate, instance, load_results, report, run, score, solve, status
     from dtmec_ray.errors import DtmecError, InputError, InputWarning
     from dtmec_ray.execution.ray_start import embedded_ray
     from dtmec_ray.learning.registration import register_with_rllib
@@ -38,6 +38,7 @@ __all__ = [
     "Policy",
     "Result",
     "SlotView",
+    "benchmark",
     "embedded_ray",
     "evaluate",
     "instance",
@@ -45,6 +46,7 @@ __all__ = [
     "register_with_rllib",
     "report",
     "run",
+    "score",
     "solve",
     "status",
 ]

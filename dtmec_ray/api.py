@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -29,11 +29,13 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, gather
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.outside import CAVEAT, score_files
 from dtmec_ray.studies.scoring import find_policy, held_out, solutions
 from dtmec_ray.studies.survey import warn_if_pointless
 
 Config = str | Path | Mapping[str, Any]
 AnyPolicy = str | Path | type[Policy] | Policy | type[FleetPolicy] | FleetPolicy | GymAgent
+TableLike = str | Path | pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Result:
     summary: dict[str, float]
     plan: pd.DataFrame
     route: pd.DataFrame = field(default_factory=pd.DataFrame)
+    caveat: str = ""  # What the summary does not prove.
 
 
 def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | None = None, **changes: Any) -> Instance:
@@ -59,10 +62,52 @@ def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | Non
 def solve(instance: Instance | str | Path, policy: AnyPolicy, allocation: str = "joint", *, seed: int = 0) -> Result:
     """Solve and audit one instance, or an instance file. `seed` drives a policy's random choices."""
     instance = instance if isinstance(instance, Instance) else load_instance(instance)
-    solution = _solutions([problem_of(instance).case(instance, seed)], policy, allocation)[0]
-    plan = solution.plan
-    frames = pd.DataFrame(plan.rows(), columns=plan.columns), pd.DataFrame(plan.route_rows(), columns=ROUTE_COLUMNS)
-    return Result(solution.summary, *frames)
+    return _result(_solutions([problem_of(instance).case(instance, seed)], policy, allocation)[0])
+
+
+def score(
+    instance: Instance | str | Path,
+    plan: TableLike | None = None,
+    route: TableLike | None = None,
+    allocation: str | None = None,
+) -> Result:
+    """Audit a plan made elsewhere, given as CSV or as a frame; for a fleet a route is needed, and enough.
+
+    Powers and frequencies are audited as given; without them `allocation` (default: joint) sets them. A broken rule
+    raises `InputError` with its line. The audit cannot tell whether a plan looked ahead.
+    """
+    instance = instance if isinstance(instance, Instance) else load_instance(instance)
+    with tempfile.TemporaryDirectory() as folder:
+        paths: list[Path | None] = []
+        for name, table in (("plan", plan), ("route", route)):
+            if isinstance(table, pd.DataFrame):
+                table.to_csv(Path(folder, name), index=False)
+                table = Path(folder, name)
+            paths.append(None if table is None else Path(table))
+        try:
+            return _result(score_files(instance, paths[0], paths[1], allocation), CAVEAT)
+        except InputError as error:
+            raise InputError(str(error).replace(folder + os.sep, "")) from None
+
+
+def benchmark(
+    policy: AnyPolicy,
+    scenarios: str | Sequence[str] | None = None,
+    *,
+    allocation: str | None = None,
+    latex: str | Path | None = None,
+    cpus: int = 1,
+) -> pd.DataFrame:
+    """Score a policy on the frozen suite's scenarios of its problem, beside the shipped schemes' stored results.
+
+    A row per scenario and scheme, with 95% intervals. `saving` is the policy's against that scheme, paired by episode.
+    """
+    from dtmec_ray.reporting.standings import save_latex, standings
+
+    rows = standings(policy, [scenarios] if isinstance(scenarios, str) else scenarios, allocation, cpus)
+    if latex is not None:
+        save_latex(rows, Path(latex))
+    return rows
 
 
 def evaluate(
@@ -142,7 +187,10 @@ def status(folder: str | Path) -> pd.DataFrame:
 def _solutions(cases: list[Case], policy: AnyPolicy, allocation: str) -> list[Solution]:
     if isinstance(policy, str | Path):
         return list(solutions(cases, find_policy(problem_of(cases[0].instance), str(policy), [Path()]), allocation))
-    if isinstance(policy, type | GymAgent):
-        return list(solutions(cases, policy, allocation))
-    # One object cannot follow several episodes at once.
-    return [next(solutions([case], policy, allocation)) for case in cases]
+    return list(solutions(cases, policy, allocation))
+
+
+def _result(solution: Solution, caveat: str = "") -> Result:
+    plan = solution.plan
+    frames = pd.DataFrame(plan.rows(), columns=plan.columns), pd.DataFrame(plan.route_rows(), columns=ROUTE_COLUMNS)
+    return Result(solution.summary, *frames, caveat)

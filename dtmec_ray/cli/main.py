@@ -125,7 +125,9 @@ def solve(
             metavar="NAME_OR_FOLDER", help="A built-in or shipped policy, a saved one's folder, or module:Class."
         ),
     ],
-    allocation: Annotated[str, typer.Option(metavar="NAME", help="fixed, power, alternating or joint.")] = "joint",
+    allocation: Annotated[
+        str, typer.Option(metavar="NAME", help="joint, robust, or another that `list` names.")
+    ] = "joint",
     plan: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the plan, a row per task.")] = None,
     route: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write each UAV's point in each slot.")] = None,
     plot: Annotated[
@@ -153,6 +155,59 @@ def solve(
 
         save_map(loaded, solution.plan, plot)
     print(json.dumps(solution.summary))
+
+
+@app.command()
+def score(
+    file: Annotated[Path, typer.Argument(metavar="INSTANCE", help="An instance.")],
+    plan: Annotated[Path | None, typer.Option(metavar="FILE", help="CSV with a row per task.")] = None,
+    route: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="CSV with each UAV's point in each slot; enough for a fleet.")
+    ] = None,
+    allocation: Annotated[
+        str | None, typer.Option(metavar="NAME", help="For a plan without powers and frequencies. Default: joint.")
+    ] = None,
+) -> None:
+    """Audit a plan that was made elsewhere, and print its summary as JSON."""
+    from dtmec_ray.problems.instance_file import load_instance
+    from dtmec_ray.studies.outside import CAVEAT, score_files
+
+    print(json.dumps(score_files(load_instance(file), plan, route, allocation).summary))
+    print(f"note: {CAVEAT}", file=sys.stderr)
+
+
+@app.command()
+def benchmark(
+    policy: Annotated[
+        str | None,
+        typer.Argument(metavar="[POLICY]", help="A built-in or shipped policy, a saved one's folder, or module:Class."),
+    ] = None,
+    scenarios: Annotated[
+        list[str] | None, typer.Option("--scenario", metavar="NAME", help="Only this one; may be repeated.")
+    ] = None,
+    allocation: Annotated[str | None, typer.Option(metavar="NAME", help="In place of each scenario's own.")] = None,
+    latex: Annotated[Path | None, typer.Option(metavar="FILE.tex", help="Write the table for booktabs.")] = None,
+    export: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the instances as JSON.")] = None,
+    cpus: Annotated[int | None, typer.Option(min=1, help="Cores to use. Default: all.")] = None,
+) -> None:
+    """Score a policy on the frozen suite, beside the shipped schemes."""
+    from dtmec_ray.cli.printing import print_table
+    from dtmec_ray.execution.ray_start import usable_cpus
+    from dtmec_ray.reporting import standings
+    from dtmec_ray.studies import suite
+
+    if policy is None and (export is None or allocation or latex or cpus):
+        raise InputError("name a POLICY; without one, only --export and --scenario apply")
+    if export:
+        suite.export(suite.load_suite(scenarios), export)
+    if policy is not None:
+        with contextlib.redirect_stdout(sys.stderr):
+            rows = standings.standings(policy, scenarios, allocation, cpus or usable_cpus())
+        table = standings.standings_table(rows)
+        print_table(list(table.columns), table.itertuples(index=False))
+        print(f"\n{standings.LEGEND}")
+        if latex:
+            standings.save_latex(rows, latex)
 
 
 @app.command()

@@ -2,11 +2,8 @@
 
 import signal
 import sys
-from collections.abc import Iterable, Sequence
 
-from rich.console import Console
-from rich.table import Table
-
+from dtmec_ray.cli.printing import print_table
 from dtmec_ray.errors import InputError
 from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.driver import Cluster, run_study
@@ -60,7 +57,7 @@ def present(store: Store, *, anew: bool = False) -> None:
     if table.empty:
         print("No results yet.")
     else:
-        _print_table(list(table.columns), table.head(_SHOWN_ROWS).itertuples(index=False))
+        print_table(list(table.columns), table.head(_SHOWN_ROWS).itertuples(index=False))
         if len(table) > _SHOWN_ROWS:
             print(f"... and {len(table) - _SHOWN_ROWS} more rows in summary.csv")
     print()
@@ -72,14 +69,14 @@ def print_status(store: Store) -> None:
     """A row for each unit of work, then the counts."""
     table = run_status(store)
     shown = table.loc[:, (table != "").any()]
-    _print_table(list(shown.columns), shown.itertuples(index=False))
+    print_table(list(shown.columns), shown.itertuples(index=False))
     print(", ".join(f"{count} {status}" for status, count in table["status"].value_counts().items()))
 
 
 def _print_plan(work: Work, store: Store, cores: int) -> None:
     backlog = Backlog(work, trial_names(work, store), Inventory(store))
     rows = [(name, job.training.episodes, duration(training_s(job))) for name, job in backlog.trials.items()]
-    _print_table(["trial", "episodes", "time on one core"], rows)
+    print_table(["trial", "episodes", "time on one core"], rows)
     total_s = backlog.core_seconds()[1]
     wall_s = max([total_s / cores, *map(training_s, backlog.trials.values())])
     print(
@@ -87,12 +84,3 @@ def _print_plan(work: Work, store: Store, cores: int) -> None:
         f"{backlog.expected_refinements} refinements: "
         f"about {total_s / 3600:.2f} core-hours, or {duration(wall_s)} on {cores} cores"
     )
-
-
-def _print_table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    table = Table(box=None, pad_edge=False)
-    for name in header:
-        table.add_column(name, overflow="fold")
-    for row in rows:
-        table.add_row(*map(str, row))
-    Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 400).print(table)

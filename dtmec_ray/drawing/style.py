@@ -25,6 +25,9 @@ _LOOKS = {
     "hover": ("#56B4E9", "s", ":"),
     "kmeans": ("#E69F00", "^", "-."),
     "lookahead": ("#0072B2", "o", "-"),
+    "twin_general": ("#117733", "p", "-"),
+    "mappo": ("#D55E00", "X", "-."),
+    "sac": ("#882255", "v", "--"),
     "optimal": ("#000000", "*", ":"),
 }
 _SPARE = (
@@ -50,6 +53,8 @@ _AXES = {
     "scenario.device_kappa": ("Device κ", 1.0),
     "scenario.start_cpu_share": ("Starting CPU share", 1.0),
     "scenario.uavs": ("UAVs U", 1.0),
+    "scenario.twin_error.spread": ("Spread of the twin's error", 1.0),
+    "scenario.twin_error.sync_slots": ("Slots between synchronisations", 1.0),
     "latency_s": ("Mean latency (s)", 1.0),
     "training.learning_rate": ("Learning rate", 1.0),
     "train_episodes": ("Training episodes", 1.0),

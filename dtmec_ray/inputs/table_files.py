@@ -24,14 +24,16 @@ _VALUE = re.compile(r"[-+.,]?\d[^;|\t]*(?<![,;])")
 _MISDECODED = re.compile(r"[^\0-\x7f°μ]")
 
 
-def read_table(path: Path, layouts: Sequence[Wanted], columns: Columns | None = None) -> Table:
-    """The rows of one of `layouts`, without titles, repeated headers, a row of units, or totals."""
+def read_table(
+    path: Path, layouts: Sequence[Wanted], columns: Columns | None = None, optional: Wanted | None = None
+) -> Table:
+    """The rows of one of `layouts` and of what is `optional`, without titles, repeated headers, units or totals."""
     texts = read_texts(path)
     attempts: dict[str, tuple[Table, list[Row], list[str]] | InputError] = {}
     # A code page is right if the header and the numbers can be read in it.
     for text in texts.values():
         try:
-            attempts[text] = outcome = _parse(path, text, layouts, columns)
+            attempts[text] = outcome = _parse(path, text, layouts, columns, optional or {})
         except InputError as error:
             attempts[text] = error
             continue
@@ -49,11 +51,18 @@ def read_table(path: Path, layouts: Sequence[Wanted], columns: Columns | None = 
 
 
 def _parse(
-    path: Path, text: str, layouts: Sequence[Wanted], columns: Columns | None
+    path: Path, text: str, layouts: Sequence[Wanted], columns: Columns | None, optional: Wanted
 ) -> tuple[Table, list[Row], list[str]]:
     notes: list[str] = []
     if columns is None or isinstance(columns, Mapping):
-        delimiter, header, found, rows = _under_header(path, text, layouts, columns or {})
+        delimiter, header, found, rows = _under_header(path, text, layouts, columns or {}, advise=not optional)
+        for field, spellings in optional.items():
+            try:
+                found |= find_columns(header, [{field: spellings}], {})
+            except MissingColumnsError:
+                continue
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from None
         names = {field: header[index] for field, (index, _) in found.items()}
         names |= {
             field: name
@@ -88,7 +97,7 @@ def _parse(
 
 
 def _under_header(
-    path: Path, text: str, layouts: Sequence[Wanted], named: Mapping[str, str]
+    path: Path, text: str, layouts: Sequence[Wanted], named: Mapping[str, str], advise: bool
 ) -> tuple[str, list[str], dict[str, Found], Iterator[Row]]:
     nearest, message = (-1, 0), f"{path}: holds no table"
     for delimiter in _DELIMITERS:
@@ -102,6 +111,8 @@ def _under_header(
             except InputError as error:
                 raise InputError(f"{path}, line {line}: {error}") from None
     choices = " or ".join(dict.fromkeys(", ".join(names[0] for names in wanted.values()) for wanted in layouts[-2:]))
+    if not advise:
+        raise MissingColumnsError(f"{message}; found no header row with the columns {choices}")
     raise MissingColumnsError(
         f"{message}; found no header row with the columns {choices}. Say what the file holds with `columns`: "
         "a mapping such as {x: ITS_HEADER}, or without a header a list such as [null, x, y]"

@@ -11,6 +11,7 @@ from dtmec_ray.arrays import Floats
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.units import parse_quantity, plain_number
 
+BLANKS = ("", "-", "nan", "na", "n/a", "#n/a", "null", "none", "<missing>", "<na>")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -44,13 +45,13 @@ class Table:
         columns = {f: replace(c, cells=[c.cells[row] for row in kept]) for f, c in self.columns.items()}
         return replace(self, lines=[self.lines[row] for row in kept], columns=columns)
 
-    def numbers(self, field: str, unit: str) -> Floats:
-        """A column as finite numbers in `unit`."""
+    def numbers(self, field: str, unit: str, *, blanks: bool = False) -> Floats:
+        """A column as finite numbers in `unit`; with `blanks`, NaN where a cell says that it has none."""
         column = self.columns[field]
         values = np.empty(len(column.cells))
         for row, cell in enumerate(self._with_decimal_points(field)):
             try:
-                values[row] = parse_quantity(cell, unit, column.unit)
+                values[row] = np.nan if blanks and cell.lower() in BLANKS else parse_quantity(cell, unit, column.unit)
             except ValueError as error:
                 raise self.fault(field, row, str(error) if cell else "the cell is empty") from None
         return values

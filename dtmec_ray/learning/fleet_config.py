@@ -15,8 +15,6 @@ from dtmec_ray.learning.sac import FastSac, SacLearner, SacModule
 from dtmec_ray.learning.settings import Agent, Training
 
 MODULES = {"mappo": MappoModule, "sac": SacModule}
-# Chosen on validation episodes, as the settings below.
-REWARDS = {"dqn": "marginal", "mappo": "own", "sac": "own"}
 _FOR_DQN = ("epsilon_start", "epsilon_decay", "epsilon_end", "target_every", "loss")
 _UNREAD = {"dqn": (), "sac": _FOR_DQN, "mappo": (*_FOR_DQN, "replay_size", "learning_starts", "steps_per_update")}
 
@@ -25,7 +23,7 @@ def fleet_config(agent: Agent, training: Training) -> tuple[Any, str]:
     """The config, and the family of algorithms that it belongs to."""
     name = getattr(agent.algorithm, "reference", str(agent.algorithm))
     family = {"ddqn": "dqn"}.get(name, name)
-    if family not in REWARDS:
+    if family not in _UNREAD:
         raise InputError(
             f"algorithm: a fleet trains with ddqn, dqn, mappo or sac, not {name}; others can train on its envs"
         )

@@ -17,7 +17,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin, guarded
 from dtmec_ray.inputs.schema import suggestion
 from dtmec_ray.learning.fast import FastDQN, LeanLearner
-from dtmec_ray.learning.fleet_config import MODULES, REWARDS, fleet_config
+from dtmec_ray.learning.fleet_config import MODULES, fleet_config
 from dtmec_ray.learning.modules import MaskedActorCriticModule, MaskedDQNModule
 from dtmec_ray.learning.networks import MaskedQ
 from dtmec_ray.learning.policy_files import DUELING
@@ -62,7 +62,7 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
     }
     if fleet := world.scenario.problem == "fleet":
         config, family = fleet_config(agent, training)
-        env_config |= {"reward": REWARDS[family], "savings": True}
+        env_config |= {"reward": "marginal", "savings": True}  # Chosen on validation episodes.
     else:
         config, family = _blank_config(agent.algorithm, training)
         env_config |= {"reward": "shaped", "soft_clip_j": training.soft_clip_j}

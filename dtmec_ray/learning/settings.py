@@ -71,16 +71,23 @@ _DEFAULTS: dict[tuple[str, str], dict[str, Any]] = {
     ("diten", "twin"): TWIN_DEFAULTS,
     ("diten", "mixture"): _MIXTURE | {"discount": 0.9, "epsilon_start": 0.05, "epsilon_end": 0.05},
     ("fleet", "mixture"): _MIXTURE
-    | {"episodes": 40, "steps_per_update": 1, "discount": 0.5, "epsilon_start": 0.3, "epsilon_end": 0.3},
+    | {
+        "episodes": 40,
+        "checkpoints": 1,
+        "steps_per_update": 1,
+        "discount": 0.5,
+        "epsilon_start": 0.3,
+        "epsilon_end": 0.3,
+    },
     ("fleet", "mappo"): {
-        "episodes": 1600,
+        "episodes": 1280,
         "checkpoints": 4,
         "parallel_episodes": 32,
         "batch_size": 512,
         "discount": 0.95,
     },
     ("fleet", "sac"): {
-        "episodes": 480,
+        "episodes": 384,
         "checkpoints": 4,
         "parallel_episodes": 32,
         "batch_size": 256,

@@ -32,6 +32,13 @@ class Audit:
     further: dict[str, float]  # What else a problem puts in its summary.
 
 
+def require(instance: Instance, holds: Bools, fault: str) -> None:
+    """Raise `AuditError` for the first task of which `holds` is false."""
+    if not holds.all():
+        slot, user = divmod(task := int(np.argmin(holds)), instance.users)
+        raise AuditError(f"the task of user {user} in slot {slot} {fault}", task=task)
+
+
 class TaskAudit:
     """Each task's links and CPUs, recomputed; raises `AuditError` at the first constraint or claim that fails.
 
@@ -50,9 +57,7 @@ class TaskAudit:
         self.latency_s, self.planned_s, self.part_j = self._recompute()
 
     def require(self, holds: Bools, fault: str) -> None:
-        if not holds.all():
-            slot, user = divmod(task := int(np.argmin(holds)), self.instance.users)
-            raise AuditError(f"the task of user {user} in slot {slot} {fault}", task=task)
+        require(self.instance, holds, fault)
 
     @property
     def user_j(self) -> Floats:

@@ -1,5 +1,6 @@
 """From a scenario to a world: read its files, project them and place the points."""
 
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,7 @@ class VariedWorld(World):
             return build_world(scenario)
         if fixed := [key for key in drawn if key in _READING_KEYS]:
             raise InputError(f"vary.{fixed[0]}: cannot vary in a scenario that reads data files")
-        return World(**{name: getattr(self, name) for name in self.__dataclass_fields__} | {"scenario": scenario})
+        return replace(World(*(getattr(self, field.name) for field in fields(self))), scenario=scenario)
 
 
 def build_world(scenario: Scenario) -> World:

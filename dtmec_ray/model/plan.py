@@ -39,6 +39,11 @@ class Plan:
     stated: tuple[str, ...] = OUTCOMES  # Those that are filled in; a plan made elsewhere may leave them to the audit.
 
     @property
+    def timed(self) -> bool:
+        """Whether it has powers and frequencies; a plan made elsewhere may leave them to an allocation."""
+        return not np.isnan([self.tx_power_w, self.relay_power_w, self.cpu_hz]).all()
+
+    @property
     def columns(self) -> tuple[str, ...]:
         return COLUMNS if self.uav is None else (*COLUMNS, "uav")
 

@@ -71,7 +71,9 @@ def load_instance(path: str | Path) -> Instance:
     try:
         if missing := sorted(set(constants.stated) - constants.model_fields_set):
             raise InputError(f"constants.{missing[0]}: Field required")
-        arrays = {name: _array(getattr(file, name), name, axes, sizes) for name, axes in _SHAPES.items()}
+        arrays: dict[str, Any] = {
+            name: _array(getattr(file, name), name, axes, sizes) for name, axes in _SHAPES.items()
+        }
         deviation_hz = {}
         for cpu in CPUS:
             value = getattr(file.deviation_hz, cpu)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dtmec_ray.arrays import Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import suggestion
 from dtmec_ray.model.audit import Audit
@@ -83,6 +84,8 @@ class Problem:
     case: type[Case]
     # Cases of one scenario, a decider, an allocation and its tolerance. Yields in order.
     solve: Callable[[Sequence[Any], Decider, Any, float], Iterator[Solution]]
+    # An instance, a plan and a route from elsewhere, and the allocation for a plan that lacks powers and frequencies.
+    score: Callable[[Any, Plan | None, Ints | None, Any], tuple[Plan, Audit]]
     allocations: tuple[str, ...]
     policies: Mapping[str, Decider]
     # The decider for a user's class or object.

@@ -28,7 +28,7 @@ _BARS = (
     "the frame may cut a long one."
 )
 _MODES = {"local_mode_j": "local", "device_mode_j": "device", "uav_mode_j": "UAV", "relay_mode_j": "relay"}
-_PARTS = {f"{part}_j": part.replace("_", " ").replace("cpu", "CPU").replace("uav", "UAV") for part in PARTS}
+_PARTS = {f"{part}_j": part.replace("_", " ").replace("cpu", "CPU").replace("uav", "UAV") for part in (*PARTS, "sync")}
 
 
 def part_charts(
@@ -49,6 +49,7 @@ def part_charts(
         yield _sweep(name, summary, *paper, keys, looks)
     elif not keys:
         caption = "Mean objective with its 95% interval. The dotted line is the lower bound."
+        caption += " The dashed one is the twin's bound, which holds on average." * ("twin_bound_j" in summary)
         yield Chart(f"{prefix}objective", caption, figures.bar_figure(summary, looks), summary)
     else:
         for key in keys:
@@ -56,6 +57,11 @@ def part_charts(
             yield _sweep(f"{prefix}energy_vs_{slug(short)}", summary, key, "objective_j", keys, looks)
             if "latency_s" in summary:
                 yield _sweep(f"{prefix}latency_vs_{slug(short)}", summary, key, "latency_s", keys, looks)
+            if "twin_bound_j" in summary:
+                # Schemes that trust the twin cost many times the others, whose differences would vanish.
+                near = summary[summary.groupby("scheme")["gap"].transform("max") < 1]
+                if 0 < len(near) < len(summary):
+                    yield _sweep(f"{prefix}closest_vs_{slug(short)}", near, key, "objective_j", keys, looks)
 
 
 def behaviour_charts(

@@ -13,8 +13,9 @@ from dtmec_ray.drawing.style import COLUMN_IN, PAGE_IN, PALETTE, axis
 
 Looks = dict[str, dict[str, Any]]
 _LOG_SPAN = 12
-_HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "++++", "oo")
+_HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "++++", "oo", "----")
 _ACROSS = 3
+_BOUNDS = {"twin_bound_j": ("twin's bound", "--"), "lower_bound_j": ("lower bound", ":")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,8 @@ def sweep_figure(summary: pd.DataFrame, x: str, panels: list[str], metric: str, 
     for (title, rows), (top, bottom) in zip(groups, pairs, strict=True):
         for scheme, line in rows.groupby("scheme", sort=False):
             _line(top, bottom, line, x, metric, label=str(scheme), **looks[str(scheme)])
+        if metric == "objective_j" and "twin_bound_j" in rows:
+            _bounds(top, rows, x)
         _finish(top, bottom, rows, x, metric, title)
     _legend(figure, [top for top, _ in pairs], 3)
     return figure
@@ -64,6 +67,8 @@ def bar_figure(summary: pd.DataFrame, looks: Looks) -> Figure:
         look = looks[row["scheme"]]
         axes.errorbar(row["objective_j"], index, xerr=error_j, color=look["color"], marker=look["marker"], capsize=2)
     axes.axvline(summary["lower_bound_j"].min(), color="black", linestyle=":", linewidth=0.8)
+    if "twin_bound_j" in summary:
+        axes.axvline(summary["twin_bound_j"].min(), color="black", linestyle="--", linewidth=0.8)
     axes.set_yticks(range(len(summary)), _with_misses(summary))
     axes.set(xlabel=metric_label("objective_j", summary), ylim=(len(summary) - 0.5, -0.5))
     log_if_wide(axes, "x", summary["objective_j"])
@@ -178,11 +183,19 @@ def _line(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, labe
     bottom.plot(along, rows["misses"], markeredgewidth=0, **look)
 
 
+def _bounds(top: Axes, rows: pd.DataFrame, x: str) -> None:
+    means = rows.groupby(x, sort=(numeric := pd.api.types.is_numeric_dtype(rows[x])))[list(_BOUNDS)].mean()
+    along = means.index * axis(x)[1] if numeric else means.index.astype(str)
+    for column, (label, dashes) in _BOUNDS.items():
+        top.plot(along, means[column], color="black", linestyle=dashes, linewidth=0.8, label=label, zorder=3)
+
+
 def _finish(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, title: str) -> None:
     top.set(title=title, xlabel="", ylabel=metric_label(metric, rows))
     log_if_wide(top, "y", rows[metric])
     # Follow the means: with few seeds, one wide interval would squash every line.
-    low, high = rows[metric].min(), rows[metric].max()
+    with_bounds = metric == "objective_j" and "twin_bound_j" in rows
+    low, high = rows["lower_bound_j" if with_bounds else metric].min(), rows[metric].max()
     margin = 0.12 * (high - low) or 0.1 * high or 1.0
     top.set_ylim((low / 1.4, high * 1.3) if top.get_yscale() == "log" else (max(0.0, low - margin), high + margin))
     misses_axes(bottom, rows["misses"], x, rows[x])

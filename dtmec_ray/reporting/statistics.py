@@ -80,7 +80,10 @@ def replicates(rows: pd.DataFrame, column: str, *, by_seed: bool) -> pd.Series:
 
 
 def summarise(results: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
-    """For each group of `keys`: every metric with its interval, and the gap to the lower bound."""
+    """For each group of `keys`: every metric with its interval, and the gap to the lower bound.
+
+    Under a twin's error that gap is the sum of `twin_error_gap`, up to the twin's bound, and `policy_gap` beyond it.
+    """
     summary, metrics = [], [metric for metric in METRICS if metric in results and results[metric].notna().any()]
     for values, rows in results.groupby(list(keys), sort=False, dropna=False):
         by_seed = trains(rows)
@@ -95,7 +98,13 @@ def summarise(results: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
             row |= dict(
                 zip((metric, f"{metric}_low", f"{metric}_high"), interval(means[metric].to_numpy()), strict=True)
             )
-        summary.append(row | {"lower_bound_j": bound_j})
+        row["lower_bound_j"] = bound_j
+        if "twin_bound_j" in rows and rows["twin_bound_j"].notna().any():
+            twin_j = replicates(rows, "twin_bound_j", by_seed=by_seed)
+            lost = interval(((means["objective_j"] - twin_j) / bound_j).to_numpy())
+            row |= {"twin_bound_j": twin_j.mean(), "twin_error_gap": twin_j.mean() / bound_j - 1}
+            row |= dict(zip(("policy_gap", "policy_gap_low", "policy_gap_high"), lost, strict=True))
+        summary.append(row)
     return pd.DataFrame(summary)
 
 

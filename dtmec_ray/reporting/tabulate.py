@@ -14,6 +14,9 @@ _LATEX = {
 }  # fmt: skip
 
 
+_GAP_PARTS = {"twin_error_gap": "of it, the twin's error", "policy_gap": "and the policy"}
+
+
 def summary_table(summary: pd.DataFrame) -> pd.DataFrame:
     """Objective, energy, misses and gap, with the half-width of each 95% interval."""
     keys = swept_keys(summary)
@@ -21,11 +24,12 @@ def summary_table(summary: pd.DataFrame) -> pd.DataFrame:
         {
             "scheme": row["scheme"],
             **{key.partition(".")[2]: _value(row[key]) for key in keys},
-            "objective (J)": _plus_minus(row["objective_j"], row["objective_j_high"]),
-            "energy (J)": _plus_minus(row["energy_j"], math.nan),
+            "objective (J)": plus_minus(row["objective_j"], row["objective_j_high"]),
+            "energy (J)": plus_minus(row["energy_j"], math.nan),
             "misses": f"{row['misses']:.2f}",
             **({"latency (s)": f"{row['latency_s']:.3f}"} if "latency_s" in row else {}),
             "gap to bound": f"{round(row['gap'], 6) + 0.0:.1%}",
+            **{title: _share(row[key]) for key, title in _GAP_PARTS.items() if key in row},
         }
         for row in summary.to_dict("records")
     )
@@ -71,6 +75,10 @@ def latex(table: pd.DataFrame) -> str:
     )
 
 
+def _share(value: float) -> str:
+    return "" if math.isnan(value) else f"{round(value, 3) + 0.0:.1%}"
+
+
 def _seeds(count: float) -> str:
     return "" if math.isnan(count) else "over 10,000" if math.isinf(count) else f"about {count:,.0f}"
 
@@ -81,6 +89,6 @@ def _value(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _plus_minus(mean: float, high: float) -> str:
+def plus_minus(mean: float, high: float) -> str:
     digits = 1 if mean >= 10 else 3
     return f"{mean:,.{digits}f}" + ("" if math.isnan(high) else f" ± {high - mean:,.{digits}f}")

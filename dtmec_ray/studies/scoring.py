@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -57,4 +58,7 @@ def solutions(
 ) -> Iterator[Solution]:
     """The audited plans of a found policy, or of a user's class or object, on cases of one scenario."""
     problem = problem_of(cases[0].instance)
-    return problem.solve(cases, decider_for(problem, policy), problem.allocation(allocation), tolerance)
+    decider, allocation = decider_for(problem, policy), problem.allocation(allocation)
+    # One object of a user's cannot follow several episodes at once.
+    groups = [[case] for case in cases] if hasattr(policy, "choose") and not isinstance(policy, type) else [cases]
+    return chain.from_iterable(problem.solve(group, decider, allocation, tolerance) for group in groups)

@@ -48,7 +48,7 @@ class BudgetPrices:
         """[M + K + 1] Over the `left` slots, from a few spread over them, on the best route through those."""
         users, span = len(view.user_xy), left / _FORECAST_SLOTS
         tasks = view.rng.choice(np.concatenate(self._tasks), (_FORECAST_SLOTS, users))
-        prices = view.imagine(self._positions(view, left), *tasks.transpose(2, 0, 1), self._weights)
+        prices = view.imagine(self._positions(view, left), tasks[..., 0], tasks[..., 1], tasks[..., 2], self._weights)
         cost_j, flight_j = weighted_j(view, prices, self._weights)
         route = best_route(span * cost_by_point_j(cost_j, len(flight_j)).sum(axis=1), flight_j, view.uav_point)[0]
         usable = (view.hover_point < 0) | (view.hover_point == route[1:, None, None])

@@ -10,6 +10,7 @@ from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.diten.scenario import DitenScenario
+from dtmec_ray.problems.diten.score import score
 from dtmec_ray.problems.diten.solve import POLICIES, Decider, DitenCase, solve_cases
 from dtmec_ray.problems.interface import Problem
 
@@ -71,6 +72,7 @@ PROBLEM = Problem(
     scenario=DitenScenario,
     case=DitenCase,
     solve=solve_cases,
+    score=score,
     allocations=ALLOCATIONS,
     policies=POLICIES,
     custom=lambda policy: policy.controller if isinstance(policy, GymAgent) else custom_controller(policy),

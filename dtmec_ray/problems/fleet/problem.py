@@ -8,6 +8,7 @@ from dtmec_ray.problems.fleet.envs.shape import ActionSet, Observation
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.lookahead import Lookahead
 from dtmec_ray.problems.fleet.scenario import FleetScenario
+from dtmec_ray.problems.fleet.score import score
 from dtmec_ray.problems.fleet.solve import OPTIMAL, FleetCase, checked_policy, roll_out, solve_cases
 from dtmec_ray.problems.interface import Problem
 
@@ -55,6 +56,7 @@ PROBLEM = Problem(
     scenario=FleetScenario,
     case=FleetCase,
     solve=solve_cases,
+    score=score,
     allocations=("joint", "robust", "margin"),
     policies={name: policy for name, (policy, _) in _POLICIES.items()},
     custom=checked_policy,

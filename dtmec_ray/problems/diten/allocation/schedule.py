@@ -62,8 +62,13 @@ class Schedule:
     def plan(self) -> Plan:
         """The powers and frequencies that give these timings."""
         instance = self.instance
-        points = np.append(instance.uav_start, instance.option_point[self.options])
-        latest = np.maximum.accumulate(np.where(points >= 0, np.arange(len(points)), 0))
-        route = points[latest[instance.users :: instance.users], None]
-        plan = make_plan(instance, self.groups, instance.option_target[self.options], route)
+        plan = make_plan(instance, self.groups, instance.option_target[self.options], route_of(instance, self.options))
         return replace(plan, energy_j=plan.energy_j + route_flight_j(instance, self.options))
+
+
+def route_of(instance: DitenInstance, options: Ints) -> Ints:
+    """[N, 1] Where the UAV is at the end of each slot."""
+    points = np.append(instance.uav_start, instance.option_point[options])
+    latest = np.maximum.accumulate(np.where(points >= 0, np.arange(len(points)), 0))
+    route: Ints = points[latest[instance.users :: instance.users], None]
+    return route

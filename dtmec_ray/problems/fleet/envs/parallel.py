@@ -49,7 +49,7 @@ class FleetParallelEnv(ParallelEnv):
         shape, self.render_mode = self.arena.shape, self.arena.render_mode
         spaces = {f"uav_{uav}": shape.spaces() for uav in range(shape.uavs)}
         for user in range(shape.users * (self.arena.settings.agents == "all")):
-            spaces[f"user_{user}"] = (box(shape.user_features), gym.spaces.Discrete(shape.options))  # type: ignore[assignment]
+            spaces[f"user_{user}"] = (box(shape.user_features), gym.spaces.Discrete(shape.options))
         self.possible_agents = list(spaces)
         self.agents: list[str] = []
         self.observation_spaces, self.action_spaces = ({name: both[i] for name, both in spaces.items()} for i in (0, 1))
@@ -92,6 +92,6 @@ class FleetParallelEnv(ParallelEnv):
         infos: Infos = {name: {"cost_j": cost_j} for name in observations}
         for name, observation in observations.items():
             if isinstance(space := self.action_spaces[name], gym.spaces.Discrete):
-                mask = observation[-MOVES:] if name.startswith("uav") else np.ones(space.n)
+                mask = observation[-MOVES:] if name.startswith("uav") else np.ones(int(space.n))
                 infos[name]["action_mask"] = mask.astype(np.int8)
         return observations, infos

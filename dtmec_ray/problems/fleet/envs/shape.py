@@ -84,7 +84,7 @@ class FleetShape:
     def spaces(self) -> tuple[gym.Space[np.ndarray], gym.Space[np.ndarray]]:
         """One UAV's observations and actions."""
         moves = gym.spaces.Discrete(MOVES) if self.action_set == "discrete" else box(2, 1.0)
-        return box(self.features + MOVES), moves  # type: ignore[return-value]
+        return box(self.features + MOVES), moves
 
 
 def box(size: int, bound: float = BOUND) -> gym.spaces.Box:

@@ -1,0 +1,38 @@
+"""A plan that was made elsewhere, completed and audited."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dtmec_ray.allocation.joint import joint_timing
+from dtmec_ray.arrays import Ints
+from dtmec_ray.errors import AuditError, InputError, RunError
+from dtmec_ray.model.audit import Audit, require
+from dtmec_ray.model.instance import Mode
+from dtmec_ray.model.plan import Plan
+from dtmec_ray.problems.diten.allocation.refine import Allocation, refine
+from dtmec_ray.problems.diten.allocation.schedule import Schedule, route_of
+from dtmec_ray.problems.diten.audit import audit
+from dtmec_ray.problems.diten.instance import DROP, LOCAL, DitenInstance
+
+
+def score(instance: DitenInstance, plan: Plan | None, route: Ints | None, allocation: Allocation) -> tuple[Plan, Audit]:
+    """The plan decides the route here, so a given one is only checked against it."""
+    if plan is None:
+        raise InputError("the paper's problem needs a plan; a route alone is enough only for a fleet")
+    airborne = (plan.mode == Mode.UAV) | (plan.mode == Mode.RELAY)
+    require(instance, ~airborne | (plan.hover_point >= 0), "names no hover point")
+    first = np.array([LOCAL, *(instance.columns(Mode(mode)).start for mode in (1, 2, 3)), DROP])
+    options = first[plan.mode] + np.maximum(plan.device, plan.hover_point).clip(min=0)
+    if plan.timed:
+        plan = replace(plan, route=route_of(instance, options), uav=None)
+    else:
+        try:
+            plan = refine(instance, options, allocation).schedule.plan()
+        except RunError:  # The audit says which budget these choices cannot keep.
+            plan = Schedule.start(instance, options, joint_timing).plan()
+    checked = audit(instance, plan)
+    if route is not None and (apart := route[:, 0] != plan.route[:, 0]).any():
+        slot = int(apart.argmax())
+        raise AuditError(f"the plan has the UAV at point {plan.route[slot, 0]} in slot {slot}", move=(slot, 0))
+    return plan, checked

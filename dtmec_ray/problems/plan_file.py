@@ -1,0 +1,118 @@
+"""Plans and routes that were made elsewhere, from CSV as any program or spreadsheet saves it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.errors import InputError, warn
+from dtmec_ray.inputs.schema import suggestion
+from dtmec_ray.inputs.table_files import read_table
+from dtmec_ray.inputs.tables import BLANKS, Table
+from dtmec_ray.model.instance import Instance, Mode
+from dtmec_ray.model.plan import OUTCOMES, Plan
+
+_AIR = (Mode.UAV, Mode.RELAY)
+# The modes to which each column applies.
+_TARGETS = {"device": (Mode.DEVICE,), "hover_point": _AIR, "uav": _AIR}
+_SETTINGS = {
+    "tx_power_w": ("W", (Mode.DEVICE, *_AIR)),
+    "relay_power_w": ("W", (Mode.RELAY,)),
+    "cpu_hz": ("Hz", (Mode.LOCAL, Mode.DEVICE, Mode.UAV)),
+}
+_TRUE = ("true", "1", "1.0", "yes", "t", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "истина")
+_FALSE = ("false", "0", "0.0", "no", "f", "falsch", "faux", "falso", "onwaar", "ложь")
+_MODES = {mode.name.lower(): int(mode) for mode in Mode}
+
+
+def read_plan(path: Path, instance: Instance) -> tuple[Plan, Ints]:
+    """The plan as far as the file gives it, without a route, and the line of each task. Rows may be in any order."""
+    amounts = {name: (name, name.rpartition("_")[0]) for name in (*_SETTINGS, "latency_s", "energy_j")}
+    optional = amounts | {name: (name,) for name in (*_TARGETS, "missed")}
+    table = read_table(path, [{name: (name,) for name in ("slot", "user", "mode")}], optional=optional)
+    order = _order(table, slot=instance.slots, user=instance.users)
+    mode = np.array(_words(table, "mode", _MODES))
+    counts = {"device": instance.devices, "hover_point": instance.points, "uav": instance.uavs}
+    cells: dict[str, np.ndarray] = {"mode": mode}
+    for name, modes in _TARGETS.items():
+        numbers = _indices(table, name, counts[name], np.isin(mode, modes), blanks=True)
+        cells[name] = np.where(_applies(table, name, np.isin(mode, modes), numbers >= 0), numbers, -1)
+    _require(table, (mode != Mode.DEVICE) | (cells["device"] >= 0), "mode device needs a device")
+    for name, (unit, modes) in _SETTINGS.items():
+        values = _amounts(table, name, unit)
+        cells[name] = np.where(_applies(table, name, np.isin(mode, modes), values > 0), values, np.nan)
+    cells |= {"latency_s": _amounts(table, "latency_s", "s"), "energy_j": _amounts(table, "energy_j", "J")}
+    stated = tuple(name for name in OUTCOMES if name in table.columns and _filled(table, name))
+    truth = dict.fromkeys(_TRUE, 1) | dict.fromkeys(_FALSE, 0)
+    cells["missed"] = np.array(
+        _words(table, "missed", truth) if "missed" in stated else np.zeros(len(mode)), dtype=bool
+    )
+    plan = Plan(
+        instance.users, route=np.empty((0, 0), dtype=np.int64), stated=stated, **{k: v[order] for k, v in cells.items()}
+    )
+    if plan.timed:
+        for name, (_, modes) in _SETTINGS.items():
+            cause = f"{name} is missing; give all powers and frequencies, or none"
+            _require(table, ~np.isin(mode, modes) | ~np.isnan(cells[name]), cause)
+    elif stated:
+        warn(f"{path}: without powers and frequencies, {stated[0]} is worked out anew and not checked")
+    return plan, np.array(table.lines)[order]
+
+
+def read_route(path: Path, instance: Instance) -> tuple[Ints, Ints]:
+    """[N, U] Each UAV's point in each slot, and the line that gives it."""
+    table = read_table(path, [{name: (name,) for name in ("slot", "hover_point")}], optional={"uav": ("uav",)})
+    if "uav" not in table.columns and instance.uavs > 1:
+        raise InputError(f"{path}: no column for uav, and the instance has {instance.uavs}")
+    order = _order(table, slot=instance.slots, **({"uav": instance.uavs} if "uav" in table.columns else {}))
+    points = _indices(table, "hover_point", instance.points)
+    return points[order].reshape(instance.slots, -1), np.array(table.lines)[order].reshape(instance.slots, -1)
+
+
+def _order(table: Table, **counts: int) -> Ints:
+    """The row of each combination of these columns, which must have exactly one."""
+    sizes = tuple(counts.values())
+    flat = np.ravel_multi_index([_indices(table, name, count) for name, count in counts.items()], sizes)
+    seen, first = np.unique(flat, return_index=True)
+    _require(table, np.isin(np.arange(len(flat)), first), f"an earlier row has the same {' and '.join(counts)}")
+    if len(lacking := np.setdiff1d(np.arange(np.prod(sizes)), seen)):
+        place = ", ".join(f"{name} {i}" for name, i in zip(counts, np.unravel_index(lacking[0], sizes), strict=True))
+        raise InputError(f"{table.path}: no row for {place}")
+    return first.astype(np.int64)
+
+
+def _indices(table: Table, name: str, count: int, needed: Bools | bool = True, *, blanks: bool = False) -> Ints:
+    """Whole numbers below `count` where they are `needed`; with `blanks`, -1 for none."""
+    values = np.nan_to_num(_amounts(table, name, ""), nan=-1) if blanks else table.numbers(name, "")
+    if (wrong := needed & ((values != values.round()) | (values < -blanks) | (values >= count))).any():
+        known = f"a whole number from 0 to {count - 1}" if count else "none, as the instance has none"
+        hint = "; numbers count from 0 here, not from 1" * bool(values[wrong][0] == count)
+        raise table.fault(name, int(wrong.argmax()), f"expected {known}, not {values[wrong][0]:g}{hint}")
+    return values.clip(-1, count).astype(np.int64)
+
+
+def _amounts(table: Table, name: str, unit: str) -> Floats:
+    return table.numbers(name, unit, blanks=True) if name in table.columns else np.full(len(table.lines), np.nan)
+
+
+def _filled(table: Table, name: str) -> bool:
+    return any(cell.lower() not in BLANKS for cell in table.columns[name].cells)
+
+
+def _words(table: Table, name: str, known: dict[str, int]) -> list[int]:
+    words = [cell.strip("'").lower() for cell in table.columns[name].cells]
+    for row, word in enumerate(words):
+        if word not in known:
+            raise table.fault(name, row, f"unknown value '{word:.40}'; {suggestion(word, known)}")
+    return [known[word] for word in words]
+
+
+def _applies(table: Table, name: str, applies: Bools, given: Bools) -> Bools:
+    if (spare := given & ~applies).any():
+        warn(f"{table.path}, line {table.lines[spare.argmax()]}: {name} is not read in a row whose mode has none")
+    return applies
+
+
+def _require(table: Table, holds: Bools, cause: str) -> None:
+    if not holds.all():
+        raise InputError(f"{table.path}, line {table.lines[holds.argmin()]}: {cause}")

@@ -1,0 +1,69 @@
+"""A policy beside the shipped schemes on the frozen suite."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.files import write_atomically
+from dtmec_ray.reporting.statistics import interval
+from dtmec_ray.reporting.tabulate import latex, plus_minus
+from dtmec_ray.studies.suite import VERSION, fitting, load_suite, run_on
+
+LEGEND = (
+    f"Suite {VERSION}. ± is half a 95% interval over episodes. The gap is to the lower bound, or under a twin's "
+    "error to twin_bound_j. A saving is the policy's against that row's scheme, paired by episode."
+)
+
+
+def standings(policy: Any, scenarios: Sequence[str] | None, allocation: str | None, cpus: int) -> pd.DataFrame:
+    """A row for each scenario and scheme, best first. `own` marks the rows of `policy`."""
+    if cpus < 1:
+        raise InputError(f"cpus: must be 1 or above, not {cpus}")
+    name = str(policy) if isinstance(policy, str | Path) else getattr(policy, "__name__", type(policy).__name__)
+    found, rows = fitting(load_suite(scenarios), policy, named=bool(scenarios)), []
+    for entry, scores in run_on(found, allocation, cpus).items():
+        own_j = np.array(scores["objective_j"])
+        bound_j = np.mean([bounds.get("twin_bound_j", bounds["lower_bound_j"]) for bounds in entry.bounds])
+        schemes = [(name, True, allocation or entry.allocation, scores)]
+        schemes += [(scheme, False, entry.allocation, stored) for scheme, stored in entry.results.items()]
+        for scheme, own, how, results in sorted(schemes, key=lambda each: float(np.mean(each[3]["objective_j"]))):
+            objective_j = np.array(results["objective_j"])
+            row = {"scenario": entry.name, "scheme": scheme, "own": own, "allocation": how, "episodes": len(own_j)}
+            row |= _ends("objective_j", objective_j)
+            row |= {"misses": np.mean(results["misses"]), "bound_j": bound_j, "gap": objective_j.mean() / bound_j - 1}
+            rows.append(row | _ends("saving", (objective_j - own_j) / objective_j.mean() * (np.nan if own else 1)))
+    return pd.DataFrame(rows)
+
+
+def standings_table(rows: pd.DataFrame) -> pd.DataFrame:
+    """For people to read."""
+    return pd.DataFrame(
+        {
+            "scenario": row["scenario"],
+            "scheme": row["scheme"] + " (yours)" * row["own"],
+            "allocation": row["allocation"],
+            "objective (J)": plus_minus(row["objective_j"], row["objective_j_high"]),
+            "misses": f"{row['misses']:.2f}",
+            "gap": _percent(row["gap"]),
+            "your saving (95% interval)": ""
+            if row["own"]
+            else "{} ({} to {})".format(*(_percent(row[f"saving{end}"]) for end in ("", "_low", "_high"))),
+        }
+        for row in rows.to_dict("records")
+    )
+
+
+def save_latex(rows: pd.DataFrame, path: Path) -> None:
+    write_atomically(path, f"% {LEGEND}\n{latex(standings_table(rows))}")
+
+
+def _ends(name: str, values: np.ndarray) -> dict[str, float]:
+    return dict(zip((name, f"{name}_low", f"{name}_high"), interval(values), strict=True))
+
+
+def _percent(share: float) -> str:
+    return f"{round(share, 3) + 0.0:.1%}"

@@ -1,0 +1,36 @@
+"""Scoring a plan that was made elsewhere."""
+
+from pathlib import Path
+
+from dtmec_ray.errors import AuditError, InputError
+from dtmec_ray.model.instance import Instance
+from dtmec_ray.problems.interface import Solution
+from dtmec_ray.problems.plan_file import read_plan, read_route
+from dtmec_ray.problems.registry import problem_of
+
+CAVEAT = (
+    "The audit cannot tell whether a plan looked ahead. If yours used later slots or hidden errors, "
+    "compare it with `optimal` and the bound, and not with a causal policy."
+)
+
+
+def score_files(instance: Instance, plan: Path | None, route: Path | None, allocation: str | None) -> Solution:
+    """Raises `InputError` with the file and line of the first broken rule."""
+    if plan is None and route is None:
+        raise InputError("give a plan or, for a fleet, a route")
+    problem = problem_of(instance)
+    how = problem.allocation(allocation or "joint")
+    given, task_lines = read_plan(plan, instance) if plan else (None, None)
+    points, move_lines = read_route(route, instance) if route else (None, None)
+    if allocation and given and given.timed:
+        raise InputError(
+            f"allocation: has no effect, since {plan} has powers and frequencies; leave out one or the other"
+        )
+    try:
+        whole, audit = problem.score(instance, given, points, how)
+    except AuditError as error:
+        if error.move is not None and move_lines is not None:
+            raise InputError(f"{route}, line {move_lines[error.move]}: {error}") from None
+        line = "" if error.task is None or task_lines is None else f", line {task_lines[error.task]}"
+        raise InputError(f"{plan or route}{line}: {error}") from None
+    return Solution(instance, whole, audit, [audit.objective_j], problem.case(instance).bounds)

@@ -1,0 +1,145 @@
+"""The frozen suite: its instances, their stored bounds, and running one policy on them."""
+
+import hashlib
+import json
+import multiprocessing
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.errors import InputError, RunError, warn
+from dtmec_ray.files import shipped
+from dtmec_ray.inputs.schema import check_format, suggestion
+from dtmec_ray.inputs.text import read_json
+from dtmec_ray.learning.policy_files import PolicyFiles
+from dtmec_ray.model.instance import Instance
+from dtmec_ray.model.layout import build_world
+from dtmec_ray.model.world import World
+from dtmec_ray.problems.instance_file import instance_data, save_instance
+from dtmec_ray.problems.interface import Problem
+from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.studies.scoring import decider_for, find_policy, solutions
+
+FORMAT = 1
+VERSION = 1  # Of the suite. Other instances or bounds make a new version, beside this one.
+MEASURES = ("objective_j", "misses")
+_CHUNKS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One scenario of the suite. Lists have an item for each of its test episodes."""
+
+    name: str
+    scenario: dict[str, Any]
+    allocation: str
+    digests: list[str]
+    bounds: list[dict[str, float]]
+    results: dict[str, dict[str, list[float]]]  # By scheme and measure.
+
+    @cached_property
+    def world(self) -> World:
+        return build_world(load_scenario(self.scenario))
+
+    @property
+    def problem(self) -> Problem:
+        return problem_of(self.world.scenario)
+
+    def instance(self, number: int) -> Instance:
+        """That episode, if it is the one that the stored results were made on."""
+        drawn = self.world.draw("test", number)
+        if instance_digest(drawn) != self.digests[number]:
+            raise RunError(
+                f"episode {number} of {self.name} is not the one in suite {VERSION}, so no stored result applies; "
+                "this NumPy may draw other random numbers than the one in constraints.txt"
+            )
+        return drawn
+
+
+def instance_digest(instance: Instance) -> str:
+    """Of all that an instance's file holds, in single precision, so that a machine's last bits do not matter."""
+
+    def rounded(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: rounded(inner) for key, inner in value.items()}
+        return np.array(value, dtype="<f4").tobytes().hex() if isinstance(value, list | float) else value
+
+    return hashlib.sha256(json.dumps(rounded(instance_data(instance)), sort_keys=True).encode()).hexdigest()[:16]
+
+
+def load_suite(names: Sequence[str] | None = None) -> list[Entry]:
+    """The scenarios of these names, or all."""
+    path = shipped("results/suite") / f"v{VERSION}.json"
+    data = read_json(path)
+    check_format(data, FORMAT, str(path))
+    for name in names or ():
+        if name not in data["scenarios"]:
+            raise InputError(f"scenario '{name}' is not in the suite; {suggestion(name, data['scenarios'])}")
+    return [Entry(name, **entry) for name, entry in data["scenarios"].items() if not names or name in names]
+
+
+def export(entries: Sequence[Entry], folder: Path) -> None:
+    """Write each instance as SCENARIO/NUMBER.json."""
+    for entry in entries:
+        for number in range(len(entry.digests)):
+            save_instance(entry.instance(number), folder / entry.name / f"{number:03d}.json")
+
+
+def fitting(entries: Sequence[Entry], policy: Any, *, named: bool) -> dict[Entry, Any]:
+    """The entries that a name, class or object can run on, each with the policy as found. `named` ones must all fit."""
+    found, faults = {}, []
+    for entry in entries:
+        try:
+            own = find_policy(entry.problem, str(policy), [Path()]) if isinstance(policy, str | Path) else policy
+            decider = decider_for(entry.problem, own)
+        except InputError as error:
+            faults.append(f"{entry.name}: {error}" if named else str(error))
+            continue
+        try:
+            if isinstance(own, PolicyFiles):
+                entry.problem.rehearse(decider, entry.instance(0))
+            found[entry] = own
+        except InputError as error:
+            faults.append(f"{entry.name}: {error}")
+            if not named:
+                warn(f"left out {faults[-1]}")
+    if faults and (named or not found):
+        raise InputError("\n".join(dict.fromkeys(faults)))
+    return found
+
+
+_running: list[tuple[Entry, Any, str, range]] = []  # Forked workers inherit it, so a policy need not be picklable.
+
+
+def run_on(found: dict[Entry, Any], allocation: str | None, cpus: int) -> dict[Entry, dict[str, list[float]]]:
+    """Each measure of the policy on each episode. The result does not depend on `cpus`."""
+    _running.clear()
+    for entry, policy in reversed(found.items()):  # The largest first, so that no core idles at the end.
+        count, how = len(entry.digests), entry.problem.allocation(allocation or entry.allocation)
+        size = -(-count // _CHUNKS)
+        _running.extend((entry, policy, how, range(first, min(first + size, count))) for first in range(0, count, size))
+    if cpus > 1:
+        try:
+            with ProcessPoolExecutor(min(cpus, len(_running)), multiprocessing.get_context("fork")) as pool:
+                chunks = list(pool.map(_run_chunk, range(len(_running))))
+        except BrokenProcessPool as error:
+            raise RunError("a process that ran the policy died; try it on one core") from error
+    else:
+        chunks = list(map(_run_chunk, range(len(_running))))
+    rows = [(job[0], row) for job, chunk in zip(_running, chunks, strict=True) for row in chunk]
+    return {entry: {key: [row[key] for own, row in rows if own is entry] for key in MEASURES} for entry in found}
+
+
+def _run_chunk(index: int) -> list[dict[str, float]]:
+    entry, policy, allocation, numbers = _running[index]
+    # The fleet's `optimal` comes out of the search for the bound, so that must run again.
+    known = [None if isinstance(policy, str) and policy == "optimal" else entry.bounds[n] for n in numbers]
+    cases = [entry.problem.case(entry.instance(n), n, bounds) for n, bounds in zip(numbers, known, strict=True)]
+    return [solution.summary for solution in solutions(cases, policy, allocation)]
