@@ -130,7 +130,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
             > 1
         ):
             raise InputError(
-                "the instance differs from the env's scenario in its users, devices, hover points, budgets or twin_error"
+                "the instance differs from the env's scenario in users, devices, hover points, budgets or twin_error"
             )
         self._batch = self.batch([instance])
         self._observation = self._batch.observe()[0]
