@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dtmec_ray.execution.ray_start import ONE_THREAD, prepare_embedded, usable_cpus
 
-NAMES = ("updates", "sizes", "cores", "sweep", "many_trials", "curves", "storage", "fleet")
+NAMES = ("updates", "sizes", "cores", "sweep", "many_trials", "curves", "storage", "fleet", "fleet_env", "robust")
 OUT = Path(__file__).parent / "out" / "speed.json"
 
 

@@ -102,6 +102,12 @@ def test_stable_baselines3_agent():
     assert lines[2].endswith(" 0.0% above the optimum")
 
 
+def test_stable_baselines3_steers_the_fleet():
+    out = subprocess.check_output([sys.executable, EXAMPLES / "sb3_fleet.py", "200", "1"], text=True)
+    gaps = {name: float(gap) for name, gap in re.findall(r"(\w+): .* ([\d.]+)% above the bound", out)}
+    assert gaps["optimal"] < 1 < gaps["sb3_sac"]
+
+
 @pytest.mark.skipif(not EUA.is_dir(), reason="set DTMEC_EUA_DIR to the EUA data set's folder")
 def test_melbourne(tmp_path):
     files = {"devices": "site-optus-melbCBD.csv", "user_positions": "users-melbcbd-generated.csv"}

@@ -9,7 +9,7 @@ from dtmec_ray.problems.diten.view import Prices, SlotView
 # Chosen on validation episodes of `battery`.
 _FORECAST_SLOTS = 16
 _STEP, _FIRST_STEPS = 0.3, 5
-_USER_RESERVE, _HELPER_RESERVE = 1.0, 0.0
+_RESERVE, _SPARE_SLOTS = 1.0, 2.0
 _DRIFT = 0.3
 _MAX_WEIGHT = 1e3
 
@@ -37,11 +37,12 @@ class BudgetPrices:
         if not view.slot:
             self._weights = np.ones(len(view.budgets_left_j))
         users, left = len(view.user_xy), view.slots - view.slot
-        reserve = np.where(np.arange(len(self._weights)) < users, _USER_RESERVE, _HELPER_RESERVE) / np.sqrt(left)
+        # A flat user drops tasks, so it keeps a reserve that follows the spread of its future needs.
+        reserve = (np.arange(len(self._weights)) < users) * (_RESERVE / np.sqrt(left) + _SPARE_SLOTS / left)
         for _ in range(1 if view.slot else _FIRST_STEPS):
             needed_j = self._spending_j(view, left) * (1 + reserve)
             ratio = np.clip(needed_j / np.maximum(view.budgets_left_j, 1e-12), 0.1, 10.0)
-            self._weights = np.clip(self._weights * ratio**_STEP, 1.0, _MAX_WEIGHT)
+            self._weights = np.clip(self._weights * ratio ** max(_STEP, left**-0.5), 1.0, _MAX_WEIGHT)
         return self._weights
 
     def _spending_j(self, view: SlotView, left: int) -> Floats:

@@ -1,0 +1,159 @@
+"""The fleet's learners, and learning over a range of scenarios."""
+
+import numpy as np
+import pytest
+import torch
+from ray.rllib.algorithms.ppo import PPOConfig
+from ray.rllib.utils.postprocessing.value_predictions import compute_value_targets
+
+import dtmec_ray
+from dtmec_ray import InputError
+from dtmec_ray.execution.preflight import preflight
+from dtmec_ray.learning.mappo import advantages
+from dtmec_ray.learning.policy_files import PolicyFiles
+from dtmec_ray.learning.trainer import Trainer
+from dtmec_ray.studies.jobs import plan_work
+from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.scoring import held_out, solutions
+
+pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("learning")]
+FLEET = {
+    "problem": "fleet",
+    "users": 5,
+    "uavs": 2,
+    "slots": 12,
+    "area_m": [480, 480],
+    "hover_points": {"grid": [12, 12]},
+}
+VARIED = {"slots": 8, "vary": {"users": {"randint": [2, 5]}, "uav_fly_power_w": {"loguniform": [0.01, 1]}}}
+
+
+def work_of(scenario, scheme):
+    return plan_work(load_study({"scenario": scenario, "schemes": [scheme]}))
+
+
+def trainer(name, scenario=FLEET, **training):
+    keys = {"episodes": 1000, "checkpoints": 1, "parallel_episodes": 2, "batch_size": 16, "hidden": [16]}
+    keys |= {} if name == "mappo" else {"learning_starts": 0}
+    (job,) = work_of(scenario, {"name": name, "training": keys | training}).trials.values()
+    return Trainer(job.world, job.agent, job.training, job.seed)
+
+
+def objective_j(run, policy, episodes=4):
+    return np.mean(
+        [s.audit.objective_j for s in solutions(held_out(run.world, "validation", episodes), policy, "joint")]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario"), [("mappo", FLEET), ("sac", FLEET), ("twin_dqn", FLEET), ("twin_general", VARIED)]
+)
+def test_a_resumed_trial_is_the_undisturbed_one_and_its_policy_can_be_saved(name, scenario, tmp_path):
+    whole = trainer(name, scenario)
+    whole.advance()
+    saved, halfway = whole.checkpoint(), whole.policy({}).weights
+    whole.advance()
+    resumed = trainer(name, scenario)
+    resumed.restore(saved)
+    resumed.advance()
+    assert (resumed.episodes, resumed.env_steps) == (4, whole.env_steps)
+    assert resumed.policy({}).weights == whole.policy({}).weights != halfway
+    for file, content in whole.policy({}).contents().items():
+        (tmp_path / file).write_bytes(content)
+    assert objective_j(whole, PolicyFiles.find(str(tmp_path), []), 1) == objective_j(whole, whole.policy({}), 1)
+    if scenario is FLEET and name != "twin_dqn":
+        with pytest.raises(InputError, match=r"trained for \(users, uavs\) = \(5, 2\), not \(5, 3\)"):
+            dtmec_ray.evaluate(tmp_path, FLEET, episodes=1, uavs=3)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "waves"),
+    [
+        ("mappo", {"batch_size": 128, "learning_rate": 3e-3}, 8),
+        ("sac", {"batch_size": 64, "learning_rate": 3e-3, "steps_per_update": 4}, 4),
+    ],
+)
+def test_they_learn_to_leave_the_corner(name, keys, waves):
+    run = trainer(name, parallel_episodes=16, hidden=[32], **keys)
+    for _ in range(waves):
+        run.advance()
+    assert objective_j(run, run.policy({})) < 0.95 * min(objective_j(run, rule) for rule in ("hover", "random"))
+
+
+def test_the_advantages_are_rllibs():
+    rewards, values = np.random.default_rng(0).normal(size=(2, 9, 1)).astype(np.float32)
+    # RLlib ends an episode with an extra step.
+    padded = [np.append(each, 0) for each in (values, rewards)]
+    stock = compute_value_targets(*padded, np.arange(10) >= 8, np.zeros(10, dtype=bool), 0.9, 0.7)
+    assert (advantages(rewards, values, 0.9, 0.7) + values).ravel() == pytest.approx(stock[:9], abs=1e-5)
+
+
+def test_mappos_critic_reads_the_state_and_sacs_actor_loss_leaves_its_critics_alone():
+    module = trainer("mappo").module
+    seen = torch.ones(2, module.shape.features + 9)
+    first, second = module.compute_values({"obs": seen, "state": torch.randn(2, module.shape.state_size)})
+    assert first != second
+    module = trainer("sac").module
+    module.for_loss({"obs": seen, "new_obs": seen, "actions": torch.zeros(2, 2)})["q_curr"].sum().backward()
+    assert all(weights.grad is None for weights in module.critics.parameters())
+    assert all(weights.grad is not None for weights in module.online.parameters())
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        (
+            "mappo",
+            [
+                {"clip_param": 0.001},
+                {"entropy_coeff": 1},
+                {"lambda_": 0},
+                {"num_epochs": 2},
+                {"env_config": {"reward": "team"}},
+            ],
+        ),
+        ("sac", [{"tau": 1}, {"initial_alpha": 5}, {"target_entropy": 9}, {"n_step": 3}]),
+    ],
+)
+def test_rllibs_keys_change_the_weights(name, settings):
+    weights = set()
+    for rllib in ({}, *settings):
+        run = trainer(name, FLEET | {"slots": 6}, rllib=rllib, **({"steps_per_update": 2} if name == "sac" else {}))
+        run.advance()
+        weights.add(run.policy({}).weights)
+    assert len(weights) == 1 + len(settings)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "scheme", "message"),
+    [
+        (FLEET, {"algorithm": "ppo"}, "a fleet trains with ddqn, dqn, mappo or sac"),
+        (FLEET, {"base": "sac", "actions": "discrete"}, "sac needs continuous"),
+        (FLEET, {"base": "twin_ddqn", "observation": "raw"}, "mixture network needs observation: twin"),
+        (FLEET, {"base": "mappo", "training": {"sampler": "stock"}}, "fast path alone"),
+        (FLEET, {"base": "mappo", "training": {"rllib": {"kl_coeff": 1}}}, "mappo does not read it"),
+        (FLEET, {"base": "sac", "training": {"rllib": {"actor_lr": 1}}}, "use training.learning_rate"),
+        (FLEET, {"base": "sac", "training": {"rllib": {"env_config": {"reward": "mine"}}}}, "reward"),
+        ({}, {"algorithm": "mappo"}, "unknown algorithm"),
+        ({}, {"base": "paper_ddqn", "actions": "shortlist"}, "go only with each other"),
+        (VARIED, {"base": "twin_ddqn"}, "episodes of several sizes"),
+    ],
+)
+def test_what_cannot_train_is_refused_before_it_starts(scenario, scheme, message):
+    with pytest.raises(InputError, match=message):
+        preflight(work_of(scenario, {"name": "mine"} | scheme))
+
+
+def test_untrained_twin_general_is_lookahead():
+    run = trainer("twin_general", {"base": "battery", "slots": 8, "user_budget_j": 3, "uav_budget_j": 11})
+    assert objective_j(run, run.policy({})) == pytest.approx(objective_j(run, "lookahead"))
+
+
+@pytest.mark.parametrize("env", ["dtmec_ray/Fleet-v0", "dtmec_ray/FleetParallel-v0"])
+def test_stock_rllib_trains_on_the_registered_envs(env):
+    dtmec_ray.register_with_rllib()
+    config = PPOConfig().environment(env, env_config={"scenario": FLEET}).env_runners(num_env_runners=0)
+    config.training(train_batch_size_per_learner=24, minibatch_size=12, num_epochs=1)
+    if "Parallel" in env:
+        config.multi_agent(policies={"uav"}, policy_mapping_fn=lambda *_, **__: "uav")
+    assert config.build_algo().train()["env_runners"]["episode_len_mean"] == 12
