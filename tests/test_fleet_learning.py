@@ -69,12 +69,18 @@ def test_a_resumed_trial_is_the_undisturbed_one_and_its_policy_can_be_saved(name
 @pytest.mark.parametrize(
     ("name", "keys", "waves"),
     [
-        ("mappo", {"batch_size": 128, "learning_rate": 3e-3}, 8),
-        ("sac", {"batch_size": 64, "learning_rate": 3e-3, "steps_per_update": 4}, 4),
+        ("mappo", {"batch_size": 128, "learning_rate": 3e-3}, 12),
+        ("sac", {"batch_size": 64, "learning_rate": 3e-3, "steps_per_update": 4}, 6),
     ],
 )
 def test_they_learn_to_leave_the_corner(name, keys, waves):
-    run = trainer(name, parallel_episodes=16, hidden=[32], **keys)
+    run = trainer(
+        name,
+        FLEET | {"slots": 24, "area_m": [720, 720], "hover_points": {"grid": [18, 18]}},
+        parallel_episodes=16,
+        hidden=[32],
+        **keys,
+    )
     for _ in range(waves):
         run.advance()
     assert objective_j(run, run.policy({})) < 0.95 * min(objective_j(run, rule) for rule in ("hover", "random"))

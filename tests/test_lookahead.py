@@ -88,7 +88,7 @@ def test_varied_keys_are_drawn_anew_for_each_episode_and_alike_each_time():
     scores = dtmec_ray.evaluate("optimal", {"slots": 3, "vary": vary}, episodes=4)
     assert list(scores["objective_j"]) == pytest.approx(list(scores["lower_bound_j"]))
     for wrong, message in (
-        ({"user": {"randint": [1, 3]}}, "did you mean 'users'"),
+        ({"usres": {"randint": [1, 3]}}, "did you mean 'users'"),
         ({"task_mbit": {"uniform": [-9, 9]}}, "task_mbit"),
     ):
         with pytest.raises(InputError, match=message):

@@ -68,14 +68,15 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
         env_config |= {"reward": "shaped", "soft_clip_j": training.soft_clip_j}
     tasks = world.scenario.slots * world.scenario.users
     path = ("fast" if config.algo_class is FastDQN else "stock") if family == "dqn" else family
+    in_waves = fleet or path == "fast"
     chosen, own = _own_keys(agent.algorithm, config, family, path)
     config.environment(FleetEnv if fleet else ScoredDitenEnv, env_config=env_config, disable_env_checking=True)
     config.env_runners(num_env_runners=0).learners(num_learners=0).debugging(seed=seed, log_sys_usage=False)
     config.training(
         lr=training.learning_rate, gamma=training.discount, train_batch_size_per_learner=training.batch_size
     )
-    config.reporting(min_sample_timesteps_per_iteration=tasks, min_time_s_per_iteration=None)
-    shape = _one_shape(arena_for(config), agent, in_waves=fleet or path == "fast")
+    config.reporting(min_sample_timesteps_per_iteration=1 if in_waves else tasks, min_time_s_per_iteration=None)
+    shape = _one_shape(arena_for(config), agent, in_waves=in_waves)
     if family == "dqn":
         _configure_dqn(config, agent, training, training.steps_per_update or shape.turns)
     elif family == "sac":
