@@ -91,6 +91,34 @@ def test_a_fleet_study_with_an_own_policy_works_each_bound_out_once(tmp_path):
     assert (pd.read_csv(tmp_path / "results.csv")["lower_bound_j"] == 1.5).sum() == 5
 
 
+FLEET_STUDY = """
+scenario: {base: fleet, users: 4, uavs: 2, slots: 5, area_m: [200, 200], hover_points: {grid: [5, 5]}}
+schemes:
+  - {name: sac, allocation: robust, training: {episodes: 2, checkpoints: 1, batch_size: 8, learning_starts: 0}}
+  - {name: outside, policy: "outside:Still", allocation: robust}
+  - {name: hover, allocation: robust}
+sweep: {scenario.twin_error.spread: [0.05, 0.2]}
+evaluation: {test_episodes: 2, validation_episodes: 1}
+"""
+STILL = """
+from dtmec_ray import FleetAgent
+class Still(FleetAgent):
+    agents, actions = "uavs", "continuous"
+    def act(self, observations): return dict.fromkeys(observations, (0, 0))
+"""
+
+
+def test_a_study_trains_a_fleet_and_scores_an_outside_agent_under_a_wrong_twin(tmp_path):
+    (tmp_path / "outside.py").write_text(STILL)
+    (tmp_path / "study.yaml").write_text(FLEET_STUDY)
+    command("run", tmp_path / "study.yaml", "--out", tmp_path / "out", "--cpus=1")
+    summary = pd.read_csv(tmp_path / "out" / "summary.csv").set_index("scheme")
+    assert list(summary.loc["outside", "objective_j"]) == list(summary.loc["hover", "objective_j"])
+    assert list(summary["twin_error_gap"] + summary["policy_gap"]) == pytest.approx(list(summary["gap"]))
+    assert summary.loc["sac", "twin_error_gap"].is_monotonic_increasing
+    assert (tmp_path / "out" / "figures" / "energy_vs_twin_error_spread.png").exists()
+
+
 def test_own_map(tmp_path):
     gap = run_example("own_map", tmp_path, "training.episodes=20", "seeds=0")
     assert 0 <= gap["twin_ddqn"] < gap["greedy"]

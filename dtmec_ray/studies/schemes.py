@@ -10,8 +10,11 @@ from dtmec_ray.problems.interface import Problem
 from dtmec_ray.problems.registry import DEFAULT, problem_named
 
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
-_LATER = dict.fromkeys(("dueling_ddqn", "n_step_ddqn", "per_ddqn", "lookahead"), _LEARNING_KEYS)
-_LATER["twin_general"] = ("network",)  # type: ignore[assignment]
+# Names that came after the first release. A study that gives one of them these keys means a scheme of its own.
+_LATER: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("dueling_ddqn", "n_step_ddqn", "per_ddqn", "lookahead"), _LEARNING_KEYS),
+    "twin_general": ("network",),
+}
 
 
 def merged_training(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,7 +60,6 @@ class Scheme(Section):
         base = data.pop("base", None)
         if base is None and str(data.get("name")) in built_in and "policy" not in data:
             base = data["name"]
-            # These names came later, so a study that spells such a scheme out means its own.
             if any(key in data for key in _LATER.get(base, ())):
                 base = None
         if base is None and "policy" not in data:
