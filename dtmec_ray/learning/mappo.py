@@ -1,4 +1,4 @@
-"""MAPPO (Yu et al., 2022) on RLlib's PPO loss: one actor for all UAVs, and a critic that sees the global state."""
+"""MAPPO on RLlib's PPO loss: one actor for all UAVs, and a critic that sees the global state."""
 
 from itertools import groupby
 from typing import Any

@@ -53,7 +53,7 @@ class WaveRunner(EnvRunner, Checkpointable):
                 actions = self.module.explore(observation, self.env_steps)
                 cost_j, rewards = wave.step(actions)
                 following = wave.observe()
-                # What the discount cuts off is made up from the twin's own estimate (Cheng et al., 2021).
+                # What the discount cuts off is made up from the twin's own estimate.
                 rewards = rewards + (1 - self.config.gamma) * wave.guide()
                 total_j += cost_j
                 self.env_steps += len(actions)
