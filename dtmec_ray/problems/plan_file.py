@@ -103,7 +103,7 @@ def _words(table: Table, name: str, known: dict[str, int]) -> list[int]:
     words = [cell.strip("'").lower() for cell in table.columns[name].cells]
     for row, word in enumerate(words):
         if word not in known:
-            raise table.fault(name, row, f"unknown value '{word:.40}'; {suggestion(word, known)}")
+            raise table.fault(name, row, f"unknown value {word!r:.40}; {suggestion(word, known)}")
     return [known[word] for word in words]
 
 
