@@ -74,7 +74,7 @@ def changed(plan, field, task, value):
         (Mode.LOCAL, "energy_j", lambda j: 0.99 * j, "misstates its energy"),
         (Mode.LOCAL, "latency_s", lambda s: 0.99 * s, "misstates its latency"),
         (Mode.LOCAL, "missed", True, "without running at full"),
-        (Mode.LOCAL, "mode", Mode.DROPPED, "dropped but not counted"),
+        (Mode.LOCAL, "mode", Mode.DROPPED, "dropped, though it could run locally"),
         (Mode.DEVICE, "device", 10, "names no device"),
     ],
 )
