@@ -59,7 +59,7 @@ def part_charts(
                 yield _sweep(f"{prefix}latency_vs_{slug(short)}", summary, key, "latency_s", keys, looks)
             if "twin_bound_j" in summary:
                 # Schemes that trust the twin cost many times the others, whose differences would vanish.
-                near = summary[summary.groupby("scheme")["gap"].transform("max") < 1]
+                near = summary[summary.groupby("scheme")["gap"].transform("max") < 2]
                 if 0 < len(near) < len(summary):
                     yield _sweep(f"{prefix}closest_vs_{slug(short)}", near, key, "objective_j", keys, looks)
 

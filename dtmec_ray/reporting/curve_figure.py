@@ -8,7 +8,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dtmec_ray.drawing.style import PAGE_IN, PALETTE, axis
+from dtmec_ray.drawing.style import PAGE_IN, PALETTE
 from dtmec_ray.reporting.figures import log_if_wide, misses_axes, panel_pairs, split_by
 
 _DASHES = ("-", "--", "-.")
@@ -53,6 +53,6 @@ def _draw(top: Axes, bottom: Axes, rows: pd.DataFrame, keys: list[str], labels: 
     bound_j = [rows["lower_bound_j"].mean()] * 2 if one_bound else [np.nan] * 2
     span = [rows["train_episodes"].min(), rows["train_episodes"].max()]
     top.plot(span, bound_j, color="black", linestyle=":", label="optimum (lower bound)")
-    top.set(title=title, ylabel=axis("objective_j")[0])
+    top.set(title=title, ylabel="Objective (J)")
     log_if_wide(top, "y", pd.concat([rows["objective_j_high"], rows["lower_bound_j"]]))
     misses_axes(bottom, rows["misses"], "train_episodes", rows["train_episodes"])
