@@ -147,7 +147,7 @@ def test_a_batch_is_its_single_episodes_and_no_size_follows_the_grid(observation
 def test_the_twins_observation_holds_lookaheads_choice():
     def act(observation):
         rows = observation.reshape(3, -1)
-        return rows[:, :54].reshape(3, 9, 6)[..., :2].sum(axis=2).argmax(axis=1)
+        return rows[:, :36].reshape(3, 9, 4)[..., :2].sum(axis=2).argmax(axis=1)
 
     keys = {"scenario": SMALL, "episodes": 2, "uav_start": [0, 20, 44], "area_m": [600, 600], "uav_speed_mps": 61}
     ours, rule = (

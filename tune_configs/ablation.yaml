@@ -7,7 +7,6 @@ schemes:
   - {name: twin_untrained, base: twin_ddqn, training: {episodes: 0}}
   - {name: twin_ddqn, training: {episodes: 60, checkpoints: 3}}
   - lookahead
-  - {name: twin_general, training: {episodes: 60, batch_size: 256, checkpoints: 2}}
   - optimal
 seeds: [0, 1, 2]
 training: {episodes: 160, batch_size: 128, steps_per_update: 12, checkpoints: 4}

@@ -11,4 +11,4 @@ scenario:
     uav_kappa: {loguniform: [1e-29, 1e-26]}
 schemes: [twin_general, lookahead, myopic, optimal]
 seeds: [0, 1, 2]
-evaluation: {validation_episodes: 40}
+evaluation: {validation_episodes: 20}

@@ -65,11 +65,11 @@ TWIN_DEFAULTS: dict[str, Any] = {
     "loss": "huber",
 }
 
-_MIXTURE = TWIN_DEFAULTS | {"hidden": [16], "batch_size": 256, "checkpoints": 2}
+_MIXTURE = TWIN_DEFAULTS | {"hidden": [16], "batch_size": 256, "checkpoints": 2, "discount": 0.5}
 # By problem, and by algorithm or else network. Chosen on validation episodes; docs/fleet.md and results.md say how.
 _DEFAULTS: dict[tuple[str, str], dict[str, Any]] = {
     ("diten", "twin"): TWIN_DEFAULTS,
-    ("diten", "mixture"): _MIXTURE | {"discount": 0.9, "epsilon_start": 0.05, "epsilon_end": 0.05},
+    ("diten", "mixture"): _MIXTURE | {"epsilon_start": 0.05, "epsilon_end": 0.05},
     ("fleet", "mixture"): _MIXTURE
     | {
         "episodes": 40,

@@ -10,18 +10,17 @@ from dtmec_ray.problems.fleet.view import FleetView
 
 # Chosen on validation episodes of `fleet`.
 _FORECAST_SLOTS, _PLANNED_SLOTS = 10, 20
-_MEMORY, _PAST_SHARE = 0.8, 0.3
 
 
 class Lookahead:
     """Each UAV in turn plans its path over what its seats would earn, given the others' plans.
 
     In the forecast users keep their velocity, and tasks are redrawn from the past. Each slot adds one forecast slot at
-    the horizon and keeps the others. In every later slot a UAV expects a blend of their mean and of a running mean of
-    past slots, so that it does not chase single tasks.
+    the horizon and keeps the others, so it prices one table and not ten. A UAV expects the mean of their earnings in
+    every later slot, so that it does not chase single drawn tasks.
 
     Attributes, after `move`, each [U, Q]:
-        now_j, forecast_j, past_j, expected_j: What each UAV's seats earn at each point.
+        now_j, expected_j: What each UAV's seats earn at the points within reach now, and at each point later.
     """
 
     _route: Ints
@@ -36,16 +35,16 @@ class Lookahead:
         if not view.slot:
             self._start(view)
         self._extend_forecast(view)
-        now = (view.ground_costs_j, view.seat_costs_j(capped=True))
-        ground_j, table_j = map(np.array, zip(now, *self._forecast, strict=True))
+        near = np.unique(np.concatenate([view.reachable(point) for point in view.uav_points]))
+        now_j = np.repeat(view.ground_costs_j[:, :1], len(view.hover_xy), axis=1)
+        now_j[:, near] = view.seat_costs_j(near, capped=True)
+        ground_j, table_j = map(np.array, zip((view.ground_costs_j, now_j), *self._forecast, strict=True))
         planner = Planner(ground_j, [table_j], view.seats, view.uav_points, self.moves, view.flight_cost_j)
         route = np.vstack([self._route[1:], self._route[-1:]])[: len(table_j)]
         later = min(_PLANNED_SLOTS, view.slots - 1 - view.slot)
         for uav in range(len(view.uav_points)):
             earned_j = planner.earnings_j(planner.task_costs_j(route, [uav]))
-            self.now_j[uav], self.forecast_j[uav] = earned_j[0], earned_j[bool(later) :].mean(axis=0)
-            self.past_j[uav] += (earned_j[0] - self.past_j[uav]) * max(1 - _MEMORY, 1 / (view.slot + 1))
-            self.expected_j[uav] = _PAST_SHARE * self.past_j[uav] + (1 - _PAST_SHARE) * self.forecast_j[uav]
+            self.now_j[uav], self.expected_j[uav] = earned_j[0], earned_j[bool(later) :].mean(axis=0)
             offered_j = np.vstack([earned_j[0], np.tile(self.expected_j[uav], (later, 1))])
             route[:, uav] = planner.paths(offered_j, view.uav_points[uav : uav + 1])[0][: len(route), 0]
         self._route = route
@@ -57,7 +56,7 @@ class Lookahead:
         counts, target = [len(some) for some in targets], np.concatenate(targets)
         origin = np.repeat(np.arange(len(targets)), counts)
         self.moves = Moves(np.cumsum([0, *counts]), target, view.flight_cost_j(origin, target))
-        self.now_j, self.forecast_j, self.past_j, self.expected_j = np.zeros((4, len(view.uav_points), len(targets)))
+        self.now_j, self.expected_j = np.zeros((2, len(view.uav_points), len(targets)))
         self._route = np.tile(view.uav_points, (1 + _FORECAST_SLOTS, 1))
         self._last_xy = view.user_xy
         self._tasks.clear()

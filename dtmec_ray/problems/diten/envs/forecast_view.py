@@ -36,7 +36,7 @@ class ForecastView:
         out[:, :-CONTEXT_FEATURES] = self._features.reshape(episodes.size, -1)
         slot, user = divmod(episodes.task, layout.users)
         out[:, -4:-1] = 1 - (user + 1) / layout.users, min((layout.slots - 1 - slot) / 30, 1), min(slot / 30, 1)
-        out[:, -1] = self._flight_share
+        out[:, -1] = self._dearness
 
     def reward(self, options: Ints) -> Floats:
         """[E] What the `options` about to be taken save against the shadow's."""
@@ -54,7 +54,7 @@ class ForecastView:
         self._typical_j += (np.median(self._slot_j.min(axis=2), axis=1) - self._typical_j) / (slot + 1)
         flight_j = self._flight_j.mean(axis=(1, 2))
         self._unit_j = np.maximum(self._typical_j + flight_j, 1e-12)
-        self._flight_share = flight_j / self._unit_j
+        self._dearness = np.log10(np.clip(flight_j / np.maximum(self._typical_j, 1e-12), 0.1, 100))
 
     def _options_j(self, point: Ints, pinned: Bools) -> tuple[Floats, Floats]:
         """With the UAV so: each option's cost [E, A], and what follows it under each forecast [E, F, A]."""

@@ -13,7 +13,7 @@ from dtmec_ray.problems.fleet.lookahead import Lookahead
 from dtmec_ray.problems.fleet.view import FleetView
 from dtmec_ray.problems.interface import BOUND
 
-_LONGEST = max(max(ranges) for ranges in RANGES.values())
+_LONGEST = max(RANGES)
 
 
 class Observer:
@@ -98,11 +98,8 @@ class Observer:
             self.unit_j[row] += (view.seats * view.ground_costs_j[:, 0].mean() - self.unit_j[row]) / (slot + 1)
             for uav, there in enumerate(targets[row]):
                 moves_j[row, uav, :, 0] += planner.now_j[uav, there]
-                each_j = [
-                    onward_j(getattr(planner, name)[uav], *self._moves, _LONGEST)[np.minimum(ranges, later)][:, there]
-                    for name, ranges in RANGES.items()
-                ]
-                moves_j[row, uav, :, 1:] = np.vstack(each_j).T
+                best_j = onward_j(planner.expected_j[uav], *self._moves, _LONGEST)
+                moves_j[row, uav, :, 1:] = best_j[np.minimum(RANGES, later)][:, there].T
         features = (moves_j / self.unit_j[:, None, None, None]).reshape(*self._points.shape, -1)
         return np.concatenate([features, np.full((*self._points.shape, 1), min(later / _LONGEST, 1))], axis=2)
 

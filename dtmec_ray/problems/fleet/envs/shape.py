@@ -13,9 +13,8 @@ from dtmec_ray.problems.interface import BOUND
 Observation = Literal["raw", "twin"]
 ActionSet = Literal["discrete", "continuous"]
 MOVES = 9
-# The twin's observation: for each of its maps of earnings, the slots over which it sums them along the best path.
-# The first is what `lookahead` plans on.
-RANGES = {"expected_j": (20, 8, 3), "past_j": (20, 3)}
+# The slots over which the twin's observation sums earnings along the best path. `lookahead` plans on the first.
+RANGES = (20, 8, 3)
 
 
 class FleetSettings(Section):
@@ -60,7 +59,7 @@ class FleetShape:
     @property
     def mixture(self) -> tuple[int, int, int]:
         """How the twin's observation begins: the candidates, the features of each, and those of the context."""
-        return MOVES, 1 + sum(map(len, RANGES.values())), 1
+        return MOVES, 1 + len(RANGES), 1
 
     @property
     def features(self) -> int:
