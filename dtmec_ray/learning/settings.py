@@ -75,7 +75,6 @@ _DEFAULTS: dict[tuple[str, str], dict[str, Any]] = {
         "episodes": 40,
         "checkpoints": 1,
         "steps_per_update": 1,
-        "discount": 0.5,
         "epsilon_start": 0.3,
         "epsilon_end": 0.3,
     },
