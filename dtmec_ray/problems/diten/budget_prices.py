@@ -9,7 +9,7 @@ from dtmec_ray.problems.diten.view import Prices, SlotView
 # Chosen on validation episodes of `battery`.
 _FORECAST_SLOTS = 16
 _STEP, _FIRST_STEPS = 0.3, 5
-_RESERVE, _SPARE_SLOTS = 1.0, 2.0
+_RESERVE, _SPARE_SLOTS = 2.5, 2.0
 _DRIFT = 0.3
 _MAX_WEIGHT = 1e3
 
