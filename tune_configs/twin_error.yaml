@@ -1,4 +1,4 @@
-# What a wrong twin costs, against the error's spread and the period of synchronisation; ten minutes on 2 cores.
+# What a wrong twin costs, against the error's spread and the period of synchronisation; 15 minutes on 2 cores.
 format: 1
 scenario: stale_twin
 schemes:
