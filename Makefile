@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run setup test lint test-cluster test-install bench
+.PHONY: run setup test lint test-slow test-cluster test-install bench
 
 run: setup
 	$(BIN)/dtmec run quick
@@ -25,6 +25,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-slow: setup
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
 test-cluster: setup
 	$(BIN)/pytest -m cluster -s

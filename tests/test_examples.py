@@ -66,6 +66,7 @@ assert len(rows) == 6 and rows["First"] == rows["again"] == rows["kit"] == rows[
 """
 
 
+@pytest.mark.slow
 def test_a_notebooks_classes_run_and_resume_until_they_change(tmp_path):
     (tmp_path / "lib" / "kit").mkdir(parents=True)
     (tmp_path / "lib" / "kit" / "rule.py").write_text("class First:\n    def choose(self, decision): return 0\n")
@@ -119,6 +120,7 @@ def test_a_study_trains_a_fleet_and_scores_an_outside_agent_under_a_wrong_twin(t
     assert (tmp_path / "out" / "figures" / "energy_vs_twin_error_spread.png").exists()
 
 
+@pytest.mark.slow
 def test_own_map(tmp_path):
     gap = run_example("own_map", tmp_path, "training.episodes=20", "seeds=0")
     assert 0 <= gap["twin_ddqn"] < gap["greedy"]

@@ -52,6 +52,7 @@ def test_a_diverging_trial_and_a_failing_refinement_fail_the_run_and_spare_the_r
     assert "1 trials to train (1 done)" in cli("run", "out/config.yaml", "--out", "out", "--dry-run").out
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_the_run_resumes_with_more_room(tmp_path):
     if not shutil.which("unshare") or subprocess.run(["unshare", "--mount", "true"], capture_output=True).returncode:
         pytest.skip("a small disk needs a mount namespace")
@@ -68,6 +69,7 @@ def test_a_full_disk_is_named_and_the_run_resumes_with_more_room(tmp_path):
     assert len(pd.read_csv(tmp_path / "roomy" / "results.csv")) == (5 + 2) * 4
 
 
+@pytest.mark.slow
 def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
     search = {
         "scheduler": "asha",

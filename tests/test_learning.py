@@ -92,6 +92,7 @@ def test_the_fast_path_makes_the_same_update_as_the_stock_learner(algorithm, los
         assert (value - start[name]).abs().max() > 1e-3
 
 
+@pytest.mark.slow
 def test_the_fast_and_the_stock_learning_curves_agree_within_seed_noise():
     cases = [DitenCase(dtmec_ray.instance(SMALL, seed)) for seed in range(5)]
 

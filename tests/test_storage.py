@@ -84,6 +84,7 @@ def test_a_run_outlasts_40_s_of_503s_in_training_in_refinement_and_in_its_tables
     assert any("tfevents" in key for key in s3.objects)
 
 
+@pytest.mark.slow
 def test_a_request_outlasts_arrows_own_retries_and_gives_up_at_last(s3, monkeypatch):
     folder = Store(OUT)
     folder.write("a", "b")
