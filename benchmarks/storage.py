@@ -8,10 +8,10 @@ import os
 import subprocess
 import sys
 import tempfile
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
-from dtmec_ray.inputs.yaml_files import dump_yaml
+from dtmec_ray.inputs.yaml_files import dump_yaml, read_yaml
 from dtmec_ray.runs.folder import record_study, trial_names
 from dtmec_ray.runs.records import TrialRecord, evaluation_file, policy_digest
 from dtmec_ray.runs.store import Store
@@ -41,6 +41,10 @@ def fill(folder):
     model = TrialRecord.load(Store(STORED), next(STORED.glob("state/trials/paper*")).name).checkpoints[-1]
     files = {path.name: path.read_bytes() for path in (STORED / model.policy).iterdir()}
     rows = json.loads(min(STORED.glob("state/evaluations/*_000010.json")).read_text())["rows"][:1] * 50
+    # The first release must be able to read it, and refuses later keys.
+    first_keys = json.loads(next(STORED.glob("state/trials/*/record.json")).read_text())
+    config, first = work.study.resolved(), read_yaml(STORED / "config.yaml")[0]
+    store.write("config.yaml", dump_yaml(config | {"scenario": {k: config["scenario"][k] for k in first["scenario"]}}))
     for cell in work.cells:
         record = TrialRecord(names[cell.trial.key], "done")
         for episodes in cell.trial.training.stops:
@@ -51,7 +55,7 @@ def fill(folder):
             store.write_json(
                 evaluation_file(cell.key, episodes), {"rows": rows, "policy_sha256": policy_digest(files.values())}
             )
-        record.save(store)
+        store.write_json(record.file, {key: value for key, value in asdict(record).items() if key in first_keys})
 
 
 def measure():
@@ -79,10 +83,11 @@ def measure():
                     [sys.executable, "-c", TIMER, *arguments], cwd=code, env=os.environ | s3.environment
                 )
                 found[command] = {"seconds": float(said), "requests": len(s3.requests)}
+                print(code.name, command, found[command], file=sys.stderr, flush=True)
             return found
 
         # A run of this release leaves its index and its report behind; `first_look` is a folder that has neither.
-        first_look, now, before = run(ROOT), run(ROOT), run(folder)
+        before, first_look, now = run(folder), run(ROOT), run(ROOT)
     ratios = {
         f"speedup_{look}": {command: before[command]["seconds"] / times[command]["seconds"] for command in commands}
         for look, times in (("now", now), ("first_look", first_look))

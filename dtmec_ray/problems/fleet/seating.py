@@ -19,9 +19,9 @@ def seat_tasks(ground_j: Floats, air_j: Floats, seats: int) -> tuple[Ints, Float
     # A seat that saves nothing stands for staying local.
     excess_j = np.minimum(costs_j - ground_j[..., :1], 0.0)[..., seat_place]
     place = np.zeros(ground_j.shape[:2], dtype=np.int64)
-    for slot, matrix in enumerate(excess_j):
-        task, seat = linear_sum_assignment(matrix)
-        place[slot, task] = seat_place[seat] * (matrix[task, seat] < 0)
+    task, seat = np.array([linear_sum_assignment(matrix) for matrix in excess_j]).swapaxes(0, 1)
+    slot = np.arange(len(place))[:, None]
+    place[slot, task] = seat_place[seat] * (excess_j[slot, task, seat] < 0)
     return place, np.take_along_axis(costs_j, place[..., None], axis=2)[..., 0]
 
 
