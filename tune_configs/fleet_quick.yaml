@@ -1,4 +1,4 @@
-# The fleet's learners on a small training budget, beside its rules and its bound; about five minutes on 2 cores.
+# The fleet's learners on a small training budget, beside its rules and its bound; 3 to 5 minutes on 2 cores.
 format: 1
 scenario: fleet
 schemes:
