@@ -14,13 +14,14 @@ from dtmec_ray.reporting.figures import log_if_wide, misses_axes, panel_pairs, s
 _DASHES = ("-", "--", "-.")
 # Beyond this many points, the fall would be a sliver at the left edge of a linear axis.
 _LOG_POINTS = 25
+_SHORT_LABEL = 24  # Five labels of this many characters fit across a page.
 
 
 def convergence_figure(bands: pd.DataFrame, keys: list[str]) -> Figure:
     """A row for each scheme: all of its training, and the second half. Legends stand above the frames."""
     schemes = list(bands.groupby("scheme", sort=False))
     labels = [label for label, _ in split_by(bands, keys)]
-    across = 5 if len(keys) < 2 else 2
+    across = 5 if len(keys) < 2 and max(map(len, labels)) <= _SHORT_LABEL else 2
     row_in = 2.55 + 0.16 * (1 + len(labels) // across)
     figure = Figure(figsize=(PAGE_IN, row_in * len(schemes)))
     for (scheme, rows), part in zip(schemes, figure.subfigures(len(schemes), squeeze=False)[:, 0], strict=True):
