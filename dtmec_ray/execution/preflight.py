@@ -41,8 +41,8 @@ def _try(cell: Cell) -> None:
         agent.algorithm in ("ddqn", "dqn")
         and agent.network in ("mlp", "twin")
         and agent.observation in ("paper", "twin")
+        and agent.actions in ("paper", "full")
     )
-    usual &= agent.actions in ("paper", "full")
     if not usual or job.training.rllib or job.world.scenario.vary:
         from dtmec_ray.learning.rllib_config import rehearse
 

@@ -45,7 +45,7 @@ class WaveRunner(EnvRunner, Checkpointable):
         numbers = [(self.config.seed, self.episodes_done + n) for n in range(episodes)]
         instances = [self.arena.draw("train", *number) for number in numbers]
         for rows in lockstep(instances, episodes):
-            self.wave = wave = self.arena.batch(instances[rows], numbers[rows])
+            wave = self.arena.batch(instances[rows], numbers[rows])
             following, total_j = wave.observe(), np.zeros(len(numbers[rows]))
             while not wave.done:
                 observation = following

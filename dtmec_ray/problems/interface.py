@@ -118,9 +118,9 @@ class Problem:
             if name not in known:
                 return f"unknown {key} '{name}'; {suggestion(name, known)}"
         needs = self.networks.get(network, (observation, actions))
-        return f"the {network} network needs observation: {needs[0]} and actions: {needs[1]}" * (
-            needs != (observation, actions)
-        )
+        if needs != (observation, actions):
+            return f"the {network} network needs observation: {needs[0]} and actions: {needs[1]}"
+        return ""
 
 
 def lockstep(instances: Sequence[Instance], most: int) -> Iterator[slice]:

@@ -10,7 +10,7 @@ import pandas as pd
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import write_atomically
 from dtmec_ray.reporting.statistics import interval
-from dtmec_ray.reporting.tabulate import latex, plus_minus
+from dtmec_ray.reporting.tabulate import latex, percent, plus_minus
 from dtmec_ray.studies.suite import VERSION, fitting, load_suite, run_on
 
 LEGEND = (
@@ -48,10 +48,10 @@ def standings_table(rows: pd.DataFrame) -> pd.DataFrame:
             "allocation": row["allocation"],
             "objective (J)": plus_minus(row["objective_j"], row["objective_j_high"]),
             "misses": f"{row['misses']:.2f}",
-            "gap": _percent(row["gap"]),
+            "gap": percent(row["gap"]),
             "your saving (95% interval)": ""
             if row["own"]
-            else "{} ({} to {})".format(*(_percent(row[f"saving{end}"]) for end in ("", "_low", "_high"))),
+            else "{} ({} to {})".format(*(percent(row[f"saving{end}"]) for end in ("", "_low", "_high"))),
         }
         for row in rows.to_dict("records")
     )
@@ -63,7 +63,3 @@ def save_latex(rows: pd.DataFrame, path: Path) -> None:
 
 def _ends(name: str, values: np.ndarray) -> dict[str, float]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), interval(values), strict=True))
-
-
-def _percent(share: float) -> str:
-    return f"{round(share, 3) + 0.0:.1%}"

@@ -29,7 +29,7 @@ def summary_table(summary: pd.DataFrame) -> pd.DataFrame:
             "misses": f"{row['misses']:.2f}",
             **({"latency (s)": f"{row['latency_s']:.3f}"} if "latency_s" in row else {}),
             "gap to bound": f"{round(row['gap'], 6) + 0.0:.1%}",
-            **{title: _share(row[key]) for key, title in _GAP_PARTS.items() if key in row},
+            **{title: percent(row[key]) for key, title in _GAP_PARTS.items() if key in row},
         }
         for row in summary.to_dict("records")
     )
@@ -75,7 +75,7 @@ def latex(table: pd.DataFrame) -> str:
     )
 
 
-def _share(value: float) -> str:
+def percent(value: float) -> str:
     return "" if math.isnan(value) else f"{round(value, 3) + 0.0:.1%}"
 
 

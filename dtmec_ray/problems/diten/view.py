@@ -1,6 +1,5 @@
 """What a policy for the paper's problem knows of a whole slot. Built-in policies and users' own get the very same."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +53,7 @@ class SlotView:
         self.budgets_left_j = episodes.left_j[row].copy()
         self.error_mean, self.error_spread = now.belief()
 
-    @cached_property
+    @property
     def flight_j(self) -> Floats:
         return self._now.flight_j
 

@@ -39,7 +39,7 @@ class Lookahead:
         now_j = np.repeat(view.ground_costs_j[:, :1], len(view.hover_xy), axis=1)
         now_j[:, near] = view.seat_costs_j(near, capped=True)
         ground_j, table_j = map(np.array, zip((view.ground_costs_j, now_j), *self._forecast, strict=True))
-        planner = Planner(ground_j, [table_j], view.seats, view.uav_points, self.moves, view.flight_cost_j)
+        planner = Planner(ground_j, [table_j], view.seats, view.uav_points, self._moves, view.flight_cost_j)
         route = np.vstack([self._route[1:], self._route[-1:]])[: len(table_j)]
         later = min(_PLANNED_SLOTS, view.slots - 1 - view.slot)
         for uav in range(len(view.uav_points)):
@@ -55,7 +55,7 @@ class Lookahead:
         targets = [view.reachable(point) for point in range(len(view.hover_xy))]
         counts, target = [len(some) for some in targets], np.concatenate(targets)
         origin = np.repeat(np.arange(len(targets)), counts)
-        self.moves = Moves(np.cumsum([0, *counts]), target, view.flight_cost_j(origin, target))
+        self._moves = Moves(np.cumsum([0, *counts]), target, view.flight_cost_j(origin, target))
         self.now_j, self.expected_j = np.zeros((2, len(view.uav_points), len(targets)))
         self._route = np.tile(view.uav_points, (1 + _FORECAST_SLOTS, 1))
         self._last_xy = view.user_xy

@@ -88,13 +88,13 @@ class BatchEnv:
             return np.where(relays, self.episodes.cheapest(self._relays), actions)
         return actions
 
-    def step(self, actions: Ints, soft_clip_j: float | None = None) -> tuple[Floats, Floats]:
+    def step(self, actions: Ints) -> tuple[Floats, Floats]:
         """Take `actions`; return each task's true cost, and the reward shaped for learning."""
         options = self.episodes.permitted(self.options(actions))
         if not isinstance(self._view, PaperView):
             reward = self._view.reward(options)
             return self.episodes.step(options), reward
-        cost_j, soft_clip_j = self.episodes.step(options), soft_clip_j or self._soft_clip_j
+        cost_j, soft_clip_j = self.episodes.step(options), self._soft_clip_j
         # Logarithmic above the clip: the tail is tamed, and a miss stays worse than any sensible choice.
         excess = np.log(np.maximum(cost_j / soft_clip_j, 1))
         return cost_j, -(np.minimum(cost_j, soft_clip_j) + soft_clip_j * excess)

@@ -120,15 +120,8 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         instance = (options or {}).get("instance") or self.draw(
             self.settings.split, int(self.np_random.integers(2**62))
         )
-        if (
-            len(
-                {
-                    (s.features, s.actions) if s.observation == "forecast" else s
-                    for s in (self.shape_of(instance), self.shape)
-                }
-            )
-            > 1
-        ):
+        given = self.shape_of(instance)
+        if given.features != self.shape.features if given.observation == "forecast" else given != self.shape:
             raise InputError(
                 "the instance differs from the env's scenario in users, devices, hover points, budgets or twin_error"
             )
@@ -142,7 +135,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         if not 0 <= action < self.shape.actions:
             raise InputError(f"action {action} is outside {self.action_space}")
         episodes, invalid = self._batch.episodes, not self._observation[self.shape.features + action]
-        cost_j, shaped = self._batch.step(np.array([action], dtype=np.int64).reshape(1), self.settings.soft_clip_j)
+        cost_j, shaped = self._batch.step(np.array([action], dtype=np.int64).reshape(1))
         self._observation = self._batch.observe()[0]
         option = episodes.options[0, episodes.task - 1]
         info = {
