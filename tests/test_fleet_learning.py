@@ -7,10 +7,12 @@ from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.utils.postprocessing.value_predictions import compute_value_targets
 
 import dtmec_ray
-from dtmec_ray import InputError
+from dtmec_ray import InputError, InputWarning
 from dtmec_ray.execution.preflight import preflight
 from dtmec_ray.learning.mappo import advantages
 from dtmec_ray.learning.policy_files import PolicyFiles
+from dtmec_ray.learning.rllib_config import algorithm_config
+from dtmec_ray.learning.runner import arena_for
 from dtmec_ray.learning.trainer import Trainer
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
@@ -128,6 +130,18 @@ def test_rllibs_keys_change_the_weights(name, settings):
         run.advance()
         weights.add(run.policy({}).weights)
     assert len(weights) == 1 + len(settings)
+
+
+@pytest.mark.filterwarnings("error::dtmec_ray.errors.InputWarning")
+def test_savings_are_on_where_they_count_and_warned_of_where_they_do_not():
+    def work(**env_config):
+        return work_of(FLEET, {"name": "mappo", "training": {"rllib": {"env_config": env_config}}})
+
+    for keys, savings in (({}, False), ({"reward": "team"}, True), ({"reward": "own", "savings": False}, False)):
+        (job,) = work(**keys).trials.values()
+        assert arena_for(algorithm_config(job.world, job.agent, job.training, 0)).settings.savings is savings
+    with pytest.warns(InputWarning, match="savings: has no effect under reward: marginal"):
+        preflight(work(savings=True))
 
 
 @pytest.mark.parametrize(

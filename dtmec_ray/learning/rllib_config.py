@@ -25,12 +25,12 @@ from dtmec_ray.learning.replay import ArrayReplay, PrioritisedReplay
 from dtmec_ray.learning.rllib_keys import check_inner, usable_keys
 from dtmec_ray.learning.runner import WaveRunner, arena_for
 from dtmec_ray.learning.settings import Agent, Training
+from dtmec_ray.model.layout import TRIED_DRAWS
 from dtmec_ray.model.world import World
 from dtmec_ray.problems.diten.envs.single import ScoredDitenEnv
 from dtmec_ray.problems.fleet.envs.single import FleetEnv
 
 _PLACE = "training.rllib."
-_TRIED_DRAWS = 30
 # APPO's config is an IMPALA config too, so it comes first.
 _FAMILIES = {"dqn": DQNConfig, "ppo": PPOConfig, "appo": APPOConfig, "impala": IMPALAConfig}
 _UNIFORM, _PRIORITISED = "EpisodeReplayBuffer", "PrioritizedEpisodeReplayBuffer"
@@ -62,7 +62,7 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
     }
     if fleet := world.scenario.problem == "fleet":
         config, family = fleet_config(agent, training)
-        env_config |= {"reward": "marginal", "savings": True}  # Chosen on validation episodes.
+        env_config |= {"reward": "marginal"}  # Chosen on validation episodes.
     else:
         config, family = _blank_config(agent.algorithm, training)
         env_config |= {"reward": "shaped", "soft_clip_j": training.soft_clip_j}
@@ -94,6 +94,8 @@ def algorithm_config(world: World, agent: Agent, training: Training, seed: int) 
         check_inner("env_config", keys["env_config"], inner, _PLACE)
     buffer = keys.pop("replay_buffer_config", {})
     config.update_from_dict(keys)
+    if fleet:
+        config.env_config.setdefault("savings", config.env_config["reward"] != "marginal")
     model_config = {"network": agent.network, "shape": shape, "training": training, "seed": seed}
     if family == "dqn":
         _check_dqn(config, agent)
@@ -129,7 +131,7 @@ def rehearse(world: World, agent: Agent, training: Training) -> None:
 
 def _one_shape(arena: Any, agent: Agent, *, in_waves: bool) -> Any:
     """The env's shape, if the keys that its scenario varies leave that as the network needs it."""
-    instances = [arena.draw("train", number) for number in range(_TRIED_DRAWS if arena.world.scenario.vary else 0)]
+    instances = [arena.draw("train", number) for number in range(TRIED_DRAWS if arena.world.scenario.vary else 0)]
     shapes = [arena.shape_of(instance) for instance in instances]
     if agent.network == "mixture" and in_waves:
         sizes: set[Any] = {shape.features for shape in shapes}

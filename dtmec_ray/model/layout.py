@@ -24,7 +24,7 @@ _PLACE_KEYS = ("devices", "hover_points", "user_positions")
 _BASE_STATION_OFFSET_M = 300.0
 # The keys that decide what is taken from data files, which are read once.
 _READING_KEYS = (*FILE_KEYS, "users", "slots", "slot_s", "turn_s", "area_m", "region", "base_station_xy")
-_TRIED_DRAWS = 30
+TRIED_DRAWS = 30
 
 
 class VariedWorld(World):
@@ -93,7 +93,7 @@ def build_world(scenario: Scenario) -> World:
     if not scenario.vary:
         return World(*parts)
     world = VariedWorld(*parts)
-    for number in range(_TRIED_DRAWS):  # A range that leaves what is allowed should show now, and not in training.
+    for number in range(TRIED_DRAWS):  # A range that leaves what is allowed should show now, and not in training.
         world.varied("train", number)
     return world
 

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.schema import validate
 from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.model.layout import build_world
@@ -38,6 +38,8 @@ class Arena:
         self.settings = validate(FleetSettings, settings, Source("the fleet's env"))
         if self.settings.reward == "marginal" and self.settings.agents == "all":
             raise InputError("reward: marginal needs the exact assignment, and so agents: uavs")
+        if self.settings.reward == "marginal" and self.settings.savings:
+            warn("savings: has no effect under reward: marginal, a difference in which the local cost cancels")
         self.shape = self.shape_of(self.draw(self.settings.split, 0))
         self._episode: FleetBatch | None = None
 
