@@ -135,8 +135,9 @@ def test_breakdowns_use_the_setting_that_was_best_on_validation():
 @pytest.mark.parametrize("name", ["paper", "convergence"])
 def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(tmp_path, name):
     committed = ROOT / "results" / name
-    for pattern in ("config.yaml", "versions.json", "results.csv*", "validation.csv", "refinement.csv"):
-        shutil.copy(next(committed.glob(pattern)), tmp_path)
+    for pattern in ("config.yaml", "versions.json", "results.csv*", "validation.csv", "refinement.csv", "curves.csv"):
+        for path in committed.glob(pattern):
+            shutil.copy(path, tmp_path)
     code = "import sys, dtmec_ray; dtmec_ray.report(sys.argv[1]); assert not {'ray', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
@@ -149,13 +150,13 @@ def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(tmp_path, n
 def packed_run(tmp_path):
     """A run's tables without its state, with results.csv through gzip."""
     committed = ROOT / "results" / "convergence"
-    shutil.copy(committed / "config.yaml", tmp_path)
-    (tmp_path / "results.csv.gz").write_bytes(gzip.compress((committed / "results.csv").read_bytes()))
+    for name in ("config.yaml", "results.csv.gz"):
+        shutil.copy(committed / name, tmp_path)
     return tmp_path
 
 
 def test_a_gzipped_table_reads_as_the_plain_one_and_is_not_run_over(packed_run):
-    plain = pd.read_csv(ROOT / "results" / "convergence" / "results.csv")
+    plain = pd.read_csv(ROOT / "results" / "convergence" / "results.csv.gz")
     pd.testing.assert_series_equal(dtmec_ray.load_results(packed_run)["objective_j"], plain["objective_j"])
     refused = cli("run", "convergence", "--out", packed_run, "--dry-run")
     assert (refused.code, "tables without its state" in refused.err) == (2, True)
