@@ -1,4 +1,3 @@
-import gzip
 import shutil
 import subprocess
 import sys
