@@ -1,3 +1,4 @@
+import gzip
 import shutil
 import subprocess
 import sys
@@ -134,9 +135,10 @@ def test_breakdowns_use_the_setting_that_was_best_on_validation():
 @pytest.mark.parametrize("name", ["paper", "convergence"])
 def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(tmp_path, name):
     committed = ROOT / "results" / name
-    for pattern in ("config.yaml", "versions.json", "results.csv*", "validation.csv", "refinement.csv", "curves.csv"):
-        for path in committed.glob(pattern):
-            shutil.copy(path, tmp_path)
+    for source in ("config.yaml", "versions.json", "results.csv.gz", "validation.csv", "refinement.csv"):
+        shutil.copy(committed / source, tmp_path)
+    if name != "paper":  # which is drawn from its checkpoints
+        shutil.copy(committed / "curves.csv", tmp_path)
     code = "import sys, dtmec_ray; dtmec_ray.report(sys.argv[1]); assert not {'ray', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
@@ -154,9 +156,11 @@ def packed_run(tmp_path):
     return tmp_path
 
 
-def test_a_gzipped_table_reads_as_the_plain_one_and_is_not_run_over(packed_run):
-    plain = pd.read_csv(ROOT / "results" / "convergence" / "results.csv.gz")
-    pd.testing.assert_series_equal(dtmec_ray.load_results(packed_run)["objective_j"], plain["objective_j"])
+def test_a_gzipped_table_reads_as_the_plain_one_and_is_not_run_over(packed_run, tmp_path_factory):
+    plain_run = tmp_path_factory.mktemp("plain")
+    shutil.copy(packed_run / "config.yaml", plain_run)
+    (plain_run / "results.csv").write_bytes(gzip.decompress((packed_run / "results.csv.gz").read_bytes()))
+    pd.testing.assert_frame_equal(dtmec_ray.load_results(packed_run), dtmec_ray.load_results(plain_run))
     refused = cli("run", "convergence", "--out", packed_run, "--dry-run")
     assert (refused.code, "tables without its state" in refused.err) == (2, True)
 
