@@ -11,7 +11,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.reporting import claims, tabulate
 from dtmec_ray.reporting.charts import behaviour_charts, part_charts
-from dtmec_ray.reporting.convergence import learning_curves
+from dtmec_ray.reporting.convergence import learning_curves, name_allocations
 from dtmec_ray.reporting.figures import Chart, sensitivity_figure
 from dtmec_ray.reporting.statistics import comparisons, idle_keys, once, summarise, swept_keys
 from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
@@ -57,6 +57,9 @@ def build_report(store: Store, open_work: dict[Any, int], doubt: str) -> tuple[p
     }
     out: dict[str, bytes | str] = {f"{name}.csv": csv_text(frame) for name, frame in written.items() if len(frame)}
     out |= {f"tables/{slug(name)}.tex": tabulate.latex(table) for name, table in (shown | verdicts).items()}
+    for name, part in study.parts.items():
+        if (key := name or study.name) in curves:
+            curves[key] = name_allocations(curves[key], part)
     with paper_style():
         pictures = [_render(chart, out) for chart in _charts(parts, curves, tables, study.name, savings)]
     page = Environment(

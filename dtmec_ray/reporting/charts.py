@@ -7,7 +7,7 @@ import pandas as pd
 from dtmec_ray.drawing.style import axis
 from dtmec_ray.model.audit import PARTS
 from dtmec_ray.reporting import figures
-from dtmec_ray.reporting.convergence import bands
+from dtmec_ray.reporting.convergence import bands, on_test
 from dtmec_ray.reporting.curve_figure import convergence_figure
 from dtmec_ray.reporting.figures import Chart, Looks
 from dtmec_ray.reporting.statistics import summarise, swept_keys
@@ -151,7 +151,7 @@ def _convergence(name: str, curves: pd.DataFrame) -> Chart:
     keys = swept_keys(curves)
     table = bands(curves, keys)
     shown, cut = _first_groups(table, keys, _MAX_LINES)
-    split = "test" if "on_test" in curves and curves["on_test"].any() else "validation"
+    split = "test" if on_test(curves) else "validation"
     caption = (
         f"The greedy policy on {split} episodes after refinement, with misses per episode below. Lines are means over "
         f"seeds, and bands their 95% intervals, cut to the range of the seeds.{cut}"

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.reporting.statistics import swept_keys
 from dtmec_ray.runs.records import CURVE_SCORES
 from dtmec_ray.runs.tables import Tables
+from dtmec_ray.studies.study import Part
 
 MEASURES = (
     "A trial's final level is the mean of its validation curve over the last fifth of training. "
@@ -25,6 +27,20 @@ def learning_curves(tables: Tables) -> pd.DataFrame:
     keys = [*(["part"] if "part" in rows else []), "scheme", *swept_keys(rows), "seed", "train_episodes"]
     means = rows[rows["seed"].notna()].groupby(keys, sort=False, dropna=False)[list(CURVE_SCORES)].mean()
     return means.add_prefix("validation_").reset_index().assign(on_test=tables.validation.empty)
+
+
+def on_test(curves: pd.DataFrame) -> bool:
+    """Whether `learning_curves` had only the test results to go by."""
+    return "on_test" in curves and bool(curves["on_test"].any())
+
+
+def name_allocations(curves: pd.DataFrame, part: Part) -> pd.DataFrame:
+    """A trial is validated with the allocation that it trains under. Name that one where it is not the scheme's."""
+    under = problem_of(part.scenario).trains_under
+    names = {
+        s.name: f"{s.name} under {under(s.allocation)}" for s in part.schemes if under(s.allocation) != s.allocation
+    }
+    return curves if on_test(curves) else curves.replace({"scheme": names})
 
 
 def bands(curves: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
