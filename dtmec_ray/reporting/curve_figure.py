@@ -19,7 +19,8 @@ _SHORT_LABEL = 24  # Five labels of this many characters fit across a page.
 
 def convergence_figure(bands: pd.DataFrame, keys: list[str]) -> Figure:
     """A row for each scheme: all of its training, and the second half. Legends stand above the frames."""
-    schemes = list(bands.groupby("scheme", sort=False))
+    trained = bands.groupby("scheme")["train_episodes"].transform("max") > 0  # One point is no curve.
+    schemes = list((bands[trained] if trained.any() else bands).groupby("scheme", sort=False))
     labels = [label for label, _ in split_by(bands, keys)]
     across = 5 if len(keys) < 2 and max(map(len, labels)) <= _SHORT_LABEL else 2
     row_in = 2.55 + 0.16 * (1 + len(labels) // across)
