@@ -3,36 +3,40 @@ name: ablation
 scenario:
   bandwidth_hz: 100000000.0
   ref_gain: 0.001
+  ground_exponent: 2.0
+  air_channel: free_space
+  carrier_hz: 2000000000.0
   noise_w: 1.0e-09
   miss_penalty_j: 100.0
-  start_cpu_share: 0.5
-  poll_bits: 0.0
   user_max_power_w: 1.0
   user_max_cpu_hz: 6000000000.0
   user_kappa: 1.0e-28
-  user_budget_j: null
   device_max_cpu_hz: 8000000000.0
   device_kappa: 5.0e-29
-  device_budget_j: null
   uav_max_power_w: 2.0
   uav_max_cpu_hz: 10000000000.0
   uav_kappa: 1.0e-26
-  uav_budget_j: null
   uav_altitude_m: 500.0
   uav_speed_mps: 20.0
+  start_cpu_share: 0.5
+  poll_bits: 0.0
+  user_budget_j: null
+  device_budget_j: null
+  uav_budget_j: null
   uav_fly_power_w: 0.11
   uav_hover_power_w: 0.08
+  problem: diten
   users: 6
   slots: 100
-  turn_s: 2.0
-  slot_s: null
   task_mbit: 100.0
   task_spread: 0.2
   task_cycles_per_bit: [10.0, 50.0]
   task_deadline_s: [1.5, 2.0]
   tasks: null
   deviation_hz: 0.0
+  twin_error: null
   area_m: null
+  region: null
   base_station_xy: null
   devices:
   - [960.0, 240.0]
@@ -48,7 +52,6 @@ scenario:
   hover_points:
     grid: [5, 3]
     clusters: null
-  uav_start: 0
   user_positions: null
   traces: null
   mean_speed_mps: 1.5
@@ -56,6 +59,10 @@ scenario:
   heading_memory: 0.95
   speed_noise_mps: 0.5
   heading_noise_rad: 0.5
+  vary: {}
+  turn_s: 2.0
+  slot_s: null
+  uav_start: 0
 schemes:
 - name: paper_ddqn
   algorithm: ddqn
@@ -187,6 +194,7 @@ schemes:
     parallel_episodes: 10
     sampler: fast
     rllib: {}
+- {name: lookahead, policy: lookahead, allocation: joint, polls: false}
 - {name: optimal, policy: optimal, allocation: joint, polls: false}
 seeds: [0, 1, 2]
 evaluation: {test_episodes: 50, validation_episodes: 20, tolerance: 0.0001}
