@@ -12,6 +12,8 @@ from scipy import stats
 import dtmec_ray
 from dtmec_ray.reporting.charts import best_settings
 from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, UNCLEAR, judge, verdict
+from dtmec_ray.reporting.convergence import bands, name_allocations
+from dtmec_ray.reporting.curve_figure import convergence_figure
 from dtmec_ray.reporting.statistics import (
     Interval,
     idle_keys,
@@ -22,6 +24,7 @@ from dtmec_ray.reporting.statistics import (
     seeds_to_settle,
     summarise,
 )
+from dtmec_ray.studies.loading import load_study
 from tests.browser import open_page
 from tests.helpers import CASES, ROOT, cli
 
@@ -106,6 +109,24 @@ def test_convergence_is_measured_against_each_trials_own_end():
     assert list(judged["verdict"]) == [HOLDS, HOLDS]
 
 
+def test_a_curve_that_was_scored_with_another_allocation_than_its_schemes_says_so():
+    own = {"name": "own", "base": "paper_dqn", "allocation": "fixed"}
+    (part,) = load_study({"schemes": ["paper_ddqn", "fixed_cpu", own, "twin_ddqn"]}).parts.values()
+    curves = pd.DataFrame({"scheme": ["paper_ddqn", "fixed_cpu", "own", "twin_ddqn"]})
+    named = ["paper_ddqn", "fixed_cpu under alternating", "own under alternating", "twin_ddqn"]
+    assert list(name_allocations(curves, part)["scheme"]) == named
+    # Test results are always under the scheme's own.
+    assert name_allocations(curves.assign(on_test=True), part)["scheme"].equals(curves["scheme"])
+
+
+def test_a_scheme_that_never_trained_has_no_row_beside_those_that_did():
+    points = pd.DataFrame({"scheme": ["untrained", "trained", "trained"], "train_episodes": [0, 0, 10]})
+    table = bands(points.assign(validation_objective_j=9, validation_misses=0, validation_lower_bound_j=1), [])
+    for shown, expected in ((table, "trained"), (table[:1], "untrained")):
+        titles = [axes.get_title() for axes in convergence_figure(shown, []).axes]
+        assert {title.partition(":")[0] for title in titles if title} == {expected}
+
+
 def test_the_seeds_that_would_settle_a_claim_do_and_one_fewer_does_not():
     values = np.array([0.3, -0.1, 0.25, -0.05])
     seeds = int(seeds_to_settle(interval(values), 4, 0.04))
@@ -132,13 +153,13 @@ def test_breakdowns_use_the_setting_that_was_best_on_validation():
     assert best_settings(tested, validated, [key]).to_numpy().tolist() == [["a", 2], ["b", 1], ["rule", 1]]
 
 
-@pytest.mark.parametrize("name", ["paper", "convergence"])
+@pytest.mark.parametrize("name", ["paper", "convergence", "claims"])
 def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(tmp_path, name):
     committed = ROOT / "results" / name
-    for source in ("config.yaml", "versions.json", "results.csv.gz", "validation.csv", "refinement.csv"):
-        shutil.copy(committed / source, tmp_path)
-    if name != "paper":  # which is drawn from its checkpoints
-        shutil.copy(committed / "curves.csv", tmp_path)
+    curves = [] if name == "paper" else ["curves.csv"]  # `paper` is drawn from its checkpoints.
+    for source in ("config.yaml", "versions.json", "results.csv", "validation.csv", "refinement.csv", *curves):
+        (path,) = committed.glob(f"{source}*")
+        shutil.copy(path, tmp_path)
     code = "import sys, dtmec_ray; dtmec_ray.report(sys.argv[1]); assert not {'ray', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):

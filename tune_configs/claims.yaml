@@ -6,7 +6,7 @@ schemes:
   - fixed_cpu
   - greedy
   - local
-  # The paper's pipeline with a perfect association: the most that any learner could get from it.
+  # The paper's pipeline with a perfect association: the best at the `fixed` costs on which its learner trains.
   - {name: optimal_alternating, base: optimal, allocation: alternating}
   - optimal
 seeds: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19,
