@@ -41,6 +41,7 @@ file_mounts:
   ~/dtmec/dtmec_ray: dtmec_ray
   ~/dtmec/tune_configs: tune_configs
   ~/dtmec/results/policies: results/policies
+  ~/dtmec/results/suite: results/suite
   ~/dtmec/cluster: cluster
   ~/dtmec/pyproject.toml: pyproject.toml
   ~/dtmec/constraints.txt: constraints.txt

@@ -1,5 +1,10 @@
 """cluster.yaml and its stack, against moto on loopback."""
 
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import boto3
 import pytest
 import yaml
@@ -28,6 +33,14 @@ def test_both_files_set_up_and_start_nodes_alike():
     aws, local = load("cluster.yaml"), load("cluster-local.yaml")
     shared = [key for key in aws if key.endswith(("_commands", "_mounts"))]
     assert [aws[key] for key in shared] == [local[key] for key in shared]
+
+
+def test_a_node_gets_every_file_that_the_package_is_built_from(tmp_path):
+    for target, source in load("cluster.yaml")["file_mounts"].items():
+        copy = tmp_path / Path(target).relative_to("~/dtmec")
+        copy.parent.mkdir(exist_ok=True)
+        (shutil.copytree if (ROOT / source).is_dir() else shutil.copy)(ROOT / source, copy)
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "--target", "wheel"], cwd=tmp_path, check=True)
 
 
 def test_bootstrap_keeps_ssh_to_the_given_range_and_gives_workers_the_bucket(mock_aws, tmp_path, monkeypatch):
