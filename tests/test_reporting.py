@@ -11,7 +11,7 @@ from scipy import stats
 
 import dtmec_ray
 from dtmec_ray.reporting.charts import best_settings
-from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, UNCLEAR, judge, verdict
+from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, NO_DIFFERENCE, UNCLEAR, judge, verdict
 from dtmec_ray.reporting.convergence import bands, name_allocations
 from dtmec_ray.reporting.curve_figure import convergence_figure
 from dtmec_ray.reporting.statistics import (
@@ -76,7 +76,12 @@ def test_differences_are_paired():
         (0.01, 0.03, 0.07, FAILS),
         (0.01, 0.1, None, HOLDS),
         (-0.1, 0.1, None, UNCLEAR),
-        (0, 0, None, FAILS),
+        (-0.1, 0, None, FAILS),
+        (0, 0, None, NO_DIFFERENCE),
+        (-0.03, 0.03, None, NO_DIFFERENCE),
+        (0.005, 0.02, None, NO_DIFFERENCE),
+        (-0.01, 0.031, None, UNCLEAR),
+        (-0.031, 0.01, None, UNCLEAR),
         (np.nan, np.nan, None, UNCLEAR),
     ],
 )
@@ -133,6 +138,17 @@ def test_the_seeds_that_would_settle_a_claim_do_and_one_fewer_does_not():
     lows = [stats.t.interval(0.95, n - 1, 0.1, values.std(ddof=1) / n**0.5)[0] for n in (seeds - 1, seeds)]
     assert lows[0] <= 0.04 < lows[1]
     assert seeds_to_settle(interval(values), 4, 0.1) == np.inf
+
+
+def test_a_trend_near_zero_is_settled_by_the_seeds_that_would_show_no_difference():
+    ours_j = np.array([104.0, 96.0, 103.0, 97.0])
+    at = {"scenario.users": 4}
+    results = pd.concat([rows("paper_ddqn", np.c_[ours_j], **at), rows("paper_dqn", [[100]] * 4, **at)])
+    (judged,) = judge({"energy_vs_users": results.reset_index(drop=True)}, {}).to_dict("records")
+    seeds = int(judged["seeds_to_settle"])
+    highs = [stats.t.interval(0.95, n - 1, 0, ours_j.std(ddof=1) / 100 / n**0.5)[1] for n in (seeds - 1, seeds)]
+    assert judged["verdict"] == UNCLEAR
+    assert highs[1] <= 0.03 < highs[0]
 
 
 def test_a_scheme_that_a_key_does_not_affect_stands_once():

@@ -12,14 +12,16 @@ from dtmec_ray.reporting.statistics import Interval, saving, seeds_to_settle, sw
 OURS = "paper_ddqn"
 SAVINGS = {"paper_dqn": 0.07, "fixed_cpu": 0.11, "greedy": 0.59}
 MARGIN = 0.03
-HOLDS, FAILS, UNCLEAR = "holds", "does not hold", "inconclusive"
+NEGLIGIBLE = 0.03
+HOLDS, FAILS, NO_DIFFERENCE, UNCLEAR = "holds", "does not hold", "no difference", "inconclusive"
 RULE = (
     "Every figure is a paired difference on the same test episodes, as a share of the value compared against, "
     "with a 95% interval over training seeds. It is a difference in the objective (energy plus miss penalty), "
     "or in the users' own energy where the claim is about what users spend. "
     f"A saving holds if its whole interval is no more than {MARGIN * 100:.0f} points below the paper's value, "
-    "and does not hold if the whole interval is further below. A trend holds if its whole interval has the stated "
-    "sign, and does not hold if none of it has. Anything else is inconclusive; "
+    "and does not hold if the whole interval is further below. "
+    f"A trend shows no difference if its whole interval lies within ±{NEGLIGIBLE:.0%}. Otherwise it holds if its whole "
+    "interval has the stated sign, and does not hold if none of it has. Anything else is inconclusive; "
     "the seeds that would settle it are estimated as if its mean and spread stayed as found. "
     f"The claims on convergence compare learning curves. {MEASURES} "
     "The parameters that the paper leaves out are ours, so a claim that fails here may hold under the authors' values."
@@ -101,6 +103,8 @@ CLAIMS = (
 
 def verdict(found: Interval, paper: float | None) -> str:
     """Apply `RULE`."""
+    if paper is None and found.low >= -NEGLIGIBLE and found.high <= NEGLIGIBLE:
+        return NO_DIFFERENCE
     threshold = _threshold(paper)
     if found.low > threshold:
         return HOLDS
@@ -147,6 +151,15 @@ def _threshold(paper: float | None) -> float:
     return 0.0 if paper is None else paper - MARGIN
 
 
+def _seeds_to_settle(found: Interval, seeds: int, paper: float | None) -> float:
+    """The fewest seeds that would give any verdict."""
+    clear_of_threshold = seeds_to_settle(found, seeds, _threshold(paper))
+    if paper is not None or abs(found.mean) >= NEGLIGIBLE:
+        return clear_of_threshold
+    nearer_end = np.copysign(NEGLIGIBLE, found.mean)
+    return min(clear_of_threshold, seeds_to_settle(found, seeds, nearer_end))
+
+
 def _judged(found: Interval, paper: float | None, ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, object]:
     outcome = verdict(found, paper)
     seeds = (
@@ -159,7 +172,7 @@ def _judged(found: Interval, paper: float | None, ours: pd.DataFrame, theirs: pd
         "misses_against": theirs["misses"].mean(),
         "verdict": outcome,
         "seeds": seeds,
-        "seeds_to_settle": seeds_to_settle(found, seeds, _threshold(paper)) if outcome == UNCLEAR else np.nan,
+        "seeds_to_settle": _seeds_to_settle(found, seeds, paper) if outcome == UNCLEAR else np.nan,
     }
 
 
