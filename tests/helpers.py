@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 import dtmec_ray
 from dtmec_ray.cli.main import main
 from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, solve_cases
+from dtmec_ray.problems.registry import problem_named
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
+MEASURES = problem_named("diten").measures(None)
 DTMEC = [sys.executable, "-m", "dtmec_ray"]
 
 

@@ -1,3 +1,4 @@
+import functools
 import gzip
 import shutil
 import subprocess
@@ -10,10 +11,8 @@ from PIL import Image
 from scipy import stats
 
 import dtmec_ray
-from dtmec_ray.reporting.charts import best_settings
 from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, NO_DIFFERENCE, UNCLEAR, judge, verdict
-from dtmec_ray.reporting.convergence import bands, name_allocations
-from dtmec_ray.reporting.curve_figure import convergence_figure
+from dtmec_ray.reporting.part_tables import PartTables, best_settings, validated_under
 from dtmec_ray.reporting.statistics import (
     Interval,
     idle_keys,
@@ -26,7 +25,7 @@ from dtmec_ray.reporting.statistics import (
 )
 from dtmec_ray.studies.loading import load_study
 from tests.browser import open_page
-from tests.helpers import CASES, ROOT, cli
+from tests.helpers import CASES, MEASURES, ROOT, cli
 
 PAPER_FIGURES = (
     "convergence", "energy_vs_task_size", "energy_vs_users", "user_energy_vs_task_size",
@@ -53,7 +52,7 @@ def test_the_interval_is_students():
 
 def test_intervals_are_over_seeds_where_there_are_any_and_else_over_episodes():
     results = pd.concat([rows("learned", [[10, 30], [12, 32], [14, 34]]), rows("rule", [10, 30])])
-    learned, rule = summarise(results, ["scheme"]).to_dict("records")
+    learned, rule = summarise(results, ["scheme"], MEASURES).to_dict("records")
     assert (learned["objective_j"], learned["gap"]) == pytest.approx((22, 1.2))
     assert learned["objective_j_high"] == pytest.approx(22 + 4.302653 * 2 / 3**0.5)
     assert rule["objective_j_high"] == pytest.approx(20 + 12.706205 * 10)
@@ -65,7 +64,9 @@ def test_differences_are_paired():
     assert paired_difference(rows("a", first), rows("b", second), "objective_j")[1:] == pytest.approx(expected)
     by_seed = paired_difference(rows("a", np.c_[first]), rows("b", np.c_[second]), "objective_j")
     assert by_seed[1:] == pytest.approx(expected)
-    assert saving(rows("a", [[40, 60], [40, 60]]), rows("b", [100, 300])) == pytest.approx((0.75, 0.75, 0.75))
+    assert saving(rows("a", [[40, 60], [40, 60]]), rows("b", [100, 300]), "objective_j") == pytest.approx(
+        (0.75, 0.75, 0.75)
+    )
 
 
 @pytest.mark.parametrize(
@@ -118,18 +119,14 @@ def test_a_curve_that_was_scored_with_another_allocation_than_its_schemes_says_s
     own = {"name": "own", "base": "paper_dqn", "allocation": "fixed"}
     (part,) = load_study({"schemes": ["paper_ddqn", "fixed_cpu", own, "twin_ddqn"]}).parts.values()
     curves = pd.DataFrame({"scheme": ["paper_ddqn", "fixed_cpu", "own", "twin_ddqn"]})
-    named = ["paper_ddqn", "fixed_cpu under alternating", "own under alternating", "twin_ddqn"]
-    assert list(name_allocations(curves, part)["scheme"]) == named
+
+    def names(curves):
+        tables = PartTables("", MEASURES, curves, curves, curves, curves, validated_under(part))
+        return list(map(tables.curve_name, curves["scheme"]))
+
+    assert names(curves) == ["paper_ddqn", "fixed_cpu under alternating", "own under alternating", "twin_ddqn"]
     # Test results are always under the scheme's own.
-    assert name_allocations(curves.assign(on_test=True), part)["scheme"].equals(curves["scheme"])
-
-
-def test_a_scheme_that_never_trained_has_no_row_beside_those_that_did():
-    points = pd.DataFrame({"scheme": ["untrained", "trained", "trained"], "train_episodes": [0, 0, 10]})
-    table = bands(points.assign(validation_objective_j=9, validation_misses=0, validation_lower_bound_j=1), [])
-    for shown, expected in ((table, "trained"), (table[:1], "untrained")):
-        titles = [axes.get_title() for axes in convergence_figure(shown, []).axes]
-        assert {title.partition(":")[0] for title in titles if title} == {expected}
+    assert names(curves.assign(on_test=True)) == list(curves["scheme"])
 
 
 def test_the_seeds_that_would_settle_a_claim_do_and_one_fewer_does_not():
@@ -156,7 +153,7 @@ def test_a_scheme_that_a_key_does_not_affect_stands_once():
         return rows(scheme, j, **{"scenario.poll_bits": bits})
 
     results = pd.concat([at(1, "polls", [5, 6]), at(2, "polls", [5, 7]), at(1, "twin", [3, 4]), at(2, "twin", [3, 4])])
-    shown = once(summarise(results, ["scheme", "scenario.poll_bits"]), idle_keys(results), ["scheme"])
+    shown = once(summarise(results, ["scheme", "scenario.poll_bits"], MEASURES), idle_keys(results), ["scheme"])
     assert shown["scenario.poll_bits"].fillna(0).tolist() == [1, 2, 0]
 
 
@@ -166,22 +163,36 @@ def test_breakdowns_use_the_setting_that_was_best_on_validation():
     validated = pd.concat(
         [rows(s, [[j]], **{key: r}) for s, r, j in (("a", 1, 5), ("a", 2, 4), ("b", 1, 3), ("b", 2, 4))]
     )
-    assert best_settings(tested, validated, [key]).to_numpy().tolist() == [["a", 2], ["b", 1], ["rule", 1]]
+    assert best_settings(tested, validated, [key], MEASURES).to_numpy().tolist() == [["a", 2], ["b", 1], ["rule", 1]]
 
 
+@pytest.fixture(scope="module")
+def rebuilt(tmp_path_factory):
+    """A committed run by its name, reported anew from its tables alone, in a process that may not import Ray."""
+
+    @functools.cache
+    def rebuild(name):
+        committed, folder = ROOT / "results" / name, tmp_path_factory.mktemp(name)
+        curves = [] if name == "paper" else ["curves.csv"]  # `paper` is drawn from its checkpoints.
+        for source in ("config.yaml", "versions.json", "results.csv", "validation.csv", "refinement.csv", *curves):
+            (path,) = committed.glob(f"{source}*")
+            shutil.copy(path, folder)
+        code = "import sys, dtmec_ray; dtmec_ray.report(sys.argv[1]); assert not {'ray', 'torch'} & set(sys.modules)"
+        subprocess.run([sys.executable, "-c", code, folder], check=True)
+        return folder
+
+    return rebuild
+
+
+@pytest.mark.xdist_group("reports")
 @pytest.mark.parametrize("name", ["paper", "convergence", "claims"])
-def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(tmp_path, name):
-    committed = ROOT / "results" / name
-    curves = [] if name == "paper" else ["curves.csv"]  # `paper` is drawn from its checkpoints.
-    for source in ("config.yaml", "versions.json", "results.csv", "validation.csv", "refinement.csv", *curves):
-        (path,) = committed.glob(f"{source}*")
-        shutil.copy(path, tmp_path)
-    code = "import sys, dtmec_ray; dtmec_ray.report(sys.argv[1]); assert not {'ray', 'torch'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
+def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(rebuilt, name):
+    committed, folder = ROOT / "results" / name, rebuilt(name)
+    assert {path.name for path in folder.glob("figures/*.png")} == {p.name for p in committed.glob("figures/*.png")}
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
-        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / path.relative_to(committed)), pd.read_csv(path))
-    pdf = (tmp_path / "figures" / "convergence.pdf").read_bytes()
-    assert (b"/FontFile2" in pdf, b"/Type3" in pdf, b"/MediaBox [ 0 0 515.52 " in pdf) == (True, False, True)
+        pd.testing.assert_frame_equal(pd.read_csv(folder / path.relative_to(committed)), pd.read_csv(path))
+    pdf = (folder / "figures" / "convergence.pdf").read_bytes()
+    assert (b"/FontFile2" in pdf, b"/Type3" in pdf, b"/MediaBox [ 0 0 252 " in pdf) == (True, False, True)
 
 
 @pytest.fixture
@@ -214,8 +225,20 @@ def test_a_damaged_gzipped_table_is_named(packed_run, damage):
     assert (refused.code, "results.csv.gz: cannot be read" in refused.err) == (2, True)
 
 
-def test_the_report_shows_its_figures_and_tables_in_a_browser():
-    with open_page((ROOT / "results" / "paper" / "report.html").as_uri()) as page:
+@pytest.mark.xdist_group("reports")
+def test_the_report_begins_with_the_summary_and_the_main_figure(rebuilt):
+    with open_page((rebuilt("convergence") / "report.html").as_uri()) as page:
+        table, figure = page.locator("table").first, page.locator("figure").first
+        assert "875.7 ± 32.7" in table.inner_text()
+        assert figure.get_attribute("id") == "figure-convergence"
+        assert "Untrained: paper_ddqn 258,000 J" in figure.inner_text()
+        first_text = page.locator("p").first.bounding_box()["y"]
+        assert all(part.bounding_box()["y"] < min(first_text, 200) for part in (table, figure))
+
+
+@pytest.mark.xdist_group("reports")
+def test_the_report_shows_its_figures_and_tables_in_a_browser(rebuilt):
+    with open_page((rebuilt("paper") / "report.html").as_uri()) as page:
         for name in (*PAPER_FIGURES, "sensitivity", "energy_by_part", "energy_by_mode", "refinement"):
             # An IEEE column or page at 250 dots an inch.
             assert page.eval_on_selector(f"#figure-{name} img", "image => image.naturalWidth") in (875, 1790)

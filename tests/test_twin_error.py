@@ -23,7 +23,7 @@ from dtmec_ray.problems.fleet import pricing
 from dtmec_ray.problems.instance_file import load_instance, save_instance
 from dtmec_ray.reporting.statistics import summarise
 from dtmec_ray.reporting.tabulate import summary_table
-from tests.helpers import CASES, cli, solved
+from tests.helpers import CASES, MEASURES, cli, solved
 
 PAPER = {"users": 3, "slots": 7, "uav_kappa": 1e-29}
 FLEET = {"problem": "fleet", "users": 5, "slots": 7, "area_m": [300, 300], "hover_points": {"grid": [6, 6]}}
@@ -225,5 +225,6 @@ def test_tables_split_the_gap():
     rows = pd.DataFrame(
         {"episode": [0, 1], "objective_j": [124.0, 126.0], "twin_bound_j": 115.0, "lower_bound_j": 100.0}
     )
-    table = summary_table(summarise(rows.assign(scheme="a", seed=np.nan, energy_j=0, misses=0), ["scheme"]))
+    summary = summarise(rows.assign(scheme="a", seed=np.nan, energy_j=0, misses=0), ["scheme"], MEASURES)
+    table = summary_table(summary, MEASURES)
     assert list(table.iloc[0, -3:]) == ["25.0%", "15.0%", "10.0%"]

@@ -12,6 +12,7 @@ from dtmec_ray.model.audit import Audit
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.plan import Plan
 from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.problems.measures import Measures
 
 DEFAULT_TOLERANCE = 1e-4
 BOUND = 1e6  # Of every number in an observation.
@@ -79,8 +80,9 @@ class Problem:
     """One problem. Its scenario class names its instance class and its constants."""
 
     name: str
-    about: str  # What its objective and its bound are, for a report.
     scenario: type[Scenario]
+    # What is measured under a scenario.
+    measures: Callable[[Any], Measures]
     case: type[Case]
     # Cases of one scenario, a decider, an allocation and its tolerance. Yields in order.
     solve: Callable[[Sequence[Any], Decider, Any, float], Iterator[Solution]]

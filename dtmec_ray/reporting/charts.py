@@ -1,15 +1,16 @@
-"""Which figures a study gets: along whatever it swept, and of how its schemes behave."""
+"""Which figures a study gets: of its curves, along whatever it swept, and of how its schemes behave."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
-from dtmec_ray.drawing.style import axis
-from dtmec_ray.model.audit import PARTS
-from dtmec_ray.reporting import figures
-from dtmec_ray.reporting.convergence import bands, on_test
-from dtmec_ray.reporting.curve_figure import convergence_figure
-from dtmec_ray.reporting.figures import Chart, Looks
+from dtmec_ray.problems.measures import Measure
+from dtmec_ray.reporting import claims, figures
+from dtmec_ray.reporting.curve_charts import curve_charts
+from dtmec_ray.reporting.labels import axis, first_groups
+from dtmec_ray.reporting.looks import Looks, looks_for
+from dtmec_ray.reporting.panels import OFF_SCALE, Chart
+from dtmec_ray.reporting.part_tables import PartTables, one_setting
 from dtmec_ray.reporting.statistics import summarise, swept_keys
 from dtmec_ray.studies.jobs import slug
 
@@ -22,138 +23,93 @@ _PAPER_FIGURES = {
     "energy_vs_deviation": ("scenario.deviation_hz", "objective_j"),
     "energy_vs_user_cpu": ("scenario.user_max_cpu_hz", "objective_j"),
 }
-_MAX_PANELS, _MAX_LINES = 6, 16
+_BEHAVIOUR_PART = "energy_vs_task_size"
+_MAX_PANELS = 6
 _BARS = (
     "Bars are 95% intervals over training seeds, or over episodes for schemes that do not train; "
-    "the frame may cut a long one."
+    f"the frame may cut a long one. {OFF_SCALE}"
 )
-_MODES = {"local_mode_j": "local", "device_mode_j": "device", "uav_mode_j": "UAV", "relay_mode_j": "relay"}
-_PARTS = {f"{part}_j": part.replace("_", " ").replace("cpu", "CPU").replace("uav", "UAV") for part in (*PARTS, "sync")}
 
 
-def part_charts(
-    name: str, results: pd.DataFrame, curves: pd.DataFrame | None, looks: Looks, *, alone: bool
-) -> Iterator[Chart]:
+def all_charts(parts: list[PartTables], savings: pd.DataFrame) -> Iterator[Chart]:
+    """Every figure of a run, the main one first."""
+    looks = looks_for(list(dict.fromkeys(scheme for part in parts for scheme in _schemes(part))))
+    for part in parts:
+        yield from _part_charts(part, looks, alone="part" not in part.results)
+    if len(savings) and (misses := parts[0].measures.beside):
+        caption = f"Savings of {claims.OURS} along parameters that the paper leaves out. Thin lines are its values."
+        yield Chart("sensitivity", caption, figures.sensitivity_figure(savings, claims.OURS, misses, looks), savings)
+    if parts:
+        yield from _behaviour_charts(next((p for p in parts if p.name == _BEHAVIOUR_PART), parts[0]), looks)
+
+
+def _schemes(part: PartTables) -> list[str]:
+    return [str(scheme) for frame in (part.results, part.curves) if len(frame) for scheme in frame["scheme"].unique()]
+
+
+def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Chart]:
     """The figures of one study. Among several, a study's name goes before each that is not the paper's."""
+    name, measures, keys = part.name, part.measures, swept_keys(part.results)
     if name.startswith("sensitivity_") and not alone:
         return
-    keys, selected = swept_keys(results), results[results["selected"]]
-    paper = _PAPER_FIGURES.get(name)
+    paper_key, paper_column = _PAPER_FIGURES.get(name, (None, None))
+    papers = [measure for measure in (measures.main, *measures.others) if measure.column == paper_column]
     prefix = "" if alone or name == "convergence" else f"{slug(name)}_"
-    if curves is not None and (alone or not paper):
-        yield _convergence(f"{prefix}convergence", curves)
-    if selected.empty or (name == "convergence" and not alone):
+    summary = summarise(part.selected, ["scheme", *keys], measures)
+    is_papers = bool(papers) and paper_key in keys and len(summary) > 0
+    if is_papers:
+        yield _sweep(name, summary, str(paper_key), papers[0], part, looks)
+    if len(part.curves) and (alone or not papers):
+        yield from curve_charts(part, looks, prefix)
+    if is_papers or summary.empty or (name == "convergence" and not alone):
         return
-    summary = summarise(selected, ["scheme", *keys])
-    if paper and paper[0] in keys:
-        yield _sweep(name, summary, *paper, keys, looks)
-    elif not keys:
-        caption = "Mean objective with its 95% interval. The dotted line is the lower bound."
-        caption += " The dashed one is the twin's bound, which holds on average." * ("twin_bound_j" in summary)
-        yield Chart(f"{prefix}objective", caption, figures.bar_figure(summary, looks), summary)
-    else:
-        for key in keys:
-            short = key.partition(".")[2].replace(".", "_")
-            yield _sweep(f"{prefix}energy_vs_{slug(short)}", summary, key, "objective_j", keys, looks)
-            if "latency_s" in summary:
-                yield _sweep(f"{prefix}latency_vs_{slug(short)}", summary, key, "latency_s", keys, looks)
-            if "twin_bound_j" in summary:
-                # Schemes that trust the twin cost many times the others, whose differences would vanish.
-                near = summary[summary.groupby("scheme")["gap"].transform("max") < 2]
-                if 0 < len(near) < len(summary):
-                    yield _sweep(f"{prefix}closest_vs_{slug(short)}", near, key, "objective_j", keys, looks)
-
-
-def behaviour_charts(
-    results: pd.DataFrame, refinement: pd.DataFrame, validation: pd.DataFrame | None, looks: Looks
-) -> Iterator[Chart]:
-    """Energy by part and by mode, and the refinement's rounds.
-
-    Scenario keys are at the middle of their sweep, and training keys at each scheme's best on validation.
-    """
-    middle: dict[str, object] = {}
-    keys = swept_keys(results)
+    if not keys:
+        caption = f"Mean {measures.main.name} with its 95% interval."
+        if measures.bound and measures.bound.column in summary:
+            caption += f" The solid line is the {measures.bound.name}."
+        if measures.twin_bound and measures.twin_bound.column in summary:
+            caption += f" The dashed one is the {measures.twin_bound.name}, which holds on average."
+        yield Chart(
+            prefix + slug(measures.main.name), caption, figures.schemes_figure(summary, measures, looks), summary
+        )
     for key in keys:
-        if key.startswith("scenario."):
-            values = results[key].unique()
-            middle[key] = values[len(values) // 2]
-    selected, rounds = (_at(frame[frame["selected"]], middle) for frame in (results, refinement))
+        short = slug(key.partition(".")[2].replace(".", "_"))
+        for word, measure in measures.figures.items():
+            yield _sweep(f"{prefix}{slug(word)}_vs_{short}", summary, key, measure, part, looks)
+
+
+def _sweep(name: str, summary: pd.DataFrame, key: str, measure: Measure, part: PartTables, looks: Looks) -> Chart:
+    panel_keys, beside = [other for other in swept_keys(summary) if other != key], part.measures.beside
+    if panel_keys and not summary.duplicated(["scheme", *panel_keys]).any():
+        panel_keys = []  # Random search: no two points share the other keys, so one panel shows them all.
+    shown, cut = first_groups(summary, panel_keys, _MAX_PANELS)
+    below = f", with {beside.name} per episode below" if beside else ""
+    caption = f"{measure.label} against {axis(key)[0]}{below}. {_BARS}{cut}"
+    return Chart(name, caption, figures.sweep_figure(shown, key, panel_keys, measure, part.measures, looks), summary)
+
+
+def _behaviour_charts(whole: PartTables, looks: Looks) -> Iterator[Chart]:
+    """The problem's breakdowns, such as energy by part, and the refinement's rounds, at one setting."""
+    part, where = one_setting(whole)
+    selected, measures = part.selected, part.measures
     if selected.empty:
         return
-    where = f" {figures.point_label(list(middle), tuple(middle.values()))}." if middle else ""
-    if tuned := [key for key in keys if key not in middle]:
-        chosen = None if validation is None else _at(validation[validation["selected"]], middle)
-        best = best_settings(selected, chosen, tuned)
-        selected, rounds = (frame.merge(best, on=list(best.columns)) for frame in (selected, rounds))
-        learners = best[best["scheme"].isin(selected.loc[selected["seed"].notna(), "scheme"])]
-        each = [f"{row[0]}, {figures.point_label(tuned, row[1:])}" for row in learners.itertuples(index=False)]
-        where += f" {'First setting' if chosen is None else 'Best on validation'}: {'; '.join(each)}." if each else ""
-    for name, what, known in (("energy_by_part", "component", _PARTS), ("energy_by_mode", "offloading mode", _MODES)):
-        labels = {
-            column: label for column, label in known.items() if column in selected and selected[column].notna().any()
-        }
-        means = selected.groupby("scheme", sort=False)[[*labels, "misses"]].mean().reset_index()
-        yield Chart(name, f"Mean energy by {what}.{where}", figures.stacked_figure(means, labels), means)
-    by_seed = (
-        rounds.groupby(["scheme", "round", "seed"], sort=False, dropna=False)["objective_j"].mean().unstack("round")
-    )
-    # A seed that stopped early stays at its last value.
-    table = (
-        by_seed.ffill(axis=1)
-        .groupby("scheme", sort=False)
-        .mean()
-        .melt(ignore_index=False, value_name="objective_j")
-        .reset_index()
-    )
-    table = table[table["round"] <= table["scheme"].map(rounds.groupby("scheme")["round"].max().replace(0, -1))]
-    if len(table):
-        table = table.assign(misses=table["scheme"].map(selected.groupby("scheme")["misses"].mean()))
-        caption = f"The objective after each power step and CPU step, from the fixed allocation.{where}"
-        yield Chart("refinement", caption, figures.refinement_figure(table, looks), table)
+    beside = [measures.beside.column] if measures.beside else []
+    for breakdown in measures.breakdowns:
+        labels = {c: label for c, label in breakdown.labels.items() if c in selected and selected[c].notna().any()}
+        means = selected.groupby("scheme", sort=False)[[*labels, *beside]].mean().reset_index()
+        figure = figures.stacked_figure(means, labels, breakdown, measures)
+        yield Chart(breakdown.figure, breakdown.caption + where, figure, means)
+    if len(part.refinement) and len(table := _rounds(part.refinement[part.refinement["selected"]], measures.main)):
+        table = table.join(selected.groupby("scheme")[beside].mean(), on="scheme")
+        caption = f"The {measures.main.name} after each power step and CPU step, from the fixed allocation.{where}"
+        yield Chart("refinement", caption, figures.refinement_figure(table, measures, looks), table)
 
 
-def best_settings(selected: pd.DataFrame, validation: pd.DataFrame | None, keys: list[str]) -> pd.DataFrame:
-    """A row for each scheme, with the values of `keys` that were best on validation, or else the first."""
-    settings = selected[["scheme", *keys]].drop_duplicates()
-    if validation is not None:
-        means = validation.groupby(["scheme", *keys], as_index=False)["objective_j"].mean()
-        settings = settings.merge(means, how="left").sort_values("objective_j", kind="stable")
-    return settings.drop_duplicates("scheme").sort_index()[["scheme", *keys]]
-
-
-def _at(frame: pd.DataFrame, point: dict[str, object]) -> pd.DataFrame:
-    for key, value in point.items():
-        frame = frame[frame[key] == value]
-    return frame
-
-
-def _first_groups(frame: pd.DataFrame, keys: list[str], limit: int) -> tuple[pd.DataFrame, str]:
-    groups = figures.split_by(frame, keys)
-    if len(groups) <= limit:
-        return frame, ""
-    return pd.concat(
-        [rows for _, rows in groups[:limit]]
-    ), f" The first {limit} of {len(groups)} are drawn; the CSV has all."
-
-
-def _sweep(name: str, summary: pd.DataFrame, x: str, metric: str, keys: list[str], looks: Looks) -> Chart:
-    panels = [key for key in keys if key != x]
-    if panels and not summary.duplicated(["scheme", *panels]).any():
-        panels = []  # Random search: no two points share the other keys, so one panel shows them all.
-    shown, cut = _first_groups(summary, panels, _MAX_PANELS)
-    caption = (
-        f"{figures.metric_label(metric, summary)} against {axis(x)[0]}, with misses per episode below. {_BARS}{cut}"
-    )
-    return Chart(name, caption, figures.sweep_figure(shown, x, panels, metric, looks), summary)
-
-
-def _convergence(name: str, curves: pd.DataFrame) -> Chart:
-    keys = swept_keys(curves)
-    table = bands(curves, keys)
-    shown, cut = _first_groups(table, keys, _MAX_LINES)
-    split = "test" if on_test(curves) else "validation"
-    caption = (
-        f"The greedy policy on {split} episodes after refinement, with misses per episode below. Lines are means over "
-        f"seeds, and bands their 95% intervals, cut to the range of the seeds.{cut}"
-    )
-    return Chart(name, caption, convergence_figure(shown, keys), table)
+def _rounds(refinement: pd.DataFrame, main: Measure) -> pd.DataFrame:
+    """The mean after each round, for the schemes that have more than one. A seed that stopped early stays as it was."""
+    by_seed = refinement.groupby(["scheme", "round", "seed"], sort=False, dropna=False)[main.column].mean()
+    means = by_seed.unstack("round").ffill(axis=1).groupby("scheme", sort=False).mean()
+    table = means.melt(ignore_index=False, value_name=main.column).reset_index()
+    last = table["scheme"].map(refinement.groupby("scheme")["round"].max())
+    return table[(last > 0) & (table["round"] <= last)]

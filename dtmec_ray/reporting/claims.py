@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dtmec_ray.reporting.convergence import MEASURES, measures
+from dtmec_ray.reporting.convergence import DEFINITIONS, convergence_by_trial
 from dtmec_ray.reporting.statistics import Interval, saving, seeds_to_settle, swept_keys, trains
 
 OURS = "paper_ddqn"
@@ -23,7 +23,7 @@ RULE = (
     f"A trend shows no difference if its whole interval lies within ±{NEGLIGIBLE:.0%}. Otherwise it holds if its whole "
     "interval has the stated sign, and does not hold if none of it has. Anything else is inconclusive; "
     "the seeds that would settle it are estimated as if its mean and spread stayed as found. "
-    f"The claims on convergence compare learning curves. {MEASURES} "
+    f"The claims on convergence compare learning curves. {DEFINITIONS} "
     "The parameters that the paper leaves out are ours, so a claim that fails here may hold under the authors' values."
 )
 _SIZE, _RATE = "scenario.task_mbit", "training.learning_rate"
@@ -115,11 +115,11 @@ def judge(parts: dict[str, pd.DataFrame], curves: dict[str, pd.DataFrame]) -> pd
     """A row for each claim whose study is among `parts`."""
     rows = []
     for claim in CLAIMS:
-        if claim.metric in _CURVE_METRICS:
-            table = measures(curves[claim.part]) if claim.part in curves else pd.DataFrame()
-        else:
-            table = parts.get(claim.part, pd.DataFrame())
-        if table.empty:
+        on_curves = claim.metric in _CURVE_METRICS
+        table = (curves if on_curves else parts).get(claim.part, pd.DataFrame())
+        if table.empty or OURS not in set(table["scheme"]):
+            continue
+        if on_curves and (table := convergence_by_trial(table)).empty:
             continue
         lower, higher = (_select(table, selector) for selector in (claim.lower, claim.higher))
         if (
@@ -143,7 +143,7 @@ def sensitivity(parts: dict[str, pd.DataFrame]) -> Iterator[dict[str, object]]:
             for value, rows in selected.groupby(key):
                 for rival, paper in SAVINGS.items():
                     ours, theirs = rows[rows["scheme"] == OURS], rows[rows["scheme"] == rival]
-                    if len(ours) and len(theirs) and (found := saving(ours, theirs)):
+                    if len(ours) and len(theirs) and (found := saving(ours, theirs, "objective_j")):
                         yield {"key": key, "value": value, "against": rival} | _judged(found, paper, ours, theirs)
 
 

@@ -1,235 +1,172 @@
-"""The figures of a report. Each shows misses wherever it shows energy."""
+"""The figures of test results. Each shows misses wherever it shows energy."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import seaborn as sns
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
-from dtmec_ray.drawing.style import COLUMN_IN, PAGE_IN, PALETTE, axis
+from dtmec_ray.drawing.style import COLUMN_IN, PALETTE
+from dtmec_ray.problems.measures import Breakdown, Measure, Measures
+from dtmec_ray.reporting import panels
+from dtmec_ray.reporting.labels import amount, axis, split_by
+from dtmec_ray.reporting.looks import BOUND, TWIN_BOUND, Look, Looks
+from dtmec_ray.reporting.ranges import far_off
 
-Looks = dict[str, dict[str, Any]]
-_LOG_SPAN = 12
 _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "++++", "oo", "----")
-_ACROSS = 3
-_BOUNDS = {"twin_bound_j": ("twin's bound", "--"), "lower_bound_j": ("lower bound", ":")}
 
 
-@dataclass(frozen=True, eq=False)
-class Chart:
-    """A figure, and the numbers that it draws."""
-
-    name: str
-    caption: str
-    figure: Figure
-    data: pd.DataFrame
-
-
-def point_label(keys: list[str], values: tuple[Any, ...]) -> str:
-    """A sweep point in words."""
-    shown = [
-        f"{value * axis(key)[1]:g}" if isinstance(value, int | float) else str(value)
-        for key, value in zip(keys, values, strict=True)
-    ]
-    return ", ".join(f"{axis(key)[0]} = {text}" for key, text in zip(keys, shown, strict=True))
-
-
-def split_by(frame: pd.DataFrame, keys: list[str]) -> list[tuple[str, pd.DataFrame]]:
-    """The rows at each point of `keys`, with its label."""
-    if not keys:
-        return [("", frame)]
-    return [(point_label(keys, values), rows) for values, rows in frame.groupby(keys, sort=False, dropna=False)]
-
-
-def sweep_figure(summary: pd.DataFrame, x: str, panels: list[str], metric: str, looks: Looks) -> Figure:
-    """`metric` along `x`, a line for each scheme, and a panel for each point of the other keys."""
-    groups = split_by(summary, panels)
-    figure, pairs = _panels(len(groups), legend_rows=(summary["scheme"].nunique() + 2) // 3)
-    for (title, rows), (top, bottom) in zip(groups, pairs, strict=True):
-        for scheme, line in rows.groupby("scheme", sort=False):
-            _line(top, bottom, line, x, metric, label=str(scheme), **looks[str(scheme)])
-        if metric == "objective_j" and "twin_bound_j" in rows:
-            _bounds(top, rows, x)
-        _finish(top, bottom, rows, x, metric, title)
-    _legend(figure, [top for top, _ in pairs], 3)
+def sweep_figure(
+    summary: pd.DataFrame, key: str, panel_keys: list[str], shown: Measure, measures: Measures, looks: Looks
+) -> Figure:
+    """The measure `shown` along `key`, with a line for each scheme and a panel for each point of the other keys."""
+    groups, beside = split_by(summary, panel_keys), measures.beside
+    figure, grid = panels.panel_grid(len(groups), strips=beside is not None)
+    # Without a twin's error `optimal` lies on the bound, so a line for that would only hide it.
+    bounds = _bounds(summary, measures) if shown == measures.main and _has(summary, measures.twin_bound) else {}
+    outside = _outside(summary, [key, *panel_keys], measures) if shown == measures.main else []
+    for (title, unsorted), (panel, strip) in zip(groups, grid, strict=True):
+        rows = _along(unsorted, key)
+        panels.draw_lines(panel, rows, "along", shown.column, "scheme", looks)
+        for scheme, line in rows[~rows["scheme"].isin(outside)].groupby("scheme", sort=False):
+            _error_bars(panel, line["along"], line, shown.column, looks[str(scheme)])
+        for bound, look in bounds.items():
+            means = rows.groupby("along", sort=False)[bound.column].mean()
+            panel.plot(means.index, means, color=look.colour, linestyle=look.linestyle, linewidth=0.8, zorder=3)
+        panel.set(title=title, ylabel=shown.label)
+        inside = rows.loc[~rows["scheme"].isin(outside), [shown.column, *(bound.column for bound in bounds)]]
+        panels.frame(panel, "y", (inside if len(inside) else rows[[shown.column]]).melt()["value"])
+        if beside and strip:
+            panels.draw_lines(strip, rows, "along", beside.column, "scheme", looks)
+            panels.finish_strip(strip, beside, rows[beside.column])
+        panels.finish_key_axis(strip or panel, key, rows[key])
+    entries = {}
+    for name, values in summary.groupby("scheme", sort=False)[shown.column]:
+        worst = values.min() if measures.higher_is_better else values.max()
+        label = panels.off_scale(str(name), worst, shown, measures) if name in outside else str(name)
+        entries[label] = panels.legend_line(looks[str(name)])
+    panels.add_legend(figure, entries | {bound.name: panels.legend_line(look) for bound, look in bounds.items()})
     return figure
 
 
-def bar_figure(summary: pd.DataFrame, looks: Looks) -> Figure:
-    """Each scheme's objective beside the lower bound, where nothing is swept."""
-    figure = Figure(figsize=(COLUMN_IN, 0.7 + 0.24 * len(summary)))
+def schemes_figure(summary: pd.DataFrame, measures: Measures, looks: Looks) -> Figure:
+    """Each scheme's main measure beside the bound, where nothing is swept."""
+    figure, main = Figure(figsize=(COLUMN_IN, 0.7 + 0.24 * len(summary))), measures.main
     axes = figure.subplots()
-    for index, row in enumerate(summary.to_dict("records")):
-        error_j = np.nan_to_num(row["objective_j_high"] - row["objective_j"])
-        look = looks[row["scheme"]]
-        axes.errorbar(row["objective_j"], index, xerr=error_j, color=look["color"], marker=look["marker"], capsize=2)
-    axes.axvline(summary["lower_bound_j"].min(), color="black", linestyle=":", linewidth=0.8)
-    if "twin_bound_j" in summary:
-        axes.axvline(summary["twin_bound_j"].min(), color="black", linestyle="--", linewidth=0.8)
-    axes.set_yticks(range(len(summary)), _with_misses(summary))
-    axes.set(xlabel=metric_label("objective_j", summary), ylim=(len(summary) - 0.5, -0.5))
-    log_if_wide(axes, "x", summary["objective_j"])
+    rows = summary.assign(row=range(len(summary)), outside=summary["scheme"].isin(_outside(summary, [], measures)))
+    inside, bounds = rows[~rows["outside"]], _bounds(summary, measures)
+    panels.draw_lines(axes, inside, main.column, "row", "scheme", looks, markersize=5)
+    for row in inside.to_dict("records"):
+        error = np.nan_to_num(row[f"{main.column}_high"] - row[main.column])
+        axes.errorbar(row[main.column], row["row"], xerr=error, color=looks[row["scheme"]].colour, capsize=2)
+    for row in rows[rows["outside"]].to_dict("records"):
+        text = amount(row[main.column], main)
+        x, side, text = (0.01, "left", f"← {text}") if measures.higher_is_better else (0.99, "right", f"{text} →")
+        axes.text(x, row["row"], text, transform=axes.get_yaxis_transform(), ha=side, va="center", fontsize=7)
+    for bound, look in bounds.items():
+        axes.axvline(summary[bound.column].mean(), color=look.colour, linestyle=look.linestyle, linewidth=0.8)
+    axes.set_yticks(range(len(summary)), _with_counts(summary, measures))
+    axes.set(xlabel=main.label, ylim=(len(summary) - 0.5, -0.5))
+    columns = [main.column, f"{main.column}_low", f"{main.column}_high", *(bound.column for bound in bounds)]
+    panels.frame(axes, "x", inside[columns].melt()["value"])
     return figure
 
 
-def stacked_figure(means: pd.DataFrame, labels: dict[str, str]) -> Figure:
-    """Each scheme's energy in shares of the columns that `labels` names, with its total."""
-    figure = Figure(figsize=(COLUMN_IN, 1.1 + 0.3 * len(means)))
+def stacked_figure(means: pd.DataFrame, labels: dict[str, str], breakdown: Breakdown, measures: Measures) -> Figure:
+    """Each scheme's whole in shares of the columns that `labels` names, with its total."""
+    figure = Figure(figsize=(COLUMN_IN, 0.8 + 0.3 * len(means)))
     axes = figure.subplots()
-    total_j = means[list(labels)].sum(axis=1)
-    left = np.zeros(len(means))
-    for (column, label), colour, hatch in zip(labels.items(), PALETTE, _HATCHES, strict=False):
-        share = (100 * means[column] / total_j).fillna(0).to_numpy()
-        axes.barh(
-            range(len(means)),
-            share,
-            left=left,
-            label=label,
-            color=colour,
-            hatch=hatch,
-            edgecolor="white",
-            linewidth=0.3,
-        )
-        left += share
-    names = [
-        f"{row['scheme']}\n{j:,.0f} J, {row['misses']:.3g} misses"
-        for row, j in zip(means.to_dict("records"), total_j, strict=True)
-    ]
+    totals = means[list(labels)].sum(axis=1)
+    ends = (100 * means[list(labels)].cumsum(axis=1).div(totals, axis=0)).fillna(0)
+    fills: dict[str, dict[str, Any]] = {
+        column: {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0.3}
+        for column, colour, hatch in zip(labels, PALETTE, _HATCHES, strict=False)
+    }
+    for column in reversed(labels):  # The longest bar first; each shorter one covers its start.
+        sns.barplot(x=ends[column].to_numpy(), y=means["scheme"].to_numpy(), orient="h", ax=axes, **fills[column])
+    names = []
+    for row, total in zip(means.to_dict("records"), totals, strict=True):
+        count = f", {row[measures.beside.column]:.3g} {measures.beside.name}" if measures.beside else ""
+        names.append(f"{row['scheme']}\n{total:,.0f} {breakdown.whole.unit}{count}")
     axes.set_yticks(range(len(means)), names, fontsize=6)
-    axes.set(xlabel="Share of the energy (%)", xlim=(0, 100), ylim=(len(means) - 0.5, -0.5))
+    axes.set(xlabel=f"Share of the {breakdown.whole.name} (%)", xlim=(0, 100))
     axes.grid(visible=False)
-    _legend(figure, [axes], 4)
+    panels.add_legend(figure, {label: Patch(**fills[column]) for column, label in labels.items()})
     return figure
 
 
-def refinement_figure(rounds: pd.DataFrame, looks: Looks) -> Figure:
-    """The objective after each round, as a share of its start."""
-    figure = Figure(figsize=(COLUMN_IN, 2.6))
+def refinement_figure(rounds: pd.DataFrame, measures: Measures, looks: Looks) -> Figure:
+    """The main measure after each round, as a share of its start."""
+    figure, main = Figure(figsize=(COLUMN_IN, 2.3)), measures.main
     axes = figure.subplots()
-    for label, (scheme, rows) in zip(
-        _with_misses(rounds.drop_duplicates("scheme")), rounds.groupby("scheme", sort=False), strict=True
-    ):
-        axes.plot(
-            rows["round"], 100 * rows["objective_j"] / rows["objective_j"].iloc[0], label=label, **looks[str(scheme)]
-        )
-    axes.set(xlabel=axis("round")[0], ylabel="Objective (% of round 0)")
+    starts = rounds.groupby("scheme", sort=False)[main.column].transform("first")
+    panels.draw_lines(axes, rounds.assign(share=100 * rounds[main.column] / starts), "round", "share", "scheme", looks)
+    axes.set(xlabel="Round of refinement", ylabel=f"{main.name.capitalize()} (% of round 0)")
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    _legend(figure, [axes], 2)
+    schemes = rounds.drop_duplicates("scheme")
+    lines = [panels.legend_line(looks[scheme]) for scheme in schemes["scheme"]]
+    panels.add_legend(figure, dict(zip(_with_counts(schemes, measures), lines, strict=True)))
     return figure
 
 
-def sensitivity_figure(savings: pd.DataFrame, looks: Looks) -> Figure:
-    """The three savings along each key, with the paper's values as thin lines."""
+def sensitivity_figure(savings: pd.DataFrame, scheme: str, misses: Measure, looks: Looks) -> Figure:
+    """The savings of `scheme` along each key, with the paper's values as thin lines."""
     groups = list(savings.groupby("key", sort=False))
-    figure, pairs = _panels(len(groups), legend_rows=1)
-    for (key, rows), (top, bottom) in zip(groups, pairs, strict=True):
-        for rival, line in rows.groupby("against", sort=False):
-            look = looks[str(rival)]
-            errors = 100 * (line["ours_high"] - line["ours"]).fillna(0)
-            top.errorbar(line["value"], 100 * line["ours"], errors, capsize=2, label=f"vs {rival}", **look)
-            top.axhline(100 * line["paper"].iloc[0], color=look["color"], linewidth=0.6, linestyle=look["linestyle"])
-            bottom.plot(line["value"], line["misses_against"], **look)
-        ours = rows.drop_duplicates("value")
-        bottom.plot(ours["value"], ours["misses"], label="paper_ddqn", **looks["paper_ddqn"])
-        top.set_ylabel("Saving (%)")
-        misses_axes(bottom, rows["misses_against"], str(key), rows["value"])
-    _legend(figure, list(pairs[0]), 2)
+    figure, grid = panels.panel_grid(len(groups), strips=True)
+    for (key, fractions), (panel, strip) in zip(groups, grid, strict=True):
+        assert strip is not None
+        rows = fractions.assign(**{column: 100 * fractions[column] for column in ("ours", "ours_high", "paper")})
+        panels.draw_lines(panel, rows, "value", "ours", "against", looks)
+        for against, line in rows.groupby("against", sort=False):
+            look = looks[str(against)]
+            _error_bars(panel, line["value"], line, "ours", look)
+            panel.axhline(line["paper"].iloc[0], color=look.colour, linewidth=0.6, linestyle=look.linestyle)
+        panel.set_ylabel("Saving (%)")
+        panels.draw_lines(strip, rows, "value", "misses_against", "against", looks)
+        panels.draw_lines(strip, rows.drop_duplicates("value").assign(own=scheme), "value", "misses", "own", looks)
+        panels.finish_strip(strip, misses, pd.concat([rows["misses"], rows["misses_against"]]))
+        panels.finish_key_axis(strip, str(key), rows["value"])
+    entries = {f"vs {against}": panels.legend_line(looks[against]) for against in savings["against"].unique()}
+    panels.add_legend(figure, entries | {scheme: panels.legend_line(looks[scheme])})
     return figure
 
 
-def metric_label(metric: str, rows: pd.DataFrame) -> str:
-    """An objective that weighs latency is more than energy and penalty."""
-    return "Objective (J)" if metric == "objective_j" and "latency_s" in rows else axis(metric)[0]
+def _has(rows: pd.DataFrame, measure: Measure | None) -> bool:
+    return measure is not None and measure.column in rows
 
 
-def _with_misses(rows: pd.DataFrame) -> list[str]:
-    return [
-        f"{row['scheme']} ({row['misses']:.3g} misses" + (f", {row['latency_s']:.2f} s)" if "latency_s" in row else ")")
-        for row in rows.to_dict("records")
-    ]
+def _bounds(summary: pd.DataFrame, measures: Measures) -> dict[Measure, Look]:
+    both = ((measures.twin_bound, TWIN_BOUND), (measures.bound, BOUND))
+    return {bound: look for bound, look in both if bound and _has(summary, bound)}
 
 
-def _panels(count: int, legend_rows: int) -> tuple[Figure, list[tuple[Axes, Axes]]]:
-    """`count` panels, each above a strip for the misses. One is a column wide; more stand side by side on a page."""
-    across = 2 if count == 4 else min(count, _ACROSS)
-    down = -(-count // across)
-    size_in = (COLUMN_IN, 3.0 + 0.17 * legend_rows) if count == 1 else (PAGE_IN, 2.7 * down + 0.1 * legend_rows)
-    figure = Figure(figsize=size_in)
-    return figure, panel_pairs(figure, down, across, count)
+def _outside(summary: pd.DataFrame, keys: list[str], measures: Measures) -> list[str]:
+    """The schemes that are far off at most points of the sweep."""
+    learners = set(summary.loc[summary["seeds"] > 0, "scheme"])
+    points = [rows.set_index("scheme")[measures.main.column] for _, rows in split_by(summary, keys)]
+    far = pd.Series([scheme for values in points for scheme in far_off(measures.sign * values, learners)], dtype=str)
+    return [str(scheme) for scheme, count in far.value_counts().items() if count > len(points) / 2]
 
 
-def panel_pairs(figure: Figure | SubFigure, down: int, across: int, count: int) -> list[tuple[Axes, Axes]]:
-    """The first `count` panels of a grid, row by row, each with the strip below it."""
-    grid, pairs = figure.add_gridspec(2 * down, across, height_ratios=[3.2, 1] * down), []
-    for index in range(count):
-        row, column = divmod(index, across)
-        bottom = figure.add_subplot(grid[2 * row + 1, column])
-        top = figure.add_subplot(grid[2 * row, column], sharex=bottom)
-        top.tick_params(labelbottom=False)
-        pairs.append((top, bottom))
-    return pairs
+def _along(rows: pd.DataFrame, key: str) -> pd.DataFrame:
+    """With the column `along`: the key in the unit of its axis, or as text."""
+    if pd.api.types.is_numeric_dtype(rows[key]):
+        return rows.assign(along=rows[key] * axis(key)[1]).sort_values("along", kind="stable")
+    return rows.assign(along=rows[key].astype(str))
 
 
-def _line(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, label: str, **look: Any) -> None:
-    numeric = pd.api.types.is_numeric_dtype(rows[x])
-    rows = rows.sort_values(x) if numeric else rows
-    along = rows[x] * axis(x)[1] if numeric else rows[x].astype(str)
-    top.plot(along, rows[metric], label=label, markeredgewidth=0, **look)
-    errors = (rows[f"{metric}_high"] - rows[metric]).fillna(0)
-    top.errorbar(along, rows[metric], errors, fmt="none", ecolor=look["color"], elinewidth=0.6, capsize=1.5, alpha=0.6)
-    bottom.plot(along, rows["misses"], markeredgewidth=0, **look)
+def _error_bars(axes: Axes, along: pd.Series, line: pd.DataFrame, column: str, look: Look) -> None:
+    errors = (line[f"{column}_high"] - line[column]).fillna(0)
+    axes.errorbar(along, line[column], errors, fmt="none", ecolor=look.colour, elinewidth=0.6, capsize=1.5, alpha=0.6)
 
 
-def _bounds(top: Axes, rows: pd.DataFrame, x: str) -> None:
-    means = rows.groupby(x, sort=(numeric := pd.api.types.is_numeric_dtype(rows[x])))[list(_BOUNDS)].mean()
-    along = means.index * axis(x)[1] if numeric else means.index.astype(str)
-    for column, (label, dashes) in _BOUNDS.items():
-        top.plot(along, means[column], color="black", linestyle=dashes, linewidth=0.8, label=label, zorder=3)
-
-
-def _finish(top: Axes, bottom: Axes, rows: pd.DataFrame, x: str, metric: str, title: str) -> None:
-    top.set(title=title, xlabel="", ylabel=metric_label(metric, rows))
-    log_if_wide(top, "y", rows[metric])
-    # Follow the means: with few seeds, one wide interval would squash every line.
-    with_bounds = metric == "objective_j" and "twin_bound_j" in rows
-    low, high = rows["lower_bound_j" if with_bounds else metric].min(), rows[metric].max()
-    margin = 0.12 * (high - low) or 0.1 * high or 1.0
-    top.set_ylim((low / 1.4, high * 1.3) if top.get_yscale() == "log" else (max(0.0, low - margin), high + margin))
-    misses_axes(bottom, rows["misses"], x, rows[x])
-
-
-def misses_axes(axes: Axes, misses: pd.Series, x: str, along: pd.Series) -> None:
-    axes.set(xlabel=axis(x)[0], ylabel="Misses")
-    most = max(float(misses.max()), 1.0)
-    if most > _LOG_SPAN:
-        axes.set_yscale("symlog", linthresh=1, linscale=0.7)
-        axes.yaxis.set_major_locator(ticker.FixedLocator([0, 1, 10, 100, 1000, 10_000]))
-        axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axes.set_ylim(-0.2 if most > _LOG_SPAN else -0.08 * most, most * (1.8 if most > _LOG_SPAN else 1.15))
-    if x == "train_episodes":
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    elif pd.api.types.is_numeric_dtype(along):
-        ticks = np.unique(along * axis(x)[1])
-        log_if_wide(axes, "x", pd.Series(ticks))
-        if len(ticks) <= 7:
-            axes.set_xticks(ticks, [f"{tick:.3g}" if tick < 1e3 else f"{tick:g}" for tick in ticks])
-
-
-def log_if_wide(axes: Axes, which: str, values: pd.Series) -> None:
-    """A logarithmic axis with plain labels, where the values span over an order of magnitude."""
-    if values.min() > 0 and values.max() > _LOG_SPAN * values.min():
-        axes.set(**{f"{which}scale": "log"})
-        side = axes.xaxis if which == "x" else axes.yaxis
-        side.set_major_locator(ticker.LogLocator(subs=(1, 3) if values.max() < 1000 * values.min() else (1,)))
-        side.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        side.set_minor_locator(ticker.NullLocator())
-
-
-def _legend(figure: Figure, axes: list[Axes], columns: int) -> None:
-    entries = {label: handle for each in axes for handle, label in zip(*each.get_legend_handles_labels(), strict=True)}
-    if entries:
-        columns *= round(figure.get_figwidth() / COLUMN_IN)
-        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+def _with_counts(rows: pd.DataFrame, measures: Measures) -> list[str]:
+    """Each scheme's name, with what is always shown beside the main measure."""
+    if measures.beside is None:
+        return list(rows["scheme"])
+    counts = rows[measures.beside.column]
+    return [f"{name} ({count:.3g} {measures.beside.name})" for name, count in zip(rows["scheme"], counts, strict=True)]

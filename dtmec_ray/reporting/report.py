@@ -71,5 +71,5 @@ def _code() -> str:
     files = sorted(path for folder in ("reporting", "runs") for path in (package / folder).glob("*.*"))
     return digest(
         [path.read_text(encoding="utf-8") for path in files if path.suffix in (".py", ".html")],
-        metadata.version("matplotlib"),
+        [metadata.version(package) for package in ("matplotlib", "seaborn")],
     )

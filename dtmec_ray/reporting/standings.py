@@ -9,7 +9,7 @@ import pandas as pd
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import write_atomically
-from dtmec_ray.reporting.statistics import interval
+from dtmec_ray.reporting.statistics import ends
 from dtmec_ray.reporting.tabulate import latex, percent, plus_minus
 from dtmec_ray.studies.suite import VERSION, fitting, load_suite, run_on
 
@@ -33,9 +33,9 @@ def standings(policy: Any, scenarios: Sequence[str] | None, allocation: str | No
         for scheme, own, how, results in sorted(schemes, key=lambda each: float(np.mean(each[3]["objective_j"]))):
             objective_j = np.array(results["objective_j"])
             row = {"scenario": entry.name, "scheme": scheme, "own": own, "allocation": how, "episodes": len(own_j)}
-            row |= _ends("objective_j", objective_j)
+            row |= ends("objective_j", objective_j)
             row |= {"misses": np.mean(results["misses"]), "bound_j": bound_j, "gap": objective_j.mean() / bound_j - 1}
-            rows.append(row | _ends("saving", (objective_j - own_j) / objective_j.mean() * (np.nan if own else 1)))
+            rows.append(row | ends("saving", (objective_j - own_j) / objective_j.mean() * (np.nan if own else 1)))
     return pd.DataFrame(rows)
 
 
@@ -59,7 +59,3 @@ def standings_table(rows: pd.DataFrame) -> pd.DataFrame:
 
 def save_latex(rows: pd.DataFrame, path: Path) -> None:
     write_atomically(path, f"% {LEGEND}\n{latex(standings_table(rows))}")
-
-
-def _ends(name: str, values: np.ndarray) -> dict[str, float]:
-    return dict(zip((name, f"{name}_low", f"{name}_high"), interval(values), strict=True))

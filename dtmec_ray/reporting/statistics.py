@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from dtmec_ray.arrays import Floats
+from dtmec_ray.problems.measures import Measure, Measures
 
-METRICS = ("objective_j", "energy_j", "user_energy_j", "misses", "latency_s")
 _MOST_SEEDS = 10_000
 
 
@@ -79,33 +79,44 @@ def replicates(rows: pd.DataFrame, column: str, *, by_seed: bool) -> pd.Series:
     return rows.groupby("seed" if by_seed else "episode")[column].mean()
 
 
-def summarise(results: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
-    """For each group of `keys`: every metric with its interval, and the gap to the lower bound.
+def ends(name: str, values: Floats | pd.Series) -> dict[str, float]:
+    """The mean of independent values as the column `name`, and its interval as two more."""
+    return dict(zip((name, f"{name}_low", f"{name}_high"), interval(np.asarray(values)), strict=True))
 
-    Under a twin's error that gap is the sum of `twin_error_gap`, up to the twin's bound, and `policy_gap` beyond it.
-    """
-    summary, metrics = [], [metric for metric in METRICS if metric in results and results[metric].notna().any()]
+
+def summarise(results: pd.DataFrame, keys: Sequence[str], measures: Measures) -> pd.DataFrame:
+    """For each group of `keys`: every measure with its interval, and the gap to the bound if there is one."""
+    columns = [measure.column for measure in (measures.main, *measures.others) if _given(results, measure)]
+    summary = []
     for values, rows in results.groupby(list(keys), sort=False, dropna=False):
-        by_seed = trains(rows)
-        row = dict(zip(keys, values, strict=True)) | {
-            "seeds": rows["seed"].nunique(),
-            "episodes": rows["episode"].nunique(),
-        }
-        means = rows.groupby("seed" if by_seed else "episode")[[*metrics, "lower_bound_j"]].mean()
-        bound_j = means["lower_bound_j"].mean()
-        means["gap"] = (means["objective_j"] - means["lower_bound_j"]) / bound_j
-        for metric in (*metrics, "gap"):
-            row |= dict(
-                zip((metric, f"{metric}_low", f"{metric}_high"), interval(means[metric].to_numpy()), strict=True)
-            )
-        row["lower_bound_j"] = bound_j
-        if "twin_bound_j" in rows and rows["twin_bound_j"].notna().any():
-            twin_j = replicates(rows, "twin_bound_j", by_seed=by_seed)
-            lost = interval(((means["objective_j"] - twin_j) / bound_j).to_numpy())
-            row |= {"twin_bound_j": twin_j.mean(), "twin_error_gap": twin_j.mean() / bound_j - 1}
-            row |= dict(zip(("policy_gap", "policy_gap_low", "policy_gap_high"), lost, strict=True))
-        summary.append(row)
+        row = dict(zip(keys, values, strict=True))
+        row |= {"seeds": rows["seed"].nunique(), "episodes": rows["episode"].nunique()}
+        for column in columns:
+            row |= ends(column, replicates(rows, column, by_seed=trains(rows)))
+        summary.append(row | _gaps(rows, measures))
     return pd.DataFrame(summary)
+
+
+def _given(rows: pd.DataFrame, measure: Measure) -> bool:
+    return measure.column in rows and bool(rows[measure.column].notna().any())
+
+
+def _gaps(rows: pd.DataFrame, measures: Measures) -> dict[str, float]:
+    """The gap to the bound. Under a twin's error it is the sum of `twin_error_gap` and `policy_gap`."""
+    if measures.bound is None or not _given(rows, measures.bound):
+        return {}
+
+    def means(measure: Measure) -> pd.Series:
+        return replicates(rows, measure.column, by_seed=trains(rows))
+
+    main, bound = means(measures.main), means(measures.bound)
+    scale = measures.sign * abs(bound.mean()) or np.nan
+    gaps = ends("gap", (main - bound) / scale) | {measures.bound.column: bound.mean()}
+    if measures.twin_bound and _given(rows, measures.twin_bound):
+        twin = means(measures.twin_bound)
+        gaps |= {measures.twin_bound.column: twin.mean(), "twin_error_gap": (twin - bound).mean() / scale}
+        gaps |= ends("policy_gap", (main - twin) / scale)
+    return gaps
 
 
 def paired_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) -> Interval | None:
@@ -119,26 +130,27 @@ def paired_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) ->
     return interval(differences.to_numpy()) if len(differences) else None
 
 
-def saving(ours: pd.DataFrame, rival: pd.DataFrame, column: str = "objective_j") -> Interval | None:
-    """The paired difference `rival` minus `ours`, as a share of the rival's mean."""
-    difference = paired_difference(rival, ours, column)
-    scale = float(rival[column].mean())
+def saving(ours: pd.DataFrame, baseline: pd.DataFrame, column: str, sign: int = 1) -> Interval | None:
+    """By how much `ours` is better, paired and as a share of the baseline's mean. With `sign` -1, more is better."""
+    worse, better = (baseline, ours) if sign > 0 else (ours, baseline)
+    difference = paired_difference(worse, better, column)
+    scale = abs(float(baseline[column].mean()))
     return None if difference is None or scale == 0 else Interval(*(value / scale for value in difference))
 
 
-def comparisons(selected: pd.DataFrame, keys: Sequence[str]) -> pd.DataFrame:
+def comparisons(selected: pd.DataFrame, keys: Sequence[str], measures: Measures) -> pd.DataFrame:
     """Each scheme's saving against each one listed after it, at every sweep point."""
     table = []
     points = selected.groupby(list(keys), sort=False, dropna=False) if keys else [((), selected)]
     for values, rows in points:
         schemes = list(rows.groupby("scheme", sort=False))
         for index, (name, ours) in enumerate(schemes):
-            for rival, theirs in schemes[index + 1 :]:
-                if saved := saving(ours, theirs):
+            for against, theirs in schemes[index + 1 :]:
+                if saved := saving(ours, theirs, measures.main.column, measures.sign):
                     point = dict(zip(keys, values, strict=True))
                     table.append(
                         point
-                        | {"scheme": name, "against": rival}
+                        | {"scheme": name, "against": against}
                         | dict(zip(("saving", "saving_low", "saving_high"), saved, strict=True))
                     )
     return pd.DataFrame(table)

@@ -5,6 +5,7 @@ import re
 
 import pandas as pd
 
+from dtmec_ray.problems.measures import Measure, Measures
 from dtmec_ray.reporting.statistics import swept_keys
 
 _LATEX = {
@@ -13,26 +14,27 @@ _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
 }  # fmt: skip
 
+_GAPS = {"gap": "gap to bound", "twin_error_gap": "of it, the twin's error", "policy_gap": "and the policy"}
 
-_GAP_PARTS = {"twin_error_gap": "of it, the twin's error", "policy_gap": "and the policy"}
 
-
-def summary_table(summary: pd.DataFrame) -> pd.DataFrame:
-    """Objective, energy, misses and gap, with the half-width of each 95% interval."""
-    keys = swept_keys(summary)
+def summary_table(summary: pd.DataFrame, measures: Measures) -> pd.DataFrame:
+    """The main measure with the half-width of its 95% interval, the other measures, and the gap."""
+    keys, main = swept_keys(summary), measures.main
+    others = [measure for measure in measures.others if measure.in_table and measure.column in summary]
     return pd.DataFrame(
         {
             "scheme": row["scheme"],
             **{key.partition(".")[2]: _value(row[key]) for key in keys},
-            "objective (J)": plus_minus(row["objective_j"], row["objective_j_high"]),
-            "energy (J)": plus_minus(row["energy_j"], math.nan),
-            "misses": f"{row['misses']:.2f}",
-            **({"latency (s)": f"{row['latency_s']:.3f}"} if "latency_s" in row else {}),
-            "gap to bound": f"{round(row['gap'], 6) + 0.0:.1%}",
-            **{title: percent(row[key]) for key, title in _GAP_PARTS.items() if key in row},
+            main.heading: plus_minus(row[main.column], row[f"{main.column}_high"]),
+            **{measure.heading: _mean(row[measure.column], measure) for measure in others},
+            **{heading: percent(row[key]) for key, heading in _GAPS.items() if key in row},
         }
         for row in summary.to_dict("records")
     )
+
+
+def _mean(value: float, measure: Measure) -> str:
+    return plus_minus(value, math.nan) if measure.decimals is None else f"{value:.{measure.decimals}f}"
 
 
 def claims_table(claims: pd.DataFrame) -> pd.DataFrame:
@@ -90,5 +92,5 @@ def _value(value: object) -> str:
 
 
 def plus_minus(mean: float, high: float) -> str:
-    digits = 1 if mean >= 10 else 3
+    digits = 1 if abs(mean) >= 10 else 3
     return f"{mean:,.{digits}f}" + ("" if math.isnan(high) else f" ± {high - mean:,.{digits}f}")

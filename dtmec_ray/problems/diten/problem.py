@@ -12,6 +12,7 @@ from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.diten.scenario import DitenScenario
 from dtmec_ray.problems.diten.score import score
 from dtmec_ray.problems.diten.solve import POLICIES, Decider, DitenCase, solve_cases
+from dtmec_ray.problems.energy_measures import energy_measures
 from dtmec_ray.problems.interface import Problem
 
 _PAPER = {
@@ -63,13 +64,15 @@ def _rehearse(decider: Decider, instance: DitenInstance) -> None:
         decider(Episodes([price_options(instance, "fixed")]), [0])
 
 
+_MEASURES = energy_measures(
+    "Every plan has passed the audit. The objective is energy plus a penalty for each missed task. The gap is the "
+    "excess over a lower bound that no policy can go below; without budgets, that is the optimum itself.",
+    "Energy + penalty (J)",
+)
 PROBLEM = Problem(
     name="diten",
-    about=(
-        "The objective is energy plus a penalty for each missed task. The gap is the excess over a lower bound "
-        "that no policy can go below; without budgets, that is the optimum itself."
-    ),
     scenario=DitenScenario,
+    measures=lambda scenario: _MEASURES,
     case=DitenCase,
     solve=solve_cases,
     score=score,

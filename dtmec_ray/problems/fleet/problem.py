@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, get_args
 
+from dtmec_ray.problems.energy_measures import energy_measures
 from dtmec_ray.problems.fleet import baselines
 from dtmec_ray.problems.fleet.envs.shape import ActionSet, Observation
 from dtmec_ray.problems.fleet.instance import FleetInstance
@@ -11,6 +12,7 @@ from dtmec_ray.problems.fleet.scenario import FleetScenario
 from dtmec_ray.problems.fleet.score import score
 from dtmec_ray.problems.fleet.solve import OPTIMAL, FleetCase, checked_policy, roll_out, solve_cases
 from dtmec_ray.problems.interface import Problem
+from dtmec_ray.problems.measures import Measure
 
 _POLICIES: dict[str, tuple[Any, str]] = {
     "local": (baselines.Local, "The UAVs never move, and every task stays local."),
@@ -46,14 +48,16 @@ def _rehearse(policy: Any, instance: FleetInstance) -> None:
     roll_out(policy, instance, 0, slots=1)
 
 
+_MEASURES = energy_measures(
+    "Every plan has passed the audit. The objective is the tasks' energy, plus weighted latency, a penalty for each "
+    "missed task and weighted propulsion energy; the column energy is the tasks' alone. The gap is the excess over a "
+    "lower bound that no flight between the scenario's hover points can go below.",
+    latency=Measure("latency_s", "latency", "s", "Mean latency (s)", decimals=3),
+)
 PROBLEM = Problem(
     name="fleet",
-    about=(
-        "The objective is the tasks' energy, plus weighted latency, a penalty for each missed task and weighted "
-        "propulsion energy; the column energy is the tasks' alone. The gap is the excess over a lower bound that no "
-        "flight between the scenario's hover points can go below."
-    ),
     scenario=FleetScenario,
+    measures=lambda scenario: _MEASURES,
     case=FleetCase,
     solve=solve_cases,
     score=score,

@@ -1,0 +1,64 @@
+"""What a problem measures. Tables, curves, the choice of checkpoints and figures all work from this."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A column of `results.csv`, and how to show it."""
+
+    column: str
+    name: str
+    unit: str = ""
+    axis: str = ""  # Its label on an axis, where that is not its name and unit.
+    decimals: int | None = None  # In a table. None leaves it to the value's size.
+    in_table: bool = True
+
+    @property
+    def heading(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    @property
+    def label(self) -> str:
+        return self.axis or self.heading[0].upper() + self.heading[1:]
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """Columns that add up to a whole, which a report draws as stacked shares."""
+
+    figure: str  # The name of its file.
+    caption: str
+    whole: Measure
+    labels: Mapping[str, str]  # By column.
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Only `main` and `about` are needed; a report leaves out whatever a problem does not have."""
+
+    main: Measure
+    about: str  # What the main measure and its bound are, for a report.
+    higher_is_better: bool = False
+    others: tuple[Measure, ...] = ()  # Summaries give these too, with intervals.
+    beside: Measure | None = None  # One of `others` that is shown wherever `main` is, as misses are beside energy.
+    bound: Measure | None = None  # No policy does better on any episode.
+    twin_bound: Measure | None = None  # No policy that sees only an erring twin does better on average.
+    figures: Mapping[str, Measure] = field(default_factory=dict)  # Drawn along each swept key, by their files' names.
+    breakdowns: tuple[Breakdown, ...] = ()
+
+    @property
+    def sign(self) -> int:
+        """Turns the main measure into a cost, of which less is better."""
+        return -1 if self.higher_is_better else 1
+
+    @property
+    def in_training(self) -> list[str]:
+        """The columns that a learning curve has for the training episodes."""
+        return [measure.column for measure in (self.main, self.beside) if measure]
+
+    @property
+    def in_validation(self) -> list[str]:
+        """The columns that a learning curve has for the validation episodes."""
+        return [measure.column for measure in (self.main, self.beside, self.bound) if measure]

@@ -1,0 +1,100 @@
+"""Which figures a study's learning curves get, and their captions."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pandas as pd
+
+from dtmec_ray.problems.measures import Measure
+from dtmec_ray.reporting.convergence import bands, on_test
+from dtmec_ray.reporting.curve_figures import CurvePanel, convergence_figure, reward_figure, whole_figure
+from dtmec_ray.reporting.labels import amount, axis, first_groups, value_labels
+from dtmec_ray.reporting.looks import Looks, looks_for
+from dtmec_ray.reporting.panels import OFF_SCALE, Chart
+from dtmec_ray.reporting.part_tables import PartTables, one_setting
+from dtmec_ray.reporting.statistics import swept_keys
+from dtmec_ray.studies.jobs import slug
+
+_MAX_LINES, _MAX_PANELS = 16, 6
+_BANDS = "Lines are means over seeds, and bands their 95% intervals, cut to the range of the seeds."
+
+
+def curve_charts(part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
+    """Under a sweep each scheme gets figures with a line for each point, the first under the plain names."""
+    longest = part.curves.groupby("scheme")["train_episodes"].transform("max")
+    curves = part.curves[longest > 0] if longest.any() else part.curves  # One point is no curve.
+    part, keys = replace(part, curves=curves), swept_keys(curves)
+    groups: list[CurvePanel] = []
+    if keys:
+        point_looks = looks_for(list(_point_names(curves, keys).unique()))
+        for scheme, rows in curves.groupby("scheme", sort=False):
+            suffix = f"_{slug(str(scheme))}" if groups else ""
+            title, legend_title = part.curve_name(str(scheme)), ", ".join(axis(key)[0] for key in keys)
+            groups.append(CurvePanel(rows.assign(line=_point_names(rows, keys)), point_looks, title, legend_title))
+            yield from _charts(f"{prefix}convergence{suffix}", f"{prefix}reward{suffix}", groups[-1], part)
+    schemes, where = _schemes_panel(part, looks)
+    if not keys:
+        groups.append(schemes)
+        yield from _charts(f"{prefix}convergence", f"{prefix}reward", schemes, part)
+    elif schemes.rows["line"].nunique() + len(schemes.levels) > 1 and len(schemes.rows):
+        yield next(_charts(f"{prefix}convergence_schemes", "", schemes, part, where))
+    yield _whole(f"{prefix}convergence_whole", groups, part)
+
+
+def _point_names(curves: pd.DataFrame, keys: list[str]) -> pd.Series:
+    points = curves[keys].astype(object).itertuples(index=False)
+    return pd.Series([", ".join(value_labels(keys, tuple(point))) for point in points], curves.index)
+
+
+def _schemes_panel(part: PartTables, looks: Looks) -> tuple[CurvePanel, str]:
+    """All schemes at one setting: a curve for each that trains, and a level line for each rule."""
+    measures, (chosen, where) = part.measures, one_setting(part)
+    rows = chosen.curves.assign(line=chosen.curves["scheme"].map(part.curve_name))
+    rules = chosen.selected[chosen.selected["seed"].isna()]
+    levels = rules.groupby("scheme", sort=False)[measures.main.column].mean()
+    if measures.bound and measures.bound.column in rules and len(rules):
+        # The rules ran on other episodes, whose bound differs by chance. The gap carries over; the level does not.
+        levels *= rows[f"validation_{measures.bound.column}"].mean() / rules[measures.bound.column].mean()
+    named = looks | {part.curve_name(scheme): look for scheme, look in looks.items()}
+    return CurvePanel(rows, named, levels={str(name): level for name, level in levels.dropna().items()}), where
+
+
+def _charts(name: str, reward_name: str, curves: CurvePanel, part: PartTables, where: str = "") -> Iterator[Chart]:
+    measures, keys = part.measures, ["line", *swept_keys(curves.rows)]
+    table = bands(curves.rows, keys, "validation_", measures.in_validation)
+    shown, cut = first_groups(table, ["line"], _MAX_LINES)
+    untrained = shown[shown["train_episodes"] == 0].groupby("scheme", sort=False)[measures.main.column].mean()
+    starts = ", ".join(f"{part.curve_name(str(s))} {amount(value, measures.main)}" for s, value in untrained.items())
+    caption = f"The greedy policy on {_split(part)} episodes. {_BANDS} Untrained: {starts}."
+    if curves.levels:
+        kept = "gap to the bound" if measures.bound and measures.bound.column in table else "mean"
+        caption += f" Level lines are schemes that do not train, at their {kept} on the test episodes."
+        caption += f" {OFF_SCALE}"
+    figure = convergence_figure(replace(curves, rows=shown), measures)
+    yield Chart(name, caption + where + cut, figure, table.drop(columns="line"))
+
+    played = curves.rows.get(f"train_{measures.main.column}")
+    if played is None or played.isna().all():
+        return
+    reward = Measure("reward", "episode reward", measures.main.unit)
+    rows = curves.rows.assign(train_reward=-measures.sign * played).dropna(subset="train_reward")
+    table = bands(rows, keys, "train_", [reward.column, *measures.in_training[1:]])
+    shown, cut = first_groups(table, ["line"], _MAX_LINES)
+    meaning = "their return" if measures.higher_is_better else f"minus their {measures.main.name}, before refinement"
+    caption = f"The reward of the training episodes, with exploration: {meaning}. {_BANDS}{cut}"
+    yield Chart(reward_name, caption, reward_figure(replace(curves, rows=shown), reward), table.drop(columns="line"))
+
+
+def _whole(name: str, groups: list[CurvePanel], part: PartTables) -> Chart:
+    measures = part.measures
+    tables = [bands(g.rows, ["line", *swept_keys(g.rows)], "validation_", measures.in_validation) for g in groups]
+    shown = [replace(g, rows=first_groups(t, ["line"], _MAX_LINES)[0]) for g, t in zip(groups, tables, strict=True)]
+    below = f", with {measures.beside.name} per episode below" if measures.beside else ""
+    caption = f"The greedy policy on {_split(part)} episodes from the untrained start{below}. {_BANDS}"
+    if len(shown) > _MAX_PANELS:
+        caption += f" The first {_MAX_PANELS} of {len(shown)} schemes are drawn; the CSV has all."
+    return Chart(name, caption, whole_figure(shown[:_MAX_PANELS], measures), pd.concat(tables).drop(columns="line"))
+
+
+def _split(part: PartTables) -> str:
+    return "test" if on_test(part.curves) else "validation"

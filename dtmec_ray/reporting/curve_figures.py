@@ -1,0 +1,168 @@
+"""The figures of learning curves."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from dtmec_ray.problems.measures import Measure, Measures
+from dtmec_ray.reporting import panels
+from dtmec_ray.reporting.labels import amount
+from dtmec_ray.reporting.looks import BOUND, Looks
+from dtmec_ray.reporting.ranges import curve_limit, far_off
+
+_MARKERS_ON_A_LINE = 10
+# Beyond this many points, the first fall would be a sliver at the left edge of a linear axis.
+_LOG_POINTS = 25
+# So would a whole curve beside one that is this many times as long.
+_LOG_LENGTHS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class CurvePanel:
+    """Curves that share a panel. `rows` are from `bands`, and the column `line` has each one's name in the legend."""
+
+    rows: pd.DataFrame
+    looks: Looks  # Of the lines and the levels.
+    title: str = ""
+    legend_title: str | None = None
+    levels: dict[str, float] = field(default_factory=dict)  # Schemes that do not train.
+
+    @property
+    def heading(self) -> str | None:
+        """Both titles in one line, for a figure that has no other panel."""
+        return self.legend_title and f"{self.title}: {self.legend_title[0].lower()}{self.legend_title[1:]}"
+
+    def lines(self) -> list[tuple[str, pd.DataFrame]]:
+        return [(str(name), rows) for name, rows in self.rows.groupby("line", sort=False)]
+
+
+def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
+    """One panel, whose range shows the trained curves apart. An untrained value outside it is written there."""
+    figure, ((axes, _),) = panels.panel_grid(1, strips=False)
+    main, sign, rows = measures.main, measures.sign, curves.rows
+    trained = rows[rows["train_episodes"] > 0] if rows["train_episodes"].max() else rows
+    usual = pd.concat(
+        [trained.groupby("line", sort=False)[main.column].median(), pd.Series(curves.levels, dtype=float)]
+    )
+    bounds = _draw_bounds(axes, curves, measures)
+    best = min([*(sign * bound for bound in bounds), (sign * rows[main.column]).min(), (sign * usual).min()])
+    # The lines of one scheme are what was swept, so none of them is left out.
+    outside = far_off(sign * usual, set(rows["line"]), best) if curves.legend_title is None else []
+    inside = rows[~rows["line"].isin(outside)]
+    costs = sign * pd.concat([inside[main.column], usual.drop(outside)])
+    logarithmic = _differ_in_length(rows)
+    limit = curve_limit(costs, sign * usual.drop(outside), best, logarithmic=logarithmic)
+    untrained = inside.loc[inside["train_episodes"] == 0, main.column]
+    if (beyond := untrained[sign * untrained > limit]).any():
+        limit = min(limit, costs[costs < (sign * beyond).min()].max())
+        _note_untrained(axes, beyond, measures)
+    # A line from an untrained value far outside would be an upright stroke along the frame's edge.
+    _draw_curves(axes, rows[(rows["train_episodes"] > 0) | (sign * rows[main.column] <= limit)], main, curves.looks)
+    entries = {}
+    for name, value in usual.items():
+        look, is_level = curves.looks[str(name)], name in curves.levels
+        if is_level:
+            axes.axhline(value, color=look.colour, linestyle=look.linestyle, linewidth=0.9, zorder=1.5)
+        label = panels.off_scale(str(name), value, main, measures) if name in outside else str(name)
+        entries[label] = panels.legend_line(look, marker=not is_level)
+    if bounds and measures.bound:
+        # Beyond the bound no curve can be, so its name is written there.
+        side, offset = ("bottom", 1.5) if measures.higher_is_better else ("top", -1.5)
+        place = (0.985, sign * min(sign * bound for bound in bounds))
+        where: dict[str, Any] = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
+        axes.annotate(measures.bound.name, place, (0, offset), ha="right", va=side, fontsize=6.5, **where)
+    panels.frame(axes, "y", sign * pd.Series([best, limit]))
+    axes.set(ylabel=main.label)
+    _episodes_axis(axes, rows, logarithmic=logarithmic)
+    panels.add_legend(figure, entries, curves.heading)
+    return figure
+
+
+def reward_figure(curves: CurvePanel, reward: Measure) -> Figure:
+    """One panel with the whole rise of the training episodes' reward."""
+    figure, ((axes, _),) = panels.panel_grid(1, strips=False)
+    _draw_curves(axes, curves.rows, reward, curves.looks)
+    panels.frame(axes, "y", curves.rows[reward.column])
+    axes.set(ylabel=reward.label)
+    _episodes_axis(axes, curves.rows, logarithmic=_differ_in_length(curves.rows))
+    entries = {name: panels.legend_line(curves.looks[name]) for name, _ in curves.lines()}
+    panels.add_legend(figure, entries, curves.heading)
+    return figure
+
+
+def whole_figure(groups: list[CurvePanel], measures: Measures) -> Figure:
+    """A panel for each group, from the untrained start on and with the misses below."""
+    figure, grid = panels.panel_grid(len(groups), strips=measures.beside is not None)
+    main = measures.main
+    entries: dict[str, Line2D] = {}
+    for curves, (axes, strip) in zip(groups, grid, strict=True):
+        rows = curves.rows
+        _draw_curves(axes, rows, main, curves.looks)
+        bounds = _draw_bounds(axes, curves, measures)
+        panels.frame(axes, "y", pd.Series([*rows[main.column], *bounds]))
+        axes.set(title=curves.title, ylabel=main.label)
+        if measures.beside and strip:
+            panels.draw_lines(strip, rows, "train_episodes", measures.beside.column, "line", curves.looks, markersize=0)
+            panels.finish_strip(strip, measures.beside, rows[measures.beside.column])
+        _episodes_axis(strip or axes, rows, logarithmic=rows["train_episodes"].nunique() > _LOG_POINTS)
+        entries |= {name: panels.legend_line(curves.looks[name]) for name, _ in curves.lines()}
+    if measures.bound and measures.bound.column in groups[0].rows:
+        entries[measures.bound.name] = panels.legend_line(BOUND)
+    panels.add_legend(figure, entries, groups[0].legend_title)
+    return figure
+
+
+def _draw_curves(axes: Axes, rows: pd.DataFrame, shown: Measure, looks: Looks) -> None:
+    groups = list(rows.groupby("line", sort=False))
+    for index, (name, line) in enumerate(groups):
+        step = max(1, len(line) // _MARKERS_ON_A_LINE)
+        markers = (index * step // len(groups), step)  # Staggered, so that they do not cover each other.
+        panels.draw_lines(axes, line, "train_episodes", shown.column, "line", looks, markevery=markers, markersize=3.5)
+        band = line["train_episodes"], line[f"{shown.column}_low"], line[f"{shown.column}_high"]
+        axes.fill_between(*band, color=looks[str(name)].colour, alpha=0.16, linewidth=0)
+
+
+def _draw_bounds(axes: Axes, curves: CurvePanel, measures: Measures) -> list[float]:
+    """One black line, or one in each curve's colour where their scenarios differ. Returns their values."""
+    if measures.bound is None or measures.bound.column not in curves.rows:
+        return []
+    bounds = curves.rows.groupby("line", sort=False)[measures.bound.column].mean()
+    shared = np.allclose(bounds, bounds.iloc[0])
+    for name, bound in (bounds.head(1) if shared else bounds).items():
+        colour = BOUND.colour if shared else curves.looks[str(name)].colour
+        axes.axhline(bound, color=colour, linewidth=0.7)
+    return list(bounds)
+
+
+def _note_untrained(axes: Axes, values: pd.Series, measures: Measures) -> None:
+    ends = dict.fromkeys(amount(value, measures.main) for value in (values.min(), values.max()))
+    arrow, height, side = ("↓", 0.02, "bottom") if measures.higher_is_better else ("↑", 0.98, "top")
+    text = f"untrained: {' to '.join(ends)} {arrow}"
+    backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+    axes.text(0.985, height, text, transform=axes.transAxes, ha="right", va=side, fontsize=7, bbox=backing)
+
+
+def _differ_in_length(rows: pd.DataFrame) -> bool:
+    """Whether some scheme trains far longer than another. A trial that was stopped early does not count."""
+    lengths = rows.groupby("scheme")["train_episodes"].max()
+    return bool(lengths.max() > _LOG_LENGTHS * lengths.min() > 0)
+
+
+def _episodes_axis(axes: Axes, rows: pd.DataFrame, *, logarithmic: bool) -> None:
+    episodes = rows["train_episodes"]
+    axes.set_xlabel("Training episodes")
+    if logarithmic:
+        first = 10 ** np.floor(np.log10(episodes[episodes > 0].min()))
+        axes.set_xscale("symlog", linthresh=first, linscale=0.4)
+        axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axes.set_xlim(-0.15 * first, 1.1 * episodes.max())
+    else:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+        last = max(episodes.max(), 1)
+        axes.set_xlim(-0.02 * last, 1.02 * last)

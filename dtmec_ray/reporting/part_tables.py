@@ -1,0 +1,101 @@
+"""A run's tables, split by the parts of its study."""
+
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+
+from dtmec_ray.problems.measures import Measures
+from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.reporting.convergence import learning_curves, on_test
+from dtmec_ray.reporting.labels import point_label
+from dtmec_ray.reporting.statistics import swept_keys
+from dtmec_ray.runs.tables import Tables
+from dtmec_ray.studies.loading import Study
+from dtmec_ray.studies.study import Part
+
+
+@dataclass(frozen=True, eq=False)
+class PartTables:
+    """The rows of one part. A table may be empty."""
+
+    name: str
+    measures: Measures
+    results: pd.DataFrame
+    validation: pd.DataFrame
+    refinement: pd.DataFrame
+    curves: pd.DataFrame
+    validated_under: dict[str, str] = field(default_factory=dict)  # By scheme, where that is not its own allocation.
+
+    @property
+    def selected(self) -> pd.DataFrame:
+        return self.results[self.results["selected"]]
+
+    def curve_name(self, scheme: str) -> str:
+        """A trial is validated with the allocation that it trains under. Name that one where it is not the scheme's."""
+        other = scheme in self.validated_under and not on_test(self.curves)
+        return f"{scheme} under {self.validated_under[scheme]}" if other else scheme
+
+
+def split_parts(tables: Tables, study: Study) -> list[PartTables]:
+    """The parts that have results so far."""
+    parts = []
+    for name, part in study.parts.items():
+        frames = {key: f[f["part"] == name] if "part" in f else f for key, f in vars(tables).items()}
+        if len(frames["results"]):
+            measures = problem_of(part.scenario).measures(part.scenario)
+            frames["curves"] = learning_curves(Tables(**frames), measures)
+            parts.append(PartTables(name or study.name, measures, **frames, validated_under=validated_under(part)))
+    return parts
+
+
+def validated_under(part: Part) -> dict[str, str]:
+    under = problem_of(part.scenario).trains_under
+    return {s.name: under(s.allocation) for s in part.schemes if s.trains and under(s.allocation) != s.allocation}
+
+
+def one_setting(part: PartTables) -> tuple[PartTables, str]:
+    """The rows with scenario keys at the middle of their sweep, and training keys at each scheme's best on validation.
+
+    Also says so in words, for a caption.
+    """
+    keys = swept_keys(part.results)
+    values = {key: part.results[key].unique() for key in keys if key.startswith("scenario.")}
+    middle = {key: some[len(some) // 2] for key, some in values.items()}
+    where = f" {point_label(list(middle), tuple(middle.values()))}." if middle else ""
+    if middle:
+        part = _only(part, pd.DataFrame([middle]))
+    if (tuned := [key for key in keys if key not in middle]) and len(part.selected):
+        validation = part.validation[part.validation["selected"]] if len(part.validation) else None
+        best = best_settings(part.selected, validation, tuned, part.measures)
+        part = _only(part, best)
+        learners = best[best["scheme"].isin(part.selected.loc[part.selected["seed"].notna(), "scheme"])]
+        if each := [f"{row[0]}, {point_label(tuned, row[1:])}" for row in learners.itertuples(index=False)]:
+            where += f" {'First setting' if validation is None else 'Best on validation'}: {'; '.join(each)}."
+    return part, where
+
+
+def best_settings(
+    selected: pd.DataFrame, validation: pd.DataFrame | None, keys: list[str], measures: Measures
+) -> pd.DataFrame:
+    """A row for each scheme, with the values of `keys` that were best on validation, or else the first."""
+    settings, main = selected[["scheme", *keys]].drop_duplicates(), measures.main.column
+    if validation is not None:
+        means = validation.groupby(["scheme", *keys], as_index=False)[main].mean()
+        settings = settings.merge(means, how="left")
+        settings = settings.sort_values(main, ascending=not measures.higher_is_better, kind="stable")
+    return settings.drop_duplicates("scheme").sort_index()[["scheme", *keys]]
+
+
+def _only(part: PartTables, wanted: pd.DataFrame) -> PartTables:
+    """The rows of each table that agree with some row of `wanted`."""
+
+    def matching(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.merge(wanted, on=list(wanted.columns)) if len(frame) else frame
+
+    return replace(
+        part,
+        results=matching(part.results),
+        validation=matching(part.validation),
+        refinement=matching(part.refinement),
+        curves=matching(part.curves),
+    )
