@@ -69,7 +69,6 @@ def test_a_full_disk_is_named_and_the_run_resumes_with_more_room(tmp_path):
     assert len(pd.read_csv(tmp_path / "roomy" / "results.csv")) == (5 + 2) * 4
 
 
-@pytest.mark.slow
 def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
     search = {
         "scheduler": "asha",

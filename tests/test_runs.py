@@ -16,7 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import dtmec_ray
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.tensorboard import mirror_events
+from dtmec_ray.runs.tensorboard import Mirror
 from tests.browser import open_page
 from tests.helpers import cli, command, wait_for
 from tests.studies import TINY, actor, all_gone, records, start, wait_until_mid_trial
@@ -138,7 +138,7 @@ def test_a_saved_policy_gives_its_row_again(clean, tmp_path):
 
 
 def test_tensorboard_gets_every_metric_under_a_readable_name(clean, tmp_path):
-    mirror_events(Store(clean.out), tmp_path)
+    Mirror(Store(clean.out), tmp_path).update()
     (folder,) = tmp_path.glob("paper_ddqn_seed1_*")
     tags = {tag.rpartition("/")[2] for tag in EventAccumulator(str(folder)).Reload().Tags()["scalars"]}
     assert {"objective_j", "energy_j", "misses", "gap", "epsilon", "loss"} <= tags
@@ -156,11 +156,14 @@ def test_replay_buffers_do_not_pile_up(clean):
     assert all(path.stat().st_size < 60 * 60 * 84 * 4 / 4 for path in archives)
 
 
-def test_users_text_stays_text_in_the_browser_and_in_spreadsheets(clean):
+def test_users_text_stays_text_in_the_browser(clean):
     with open_page((clean.out / "report.html").as_uri()) as page:
         assert page.inner_text("h1") == "<script>window.hacked = 1</script>"
         assert page.locator("script").count() == 0
         assert "=cheap $x^$ & <b>" in page.inner_text("table")
+
+
+def test_users_text_stays_text_in_spreadsheets_and_latex(clean):
     assert b"\n'=cheap" in clean.csv
     assert r"=cheap \$x\textasciicircum{}\$ \& \textless{}b" in next(clean.out.glob("tables/*.tex")).read_text()
 

@@ -142,6 +142,11 @@ class Work:
                 }
                 values = {key: shown_value(_value_at(own, key)) for key in swept}
                 found[job.key] = {"scheme": cell.scheme, "seed": job.seed, **values}
+        for key in swept:
+            # TensorBoard cannot sort a column of both numbers and text.
+            if any(isinstance(values[key], str) for values in found.values()):
+                for values in found.values():
+                    values[key] = str(values[key])
         return found
 
 
