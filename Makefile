@@ -1,20 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
-READY := .venv/ready
+INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+# pip would compile on one core, and every package's tests too. A few templates are not valid Python.
+COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/(tests?|examples|benchmarks)/' .venv/lib || true
 
-.PHONY: run setup test lint test-slow test-cluster test-install bench
+.PHONY: run install setup test lint test-slow test-cluster test-install bench
 
-run: setup
+run: install
 	$(BIN)/dtmec run quick
 
-setup: $(READY)
+# What running needs.
+install: .venv/installed
 
-$(READY): pyproject.toml constraints.txt
+# The same, with the tools for tests, linters and benchmarks.
+setup: .venv/ready
+
+.venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt torch
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
-	@# pip would compile on one core, and every package's tests too. A few templates are not valid Python.
-	@$(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/(tests?|examples|benchmarks)/' .venv/lib || true
+	$(INSTALL) torch
+	$(INSTALL) --editable .
+	@$(COMPILE)
+	touch $@
+
+.venv/ready: .venv/installed
+	$(INSTALL) --editable '.[dev]'
+	@$(COMPILE)
 	touch $@
 
 test: setup

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs a study on a Slurm allocation, with Ray on each of its nodes. After `make setup`, from the checkout:
+# Runs a study on a Slurm allocation, with Ray on each of its nodes. After `make install`, from the checkout:
 #   sbatch --nodes=4 --cpus-per-task=32 cluster/slurm.sbatch paper --out results/runs/paper
 # The arguments are those of `dtmec run`. All nodes must see the checkout and --out. Submit again to resume.
 #SBATCH --job-name=dtmec
@@ -13,7 +13,7 @@ set -euo pipefail
 checkout=${DTMEC_CHECKOUT:-$SLURM_SUBMIT_DIR}
 node=$checkout/cluster/node.sh
 if [ ! -f "$node" ] || [ ! -x "$checkout/.venv/bin/dtmec" ]; then
-  echo "error: $checkout is not a checkout after \`make setup\`; submit from one, or set DTMEC_CHECKOUT" >&2
+  echo "error: $checkout is not a checkout after \`make install\`; submit from one, or set DTMEC_CHECKOUT" >&2
   exit 2
 fi
 mapfile -t hosts < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
