@@ -2,7 +2,7 @@
 # Set-up and start of a node, for cluster.yaml, cluster-local.yaml and slurm.sbatch alike.
 #   node.sh setup                   install the synced checkout at the pinned versions
 #   node.sh ray start ARG...        restart Ray on a node that is ours alone
-#   node.sh batch ray start ARG...  start Ray on a node that other jobs may share
+#   node.sh batch ray start ARG...  run Ray, until standard input closes, on a node that other jobs may share
 #   node.sh run COMMAND...          run a command in the same environment
 set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
@@ -36,12 +36,30 @@ if [ "$1" = batch ]; then
   # No `ray stop` here: it kills by name, other jobs' Ray too. As for the embedded Ray, a scratch home with a cluster
   # config keeps Ray from asking cloud metadata servers, and a short name for TMPDIR leaves room for its sockets.
   scratch=$(mktemp -d /tmp/dtmec-XXXXXX)
-  trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$scratch"' EXIT
+  files=$(mktemp -d "${RAY_TMPDIR:-${TMPDIR:-/tmp}}/dtmec-XXXXXX") || { rm -r "$scratch"; exit 1; }
+  clean_up() {
+    trap '' TERM INT
+    kill $(jobs -p) 2>/dev/null || true
+    wait
+    rm -rf "$scratch" "$files"
+  }
+  trap clean_up EXIT
+  trap 'exit 143' TERM INT
   echo '{}' >"$scratch/ray_bootstrap_config.yaml"
-  ln -s "${RAY_TMPDIR:-${TMPDIR:-$scratch}}" "$scratch/t"
-  DTMEC_REAL_HOME=$HOME HOME=$scratch RAY_TMPDIR=$scratch/t OMP_NUM_THREADS=1 "${@:2}" &
-  wait $!
-  exit
+  ln -s "$files" "$scratch/t"
+  # Without --temp-dir a worker would take the head's path.
+  DTMEC_REAL_HOME=$HOME HOME=$scratch RAY_TMPDIR=$scratch/t OMP_NUM_THREADS=1 "${@:2}" --temp-dir="$scratch/t/ray" &
+  ray=$!
+  # srun turns a SIGTERM into a SIGKILL, after which nothing is cleaned up. So the job closes our input instead.
+  while kill -0 $ray 2>/dev/null; do
+    read -r -t 1 || [ $? -gt 128 ] || exit 0
+  done
+  exit 1
 fi
 ray stop
-exec "$@"
+# The address at which SSH reached this node. Left to itself, Ray takes the one with a route to a public DNS server.
+read -r _ _ address _ <<<"${SSH_CONNECTION:-}"
+case $address in
+  "" | 127.* | ::1) exec "$@" ;;
+  *) exec "$@" --node-ip-address="$address" ;;
+esac

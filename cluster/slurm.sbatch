@@ -25,20 +25,55 @@ RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
 export RAY_AUTH_MODE=token RAY_AUTH_TOKEN
 cpus=${SLURM_CPUS_PER_TASK:-1}
 
+# Each node's Ray runs until this script closes that step's input.
+steps=() inputs=()
 start() {
-  srun --nodes=1 --ntasks=1 --cpus-per-task="$cpus" --nodelist="$1" --export=ALL \
-    bash "$node" batch ray start --block --num-cpus="$cpus" --object-store-memory=500000000 \
-    --node-ip-address="$(address "$1")" --min-worker-port=0 --max-worker-port=0 "${@:2}" &
+  exec {input}> >(
+    for other in "${inputs[@]}"; do exec {other}>&-; done
+    exec srun --nodes=1 --ntasks=1 --cpus-per-task="$cpus" --nodelist="$1" --export=ALL \
+      bash "$node" batch ray start --block --num-cpus="$cpus" --object-store-memory=500000000 \
+      --node-ip-address="$(address "$1")" --min-worker-port=0 --max-worker-port=0 "${@:2}"
+  )
+  steps+=($!) inputs+=("$input")
 }
-trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
+end_steps() {
+  for i in "$@"; do
+    input=${inputs[i]}
+    exec {input}>&-
+  done
+  for i in "$@"; do
+    while kill -0 "${steps[i]}" 2>/dev/null; do sleep 0.2; done
+  done
+}
+# The workers first: without their head they would report a failure.
+trap 'end_steps $(seq 1 $((${#steps[@]} - 1))); end_steps 0' EXIT
+
+# Runs a command until it succeeds, and gives up if Ray ends on a node or takes too long.
+wait_for() {
+  local deadline=$((SECONDS + ${DTMEC_START_S:-600}))
+  until "$@"; do
+    for i in "${!steps[@]}"; do
+      kill -0 "${steps[i]}" 2>/dev/null || { echo "error: Ray did not start on ${hosts[i]}; see above" >&2; exit 1; }
+    done
+    ((SECONDS < deadline)) || { echo "error: Ray did not start on all nodes in time; see above" >&2; exit 1; }
+    sleep 1
+  done
+}
+head_listens() { (: <>"/dev/tcp/$head_ip/$port") 2>/dev/null; }
+all_joined() {
+  bash "$node" run python - "$head_ip:$port" "${#hosts[@]}" <<'END'
+import sys
+from ray._raylet import GcsClient
+
+nodes = GcsClient(address=sys.argv[1]).get_all_node_info().values()
+sys.exit(sum(node.state == node.ALIVE for node in nodes) < int(sys.argv[2]))
+END
+}
 
 start "${hosts[0]}" --head --port="$port" --include-dashboard=false
-head_step=$!
-until (: <>"/dev/tcp/$head_ip/$port") 2>/dev/null; do
-  kill -0 "$head_step" 2>/dev/null || { echo "error: Ray did not start on ${hosts[0]}; see above" >&2; exit 1; }
-  sleep 1
-done
+wait_for head_listens
 for host in "${hosts[@]:1}"; do
   start "$host" --address="$head_ip:$port"
 done
+wait_for all_joined
 bash "$node" run dtmec run --address="$head_ip:$port" "$@"

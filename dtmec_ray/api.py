@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from dtmec_ray.errors import InputError, RunError
+from dtmec_ray.inputs.frames import with_frames_saved
 from dtmec_ray.inputs.live_classes import VARIABLE, save_classes, with_references
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.model.instance import Instance
@@ -136,8 +137,11 @@ def run(
     """
     classes: dict[str, type] = {}
     study, changes = with_references(study, classes), with_references(changes, classes)
+    out = out or default_folder(load_study(study, changes))
+    # Frames are kept in the run folder, so that its config.yaml can be run again.
+    kept = Path(out, "inputs") if "://" not in str(out) else None
+    study, changes = with_frames_saved(study, kept), with_frames_saved(changes, kept)
     checked = load_study(study, changes)
-    out = out or default_folder(checked)
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(study, Mapping):
             study, changes = Path(folder, "study.yaml"), {}

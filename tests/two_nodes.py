@@ -17,6 +17,7 @@ from moto.server import ThreadedMotoServer
 
 import dtmec_ray
 from tests.helpers import DTMEC, ROOT, wait_for
+from tests.namespaces import covered, shell
 from tests.studies import TINY
 
 BRIDGE, HEAD, WORKER = "10.77.0.1", "10.77.0.2", "10.77.0.3"
@@ -28,31 +29,6 @@ AWS = {
     "AWS_EC2_METADATA_DISABLED": "true",
 }
 OUT = "s3://runs/study"
-
-
-def shell(script, **options):
-    print("+", script.splitlines()[0], flush=True)
-    return subprocess.run(["bash", "-ec", script], check=True, stdin=subprocess.DEVNULL, **options)
-
-
-def covered(folder, *also):
-    """Commands that put an empty folder over `folder`, and keep the checkout and its Python if they lie in it."""
-    kept = [
-        path
-        for path in dict.fromkeys((ROOT, Path(sys.prefix), Path(sys.base_prefix), *also))
-        if path.is_relative_to(folder)
-    ]
-    quoted = list(enumerate(map(shlex.quote, map(str, kept)), start=5))
-    return "; ".join(
-        [
-            *(f"exec {number}<{path}" for number, path in quoted),
-            f"mount -t tmpfs none {folder}",
-            *(
-                f"mkdir -p {path}; mount --no-canonicalize --bind /proc/self/fd/{number} {path}"
-                for number, path in quoted
-            ),
-        ]
-    )
 
 
 def start_node(folder, address):
@@ -110,7 +86,8 @@ def main(results):
         mount --bind /dev/null /etc/resolv.conf
         ip link set lo up; ip link add bridge type bridge; ip address add {BRIDGE}/24 dev bridge; ip link set bridge up
         ssh-keygen -q -t ed25519 -N '' -f {folder}/key""")
-    for key in [key for key in os.environ if key.startswith("RAY_") or key.lower().endswith("_proxy")]:
+    # This machine only talks to the cluster, so it keeps the variables that hold Ray to loopback.
+    for key in [key for key in os.environ if key == "RAY_AUTH_MODE" or key.lower().endswith("_proxy")]:
         del os.environ[key]
     os.environ.update(
         AWS, HOME=f"{folder}/home", RAY_TMPDIR=f"{folder}/tmp", TMPDIR=f"{folder}/tmp", RAY_USAGE_STATS_ENABLED="0"

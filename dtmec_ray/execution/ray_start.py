@@ -1,9 +1,11 @@
 """Starting Ray so that it contacts nothing beyond loopback, or joining a cluster."""
 
+import atexit
 import contextlib
 import logging
 import os
 import secrets
+import shutil
 import site
 import subprocess
 import sys
@@ -56,8 +58,7 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
             "set RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 first to keep it on loopback"
         )
     if "RAY_AUTH_TOKEN" not in os.environ:
-        _ensure_token(token_path())
-        os.environ["RAY_AUTH_TOKEN_PATH"] = str(token_path())
+        os.environ["RAY_AUTH_TOKEN_PATH"] = str(_token_file())
     before = set(psutil.Process().children())
     reaper = None
     temporary = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or _SHORT_FOLDER
@@ -121,6 +122,18 @@ def joined_ray(address: str) -> Iterator[None]:
 def enter_worker() -> None:
     """Give a trial or a refiner the user's own home back, where its S3 credentials are."""
     os.environ["HOME"] = os.environ.get(_REAL_HOME) or os.environ.get("HOME", "/")
+
+
+def _token_file() -> Path:
+    """This user's token or, where the home cannot be written, one that ends with this process."""
+    path = token_path()
+    try:
+        _ensure_token(path)
+    except OSError:
+        folder = tempfile.mkdtemp(prefix="dtmec-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        _ensure_token(path := Path(folder, "auth_token"))
+    return path
 
 
 def _ensure_token(path: Path) -> None:

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import suggestion
+from dtmec_ray.inputs.units import FEET
 
 # Each field that a reader wants, and the header names that can stand for it, best first.
 Wanted = Mapping[str, Sequence[str]]
 # What a file holds: a name or None for each column in turn, or the header of each name.
 Columns = Sequence[str | None] | Mapping[str, str]
 _UNIT_SUFFIX = re.compile(
-    r"(.+?)(?:\s*[(\[【]\s*(.+?)\s*[)\]】]|(?<!per)[_ ](k?m|m?s|sec|deg|[kmg]?bits?|[kmg]?bytes|[kmg]b))", re.I
+    r"(.+?)(?:\s*[(\[【]\s*(.+?)\s*[)\]】]|(?<!per)[_ ](k?m|ft|feet|[mun]?s|sec|deg|[kmg]?bits?|[kmg]?bytes|[kmg]b))",
+    re.I,
 )
 
 
@@ -97,7 +99,10 @@ def _readings(cell: str) -> list[tuple[str, str]]:
     """A header as a name with a unit, if it can be one, and as a name alone."""
     text = " ".join(unicodedata.normalize("NFKC", cell).split())
     split = _UNIT_SUFFIX.fullmatch(text) if len(text) < 100 else None
-    return [*([(_plain(split[1]), split[2] or split[3])] if split else []), (_plain(text), "")]
+    if split is None:
+        return [(_plain(text), "")]
+    unit = split[2] or split[3]
+    return [(_plain(split[1]), FEET[0] if unit.lower() in FEET else unit), (_plain(text), "")]
 
 
 def _plain(name: str) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats
+from dtmec_ray.errors import warn
 from dtmec_ray.inputs.headers import Columns, Wanted
 from dtmec_ray.inputs.table_files import read_table
 from dtmec_ray.inputs.tables import Table
@@ -39,12 +40,24 @@ class Places:
 
 def read_places(path: Path, columns: Columns | None = None) -> Places:
     """A table with the columns x and y, or latitude and longitude."""
-    return table_places(read_table(path, [DEGREES, METRES], columns))
+    places = table_places(read_table(path, [DEGREES, METRES], columns))
+    if not places.degrees and look_like_degrees(places.points):
+        warn(f"{path}: read as metres, all of it lies within 1 m; if these are degrees, name them in `columns`")
+    return places
 
 
 def table_places(table: Table) -> Places:
     """The positions in a table that was read with `DEGREES` or `METRES`."""
+    points = np.column_stack([table.numbers(field, unit) for field, unit in position_fields(table).items()])
     degrees = "latitude" in table.columns
-    fields, unit = (("longitude", "latitude"), "deg") if degrees else (("x", "y"), "m")
-    points = np.column_stack([table.numbers(field, unit) for field in fields])
     return Places(str(table.path), points, degrees, lambda row: f"{table.path}, line {table.lines[row]}")
+
+
+def position_fields(table: Table) -> dict[str, str]:
+    """The eastward and the northward field, each with its unit."""
+    return {"longitude": "deg", "latitude": "deg"} if "latitude" in table.columns else {"x": "m", "y": "m"}
+
+
+def look_like_degrees(points: Floats) -> bool:
+    """Whether points that were read as metres all lie within a metre, somewhere that could be on the globe."""
+    return bool(0 < np.ptp(points, axis=0).max() < 1 < np.abs(points).max() <= 180)

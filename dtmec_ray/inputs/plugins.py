@@ -3,6 +3,7 @@
 import ast
 import importlib
 import importlib.abc
+import inspect
 import pickle
 import re
 import sys
@@ -130,3 +131,20 @@ def guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         raise InputError(
             f"{name} raised {type(error).__name__}: {error} ({where.filename}, line {where.lineno})"
         ) from error
+
+
+def for_new_episode(name: str, policy: Any) -> Any:
+    """A class built anew, or the object itself. Either is told by its `reset()`, if it has one."""
+    ready = guarded(name, policy) if isinstance(policy, type) else policy
+    if callable(reset := getattr(ready, "reset", None)) and _takes_no_argument(reset):
+        guarded(f"{name}.reset", reset)
+    return ready
+
+
+def _takes_no_argument(function: Callable[..., Any]) -> bool:
+    """A `reset` that needs arguments is the user's own business."""
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.places import Places
 
 # No UAV serves a larger region, and up to here the projection errs by under 0.1%.
@@ -40,6 +40,7 @@ def project(places: dict[str, Places], outside: Collection[str] = ()) -> dict[st
                 + _advice(p, row, middle)
             )
     if not degrees:
+        _warn_if_vast(list(places.values()))
         return xy
     corner_xy = np.concatenate([points for key, points in xy.items() if key not in outside]).min(axis=0)
     return {key: points - corner_xy for key, points in xy.items()}
@@ -85,6 +86,20 @@ def in_degrees(places: Collection[Places]) -> bool:
     return bool(geographic)
 
 
+def _warn_if_vast(places: list[Places]) -> None:
+    if not places:
+        return
+    every_xy = np.concatenate([p.points for p in places])
+    if (width_m := np.ptp(every_xy, axis=0).max()) > MAX_RADIUS_M:
+        middle = np.median(every_xy, axis=0)
+        farthest = max(places, key=lambda p: np.abs(p.points - middle).max())
+        row = int(np.abs(farthest.points - middle).max(axis=1).argmax())
+        warn(
+            f"{farthest.place(row)}: is the farthest point of a map that is {width_m / 1000:,.0f} km wide; "
+            f"check that line, and that the positions are metres{_CROP}"
+        )
+
+
 def _plane(middle: Any) -> Any:
     from pyproj import Proj
 
@@ -103,7 +118,8 @@ def _busiest(places: Places, size_m: Floats) -> Floats:
     """The centre of a region that holds about the most distinct points: a parked car counts once."""
     from scipy.spatial import KDTree
 
-    points = np.unique(places.points[places.possible], axis=0)
+    # As complex numbers, rows sort several times faster and in the same order.
+    points = np.unique(places.points[places.possible].view(np.complex128)).view(np.float64).reshape(-1, 2)
     if not len(points):
         raise InputError(f"{places.source}: holds no possible position{_advice(places, 0, None)}")
     points = space = points[:: 1 + len(points) // _COUNTED]

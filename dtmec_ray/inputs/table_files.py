@@ -8,9 +8,11 @@ from itertools import chain, islice
 from pathlib import Path
 
 from dtmec_ray.errors import InputError, warn
+from dtmec_ray.inputs.geometry_cells import ONE_SAMPLE_A_ROW, holds_track, split_points
 from dtmec_ray.inputs.headers import Columns, Found, MissingColumnsError, Wanted, find_columns, place_columns
+from dtmec_ray.inputs.table_kinds import table_bytes
 from dtmec_ray.inputs.tables import Column, Table
-from dtmec_ray.inputs.text import likeliest, read_texts
+from dtmec_ray.inputs.text import decoded, likeliest
 from dtmec_ray.inputs.totals import drop_totals
 from dtmec_ray.inputs.units import is_unit, plain_number
 
@@ -19,7 +21,7 @@ _WIDE_COMMA = "\N{FULLWIDTH COMMA}"
 _DELIMITERS = f",;\t|{_WIDE_COMMA} "
 # Spaces come before commas, which may be decimal ones.
 _BARE_DELIMITERS = f"\t;| ,{_WIDE_COMMA}"
-_HEADER_SEARCH_ROWS = 50
+_HEADER_SEARCH_ROWS, _REGULAR_ROWS = 50, 10
 _VALUE = re.compile(r"[-+.,]?\d[^;|\t]*(?<![,;])")
 _MISDECODED = re.compile(r"[^\0-\x7f°μ]")
 
@@ -28,12 +30,19 @@ def read_table(
     path: Path, layouts: Sequence[Wanted], columns: Columns | None = None, optional: Wanted | None = None
 ) -> Table:
     """The rows of one of `layouts` and of what is `optional`, without titles, repeated headers, units or totals."""
-    texts = read_texts(path)
+    return parse_table(table_bytes(path, columns), path, layouts, columns, optional)
+
+
+def parse_table(
+    data: bytes, path: Path, layouts: Sequence[Wanted], columns: Columns | None = None, optional: Wanted | None = None
+) -> Table:
+    """The same for content that was read from `path`."""
+    texts = decoded(data, path)
     attempts: dict[str, tuple[Table, list[Row], list[str]] | InputError] = {}
     # A code page is right if the header and the numbers can be read in it.
     for text in texts.values():
         try:
-            attempts[text] = outcome = _parse(path, text, layouts, columns, optional or {})
+            attempts[text] = outcome = _parse_geometry_too(path, text, layouts, columns, optional or {})
         except InputError as error:
             attempts[text] = error
             continue
@@ -48,6 +57,30 @@ def read_table(
     for note in notes:
         warn(note)
     return drop_totals(table, [cells for _, cells in rows])
+
+
+def _parse_geometry_too(
+    path: Path, text: str, layouts: Sequence[Wanted], columns: Columns | None, optional: Wanted
+) -> tuple[Table, list[Row], list[str]]:
+    """A table that cannot be read as it stands may have its positions in cells of the form POINT(a b)."""
+    try:
+        return _parse(path, text, layouts, columns, optional)
+    except InputError as error:
+        if holds_track(text):
+            raise InputError(f"{path}: {ONE_SAMPLE_A_ROW}") from None
+        if (split := split_points(text)) is None:
+            raise error from None
+    text, name = split
+    named = dict(columns) if isinstance(columns, Mapping) else {}
+    if name is None or isinstance(columns, Sequence) or f"{name} 1" in named.values():
+        return _parse(path, text, layouts, columns, optional)
+    named = {key: header for key, header in named.items() if header != name}
+    table, rows, notes = _parse(path, text, layouts, named | {"longitude": f"{name} 1", "latitude": f"{name} 2"}, {})
+    note = (
+        f"{path}: read POINT(a b) as longitude and latitude, as the WKT standard has it; "
+        f"for another meaning set `columns`, as in {{latitude: {name} 1, longitude: {name} 2}}"
+    )
+    return table, rows, [*notes, note]
 
 
 def _parse(
@@ -80,6 +113,9 @@ def _parse(
         delimiter, body = _without_header(path, text, found, len(columns))
         if body and not any(_VALUE.match(plain_number(c)) for c in _measured(body[0][1], found).values()):
             notes.append(f"{path}, line {body.pop(0)[0]}: left out as a header; `columns` counts by position")
+        elif _is_wider_than_the_rest(body):
+            line, cells = body.pop(0)
+            notes.append(f"{path}, line {line}: left out, since it has {len(cells)} numbers and no other line does")
     units = {field: unit for field, (_, unit) in found.items()}
     if body and (row := _units_row(_measured(body[0][1], found))) is not None:
         line = body.pop(0)[0]
@@ -90,7 +126,9 @@ def _parse(
     if not body:
         raise InputError(f"{path}: no rows under the header")
     wanted = {
-        field: Column(names[field], units[field], [cells[index] if index < len(cells) else "" for _, cells in body])
+        field: Column(
+            names[field], units[field], [cells[index] if index < len(cells) else "" for _, cells in body], index
+        )
         for field, (index, _) in found.items()
     }
     return Table(path, [line for line, _ in body], wanted, delimiter), body, notes
@@ -145,6 +183,14 @@ def _without_header(path: Path, text: str, found: dict[str, Found], width: int) 
                 return delimiter, list(chain(first, rows))
     line, sample = next((n, row) for n, row in enumerate(text.split("\n"), start=1) if row.strip())
     raise InputError(f"{path}, line {line}: '{sample:.60}' does not have the {width} columns that `columns` lists")
+
+
+def _is_wider_than_the_rest(body: list[Row]) -> bool:
+    """Whether the first row is a header of numbers, such as the limits that the ONE simulator writes."""
+    widths = {len(cells) for _, cells in body[1:]}
+    if len(body) < _REGULAR_ROWS or len(widths) > 1:
+        return False
+    return len(body[0][1]) > max(widths) and all(map(_VALUE.fullmatch, body[0][1]))
 
 
 def _measured(cells: list[str], found: dict[str, Found]) -> dict[str, str]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.units import parse_quantity, plain_number
+from dtmec_ray.inputs.geometry_cells import ONE_SAMPLE_A_ROW, holds_track
+from dtmec_ray.inputs.units import parse_quantity, plain_number, thousands_mark
 
 BLANKS = ("", "-", "nan", "na", "n/a", "#n/a", "null", "none", "<missing>", "<na>")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -22,6 +23,7 @@ class Column:
     header: str
     unit: str
     cells: list[str]
+    index: int  # Among the file's columns.
 
 
 @dataclass(frozen=True)
@@ -53,16 +55,23 @@ class Table:
             try:
                 values[row] = np.nan if blanks and cell.lower() in BLANKS else parse_quantity(cell, unit, column.unit)
             except ValueError as error:
-                raise self.fault(field, row, str(error) if cell else "the cell is empty") from None
+                cause = ONE_SAMPLE_A_ROW if holds_track(cell) else str(error) if cell else "the cell is empty"
+                raise self.fault(field, row, cause) from None
         return values
 
     def _with_decimal_points(self, field: str) -> list[str]:
         """Cells with decimal commas turned to points, where the file leaves no doubt about them."""
         cells = list(map(plain_number, self.columns[field].cells))
-        if self.delimiter == "," and not any("," in cell for cell in cells):
+        if self.delimiter == "," and not any("," in cell or cell.count(".") > 1 for cell in cells):
             return cells
-        every = (plain_number(cell) for column in self.columns.values() for cell in column.cells)
+        every = [plain_number(cell) for column in self.columns.values() for cell in column.cells]
         numeric = [cell for cell in every if re.fullmatch(r"[-+\d.,eE]+", cell)]
+        if len(marks := set(map(thousands_mark, numeric)) - {""}) == 1:
+            (mark,) = marks
+            # A file that shows its thousands mark leaves no doubt about `1,234`, unless it also has `1,5`.
+            if all(thousands_mark(cell) or _GROUPED.fullmatch(cell) for cell in numeric if mark in cell):
+                plain = (c.replace(mark, "") if thousands_mark(c) or _GROUPED.fullmatch(c) else c for c in cells)
+                return [cell.replace(",", ".") if mark == "." else cell for cell in plain]
         sure = {mark for mark in ".," if any(c.count(mark) == 1 and not _GROUPED.fullmatch(c) for c in numeric)}
         # Semicolons are what spreadsheets use where the comma is the decimal mark.
         decimal = sure or ({","} if self.delimiter == ";" else {"."})

@@ -37,15 +37,15 @@ def read_bytes(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
 
 def read_text(path: Path, max_bytes: int = MAX_DATA_BYTES) -> str:
     """A file's text in its likeliest encoding."""
-    return likeliest(read_texts(path, max_bytes))
+    return likeliest(decoded(read_unpacked(path, max_bytes), path))
 
 
-def read_texts(path: Path, max_bytes: int = MAX_DATA_BYTES) -> dict[str, str]:
-    """By encoding, every way to read a file, after gzip if need be, with any line ending made `\\n`.
+def decoded(data: bytes, path: Path) -> dict[str, str]:
+    """By encoding, every way to read a file's content, with any line ending made `\\n`.
 
     Unicode has one. A legacy code page is not marked, so there may be several.
     """
-    data, texts = _unpacked(read_bytes(path, max_bytes), path, max_bytes), {}
+    texts = {}
     for encoding in _encodings(data):
         try:
             text = data.decode(encoding)
@@ -72,7 +72,9 @@ def likeliest(texts: dict[str, str]) -> str:
     return texts.get(best.encoding if best else first, texts[first])
 
 
-def _unpacked(data: bytes, path: Path, max_bytes: int) -> bytes:
+def read_unpacked(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
+    """A file's content, after gzip if need be."""
+    data = read_bytes(path, max_bytes)
     if not data.startswith(b"\x1f\x8b"):
         return data
     try:

@@ -19,18 +19,9 @@ def read_times_s(table: Table, field: str, day_first: bool | None) -> Floats:
     """Seconds from an arbitrary origin. Dates without a zone are taken as UTC."""
     cells = table.columns[field].cells
     cells[:] = map(plain_number, cells)
-    if not _DATE.match(cells[0]):
+    if not has_dates(table, field):
         seconds = table.numbers(field, "s")
-        steps = np.diff(np.unique(seconds))
-        if (
-            len(steps)
-            and seconds.min() > 25_000
-            and seconds.max() < 75_000
-            and np.quantile(steps, 0.25, method="lower") < 0.005
-        ):
-            raise table.fault(
-                field, 0, f"'{cells[0]}' looks like a spreadsheet's count of days; save it as a date and time"
-            )
+        require_seconds(table, field, seconds)
         return seconds
     if day_first is None:
         day_first = _order_shown(table, field)
@@ -42,6 +33,28 @@ def read_times_s(table: Table, field: str, day_first: bool | None) -> Floats:
         except (ValueError, OverflowError):
             raise table.fault(field, row, f"'{cell}' is not a time of the same form as '{cells[0]}'") from None
     return seconds
+
+
+def has_dates(table: Table, field: str) -> bool:
+    """Whether a column has dates or clock times, and not numbers."""
+    return bool(_DATE.match(plain_number(table.columns[field].cells[0])))
+
+
+def with_dates(table: Table) -> bool:
+    """Whether the column `time` has clock times, whose dates are in the column `date`."""
+    first = table.columns["time"].cells[0]
+    return "date" in table.columns and ":" in first and not re.search(r"\d[/-]\d", first)
+
+
+def require_seconds(table: Table, field: str, seconds: Floats) -> None:
+    """Refuse numbers that are a spreadsheet's dates."""
+    if seconds.min() > 25_000 and seconds.max() < 75_000:
+        steps = np.diff(np.unique(seconds))
+        if len(steps) and np.quantile(steps, 0.25, method="lower") < 0.005:
+            first = table.columns[field].cells[0]
+            raise table.fault(
+                field, 0, f"'{first}' looks like a spreadsheet's count of days; save it as a date and time"
+            )
 
 
 def _order_shown(table: Table, field: str) -> bool:

@@ -27,7 +27,7 @@ def drop_totals(table: Table, rows: list[list[str]]) -> Table:
 
     A label is not enough, since a place may be called Total: the numbers must fit as well.
     """
-    labelled = [row for row, cells in enumerate(rows) if any(_label(c) in _labels() for c in cells if c[:1] > "9")]
+    labelled = [row for row, cells in enumerate(rows) if any(map(names_a_total, cells))]
     last = len(rows) - 1
     fields = [field for field in table.columns if "user" not in field and field not in ("time", "date")]
     if not labelled and (last < _UNLABELLED_ROWS or "time" in table.columns):
@@ -49,6 +49,10 @@ def drop_totals(table: Table, rows: list[list[str]]) -> Table:
     if kept := [row for row in labelled if row not in totals]:
         warn(f"{table.path}, line {table.lines[kept[0]]}: is named like a total, but does not add up, so it is kept")
     return table.without(set(totals))
+
+
+def names_a_total(cell: str) -> bool:
+    return cell[:1] > "9" and _label(cell) in _labels()
 
 
 def _fits(row: Floats, cells: list[str], others: Floats, *, means: bool) -> bool:

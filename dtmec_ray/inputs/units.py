@@ -5,6 +5,7 @@ import re
 import unicodedata
 from decimal import Decimal
 
+FEET = ("ft", "feet", "foot")
 _PREFIXES = {
     "n": "1e-9",
     "u": "1e-6",
@@ -33,10 +34,10 @@ _UNITS: dict[str, dict[str, Decimal]] = {
     "Hz": _prefixed("Hz", "kKMG"),
     "W": _prefixed("W", "nuµμmk"),
     "J": _prefixed("J", "uµμmkM") | {"Wh": Decimal(3600)},
-    "s": _prefixed("s", "uµμm")
+    "s": _prefixed("s", "nuµμm")
     | dict.fromkeys(("sec", "seconds"), Decimal(1))
     | {"min": Decimal(60), "h": Decimal(3600)},
-    "m": _prefixed("m", "k") | dict.fromkeys(("metres", "meters"), Decimal(1)),
+    "m": _prefixed("m", "k") | dict.fromkeys(("metres", "meters"), Decimal(1)) | dict.fromkeys(FEET, Decimal("0.3048")),
     "m/s": {"m/s": Decimal(1), "km/h": 1 / Decimal("3.6")},
     "rad": {"rad": Decimal(1), "deg": Decimal(math.pi) / 180, "°": Decimal(math.pi) / 180},
     "deg": {"deg": Decimal(1), "degree": Decimal(1), "degrees": Decimal(1), "°": Decimal(1)},
@@ -48,6 +49,11 @@ _UNITS: dict[str, dict[str, Decimal]] = {
 }
 _DECIBELS = {"W": {"dbm": -30.0, "dbw": 0.0}, "gain": {"db": 0.0}}
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+(?![\d:/-])")
+# Beside a decimal mark, or more than once, the other mark can only stand between thousands.
+_GROUPED_BY = {
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:,\d{3}){2,})(?![\d.,])"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:\.\d{3})+,\d+|(?:\.\d{3}){2,})(?![\d.,])"),
+}
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\d\s.,][^\d]*)?")
 
 
@@ -61,6 +67,11 @@ def plain_number(text: str) -> str:
     return text
 
 
+def thousands_mark(text: str) -> str:
+    """The mark between the thousands of a number that leaves no doubt about it, as `1,234.5` does; else empty."""
+    return next((mark for mark, pattern in _GROUPED_BY.items() if pattern.match(text)), "")
+
+
 def is_unit(text: str) -> bool:
     """Whether `text` is a unit of anything."""
     return any(text.lower() == name.lower() for names in _UNITS.values() for name in names)
@@ -68,7 +79,10 @@ def is_unit(text: str) -> bool:
 
 def parse_quantity(text: str, unit: str, assumed: str = "") -> float:
     """The value of `text` in `unit`. A bare number is in `assumed`, or else in `unit`."""
-    match = _QUANTITY.fullmatch(plain_number(text))
+    plain = plain_number(text)
+    if "," in plain and (mark := thousands_mark(plain)):
+        plain = plain.replace(mark, "").replace(",", ".")
+    match = _QUANTITY.fullmatch(plain)
     if match is None:
         hint = "; write a decimal point and no thousands separator" if "," in text else ""
         raise ValueError(f"'{text}' is not a finite number{hint}")
@@ -91,7 +105,8 @@ def unit_factor(written: str, unit: str) -> Decimal:
     if written in known:
         return known[written]
     alike = {name: factor for name, factor in known.items() if name.lower() == written.lower()}
-    if len(set(alike.values())) == 1 and unit not in ("W", "J"):
+    # In watts and joules, m may be a careless M.
+    if len(set(alike.values())) == 1 and not (unit in ("W", "J") and written[0] in "mM"):
         return next(iter(alike.values()))
     if alike:
         raise ValueError(f"the unit '{written}' is ambiguous; write {' or '.join(alike)}")

@@ -15,6 +15,7 @@ from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.model.plan import Plan
 
 TOLERANCE = 1e-6
+_ROUNDING = 1e-2  # A number with three digits is off by no more than this.
 PARTS = ("user_cpu", "user_radio", "device_cpu", "uav_cpu", "uav_radio", "hover", "flight")
 
 
@@ -77,9 +78,11 @@ class TaskAudit:
         self.require(~late | (needed_s >= deadline_s * (1 - TOLERANCE)), "is on time but counted as a miss")
         if self.instance.twin_error:
             in_time = self.planned_s <= deadline_s * (1 + TOLERANCE)
-            self.require(in_time | self.at_caps, "is late by the twin's belief without running at full power and CPU")
+            self._require_caps(
+                ~in_time, self.planned_s, "is late by the twin's belief without running at full power and CPU"
+            )
         else:
-            self.require(~late | self.at_caps, "is late without running at full power and full CPU")
+            self._require_caps(late, needed_s, "is late without running at full power and full CPU")
         if "latency_s" in plan.stated:
             self.require(dropped | np.isclose(plan.latency_s, self.latency_s, TOLERANCE, 0), "misstates its latency")
         if "energy_j" in plan.stated:
@@ -99,6 +102,15 @@ class TaskAudit:
             mode_share={m.name.lower(): float(np.mean(plan.mode == m)) for m in Mode},
             further={},
         )
+
+    def _require_caps(self, late: Bools, needed_s: Floats, fault: str) -> None:
+        holds, deadline_s = ~late | self.at_caps, self.instance.task_deadline_s.ravel()
+        task = holds.argmin()
+        excess_s = needed_s[task] - deadline_s[task]
+        fault += f": by {excess_s:.2g} s"
+        if excess_s < _ROUNDING * deadline_s[task]:
+            fault += ", which may be rounding; write powers and frequencies with 7 digits or more"
+        self.require(holds, fault)
 
     def _recompute(self) -> tuple[Floats, Floats, dict[str, Floats]]:
         """Each task's latency, its latency if the twin is right, and its energy by part."""

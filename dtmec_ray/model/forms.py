@@ -17,11 +17,12 @@ class Pattern(Section):
 
     grid: tuple[Count, Count] | None = None
     clusters: Count | None = None
+    step_m: Annotated[Metres, Field(ge=1e-3)] | None = None  # A square grid, as large as the area.
 
     @model_validator(mode="after")
     def _one_rule(self) -> Self:
-        if (self.grid is None) == (self.clusters is None):
-            raise ValueError("give either grid: [columns, rows] or clusters: count")
+        if sum(rule is not None for rule in (self.grid, self.clusters, self.step_m)) != 1:
+            raise ValueError("give one of grid: [columns, rows], step_m: metres and clusters: count")
         return self
 
 
@@ -65,6 +66,7 @@ class Traces(DataFile):
     max_gap_s: Seconds = Field(120.0, gt=0, description="A longer silence cuts a track in two.")
     day_first: bool | None = Field(None, description="Whether 01/02/2024 is in February; null: as the file shows.")
     degrees: bool | None = Field(None, description="Whether x and y are longitude and latitude.")
+    frame_rate_hz: Hertz | None = Field(None, gt=0, description="Frames in a second, where the times count frames.")
 
 
 def _shape(value: Any) -> str:

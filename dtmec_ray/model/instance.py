@@ -85,6 +85,10 @@ class Instance:
             arrays["twin_error"] = CpuErrors.beliefs(errors)
         return replace(rows[0][0], excerpt=True, **arrays | changes)
 
+    def map_warnings(self) -> list[str]:
+        """What makes no sense about the map, for an instance that comes from a file."""
+        return []
+
     def only_slot(self, slot: int) -> Self:
         """What a causal policy may know of a slot."""
         return self.of_slots([(self, slot)])

@@ -1,5 +1,6 @@
 """From a scenario to a world: read its files, project them and place the points."""
 
+import math
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -12,10 +13,11 @@ from dtmec_ray.inputs.projection import project, project_region, within
 from dtmec_ray.inputs.schema import FILE_KEYS, validate, with_value
 from dtmec_ray.inputs.tasks import read_tasks
 from dtmec_ray.inputs.traces.files import read_tracks
+from dtmec_ray.inputs.traces.plausibility import check_splits, check_tracks
 from dtmec_ray.inputs.traces.tracks import Stretches
 from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.model.channels import FREE_SPACE, TERRAINS, read_loss_table
-from dtmec_ray.model.forms import LatLon, Pattern, data_file
+from dtmec_ray.model.forms import LatLon, Pattern, Traces, data_file
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.scenario import PAPER_AREA_M, PAPER_DEVICES, Scenario
 from dtmec_ray.model.world import Recording, Split, World, deal, stream
@@ -40,18 +42,40 @@ class VariedWorld(World):
             data = with_value(data, key, value)
         scenario = validate(type(self.scenario), data, Source(f"vary, having drawn {drawn}"))
         if not _names_files(scenario):
-            return build_world(scenario)
+            return _world(scenario)
         if fixed := [key for key in drawn if key in _READING_KEYS]:
             raise InputError(f"vary.{fixed[0]}: cannot vary in a scenario that reads data files")
         return replace(World(*(getattr(self, field.name) for field in fields(self))), scenario=scenario)
 
 
 def build_world(scenario: Scenario) -> World:
-    """Read every file that `scenario` names."""
+    """Read every file that `scenario` names, and warn of whatever makes no sense in it."""
+    world = _world(scenario)
+    for message in [*_void_key_warnings(world.scenario), *_check_map(world)]:
+        warn(message)
+    return world
+
+
+def _check_map(world: World) -> list[str]:
+    return world.scenario.check_map(len(world.device_xy), world.hover_xy, world.area_xy)
+
+
+def _void_key_warnings(scenario: Scenario) -> list[str]:
+    defaults = type(scenario).model_validate({"problem": scenario.problem})
+    return [
+        f"{key}: has no effect {reason}"
+        for key, reason in scenario.void_keys().items()
+        if getattr(scenario, key) != getattr(defaults, key) or key in scenario.vary
+    ]
+
+
+def _world(scenario: Scenario) -> World:
     files = {key: file for key in _PLACE_KEYS if (file := data_file(getattr(scenario, key)))}
     places = {key: read_places(Path(file.path), file.columns) for key, file in files.items()}
     if traces := scenario.traces:
-        tracks = read_tracks(traces.path, traces.format, traces.day_first, traces.degrees, traces.columns)
+        tracks = read_tracks(
+            traces.path, traces.format, traces.day_first, traces.degrees, traces.columns, traces.frame_rate_hz
+        )
         places["traces"] = tracks.places
     xy, area_xy = _projected(scenario, places)
     station_xy = xy.pop("base_station_xy")[0] if "base_station_xy" in xy else scenario.base_station_xy
@@ -70,15 +94,22 @@ def build_world(scenario: Scenario) -> World:
     if traces:
         kept_xy = area_xy if scenario.region else None
         stretches = Stretches.of(tracks, xy["traces"], scenario.slot_length_s, traces.max_gap_s, kept_xy)
+        check_tracks(tracks, stretches)
+        if not tracks.has_gaps and traces.max_gap_s != Traces.model_fields["max_gap_s"].default:
+            warn("traces.max_gap_s: has no effect on exact paths, which have no silences")
+        stretches = stretches if kept_xy is None else stretches.cropped(kept_xy)
         recording = Recording(stretches.users, float(np.ptp(tracks.time_s)), stretches.slots, stretches.gaps)
         pieces = stretches.pieces(scenario.slots)
         paths_xy = deal(pieces, scenario.users)
+        check_splits(traces.path, paths_xy)
         # Clusters must not learn where the test users go, unless there is nothing to train on.
         crowd_xy = (paths_xy["train"] if len(paths_xy["train"]) else pieces).reshape(-1, 2)
         if not len(pieces):
             crowd_xy = np.concatenate([np.empty((0, 2)), *(points for _, points in stretches.parts)])
 
-    sizes = [len(xy[key]) if key in xy else _count(getattr(scenario, key)) for key in ("devices", "hover_points")]
+    sizes = [
+        len(xy[key]) if key in xy else _count(getattr(scenario, key), area_xy) for key in ("devices", "hover_points")
+    ]
     scenario.instance_type.check_size(scenario.slots, scenario.users, *sizes)
     device_xy, hover_xy = (
         xy[key] if key in xy else _points_xy(key, getattr(scenario, key), area_xy, crowd_xy)
@@ -94,7 +125,7 @@ def build_world(scenario: Scenario) -> World:
         return World(*parts)
     world = VariedWorld(*parts)
     for number in range(TRIED_DRAWS):  # A range that leaves what is allowed should show now, and not in training.
-        world.varied("train", number)
+        _check_map(world.varied("train", number))
     return world
 
 
@@ -129,8 +160,6 @@ def _with_channel(scenario: Scenario, ground_xy: Floats, hover_xy: Floats) -> Sc
         if farthest_m > channel[-1][0]:
             end_m = channel[-1][0]
             warn(f"air_channel: ends at {end_m:g} m and links reach {farthest_m:.0f} m; its last loss holds beyond")
-    if channel not in tuple(TERRAINS) and scenario.carrier_hz != Scenario.model_fields["carrier_hz"].default:
-        warn(f"carrier_hz: has an effect only where air_channel is one of {', '.join(TERRAINS)}")
     return scenario.model_copy(update={"air_channel": channel})
 
 
@@ -166,10 +195,17 @@ def _area_xy(scenario: Scenario, xy: dict[str, Floats]) -> Floats:
     return np.array([low, np.maximum(every_xy.max(axis=0), low + 1.0)])
 
 
-def _count(rule: Pattern | tuple[tuple[float, float], ...]) -> int:
+def _count(rule: Pattern | tuple[tuple[float, float], ...], area_xy: Floats) -> int:
     if not isinstance(rule, Pattern):
         return len(rule)
-    return rule.grid[0] * rule.grid[1] if rule.grid else rule.clusters or 0
+    return rule.clusters or math.prod(_grid(rule, area_xy))
+
+
+def _grid(rule: Pattern, area_xy: Floats) -> list[int]:
+    """The columns and the rows."""
+    if rule.step_m:
+        return [max(1, math.ceil(side_m / rule.step_m - 1e-9)) for side_m in np.ptp(area_xy, axis=0)]
+    return list(rule.grid or ())
 
 
 def _points_xy(
@@ -177,15 +213,20 @@ def _points_xy(
 ) -> Floats:
     if not isinstance(rule, Pattern):
         return np.array(rule, dtype=np.float64).reshape(-1, 2)
-    if rule.grid:
-        x, y = (low + (np.arange(n) + 0.5) * (high - low) / n for n, low, high in zip(rule.grid, *area_xy, strict=True))
-        return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    if not rule.clusters:
+        axes = []
+        for count, low, high in zip(_grid(rule, area_xy), *area_xy, strict=True):
+            if rule.step_m:
+                axes.append((low + high) / 2 + (np.arange(count) - (count - 1) / 2) * rule.step_m)
+            else:
+                axes.append(low + (np.arange(count) + 0.5) * (high - low) / count)
+        return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     from scipy.cluster.vq import kmeans2
 
     if crowd_xy is None:
         raise InputError(f"{key}: clusters need user_positions or traces")
     distinct_xy = np.unique(crowd_xy[:: 1 + len(crowd_xy) // 50_000], axis=0)
-    if len(distinct_xy) < _count(rule):
+    if len(distinct_xy) < rule.clusters:
         raise InputError(f"{key}: {rule.clusters} clusters are more than the {len(distinct_xy)} places of the users")
-    centres: Floats = kmeans2(distinct_xy, _count(rule), iter=50, minit="++", rng=np.random.default_rng(0))[0]
+    centres: Floats = kmeans2(distinct_xy, rule.clusters, iter=50, minit="++", rng=np.random.default_rng(0))[0]
     return centres[np.lexsort(centres.T)]

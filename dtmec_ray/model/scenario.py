@@ -4,6 +4,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from dtmec_ray.arrays import Floats
 from dtmec_ray.inputs.domains import Domain
 from dtmec_ray.inputs.schema import (
     Count,
@@ -13,7 +14,7 @@ from dtmec_ray.inputs.schema import (
     quantity,
     suggestion,
 )
-from dtmec_ray.model.channels import FREE_SPACE
+from dtmec_ray.model.channels import FREE_SPACE, TERRAINS
 from dtmec_ray.model.constants import Constants, Hardware
 from dtmec_ray.model.forms import (
     Channel,
@@ -36,6 +37,8 @@ PAPER_DEVICES = (
     (960.0, 240.0), (60.0, 10.0), (1220.0, 820.0), (910.0, 660.0), (820.0, 840.0),
     (1220.0, 0.0), (1290.0, 30.0), (1090.0, 160.0), (1290.0, 490.0), (450.0, 380.0),
 )  # fmt: skip
+_TASK_KEYS = ("task_mbit", "task_spread", "task_cycles_per_bit", "task_deadline_s")
+_MOVEMENT_KEYS = ("mean_speed_mps", "speed_memory", "heading_memory", "speed_noise_mps", "heading_noise_rad")
 
 
 class Scenario(Hardware):
@@ -71,7 +74,8 @@ class Scenario(Hardware):
         None, description="[x, y] or {latitude, longitude}; null means 300 m south of the middle of the south edge."
     )
     devices: Points = Field(
-        PAPER_DEVICES, description="List of [x, y], a CSV file, {path, columns}, {grid: [5, 3]} or {clusters: 8}."
+        PAPER_DEVICES,
+        description="List of [x, y], a file, {path, columns}, {grid: [5, 3]}, {step_m: 40} or {clusters: 8}.",
     )
     hover_points: Points = Field(Pattern(grid=(5, 3)), description="The same forms as devices.")
     user_positions: File | None = Field(
@@ -79,7 +83,7 @@ class Scenario(Hardware):
     )
     traces: Traces | None = Field(
         None,
-        description="Recorded movement: a path, or {path, columns, format, max_gap_s, day_first, degrees}.",
+        description="Movement: a path, or {path, columns, format, max_gap_s, day_first, degrees, frame_rate_hz}.",
     )
     mean_speed_mps: Speed = Field(1.5, ge=0, description="Users' mean speed.")
     speed_memory: Number = Field(0.99, ge=0, le=1, description="Gauss-Markov memory of the speed.")
@@ -133,6 +137,29 @@ class Scenario(Hardware):
         if self.traces and self.user_positions:
             raise ValueError("give traces or user_positions, not both")
         return self
+
+    def void_keys(self) -> dict[str, str]:
+        """The keys that have no effect here, each with the reason. The air channel's file must have been read in."""
+        void: dict[str, str] = {}
+        if self.tasks:
+            void |= dict.fromkeys(_TASK_KEYS, "beside `tasks`, whose file gives every task")
+        if self.traces:
+            void |= dict.fromkeys(_MOVEMENT_KEYS, "beside `traces`, which give all movement")
+        if isinstance(self.air_channel, tuple):
+            void["uav_altitude_m"] = "beside a table of losses in `air_channel`"
+        if self.air_channel not in tuple(TERRAINS):
+            void["carrier_hz"] = f"unless air_channel is one of {', '.join(TERRAINS)}"
+        if self.devices == ():
+            void |= dict.fromkeys(("device_max_cpu_hz", "device_kappa", "ground_exponent"), "without devices")
+        return void
+
+    def check_map(self, devices: int, hover_xy: Floats, area_xy: Floats) -> list[str]:
+        """Raise `InputError` for a map that is too large for this problem. Returns warnings about the map."""
+        return []
+
+    def map_facts(self, hover_xy: Floats) -> dict[str, str]:
+        """What `dtmec inspect` says of the map for this problem alone."""
+        return {}
 
     @property
     def slot_length_s(self) -> float:

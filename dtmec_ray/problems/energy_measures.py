@@ -20,6 +20,7 @@ def energy_measures(about: str, objective_axis: str = "", **further: Measure) ->
         beside=MISSES,
         bound=Measure("lower_bound_j", "optimum (lower bound)", "J"),
         twin_bound=Measure("twin_bound_j", "twin's bound", "J"),
+        perfect_twin_bound=Measure("perfect_twin_bound_j", "perfect twin's bound", "J"),
         figures={"energy": objective, **further},
         breakdowns=(
             Breakdown("energy_by_part", "Mean energy by component.", ENERGY, _PARTS),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, warn
 from dtmec_ray.files import write_atomically
 from dtmec_ray.inputs.schema import Section, check_format, validate
 from dtmec_ray.inputs.text import read_json
@@ -82,11 +82,14 @@ def load_instance(path: str | Path) -> Instance:
         errors = (
             _errors(file.twin_error, {"K": 0, "U": np.size(start["uav_start"])} | sizes) if file.twin_error else None
         )
-        return problem.scenario.instance_type(
+        instance = problem.scenario.instance_type(
             constants, uav_start=start["uav_start"], deviation_hz=deviation_hz, twin_error=errors, **arrays
         )
+        for message in instance.map_warnings():
+            warn(f"{path}: {message}")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    return instance
 
 
 def save_instance(instance: Instance, path: str | Path) -> None:

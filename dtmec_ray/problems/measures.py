@@ -45,6 +45,7 @@ class Measures:
     beside: Measure | None = None  # One of `others` that is shown wherever `main` is, as misses are beside energy.
     bound: Measure | None = None  # No policy does better on any episode.
     twin_bound: Measure | None = None  # No policy that sees only an erring twin does better on average.
+    perfect_twin_bound: Measure | None = None  # The same for a twin that is never wrong and costs nothing.
     figures: Mapping[str, Measure] = field(default_factory=dict)  # Drawn along each swept key, by their files' names.
     breakdowns: tuple[Breakdown, ...] = ()
 

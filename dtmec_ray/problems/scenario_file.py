@@ -6,6 +6,7 @@ from typing import Any
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
+from dtmec_ray.inputs.frames import with_frames_saved
 from dtmec_ray.inputs.schema import FILE_KEYS, check_format, suggestion, validate, with_value
 from dtmec_ray.inputs.yaml_files import Source, read_yaml
 from dtmec_ray.model.channels import is_file
@@ -44,6 +45,8 @@ def expand_base(data: Mapping[str, Any], folder: Path, parents: tuple[Path, ...]
 
 def anchor_path(key: str, value: Any, folder: Path) -> Any:
     """`value`, with the file that the scenario key names taken as relative to `folder`."""
+    if key.removesuffix(".path") in FILE_KEYS:
+        value = with_frames_saved(value)
     if key == "traces" and isinstance(value, str | Path):
         value = {"path": value}
     if key == "air_channel" and not isinstance(value, Mapping) and not is_file(value):

@@ -1,6 +1,7 @@
 """Intervals and paired comparisons."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -87,6 +88,11 @@ def ends(name: str, values: Floats | pd.Series) -> dict[str, float]:
 def summarise(results: pd.DataFrame, keys: Sequence[str], measures: Measures) -> pd.DataFrame:
     """For each group of `keys`: every measure with its interval, and the gap to the bound if there is one."""
     columns = [measure.column for measure in (measures.main, *measures.others) if _given(results, measure)]
+    if (perfect := measures.perfect_twin_bound) and (twin := measures.twin_bound):
+        counts = results.reindex(columns=[perfect.column, twin.column]).count()
+        if counts[perfect.column] < counts[twin.column]:
+            # Results of earlier releases lack that bound, so their twin's error includes the slack.
+            measures = replace(measures, perfect_twin_bound=None)
     summary = []
     for values, rows in results.groupby(list(keys), sort=False, dropna=False):
         row = dict(zip(keys, values, strict=True))
@@ -102,7 +108,7 @@ def _given(rows: pd.DataFrame, measure: Measure) -> bool:
 
 
 def _gaps(rows: pd.DataFrame, measures: Measures) -> dict[str, float]:
-    """The gap to the bound. Under a twin's error it is the sum of `twin_error_gap` and `policy_gap`."""
+    """The gap to the bound. Under a twin's error it is the sum of `slack_gap`, `twin_error_gap` and `policy_gap`."""
     if measures.bound is None or not _given(rows, measures.bound):
         return {}
 
@@ -114,8 +120,11 @@ def _gaps(rows: pd.DataFrame, measures: Measures) -> dict[str, float]:
     gaps = ends("gap", (main - bound) / scale) | {measures.bound.column: bound.mean()}
     if measures.twin_bound and _given(rows, measures.twin_bound):
         twin = means(measures.twin_bound)
-        gaps |= {measures.twin_bound.column: twin.mean(), "twin_error_gap": (twin - bound).mean() / scale}
+        perfect = means(measures.perfect_twin_bound) if measures.perfect_twin_bound else bound
+        gaps |= {measures.twin_bound.column: twin.mean(), "twin_error_gap": (twin - perfect).mean() / scale}
         gaps |= ends("policy_gap", (main - twin) / scale)
+        if measures.perfect_twin_bound:
+            gaps["slack_gap"] = (perfect - bound).mean() / scale
     return gaps
 
 

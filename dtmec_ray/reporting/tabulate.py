@@ -14,20 +14,28 @@ _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
 }  # fmt: skip
 
-_GAPS = {"gap": "gap to bound", "twin_error_gap": "of it, the twin's error", "policy_gap": "and the policy"}
+_GAPS = {
+    "gap": "gap to bound",
+    "twin_error_gap": "of it, the twin's error",
+    "slack_gap": "the bound's slack",
+    "policy_gap": "and the policy",
+}
 
 
 def summary_table(summary: pd.DataFrame, measures: Measures) -> pd.DataFrame:
     """The main measure with the half-width of its 95% interval, the other measures, and the gap."""
     keys, main = swept_keys(summary), measures.main
     others = [measure for measure in measures.others if measure.in_table and measure.column in summary]
+    gaps = (
+        _GAPS if "slack_gap" in summary else _GAPS | {"twin_error_gap": "of it, the twin's error and the bound's slack"}
+    )
     return pd.DataFrame(
         {
             "scheme": row["scheme"],
             **{key.partition(".")[2]: _value(row[key]) for key in keys},
             main.heading: plus_minus(row[main.column], row[f"{main.column}_high"]),
             **{measure.heading: _mean(row[measure.column], measure) for measure in others},
-            **{heading: percent(row[key]) for key, heading in _GAPS.items() if key in row},
+            **{heading: percent(row[key]) for key, heading in gaps.items() if key in row},
         }
         for row in summary.to_dict("records")
     )

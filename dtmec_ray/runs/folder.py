@@ -7,6 +7,7 @@ from importlib import metadata
 from typing import Any
 
 from dtmec_ray.errors import InputError, warn
+from dtmec_ray.inputs.package_code import package_digest
 from dtmec_ray.inputs.schema import FILE_KEYS
 from dtmec_ray.inputs.yaml_files import Source, dump_yaml, parse_yaml
 from dtmec_ray.runs import records
@@ -72,7 +73,19 @@ def fit_into(work: Work, store: Store) -> Work:
             records.evaluation_file(cell["key"], 0)
         ):
             raise _conflict(store, [f"{cell['scheme']}: a data file, module or saved policy that it uses has changed"])
+    known, now = (manifest or {}).get("packages", {}), _packages(work)
+    for own in work.cells:
+        for reference in (plugin.reference for plugin in own.plugins):
+            changed = known.get(reference, now[reference]) != now[reference]
+            if changed and store.exists(records.evaluation_file(own.key, 0)):
+                raise _conflict(store, [f"{own.scheme}: {reference} or a module that it imports has changed"])
     return work
+
+
+def _packages(work: Work) -> dict[str, str]:
+    """A digest for each of the user's classes. It is no part of a key, so that folders without it still resume."""
+    plugins = {plugin.reference: plugin for cell in work.cells for plugin in cell.plugins}
+    return {reference: package_digest(plugin) for reference, plugin in plugins.items()}
 
 
 def trial_names(work: Work, store: Store) -> dict[str, str]:
@@ -84,6 +97,13 @@ def trial_names(work: Work, store: Store) -> dict[str, str]:
 def record_study(work: Work, names: dict[str, str], store: Store, failures: dict[str, str]) -> None:
     """Write the config, the versions and the manifest."""
     _set_aside_revised(work, store)
+    earlier, packages = records.load_manifest(store), _packages(work)
+    if earlier and "packages" not in earlier and (unknown := [name for name, code in packages.items() if code]):
+        warn(
+            f"{store.shown} does not say which code of {unknown[0]} gave its results; if you edited it, use a new --out"
+        )
+    # Only at the start of a run: the code may be edited while it runs.
+    packages = earlier["packages"] if earlier and failures else packages
     store.write(CONFIG, dump_yaml(work.study.resolved()))
     versions = {"python": platform.python_version(), "machine": platform.machine()}
     versions |= {package: metadata.version(package) for package in _PACKAGES}
@@ -92,7 +112,7 @@ def record_study(work: Work, names: dict[str, str], store: Store, failures: dict
         store.write_json(VERSIONS, [*history, versions])
     trials = {key: {"name": names[key], "stops": job.training.stops} for key, job in work.trials.items()}
     manifest = {"format": records.FORMAT, "cells": _cells(work), "trials": trials, "failures": failures}
-    store.write_json(records.MANIFEST, manifest | {"rllib_checked": True})
+    store.write_json(records.MANIFEST, manifest | {"rllib_checked": True, "packages": packages})
 
 
 def doubts(study: Study, manifest: dict[str, Any] | None) -> str:

@@ -16,7 +16,8 @@ import psutil
 from dtmec_ray.errors import InputError, RunError, StorageError
 from dtmec_ray.runs.store import PATIENCE_S, Store
 
-_LOCK = "state/lock"
+_LOCK, _CLAIM = "state/lock", "state/lock_claim"
+_SETTLE_S = 1.0
 _RENEW_S = 10.0
 # A driver that cannot renew gives up after `PATIENCE_S`, well before another may take its place.
 _EXPIRY_S = PATIENCE_S + 90
@@ -85,21 +86,15 @@ def _file_lock(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], 
 
 @contextlib.contextmanager
 def _lease(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], None]]:
-    def is_ours() -> bool:
-        return bool((store.read_json(_LOCK) or {}).get("id") == owner["id"])
-
     ended, lost = threading.Event(), threading.Event()
     _take(store, owner)
-    time.sleep(1)  # Of two runs that start together, the one that wrote last goes on.
-    if not is_ours():
-        raise _in_use(store)
     renewed_s = time.time()
 
     def renew() -> None:
         nonlocal renewed_s
         while not ended.wait(_RENEW_S):
             with contextlib.suppress(OSError, StorageError):
-                if not is_ours():
+                if _written_by(store, _LOCK) not in (None, owner["id"]):
                     lost.set()
                     return
                 now_s = time.time()
@@ -120,20 +115,44 @@ def _lease(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], None
         ended.set()
         thread.join()
         with contextlib.suppress(OSError, StorageError):  # The lease then runs out by itself.
-            if is_ours():
-                store.delete(_LOCK)
+            _release(store, owner)
 
 
 def _take(store: Store, owner: dict[str, object]) -> None:
-    """Write the lease. After a failed write, look again: another run may have come first meanwhile."""
+    """Take the lease, however slow the storage is (Lamport's fast mutual exclusion, 1987).
+
+    A run writes its claim, finds the lease free, writes that, and finds its claim still there. No two runs can both
+    do so. The pause lets the last of several claims win, where all would otherwise give up.
+    """
+    _write_if_free(store, _CLAIM, owner)
+    time.sleep(_SETTLE_S)
+    if _written_by(store, _CLAIM) == owner["id"]:
+        _write_if_free(store, _LOCK, owner)
+        if _written_by(store, _CLAIM) == owner["id"]:
+            return
+        _release(store, owner)
+    raise _in_use(store)
+
+
+def _write_if_free(store: Store, file: str, owner: dict[str, object]) -> None:
+    """After a failed write, look again: another run may have come first meanwhile."""
     deadline_s = time.monotonic() + PATIENCE_S
     while True:
-        if holder(store) and store.read_json(_LOCK)["id"] != owner["id"]:
+        if holder(store) and _written_by(store, _LOCK) != owner["id"]:
             raise _in_use(store)
         try:
-            store.write_json(_LOCK, owner | {"time": time.time()}, patient=False)
+            store.write_json(file, owner | {"time": time.time()}, patient=False)
             return
         except StorageError:
             if time.monotonic() > deadline_s:
                 raise
             time.sleep(1)
+
+
+def _release(store: Store, owner: dict[str, object]) -> None:
+    if _written_by(store, _LOCK) == owner["id"]:
+        store.delete(_LOCK)
+
+
+def _written_by(store: Store, file: str) -> object:
+    return (store.read_json(file) or {}).get("id")

@@ -109,6 +109,16 @@ class Cell:
     def trial(self) -> TrialJob | None:
         return self.decider if isinstance(self.decider, TrialJob) else None
 
+    @property
+    def plugins(self) -> list[Plugin]:
+        """The user's classes that its results depend on."""
+        decider = self.decider
+        if isinstance(decider, TrialJob):
+            parts: list[Any] = [decider.agent.algorithm, decider.agent.network]
+        else:
+            parts = [decider.network if isinstance(decider, PolicyFiles) else decider]
+        return [part for part in parts if isinstance(part, Plugin)]
+
     @cached_property
     def key(self) -> str:
         decider = (

@@ -60,5 +60,6 @@ def solutions(
     problem = problem_of(cases[0].instance)
     decider, allocation = decider_for(problem, policy), problem.allocation(allocation)
     # One object of a user's cannot follow several episodes at once.
-    groups = [[case] for case in cases] if hasattr(policy, "choose") and not isinstance(policy, type) else [cases]
+    remembers = not isinstance(policy, type) and (hasattr(policy, "choose") or getattr(policy, "reset", None))
+    groups = [[case] for case in cases] if remembers else [cases]
     return chain.from_iterable(problem.solve(group, decider, allocation, tolerance) for group in groups)

@@ -15,6 +15,7 @@ import numpy as np
 
 from dtmec_ray.errors import InputError, RunError, warn
 from dtmec_ray.files import shipped
+from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.inputs.schema import check_format, suggestion
 from dtmec_ray.inputs.text import read_json
 from dtmec_ray.learning.policy_files import PolicyFiles
@@ -103,7 +104,8 @@ def fitting(entries: Sequence[Entry], policy: Any, *, named: bool) -> dict[Entry
             faults.append(f"{entry.name}: {error}" if named else str(error))
             continue
         try:
-            if isinstance(own, PolicyFiles):
+            # Saved policies and agents have networks, which may serve one size of scenario alone.
+            if isinstance(own, PolicyFiles) or hasattr(own.load() if isinstance(own, Plugin) else own, "act"):
                 entry.problem.rehearse(decider, entry.instance(0))
             found[entry] = own
         except InputError as error:

@@ -8,12 +8,12 @@ from dtmec_ray.allocation.joint import joint_timing
 from dtmec_ray.allocation.stages import Stages
 from dtmec_ray.arrays import Floats
 from dtmec_ray.errors import warn
+from dtmec_ray.inputs.traces.plausibility import standing_still
 from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.model.world import SPLITS, World
 
 _SAMPLED_TASKS, _NEAR_HELPERS = 60, 12
 _RARE = 0.02
-_STILL_M = 1.0
 
 
 def offloading_share(instance: Instance) -> float:
@@ -53,24 +53,30 @@ def survey(world: World) -> dict[str, str]:
     }
     for key, (read, left_out) in world.counts.items():
         facts[f"points of {key}"] = f"{read:,} read" + (f", {left_out:,} left out" if scenario.region else "")
-    user_xy = world.start_xy
+    user_xy, pieces = world.start_xy, None
     if (recording := world.recording) and world.paths_xy:
         pieces = np.concatenate(list(world.paths_xy.values()))
         longest_s = (recording.stretch_slots.max(initial=1) - 1) * scenario.slot_length_s
         facts["users in the traces"] = f"{recording.users:,}"
         facts["time span"] = f"{recording.span_s:,.0f} s; the longest stretch is {longest_s:,.0f} s"
         facts["pieces"] = ", ".join(f"{len(world.paths_xy[split]):,} {split}" for split in SPLITS[::-1])
-        facts["standing still"] = f"{(np.ptp(pieces, axis=1).max(axis=1) < _STILL_M).sum():,} of {len(pieces):,} pieces"
+        facts["standing still"] = f"{standing_still(pieces).sum():,} of {len(pieces):,} pieces"
         user_xy = pieces.reshape(-1, 2)
     if world.task_rows:
         facts["task rows"] = ", ".join(f"{len(world.task_rows[split]):,} {split}" for split in SPLITS[::-1])
     instance = None if world.shortfall("test") else world.draw("test", 0)
     if user_xy is None and instance:
         user_xy = instance.user_xy.reshape(-1, 2)
+    if pieces is None and instance:
+        pieces = instance.user_xy.swapaxes(0, 1)
+    if pieces is not None and pieces[:, 1:].size:
+        speeds_mps = np.linalg.norm(np.diff(pieces, axis=1), axis=2) / scenario.slot_length_s
+        facts["users' speeds"] = f"{np.median(speeds_mps):,.1f} m/s (median; at most {speeds_mps.max():,.1f} m/s)"
     for name, xy in (("devices", world.device_xy), ("hover points", world.hover_xy)):
         facts[name] = f"{len(xy):,}"
         if user_xy is not None and len(user_xy) and len(xy):
             facts[name] += f"; a user's nearest is {_nearest(user_xy, xy)}"
+    facts |= scenario.map_facts(world.hover_xy)
     if instance:
         facts["offloading is worthwhile"] = f"for about {offloading_share(instance):.0%} of the tasks, flight aside"
     if shortfall := next(filter(None, map(world.shortfall, SPLITS)), ""):

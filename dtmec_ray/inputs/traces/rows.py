@@ -3,63 +3,98 @@
 import contextlib
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.headers import Columns, MissingColumnsError, Wanted
 from dtmec_ray.inputs.places import DEGREES, METRES, table_places
-from dtmec_ray.inputs.table_files import read_table
+from dtmec_ray.inputs.table_files import parse_table
+from dtmec_ray.inputs.table_kinds import table_bytes
 from dtmec_ray.inputs.tables import Table
-from dtmec_ray.inputs.times import read_times_s
-from dtmec_ray.inputs.traces.samples import Reading, Sample, lines, number_at
+from dtmec_ray.inputs.times import has_dates, read_times_s, with_dates
+from dtmec_ray.inputs.traces.samples import Reading, Sample, lines, number_at, numbered
 from dtmec_ray.inputs.traces.xml import SUMO_KINDS, sumo_time_s
 
 _WHO: Wanted = {"user": ("user", "user_id", "id", "node", "vehicle", "vehicle_id")}
 _WHEN: Wanted = {"time": ("time", "timestamp", "datetime", "t", "date", "seconds")}
 _DATED: Wanted = {"time": ("time",), "date": ("date",)}
-_NAMED = [{**when, **_WHO, **where} for when in (_DATED, _WHEN) for where in (DEGREES, METRES)]
-_NAMELESS = [{**when, **where} for when in (_DATED, _WHEN) for where in (DEGREES, METRES)]
+_FRAMES: Wanted = {"time": ("frame", "frame_id", *_WHEN["time"])}
 _SUMO_CSV = {
     kind: {"time": ("timestep_time",), "user": (f"{kind}_id",), "x": (f"{kind}_x",), "y": (f"{kind}_y",)}
     for kind in SUMO_KINDS
 }
 _POINT_TO_COLUMNS = "say what it holds with traces.columns, as in [time, user, x, y, null]"
+_HEAD_BYTES, _LARGE_BYTES = 6_000, 32_000
 
 
-def read_csv(path: Path, day_first: bool | None, columns: Columns | None) -> Reading:
+class TableOptions(NamedTuple):
+    """What a scenario says of its tables of samples."""
+
+    columns: Columns | None
+    day_first: bool | None
+    in_frames: bool  # Whether the times are counts of frames.
+
+
+def read_csv(path: Path, options: TableOptions, advance: Callable[[int], None]) -> Reading:
     """A table of time, user and position. With `columns`, one without users is a single user's."""
+    data = table_bytes(path, options.columns)
+    if len(data) > _LARGE_BYTES:
+        from dtmec_ray.inputs.traces.regular import read_regular
+
+        with contextlib.suppress(ValueError, LookupError):  # The careful reader copes, or names the line.
+            head = _table(data[: data.rindex(b"\n", 0, _HEAD_BYTES)], path, options)
+            return _checked(read_regular(data, head, options.day_first, advance), head, options)
     try:
-        table = read_table(path, _NAMED if columns is None else _NAMED + _NAMELESS, columns)
+        table = _table(data, path, options)
     except MissingColumnsError:
-        if columns is None and (samples := _read_sumo_csv(path)):
-            return Reading(samples)
+        if options.columns is None and (samples := _read_sumo_csv(data, path)):
+            return Reading.of(samples)
         raise
     except InputError as error:
-        if columns is not None and str(error).endswith("no rows under the header"):
-            return Reading([])  # Data sets with a file for each user have empty ones.
+        if options.columns is not None and str(error).endswith("no rows under the header"):
+            return Reading.of([])  # Data sets with a file for each user have empty ones.
         raise
-    table = _without_empty_steps(table)
     if not table.lines:
-        return Reading([])
+        return Reading.of([])
     times = table.columns["time"].cells
-    if "date" in table.columns and ":" in times[0] and not re.search(r"\d[/-]\d", times[0]):
+    if with_dates(table):
         times[:] = map(" ".join, zip(table.columns["date"].cells, times, strict=True))
-    places, time_s = table_places(table), read_times_s(table, "time", day_first)
+    xy, time_s = table_places(table).points, read_times_s(table, "time", options.day_first)
     users = [""] * len(time_s)
     if "user" in table.columns:
         users = [unicodedata.normalize("NFKC", cell) for cell in table.columns["user"].cells]
         if "" in users:
             raise table.fault("user", users.index(""), "the cell is empty")
-    elif len(np.unique(np.column_stack([time_s, places.points]), axis=0)) > 1.5 * len(np.unique(time_s)):
-        raise InputError(
-            f"{path}: has several positions at the same times, so traces.columns must name its user column"
-        )
-    samples = [Sample(*row) for row in zip(users, time_s, *places.points.T, table.lines, strict=True)]
-    return Reading(samples, places.degrees or None, shared="user" in table.columns)
+    return _checked(Reading(*numbered(users), time_s, xy, np.array(table.lines)), table, options)
+
+
+def _table(data: bytes, path: Path, options: TableOptions) -> Table:
+    times = [_FRAMES] if options.in_frames else [_DATED, _WHEN]
+    users = [_WHO] if options.columns is None else [_WHO, {}]
+    layouts = [{**when, **who, **where} for who in users for when in times for where in (DEGREES, METRES)]
+    return _without_empty_steps(parse_table(data, path, layouts, options.columns))
+
+
+def _checked(reading: Reading, table: Table, options: TableOptions) -> Reading:
+    """The reading, with what its table's columns say of it."""
+    time, named = table.columns["time"], "user" in table.columns
+    if options.in_frames and (time.unit or has_dates(table, "time")):
+        raise table.fault("time", 0, "has times and not frames, so leave out traces.frame_rate_hz")
+    if not options.in_frames and "frame" in time.header.lower():
+        warn(f"{table.path}: the column '{time.header}' is read as seconds; for frames, set traces.frame_rate_hz")
+    if not named:
+        samples, times = np.column_stack([reading.time_s, reading.xy]), len(np.unique(reading.time_s))
+        if len(samples) > 1.5 * times and len(np.unique(samples, axis=0)) > 1.5 * times:
+            raise InputError(
+                f"{table.path}: has several positions at the same times, so traces.columns must name its user column"
+            )
+    return replace(reading, degrees="latitude" in table.columns or None, shared=named)
 
 
 def _without_empty_steps(table: Table) -> Table:
@@ -68,11 +103,11 @@ def _without_empty_steps(table: Table) -> Table:
     return table.without({row for row, cells in enumerate(others) if not any(cells)})
 
 
-def _read_sumo_csv(path: Path) -> list[Sample]:
+def _read_sumo_csv(data: bytes, path: Path) -> list[Sample]:
     samples = []
     for kind, wanted in _SUMO_CSV.items():
         with contextlib.suppress(MissingColumnsError):
-            table = _without_empty_steps(replace(read_table(path, [wanted]), delimiter=","))
+            table = _without_empty_steps(replace(parse_table(data, path, [wanted]), delimiter=","))
             cells = (table.columns[field].cells for field in ("user", "time"))
             for user, time, x, y, line in zip(*cells, *table_places(table).points.T, table.lines, strict=True):
                 samples.append(Sample(f"{kind} {user}", sumo_time_s(time, path, line), x, y, line))
@@ -98,7 +133,7 @@ def read_geolife(path: Path) -> Reading:
         samples.append(
             Sample("", time_s, number_at(fields[1], path, number), number_at(fields[0], path, number), number)
         )
-    return Reading(samples, degrees=True)
+    return Reading.of(samples, degrees=True)
 
 
 def read_plain(path: Path) -> Reading:
@@ -119,14 +154,13 @@ def read_plain(path: Path) -> Reading:
         widest = max(widest, (len(list(filter(None, fields))), -number), key=lambda pair: pair[0])
         rest += fields[1:] if len(samples) == 1 else []
     if widest[0] == 3:
-        return Reading(samples)
+        return Reading.of(samples)
     where = f"{path}, line {-widest[1]}: has {widest[0]} columns where `time x y` has 3"
     unix_elsewhere = samples[0].time_s < 1e8 and any(re.fullmatch(r"1\d{9}(\d{3}|\.\d*)?", field) for field in rest)
     if unix_elsewhere or not _is_clock(np.array([sample.time_s for sample in samples])):
         raise InputError(f"{where}, and the first is not one user's clock; {_POINT_TO_COLUMNS}")
-    return Reading(
-        samples, note=f"{where}; took the first three as time, x and y. If that is wrong, set traces.columns"
-    )
+    warn(f"{where}; took the first three as time, x and y. If that is wrong, set traces.columns")
+    return Reading.of(samples)
 
 
 def _is_clock(time_s: Floats) -> bool:

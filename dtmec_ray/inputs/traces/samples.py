@@ -1,12 +1,18 @@
 """What the readers of traces share."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.text import read_text
 from dtmec_ray.inputs.units import parse_quantity
+
+JUMP_S = 1e-3  # How long a jump takes in an exact path.
 
 
 class Sample(NamedTuple):
@@ -19,14 +25,30 @@ class Sample(NamedTuple):
     line: int
 
 
-class Reading(NamedTuple):
-    """One file's samples."""
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One file's samples, with an entry for each in every array."""
 
-    samples: list[Sample]
+    names: list[str]
+    user: Ints  # Which of `names`.
+    time_s: Floats
+    xy: Floats  # [n, 2]
+    lines: Ints
     degrees: bool | None = None  # None where the file does not say.
     exact: bool = False  # The samples are the corners of a path without gaps.
     shared: bool = False  # Its users' names go on in the next file.
-    note: str = ""  # A warning, given once for all files.
+
+    @classmethod
+    def of(cls, samples: list[Sample], degrees: bool | None = None, *, exact: bool = False) -> "Reading":
+        names, user = numbered([sample.user for sample in samples])
+        values = np.array([sample[1:] for sample in samples], dtype=np.float64).reshape(-1, 4)
+        return cls(names, user, values[:, 0], values[:, 1:3], values[:, 3].astype(np.int64), degrees, exact)
+
+
+def numbered(names: list[str]) -> tuple[list[str], Ints]:
+    """The distinct names, and which of them each one is."""
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    return list(numbers), np.array([numbers[name] for name in names], dtype=np.int64)
 
 
 def number_at(text: str, path: Path, line: int) -> float:

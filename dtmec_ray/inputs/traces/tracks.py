@@ -9,6 +9,7 @@ from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.places import Places
 from dtmec_ray.inputs.projection import within
+from dtmec_ray.inputs.traces.samples import JUMP_S
 from dtmec_ray.limits import MAX_TRACE_SAMPLES
 
 
@@ -31,13 +32,14 @@ class Stretches:
     slot_s: float
     users: int
     gaps: int  # How often a silence cut a track.
+    exact: bool  # Whether the samples are the corners of exact paths.
 
     @classmethod
     def of(
         cls, tracks: Tracks, xy: Floats, slot_s: float, max_gap_s: float, area_xy: Floats | None = None
     ) -> "Stretches":
         """Samples are sorted; of those with one timestamp the first counts. A silence over `max_gap_s`
-        cuts a track, and so does leaving `area_xy`. Shorter silences are bridged by a straight line.
+        cuts a track; a shorter one is bridged by a straight line, and so is a lone sample far from `area_xy`.
         """
         order = np.lexsort((tracks.time_s, tracks.user))
         order = order[np.isfinite(xy[order]).all(axis=1)]
@@ -54,13 +56,19 @@ class Stretches:
         silent = same & tracks.has_gaps & (np.diff(time_s) > max_gap_s)
         cuts = np.flatnonzero(~same | silent) + 1
         parts = list(zip(np.split(time_s, cuts), np.split(xy, cuts), strict=True))
-        whole = cls(tracks.places.source, parts, slot_s, len(np.unique(user)), int(silent.sum()))
-        return whole if area_xy is None else whole._cropped(area_xy, exact=not tracks.has_gaps)
+        return cls(tracks.places.source, parts, slot_s, len(np.unique(user)), int(silent.sum()), not tracks.has_gaps)
 
     @property
     def slots(self) -> Ints:
         """How many slots each stretch covers."""
         return np.array([int((t[-1] - t[0]) / self.slot_s + 1e-9) + 1 for t, _ in self.parts], dtype=np.int64)
+
+    def steps(self) -> tuple[Floats, Floats]:
+        """The metres and the seconds from each sample to the next, without the jumps that an exact path may state."""
+        distance_m = np.concatenate([np.empty(0), *(np.hypot(*np.diff(xy, axis=0).T) for _, xy in self.parts)])
+        duration_s = np.concatenate([np.empty(0), *(np.diff(times_s) for times_s, _ in self.parts)])
+        moves = duration_s > (1.5 * JUMP_S if self.exact else 0.0)
+        return distance_m[moves], duration_s[moves]
 
     def pieces(self, slots: int) -> Floats:
         """[pieces, slots, 2] Runs of track that share no slot, by starting time, then user. Stubs are left out."""
@@ -78,10 +86,11 @@ class Stretches:
                 grid_s = times_s[0] + self.slot_s * np.arange(count)
                 yield grid_s, np.stack([np.interp(grid_s, times_s, axis) for axis in points.T], axis=-1)
 
-    def _cropped(self, area_xy: Floats, *, exact: bool) -> "Stretches":
+    def cropped(self, area_xy: Floats) -> "Stretches":
+        """With each track cut where it leaves the area."""
         parts = []
         # An exact path may cross the region between two corners that both lie outside it.
-        for times_s, xy in self._resampled(self.slots) if exact else self.parts:
+        for times_s, xy in self._resampled(self.slots) if self.exact else self.parts:
             edges = np.flatnonzero(np.diff(within(xy, area_xy), prepend=False, append=False))
             parts += [(times_s[first:end], xy[first:end]) for first, end in edges.reshape(-1, 2)]
         return replace(self, parts=parts)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.text import read_text
-from dtmec_ray.inputs.traces.samples import Reading, Sample, lines, number_at
+from dtmec_ray.inputs.traces.samples import JUMP_S, Reading, Sample, lines, number_at
 
 _Order = tuple[float, int, str, list[float]]  # Time, line, the axis that it sets or "" for a move, and its numbers.
 _NS2 = re.compile(r'(?:\$ns_?\s+at\s+(\S+)\s+"\s*)?\\?\$node_\((\d+)\)\s+(setdest|set)\s+([^"]*)"?')
@@ -32,7 +32,23 @@ def read_ns2(path: Path) -> Reading:
             raise InputError(f"{path}, line {number}: the speed is negative")
         orders[order[2]].append((number_at(order[1], path, number) if order[1] else -math.inf, number, axis, values))
     paths = {node: _ns2_corners(node, sorted(some), path) for node, some in orders.items()}
+    # The file does not say when its scenario ends, and a slow last leg may go on for hours after all else has stopped.
+    if (end_s := max((order[0] for some in orders.values() for order in some), default=0.0)) > 0:
+        paths = {node: _cut(corners, end_s) for node, corners in paths.items()}
     return _coming_and_going(orders, paths) or _until_the_end(list(paths.values()))
+
+
+def _cut(corners: list[Sample], end_s: float) -> list[Sample]:
+    kept = [corner for corner in corners if corner.time_s < end_s]
+    return corners if len(kept) == len(corners) else [*kept, _at(corners, end_s, corners[len(kept)].line)]
+
+
+def _at(corners: list[Sample], time_s: float, line: int) -> Sample:
+    """Where a path is at that time."""
+    times, xs, ys = zip(*(corner[1:4] for corner in corners), strict=True)
+    return Sample(
+        corners[0].user, time_s, float(np.interp(time_s, times, xs)), float(np.interp(time_s, times, ys)), line
+    )
 
 
 def _coming_and_going(orders: dict[str, list[_Order]], paths: dict[str, list[Sample]]) -> Reading | None:
@@ -43,18 +59,18 @@ def _coming_and_going(orders: dict[str, list[_Order]], paths: dict[str, list[Sam
         return None
     # SUMO's destination is where the vehicle is at that time, so the first is where it was placed.
     if all(tuple(moves[node][0][3][:2]) == corners[0][2:4] for node, corners in paths.items()):
-        return Reading([Sample(node, t, x, y, line) for node in moves for t, line, _, (x, y, _) in moves[node]])
+        return Reading.of([Sample(node, t, x, y, line) for node in moves for t, line, _, (x, y, _) in moves[node]])
     # Other generators write node after node, each from time 0.
     if any(later[0] < earlier[0] for earlier, later in pairwise(timed)) or not any(m[0][0] > 0 for m in moves.values()):
         return None
     late = {node: moves[node][0][0] if orders[node][0][1] > timed[0][1] else 0.0 for node in paths}
-    return Reading([c for node, corners in paths.items() for c in corners if c.time_s >= late[node]], exact=True)
+    return Reading.of([c for node, corners in paths.items() for c in corners if c.time_s >= late[node]], exact=True)
 
 
 def _until_the_end(paths: list[list[Sample]]) -> Reading:
     """A node that has arrived stays where it is until the scenario ends."""
     end_s = max((corners[-1].time_s for corners in paths), default=0.0)
-    return Reading([c for corners in paths for c in (*corners, corners[-1]._replace(time_s=end_s))], exact=True)
+    return Reading.of([c for corners in paths for c in (*corners, corners[-1]._replace(time_s=end_s))], exact=True)
 
 
 def _ns2_corners(node: str, orders: list[_Order], path: Path) -> list[Sample]:
@@ -67,15 +83,14 @@ def _ns2_corners(node: str, orders: list[_Order], path: Path) -> list[Sample]:
             continue
         time_s = max(time_s, 0.0)
         # A new order cuts short the leg that is under way.
-        times, xs, ys = zip(*(corner[1:4] for corner in corners[-2:]), strict=True)
-        here = Sample(node, time_s, float(np.interp(time_s, times, xs)), float(np.interp(time_s, times, ys)), line)
+        here = _at(corners[-2:], time_s, line)
         if corners[-1].time_s >= time_s:
             corners.pop()
         corners.append(here)
         if axis:
             corners[-1] = here._replace(x=values[0]) if axis == "X_" else here._replace(y=values[0])
-            if len(corners) == 1 or corners[-2].time_s < time_s - 1e-3:
-                corners.insert(-1, here._replace(time_s=time_s - 1e-3))  # A jump, not a slow drift.
+            if len(corners) == 1 or corners[-2].time_s < time_s - JUMP_S:
+                corners.insert(-1, here._replace(time_s=time_s - JUMP_S))  # A jump, not a slow drift.
         elif values[2] > 0:
             x, y, speed_mps = values
             corners.append(Sample(node, time_s + math.hypot(x - here.x, y - here.y) / speed_mps, x, y, line))

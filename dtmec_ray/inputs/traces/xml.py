@@ -29,7 +29,7 @@ def read_sumo(path: Path) -> Reading:
             samples.append(Sample(f"{name} {attributes['id']}", now_s[0], x, y, line))
 
     _parse(path, text, start)
-    return Reading(samples, bool(_SUMO_GEO.search(text[:100_000])) or None)
+    return Reading.of(samples, bool(_SUMO_GEO.search(text[:100_000])) or None)
 
 
 def sumo_time_s(text: str, path: Path, line: int) -> float:
@@ -64,7 +64,7 @@ def read_gpx(path: Path) -> Reading:
             point = None
 
     _parse(path, read_text(path), start, end)
-    return Reading(samples, degrees=True)
+    return Reading.of(samples, degrees=True)
 
 
 def _parse(

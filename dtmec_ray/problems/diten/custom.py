@@ -9,7 +9,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import guarded
+from dtmec_ray.inputs.plugins import for_new_episode, guarded
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.problems.diten.episodes import Controller, Episodes
 from dtmec_ray.problems.diten.instance import DROP
@@ -48,6 +48,8 @@ class Decision:
 class Policy(Protocol):
     """A decision rule. A class is built anew for each episode; an object is used as it is.
 
+    If it has a method `reset(self)`, that is called before each episode: clear there whatever it remembers.
+
     It may also have `weigh(self, view)`, which under budgets returns a weight for each budget as a slot begins.
     `joint` then times that slot's options for the least weighted energy, which shifts energy between the payers.
     """
@@ -60,10 +62,11 @@ def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:
     """Drive episodes with a user's policy. An object can follow only one episode at a time."""
     name = getattr(policy, "__name__", type(policy).__name__)
     if not callable(getattr(policy, "choose", None)):
-        raise InputError(f"{name} has no method choose(self, decision)")
+        advice = "; it can move a fleet, so add base: fleet to the scenario" if hasattr(policy, "move") else ""
+        raise InputError(f"{name} has no method choose(self, decision){advice}")
 
     def start(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
-        rules = [guarded(name, policy) if isinstance(policy, type) else policy for _ in seeds]
+        rules = [for_new_episode(name, policy) for _ in seeds]
         rngs = [np.random.default_rng(seed) for seed in seeds]
         modes = np.array([mode.name.lower() for mode in Mode])[episodes.layout.option_mode[:-1]]
 
@@ -74,7 +77,7 @@ def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:
                 views[row] = begin_slot(episodes, row, rules[row], rngs[row], name)
             if not episodes.allowed[row].any():
                 return DROP
-            answer = guarded(name, rules[row].choose, _decision(episodes, row, modes, views[row]))  # type: ignore[union-attr]
+            answer = guarded(name, rules[row].choose, _decision(episodes, row, modes, views[row]))
             option = operator.index(answer) if hasattr(answer, "__index__") else DROP
             if not (0 <= option < len(modes) and episodes.allowed[row, option]):
                 slot = episodes.task // episodes.layout.users

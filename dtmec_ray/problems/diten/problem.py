@@ -61,7 +61,8 @@ _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
 
 def _rehearse(decider: Decider, instance: DitenInstance) -> None:
     if callable(decider):
-        decider(Episodes([price_options(instance, "fixed")]), [0])
+        choose = decider(Episodes([price_options(instance, "fixed")]), [0])
+        choose()
 
 
 _MEASURES = energy_measures(

@@ -30,6 +30,9 @@ class DitenScenario(Scenario, DitenHardware):
             raise ValueError(self.clash)
         return self
 
+    def void_keys(self) -> dict[str, str]:
+        return super().void_keys() | ({"turn_s": "beside `slot_s`"} if self.slot_s else {})
+
     @property
     def slot_length_s(self) -> float:
         return self.slot_s or self.turn_s * self.users

@@ -1,6 +1,7 @@
 """Policy, allocation, audit and bound together: the path that every reported plan takes."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -47,7 +48,12 @@ class DitenCase(Case):
     def _find_reference(self) -> dict[str, Any]:
         if errors := self.instance.twin_error:
             expected_j = relax(self.costs("robust"), "robust")[0].bound_j
-            return {"lower_bound_j": clairvoyant_bound_j(self.instance), "twin_bound_j": expected_j + errors.sync_j}
+            known = replace(self.instance, twin_error=errors.known())
+            return {
+                "lower_bound_j": clairvoyant_bound_j(self.instance),
+                "twin_bound_j": expected_j + errors.sync_j,
+                "perfect_twin_bound_j": relax(price_options(known, "robust"), "robust")[0].bound_j,
+            }
         return {"lower_bound_j": self._relaxed[0].bound_j}
 
     def optimal_options(self, pricing: Pricing) -> Ints:

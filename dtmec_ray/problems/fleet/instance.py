@@ -11,8 +11,7 @@ from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.problems.fleet.constants import FleetConstants
-
-_REACH_TOLERANCE = 1e-9
+from dtmec_ray.problems.fleet.reach import Reach
 
 
 class Moves(NamedTuple):
@@ -40,6 +39,8 @@ class FleetInstance(Instance):
         if not isinstance(self.uav_start, tuple) or not 0 < len(self.uav_start) <= limits.MAX_UAVS:
             raise InputError(f"uav_start: expected a list with a hover point for each of 1 to {limits.MAX_UAVS} UAVs")
         super().__post_init__()
+        if not self.excerpt:
+            check_fleet_size(self.tasks, self.devices, self.points, self.uavs, self.seats, bool(self.twin_error))
 
     @property
     def seats(self) -> int:
@@ -52,17 +53,15 @@ class FleetInstance(Instance):
 
     @cached_property
     def moves(self) -> Moves:
-        from scipy.spatial import KDTree
+        first, target = self._reach.moves
+        return Moves(first, target, self.flight_j(np.repeat(np.arange(self.points), np.diff(first)), target))
 
-        tree = KDTree(self.hover_xy)
-        reach_m = self.constants.uav_speed_mps * self.constants.slot_s * (1 + _REACH_TOLERANCE)
-        if (count := tree.count_neighbors(tree, reach_m)) > limits.MAX_FLEET_MOVES:
-            raise InputError(
-                f"hover_points: {count:,} moves in a slot are over the limit of {limits.MAX_FLEET_MOVES:,}"
-            )
-        near = tree.query_ball_point(self.hover_xy, reach_m, return_sorted=True)
-        counts, target = [len(some) for some in near], np.concatenate(near).astype(np.int64)
-        return Moves(np.cumsum([0, *counts]), target, self.flight_j(np.repeat(np.arange(self.points), counts), target))
+    @cached_property
+    def _reach(self) -> Reach:
+        return Reach(self.hover_xy, self.uav_start, self.constants.uav_speed_mps * self.constants.slot_s)
+
+    def map_warnings(self) -> list[str]:
+        return self._reach.warnings(np.ptp(self.hover_xy, axis=0))
 
     def destinations(self, route: Ints, options: Ints) -> tuple[Ints, Ints, Ints]:
         """[tasks] The mode, the device or hover point, and the UAV of `options` [N, M] under `route` [N, U]."""
@@ -76,3 +75,15 @@ class FleetInstance(Instance):
         c = self.constants
         speed_mps = np.linalg.norm(self.hover_xy[origin] - self.hover_xy[target], axis=-1) / c.slot_s
         return c.flight_weight * c.slot_s * c.rotor.power_w(cast(Floats, speed_mps))
+
+
+def check_fleet_size(tasks: int, devices: int, points: int, uavs: int, seats: int, twin_error: bool) -> None:
+    """Refuse a fleet whose tables would not fit in memory. Under a twin's error each UAV has a table of its own."""
+    sizes = (
+        ("(devices + 2 x uavs)", devices + 2 * uavs, limits.MAX_FLEET_SERVER_OPTIONS),
+        ("(devices + uavs x uav_channels)", devices + uavs * seats, limits.MAX_TASK_OPTIONS),
+        ("hover points x uavs, under twin_error,", points * uavs if twin_error else 0, limits.MAX_FLEET_TABLE_CELLS),
+    )
+    for what, for_each_task, limit in sizes:
+        if (size := tasks * for_each_task) > limit:
+            raise InputError(f"slots x users x {what} is {size:,}, over the limit of {limit:,}")

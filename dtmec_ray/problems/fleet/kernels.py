@@ -1,12 +1,29 @@
 """The inner loops of planning, compiled. NumPy would make a table-sized temporary for each step of them."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
 import numpy as np
 from numba import njit
 
 from dtmec_ray.arrays import Floats, Ints
 
+_Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 
-@njit(cache=True)
+
+def _compiled(*fastmath: str) -> Callable[[_Kernel], _Kernel]:
+    """Compile with a cache on disk, or anew in each process where nothing can be written."""
+
+    def compile_(function: _Kernel) -> _Kernel:
+        try:
+            return cast(_Kernel, njit(cache=True, fastmath=set(fastmath) or False)(function))
+        except RuntimeError:
+            return cast(_Kernel, njit(fastmath=set(fastmath) or False)(function))
+
+    return compile_
+
+
+@_compiled()
 def earnings_j(price_j: Floats, table_j: Floats, span: Ints, seats: int) -> Floats:
     """[N, Q] What a UAV's seats earn at each point: the sum of the largest (price - cost)+ there.
 
@@ -30,7 +47,7 @@ def earnings_j(price_j: Floats, table_j: Floats, span: Ints, seats: int) -> Floa
     return earned_j
 
 
-@njit(cache=True, fastmath={"nnan", "nsz"})
+@_compiled("nnan", "nsz")
 def best_paths(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, starts: Ints) -> tuple[Ints, float]:
     """[N, U] Each UAV's path of least flight less earnings, as if it were alone, and the sum of those values."""
     slots, points = earned_j.shape
@@ -56,7 +73,7 @@ def best_paths(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, st
     return paths, total_j
 
 
-@njit(cache=True, fastmath={"nnan", "nsz"})
+@_compiled("nnan", "nsz")
 def onward_j(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, slots: int) -> Floats:
     """[1 + slots, Q] From each point, the most earnings less flight in 0, 1, ... slots that offer `earned_j` [Q]."""
     best_j = np.zeros((1 + slots, len(earned_j)))

@@ -31,17 +31,28 @@ def clairvoyant_bound_j(instance: FleetInstance, route: Ints) -> float:
     return lower_bound(planner_for(known, most_j=instance.constants.miss_penalty_j), route)[0]
 
 
+def perfect_twin_bound_j(instance: FleetInstance) -> float:
+    """The twin's bound, found in the same way, if the twin knew every error for free."""
+    known = replace(instance, twin_error=instance.twin_error and instance.twin_error.known())
+    planner = planner_for(known, "robust")
+    return lower_bound(planner, _first_route(planner))[0]
+
+
+def _first_route(planner: Planner) -> Ints:
+    hovering = np.tile(planner.starts, (len(planner.ground_j), 1))
+    return planner.replanned(hovering, range(len(planner.starts)))
+
+
 def route_and_bound(planner: Planner) -> tuple[Ints, float]:
     """The best route [N, U] found, and a value that no route is below."""
     uavs = range(len(planner.starts))
-    hovering = np.tile(planner.starts, (len(planner.ground_j), 1))
-    route = planner.replanned(hovering, uavs)
+    route = _first_route(planner)
     best_j, (bound_j, price_j) = planner.objective_j(route), lower_bound(planner, route)
     rng = np.random.default_rng(0)
     starts = max(2, _STARTS_BY_UAVS // len(uavs))
     for _ in range(np.clip(starts * _USUAL_SLOTS // len(route), 1, starts)):
         # The bound's prices allow for the UAVs that are yet to come. Good paths tie under them, so noise picks anew.
-        start, order = hovering.copy(), rng.permutation(uavs)
+        start, order = np.tile(planner.starts, (len(route), 1)), rng.permutation(uavs)
         for count, uav in enumerate(order):
             earned_j = planner.earnings_j(np.minimum(price_j, planner.task_costs_j(start, order[count:].tolist())), uav)
             earned_j *= 1 + _NOISE * rng.standard_normal(earned_j.shape)

@@ -6,10 +6,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from dtmec_ray import limits
+from dtmec_ray.arrays import Floats
 from dtmec_ray.inputs.schema import Count, Seconds, Whole
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.problems.fleet.constants import FleetConstants, FleetHardware, Rotor
-from dtmec_ray.problems.fleet.instance import FleetInstance
+from dtmec_ray.problems.fleet.instance import FleetInstance, check_fleet_size
+from dtmec_ray.problems.fleet.reach import Reach
 
 # Where the `fleet` scenario differs from the shared defaults. Chosen before any policy was tried.
 _DEFAULTS = {
@@ -69,6 +71,19 @@ class FleetScenario(Scenario, FleetHardware):
         if len(self.start) != self.uavs:
             raise ValueError(f"uav_start: lists {len(self.start)} points for {self.uavs} uavs")
         return self
+
+    def check_map(self, devices: int, hover_xy: Floats, area_xy: Floats) -> list[str]:
+        seats = min(self.uav_channels, self.users)
+        check_fleet_size(self.slots * self.users, devices, len(hover_xy), self.uavs, seats, bool(self.twin_error))
+        return self._reach(hover_xy).warnings(area_xy[1] - area_xy[0])
+
+    def map_facts(self, hover_xy: Floats) -> dict[str, str]:
+        reach = self._reach(hover_xy)
+        points = f"{reach.reachable().sum():,} of {len(hover_xy):,} hover points"
+        return {"reachable": f"{points}, at {reach.distance_m:g} m a slot"}
+
+    def _reach(self, hover_xy: Floats) -> Reach:
+        return Reach(hover_xy, self.start, self.uav_speed_mps * self.slot_s)
 
     @property
     def slot_length_s(self) -> float:

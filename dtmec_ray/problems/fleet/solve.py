@@ -9,7 +9,7 @@ from dtmec_ray.allocation.groups import make_plan, time_groups
 from dtmec_ray.allocation.rules import RULES
 from dtmec_ray.arrays import Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import guarded
+from dtmec_ray.inputs.plugins import for_new_episode, guarded
 from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.fleet import pricing
 from dtmec_ray.problems.fleet.audit import audit
@@ -27,13 +27,19 @@ class FleetCase(Case):
     instance: FleetInstance
 
     def _find_reference(self) -> dict[str, Any]:
-        from dtmec_ray.problems.fleet.optimum import clairvoyant_bound_j, planner_for, route_and_bound
+        from dtmec_ray.problems.fleet.optimum import (
+            clairvoyant_bound_j,
+            perfect_twin_bound_j,
+            planner_for,
+            route_and_bound,
+        )
 
         route, bound_j = route_and_bound(planner_for(self.instance, "robust"))
         if errors := self.instance.twin_error:
             bounds = {
                 "lower_bound_j": clairvoyant_bound_j(self.instance, route),
                 "twin_bound_j": bound_j + errors.sync_j,
+                "perfect_twin_bound_j": perfect_twin_bound_j(self.instance),
             }
             return {**bounds, "route": route.tolist()}
         return {"lower_bound_j": bound_j, "route": route.tolist()}
@@ -76,7 +82,7 @@ def roll_out(
 ) -> tuple[Ints, Ints | None]:
     """The route [N, U] that a causal policy flies, and the options [N, M] that it assigns, if it does."""
     name, rng = _name(policy), np.random.default_rng(seed)
-    rule = guarded(name, policy) if isinstance(policy, type) else policy
+    rule = for_new_episode(name, policy)
     points, route, assigned = np.array(instance.uav_start), [], []
     for slot in range(slots or instance.slots):
         view = FleetView(instance.only_slot(slot), instance.moves, slot, instance.slots, points, rng, allocation)

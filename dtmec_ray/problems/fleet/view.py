@@ -102,6 +102,8 @@ class FleetView:
 class FleetPolicy(Protocol):
     """A rule for a fleet. A class is built anew for each episode; an object is used as it is.
 
+    If it has a method `reset(self)`, that is called before each episode: clear there whatever it remembers.
+
     It may also have `assign(self, view, points)`, which returns an option for each task once the UAVs
     are at `points`. Without that, tasks get the cheapest assignment.
     """

@@ -8,6 +8,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Floats32, Ints
 from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.plugins import for_new_episode, guarded
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.problems.diten.envs.forecast_view import ForecastView
 from dtmec_ray.problems.diten.envs.paper_view import PaperView
@@ -120,18 +121,22 @@ def agent_controller(
 class GymAgent:
     """An agent trained on the env elsewhere, as a policy to score.
 
-    `act` maps observations [n, size] to n actions; the other two are the settings of its env.
+    `act` maps observations [n, size] to n actions; the other two are the settings of its env. An agent with
+    a state, such as an LSTM, gives `reset`: that is called before each episode, and `act` then gets one row at a time.
     """
 
     act: Callable[[Floats32], Any]
     observation: Observation = "paper"
     actions: ActionSet = "paper"
+    reset: Callable[[], Any] | None = None
 
     @property
     def controller(self) -> Controller:
         def make_agent(shape: Shape) -> Callable[[Floats32], Ints]:
+            for_new_episode("GymAgent", self)
+
             def act(observations: Floats32) -> Ints:
-                actions = np.asarray(self.act(observations)).ravel()
+                actions = np.asarray(guarded("GymAgent.act", self.act, observations)).ravel()
                 if len(actions) != len(observations) or not np.isin(actions, np.arange(shape.actions)).all():
                     raise InputError(f"the agent must return {len(observations)} actions from 0 to {shape.actions - 1}")
                 return actions.astype(np.int64)

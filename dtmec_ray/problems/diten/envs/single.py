@@ -127,7 +127,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
             )
         self._batch = self.batch([instance])
         self._observation = self._batch.observe()[0]
-        return self._observation, {"action_mask": self.action_masks()}
+        return self._observation.copy(), {"action_mask": self.action_masks()}
 
     def step(self, action: np.int64 | int) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
         if self._batch is None or self._batch.episodes.done:
@@ -145,7 +145,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
             "missed": bool(option == DROP or episodes.task_risk[episodes.task - 1, 0, option] > 0.5),
         }
         reward = shaped[0] if self.settings.reward == "shaped" else -cost_j[0]
-        return self._observation, float(reward), episodes.done, False, info
+        return self._observation.copy(), float(reward), episodes.done, False, info
 
     def render(self) -> Any:
         if self.render_mode is None:

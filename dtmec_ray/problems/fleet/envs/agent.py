@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from dtmec_ray.arrays import Floats32, Ints
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.schema import Section, validate
 from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.problems.fleet.envs.observer import Observer
@@ -26,6 +27,7 @@ class FleetAgent:
 
     `observation` and `actions` are the env's. `agents` is "one" for `dtmec_ray/Fleet-v0`, and else that of
     `FleetParallelEnv`. For a study, write a subclass with the method `act` and these as class attributes.
+    An agent with a state, such as an LSTM, also gives `reset`, which is called before each episode.
     """
 
     observation: str = "raw"
@@ -34,9 +36,14 @@ class FleetAgent:
     _belief: bool | None = None
 
     def __init__(
-        self, act: Callable[[Any], Any] | None = None, observation: str = "", actions: str = "", agents: str = ""
+        self,
+        act: Callable[[Any], Any] | None = None,
+        observation: str = "",
+        actions: str = "",
+        agents: str = "",
+        reset: Callable[[], Any] | None = None,
     ) -> None:
-        given = {"act": act, "observation": observation, "actions": actions, "agents": agents}
+        given = {"act": act, "observation": observation, "actions": actions, "agents": agents, "reset": reset}
         vars(self).update({key: value for key, value in given.items() if value})
         self._check()
 
@@ -48,6 +55,7 @@ class FleetAgent:
         if not view.slot:
             self._check()
             shape = FleetShape.of(now, self.observation, self.actions, self._belief)
+            self._warn_if_ambiguous(shape)
             self._observer = Observer(shape, now, view._moves, view.slots, view._allocation, [view.rng])
         self._observer.begin(now, view.slot, points)
         if self.agents == "one":
@@ -65,6 +73,16 @@ class FleetAgent:
         shape = self._observer.shape
         wishes = numbers(self._wishes, (1, shape.users), shape.options, "user")
         return lambda view, points: first_come(wishes, view._now)[0]
+
+    def _warn_if_ambiguous(self, shape: FleetShape) -> None:
+        """A network refuses an observation of another size, but not another one of the same size."""
+        owners = [self, *(cls for cls in type(self).__mro__ if cls is not FleetAgent)]
+        named = any("observation" in vars(owner) for owner in owners)
+        if not named and replace(shape, observation="twin").features == shape.features:
+            warn(
+                f"{type(self).__name__}: no observation was named, so it gets raw; twin has the same size here, "
+                "so say which it was trained on"
+            )
 
     def _check(self) -> None:
         validate(_Settings, {key: getattr(self, key) for key in _Settings.model_fields}, Source(type(self).__name__))

@@ -54,7 +54,18 @@ class FleetParallelEnv(ParallelEnv):
         self.agents: list[str] = []
         self.observation_spaces, self.action_spaces = ({name: both[i] for name, both in spaces.items()} for i in (0, 1))
         self.state_space = box(shape.state_size)
-        self._rng = np.random.default_rng()
+        self._rng: np.random.Generator | None = None
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """Made on first use, so that unseeded copies of a new env play different episodes."""
+        if self._rng is None:
+            self._rng = np.random.default_rng()
+        return self._rng
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._rng = rng
 
     def observation_space(self, agent: str) -> gym.Space[Any]:
         return self.observation_spaces[agent]
@@ -66,7 +77,7 @@ class FleetParallelEnv(ParallelEnv):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Floats32], Infos]:
         self._rng = self._rng if seed is None else np.random.default_rng(seed)
-        self.arena.start(self._rng, options)
+        self.arena.start(self.np_random, options)
         self.agents = list(self.possible_agents)
         return self._seen(0.0)
 
