@@ -10,7 +10,19 @@ from pathlib import Path
 
 from dtmec_ray.execution.ray_start import ONE_THREAD, prepare_embedded, usable_cpus
 
-NAMES = ("updates", "sizes", "cores", "sweep", "many_trials", "curves", "storage", "fleet", "fleet_env", "robust")
+NAMES = (
+    "updates",
+    "sizes",
+    "cores",
+    "sweep",
+    "many_trials",
+    "curves",
+    "storage",
+    "fleet",
+    "fleet_env",
+    "robust",
+    "traces",
+)
 OUT = Path(__file__).parent / "out" / "speed.json"
 
 

@@ -17,7 +17,7 @@ from dtmec_ray.runs.records import TrialRecord, evaluation_file, policy_digest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
-from tests.s3 import serving
+from tests.support.s3 import serving
 
 ROOT, FIRST_RELEASE = Path(__file__).parents[1], "7c313a7"
 STORED = ROOT / "tests" / "formats" / "run_v1"

@@ -40,6 +40,7 @@ if [ "$1" = batch ]; then
   clean_up() {
     trap '' TERM INT
     kill $(jobs -p) 2>/dev/null || true
+    rm -rf "$scratch" "$files" 2>/dev/null || true  # At once: in a cancelled job, a SIGKILL may follow.
     wait
     rm -rf "$scratch" "$files"
   }
@@ -57,9 +58,4 @@ if [ "$1" = batch ]; then
   exit 1
 fi
 ray stop
-# The address at which SSH reached this node. Left to itself, Ray takes the one with a route to a public DNS server.
-read -r _ _ address _ <<<"${SSH_CONNECTION:-}"
-case $address in
-  "" | 127.* | ::1) exec "$@" ;;
-  *) exec "$@" --node-ip-address="$address" ;;
-esac
+exec "$@"

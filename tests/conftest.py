@@ -4,7 +4,7 @@ import pytest
 from hypothesis import Phase, settings
 
 from dtmec_ray.execution.ray_start import ONE_THREAD, embedded_ray, prepare_embedded
-from tests.s3 import serving
+from tests.support.s3 import serving
 
 os.environ.update(ONE_THREAD)
 os.environ.pop("RAY_ADDRESS", None)

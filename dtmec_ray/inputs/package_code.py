@@ -35,16 +35,17 @@ def package_digest(plugin: Plugin) -> str:
         path = Path(spec.origin) if spec and spec.origin and spec.has_location else None
         if spec and path and path.is_file() and (top == root.partition(".")[0] or not _INSTALLED & set(path.parts)):
             sources[name] = path.read_bytes().replace(b"\r\n", b"\n")
-            waiting += _imports(sources[name], spec.parent or "") if path.suffix == ".py" else []
+            package = name if spec.submodule_search_locations else name.rpartition(".")[0]
+            waiting += _imports(sources[name], package) if path.suffix == ".py" else []
     return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:12] if sources else ""
 
 
 def _spec(name: str) -> ModuleSpec | None:
-    parent = name.rpartition(".")[0]
+    parent, _, last = name.rpartition(".")
     if parent:
         outer = _spec(parent)
         places = outer and outer.submodule_search_locations
-        return PathFinder.find_spec(name, list(places)) if places else None
+        return PathFinder.find_spec(last, list(places)) if places else None
     try:
         return importlib.util.find_spec(name)
     except ValueError:  # A module that was made in memory.

@@ -1,0 +1,84 @@
+"""Waiting for workers, asking for them, and letting them go."""
+
+import json
+import time
+from dataclasses import asdict
+
+import psutil
+import ray
+from ray.autoscaler._private.node_provider_availability_tracker import NodeProviderAvailabilityTracker
+from ray.autoscaler.node_launch_exception import NodeLaunchException
+from ray.autoscaler.v2.sdk import get_cluster_status
+from ray.experimental.internal_kv import _internal_kv_put
+
+from dtmec_ray.execution import shared_storage
+from dtmec_ray.execution.pool import RefinerPool
+from dtmec_ray.execution.ray_start import embedded_ray
+from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.folder import trial_names
+from dtmec_ray.runs.inventory import Inventory
+from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.jobs import plan_work
+from dtmec_ray.studies.loading import load_study
+from tests.support.helpers import command, wait_for
+
+
+def pool_with(tmp_path, study):
+    store, work = Store(tmp_path), plan_work(load_study(study))
+    shared_storage.mark(store, "id")
+    pool = RefinerPool(store, "id", elastic=True)
+    for job in Backlog(work, trial_names(work, store), Inventory(store)).refinements:
+        pool.add(job)
+    return pool
+
+
+def cluster():
+    return get_cluster_status(ray.get_runtime_context().gcs_address)
+
+
+def test_a_head_without_workers_says_why_gives_up_and_asks_for_some(tmp_path):
+    (tmp_path / "s.yaml").write_text("schemes: [local]")
+    with embedded_ray(cpus=0):
+        # In place of an autoscaler, its own record of a launch that AWS refused.
+        (monitor,) = (p for p in psutil.Process().children() if "autoscaler" in " ".join(p.cmdline()[:3]))
+        monitor.kill()
+        tracker = NodeProviderAvailabilityTracker()
+        refusal = NodeLaunchException("MaxSpotInstanceCountExceeded", "Max spot instance count exceeded", None)
+        tracker.update_node_availability("worker", int(time.time()), refusal)
+        report = {"node_availability_summary": asdict(tracker.summary())}
+        _internal_kv_put("__autoscaling_status", json.dumps({"autoscaler_report": report}))
+        flags = ["--out", tmp_path / "out", "--address", ray.get_runtime_context().gcs_address, "--wait", "3 s"]
+        waiting, *_, gave_up = command("run", tmp_path / "s.yaml", *flags, expect=1).err.splitlines()
+        assert waiting.startswith("Waiting for a worker node")
+        assert gave_up.startswith("error: gave up after 3 s")
+        assert all("MaxSpotInstanceCountExceeded" in line for line in (waiting, gave_up))
+
+        # With only refinements left, and hours of them, several CPUs are asked for.
+        study = {
+            "schemes": ["local"],
+            "sweep": {"scenario.task_mbit": [50, 60, 70]},
+            "evaluation": {"test_episodes": 20_000},
+        }
+        pool = pool_with(tmp_path, study)
+        pool.pump(trials=0)
+
+        def wanted():
+            demands = cluster().resource_demands.ray_task_actor_demand
+            return sum(each.count * each.bundle["CPU"] for demand in demands for each in demand.bundles_by_count)
+
+        wait_for(lambda: wanted() > 3, timeout_s=60, pause_s=0.5)
+        pool.close()
+
+
+def test_a_node_goes_idle_once_its_refinements_are_done(tmp_path, monkeypatch):
+    monkeypatch.setattr("dtmec_ray.execution.pool._IDLE_S", 2.0)
+    with embedded_ray(cpus=1):
+        pool = pool_with(
+            tmp_path, {"schemes": ["myopic"], "scenario": {"slots": 2}, "evaluation": {"test_episodes": 1}}
+        )
+        while pool.busy:
+            pool.pump(trials=5, wait_s=0.1)  # Trials go on elsewhere.
+        assert (pool.finished, pool.failures) == (1, {})
+        time.sleep(1)
+        assert not cluster().idle_nodes
+        wait_for(lambda: pool.pump(trials=5) or cluster().idle_nodes, timeout_s=60, pause_s=0.3)

@@ -1,0 +1,139 @@
+"""Every RLlib setting takes effect or is refused, and the rivals of the fast path are what they say."""
+
+import json
+import shutil
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from ray.rllib.algorithms.dqn import DQNConfig
+from ray.rllib.algorithms.ppo import PPOConfig
+
+import dtmec_ray
+from dtmec_ray import InputError
+from dtmec_ray.learning.replay import PrioritisedReplay
+from dtmec_ray.learning.returns import NStepReturns
+from dtmec_ray.learning.rllib_keys import READ, usable_keys
+from dtmec_ray.runs.records import evaluation_file
+from dtmec_ray.studies.jobs import digest, plan_work
+from dtmec_ray.studies.loading import load_study
+from tests.support.helpers import ROOT, SAMPLES, cli
+
+
+@pytest.mark.parametrize(("path", "config"), [("fast", DQNConfig), ("stock", DQNConfig), ("ppo", PPOConfig)])
+def test_every_key_is_read_or_refused_or_warned_of(path, config):
+    config = config().training(grad_clip=1)
+    keys = {key.lstrip("_") if hasattr(config, key.lstrip("_")) else key for key in vars(config)}
+    assert len(keys) > 200
+    assert READ[path] <= keys
+    for key in keys:
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            try:
+                used, message = usable_keys({key: 7}, config, path, "", set()), "".join(str(w.message) for w in said)
+            except InputError as error:
+                used, message = {}, str(error)
+        assert used == {key: 7} if key in READ[path] else not used and message.startswith(f"{key}: ")
+
+
+@pytest.mark.parametrize(
+    ("scheme", "message"),
+    [
+        (
+            "base: paper_ddqn, training: {rllib: {dueling: true, noisy: true}}",
+            "rllib.noisy: the fast path does not read",
+        ),
+        ("base: paper_ddqn, training: {rllib: {epsilon: 0.01}}", "use training.epsilon_start"),
+        ("base: paper_ddqn, training: {rllib: {grad_clip_by: value}}", "no effect without grad_clip"),
+        ("base: paper_ddqn, training: {rllib: {replay_buffer_config: {alpha: 1}}}", "alpha: has no effect without"),
+        ("base: per_ddqn, training: {rllib: {replay_buffer_config: {eps: 1}}}", "config.eps: is not read here"),
+        ("base: twin_ddqn, training: {rllib: {dueling: true}}", "only the network mlp"),
+        ("algorithm: ppo, training: {rllib: {model: {use_lstm: true}}}", "rllib.model: ppo does not read it"),
+        ("algorithm: 'configs:Wide'", "sets num_env_runners: a trial is one process"),
+        ("algorithm: 'configs:Noisy'", "sets noisy"),
+        ("algorithm: 'configs:Eager'", "its class sets lr to 0.5"),
+    ],
+)
+def test_a_setting_that_would_do_nothing_is_refused_before_ray_starts(tmp_path, scheme, message):
+    classes = {"Wide": "env_runners(num_env_runners=2)", "Noisy": "training(noisy=True)", "Eager": "training(lr=0.5)"}
+    (tmp_path / "configs.py").write_text(
+        "from ray.rllib.algorithms.dqn import DQNConfig\n"
+        + "".join(
+            f"class {n}(DQNConfig):\n def __init__(self):\n  super().__init__()\n  self.{s}\n"
+            for n, s in classes.items()
+        )
+    )
+    (tmp_path / "s.yaml").write_text(f"schemes: [{{name: a, {scheme}}}]")
+    outcome = cli("run", tmp_path / "s.yaml", "--out", tmp_path / "out")
+    assert (outcome.code, message in outcome.err, (tmp_path / "out").exists()) == (2, True, False), outcome.err
+
+
+@pytest.mark.parametrize(
+    ("case", "code", "message"),
+    [
+        ("rllib_keys_ignored", 2, "scheme duel: training.rllib.noisy"),
+        ("num_env_runners", 2, "a trial is one process"),
+        ("own_sac_config", 2, "extends DQNConfig, PPOConfig"),
+        ("prioritized_replay", 0, "1 trials to train"),
+    ],
+)
+def test_the_cases(tmp_path, case, code, message):
+    outcome = cli("run", SAMPLES / case / "study.yaml", "--out", tmp_path, "--dry-run")
+    assert (outcome.code, message in outcome.err + outcome.out) == (code, True), outcome.err
+
+
+def test_hardware_that_is_not_used_gets_a_warning(tmp_path):
+    outcome = cli("run", "quick", "--dry-run", "--out", tmp_path, "--set", "training.rllib.num_gpus_per_learner=1")
+    assert (outcome.code, outcome.err.count("warning: training.rllib.num_gpus_per_learner")) == (0, 1)
+
+
+def test_a_shipped_rival_keeps_the_studys_keys_and_an_older_scheme_of_its_name_stays_itself():
+    study = {
+        "schemes": ["n_step_ddqn", {"name": "dueling_ddqn", "algorithm": "dqn"}],
+        "training": {"rllib": {"tau": 0.5}},
+    }
+    found = [job.training.rllib for job in plan_work(load_study(study)).trials.values()]
+    assert found == [{"tau": 0.5, "n_step": 3}, {"tau": 0.5}]
+
+
+@pytest.mark.parametrize("change", [{"training": {"rllib": {"dueling": True}}}, {"algorithm": "ppo"}])
+def test_a_stored_trial_that_ignored_a_setting_does_not_pass_for_one_that_honours_it(tmp_path, change):
+    """The stored run, renamed as the first release would have named it under that setting."""
+    out = shutil.copytree(ROOT / "tests" / "formats" / "run_v1", tmp_path / "run")
+    config = load_study(out / "config.yaml").resolved()
+    before = plan_work(load_study(config)).cells[0]
+    scheme = config["schemes"][0]
+    scheme |= change | {"training": scheme["training"] | change.get("training", {})}
+    (out / "config.yaml").write_text(json.dumps(config))
+    cell = plan_work(load_study(config)).cells[0]
+    old_key = digest(cell.world.fingerprint, cell.trial.first_key, cell.allocation, cell.evaluation.model_dump())
+    manifest = out / "state" / "manifest.json"
+    manifest.write_text(
+        manifest.read_text().replace(before.trial.key, cell.trial.first_key).replace(before.key, old_key)
+    )
+    for episodes in (0, 10):
+        (out / evaluation_file(before.key, episodes)).rename(out / evaluation_file(old_key, episodes))
+    assert "1 trials to train (1 done)" in cli("run", out / "config.yaml", "--out", out, "--dry-run").out
+    if "algorithm" in change:
+        with pytest.warns(dtmec_ray.InputWarning, match="paper_ddqn: trained by a release that ignored"):
+            assert len(dtmec_ray.report(out)) == 3
+
+
+def test_n_step_returns_by_hand():
+    returns, found = NStepReturns(3, 0.5), []
+    for t, reward in enumerate([8.0, 4.0, 16.0, 2.0]):
+        step = {"obs": t, "new_obs": t + 1, "rewards": np.array([reward]), "terminateds": np.array([t == 3])}
+        found += [(s["obs"], s["new_obs"], s["rewards"][0], s["terminateds"][0]) for s in returns.complete(step)]
+    assert found == [(0, 3, 14, False), (1, 4, 12.5, True), (2, 4, 17, True), (3, 4, 2, True)]
+
+
+def test_prioritised_replay_draws_by_priority_and_weighs_that_back():
+    replay, number = PrioritisedReplay(130, alpha=0.5, beta=1), np.arange(130)
+    replay.add({"obs": number, "new_obs": number, "actions": number, "rewards": number, "terminateds": number < 0})
+    errors = torch.tensor(np.where(number % 65 == 64, 128.0**2, 1.0))
+    replay.learned(errors[replay.sample(5000)["actions"]])
+    batch = replay.sample(20_000)
+    rare = batch["actions"] % 65 == 64
+    assert float(rare.float().mean()) == pytest.approx(256 / (256 + 128), abs=0.01)
+    assert batch["weights"].numpy() == pytest.approx(np.where(rare, 1 / 128, 1), rel=1e-4)

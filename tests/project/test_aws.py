@@ -1,0 +1,78 @@
+"""cluster.yaml and its stack, against moto on loopback."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import boto3
+import pytest
+import yaml
+from ray.autoscaler._private.aws.config import bootstrap_aws
+from ray.autoscaler._private.util import prepare_config, validate_config
+
+from tests.support.helpers import ROOT
+
+
+def load(name):
+    return yaml.safe_load((ROOT / name).read_text())
+
+
+@pytest.mark.parametrize("name", ["cluster.yaml", "cluster-local.yaml"])
+def test_rays_schema_passes_and_none_of_its_default_commands_slip_in(name):
+    config = prepare_config(load(name))
+    validate_config(config)
+    commands = [command for key, value in config.items() if key.endswith("_commands") for command in value]
+    assert all("cluster/node.sh" in command for command in commands)
+    assert "--dashboard-host=127.0.0.1" in config["head_start_ray_commands"][0]
+    assert config["auth_mode"] == "token"
+    assert all((ROOT / source).exists() for source in config["file_mounts"].values())
+
+
+def test_both_files_set_up_and_start_nodes_alike():
+    aws, local = load("cluster.yaml"), load("cluster-local.yaml")
+    shared = [key for key in aws if key.endswith(("_commands", "_mounts"))]
+    assert [aws[key] for key in shared] == [local[key] for key in shared]
+
+
+def test_a_node_gets_every_file_that_the_package_is_built_from(tmp_path):
+    for target, source in load("cluster.yaml")["file_mounts"].items():
+        copy = tmp_path / Path(target).relative_to("~/dtmec")
+        copy.parent.mkdir(exist_ok=True)
+        (shutil.copytree if (ROOT / source).is_dir() else shutil.copy)(ROOT / source, copy)
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "--target", "wheel"], cwd=tmp_path, check=True)
+
+
+def test_bootstrap_keeps_ssh_to_the_given_range_and_gives_workers_the_bucket(mock_aws, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    stacks = boto3.client("cloudformation")
+    stacks.create_stack(
+        StackName="dtmec",
+        TemplateBody=(ROOT / "cluster" / "aws-stack.yaml").read_text(),
+        Parameters=[{"ParameterKey": "SshRange", "ParameterValue": "203.0.113.7/32"}],
+        Capabilities=["CAPABILITY_NAMED_IAM"],
+    )
+    outputs = {o["OutputKey"]: o["OutputValue"] for o in stacks.describe_stacks()["Stacks"][0]["Outputs"]}
+    text = (ROOT / "cluster.yaml").read_text().replace("sg-PASTE-YOURS-HERE", outputs["SecurityGroup"])
+    nodes = bootstrap_aws(prepare_config(yaml.safe_load(text)))["available_node_types"]
+
+    for node in nodes.values():
+        assert node["node_config"]["SubnetIds"]
+        (group,) = boto3.client("ec2").describe_security_groups(GroupIds=node["node_config"]["SecurityGroupIds"])[
+            "SecurityGroups"
+        ]
+        assert [r["CidrIp"] for rule in group["IpPermissions"] for r in rule["IpRanges"]] == ["203.0.113.7/32"]
+        profile = boto3.client("iam").get_instance_profile(
+            InstanceProfileName=node["node_config"]["IamInstanceProfile"]["Name"]
+        )
+        assert len(profile["InstanceProfile"]["Roles"]) == 1
+    iam = boto3.resource("iam")
+    (policy,) = iam.policies.filter(Scope="Local")
+    assert f"{outputs['Bucket']}/*" in str(policy.default_version.document)
+    assert load("cluster/aws-stack.yaml")["Resources"]["WorkerRole"]["Properties"]["ManagedPolicyArns"] == [
+        {"Ref": "ResultsAccess"}
+    ]
+    assert (nodes["worker"]["min_workers"], nodes["worker"]["node_config"]["InstanceMarketOptions"]) == (
+        0,
+        {"MarketType": "spot"},
+    )

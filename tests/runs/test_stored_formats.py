@@ -1,0 +1,53 @@
+"""What format 1 wrote must keep opening. Never regenerate tests/formats: add a folder for a new version."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+import dtmec_ray
+from tests.support.helpers import ROOT, cli
+
+RUN = ROOT / "tests" / "formats" / "run_v1"
+
+
+def test_a_stored_run_opens_whole_and_needs_no_new_work(tmp_path):
+    out = shutil.copytree(RUN, tmp_path / "run")
+    assert "0 trials to train (2 done), 0 refinements" in cli("run", out / "config.yaml", "--out", out, "--dry-run").out
+    assert set(dtmec_ray.status(out)["status"]) == {"done"}
+    assert cli("report", out).code == 0
+    stored = pd.read_csv(RUN / "results.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(out / "results.csv")[stored.columns], stored)
+
+
+@pytest.mark.parametrize(("scheme", "allocation"), [("paper_ddqn", "alternating"), ("twin_ddqn", "joint")])
+def test_stored_policies_give_their_stored_results(scheme, allocation):
+    stored = pd.read_csv(RUN / "results.csv").query("selected and scheme == @scheme")
+    again = dtmec_ray.evaluate(RUN / stored["policy"].iloc[0], allocation=allocation, episodes=2, users=2, slots=5)
+    assert again["objective_j"].to_numpy() == pytest.approx(stored["objective_j"].to_numpy())
+
+
+@pytest.mark.parametrize("file", ["config.yaml", "state/manifest.json"])
+def test_a_newer_run_is_refused(tmp_path, file):
+    path = shutil.copytree(RUN, tmp_path / "run") / file
+    path.write_text(path.read_text().replace("format: 1", "format: 2").replace('"format": 1', '"format": 2'))
+    assert "format 2 is newer" in cli("report", tmp_path / "run").err
+
+
+def test_a_damaged_policy_is_named(tmp_path):
+    folder = shutil.copytree(next(RUN.glob("policies/twin*")), tmp_path / "policy")
+    (folder / "weights.safetensors").write_bytes(b"12345")
+    with pytest.raises(dtmec_ray.InputError, match=r"weights\.safetensors is damaged"):
+        dtmec_ray.evaluate(folder, episodes=1)
+
+
+def test_results_of_other_weights_are_made_again_and_a_cut_policy_is_trained_again(tmp_path):
+    out = shutil.copytree(RUN, tmp_path / "run")
+    for path in out.glob("state/evaluations/*_000010.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"policy_sha256": "other"}))
+    plan = ["run", out / "config.yaml", "--out", out, "--dry-run"]
+    assert "0 trials to train (2 done), 2 refinements" in cli(*plan).out
+    assert set(dtmec_ray.load_results(out)["train_episodes"]) == {0}
+    next(out.glob("policies/twin*_ep10/weights.safetensors")).write_bytes(b"cut")
+    assert "1 trials to train (1 done), 2 refinements" in cli(*plan).out
