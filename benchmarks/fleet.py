@@ -24,7 +24,7 @@ SIZES = {
 
 
 def solve(instance):
-    """Pricing, bound and plan. Returns the planner, the plan's objective and the bound."""
+    """CostModel, bound and plan. Returns the planner, the plan's objective and the bound."""
     planner = planner_for(instance)
     route, bound_j = route_and_bound(planner)
     return planner, planner.objective_j(route), bound_j
@@ -74,7 +74,7 @@ def program(planner):
             low=supply,
             high=supply,
         ),
-        rows(len(cells), (place, seat, 1.0), (cells, present, -float(planner.seats)), high=0),
+        rows(len(cells), (place, seat, 1.0), (cells, present, -float(planner.channels)), high=0),
         rows(len(seat), (each, seat, 1.0), (each, present[place], -1.0), high=0),
         rows(slots * users, (air[0] * users + air[1], seat, 1.0), (ground[0] * users + ground[1], device, 1.0), high=1),
         rows(slots * device_j.shape[2], (ground[0] * device_j.shape[2] + ground[2], device, 1.0), high=1),

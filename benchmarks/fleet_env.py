@@ -8,28 +8,28 @@ import numpy as np
 import dtmec_ray
 from benchmarks.common import spread, timed
 from dtmec_ray.learning.trainer import Trainer
-from dtmec_ray.problems.fleet.envs.arena import Arena
 from dtmec_ray.problems.fleet.envs.batch import FleetBatch
+from dtmec_ray.problems.fleet.envs.source import EpisodeSource
 from dtmec_ray.problems.fleet.problem import PROBLEM
 from dtmec_ray.problems.fleet.solve import roll_out
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
-from dtmec_ray.studies.scoring import decider_for, find_policy
+from dtmec_ray.studies.scoring import controller_for, find_policy
 
 ROUNDS = 5
 
 
 def steps_per_s(episodes):
     """With drawing and pricing each new instance."""
-    arena, rng = Arena("fleet"), np.random.default_rng(0)
+    episodes, rng = EpisodeSource("fleet"), np.random.default_rng(0)
 
     def play():
-        batch = arena.batch([arena.draw("train", n) for n in range(episodes)], range(episodes))
+        batch = episodes.batch([episodes.draw("train", n) for n in range(episodes)], range(episodes))
         while not batch.done:
             batch.observe()
             batch.play(rng.integers(9, size=batch.points.shape))
 
-    return episodes * arena.world.scenario.slots / timed(play)
+    return episodes * episodes.world.scenario.slots / timed(play)
 
 
 def env_share(job):
@@ -54,8 +54,8 @@ def env_share(job):
 
     trainer.advance()
     with (
-        clocked(Arena, "draw"),
-        clocked(Arena, "batch"),
+        clocked(EpisodeSource, "draw"),
+        clocked(EpisodeSource, "batch"),
         clocked(FleetBatch, "step"),
         clocked(FleetBatch, "states"),
         clocked(FleetBatch, "misses"),
@@ -64,7 +64,7 @@ def env_share(job):
 
 
 def slot_ms(name):
-    instance, policy = dtmec_ray.instance("fleet"), decider_for(PROBLEM, find_policy(PROBLEM, name, []))
+    instance, policy = dtmec_ray.instance("fleet"), controller_for(PROBLEM, find_policy(PROBLEM, name, []))
     roll_out(policy, instance, 0, slots=2)
     return spread([1e3 * timed(lambda: roll_out(policy, instance, 0)) / instance.slots for _ in range(3)])
 

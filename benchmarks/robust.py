@@ -2,7 +2,7 @@
 
 import dtmec_ray
 from benchmarks.common import spread, timed
-from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.costs import option_costs
 from dtmec_ray.problems.fleet.optimum import planner_for
 
 
@@ -16,4 +16,4 @@ def ratio(price, instance, rounds):
 
 def measure():
     paper, fleet = dtmec_ray.instance("stale_twin"), dtmec_ray.instance("fleet", twin_error={})
-    return {"robust_over_joint": {"stale_twin": ratio(price_options, paper, 15), "fleet": ratio(planner_for, fleet, 3)}}
+    return {"robust_over_joint": {"stale_twin": ratio(option_costs, paper, 15), "fleet": ratio(planner_for, fleet, 3)}}

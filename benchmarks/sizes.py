@@ -7,7 +7,7 @@ import dtmec_ray
 from benchmarks.common import spread, timed
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.saved import saved_controller
-from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.costs import option_costs
 from dtmec_ray.problems.diten.allocation.refine import refine
 from dtmec_ray.problems.diten.episodes import roll_out
 from dtmec_ray.problems.diten.route import best_options
@@ -17,10 +17,10 @@ ROUNDS = 5
 
 
 def stages(instance):
-    costs, twin = price_options(instance, "joint"), saved_controller(PolicyFiles.find("twin_ddqn", []))
-    options = best_options(instance, price_options(instance, "fixed").cost_j)[0]
+    costs, twin = option_costs(instance, "joint"), saved_controller(PolicyFiles.find("twin_ddqn", []))
+    options = best_options(instance, option_costs(instance, "fixed").cost_j)[0]
     return {
-        "pricing": lambda: price_options(instance, "joint"),
+        "pricing": lambda: option_costs(instance, "joint"),
         "optimal": lambda: best_options(instance, costs.cost_j),
         "alternating": lambda: refine(instance, options, "alternating"),
         "joint": lambda: refine(instance, options, "joint"),

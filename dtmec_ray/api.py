@@ -28,9 +28,9 @@ from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, gather
+from dtmec_ray.studies.given_plans import CAVEAT, score_files
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import load_study
-from dtmec_ray.studies.outside import CAVEAT, score_files
 from dtmec_ray.studies.scoring import find_policy, held_out, solutions
 from dtmec_ray.studies.survey import warn_if_pointless
 

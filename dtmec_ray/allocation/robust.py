@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from dtmec_ray.allocation.joint import BISECTIONS, joint_timing, unhurried_work_s
-from dtmec_ray.allocation.stages import Outlook, Stages, Timing
+from dtmec_ray.allocation.stages import Expectation, Stages, Timing
 from dtmec_ray.arrays import Floats
 from dtmec_ray.model import physics
 from dtmec_ray.model.instance import Mode
@@ -21,13 +21,13 @@ _TINY = 1e-100
 
 def robust_timing(stages: Stages) -> Timing:
     """One bisection for t, then one for c. Both close in from the safe side."""
-    if not np.any(stages.spread):
+    if not np.any(stages.std):
         return joint_timing(stages)
-    spread = np.maximum(stages.spread, _TINY)
+    std = np.maximum(stages.std, _TINY)
     # The penalty's slope along ln c is `peak_j` exp(-z^2 / 2).
-    peak_j = stages.constants.miss_penalty_j / (spread * np.sqrt(2 * np.pi))
-    twice_cpu_js2 = 2 * stages.kappa * stages.cycles**3 * np.exp(2 * spread**2)
-    time_w = stages.time_w * np.exp(spread**2 / 2)
+    peak_j = stages.constants.miss_penalty_j / (std * np.sqrt(2 * np.pi))
+    twice_cpu_js2 = 2 * stages.kappa * stages.cycles**3 * np.exp(2 * std**2)
+    time_w = stages.time_w * np.exp(std**2 / 2)
 
     def saved_j(work_s: Floats) -> Floats:
         """What the computing stage saves along ln c, the penalty aside."""
@@ -44,7 +44,7 @@ def robust_timing(stages: Stages) -> Timing:
         # The margin whose risk would just cancel the radio's saving. Slower pays if the CPU prefers a wider one.
         radio_j = (radio_w - stages.time_w) * left_s
         margin = np.sqrt(2 * np.log(np.maximum(peak_j / np.maximum(radio_j, _TINY), 1.0)))
-        work_s = left_s * np.exp(-spread * margin)
+        work_s = left_s * np.exp(-std * margin)
         send_s = send_s + step_s * ((work_s >= least_s) & (radio_j > np.maximum(saved_j(work_s), 0.0)))
 
     left_s = np.maximum(stages.window_s - send_s, least_s)
@@ -52,20 +52,20 @@ def robust_timing(stages: Stages) -> Timing:
     for _ in range(BISECTIONS):
         step = step / 2
         tried = spare - step
-        risk_j = peak_j * np.exp(-0.5 * np.minimum(tried / spread, 30.0) ** 2) * (tried < 30.0 * spread)
+        risk_j = peak_j * np.exp(-0.5 * np.minimum(tried / std, 30.0) ** 2) * (tried < 30.0 * std)
         spare = spare - step * (saved_j(left_s * np.exp(-tried)) > risk_j)
-    return stages.fit(send_s, np.where(stages.spread > 0, left_s * np.exp(-spare), unhurried_work_s(stages)))
+    return stages.fit(send_s, np.where(stages.std > 0, left_s * np.exp(-spare), unhurried_work_s(stages)))
 
 
-def expected(stages: Stages, timing: Timing) -> Outlook:
+def expected(stages: Stages, timing: Timing) -> Expectation:
     """The means over the twin's belief."""
-    if not np.any(stages.spread):
-        return stages.outlook(timing)
-    user_j, helper_j, latency_s, late = stages.outlook(timing)
-    cpu_j = physics.compute_energy_j(stages.cycles, timing.work_s, stages.kappa) * np.expm1(2 * stages.spread**2)
-    longer_s = timing.work_s * np.expm1(stages.spread**2 / 2)
+    if not np.any(stages.std):
+        return stages.expectation(timing)
+    user_j, helper_j, latency_s, late = stages.expectation(timing)
+    cpu_j = physics.compute_energy_j(stages.cycles, timing.work_s, stages.kappa) * np.expm1(2 * stages.std**2)
+    longer_s = timing.work_s * np.expm1(stages.std**2 / 2)
     spare = np.log(np.maximum(stages.deadline_s - timing.send_s, _TINY) / timing.work_s)
-    risk = np.where(stages.spread > 0, ndtr(-spare / np.maximum(stages.spread, _TINY)), late)
+    risk = np.where(stages.std > 0, ndtr(-spare / np.maximum(stages.std, _TINY)), late)
     if stages.mode == Mode.LOCAL:
-        return Outlook(user_j + cpu_j, helper_j, latency_s + longer_s, risk)
-    return Outlook(user_j, helper_j + cpu_j + stages.hover_w * longer_s, latency_s + longer_s, risk)
+        return Expectation(user_j + cpu_j, helper_j, latency_s + longer_s, risk)
+    return Expectation(user_j, helper_j + cpu_j + stages.hover_w * longer_s, latency_s + longer_s, risk)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmec_ray.allocation.joint import joint_timing
 from dtmec_ray.allocation.robust import expected, robust_timing
-from dtmec_ray.allocation.stages import Outlook, Stages, Timing
+from dtmec_ray.allocation.stages import Expectation, Stages, Timing
 from dtmec_ray.model.instance import Mode
 
 Rule = Callable[[Stages], Timing]
@@ -31,12 +31,12 @@ def margin_timing(stages: Stages) -> Timing:
 RULES: dict[str, Rule] = {"joint": joint_timing, "robust": robust_timing, "margin": margin_timing}
 
 
-def outlook(stages: Stages, allocation: str) -> Outlook:
+def expectation(stages: Stages, allocation: str) -> Expectation:
     """`robust` expects over the belief, and `margin` counts a task that cannot keep its margin as late."""
     timing = RULES[allocation](stages)
     if allocation == "robust":
         return expected(stages, timing)
-    trusted = stages.outlook(timing)
+    trusted = stages.expectation(timing)
     if allocation == "margin" and stages.mode != Mode.RELAY:
         return trusted._replace(risk=stages.fastest.send_s + MARGIN * stages.fastest.work_s > stages.deadline_s)
     return trusted

@@ -24,7 +24,7 @@ class Timing(NamedTuple):
     work_s: Floats
 
 
-class Outlook(NamedTuple):
+class Expectation(NamedTuple):
     """What a task is thought to cost, flight aside."""
 
     user_j: Floats
@@ -53,7 +53,7 @@ class Stages:
     deadline_s: Floats
     # Durations are those at the twin's mean error, at which the CPU runs `speedup` times as fast as it is set.
     speedup: Floats | float
-    spread: Floats | float
+    std: Floats | float
 
     @classmethod
     def of(
@@ -74,10 +74,10 @@ class Stages:
         cycles = bits * instance.task_cycles_per_bit.ravel()[task]
         deviation_hz = instance.deviation_hz[_CPU[mode]][np.divmod(task, instance.users)]
         speedup: Floats | float = 1.0
-        spread: Floats | float = 0.0
+        std: Floats | float = 0.0
         if (errors := instance.twin_error) and mode != Mode.RELAY:
             speedup = np.exp(cpu_error(errors.mean, instance, mode, task, target, uav))
-            spread = errors.spread[task // instance.users]
+            std = errors.std[task // instance.users]
         uplink = relay = np.ones(())
         send_s = np.zeros_like(bits)
         if like:
@@ -113,7 +113,7 @@ class Stages:
             instance.latency_w,
             deadline_s,
             speedup,
-            spread,
+            std,
         )
 
     @property
@@ -141,16 +141,16 @@ class Stages:
         send_j = physics.send_energy_j(self.bits, timing.send_s, self.uplink_snr_per_w, bandwidth_hz)
         return send_j + self.poll_j, work_j + self.hover_w * (timing.send_s + timing.work_s)
 
-    def outlook(self, timing: Timing) -> Outlook:
+    def expectation(self, timing: Timing) -> Expectation:
         """If the twin is right."""
-        return Outlook(*self.energy_j(timing), timing.send_s + timing.work_s, self.late)
+        return Expectation(*self.energy_j(timing), timing.send_s + timing.work_s, self.late)
 
     def cost_j(self, timing: Timing) -> Floats:
         """The task's share of the objective if the twin is right, flight aside."""
-        return self.share_j(self.outlook(timing))
+        return self.share_j(self.expectation(timing))
 
-    def share_j(self, outlook: Outlook) -> Floats:
-        user_j, helper_j, latency_s, risk = outlook
+    def share_j(self, expectation: Expectation) -> Floats:
+        user_j, helper_j, latency_s, risk = expectation
         return user_j + helper_j + self.latency_w * latency_s + self.constants.miss_penalty_j * risk
 
     def fit(self, send_s: Floats, work_s: Floats) -> Timing:

@@ -170,7 +170,7 @@ def score(
 ) -> None:
     """Audit a plan that was made elsewhere, and print its summary as JSON."""
     from dtmec_ray.problems.instance_file import load_instance
-    from dtmec_ray.studies.outside import CAVEAT, score_files
+    from dtmec_ray.studies.given_plans import CAVEAT, score_files
 
     print(json.dumps(score_files(load_instance(file), plan, route, allocation).summary))
     print(f"note: {CAVEAT}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""Early stopping among rival trials."""
+"""Early stopping among trials of one scheme and scenario."""
 
 from collections import defaultdict
 from typing import Any
@@ -8,17 +8,17 @@ from ray.tune.schedulers import ASHAScheduler, FIFOScheduler
 from dtmec_ray.studies.jobs import TrialJob
 
 
-class AshaAmongRivals(FIFOScheduler):
+class AshaByGroup(FIFOScheduler):
     """One ASHA for each scheme and scenario, so that schemes are tuned equally and never against each other."""
 
     def __init__(self, jobs: dict[str, TrialJob]) -> None:
         super().__init__()
         groups: dict[str, list[TrialJob]] = defaultdict(list)
         for job in jobs.values():
-            if job.rivals and job.training.episodes:
-                groups[job.rivals].append(job)
+            if job.asha_group and job.training.episodes:
+                groups[job.asha_group].append(job)
         ashas = {
-            rivals: ASHAScheduler(
+            asha_group: ASHAScheduler(
                 time_attr="train_episodes",
                 metric="objective_j",
                 mode="min",
@@ -26,9 +26,9 @@ class AshaAmongRivals(FIFOScheduler):
                 grace_period=min(job.training.stops[1] for job in group),
                 reduction_factor=group[0].reduction_factor,
             )
-            for rivals, group in groups.items()
+            for asha_group, group in groups.items()
         }
-        self._asha = {name: ashas[job.rivals] for name, job in jobs.items() if job.rivals in ashas}
+        self._asha = {name: ashas[job.asha_group] for name, job in jobs.items() if job.asha_group in ashas}
 
     def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
         if asha := self._asha.get(trial.config["trial"]):

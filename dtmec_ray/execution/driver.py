@@ -84,7 +84,7 @@ def _work_off(backlog: Backlog, store: Store, cluster: Cluster, require_held: Ca
             console.print(f"Ray's dashboard: http://{url} (its token is in {token})")
         import ray
 
-        from dtmec_ray.execution.sweep import run_backlog
+        from dtmec_ray.execution.backlog_loop import run_backlog
         from dtmec_ray.execution.workers import WorkerWatch
 
         cores = ray.cluster_resources().get("CPU", 1.0)

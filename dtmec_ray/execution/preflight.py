@@ -5,7 +5,7 @@ from collections import defaultdict
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work
-from dtmec_ray.studies.scoring import decider_for
+from dtmec_ray.studies.scoring import controller_for
 from dtmec_ray.studies.survey import warn_if_pointless
 
 
@@ -29,12 +29,12 @@ def preflight(work: Work) -> None:
 
 
 def _try(cell: Cell) -> None:
-    job = cell.decider
+    job = cell.policy
     if isinstance(job, str):
         return
     if not isinstance(job, TrialJob):
         problem = problem_of(cell.world.scenario)
-        problem.rehearse(decider_for(problem, job), cell.world.draw("test", 0))
+        problem.rehearse(controller_for(problem, job), cell.world.draw("test", 0))
         return
     agent = job.agent
     usual = (

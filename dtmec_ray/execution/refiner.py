@@ -17,7 +17,7 @@ from dtmec_ray.studies.scoring import held_out, solutions
 
 
 class Refiner:
-    """Keeps the test instances priced between jobs."""
+    """Keeps the test instances and their costs between jobs."""
 
     def __init__(self, store: Store, run_id: str) -> None:
         enter_worker()

@@ -10,7 +10,7 @@ import ray
 from ray import tune
 
 from dtmec_ray.errors import DtmecError, RunError
-from dtmec_ray.execution.asha import AshaAmongRivals
+from dtmec_ray.execution.asha import AshaByGroup
 from dtmec_ray.execution.background import repeated
 from dtmec_ray.execution.console import LOG
 from dtmec_ray.execution.failures import describe
@@ -53,7 +53,7 @@ def tune_trials(backlog: Backlog, store: Store, run_id: str, pump: Callable[[int
             trainable,
             param_space=_space({name: backlog.hyperparameters[name] for name in jobs}),
             tune_config=tune.TuneConfig(
-                scheduler=AshaAmongRivals(backlog.trials),
+                scheduler=AshaByGroup(backlog.trials),
                 reuse_actors=True,
                 trial_name_creator=lambda trial: trial.config["trial"],
                 trial_dirname_creator=lambda trial: trial.config["trial"],

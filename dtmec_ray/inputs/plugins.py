@@ -80,8 +80,10 @@ class Plugin:
                 "it is looked for beside the study, in the current folder and among installed packages"
             ) from error
         if not isinstance(getattr(module, name, None), type):
-            hint = "; pass it to dtmec_ray.run where it is defined, or save it in a .py file" * (module_name == MAIN)
-            raise InputError(f"{self.reference}: {module_name} has no class {name}{hint}")
+            hint = "; pass it to dtmec_ray.run where it is defined, or save it in a .py file"
+            raise InputError(
+                f"{self.reference}: {module_name} has no class {name}{hint if module_name == MAIN else ''}"
+            )
         return getattr(module, name)
 
 

@@ -65,8 +65,8 @@ def project_region(
         if degrees:
             xy[key][p.possible] = np.column_stack(_plane(middle)(*p.points[p.possible].T)) + size_m / 2
         if key != "base_station_xy" and not within(xy[key], area_xy).any():
-            swapped = degrees and _advice(p, 0, middle) == _SWAPPED
-            raise InputError(f"{p.source}: none of its {len(p.points)} points lies in the region{_SWAPPED * swapped}")
+            advice = _SWAPPED if degrees and _advice(p, 0, middle) == _SWAPPED else ""
+            raise InputError(f"{p.source}: none of its {len(p.points)} points lies in the region{advice}")
     return xy, area_xy
 
 

@@ -7,7 +7,7 @@ from ray.rllib.algorithms.dqn import DQN
 from ray.rllib.algorithms.dqn.dqn_learner import QF_LOSS_KEY
 from ray.rllib.algorithms.dqn.torch.dqn_torch_learner import DQNTorchLearner
 
-from dtmec_ray.learning.lean import InWaves, Lean
+from dtmec_ray.learning.lean import FastAlgorithm, Lean
 from dtmec_ray.learning.returns import NStepReturns
 
 
@@ -21,7 +21,7 @@ class LeanLearner(Lean, DQNTorchLearner):
         self.last_update_ts_by_mid.update(state.get("target_copied_at", {}))
 
 
-class FastDQN(InWaves, DQN):
+class FastDQN(FastAlgorithm, DQN):
     loss_key = QF_LOSS_KEY
 
     def learn(self, episodes: int) -> list[float]:

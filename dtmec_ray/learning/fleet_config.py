@@ -10,7 +10,7 @@ from ray.rllib.algorithms.sac import SACConfig
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.learning.fast import FastDQN
 from dtmec_ray.learning.mappo import FastMappo, MappoLearner, MappoModule
-from dtmec_ray.learning.runner import WaveRunner
+from dtmec_ray.learning.runner import RolloutRunner
 from dtmec_ray.learning.sac import FastSac, SacLearner, SacModule
 from dtmec_ray.learning.settings import Agent, Training
 
@@ -43,4 +43,4 @@ def fleet_config(agent: Agent, training: Training) -> tuple[Any, str]:
     else:
         config = SACConfig(algo_class=FastSac).learners(learner_class=SacLearner)
         config.training(initial_alpha=0.1, replay_buffer_config={"type": "EpisodeReplayBuffer", "capacity": 1})
-    return config.env_runners(env_runner_cls=WaveRunner), family
+    return config.env_runners(env_runner_cls=RolloutRunner), family

@@ -18,7 +18,7 @@ from torch.optim.adam import adam
 
 
 class _SilentMetrics(MetricsLogger):
-    """Logging a dozen statistics costs more than a small update; `InWaves` logs once a wave."""
+    """Logging a dozen statistics costs more than a small update; `FastAlgorithm` logs once a wave."""
 
     td_errors: Tensor
 
@@ -79,7 +79,7 @@ class Lean:
         return float(loss.detach())
 
 
-class InWaves:
+class FastAlgorithm:
     """For an Algorithm: one training iteration is one wave of episodes, which never runs past a checkpoint."""
 
     loss_key = "total_loss"

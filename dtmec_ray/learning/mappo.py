@@ -12,7 +12,7 @@ from ray.rllib.evaluation.postprocessing import Postprocessing
 from torch import Tensor
 
 from dtmec_ray.arrays import Floats32, Ints
-from dtmec_ray.learning.lean import InWaves, Lean
+from dtmec_ray.learning.lean import FastAlgorithm, Lean
 from dtmec_ray.learning.modules import Batch, MaskedActorCriticModule
 from dtmec_ray.learning.networks import mlp
 from dtmec_ray.learning.runner import STATE
@@ -48,11 +48,12 @@ class MappoLearner(Lean, PPOTorchLearner):
     pass
 
 
-class FastMappo(InWaves, PPO):
+class FastMappo(FastAlgorithm, PPO):
     def learn(self, episodes: int) -> list[float]:
         runner, config = self.env_runner, self.config
         waves = [
-            self._judged(list(steps)) for _, steps in groupby(runner.play(episodes), lambda _: runner.episodes_done)
+            self._with_advantages(list(steps))
+            for _, steps in groupby(runner.play(episodes), lambda _: runner.episodes_done)
         ]
         batch = {key: torch.cat([wave[key] for wave in waves]) for key in waves[0]}
         advantage = batch[Postprocessing.ADVANTAGES]
@@ -65,8 +66,8 @@ class FastMappo(InWaves, PPO):
         return losses
 
     @torch.no_grad()
-    def _judged(self, steps: list[dict[str, np.ndarray]]) -> dict[str, Tensor]:
-        """Whole episodes in lockstep, with the policy's probabilities, the advantages and the value targets."""
+    def _with_advantages(self, steps: list[dict[str, np.ndarray]]) -> dict[str, Tensor]:
+        """Whole episodes side by side, with the policy's probabilities, the advantages and the value targets."""
         module, columns = self.env_runner.module, (Columns.OBS, STATE, Columns.ACTIONS)
         batch = {key: torch.from_numpy(np.concatenate([step[key] for step in steps])) for key in columns}
         batch |= module.for_loss(batch)

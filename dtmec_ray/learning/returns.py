@@ -1,4 +1,4 @@
-"""n-step returns for episodes that run in lockstep."""
+"""n-step returns for episodes that run side by side."""
 
 from collections import deque
 from collections.abc import Iterator

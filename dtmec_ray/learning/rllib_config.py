@@ -23,7 +23,7 @@ from dtmec_ray.learning.networks import MaskedQ
 from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.learning.replay import ArrayReplay, PrioritisedReplay
 from dtmec_ray.learning.rllib_keys import check_inner, usable_keys
-from dtmec_ray.learning.runner import WaveRunner, arena_for
+from dtmec_ray.learning.runner import RolloutRunner, arena_for
 from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.model.layout import TRIED_DRAWS
 from dtmec_ray.model.world import World
@@ -129,10 +129,10 @@ def rehearse(world: World, agent: Agent, training: Training) -> None:
         logging.disable(logging.NOTSET)
 
 
-def _one_shape(arena: Any, agent: Agent, *, in_waves: bool) -> Any:
+def _one_shape(episodes: Any, agent: Agent, *, in_waves: bool) -> Any:
     """The env's shape, if the keys that its scenario varies leave that as the network needs it."""
-    instances = [arena.draw("train", number) for number in range(TRIED_DRAWS if arena.world.scenario.vary else 0)]
-    shapes = [arena.shape_of(instance) for instance in instances]
+    instances = [episodes.draw("train", number) for number in range(TRIED_DRAWS if episodes.world.scenario.vary else 0)]
+    shapes = [episodes.shape_of(instance) for instance in instances]
     if agent.network == "mixture" and in_waves:
         sizes: set[Any] = {shape.features for shape in shapes}
     else:
@@ -141,7 +141,7 @@ def _one_shape(arena: Any, agent: Agent, *, in_waves: bool) -> Any:
         raise InputError(
             "scenario.vary: only the mixture network, on the fast path, trains on episodes of several sizes"
         )
-    return arena.shape
+    return episodes.shape
 
 
 def _blank_config(algorithm: str | Plugin, training: Training) -> tuple[Any, str]:
@@ -210,7 +210,7 @@ def _configure_dqn(config: Any, agent: Agent, training: Training, stride: int) -
     )
     config.env_runners(rollout_fragment_length=stride)
     if config.algo_class is FastDQN:
-        config.env_runners(env_runner_cls=WaveRunner).learners(learner_class=LeanLearner)
+        config.env_runners(env_runner_cls=RolloutRunner).learners(learner_class=LeanLearner)
 
 
 def _check_dqn(config: Any, agent: Agent) -> None:

@@ -1,4 +1,4 @@
-"""An RLlib env runner that plays a wave of episodes in lockstep."""
+"""An RLlib env runner that plays a wave of episodes side by side."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,9 +11,9 @@ from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from dtmec_ray.problems.diten.envs.single import DitenEnv
-from dtmec_ray.problems.fleet.envs.arena import Arena
+from dtmec_ray.problems.fleet.envs.source import EpisodeSource
 from dtmec_ray.problems.fleet.envs.single import FleetEnv
-from dtmec_ray.problems.interface import lockstep
+from dtmec_ray.problems.interface import batches
 
 STATE = "state"
 
@@ -21,11 +21,11 @@ STATE = "state"
 def arena_for(config: Any) -> Any:
     """What the episodes of a trial come from: the paper's env, or what stands behind the fleet's."""
     if config.env is FleetEnv:
-        return Arena(**config.env_config)
+        return EpisodeSource(**config.env_config)
     return DitenEnv(**config.env_config)
 
 
-class WaveRunner(EnvRunner, Checkpointable):
+class RolloutRunner(EnvRunner, Checkpointable):
     """Acts with the Learner's own module, so no weights are copied.
 
     Waves end together, so between them its whole state is the count of episodes and of agents' actions.
@@ -33,7 +33,7 @@ class WaveRunner(EnvRunner, Checkpointable):
 
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
-        self.arena = arena_for(config)
+        self.episodes = arena_for(config)
         self.episodes_done = self.env_steps = 0
         self.scores: list[tuple[float, float]] = []  # Objective and misses of each finished episode.
         # The algorithm swaps in the Learner's module once that exists.
@@ -41,11 +41,11 @@ class WaveRunner(EnvRunner, Checkpointable):
         self.module: Any = spec.build()[DEFAULT_MODULE_ID]
 
     def play(self, episodes: int) -> Iterator[dict[str, np.ndarray]]:
-        """Each step of this seed's next training episodes, with a row for each agent of those in lockstep."""
+        """Each step of this seed's next training episodes, with a row for each agent of those side by side."""
         numbers = [(self.config.seed, self.episodes_done + n) for n in range(episodes)]
-        instances = [self.arena.draw("train", *number) for number in numbers]
-        for rows in lockstep(instances, episodes):
-            wave = self.arena.batch(instances[rows], numbers[rows])
+        instances = [self.episodes.draw("train", *number) for number in numbers]
+        for rows in batches(instances, episodes):
+            wave = self.episodes.batch(instances[rows], numbers[rows])
             following, total_j = wave.observe(), np.zeros(len(numbers[rows]))
             while not wave.done:
                 observation = following
@@ -75,7 +75,7 @@ class WaveRunner(EnvRunner, Checkpointable):
         """There is no remote part that could fail."""
 
     def get_spaces(self) -> dict[str, Any]:
-        spaces = self.arena.spaces()
+        spaces = self.episodes.spaces()
         return {INPUT_ENV_SPACES: spaces, DEFAULT_MODULE_ID: spaces}
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -83,7 +83,7 @@ class WaveRunner(EnvRunner, Checkpointable):
 
     def set_state(self, state: dict[str, Any]) -> None:
         if "episodes_done" in state:
-            scenario, self.episodes_done = self.arena.world.scenario, state["episodes_done"]
+            scenario, self.episodes_done = self.episodes.world.scenario, state["episodes_done"]
             self.env_steps = state.get("env_steps", self.episodes_done * scenario.slots * scenario.users)
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple[()], dict[str, Any]]:

@@ -61,10 +61,10 @@ class SacModule(MaskedModule):
 
     def _draw(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         """Actions, and the logarithm of their density."""
-        mean, log_spread = self.online.unmasked(observation).chunk(2, dim=1)
-        log_spread, noise = log_spread.clamp(-5, 2), torch.randn_like(mean)
-        actions = (mean + log_spread.exp() * noise).tanh()
-        density = -0.5 * (noise**2 + np.log(2 * np.pi)) - log_spread - (1 + 1e-6 - actions**2).log()
+        mean, log_std = self.online.unmasked(observation).chunk(2, dim=1)
+        log_std, noise = log_std.clamp(-5, 2), torch.randn_like(mean)
+        actions = (mean + log_std.exp() * noise).tanh()
+        density = -0.5 * (noise**2 + np.log(2 * np.pi)) - log_std - (1 + 1e-6 - actions**2).log()
         return actions, density.sum(dim=1)
 
     def _values(self, critics: Any, observation: Tensor, actions: Tensor) -> list[Tensor]:

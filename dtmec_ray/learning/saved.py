@@ -14,10 +14,10 @@ from dtmec_ray.learning.networks import AnyShape, MaskedQ
 from dtmec_ray.learning.policy_files import WEIGHTS_FILE, PolicyFiles
 from dtmec_ray.problems.diten.envs.batch import agent_controller
 from dtmec_ray.problems.fleet.envs.agent import fleet_controller
-from dtmec_ray.problems.interface import Decider
+from dtmec_ray.problems.interface import Controller
 
 
-def saved_controller(policy: PolicyFiles) -> Decider:
+def saved_controller(policy: PolicyFiles) -> Controller:
     """Takes the allowed action of highest value, or the mean velocity."""
     card = policy.card
     try:

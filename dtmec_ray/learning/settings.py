@@ -33,7 +33,7 @@ class Training(Section):
     soft_clip_j: Joules = Field(
         3.0, gt=0, description="Above this a cost enters the reward by its logarithm (paper observation)."
     )
-    parallel_episodes: Count = Field(10, le=1000, description="Episodes that the fast sampler plays in lockstep.")
+    parallel_episodes: Count = Field(10, le=1000, description="Episodes that the fast sampler plays side by side.")
     sampler: Literal["fast", "stock"] = Field(
         "fast", description="fast, or stock for RLlib's own buffer, env runner and learner."
     )

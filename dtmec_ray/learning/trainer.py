@@ -20,7 +20,7 @@ from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.learning.modules import MaskedDQNModule
 from dtmec_ray.learning.policy_files import Card, PolicyFiles
 from dtmec_ray.learning.rllib_config import algorithm_config
-from dtmec_ray.learning.runner import WaveRunner
+from dtmec_ray.learning.runner import RolloutRunner
 from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.model.world import World
 
@@ -49,7 +49,7 @@ class Trainer:
 
     @property
     def episodes(self) -> int:
-        if isinstance(runner := self.algorithm.env_runner, WaveRunner):
+        if isinstance(runner := self.algorithm.env_runner, RolloutRunner):
             return runner.episodes_done
         return self.env_steps // (self.world.scenario.slots * self.world.scenario.users)
 
@@ -72,7 +72,9 @@ class Trainer:
     def take_scores(self) -> dict[str, float]:
         """The training episodes' true objective and misses since the last call, and the latest loss and epsilon."""
         runner = self.algorithm.env_runner
-        holders = [runner] if isinstance(runner, WaveRunner) else [env.unwrapped for env in runner.env.unwrapped.envs]
+        holders = (
+            [runner] if isinstance(runner, RolloutRunner) else [env.unwrapped for env in runner.env.unwrapped.envs]
+        )
         scores = [holder.scores.pop() for holder in holders for _ in range(len(holder.scores))][::-1]
         means = [float(np.mean(column)) for column in zip(*scores, strict=True)]
         return self._latest | dict(zip(("train_objective_j", "train_misses"), means, strict=False))

@@ -46,7 +46,7 @@ class Instance:
     task_deadline_s: Floats  # [N, M]
     deviation_hz: dict[str, Floats]  # [N, M] for each of CPUS
     twin_error: CpuErrors | None = None
-    excerpt: bool = False  # Slots put together for pricing, which are no episode.
+    excerpt: bool = False  # Slots put together to compute their costs, which are no episode.
 
     def __post_init__(self) -> None:
         self.check_size(self.slots, self.users, self.devices, self.points)
@@ -101,13 +101,13 @@ class Instance:
         return self.of_slots([(self, 0)] * len(user_xy), **arrays)
 
     def belief(self, slot: int = 0) -> tuple[dict[str, Floats], float]:
-        """The mean of each CPU's error, by kind, and their spread. All are 0 for a twin that is never wrong."""
+        """The mean of each CPU's error, by kind, and their standard deviation. All are 0 for a twin that is never wrong."""
         if errors := self.twin_error:
-            return {cpu: mean[slot].copy() for cpu, mean in errors.mean.items()}, float(errors.spread[slot])
+            return {cpu: mean[slot].copy() for cpu, mean in errors.mean.items()}, float(errors.std[slot])
         return dict(zip(CPUS, map(np.zeros, (self.users, self.devices, self.uavs)), strict=True)), 0.0
 
     def shares_layout(self, other: "Instance") -> bool:
-        """Whether the two can be played in lockstep."""
+        """Whether the two can be played side by side."""
         sizes = [(i.constants, i.task_bits.shape, i.uav_start, i.twin_error is None) for i in (self, other)]
         places = ("base_station_xy", "device_xy", "hover_xy")
         return sizes[0] == sizes[1] and all(np.array_equal(getattr(self, xy), getattr(other, xy)) for xy in places)

@@ -14,13 +14,13 @@ def gauss_markov_xy(start_xy: Floats, area_xy: Floats, scenario: Scenario, rng: 
     """
     users = len(start_xy)
     mean = np.stack([np.full(users, scenario.mean_speed_mps), rng.uniform(0, 2 * np.pi, users)])
-    memory = np.array([[scenario.speed_memory], [scenario.heading_memory]])
-    spread = np.sqrt(1 - memory**2) * [[scenario.speed_noise_mps], [scenario.heading_noise_rad]]
-    pull = (1 - memory) * mean + spread * rng.standard_normal((scenario.slots - 1, 2, users))
+    correlation = np.array([[scenario.speed_memory], [scenario.heading_memory]])
+    std = np.sqrt(1 - correlation**2) * [[scenario.speed_noise_mps], [scenario.heading_noise_rad]]
+    pull = (1 - correlation) * mean + std * rng.standard_normal((scenario.slots - 1, 2, users))
     state = np.empty((scenario.slots, 2, users))
     state[0] = mean
     for slot in range(1, scenario.slots):
-        state[slot] = memory * state[slot - 1] + pull[slot - 1]
+        state[slot] = correlation * state[slot - 1] + pull[slot - 1]
         np.maximum(state[slot, 0], 0, out=state[slot, 0])
     speed_mps, heading_rad = state[:-1, 0], state[:-1, 1]
     step_m = (speed_mps * scenario.slot_length_s)[..., None] * np.stack([np.cos(heading_rad), np.sin(heading_rad)], -1)

@@ -23,17 +23,17 @@ class TwinError(Section):
 class CpuErrors:
     """One episode's errors, by kind of CPU: [N, M] for users, [N, K] for devices and [N, U] for UAVs.
 
-    The twin believes e ~ N(mean, spread^2). Only finished plans, the audit and the lower bound may read `real`.
+    The twin believes e ~ N(mean, std^2). Only finished plans, the audit and the lower bound may read `real`.
     """
 
     settings: TwinError
     mean: dict[str, Floats]
-    spread: Floats  # [N]
+    std: Floats  # [N]
     real: dict[str, Floats]
 
     @classmethod
     def of(cls, settings: TwinError, real: dict[str, Floats]) -> "CpuErrors":
-        """At an age of a slots, mean = rho^a x the synchronised value and spread^2 = sigma^2 (1 - rho^2a)."""
+        """At an age of a slots, mean = rho^a x the synchronised value and std^2 = sigma^2 (1 - rho^2a)."""
         slot = np.arange(len(real["user"]))
         age = slot % settings.sync_slots
         kept = settings.memory**age
@@ -55,11 +55,11 @@ class CpuErrors:
         """The beliefs in these slots, one after another, without the real errors."""
         first = rows[0][0]
         mean = {cpu: np.array([errors.mean[cpu][slot] for errors, slot in rows]) for cpu in first.mean}
-        return cls(first.settings, mean, np.array([errors.spread[slot] for errors, slot in rows]), {})
+        return cls(first.settings, mean, np.array([errors.std[slot] for errors, slot in rows]), {})
 
     def known(self) -> "CpuErrors":
         """As a twin would have them that is never wrong."""
-        return replace(self, mean=self.real, spread=np.zeros_like(self.spread))
+        return replace(self, mean=self.real, std=np.zeros_like(self.std))
 
     @property
     def sync_j(self) -> float:

@@ -17,7 +17,7 @@ from dtmec_ray.problems.measures import Measures
 DEFAULT_TOLERANCE = 1e-4
 BOUND = 1e6  # Of every number in an observation.
 # What makes a plan's choices. Only its own problem looks inside.
-Decider = Any
+Controller = Any
 
 
 class Case(ABC):
@@ -84,16 +84,16 @@ class Problem:
     # What is measured under a scenario.
     measures: Callable[[Any], Measures]
     case: type[Case]
-    # Cases of one scenario, a decider, an allocation and its tolerance. Yields in order.
-    solve: Callable[[Sequence[Any], Decider, Any, float], Iterator[Solution]]
+    # Cases of one scenario, a controller, an allocation and its tolerance. Yields in order.
+    solve: Callable[[Sequence[Any], Controller, Any, float], Iterator[Solution]]
     # An instance, a plan and a route from elsewhere, and the allocation for a plan that lacks powers and frequencies.
     score: Callable[[Any, Plan | None, Ints | None, Any], tuple[Plan, Audit]]
     allocations: tuple[str, ...]
-    policies: Mapping[str, Decider]
-    # The decider for a user's class or object.
-    custom: Callable[[Any], Decider]
-    # Raises InputError if the decider could not even start on the instance.
-    rehearse: Callable[[Decider, Any], None]
+    policies: Mapping[str, Controller]
+    # The controller for a user's class or object.
+    custom: Callable[[Any], Controller]
+    # Raises InputError if the controller could not even start on the instance.
+    rehearse: Callable[[Controller, Any], None]
     # A line of help and the keys of each built-in scheme.
     schemes: Mapping[str, tuple[str, dict[str, Any]]]
     # What a scheme that trains may observe and do.
@@ -125,7 +125,7 @@ class Problem:
         return ""
 
 
-def lockstep(instances: Sequence[Instance], most: int) -> Iterator[slice]:
+def batches(instances: Sequence[Instance], most: int) -> Iterator[slice]:
     """Runs of at most that many instances that can be played together."""
     first = 0
     for index in range(1, len(instances) + 1):

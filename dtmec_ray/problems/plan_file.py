@@ -84,9 +84,11 @@ def _order(table: Table, **counts: int) -> Ints:
 def _indices(table: Table, name: str, count: int, needed: Bools | bool = True, *, blanks: bool = False) -> Ints:
     """Whole numbers below `count` where they are `needed`; with `blanks`, -1 for none."""
     values = np.nan_to_num(_amounts(table, name, ""), nan=-1) if blanks else table.numbers(name, "")
-    if (wrong := needed & ((values != values.round()) | (values < -blanks) | (values >= count))).any():
+    least = -1 if blanks else 0
+    wrong = needed & ((values != values.round()) | (values < least) | (values >= count))
+    if wrong.any():
         known = f"a whole number from 0 to {count - 1}" if count else "none, as the instance has none"
-        hint = "; numbers count from 0 here, not from 1" * bool(values[wrong][0] == count)
+        hint = "; numbers count from 0 here, not from 1" if values[wrong][0] == count else ""
         raise table.fault(name, int(wrong.argmax()), f"expected {known}, not {values[wrong][0]:g}{hint}")
     return values.clip(-1, count).astype(np.int64)
 

@@ -19,7 +19,7 @@ from dtmec_ray.runs.tables import Tables, csv_text, gather, table_file
 from dtmec_ray.studies.jobs import slug
 
 
-def build_report(store: Store, open_work: dict[Any, int], doubt: str) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+def build_report(store: Store, open_work: dict[Any, int], warning: str) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
     """Rebuild from the run's state if it has one, and else from its CSV files. Returns the fields of a `Report`."""
     study = stored_study(store)
     if study is None:
@@ -51,7 +51,7 @@ def build_report(store: Store, open_work: dict[Any, int], doubt: str) -> tuple[p
     out["report.html"] = page.get_template("report.html").render(
         name=study.name,
         open_work=open_work,
-        doubt=doubt,
+        warning=warning,
         about=" ".join(dict.fromkeys(part.measures.about for part in parts)),
         rule=claims.RULE,
         verdicts=verdicts,

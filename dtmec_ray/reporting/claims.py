@@ -22,7 +22,7 @@ RULE = (
     "and does not hold if the whole interval is further below. "
     f"A trend shows no difference if its whole interval lies within ±{NEGLIGIBLE:.0%}. Otherwise it holds if its whole "
     "interval has the stated sign, and does not hold if none of it has. Anything else is inconclusive; "
-    "the seeds that would settle it are estimated as if its mean and spread stayed as found. "
+    "the seeds that would settle it are estimated as if its mean and variance stayed as found. "
     f"The claims on convergence compare learning curves. {DEFINITIONS} "
     "The parameters that the paper leaves out are ours, so a claim that fails here may hold under the authors' values."
 )
@@ -50,22 +50,22 @@ def _trend(part: str, text: str, key: str, lower_end: str, metric: str = "object
 def _beats(
     part: str,
     text: str,
-    rival: str,
+    baseline: str,
     metric: str = "objective_j",
     paper: float | None = None,
     at: Selector | None = None,
 ) -> Claim:
-    return Claim(part, text, {"scheme": OURS, **(at or {})}, {"scheme": rival, **(at or {})}, metric, paper)
+    return Claim(part, text, {"scheme": OURS, **(at or {})}, {"scheme": baseline, **(at or {})}, metric, paper)
 
 
-_RIVAL_NAMES = {"paper_dqn": "DQN", "fixed_cpu": "unoptimised F", "greedy": "greedy"}
+_BASELINE_NAMES = {"paper_dqn": "DQN", "fixed_cpu": "unoptimised F", "greedy": "greedy"}
 _SAVINGS_AT: dict[str, Selector] = {"claims": {}, "energy_vs_task_size": {_SIZE: 100}}
 _CURVE_METRICS = ("episodes_to_converge", "final_j")
 CLAIMS = (
     *(
-        _beats(part, f"Saving against {_RIVAL_NAMES[rival]} (M=6, L=100 Mbit)", rival, paper=value, at=at)
+        _beats(part, f"Saving against {_BASELINE_NAMES[baseline]} (M=6, L=100 Mbit)", baseline, paper=value, at=at)
         for part, at in _SAVINGS_AT.items()
-        for rival, value in SAVINGS.items()
+        for baseline, value in SAVINGS.items()
     ),
     _trend(
         "convergence", "The highest learning rate converges faster than the lowest", _RATE, "max", _CURVE_METRICS[0]
@@ -129,7 +129,7 @@ def judge(parts: dict[str, pd.DataFrame], curves: dict[str, pd.DataFrame]) -> pd
             or not (found := saving(lower, higher, claim.metric))
         ):
             continue
-        rows.append({"figure": claim.part, "claim": claim.text} | _judged(found, claim.paper, lower, higher))
+        rows.append({"figure": claim.part, "claim": claim.text} | _with_advantages(found, claim.paper, lower, higher))
     return pd.DataFrame(rows)
 
 
@@ -141,10 +141,12 @@ def sensitivity(parts: dict[str, pd.DataFrame]) -> Iterator[dict[str, object]]:
         selected = results[results["selected"]]
         for key in swept_keys(selected):
             for value, rows in selected.groupby(key):
-                for rival, paper in SAVINGS.items():
-                    ours, theirs = rows[rows["scheme"] == OURS], rows[rows["scheme"] == rival]
+                for baseline, paper in SAVINGS.items():
+                    ours, theirs = rows[rows["scheme"] == OURS], rows[rows["scheme"] == baseline]
                     if len(ours) and len(theirs) and (found := saving(ours, theirs, "objective_j")):
-                        yield {"key": key, "value": value, "against": rival} | _judged(found, paper, ours, theirs)
+                        yield {"key": key, "value": value, "against": baseline} | _with_advantages(
+                            found, paper, ours, theirs
+                        )
 
 
 def _threshold(paper: float | None) -> float:
@@ -160,7 +162,9 @@ def _seeds_to_settle(found: Interval, seeds: int, paper: float | None) -> float:
     return min(clear_of_threshold, seeds_to_settle(found, seeds, nearer_end))
 
 
-def _judged(found: Interval, paper: float | None, ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, object]:
+def _with_advantages(
+    found: Interval, paper: float | None, ours: pd.DataFrame, theirs: pd.DataFrame
+) -> dict[str, object]:
     outcome = verdict(found, paper)
     seeds = (
         len(set.intersection(*(set(rows["seed"]) for rows in (ours, theirs) if trains(rows)))) if trains(ours) else 0

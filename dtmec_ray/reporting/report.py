@@ -42,15 +42,15 @@ def current_report(store: Store, *, anew: bool = False) -> Report:
     states = run_status(store, inventory)["status"] if inventory.manifest else pd.Series([], dtype=str)
     open_work = states[~states.isin(["done", "stopped"])].value_counts().to_dict()
     unchecked = inventory.manifest and not inventory.manifest.get("rllib_checked")
-    doubt = doubts(study, inventory.manifest) if unchecked and (study := stored_study(store)) else ""
-    if doubt:
-        warn(doubt)
+    warning = doubts(study, inventory.manifest) if unchecked and (study := stored_study(store)) else ""
+    if warning:
+        warn(warning)
     inputs = digest(inventory.manifest, inventory.files, texts, open_work, _code())
     if not anew and stamp and (stamp["inputs"], stamp["outputs"]) == (inputs, outputs):
         return Report(read_csv(store, "summary.csv"), pd.DataFrame(stamp["headline"]), stamp["files"])
     from dtmec_ray.reporting.build import build_report
 
-    report = Report(*build_report(store, open_work, doubt))
+    report = Report(*build_report(store, open_work, warning))
     if inventory.manifest:
         shown = {"headline": report.headline.to_dict("list"), "files": report.files}
         with contextlib.suppress(OSError):

@@ -44,7 +44,7 @@ def standings_table(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "scenario": row["scenario"],
-            "scheme": row["scheme"] + " (yours)" * row["own"],
+            "scheme": f"{row['scheme']} (yours)" if row["own"] else row["scheme"],
             "allocation": row["allocation"],
             "objective (J)": plus_minus(row["objective_j"], row["objective_j_high"]),
             "misses": f"{row['misses']:.2f}",

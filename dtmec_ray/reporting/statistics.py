@@ -33,12 +33,12 @@ def interval(values: Floats | Sequence[float]) -> Interval:
 
 
 def seeds_to_settle(found: Interval, seeds: int, threshold: float) -> float:
-    """The fewest seeds whose interval would clear `threshold`, if mean and spread stayed as found. May be infinite."""
+    """The fewest seeds whose interval would clear `threshold`, if mean and variance stayed as found. May be infinite."""
     if seeds < 2:
         return np.nan
-    spread = (found.high - found.mean) * np.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
+    std = (found.high - found.mean) * np.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
     counts = np.arange(seeds + 1, _MOST_SEEDS + 1)
-    enough = stdtrit(counts - 1, 0.975) * spread / np.sqrt(counts) < abs(found.mean - threshold)
+    enough = stdtrit(counts - 1, 0.975) * std / np.sqrt(counts) < abs(found.mean - threshold)
     return float(counts[enough.argmax()]) if enough.any() else np.inf
 
 

@@ -30,10 +30,10 @@ class Backlog:
         self.damaged: dict[str, int] = {}  # How many checkpoints of each such trial are sound.
 
         for cell in work.cells:
-            if isinstance(cell.decider, TrialJob):
-                self._cells[names[cell.decider.key]][cell.key] = cell
+            if isinstance(cell.policy, TrialJob):
+                self._cells[names[cell.policy.key]][cell.key] = cell
             else:
-                self._queue(cell, f"{cell.scheme} {cell.point or ''}".strip(), 0, cell.decider)
+                self._queue(cell, f"{cell.scheme} {cell.point or ''}".strip(), 0, cell.policy)
         unfinished = {}
         records = inventory.records(names.values())
         digests = inventory.policy_digests(c.policy for record in records.values() for c in record.checkpoints)

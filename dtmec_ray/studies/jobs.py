@@ -66,7 +66,7 @@ class TrialJob:
     seed: int
     evaluation: Evaluation
     label: str
-    rivals: str | None  # Under ASHA, the group of trials with which this one competes.
+    asha_group: str | None  # Under ASHA, the group of trials with which this one competes.
     reduction_factor: float
 
     @cached_property
@@ -79,7 +79,12 @@ class TrialJob:
         # Keys at their defaults are left out, so that a later release may add keys.
         training = self.training.model_dump(exclude_defaults=True)
         return digest(
-            self.world.fingerprint, astuple(self.agent), training, self.seed, self.evaluation.model_dump(), self.rivals
+            self.world.fingerprint,
+            astuple(self.agent),
+            training,
+            self.seed,
+            self.evaluation.model_dump(),
+            self.asha_group,
         )
 
     @property
@@ -103,32 +108,32 @@ class Cell:
     world: World
     allocation: str
     evaluation: Evaluation
-    decider: TrialJob | str | Plugin | PolicyFiles
+    policy: TrialJob | str | Plugin | PolicyFiles
 
     @property
     def trial(self) -> TrialJob | None:
-        return self.decider if isinstance(self.decider, TrialJob) else None
+        return self.policy if isinstance(self.policy, TrialJob) else None
 
     @property
     def plugins(self) -> list[Plugin]:
         """The user's classes that its results depend on."""
-        decider = self.decider
-        if isinstance(decider, TrialJob):
-            parts: list[Any] = [decider.agent.algorithm, decider.agent.network]
+        policy = self.policy
+        if isinstance(policy, TrialJob):
+            parts: list[Any] = [policy.agent.algorithm, policy.agent.network]
         else:
-            parts = [decider.network if isinstance(decider, PolicyFiles) else decider]
+            parts = [policy.network if isinstance(policy, PolicyFiles) else policy]
         return [part for part in parts if isinstance(part, Plugin)]
 
     @cached_property
     def key(self) -> str:
-        decider = (
-            self.decider.key
-            if isinstance(self.decider, TrialJob)
-            else astuple(self.decider)
-            if not isinstance(self.decider, str)
-            else self.decider
+        policy = (
+            self.policy.key
+            if isinstance(self.policy, TrialJob)
+            else astuple(self.policy)
+            if not isinstance(self.policy, str)
+            else self.policy
         )
-        return digest(self.world.fingerprint, decider, self.allocation, self.evaluation.model_dump())
+        return digest(self.world.fingerprint, policy, self.allocation, self.evaluation.model_dump())
 
 
 @dataclass
@@ -186,9 +191,9 @@ def plan_work(study: Study) -> Work:
             agent = _agent(scheme, study, part) if fixed is None else None
             for point in points:
                 world = _world(work, part, scheme, point)
-                deciders = [fixed] if agent is None else _trials(work, part, scheme, agent, point, world)
+                policies = [fixed] if agent is None else _trials(work, part, scheme, agent, point, world)
                 work.cells += [
-                    Cell(name, scheme.name, point, world, scheme.allocation, part.evaluation, d) for d in deciders if d
+                    Cell(name, scheme.name, point, world, scheme.allocation, part.evaluation, d) for d in policies if d
                 ]
     return work
 
@@ -252,12 +257,19 @@ def _trials(work: Work, part: Part, scheme: Scheme, agent: Agent, point: dict[st
     training = validate(
         Training, _at_point(part.training_keys(scheme), "training", point), _source(work, point), "training"
     )
-    rivals = digest(world.fingerprint, astuple(agent)) if part.search.scheduler == "asha" else None
+    asha_group = digest(world.fingerprint, astuple(agent)) if part.search.scheduler == "asha" else None
     shown = "".join(f"_{key.rpartition('.')[2]}={_short(value)}" for key, value in point.items())
     label = slug(scheme.name + shown.replace("=", "-"))
     trials = [
         TrialJob(
-            world, agent, training, seed, part.evaluation, f"{label}_seed{seed}", rivals, part.search.reduction_factor
+            world,
+            agent,
+            training,
+            seed,
+            part.evaluation,
+            f"{label}_seed{seed}",
+            asha_group,
+            part.search.reduction_factor,
         )
         for seed in part.seeds
     ]

@@ -10,7 +10,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin, is_class_reference
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.model.world import Split, World
-from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Decider, Problem, Solution
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Controller, Problem, Solution
 from dtmec_ray.problems.registry import problem_of
 
 FoundPolicy = str | Plugin | PolicyFiles
@@ -42,7 +42,7 @@ def find_policy(problem: Problem, name: str, folders: Sequence[Path]) -> FoundPo
     return saved
 
 
-def decider_for(problem: Problem, policy: FoundPolicy | Any) -> Decider:
+def controller_for(problem: Problem, policy: FoundPolicy | Any) -> Controller:
     """What makes the choices of a built-in, a user's or a saved policy. Only the last needs torch."""
     if isinstance(policy, str):
         return problem.policies[policy]
@@ -58,8 +58,8 @@ def solutions(
 ) -> Iterator[Solution]:
     """The audited plans of a found policy, or of a user's class or object, on cases of one scenario."""
     problem = problem_of(cases[0].instance)
-    decider, allocation = decider_for(problem, policy), problem.allocation(allocation)
+    controller, allocation = controller_for(problem, policy), problem.allocation(allocation)
     # One object of a user's cannot follow several episodes at once.
     remembers = not isinstance(policy, type) and (hasattr(policy, "choose") or getattr(policy, "reset", None))
     groups = [[case] for case in cases] if remembers else [cases]
-    return chain.from_iterable(problem.solve(group, decider, allocation, tolerance) for group in groups)
+    return chain.from_iterable(problem.solve(group, controller, allocation, tolerance) for group in groups)

@@ -26,7 +26,7 @@ from dtmec_ray.problems.instance_file import instance_data, save_instance
 from dtmec_ray.problems.interface import Problem
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.problems.scenario_file import load_scenario
-from dtmec_ray.studies.scoring import decider_for, find_policy, solutions
+from dtmec_ray.studies.scoring import controller_for, find_policy, solutions
 
 FORMAT = 1
 VERSION = 1  # Of the suite. Other instances or bounds make a new version, beside this one.
@@ -99,14 +99,14 @@ def fitting(entries: Sequence[Entry], policy: Any, *, named: bool) -> dict[Entry
     for entry in entries:
         try:
             own = find_policy(entry.problem, str(policy), [Path()]) if isinstance(policy, str | Path) else policy
-            decider = decider_for(entry.problem, own)
+            controller = controller_for(entry.problem, own)
         except InputError as error:
             faults.append(f"{entry.name}: {error}" if named else str(error))
             continue
         try:
             # Saved policies and agents have networks, which may serve one size of scenario alone.
             if isinstance(own, PolicyFiles) or hasattr(own.load() if isinstance(own, Plugin) else own, "act"):
-                entry.problem.rehearse(decider, entry.instance(0))
+                entry.problem.rehearse(controller, entry.instance(0))
             found[entry] = own
         except InputError as error:
             faults.append(f"{entry.name}: {error}")

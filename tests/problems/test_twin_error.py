@@ -13,13 +13,13 @@ from scipy.stats import norm
 
 import dtmec_ray
 from dtmec_ray import InputError
-from dtmec_ray.allocation.rules import RULES, outlook
+from dtmec_ray.allocation.rules import RULES, expectation
 from dtmec_ray.allocation.stages import Stages
 from dtmec_ray.errors import AuditError
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.model.twin_error import CpuErrors, TwinError
 from dtmec_ray.problems.diten.audit import audit
-from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet import costs
 from dtmec_ray.problems.instance_file import load_instance, save_instance
 from dtmec_ray.reporting.statistics import summarise
 from dtmec_ray.reporting.tabulate import summary_table
@@ -40,7 +40,7 @@ def test_the_belief_by_hand():
     real = {"user": np.array([[0.4], [9.0], [9.0], [-0.2]])}
     errors = CpuErrors.of(TwinError(spread=0.1, memory=0.5, sync_slots=3, sync_j=2), real)
     assert errors.mean["user"].ravel() == pytest.approx([0.4, 0.2, 0.1, -0.2])
-    assert errors.spread == pytest.approx([0, 0.1 * 0.75**0.5, 0.1 * 0.9375**0.5, 0])
+    assert errors.std == pytest.approx([0, 0.1 * 0.75**0.5, 0.1 * 0.9375**0.5, 0])
     assert errors.sync_j == 4
 
 
@@ -98,7 +98,7 @@ def test_robust_agrees_with_a_search_over_power_and_frequency(task):
             break
         best = np.log([power_w.flat[cost_j.argmin()], set_hz.flat[cost_j.argmin()]])
         low, high = best - (high - low) / 8, np.minimum(best + (high - low) / 8, np.log(caps))
-    found_j = stages.share_j(outlook(stages, "robust"))[0]
+    found_j = stages.share_j(expectation(stages, "robust"))[0]
     assert cost_j.min() * (1 - 2e-3) <= found_j <= cost_j.min() * (1 + 1e-6)
 
 
@@ -112,7 +112,9 @@ def test_the_expected_cost_agrees_with_sampling(task):
     cost_j = stages.kappa * real_hz**2 * stages.cycles + stages.time_w * latency_s
     cost_j += stages.constants.miss_penalty_j * (latency_s > stages.deadline_s)
     radio_j = 0 if stages.mode == Mode.LOCAL else stages.energy_j(timing)[0][0]
-    assert stages.share_j(outlook(stages, "robust"))[0] == pytest.approx(cost_j.mean() + radio_j, rel=1e-3, abs=6e-4)
+    assert stages.share_j(expectation(stages, "robust"))[0] == pytest.approx(
+        cost_j.mean() + radio_j, rel=1e-3, abs=6e-4
+    )
 
 
 @pytest.mark.parametrize("keys", [PAPER, FLEET])
@@ -166,11 +168,11 @@ def test_the_fleets_pruned_prices_are_the_exact_ones(allocation):
     instance = dtmec_ray.instance(FLEET, twin_error={"spread": 0.3, "memory": 0.5}, task_mbit=6, uav_max_cpu_hz=2e9)
     task, points = np.arange(instance.tasks)[:, None], np.arange(instance.points)
     both_j = [
-        pricing.mode_cost_j(instance, mode, task, points, allocation, np.array(1)) for mode in (Mode.UAV, Mode.RELAY)
+        costs.mode_cost_j(instance, mode, task, points, allocation, np.array(1)) for mode in (Mode.UAV, Mode.RELAY)
     ]
-    table_j = pricing.seat_costs_j(instance, points, np.full((7, 5), np.inf), allocation, 1)
+    table_j = costs.point_costs_j(instance, points, np.full((7, 5), np.inf), allocation, 1)
     assert table_j.ravel() == pytest.approx(np.minimum(*both_j).ravel(), rel=1e-7)
-    route_j = pricing.route_costs_j(instance, np.tile([0, 20, 3], (7, 1)), allocation).reshape(-1, 2, 3)
+    route_j = costs.route_costs_j(instance, np.tile([0, 20, 3], (7, 1)), allocation).reshape(-1, 2, 3)
     assert route_j[..., 1] == pytest.approx(np.column_stack([each_j[:, 20] for each_j in both_j]), rel=1e-7)
 
 

@@ -37,7 +37,7 @@ class BudgetPrices:
         if not view.slot:
             self._weights = np.ones(len(view.budgets_left_j))
         users, left = len(view.user_xy), view.slots - view.slot
-        # A flat user drops tasks, so it keeps a reserve that follows the spread of its future needs.
+        # A flat user drops tasks, so it keeps a reserve that follows the standard deviation of its future needs.
         reserve = (np.arange(len(self._weights)) < users) * (_RESERVE / np.sqrt(left) + _SPARE_SLOTS / left)
         for _ in range(1 if view.slot else _FIRST_STEPS):
             needed_j = self._spending_j(view, left) * (1 + reserve)

@@ -27,10 +27,11 @@ class DitenHardware(Hardware):
         return (self.user_budget_j, self.device_budget_j, self.uav_budget_j) != (None, None, None)
 
     @property
-    def clash(self) -> str:
+    def twin_error_conflict(self) -> str:
         """Why these keys cannot stand beside `twin_error`; empty if they can."""
         keys = [key for key in ("user_budget_j", "device_budget_j", "uav_budget_j") if getattr(self, key) is not None]
-        keys += ["poll_bits"] * (self.poll_bits > 0)
+        if self.poll_bits > 0:
+            keys.append("poll_bits")
         return f"twin_error: cannot be combined with budgets or polling, and {keys[0]} is set" if keys else ""
 
 

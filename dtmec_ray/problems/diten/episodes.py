@@ -1,4 +1,4 @@
-"""The rules of an episode, for several instances of one scenario in lockstep."""
+"""The rules of an episode, for several instances of one scenario side by side."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.problems.diten.allocation.budgets import budgets_j, option_payer
-from dtmec_ray.problems.diten.allocation.pricing import OptionCosts, price_options
+from dtmec_ray.problems.diten.allocation.costs import OptionCosts, option_costs
 from dtmec_ray.problems.diten.instance import DROP, LOCAL
 
 
@@ -70,10 +70,10 @@ class Episodes:
         Only `joint` costs can shift energy from a user to its helper; others stay as they are.
         """
         layout, costs = self.layout, self.costs[row]
-        if costs.pricing != "joint" or not self.has_budgets:
+        if costs.cost_model != "joint" or not self.has_budgets:
             return
         slot, tasks = self.task // layout.users, slice(self.task, self.task + layout.users)
-        now = price_options(costs.instance.only_slot(slot), "joint", weights)
+        now = option_costs(costs.instance.only_slot(slot), "joint", weights)
         self.weights[row, slot] = weights
         self.task_cost_j[tasks, row], self.task_user_j[tasks, row] = now.cost_j, now.user_j
         self.task_helper_j[tasks, row] = now.helper_j - layout.idle_j * self._airborne

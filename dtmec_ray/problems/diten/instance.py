@@ -30,8 +30,8 @@ class DitenInstance(Instance):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.twin_error and self.constants.clash:
-            raise InputError(self.constants.clash)
+        if self.twin_error and self.constants.twin_error_conflict:
+            raise InputError(self.constants.twin_error_conflict)
         budget_j, idle_j = self.constants.uav_budget_j, self.idle_j * self.tasks
         if budget_j is not None and budget_j < idle_j * (1 - 1e-12) and not self.excerpt:
             raise InputError(f"uav_budget_j: {budget_j:g} J does not cover the {idle_j:g} J of idle hover")

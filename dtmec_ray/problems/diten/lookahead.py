@@ -10,7 +10,7 @@ from dtmec_ray.problems.diten.custom import Decision
 from dtmec_ray.problems.diten.route import cost_by_point_j
 from dtmec_ray.problems.diten.view import SlotView
 
-RULE = (0.9, 30)  # The mean's memory, and the slots planned.
+RULE = (0.9, 30)  # The mean's decay, and the slots planned.
 
 
 class RouteValues:
@@ -20,7 +20,7 @@ class RouteValues:
     """
 
     def __init__(self, forecasts: Sequence[tuple[float, int]] = (RULE,)) -> None:
-        self._memory, self._horizon = np.array(forecasts).T
+        self._decay, self._horizon = np.array(forecasts).T
         self._prices = BudgetPrices()
         self._weights: Floats | None = None
         self._mean_j: Floats = np.zeros((len(forecasts), 1))
@@ -35,7 +35,7 @@ class RouteValues:
         point_j -= point_j.min(axis=1, keepdims=True)
         slot_j = point_j.sum(axis=0)
         self._mean_j = (
-            self._mean_j + (slot_j - self._mean_j) * np.maximum(1 - self._memory, 1 / (view.slot + 1))[:, None]
+            self._mean_j + (slot_j - self._mean_j) * np.maximum(1 - self._decay, 1 / (view.slot + 1))[:, None]
         )
         # While costs stand still, the best route is at most one flight, made at once.
         stay_j = self._mean_j * np.minimum(self._horizon, view.slots - 1 - view.slot)[:, None]

@@ -1,4 +1,4 @@
-"""The `optimal` policy and the lower bound, with budgets priced by Lagrange multipliers."""
+"""The `optimal` policy and the lower bound, with budgets expected by Lagrange multipliers."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.diten.allocation.budgets import budgets_j, option_payer, spending_j
-from dtmec_ray.problems.diten.allocation.pricing import OptionCosts, Pricing, price_options
+from dtmec_ray.problems.diten.allocation.costs import CostModel, OptionCosts, option_costs
 from dtmec_ray.problems.diten.allocation.refine import joint_schedule, rule_for
 from dtmec_ray.problems.diten.allocation.schedule import Schedule
 from dtmec_ray.problems.diten.baselines import BASELINES
@@ -16,7 +16,7 @@ from dtmec_ray.problems.diten.episodes import Episodes, roll_out
 from dtmec_ray.problems.diten.instance import DROP, LOCAL, DitenInstance
 from dtmec_ray.problems.diten.route import best_options
 
-_MAX_PRICINGS = 60
+_MAX_RELAXATIONS = 60
 _CONVEX_TRIES = 6
 _CLOSE_ENOUGH = 2e-3
 _PRICE_MARKUPS = (1.0, 1.03, 1.1, 1.25, 1.5, 2.0, 4.0)
@@ -32,7 +32,7 @@ class Relaxed:
     overspend_j: Floats
 
 
-def relax(costs: OptionCosts, pricing: Pricing) -> list[Relaxed]:
+def relax(costs: OptionCosts, cost_model: CostModel) -> list[Relaxed]:
     """Search for the prices that give the highest bound; best first. Every one of the bounds is valid."""
     instance = costs.instance
     bounded = np.isfinite(budgets_j(instance))
@@ -44,11 +44,11 @@ def relax(costs: OptionCosts, pricing: Pricing) -> list[Relaxed]:
     scale_j = max(found[0].bound_j, 1e-12) / 10
 
     def loss(free: Floats) -> tuple[float, Floats]:
-        if len(found) > _MAX_PRICINGS:
+        if len(found) > _MAX_RELAXATIONS:
             raise StopIteration
         prices = np.zeros(len(bounded))
         prices[bounded] = np.maximum(free, 0)
-        found.append(_relaxed(price_options(instance, "joint", 1 + prices) if pricing == "joint" else costs, prices))
+        found.append(_relaxed(option_costs(instance, "joint", 1 + prices) if cost_model == "joint" else costs, prices))
         return -found[-1].bound_j / scale_j, -found[-1].overspend_j[bounded] / scale_j
 
     with contextlib.suppress(StopIteration):
@@ -60,28 +60,28 @@ def relax(costs: OptionCosts, pricing: Pricing) -> list[Relaxed]:
 def clairvoyant_bound_j(instance: DitenInstance) -> float:
     """The optimum for one who knows every hidden error, and may miss any task for the penalty alone."""
     known = replace(instance, twin_error=instance.twin_error and instance.twin_error.known())
-    cost_j = price_options(known, "joint").cost_j
+    cost_j = option_costs(known, "joint").cost_j
     cost_j[:, LOCAL] = np.minimum(cost_j[:, LOCAL], instance.constants.miss_penalty_j)
     return best_options(instance, cost_j)[1]
 
 
-def optimal_options(costs: OptionCosts, pricing: Pricing, relaxed: list[Relaxed]) -> Ints:
+def optimal_options(costs: OptionCosts, cost_model: CostModel, relaxed: list[Relaxed]) -> Ints:
     """The exact optimum where no budget binds; otherwise the best feasible options found."""
     instance, best = costs.instance, relaxed[0]
     if len(relaxed) == 1 and DROP not in best.options:
         return best.options
 
     def settle(options: Ints) -> Schedule | None:
-        if pricing == "joint":
+        if cost_model == "joint":
             return joint_schedule(instance, options)
-        schedule = Schedule.start(instance, options, rule_for(pricing))
+        schedule = Schedule.start(instance, options, rule_for(cost_model))
         return schedule if schedule.within_budgets() else None
 
     # Powers and frequencies can often absorb the small overspend of a relaxed optimum.
     distinct = {r.options.tobytes(): r for r in relaxed if DROP not in r.options}.values()
     nearest = sorted(distinct, key=lambda r: float(np.abs(r.overspend_j) @ best.prices + r.overspend_j.clip(0).sum()))
     feasible: list[Schedule] = []
-    for candidate in nearest[: _CONVEX_TRIES if pricing == "joint" else None]:
+    for candidate in nearest[: _CONVEX_TRIES if cost_model == "joint" else None]:
         if schedule := settle(candidate.options):
             feasible.append(schedule)
             if schedule.objective_j() <= best.bound_j * (1 + _CLOSE_ENOUGH):

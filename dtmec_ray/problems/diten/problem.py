@@ -2,7 +2,7 @@
 
 from typing import Any, get_args
 
-from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.costs import option_costs
 from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS
 from dtmec_ray.problems.diten.custom import custom_controller
 from dtmec_ray.problems.diten.envs.batch import GymAgent
@@ -11,7 +11,7 @@ from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.diten.scenario import DitenScenario
 from dtmec_ray.problems.diten.score import score
-from dtmec_ray.problems.diten.solve import POLICIES, Decider, DitenCase, solve_cases
+from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, DitenPolicy, solve_cases
 from dtmec_ray.problems.energy_measures import energy_measures
 from dtmec_ray.problems.interface import Problem
 
@@ -59,9 +59,9 @@ _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _rehearse(decider: Decider, instance: DitenInstance) -> None:
-    if callable(decider):
-        choose = decider(Episodes([price_options(instance, "fixed")]), [0])
+def _rehearse(policy: DitenPolicy, instance: DitenInstance) -> None:
+    if callable(policy):
+        choose = policy(Episodes([option_costs(instance, "fixed")]), [0])
         choose()
 
 

@@ -25,9 +25,9 @@ class DitenScenario(Scenario, DitenHardware):
     uav_start: Whole = Field(0, description="The hover point at which the UAV starts.")
 
     @model_validator(mode="after")
-    def _no_clash(self) -> Self:
-        if self.twin_error and self.clash:
-            raise ValueError(self.clash)
+    def _no_conflict(self) -> Self:
+        if self.twin_error and self.twin_error_conflict:
+            raise ValueError(self.twin_error_conflict)
         return self
 
     def void_keys(self) -> dict[str, str]:

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any, Literal
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.problems.diten.allocation.pricing import OptionCosts, Pricing, price_options
-from dtmec_ray.problems.diten.allocation.refine import Allocation, pricing_for, refine
+from dtmec_ray.problems.diten.allocation.costs import CostModel, OptionCosts, option_costs
+from dtmec_ray.problems.diten.allocation.refine import Allocation, cost_model_for, refine
 from dtmec_ray.problems.diten.audit import audit
 from dtmec_ray.problems.diten.baselines import BASELINES
 from dtmec_ray.problems.diten.custom import custom_controller
@@ -15,27 +15,27 @@ from dtmec_ray.problems.diten.episodes import Controller, roll_out
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.diten.lookahead import Lookahead
 from dtmec_ray.problems.diten.optimum import Relaxed, clairvoyant_bound_j, optimal_options, relax
-from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Solution, lockstep
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Solution, batches
 
-Decider = Controller | Literal["optimal"]
-POLICIES: dict[str, Decider] = {**BASELINES, "lookahead": custom_controller(Lookahead), "optimal": "optimal"}
-# Episodes are played in lockstep up to this many options in all, to bound memory.
+DitenPolicy = Controller | Literal["optimal"]
+POLICIES: dict[str, DitenPolicy] = {**BASELINES, "lookahead": custom_controller(Lookahead), "optimal": "optimal"}
+# Episodes are played side by side up to this many options in all, to bound memory.
 _BATCH_OPTIONS = 1_500_000
 
 
 class DitenCase(Case):
-    """Prices each option once, under each pricing."""
+    """Computes each option's cost once under each cost model."""
 
     instance: DitenInstance
 
     def __init__(self, instance: DitenInstance, seed: int = 0, known: dict[str, Any] | None = None) -> None:
         super().__init__(instance, seed, known)
-        self._costs: dict[Pricing, OptionCosts] = {}
+        self._costs: dict[CostModel, OptionCosts] = {}
 
-    def costs(self, pricing: Pricing) -> OptionCosts:
-        if pricing not in self._costs:
-            self._costs[pricing] = price_options(self.instance, pricing)
-        return self._costs[pricing]
+    def costs(self, cost_model: CostModel) -> OptionCosts:
+        if cost_model not in self._costs:
+            self._costs[cost_model] = option_costs(self.instance, cost_model)
+        return self._costs[cost_model]
 
     def forget_costs(self) -> None:
         """Free the large arrays; the bound stays."""
@@ -52,28 +52,28 @@ class DitenCase(Case):
             return {
                 "lower_bound_j": clairvoyant_bound_j(self.instance),
                 "twin_bound_j": expected_j + errors.sync_j,
-                "perfect_twin_bound_j": relax(price_options(known, "robust"), "robust")[0].bound_j,
+                "perfect_twin_bound_j": relax(option_costs(known, "robust"), "robust")[0].bound_j,
             }
         return {"lower_bound_j": self._relaxed[0].bound_j}
 
-    def optimal_options(self, pricing: Pricing) -> Ints:
-        costs = self.costs(pricing)
-        return optimal_options(costs, pricing, self._relaxed if pricing == "joint" else relax(costs, pricing))
+    def optimal_options(self, cost_model: CostModel) -> Ints:
+        costs = self.costs(cost_model)
+        return optimal_options(costs, cost_model, self._relaxed if cost_model == "joint" else relax(costs, cost_model))
 
 
 def solve_cases(
-    cases: Sequence[DitenCase], decider: Decider, allocation: Allocation, tolerance: float = DEFAULT_TOLERANCE
+    cases: Sequence[DitenCase], policy: DitenPolicy, allocation: Allocation, tolerance: float = DEFAULT_TOLERANCE
 ) -> Iterator[Solution]:
     """Solve cases of one scenario, in order."""
     size = cases[0].instance.tasks * cases[0].instance.options
-    for rows in lockstep([case.instance for case in cases], max(1, _BATCH_OPTIONS // size)):
+    for rows in batches([case.instance for case in cases], max(1, _BATCH_OPTIONS // size)):
         some = cases[rows]
-        pricing = pricing_for(allocation, some[0].instance)
+        cost_model = cost_model_for(allocation, some[0].instance)
         chosen: list[tuple[Ints, Floats | None]]
-        if decider == "optimal":
-            chosen = [(case.optimal_options(pricing), None) for case in some]
+        if policy == "optimal":
+            chosen = [(case.optimal_options(cost_model), None) for case in some]
         else:
-            played = roll_out(decider, [case.costs(pricing) for case in some], [case.seed for case in some])
+            played = roll_out(policy, [case.costs(cost_model) for case in some], [case.seed for case in some])
             chosen = list(zip(played.options, played.weights, strict=True))
         for case, (options, weights) in zip(some, chosen, strict=True):
             # `optimal` sees the whole episode anyway, and its options may need that to keep the budgets.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.costs import option_costs
 from dtmec_ray.problems.diten.episodes import Episodes
 
 
@@ -32,7 +32,7 @@ class SlotView:
         flight_j [Q, Q]: The energy to fly between hover points.
         hover_point, payer [A]: Each option's point or -1, and the budget that pays its helper.
         budgets_left_j [M + K + 1]: Infinite without a budget.
-        error_mean, error_spread: The twin's belief: its mean for each `user`, `device` and `uav`, and their spread.
+        error_mean, error_spread: The twin's belief: its mean for each `user`, `device` and `uav`, and their standard deviation.
         constants: The scenario's radios, CPUs and budgets.
         rng: Seeded by the episode.
     """
@@ -41,7 +41,7 @@ class SlotView:
         costs, layout = episodes.costs[row], episodes.layout
         self.slot, self.slots, self.rng = episodes.task // layout.users, layout.slots, rng
         now = self._now = costs.instance.only_slot(self.slot)
-        self._pricing, self.constants = costs.pricing, now.constants
+        self._cost_model, self.constants = costs.cost_model, now.constants
         tasks = np.s_[self.slot * layout.users : (self.slot + 1) * layout.users, row]
         tables = (episodes.task_cost_j, episodes.task_user_j, episodes.task_helper_j, episodes.task_risk)
         self.prices = Prices(*(table[tasks].copy() for table in tables))
@@ -60,11 +60,11 @@ class SlotView:
     def imagine(
         self, user_xy: Any, task_bits: Any, task_cycles_per_bit: Any, task_deadline_s: Any, weights: Any = None
     ) -> Prices:
-        """[F, M, A] The prices in F slots of your own making, with positions [F, M, 2] and tasks [F, M].
+        """[F, M, A] The costs in F slots of your own making, with positions [F, M, 2] and tasks [F, M].
 
         With `weights`, one for each budget, `joint` times each option for the least weighted energy.
         """
         made = self._now.imagined(user_xy, task_bits, task_cycles_per_bit, task_deadline_s)
-        costs = price_options(made, self._pricing, None if weights is None or made.twin_error else np.array(weights))
+        costs = option_costs(made, self._cost_model, None if weights is None or made.twin_error else np.array(weights))
         tables = (costs.cost_j, costs.user_j, costs.helper_j - made.idle_j * (self.hover_point >= 0), costs.risk)
         return Prices(*(table.reshape(made.slots, made.users, -1) for table in tables))

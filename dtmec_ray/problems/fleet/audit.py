@@ -1,4 +1,4 @@
-"""The audit of the fleet's own rules: reach, seats, propulsion and latency. Like the shared one, a second reading."""
+"""The audit of the fleet's own rules: reach, channels, propulsion and latency. Like the shared one, a second reading."""
 
 from dataclasses import replace
 
@@ -20,14 +20,14 @@ def audit(instance: FleetInstance, plan: Plan) -> Audit:
     uav = np.zeros(instance.tasks, dtype=np.int64) if plan.uav is None else plan.uav
     there = plan.route[np.arange(instance.tasks) // instance.users, np.where(check.airborne, uav, 0)]
     check.require(~check.airborne | (plan.hover_point == there), "names a hover point at which its UAV is not")
-    for server, seats, kind in (
+    for server, channels, kind in (
         (np.where(plan.mode == Mode.DEVICE, plan.device, -1), 1, "device"),
         (np.where(check.airborne, uav, -1), c.uav_channels, "UAV"),
     ):
         by_slot = server.reshape(instance.slots, instance.users)
         for number in np.unique(server[server >= 0]):
-            seated = (by_slot != number) | ((by_slot == number).cumsum(axis=1) <= seats)
-            check.require(seated.ravel(), f"takes a seat of {kind} {number} that is taken")
+            served = (by_slot != number) | ((by_slot == number).cumsum(axis=1) <= channels)
+            check.require(served.ravel(), f"takes a channel of {kind} {number} that is taken")
     tasks = check.conclude()
     return replace(
         tasks,

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.problems.fleet.seating import seat_tasks
+from dtmec_ray.problems.fleet.assignment import assign_tasks
 from dtmec_ray.problems.fleet.view import FleetView
 
 _LLOYD_ROUNDS = 10
@@ -61,14 +61,14 @@ class Myopic:
 
     def move(self, view: FleetView) -> Ints:
         points, choices = view.uav_points.copy(), [view.reachable(point) for point in view.uav_points]
-        priced = np.unique(np.concatenate(choices))
-        costs_j = view.seat_costs_j(priced, capped=True)
+        near = np.unique(np.concatenate(choices))
+        costs_j = view.seat_costs_j(near, capped=True)
         for uav, some in enumerate(choices):
             fleets = np.tile(points, (len(some), 1))
             fleets[:, uav] = some
-            air_j = costs_j[:, priced.searchsorted(fleets)].swapaxes(0, 1)
+            air_j = costs_j[:, near.searchsorted(fleets)].swapaxes(0, 1)
             ground_j = np.broadcast_to(view.ground_costs_j, (len(some), *view.ground_costs_j.shape))
-            slot_j = seat_tasks(ground_j, air_j, view.seats)[1].sum(axis=1)
+            slot_j = assign_tasks(ground_j, air_j, view.seats)[1].sum(axis=1)
             points[uav] = some[(slot_j + view.flight_cost_j(points[uav], some)).argmin()]
         return points
 

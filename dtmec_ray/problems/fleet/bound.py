@@ -14,21 +14,21 @@ _STEPS_PER_UAV, _STEPS = 24, (70, 500)
 def relaxed(planner: Planner, price_j: Floats) -> tuple[float, Floats]:
     """A bound and its subgradient [N, M], for any prices no higher than the local costs.
 
-    Every seat then serves the task that pays it most, and each UAV flies its best path alone:
-    the bound is the sum of the prices, less the devices' earnings, plus each UAV's flight less earnings.
+    Every channel then serves the task that pays it most, and each UAV flies its best path alone:
+    the bound is the sum of the prices, less the devices' profits, plus each UAV's flight less profits.
     """
     alike = enumerate(np.split(planner.starts, len(planner.tables_j)))
-    found = [planner.paths(planner.earnings_j(price_j, uav), starts) for uav, starts in alike]
+    found = [planner.paths(planner.profits_j(price_j, uav), starts) for uav, starts in alike]
     paths, net_j = np.hstack([some for some, _ in found]), sum(some_j for _, some_j in found)
     device_j = price_j[..., None] - planner.ground_j[..., 1:]
-    served = _served(device_j, 1) + _served(price_j[..., None] - planner.air_j(paths), planner.seats)
+    served = _served(device_j, 1) + _served(price_j[..., None] - planner.air_j(paths), planner.channels)
     return float(price_j.sum() - device_j.max(axis=1).clip(min=0).sum() + net_j), 1.0 - served
 
 
 def lower_bound(planner: Planner, route: Ints) -> tuple[float, Floats]:
     """The best bound found, and its prices, by shrinking steps along averaged subgradients.
 
-    Prices start a little above the tasks' costs under a fair `route`, for the seats that they take from others.
+    Prices start a little above the tasks' costs under a fair `route`, for the channels that they take from others.
     """
     local_j, cost_j = planner.ground_j[..., 0], planner.task_costs_j(route)
     price_j = cost_j + _START_MARKUP * (local_j - cost_j)
@@ -45,9 +45,9 @@ def lower_bound(planner: Planner, route: Ints) -> tuple[float, Floats]:
     return best_j, best_price_j
 
 
-def _served(gain_j: Floats, seats: int) -> Ints:
-    """[N, M] How many of the servers in `gain_j` [N, M, servers] give each task one of their `seats`."""
-    best = np.argpartition(-gain_j, seats - 1, axis=1)[:, :seats]
+def _served(gain_j: Floats, channels: int) -> Ints:
+    """[N, M] How many of the servers in `gain_j` [N, M, servers] give each task one of their `channels`."""
+    best = np.argpartition(-gain_j, channels - 1, axis=1)[:, :channels]
     taken = np.zeros(gain_j.shape, dtype=bool)
     np.put_along_axis(taken, best, np.take_along_axis(gain_j, best, axis=1) > 0, axis=1)
     count: Ints = taken.sum(axis=2)

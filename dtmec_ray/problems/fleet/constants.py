@@ -44,11 +44,11 @@ class Rotor(Section):
 
 
 class FleetHardware(Hardware):
-    """Seats, the rotor, and the objective's weights."""
+    """Channels, the rotor, and the objective's weights."""
 
     foreign_keys = {key: f"problem: fleet has no {what}" for key, what in _PAPERS_ALONE.items()}  # noqa: RUF012
 
-    uav_channels: Count = Field(5, description="Seats of a UAV, each with its own band and its own core.")
+    uav_channels: Count = Field(5, description="Channels of a UAV, each with its own band and its own core.")
     latency_weight_w: Watts = Field(
         0.2, ge=0, description="Added to the objective for each second of a task's latency."
     )

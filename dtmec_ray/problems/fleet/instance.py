@@ -40,10 +40,10 @@ class FleetInstance(Instance):
             raise InputError(f"uav_start: expected a list with a hover point for each of 1 to {limits.MAX_UAVS} UAVs")
         super().__post_init__()
         if not self.excerpt:
-            check_fleet_size(self.tasks, self.devices, self.points, self.uavs, self.seats, bool(self.twin_error))
+            check_fleet_size(self.tasks, self.devices, self.points, self.uavs, self.channels, bool(self.twin_error))
 
     @property
-    def seats(self) -> int:
+    def channels(self) -> int:
         """Those of one UAV that can be filled."""
         return min(self.constants.uav_channels, self.users)
 
@@ -77,11 +77,11 @@ class FleetInstance(Instance):
         return c.flight_weight * c.slot_s * c.rotor.power_w(cast(Floats, speed_mps))
 
 
-def check_fleet_size(tasks: int, devices: int, points: int, uavs: int, seats: int, twin_error: bool) -> None:
+def check_fleet_size(tasks: int, devices: int, points: int, uavs: int, channels: int, twin_error: bool) -> None:
     """Refuse a fleet whose tables would not fit in memory. Under a twin's error each UAV has a table of its own."""
     sizes = (
         ("(devices + 2 x uavs)", devices + 2 * uavs, limits.MAX_FLEET_SERVER_OPTIONS),
-        ("(devices + uavs x uav_channels)", devices + uavs * seats, limits.MAX_TASK_OPTIONS),
+        ("(devices + uavs x uav_channels)", devices + uavs * channels, limits.MAX_TASK_OPTIONS),
         ("hover points x uavs, under twin_error,", points * uavs if twin_error else 0, limits.MAX_FLEET_TABLE_CELLS),
     )
     for what, for_each_task, limit in sizes:

@@ -24,38 +24,38 @@ def _compiled(*fastmath: str) -> Callable[[_Kernel], _Kernel]:
 
 
 @_compiled()
-def earnings_j(price_j: Floats, table_j: Floats, span: Ints, seats: int) -> Floats:
-    """[N, Q] What a UAV's seats earn at each point: the sum of the largest (price - cost)+ there.
+def profits_j(price_j: Floats, table_j: Floats, span: Ints, channels: int) -> Floats:
+    """[N, Q] What a UAV's channels earn at each point: the sum of the largest (price - cost)+ there.
 
     `price_j` is [N, M] and `table_j` [N, M, Q]. Outside the points `span` [N, M, 2] a task earns nothing.
     """
     slots, users, points = table_j.shape
-    earned_j, best_j = np.zeros((slots, points)), np.empty((seats, points))
+    profit_j, best_j = np.zeros((slots, points)), np.empty((channels, points))
     for slot in range(slots):
-        best_j[:] = 0.0  # At each point, the seats' gains from the largest down.
+        best_j[:] = 0.0  # At each point, the channels' gains from the largest down.
         for user in range(users):
-            costs_j, offered_j, least_j = table_j[slot, user], price_j[slot, user], best_j[seats - 1]
+            costs_j, offered_j, least_j = table_j[slot, user], price_j[slot, user], best_j[channels - 1]
             for point in range(np.uint64(span[slot, user, 0]), np.uint64(span[slot, user, 1])):
                 gain_j = offered_j - costs_j[point]
                 if gain_j > least_j[point]:
-                    for seat in range(seats):
-                        held_j = best_j[seat, point]
-                        best_j[seat, point], gain_j = max(held_j, gain_j), min(held_j, gain_j)
-        for seat in range(seats):
+                    for channel in range(channels):
+                        held_j = best_j[channel, point]
+                        best_j[channel, point], gain_j = max(held_j, gain_j), min(held_j, gain_j)
+        for channel in range(channels):
             for point in range(points):
-                earned_j[slot, point] += best_j[seat, point]
-    return earned_j
+                profit_j[slot, point] += best_j[channel, point]
+    return profit_j
 
 
 @_compiled("nnan", "nsz")
-def best_paths(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, starts: Ints) -> tuple[Ints, float]:
-    """[N, U] Each UAV's path of least flight less earnings, as if it were alone, and the sum of those values."""
-    slots, points = earned_j.shape
+def best_paths(profit_j: Floats, first: Ints, target: Ints, flight_j: Floats, starts: Ints) -> tuple[Ints, float]:
+    """[N, U] Each UAV's path of least flight less profits, as if it were alone, and the sum of those values."""
+    slots, points = profit_j.shape
     onward_j, landing_j = np.zeros(points), np.empty((slots, points))
     for slot in range(slots - 1, -1, -1):
         there_j = landing_j[slot]
         for point in range(points):
-            there_j[point] = onward_j[point] - earned_j[slot, point]
+            there_j[point] = onward_j[point] - profit_j[slot, point]
         for point in range(points):
             least_j = np.inf
             # Unsigned indices need no check for counting from the end.
@@ -74,12 +74,12 @@ def best_paths(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, st
 
 
 @_compiled("nnan", "nsz")
-def onward_j(earned_j: Floats, first: Ints, target: Ints, flight_j: Floats, slots: int) -> Floats:
-    """[1 + slots, Q] From each point, the most earnings less flight in 0, 1, ... slots that offer `earned_j` [Q]."""
-    best_j = np.zeros((1 + slots, len(earned_j)))
+def onward_j(profit_j: Floats, first: Ints, target: Ints, flight_j: Floats, slots: int) -> Floats:
+    """[1 + slots, Q] From each point, the most profits less flight in 0, 1, ... slots that offer `profit_j` [Q]."""
+    best_j = np.zeros((1 + slots, len(profit_j)))
     for slot in range(slots):
-        there_j = best_j[slot] + earned_j
-        for point in range(len(earned_j)):
+        there_j = best_j[slot] + profit_j
+        for point in range(len(profit_j)):
             most_j = -np.inf
             for move in range(np.uint64(first[point]), np.uint64(first[point + 1])):
                 most_j = max(most_j, there_j[np.uint64(target[move])] - flight_j[move])

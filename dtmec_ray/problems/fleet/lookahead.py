@@ -13,14 +13,14 @@ _FORECAST_SLOTS, _PLANNED_SLOTS = 10, 20
 
 
 class Lookahead:
-    """Each UAV in turn plans its path over what its seats would earn, given the others' plans.
+    """Each UAV in turn plans its path over what its channels would earn, given the others' plans.
 
     In the forecast users keep their velocity, and tasks are redrawn from the past. Each slot adds one forecast slot at
-    the horizon and keeps the others, so it prices one table and not ten. A UAV expects the mean of their earnings in
+    the horizon and keeps the others, so it computes one table and not ten. A UAV expects the mean of their profits in
     every later slot, so that it does not chase single drawn tasks.
 
     Attributes, after `move`, each [U, Q]:
-        now_j, expected_j: What each UAV's seats earn at the points within reach now, and at each point later.
+        now_j, expected_j: What each UAV's channels earn at the points within reach now, and at each point later.
     """
 
     _route: Ints
@@ -43,9 +43,9 @@ class Lookahead:
         route = np.vstack([self._route[1:], self._route[-1:]])[: len(table_j)]
         later = min(_PLANNED_SLOTS, view.slots - 1 - view.slot)
         for uav in range(len(view.uav_points)):
-            earned_j = planner.earnings_j(planner.task_costs_j(route, [uav]))
-            self.now_j[uav], self.expected_j[uav] = earned_j[0], earned_j[bool(later) :].mean(axis=0)
-            offered_j = np.vstack([earned_j[0], np.tile(self.expected_j[uav], (later, 1))])
+            profit_j = planner.profits_j(planner.task_costs_j(route, [uav]))
+            self.now_j[uav], self.expected_j[uav] = profit_j[0], (profit_j[1:] if later else profit_j).mean(axis=0)
+            offered_j = np.vstack([profit_j[0], np.tile(self.expected_j[uav], (later, 1))])
             route[:, uav] = planner.paths(offered_j, view.uav_points[uav : uav + 1])[0][: len(route), 0]
         self._route = route
         points: Ints = route[0]

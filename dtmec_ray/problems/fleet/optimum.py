@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dtmec_ray.arrays import Ints
-from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet import costs
 from dtmec_ray.problems.fleet.bound import lower_bound
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.planner import Planner
@@ -18,11 +18,13 @@ _STARTS_BY_UAVS, _USUAL_SLOTS, _NOISE = 15, 100, 0.05
 
 def planner_for(instance: FleetInstance, allocation: str = "joint", most_j: float = np.inf) -> Planner:
     """On the costs that the allocation expects, where no task costs more than `most_j`."""
-    ground_j, points = pricing.ground_costs_j(instance, allocation), np.arange(instance.points)
+    ground_j, points = costs.ground_costs_j(instance, allocation), np.arange(instance.points)
     ground_j[..., 0] = np.minimum(ground_j[..., 0], most_j)
     uavs = range(instance.uavs if instance.twin_error else 1)
-    tables_j = [pricing.seat_costs_j(instance, points, ground_j[..., 0], allocation, uav) for uav in uavs]
-    return Planner(ground_j, tables_j, instance.seats, np.array(instance.uav_start), instance.moves, instance.flight_j)
+    tables_j = [costs.point_costs_j(instance, points, ground_j[..., 0], allocation, uav) for uav in uavs]
+    return Planner(
+        ground_j, tables_j, instance.channels, np.array(instance.uav_start), instance.moves, instance.flight_j
+    )
 
 
 def clairvoyant_bound_j(instance: FleetInstance, route: Ints) -> float:
@@ -54,9 +56,9 @@ def route_and_bound(planner: Planner) -> tuple[Ints, float]:
         # The bound's prices allow for the UAVs that are yet to come. Good paths tie under them, so noise picks anew.
         start, order = np.tile(planner.starts, (len(route), 1)), rng.permutation(uavs)
         for count, uav in enumerate(order):
-            earned_j = planner.earnings_j(np.minimum(price_j, planner.task_costs_j(start, order[count:].tolist())), uav)
-            earned_j *= 1 + _NOISE * rng.standard_normal(earned_j.shape)
-            start[:, uav] = planner.paths(earned_j, planner.starts[uav : uav + 1])[0][:, 0]
+            profit_j = planner.profits_j(np.minimum(price_j, planner.task_costs_j(start, order[count:].tolist())), uav)
+            profit_j *= 1 + _NOISE * rng.standard_normal(profit_j.shape)
+            start[:, uav] = planner.paths(profit_j, planner.starts[uav : uav + 1])[0][:, 0]
         best_j, route = min((best_j, route), _settled(planner, start), key=lambda found: found[0])
         if best_j - bound_j <= _CLOSE_ENOUGH * bound_j:
             break

@@ -8,8 +8,8 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.fleet import kernels
+from dtmec_ray.problems.fleet.assignment import assign_tasks
 from dtmec_ray.problems.fleet.instance import Moves
-from dtmec_ray.problems.fleet.seating import seat_tasks
 
 _SPAN_SLOTS = 16
 
@@ -20,7 +20,7 @@ class Planner:
 
     ground_j: Floats  # [N, M, 1 + K]
     tables_j: Sequence[Floats]  # [N, M, Q] for each UAV, or one for all.
-    seats: int
+    channels: int
     starts: Ints  # [U]
     moves: Moves
     flight_j: Callable[[Ints, Ints], Floats]
@@ -33,20 +33,20 @@ class Planner:
 
     def task_costs_j(self, route: Ints, absent: Sequence[int] = ()) -> Floats:
         """[N, M] In the best assignment under `route`, without the `absent` UAVs."""
-        return seat_tasks(self.ground_j, np.delete(self.air_j(route), list(absent), axis=2), self.seats)[1]
+        return assign_tasks(self.ground_j, np.delete(self.air_j(route), list(absent), axis=2), self.channels)[1]
 
     def objective_j(self, route: Ints) -> float:
         flight_j = self.flight_j(np.vstack([self.starts, route[:-1]]), route)
         return float(self.task_costs_j(route).sum() + flight_j.sum())
 
-    def earnings_j(self, price_j: Floats, uav: int = 0) -> Floats:
-        """[N, Q] What one UAV's seats earn at each point, if tasks pay `price_j` [N, M]."""
+    def profits_j(self, price_j: Floats, uav: int = 0) -> Floats:
+        """[N, Q] What one UAV's channels earn at each point, if tasks pay `price_j` [N, M]."""
         kind = uav % len(self.tables_j)
-        return kernels.earnings_j(price_j, self.tables_j[kind], self._spans[kind], self.seats)
+        return kernels.profits_j(price_j, self.tables_j[kind], self._spans[kind], self.channels)
 
-    def paths(self, earned_j: Floats, starts: Ints) -> tuple[Ints, float]:
-        """[N, len(starts)] Each UAV's best path alone, and the sum of their flight less earnings."""
-        return kernels.best_paths(earned_j, *self.moves, starts)
+    def paths(self, profit_j: Floats, starts: Ints) -> tuple[Ints, float]:
+        """[N, len(starts)] Each UAV's best path alone, and the sum of their flight less profits."""
+        return kernels.best_paths(profit_j, *self.moves, starts)
 
     def replanned(self, route: Ints, uavs: Iterable[int]) -> Ints:
         """`route` with these UAVs taken out, then put back in turn, each against what the tasks cost without it."""
@@ -54,7 +54,7 @@ class Planner:
         while absent:
             price_j = self.task_costs_j(route, absent)
             uav = absent.pop(0)
-            route[:, uav] = self.paths(self.earnings_j(price_j, uav), self.starts[uav : uav + 1])[0][:, 0]
+            route[:, uav] = self.paths(self.profits_j(price_j, uav), self.starts[uav : uav + 1])[0][:, 0]
         return route
 
     @cached_property

@@ -73,8 +73,8 @@ class FleetScenario(Scenario, FleetHardware):
         return self
 
     def check_map(self, devices: int, hover_xy: Floats, area_xy: Floats) -> list[str]:
-        seats = min(self.uav_channels, self.users)
-        check_fleet_size(self.slots * self.users, devices, len(hover_xy), self.uavs, seats, bool(self.twin_error))
+        channels = min(self.uav_channels, self.users)
+        check_fleet_size(self.slots * self.users, devices, len(hover_xy), self.uavs, channels, bool(self.twin_error))
         return self._reach(hover_xy).warnings(area_xy[1] - area_xy[0])
 
     def map_facts(self, hover_xy: Floats) -> dict[str, str]:

@@ -37,11 +37,13 @@ def score(instance: FleetInstance, plan: Plan | None, route: Ints | None, alloca
 
 
 def _uavs(instance: FleetInstance, plan: Plan, route: Ints) -> Ints:
-    """[tasks] A task that names only a point goes to the first UAV there with a free seat."""
+    """[tasks] A task that names only a point goes to the first UAV there with a free channel."""
     uav = np.full(instance.tasks, -1) if plan.uav is None else plan.uav.copy()
     by_slot = uav.reshape(instance.slots, instance.users)
     for task in np.flatnonzero((uav < 0) & (plan.hover_point >= 0)):
         slot = task // instance.users
         there = np.flatnonzero(route[slot] == plan.hover_point[task])
-        uav[task] = min(there, key=lambda number: bool((by_slot[slot] == number).sum() >= instance.seats), default=-1)
+        uav[task] = min(
+            there, key=lambda number: bool((by_slot[slot] == number).sum() >= instance.channels), default=-1
+        )
     return uav

@@ -11,10 +11,10 @@ from dtmec_ray.arrays import Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import for_new_episode, guarded
 from dtmec_ray.model.plan import Plan
-from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet import costs
+from dtmec_ray.problems.fleet.assignment import best_options
 from dtmec_ray.problems.fleet.audit import audit
 from dtmec_ray.problems.fleet.instance import FleetInstance
-from dtmec_ray.problems.fleet.seating import best_options
 from dtmec_ray.problems.fleet.view import FleetView
 from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Solution
 
@@ -64,8 +64,8 @@ def solve_cases(
 def plan_for(instance: FleetInstance, route: Ints, options: Ints | None = None, allocation: str = "joint") -> Plan:
     """The plan of a route [N, U], with these options [N, M] or else the cheapest."""
     if options is None:
-        both_j = pricing.route_costs_j(instance, route, allocation)
-        options = best_options(pricing.ground_costs_j(instance, allocation), both_j, instance.seats)
+        both_j = costs.route_costs_j(instance, route, allocation)
+        options = best_options(costs.ground_costs_j(instance, allocation), both_j, instance.channels)
     mode, target, uav = instance.destinations(route, options)
     return make_plan(instance, time_groups(instance, mode, target, RULES[allocation], uav), target, route, uav)
 
@@ -94,7 +94,7 @@ def roll_out(
         if guarded(name, hasattr, rule, "assign"):
             where = f"{name}.assign in slot {slot}"
             assigned.append(_numbers(guarded(name, rule.assign, view, points.copy()), instance.users, where))
-            _require_seats(instance, assigned[-1], where)
+            _require_channels(instance, assigned[-1], where)
     return np.array(route), np.array(assigned) if assigned else None
 
 
@@ -112,14 +112,14 @@ def _numbers(answer: Any, count: int, where: str) -> Ints:
     return numbers.astype(np.int64)
 
 
-def _require_seats(instance: FleetInstance, options: Ints, where: str) -> None:
+def _require_channels(instance: FleetInstance, options: Ints, where: str) -> None:
     devices, uavs = instance.devices, instance.uavs
     if options.min() < 0 or options.max() > devices + 2 * uavs:
         raise InputError(f"{where}: options go from 0 to {devices + 2 * uavs}, not {options.tolist()!r:.80}")
     taken = np.bincount(options, minlength=1 + devices + 2 * uavs)[1:]
-    for kind, counts, seats in (
+    for kind, counts, channels in (
         ("device", taken[:devices], 1),
-        ("UAV", taken[devices:].reshape(2, -1).sum(axis=0), instance.seats),
+        ("UAV", taken[devices:].reshape(2, -1).sum(axis=0), instance.channels),
     ):
-        if (counts > seats).any():
-            raise InputError(f"{where}: {kind} {counts.argmax()} gets {counts.max()} tasks for {seats} seats")
+        if (counts > channels).any():
+            raise InputError(f"{where}: {kind} {counts.argmax()} gets {counts.max()} tasks for {channels} channels")

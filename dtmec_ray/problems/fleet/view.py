@@ -6,9 +6,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet import costs
+from dtmec_ray.problems.fleet.assignment import best_options
 from dtmec_ray.problems.fleet.instance import FleetInstance, Moves
-from dtmec_ray.problems.fleet.seating import best_options
 
 
 class FleetView:
@@ -25,7 +25,7 @@ class FleetView:
         seats: How many tasks one UAV can serve. A device serves one.
         user_xy [M, 2], task_bits, task_cycles_per_bit, task_deadline_s [M]: This slot's.
         hover_xy [Q, 2], device_xy [K, 2], base_station_xy [2]
-        error_mean, error_spread: The twin's belief: its mean for each `user`, `device` and `uav`, and their spread.
+        error_mean, error_spread: The twin's belief: its mean for each `user`, `device` and `uav`, and their standard deviation.
         constants: The scenario's radios, CPUs, rotor and weights.
         rng: Seeded by the episode.
     """
@@ -43,7 +43,7 @@ class FleetView:
         self._now, self._moves, self._allocation = now, moves, allocation
         self.error_mean, self.error_spread = now.belief()
         self.slot, self.slots, self.slot_s = slot, slots, now.constants.slot_s
-        self.uav_points, self.seats, self.constants, self.rng = points.copy(), now.seats, now.constants, rng
+        self.uav_points, self.seats, self.constants, self.rng = points.copy(), now.channels, now.constants, rng
         self.user_xy, self.task_bits = now.user_xy[0].copy(), now.task_bits[0].copy()
         self.task_cycles_per_bit, self.task_deadline_s = (
             now.task_cycles_per_bit[0].copy(),
@@ -63,7 +63,7 @@ class FleetView:
     @cached_property
     def ground_costs_j(self) -> Floats:
         """[M, 1 + K] Each task's cost locally and on each device."""
-        costs_j: Floats = pricing.ground_costs_j(self._now, self._allocation)[0]
+        costs_j: Floats = costs.ground_costs_j(self._now, self._allocation)[0]
         return costs_j
 
     def seat_costs_j(self, points: Any = None, *, capped: bool = False, uav: int | None = None) -> Floats:
@@ -74,13 +74,13 @@ class FleetView:
         """
         points = np.arange(self._now.points) if points is None else np.atleast_1d(points)
         ceiling_j = self.ground_costs_j[None, :, 0] if capped else np.full((1, self._now.users), np.inf)
-        costs_j: Floats = pricing.seat_costs_j(self._now, points, ceiling_j, self._allocation, uav)[0]
+        costs_j: Floats = costs.point_costs_j(self._now, points, ceiling_j, self._allocation, uav)[0]
         return costs_j
 
     def option_costs_j(self, points: Any) -> Floats:
         """[M, 1 + K + 2 U] The cost of each option, with the UAVs at `points`."""
         return np.hstack(
-            [self.ground_costs_j, pricing.route_costs_j(self._now, np.asarray(points)[None], self._allocation)[0]]
+            [self.ground_costs_j, costs.route_costs_j(self._now, np.asarray(points)[None], self._allocation)[0]]
         )
 
     def best_options(self, points: Any) -> Ints:
@@ -92,7 +92,7 @@ class FleetView:
     def imagine(
         self, user_xy: Floats, task_bits: Floats, task_cycles_per_bit: Floats, task_deadline_s: Floats
     ) -> "FleetView":
-        """This slot with other positions and tasks for its M users: for pricing a forecast of your own."""
+        """This slot with other positions and tasks for its M users: for the costs of a forecast of your own."""
         made = self._now.imagined(
             np.broadcast_to(user_xy, self.user_xy.shape), task_bits, task_cycles_per_bit, task_deadline_s
         )

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import dtmec_ray
 from dtmec_ray.model.instance import Mode
-from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.costs import option_costs
 from dtmec_ray.problems.diten.allocation.refine import joint_schedule, refine
 from dtmec_ray.problems.diten.audit import audit
 from tests.support.helpers import solved, tiny_instances
@@ -47,7 +47,7 @@ def cvxpy_energy_j(instance, option):
 
 @given(tiny_instances())
 def test_joint_agrees_with_cvxpy_on_every_option(instance):
-    costs = price_options(instance, "joint")
+    costs = option_costs(instance, "joint")
     for option in range(instance.options):
         expected_j = cvxpy_energy_j(instance, option)
         assert costs.late[0, option] == np.isinf(expected_j)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 
 import dtmec_ray
 from dtmec_ray.model.instance import Mode
-from dtmec_ray.problems.diten.allocation.pricing import price_options
+from dtmec_ray.problems.diten.allocation.costs import option_costs
 from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS, joint_schedule
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.solve import POLICIES, DitenCase
@@ -37,7 +37,7 @@ def legal_plans(instance):
 def test_optimal_agrees_with_enumeration(instance):
     plans = list(legal_plans(instance))
     for allocation in ("fixed", "joint"):
-        cost_j = price_options(instance, allocation).cost_j
+        cost_j = option_costs(instance, allocation).cost_j
         best_j = min(cost_j[np.arange(4), options].sum() + flight_j for options, flight_j in plans)
         assert solved(instance, "optimal", allocation).audit.objective_j == pytest.approx(best_j)
     assert DitenCase(instance).bounds["lower_bound_j"] == pytest.approx(best_j)
@@ -67,7 +67,7 @@ def test_optimal_is_near_its_bound_where_myopic_runs_batteries_flat():
 
 def test_the_first_airborne_task_fixes_the_point_and_pays_the_flight():
     instance = dtmec_ray.instance(users=2, slots=2)
-    costs = price_options(instance, "fixed")
+    costs = option_costs(instance, "fixed")
     episodes, relay = Episodes([costs]), instance.columns(Mode.RELAY).start + 1
     assert episodes.step(np.array([relay]))[0] == pytest.approx(costs.cost_j[0, relay] + 0.11 * 300 / 20)
     assert set(instance.option_point[:-1][episodes.allowed[0]]) == {-1, 1}

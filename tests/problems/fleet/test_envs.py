@@ -10,8 +10,8 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import dtmec_ray
 from dtmec_ray import FleetAgent, FleetEnv, FleetParallelEnv, InputError
-from dtmec_ray.problems.fleet.envs.arena import Arena
-from dtmec_ray.problems.fleet.seating import first_come
+from dtmec_ray.problems.fleet.assignment import first_come
+from dtmec_ray.problems.fleet.envs.source import EpisodeSource
 
 SMALL = {
     "problem": "fleet",
@@ -104,11 +104,11 @@ def test_moves_and_velocities_lead_where_they_say():
     env = FleetEnv(SMALL | {"uav_start": [0, 24, 24]})
     assert [list(mask) for mask in env.reset()[1]["action_mask"][:2]] == [[1, 1, 1, 1, 0, 0, 0, 0, 0], [1] * 9]
     env.step([5, 1, 4])
-    assert list(env.arena.episode().points[0]) == [0, 25, 30]
+    assert list(env.source.episode().points[0]) == [0, 25, 30]
     env = FleetEnv(SMALL | {"uav_start": [0, 24, 24]}, actions="continuous")
     env.reset()
     env.step([0.3, 0.3, 0.4, 0, 0, -9])
-    assert list(env.arena.episode().points[0]) == [0, 25, 17]
+    assert list(env.source.episode().points[0]) == [0, 25, 17]
 
 
 def test_a_user_who_finds_no_seat_runs_locally():
@@ -119,7 +119,7 @@ def test_a_user_who_finds_no_seat_runs_locally():
 @pytest.mark.parametrize("settings", SETTINGS)
 def test_no_observation_depends_on_a_later_slot_or_a_hidden_error(settings):
     env = parallel(**settings)
-    first = env.arena.draw("test", 0)
+    first = env.source.draw("test", 0)
     later = (np.arange(6) >= 3)[:, None]
     errors = first.twin_error and replace(first.twin_error, real={})
     second = replace(
@@ -135,13 +135,18 @@ def test_no_observation_depends_on_a_later_slot_or_a_hidden_error(settings):
 
 @pytest.mark.parametrize("observation", ["raw", "twin"])
 def test_a_batch_is_its_single_episodes_and_no_size_follows_the_grid(observation):
-    arena = Arena(SMALL, observation=observation, reward="own")
-    instances, moves = [arena.draw("train", n) for n in range(3)], np.random.default_rng(0).integers(9, size=(6, 3, 3))
-    together, alone = arena.batch(instances, [0, 1, 2]), arena.batch(instances[2:], [2])
+    episodes = EpisodeSource(SMALL, observation=observation, reward="own")
+    instances, moves = (
+        [episodes.draw("train", n) for n in range(3)],
+        np.random.default_rng(0).integers(9, size=(6, 3, 3)),
+    )
+    together, alone = episodes.batch(instances, [0, 1, 2]), episodes.batch(instances[2:], [2])
     for actions in moves:
         assert together.observe()[6:] == pytest.approx(alone.observe())
         assert together.step(actions)[1][6:] == pytest.approx(alone.step(actions[2:])[1])
-    assert Arena(SMALL | {"hover_points": {"grid": [9, 9]}}, observation=observation).spaces() == arena.spaces()
+    assert (
+        EpisodeSource(SMALL | {"hover_points": {"grid": [9, 9]}}, observation=observation).spaces() == episodes.spaces()
+    )
 
 
 def test_the_twins_observation_holds_lookaheads_choice():

@@ -15,7 +15,7 @@ from dtmec_ray import InputError, InputWarning
 from dtmec_ray.errors import AuditError
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.model.physics import air_loss_db
-from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet import costs
 from dtmec_ray.problems.fleet.audit import audit
 from dtmec_ray.problems.fleet.constants import Rotor
 from dtmec_ray.problems.fleet.problem import PROBLEM
@@ -54,12 +54,12 @@ def tiny_fleets(draw):
 def enumerated_optimum_j(instance):
     """Every assignment at every placement of the UAVs, joined by every route. No solver and no table."""
     fleets, devices = list(itertools.product(range(instance.points), repeat=instance.uavs)), instance.devices
-    ground_j, reach_m = pricing.ground_costs_j(instance), instance.constants.uav_speed_mps * 2
+    ground_j, reach_m = costs.ground_costs_j(instance), instance.constants.uav_speed_mps * 2
     room = [instance.users, *[1] * devices, *[instance.constants.uav_channels] * instance.uavs]
     places = [p for p in itertools.product(range(len(room)), repeat=3) if all(p.count(i) <= room[i] for i in p)]
     slot_j = {}
     for fleet in fleets:
-        air_j = np.minimum(*np.split(pricing.route_costs_j(instance, np.tile(fleet, (3, 1))), 2, axis=2))
+        air_j = np.minimum(*np.split(costs.route_costs_j(instance, np.tile(fleet, (3, 1))), 2, axis=2))
         slot_j[fleet] = np.concatenate([ground_j, air_j], axis=2)[:, range(3), places].sum(axis=2).min(axis=1)
     totals_j = []
     for route in itertools.product(fleets, repeat=3):
@@ -140,7 +140,7 @@ def test_joint_with_a_latency_weight_agrees_with_a_search_over_power_and_frequen
             },
             options={"ftol": 1e-12, "maxiter": 500},
         )
-        assert pricing.mode_cost_j(instance, mode, np.array([0]), np.array([0])) == pytest.approx(found.fun, rel=1e-6)
+        assert costs.mode_cost_j(instance, mode, np.array([0]), np.array([0])) == pytest.approx(found.fun, rel=1e-6)
 
 
 @given(tiny_fleets())
@@ -154,9 +154,9 @@ def test_bound_below_enumerated_optimum_below_optimal(instance):
 @given(tiny_fleets())
 def test_the_tables_short_cuts_change_no_cost(instance):
     everywhere = np.tile(np.arange(instance.points), (instance.slots, 1))
-    exact_j = np.minimum(*np.split(pricing.route_costs_j(instance, everywhere), 2, axis=2))
-    for ceiling_j in (pricing.ground_costs_j(instance)[..., 0], np.full((3, 3), np.inf)):
-        table_j = pricing.seat_costs_j(instance, everywhere[0], ceiling_j)
+    exact_j = np.minimum(*np.split(costs.route_costs_j(instance, everywhere), 2, axis=2))
+    for ceiling_j in (costs.ground_costs_j(instance)[..., 0], np.full((3, 3), np.inf)):
+        table_j = costs.point_costs_j(instance, everywhere[0], ceiling_j)
         assert table_j == pytest.approx(np.minimum(exact_j, ceiling_j[..., None]), rel=1e-12)
 
 

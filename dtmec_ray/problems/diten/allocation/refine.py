@@ -9,9 +9,9 @@ from dtmec_ray.allocation.rules import RULES, Rule
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import RunError
 from dtmec_ray.problems.diten.allocation.budgets import option_payer
+from dtmec_ray.problems.diten.allocation.costs import CostModel
 from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
 from dtmec_ray.problems.diten.allocation.power_step import power_step
-from dtmec_ray.problems.diten.allocation.pricing import Pricing
 from dtmec_ray.problems.diten.allocation.schedule import Schedule
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.interface import DEFAULT_TOLERANCE
@@ -28,16 +28,16 @@ class Refinement(NamedTuple):
     rounds_j: list[float]
 
 
-def pricing_for(allocation: Allocation, instance: DitenInstance) -> Pricing:
+def cost_model_for(allocation: Allocation, instance: DitenInstance) -> CostModel:
     """The costs at which a policy chooses."""
     if allocation == "margin" or (allocation == "robust" and instance.twin_error):
         return allocation
     return "fixed" if allocation in ("fixed", "power", "alternating") else "joint"
 
 
-def rule_for(pricing: Pricing) -> Rule:
+def rule_for(cost_model: CostModel) -> Rule:
     """The timing behind those costs."""
-    return fixed_timing if pricing == "fixed" else RULES[pricing]
+    return fixed_timing if cost_model == "fixed" else RULES[cost_model]
 
 
 def refine(
@@ -48,11 +48,11 @@ def refine(
     weights: Floats | None = None,
 ) -> Refinement:
     """Set the powers and frequencies of tasks whose options were chosen at `weights` [N, budgets], if at any."""
-    pricing = pricing_for(allocation, instance)
-    if pricing != "fixed":
-        best = joint_schedule(instance, options) if pricing == "joint" and allocation != "played" else None
+    cost_model = cost_model_for(allocation, instance)
+    if cost_model != "fixed":
+        best = joint_schedule(instance, options) if cost_model == "joint" and allocation != "played" else None
         # A budget spent to the last joule can leave the solver no interior; the timing as played is then the best.
-        best = best or _as_played(instance, options, pricing, weights)
+        best = best or _as_played(instance, options, cost_model, weights)
         if not best.within_budgets():
             raise RunError("no powers and frequencies keep these choices within the budgets")
         return Refinement(best, [best.objective_j()])
@@ -72,9 +72,9 @@ def refine(
     return Refinement(schedule, rounds_j)
 
 
-def _as_played(instance: DitenInstance, options: Ints, pricing: Pricing, weights: Floats | None) -> Schedule:
-    schedule = Schedule.start(instance, options, rule_for(pricing))
-    if weights is None or pricing != "joint":
+def _as_played(instance: DitenInstance, options: Ints, cost_model: CostModel, weights: Floats | None) -> Schedule:
+    schedule = Schedule.start(instance, options, rule_for(cost_model))
+    if weights is None or cost_model != "joint":
         return schedule
     slot, user = np.divmod(np.arange(instance.tasks), instance.users)
     ratio = weights[slot, user] / weights[slot, option_payer(instance)[options]]

@@ -1,4 +1,4 @@
-"""Episodes as an agent meets them: observations, masks, actions and rewards, in lockstep."""
+"""Episodes as an agent meets them: observations, masks, actions and rewards, side by side."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

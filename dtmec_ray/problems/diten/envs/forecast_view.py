@@ -16,7 +16,7 @@ from dtmec_ray.problems.diten.lookahead import RouteValues
 class ForecastView:
     """Candidate 0 is the best option on the ground. The others are the best in the air at the most promising points.
 
-    Values and rewards count from those of a shadow UAV that `lookahead` flies through the same tasks. What no choice
+    Values and rewards count from those of a baseline UAV that `lookahead` flies through the same tasks. What no choice
     changes cancels, so they keep one scale in every scenario. Under budgets all costs are at `lookahead`'s weights.
     """
 
@@ -24,7 +24,7 @@ class ForecastView:
         self._episodes, self._task = episodes, -1
         self._values = [RouteValues(FORECASTS) for _ in seeds]
         self._rngs = [np.random.default_rng(seed) for seed in seeds]
-        self._point, self._pinned = episodes.point.copy(), episodes.pinned.copy()  # The shadow's.
+        self._point, self._pinned = episodes.point.copy(), episodes.pinned.copy()  # The baseline's.
         self._typical_j = np.zeros(episodes.size)
 
     def write(self, out: Floats32) -> None:
@@ -36,12 +36,12 @@ class ForecastView:
         out[:, :-CONTEXT_FEATURES] = self._features.reshape(episodes.size, -1)
         slot, user = divmod(episodes.task, layout.users)
         out[:, -4:-1] = 1 - (user + 1) / layout.users, min((layout.slots - 1 - slot) / 30, 1), min(slot / 30, 1)
-        out[:, -1] = self._dearness
+        out[:, -1] = self._cost_ratio
 
     def reward(self, options: Ints) -> Floats:
-        """[E] What the `options` about to be taken save against the shadow's."""
+        """[E] What the `options` about to be taken save against the baseline's."""
         cost_j = self._cost_j[self._episodes.rows, options]
-        saved: Floats = np.where(options == DROP, 0.0, self._shadow_j - cost_j) / self._unit_j
+        saved: Floats = np.where(options == DROP, 0.0, self._baseline_j - cost_j) / self._unit_j
         return saved
 
     def _begin(self, slot: int) -> None:
@@ -54,7 +54,7 @@ class ForecastView:
         self._typical_j += (np.median(self._slot_j.min(axis=2), axis=1) - self._typical_j) / (slot + 1)
         flight_j = self._flight_j.mean(axis=(1, 2))
         self._unit_j = np.maximum(self._typical_j + flight_j, 1e-12)
-        self._dearness = np.log10(np.clip(flight_j / np.maximum(self._typical_j, 1e-12), 0.1, 100))
+        self._cost_ratio = np.log10(np.clip(flight_j / np.maximum(self._typical_j, 1e-12), 0.1, 100))
 
     def _options_j(self, point: Ints, pinned: Bools) -> tuple[Floats, Floats]:
         """With the UAV so: each option's cost [E, A], and what follows it under each forecast [E, F, A]."""
@@ -73,12 +73,12 @@ class ForecastView:
         cost_j, after_j = self._options_j(self._point, self._pinned)
         open_ = (there < 0) | ~self._pinned[:, None] | (there == self._point[:, None])
         taken = np.where(open_, cost_j + after_j[:, 0], np.inf).argmin(axis=1)
-        self._shadow_j, shadow_after_j = cost_j[rows, taken], after_j[rows, :, taken]
+        self._baseline_j, baseline_after_j = cost_j[rows, taken], after_j[rows, :, taken]
         self._point = np.where(there[taken] < 0, self._point, there[taken])
         self._pinned |= there[taken] >= 0
 
         self._cost_j, after_j = self._options_j(episodes.point, episodes.pinned)
-        worth_j = (self._shadow_j[:, None] + shadow_after_j)[..., None] - self._cost_j[:, None] - after_j
+        worth_j = (self._baseline_j[:, None] + baseline_after_j)[..., None] - self._cost_j[:, None] - after_j
         cost_j, ground = np.where(episodes.allowed, self._cost_j, np.inf), 1 + layout.devices
         on_board_j, relayed_j = np.split(cost_j[:, ground:], 2, axis=1)
         air = ground + np.arange(layout.points) + layout.points * (relayed_j < on_board_j)

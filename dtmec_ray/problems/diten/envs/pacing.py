@@ -26,7 +26,7 @@ def budget_pressure(episodes: Episodes, least_j: Floats) -> Floats:
     whole_j = budgets_j(layout)
     time_left = 1 - episodes.task / layout.tasks
     # A user may yet wander far from every helper, and a flat one drops tasks. Its reserve
-    # follows the root of the time left, as the spread of its future needs does.
+    # follows the root of the time left, as the standard deviation of its future needs does.
     share = _by_budget(episodes, (0.31 * time_left + 0.24 * time_left**0.5 + 0.09, time_left + 0.02))
     bounded = np.isfinite(whole_j)
     needed_j = np.tile(np.where(bounded, np.maximum(whole_j, 1e-9), 0) * share, (episodes.size, 1))

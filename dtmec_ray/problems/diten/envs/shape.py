@@ -12,7 +12,7 @@ ActionSet = Literal["paper", "full", "shortlist"]
 POINT_FEATURES = 6
 CONTEXT_FEATURES = 4
 SHORTLIST = 6
-# The forecast observation: each running mean's memory and the slots planned on it. The first is `lookahead`'s.
+# The forecast observation: each running mean's decay and the slots planned on it. The first is `lookahead`'s.
 FORECASTS = (RULE, (0.9, 0), (0.9, 8), (0.7, 8), (0.7, 30), (0.97, 30), (0.97, 100))
 
 
@@ -75,5 +75,5 @@ class Shape:
 
     @property
     def belief_features(self) -> int:
-        """The features end with the twin's mean for the present user, each device and the UAV, and their spread."""
+        """The features end with the twin's mean for the present user, each device and the UAV, and their standard deviation."""
         return (3 + self.devices) * self.belief

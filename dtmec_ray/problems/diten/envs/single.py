@@ -15,8 +15,8 @@ from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.model.layout import build_world
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.model.world import Split, World
-from dtmec_ray.problems.diten.allocation.pricing import price_options
-from dtmec_ray.problems.diten.allocation.refine import Allocation, pricing_for, rule_for
+from dtmec_ray.problems.diten.allocation.costs import option_costs
+from dtmec_ray.problems.diten.allocation.refine import Allocation, cost_model_for, rule_for
 from dtmec_ray.problems.diten.allocation.schedule import Schedule
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
 from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation, Shape
@@ -100,8 +100,8 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         return instance
 
     def batch(self, instances: Sequence[DitenInstance], seeds: Sequence[Any] | None = None) -> BatchEnv:
-        """Several episodes of this env in lockstep. The seeds drive the twin's forecasts."""
-        costs = [price_options(instance, pricing_for(self.settings.allocation, instance)) for instance in instances]
+        """Several episodes of this env side by side. The seeds drive the twin's forecasts."""
+        costs = [option_costs(instance, cost_model_for(self.settings.allocation, instance)) for instance in instances]
         return BatchEnv(
             Episodes(costs),
             self.settings.observation,
@@ -155,7 +155,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         from dtmec_ray.drawing.map import frame
 
         episodes = self._batch.episodes
-        rule = rule_for(episodes.costs[0].pricing)
+        rule = rule_for(episodes.costs[0].cost_model)
         return frame(episodes.layout, Schedule.start(episodes.layout, episodes.options[0], rule).plan(), episodes.task)
 
     def action_masks(self) -> Bools:

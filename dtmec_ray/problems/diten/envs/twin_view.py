@@ -11,8 +11,8 @@ from dtmec_ray.problems.diten.route import cost_by_point_j
 
 # Beyond this many typical tasks' worth, one task's cost no longer tells hover points apart.
 _MAX_REGRET = 10.0
-_MEMORY = np.array([0.8, 0.98])
-_NEED_MEMORY = 0.8
+_DECAY = np.array([0.8, 0.98])
+_NEED_DECAY = 0.8
 _HORIZON_SLOTS = np.array([6, 30])
 
 
@@ -28,7 +28,7 @@ class TwinView:
         self._slot = -1
         self._typical_j = np.zeros((episodes.size, 1))
         self._least_j = np.zeros((episodes.size, episodes.layout.users))
-        self._means_j = np.zeros((len(_MEMORY), episodes.size, episodes.layout.points))
+        self._means_j = np.zeros((len(_DECAY), episodes.size, episodes.layout.points))
 
     def write(self, out: Floats32) -> None:
         """Fill `out` [E, features] in the order of `Shape.twin_sections`."""
@@ -75,7 +75,7 @@ class TwinView:
         if episodes.has_budgets:
             least_j = np.where(episodes.task_risk[tasks] > 0, np.inf, episodes.task_user_j[tasks]).min(axis=2).T
             least_j = np.where(np.isfinite(least_j), least_j, self._least_j)
-            self._least_j += (least_j - self._least_j) * max(1 - _NEED_MEMORY, 1 / (slot + 1))
+            self._least_j += (least_j - self._least_j) * max(1 - _NEED_DECAY, 1 / (slot + 1))
             self._pressure = budget_pressure(episodes, self._least_j)
             self._prices = prices = pacing_prices(episodes, self._pressure)
             cost_j = cost_j + prices[:, : layout.users].T[..., None] * episodes.task_user_j[tasks]
@@ -87,7 +87,7 @@ class TwinView:
         )  # [M, E, Q]
         slot_j = regret_j.sum(axis=0)
         rest_j = slot_j - regret_j.cumsum(axis=0)
-        self._means_j += (slot_j - self._means_j) * np.maximum(1 - _MEMORY, 1 / (slot + 1))[:, None, None]
+        self._means_j += (slot_j - self._means_j) * np.maximum(1 - _DECAY, 1 / (slot + 1))[:, None, None]
         ahead_j = self._means_j * np.minimum(layout.slots - 1 - slot, _HORIZON_SLOTS)[:, None, None]
         # From each point: the least of one flight plus the cost at the point where it lands.
         reach_j = [(stay_j[:, None, :] + layout.flight_j).min(axis=2) for stay_j in (*rest_j, *ahead_j)]

@@ -9,10 +9,10 @@ from dtmec_ray.arrays import Floats32, Ints
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.schema import Section, validate
 from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.problems.fleet.assignment import first_come
 from dtmec_ray.problems.fleet.envs.observer import Observer
 from dtmec_ray.problems.fleet.envs.shape import ActionSet, FleetShape, Observation
 from dtmec_ray.problems.fleet.envs.steering import numbers
-from dtmec_ray.problems.fleet.seating import first_come
 from dtmec_ray.problems.fleet.view import FleetView
 
 
@@ -62,7 +62,7 @@ class FleetAgent:
             moves = self.act(self._observer.uavs.flatten())
         else:
             observations = by_agent(self._observer, with_users=self.agents == "all")
-            moves, self._wishes = actions_of(self.act(observations), list(observations))
+            moves, self._requests = actions_of(self.act(observations), list(observations))
         landed: Ints = self._observer.steering.landing(points, moves, self.actions)[0]
         return landed
 
@@ -71,8 +71,8 @@ class FleetAgent:
         if self.agents != "all":
             raise AttributeError("only where users are agents do they choose their options")
         shape = self._observer.shape
-        wishes = numbers(self._wishes, (1, shape.users), shape.options, "user")
-        return lambda view, points: first_come(wishes, view._now)[0]
+        requests = numbers(self._requests, (1, shape.users), shape.options, "user")
+        return lambda view, points: first_come(requests, view._now)[0]
 
     def _warn_if_ambiguous(self, shape: FleetShape) -> None:
         """A network refuses an observation of another size, but not another one of the same size."""

@@ -1,4 +1,4 @@
-"""Episodes as agents meet them, in lockstep: the one implementation behind both envs and all training."""
+"""Episodes as agents meet them, side by side: the one implementation behind both envs and all training."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,16 +8,16 @@ import numpy as np
 from dtmec_ray.allocation.groups import time_groups
 from dtmec_ray.allocation.joint import full_power_timing
 from dtmec_ray.arrays import Floats, Floats32, Ints
-from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet import costs
+from dtmec_ray.problems.fleet.assignment import assign_tasks, best_options, first_come
 from dtmec_ray.problems.fleet.envs.observer import Observer
 from dtmec_ray.problems.fleet.envs.shape import FleetSettings, FleetShape
 from dtmec_ray.problems.fleet.envs.steering import numbers
 from dtmec_ray.problems.fleet.instance import FleetInstance
-from dtmec_ray.problems.fleet.seating import best_options, first_come, seat_tasks
 
 
 class FleetBatch:
-    """E episodes on one map. A step prices the present tasks at the points that the UAVs reach, and nowhere else."""
+    """E episodes on one map. A step computes the present tasks' costs at the points that the UAVs reach, and nowhere else."""
 
     def __init__(self, instances: Sequence[FleetInstance], settings: FleetSettings, seeds: Sequence[Any]) -> None:
         self.instances, self.settings, self.slot = instances, settings, 0
@@ -28,25 +28,25 @@ class FleetBatch:
         self.points = np.tile(layout.uav_start, (len(instances), 1))
         self.route = np.repeat(self.points[:, None], layout.slots, axis=1)  # [E, N, U]
         self.options = np.zeros((len(instances), layout.slots, layout.users), dtype=np.int64)
-        self._ground_j = np.stack([pricing.ground_costs_j(each, settings.allocation) for each in instances], axis=1)
+        self._ground_j = np.stack([costs.ground_costs_j(each, settings.allocation) for each in instances], axis=1)
         self._begin()
 
     @property
     def done(self) -> bool:
         return self.slot == self.layout.slots
 
-    def play(self, actions: Any, wishes: Any = None) -> tuple[Floats, Floats]:
+    def play(self, actions: Any, requests: Any = None) -> tuple[Floats, Floats]:
         """Move the UAVs and serve the slot, with the options that the users wish for or else the cheapest.
 
         Returns each episode's share of the objective [E], and the rewards of the UAVs and then of any users.
         """
         layout, ground_j = self.layout, self._ground_j[self.slot]
         points = self.observer.steering.landing(self.points, actions, self.settings.actions)
-        both_j = pricing.route_costs_j(self._now, points, self.settings.allocation)
-        if wishes is None:
-            options = best_options(ground_j, both_j, layout.seats)
+        both_j = costs.route_costs_j(self._now, points, self.settings.allocation)
+        if requests is None:
+            options = best_options(ground_j, both_j, layout.channels)
         else:
-            options = first_come(numbers(wishes, ground_j.shape[:2], self.shape.options, "user"), layout)
+            options = first_come(numbers(requests, ground_j.shape[:2], self.shape.options, "user"), layout)
         task_j = np.take_along_axis(np.concatenate([ground_j, both_j], axis=2), options[..., None], axis=2)[..., 0]
         flight_j = layout.flight_j(self.points, points)
         rewards = self._rewards(ground_j, both_j, options, task_j, flight_j)
@@ -66,7 +66,7 @@ class FleetBatch:
 
     def step(self, actions: np.ndarray) -> tuple[Floats, Floats]:
         """`play` for a learner: a row for each UAV, with rewards in units of the local cost of a UAV's load."""
-        unit_j = self.layout.seats * self._ground_j[: self.slot + 1, :, :, 0].mean(axis=(0, 2))
+        unit_j = self.layout.channels * self._ground_j[: self.slot + 1, :, :, 0].mean(axis=(0, 2))
         cost_j, rewards = self.play(actions)
         return cost_j, (rewards / unit_j[:, None]).ravel()
 
@@ -98,7 +98,7 @@ class FleetBatch:
         if kind == "marginal":
             air_j = np.minimum(*np.split(both_j, 2, axis=2))
             without_j = [
-                seat_tasks(ground_j, np.delete(air_j, uav, axis=2), layout.seats)[1] for uav in range(layout.uavs)
+                assign_tasks(ground_j, np.delete(air_j, uav, axis=2), layout.channels)[1] for uav in range(layout.uavs)
             ]
             marginal: Floats = (np.array(without_j) - task_j).sum(axis=2).T - flight_j
             return marginal

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Floats32, Ints
-from dtmec_ray.problems.fleet import pricing
+from dtmec_ray.problems.fleet import costs
 from dtmec_ray.problems.fleet.envs.shape import RANGES, FleetShape
 from dtmec_ray.problems.fleet.envs.steering import Steering
 from dtmec_ray.problems.fleet.instance import FleetInstance, Moves
@@ -46,9 +46,9 @@ class Observer:
         self._task = np.log(np.stack([cpu, band, now.task_deadline_s / c.slot_s], axis=-1))
         errors, counts = now.twin_error, {"user": now.users, "device": now.devices, "uav": now.uavs}
         self._mean = errors.mean if errors else {cpu: np.zeros((len(points), n)) for cpu, n in counts.items()}
-        self._spread = errors.spread[:, None] if errors else np.zeros((len(points), 1))
+        self._std = errors.std[:, None] if errors else np.zeros((len(points), 1))
         parts = self._raw() if self.shape.observation == "raw" else [self._twin(slot)]
-        parts += [self._mean["uav"][..., None], self._spread[:, None]] * self.shape.belief
+        parts += [self._mean["uav"][..., None], self._std[:, None]] * self.shape.belief
         self.uavs = _joined([*parts, self.steering.mask(points)], points.shape)  # [E, U, features + 9]
 
     def users(self) -> Floats32:
@@ -57,16 +57,16 @@ class Observer:
         parts = [self._user_xy, self._task, self._left[:, None], self._uav_xy[:, None] - own_xy]
         parts.append(self._scaled(now.device_xy) - own_xy)
         if self.shape.observation == "twin":
-            ground_j = pricing.ground_costs_j(now, self._allocation)
-            costs_j = np.concatenate([ground_j, pricing.route_costs_j(now, self._points, self._allocation)], axis=2)
+            ground_j = costs.ground_costs_j(now, self._allocation)
+            costs_j = np.concatenate([ground_j, costs.route_costs_j(now, self._points, self._allocation)], axis=2)
             parts.append(np.log(costs_j / ground_j[..., :1]))
-        parts += [self._mean["user"][..., None], self._spread[:, None]] * self.shape.belief
+        parts += [self._mean["user"][..., None], self._std[:, None]] * self.shape.belief
         return _joined(parts, self._user_xy.shape[:2])
 
     def state(self) -> Floats32:
         """[E, size] The time left, all positions and all tasks, and the twin's belief."""
         parts = [self._left, self._uav_xy, self._user_xy, self._task]
-        return _joined(parts + [*self._mean.values(), self._spread] * self.shape.belief, (len(self._points),))
+        return _joined(parts + [*self._mean.values(), self._std] * self.shape.belief, (len(self._points),))
 
     def _scaled(self, xy: Floats) -> Floats:
         scaled: Floats = (xy - self._centre_xy) / self._scale_m

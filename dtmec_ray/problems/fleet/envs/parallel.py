@@ -9,7 +9,7 @@ from pettingzoo import ParallelEnv
 
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.problems.fleet.envs.agent import actions_of, by_agent
-from dtmec_ray.problems.fleet.envs.arena import AnyScenario, Arena
+from dtmec_ray.problems.fleet.envs.source import AnyScenario, EpisodeSource
 from dtmec_ray.problems.fleet.envs.shape import MOVES, box
 
 Infos = dict[str, dict[str, Any]]
@@ -22,11 +22,11 @@ class FleetParallelEnv(ParallelEnv):
     so on. With `"continuous"`, a velocity in [-1, 1]^2, as shares of the top speed. Either leads to the nearest
     reachable hover point. `info["action_mask"]` is 0 for a move that leads where an earlier one does; taking it is
     no error. Tasks get the cheapest assignment, unless users are agents. A user then chooses an option, as
-    `FleetView` numbers them, while the UAVs move. Lower numbers are seated first, and one who finds no seat runs
+    `FleetView` numbers them, while the UAVs move. Lower numbers are served first, and one who finds no channel runs
     locally.
 
     Observations of a UAV end with its mask. `observation="raw"` has its number and position, the time left, and the
-    other UAVs and the users with their tasks, nearest first. `"twin"` has, for each move, what its seats would earn
+    other UAVs and the users with their tasks, nearest first. `"twin"` has, for each move, what its channels would earn
     there now and over the next slots, given the others. A user sees its position, its task and the way to each UAV
     and device; under `"twin"` also what each option would cost if no UAV moved. Under `twin_error` all carry the twin's
     belief. No size depends on the hover points. `state()` has all positions and tasks.
@@ -45,10 +45,10 @@ class FleetParallelEnv(ParallelEnv):
     metadata: dict[str, Any] = {"name": "fleet_v0", "render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
-        self.arena = Arena(scenario, render_mode, **settings)
-        shape, self.render_mode = self.arena.shape, self.arena.render_mode
+        self.source = EpisodeSource(scenario, render_mode, **settings)
+        shape, self.render_mode = self.source.shape, self.source.render_mode
         spaces = {f"uav_{uav}": shape.spaces() for uav in range(shape.uavs)}
-        for user in range(shape.users * (self.arena.settings.agents == "all")):
+        for user in range(shape.users * (self.source.settings.agents == "all")):
             spaces[f"user_{user}"] = (box(shape.user_features), gym.spaces.Discrete(shape.options))
         self.possible_agents = list(spaces)
         self.agents: list[str] = []
@@ -77,14 +77,14 @@ class FleetParallelEnv(ParallelEnv):
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Floats32], Infos]:
         self._rng = self._rng if seed is None else np.random.default_rng(seed)
-        self.arena.start(self.np_random, options)
+        self.source.start(self.np_random, options)
         self.agents = list(self.possible_agents)
         return self._seen(0.0)
 
     def step(
         self, actions: Mapping[str, Any]
     ) -> tuple[dict[str, Floats32], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
-        episode, names = self.arena.episode(open_=True), self.possible_agents
+        episode, names = self.source.episode(open_=True), self.possible_agents
         cost_j, rewards = episode.play(*actions_of(actions, names))
         observations, infos = self._seen(float(cost_j[0]))
         self.agents = [] if episode.done else self.agents
@@ -92,14 +92,14 @@ class FleetParallelEnv(ParallelEnv):
         return observations, paid, dict.fromkeys(names, episode.done), dict.fromkeys(names, False), infos
 
     def state(self) -> Floats32:
-        state: Floats32 = self.arena.episode().observer.state()[0]
+        state: Floats32 = self.source.episode().observer.state()[0]
         return state
 
     def render(self) -> Any:
-        return self.arena.picture()
+        return self.source.picture()
 
     def _seen(self, cost_j: float) -> tuple[dict[str, Floats32], Infos]:
-        observations = by_agent(self.arena.episode().observer, with_users=self.arena.settings.agents == "all")
+        observations = by_agent(self.source.episode().observer, with_users=self.source.settings.agents == "all")
         infos: Infos = {name: {"cost_j": cost_j} for name in observations}
         for name, observation in observations.items():
             if isinstance(space := self.action_spaces[name], gym.spaces.Discrete):

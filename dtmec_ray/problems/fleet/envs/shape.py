@@ -13,7 +13,7 @@ from dtmec_ray.problems.interface import BOUND
 Observation = Literal["raw", "twin"]
 ActionSet = Literal["discrete", "continuous"]
 MOVES = 9
-# The slots over which the twin's observation sums earnings along the best path. `lookahead` plans on the first.
+# The slots over which the twin's observation sums profits along the best path. `lookahead` plans on the first.
 RANGES = (20, 8, 3)
 
 
@@ -53,7 +53,7 @@ class FleetShape:
 
     @property
     def actions(self) -> int:
-        """A network's outputs: one for each move, or a mean and a log spread for each axis of the velocity."""
+        """A network's outputs: one for each move, or a mean and a log standard deviation for each axis of the velocity."""
         return MOVES if self.action_set == "discrete" else 4
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.fleet.envs.arena import AnyScenario, Arena
+from dtmec_ray.problems.fleet.envs.source import AnyScenario, EpisodeSource
 from dtmec_ray.problems.fleet.envs.shape import MOVES, box
 
 ENV_ID = "dtmec_ray/Fleet-v0"
@@ -23,10 +23,10 @@ class FleetEnv(gym.Env[Floats32, np.ndarray]):
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
-        self.arena = Arena(scenario, render_mode, **settings)
-        shape, self.render_mode = self.arena.shape, self.arena.render_mode
+        self.source = EpisodeSource(scenario, render_mode, **settings)
+        shape, self.render_mode = self.source.shape, self.source.render_mode
         for key, only in (("agents", "uavs"), ("reward", "team")):
-            if getattr(self.arena.settings, key) != only:
+            if getattr(self.source.settings, key) != only:
                 raise InputError(f"{ENV_ID}: {key}: one agent allows only {only}; FleetParallelEnv has the others")
         self.observation_space = box(shape.uavs * (shape.features + MOVES))
         discrete = shape.action_set == "discrete"
@@ -36,22 +36,22 @@ class FleetEnv(gym.Env[Floats32, np.ndarray]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
         super().reset(seed=seed)
-        return self.arena.start(self.np_random, options).observe().flatten(), self._info()
+        return self.source.start(self.np_random, options).observe().flatten(), self._info()
 
     def step(self, action: Any) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        episode = self.arena.episode(open_=True)
+        episode = self.source.episode(open_=True)
         cost_j, rewards = episode.play(action)
         info = self._info() | {"cost_j": float(cost_j[0])}
         return episode.observe().flatten(), float(rewards[0, 0]), episode.done, False, info
 
     def action_masks(self) -> Bools:
         """[9 U] The UAVs' masks, one after another."""
-        return self.arena.episode().observe()[:, -MOVES:].ravel() > 0
+        return self.source.episode().observe()[:, -MOVES:].ravel() > 0
 
     def render(self) -> Any:
-        return self.arena.picture()
+        return self.source.picture()
 
     def _info(self) -> dict[str, Any]:
         """A mask for each UAV, as `MultiDiscrete.sample` takes them."""
         masks = self.action_masks().astype(np.int8).reshape(-1, MOVES)
-        return {"action_mask": tuple(masks)} if self.arena.shape.action_set == "discrete" else {}
+        return {"action_mask": tuple(masks)} if self.source.shape.action_set == "discrete" else {}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtmec_ray.allocation.joint import full_power_timing, slower_pays
-from dtmec_ray.allocation.rules import outlook
+from dtmec_ray.allocation.rules import expectation
 from dtmec_ray.allocation.stages import Stages
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.model.instance import Mode
@@ -18,7 +18,7 @@ def mode_cost_j(
 ) -> Floats:
     """The cost of tasks `task` at the devices or hover points `target`; the two broadcast."""
     stages = Stages.of(instance, mode, task, target, uav=uav)
-    return stages.share_j(outlook(stages, allocation))
+    return stages.share_j(expectation(stages, allocation))
 
 
 def ground_costs_j(instance: FleetInstance, allocation: str = "joint") -> Floats:
@@ -39,7 +39,7 @@ def route_costs_j(instance: FleetInstance, route: Ints, allocation: str = "joint
     return np.hstack(costs_j).reshape(instance.slots, instance.users, -1)
 
 
-def seat_costs_j(
+def point_costs_j(
     instance: FleetInstance, points: Ints, ceiling_j: Floats, allocation: str = "joint", uav: int | None = None
 ) -> Floats:
     """[N, M, P] The least of computing on a UAV at each of `points`, relaying by it, and `ceiling_j` [N, M].
@@ -63,8 +63,8 @@ def seat_costs_j(
             least_j = cost_j - instance.constants.user_max_power_w * stages.fastest.send_s
             if not _trusts(stages, allocation):  # Caution never lowers a cost, but a late task may be lucky.
                 least_j -= instance.constants.miss_penalty_j / 2 * stages.late
-            hopeful = (least_j < best_j) & _unsettled(stages, allocation)
-            open_[stages.mode].append(first * len(points) + np.flatnonzero(hopeful))
+            promising = (least_j < best_j) & _unsettled(stages, allocation)
+            open_[stages.mode].append(first * len(points) + np.flatnonzero(promising))
     flat_j = table_j.reshape(-1)
     for mode in modes:
         cells = np.concatenate(open_[mode])
@@ -77,7 +77,7 @@ def seat_costs_j(
 
 def _trusts(stages: Stages, allocation: str) -> bool:
     """Whether the allocation times these tasks as `joint` does."""
-    return allocation == "joint" or stages.mode == Mode.RELAY or (allocation == "robust" and not np.any(stages.spread))
+    return allocation == "joint" or stages.mode == Mode.RELAY or (allocation == "robust" and not np.any(stages.std))
 
 
 def _unsettled(stages: Stages, allocation: str) -> Bools:

@@ -1,4 +1,4 @@
-"""Given the UAVs' points, a slot is an assignment of tasks to seats."""
+"""Given the UAVs' points, a slot is an assignment of tasks to channels."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -7,7 +7,7 @@ from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.fleet.instance import FleetInstance
 
 
-def seat_tasks(ground_j: Floats, air_j: Floats, seats: int) -> tuple[Ints, Floats]:
+def assign_tasks(ground_j: Floats, air_j: Floats, channels: int) -> tuple[Ints, Floats]:
     """[N, M] Each task's place, and its cost there, in each slot's cheapest assignment.
 
     `ground_j` [N, M, 1 + K] has the costs locally and on each device, and `air_j` [N, M, U] on each UAV.
@@ -15,29 +15,29 @@ def seat_tasks(ground_j: Floats, air_j: Floats, seats: int) -> tuple[Ints, Float
     """
     costs_j = np.concatenate([ground_j, air_j], axis=2)
     devices = ground_j.shape[2] - 1
-    seat_place = np.repeat(np.arange(1, costs_j.shape[2]), [1] * devices + [seats] * air_j.shape[2])
-    # A seat that saves nothing stands for staying local.
-    excess_j = np.minimum(costs_j - ground_j[..., :1], 0.0)[..., seat_place]
+    channel_place = np.repeat(np.arange(1, costs_j.shape[2]), [1] * devices + [channels] * air_j.shape[2])
+    # A channel that saves nothing stands for staying local.
+    excess_j = np.minimum(costs_j - ground_j[..., :1], 0.0)[..., channel_place]
     place = np.zeros(ground_j.shape[:2], dtype=np.int64)
-    task, seat = np.array([linear_sum_assignment(matrix) for matrix in excess_j]).swapaxes(0, 1)
+    task, channel = np.array([linear_sum_assignment(matrix) for matrix in excess_j]).swapaxes(0, 1)
     slot = np.arange(len(place))[:, None]
-    place[slot, task] = seat_place[seat] * (excess_j[slot, task, seat] < 0)
+    place[slot, task] = channel_place[channel] * (excess_j[slot, task, channel] < 0)
     return place, np.take_along_axis(costs_j, place[..., None], axis=2)[..., 0]
 
 
-def best_options(ground_j: Floats, both_j: Floats, seats: int) -> Ints:
+def best_options(ground_j: Floats, both_j: Floats, channels: int) -> Ints:
     """[N, M] The cheapest options, where `both_j` [N, M, 2 U] has the costs on each UAV and relayed by each."""
     on_board_j, relayed_j = np.split(both_j, 2, axis=2)
-    place, _ = seat_tasks(ground_j, np.minimum(on_board_j, relayed_j), seats)
+    place, _ = assign_tasks(ground_j, np.minimum(on_board_j, relayed_j), channels)
     uav = place - ground_j.shape[2]
     relays = np.take_along_axis(relayed_j < on_board_j, np.maximum(uav, 0)[..., None], axis=2)[..., 0]
     options: Ints = place + on_board_j.shape[2] * (relays & (uav >= 0))
     return options
 
 
-def first_come(wishes: Ints, layout: FleetInstance) -> Ints:
-    """[N, M] The options that users get who wish for these: lower numbers are seated first, and the rest stay local."""
-    relayed = wishes > layout.devices + layout.uavs
-    place = wishes - layout.uavs * relayed
+def first_come(requests: Ints, layout: FleetInstance) -> Ints:
+    """[N, M] The options that users get who wish for these: lower numbers are served first, and the rest stay local."""
+    relayed = requests > layout.devices + layout.uavs
+    place = requests - layout.uavs * relayed
     queue = np.tril(place[:, :, None] == place[:, None]).sum(axis=2)
-    return np.where(queue <= np.where(place > layout.devices, layout.seats, 1), wishes, 0)
+    return np.where(queue <= np.where(place > layout.devices, layout.channels, 1), requests, 0)

@@ -22,7 +22,7 @@ from dtmec_ray.problems.scenario_file import load_scenario
 AnyScenario = str | Path | Mapping[str, Any] | Scenario | World
 
 
-class Arena:
+class EpisodeSource:
     """Holds the one episode that an env has under way, too."""
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
@@ -53,7 +53,7 @@ class Arena:
         return self.shape.spaces()
 
     def batch(self, instances: Sequence[FleetInstance], seeds: Sequence[Any]) -> FleetBatch:
-        """Several episodes in lockstep. The seeds drive the twin's forecasts."""
+        """Several episodes side by side. The seeds drive the twin's forecasts."""
         return FleetBatch(instances, self.settings, seeds)
 
     def start(self, rng: np.random.Generator, options: Mapping[str, Any] | None) -> FleetBatch:

@@ -6,14 +6,14 @@ from typing import Literal
 import numpy as np
 
 from dtmec_ray.allocation.joint import joint_timing
-from dtmec_ray.allocation.rules import outlook
+from dtmec_ray.allocation.rules import expectation
 from dtmec_ray.allocation.stages import SERVED_MODES, Stages
 from dtmec_ray.arrays import Bools, Floats
 from dtmec_ray.problems.diten.allocation.budgets import option_payer
 from dtmec_ray.problems.diten.allocation.fixed import fixed_timing
 from dtmec_ray.problems.diten.instance import DitenInstance
 
-Pricing = Literal["fixed", "joint", "robust", "margin"]
+CostModel = Literal["fixed", "joint", "robust", "margin"]
 # Blocks of this many options stay in the CPU's cache, which keeps time linear in the instance.
 _BLOCK_OPTIONS = 10_000
 
@@ -23,7 +23,7 @@ class OptionCosts:
     """[tasks, options] Energy by who pays it, flight aside, and the chance of a miss as the allocation sees it."""
 
     instance: DitenInstance
-    pricing: Pricing
+    cost_model: CostModel
     user_j: Floats
     helper_j: Floats
     risk: Floats
@@ -38,10 +38,10 @@ class OptionCosts:
         return self.risk > 0.5
 
 
-def price_options(instance: DitenInstance, pricing: Pricing, weights: Floats | None = None) -> OptionCosts:
-    """Price all options. With `weights`, one per budget, `joint` minimises the weighted energy."""
+def option_costs(instance: DitenInstance, cost_model: CostModel, weights: Floats | None = None) -> OptionCosts:
+    """The cost of all options. With `weights`, one per budget, `joint` minimises the weighted energy."""
     shape = (instance.tasks, instance.options)
-    costs = OptionCosts(instance, pricing, np.empty(shape), np.empty(shape), np.empty(shape))
+    costs = OptionCosts(instance, cost_model, np.empty(shape), np.empty(shape), np.empty(shape))
     for mode in SERVED_MODES:
         columns = instance.columns(mode)
         targets = np.arange(columns.stop - columns.start)
@@ -49,13 +49,13 @@ def price_options(instance: DitenInstance, pricing: Pricing, weights: Floats | N
         for first in range(0, instance.tasks, rows):
             task = np.arange(first, min(first + rows, instance.tasks))[:, None]
             stages = Stages.of(instance, mode, task, targets)
-            if pricing == "fixed":
-                priced = stages.outlook(fixed_timing(stages))
-            elif weights is None or pricing == "margin":
-                priced = outlook(stages, pricing)
+            if cost_model == "fixed":
+                expected = stages.expectation(fixed_timing(stages))
+            elif weights is None or cost_model == "margin":
+                expected = expectation(stages, cost_model)
             else:
                 ratio = weights[task % instance.users] / weights[option_payer(instance)[columns]]
-                priced = stages.outlook(joint_timing(stages, ratio))
+                expected = stages.expectation(joint_timing(stages, ratio))
             block = np.s_[first : first + rows, columns]
-            costs.user_j[block], costs.helper_j[block], _, costs.risk[block] = priced
+            costs.user_j[block], costs.helper_j[block], _, costs.risk[block] = expected
     return costs
