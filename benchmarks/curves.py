@@ -9,7 +9,7 @@ import dtmec_ray
 from benchmarks.common import timed
 from dtmec_ray.execution.tune_logs import TuneLogs
 from dtmec_ray.learning.trainer import Trainer
-from dtmec_ray.runs.records import CURVE_COLUMNS
+from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
@@ -42,7 +42,10 @@ def measure():
             Trial(local_path=folder, init_local_path=lambda: None, **keys),
             TuneLogs(Store(Path(folder, "run"))),
         )
-        rows = [dict.fromkeys(CURVE_COLUMNS, 1.0) | {"train_episodes": n, "timesteps_total": n} for n in range(POINTS)]
+        rows = [
+            dict.fromkeys(TrialRecord("").curve_columns, 1.0) | {"train_episodes": n, "timesteps_total": n}
+            for n in range(POINTS)
+        ]
         logged_s = timed(lambda: (logs.log(trial, rows, done=True), logs.end(trial, finished=False)))
     wave_s = statistics.median(wave_s for wave_s, _ in waves)
     return {

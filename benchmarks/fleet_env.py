@@ -20,16 +20,16 @@ ROUNDS = 5
 
 
 def steps_per_s(episodes):
-    """With drawing and pricing each new instance."""
-    episodes, rng = EpisodeSource("fleet"), np.random.default_rng(0)
+    """With drawing each new instance and computing its costs."""
+    source, rng = EpisodeSource("fleet"), np.random.default_rng(0)
 
     def play():
-        batch = episodes.batch([episodes.draw("train", n) for n in range(episodes)], range(episodes))
+        batch = source.batch([source.draw("train", n) for n in range(episodes)], range(episodes))
         while not batch.done:
             batch.observe()
             batch.play(rng.integers(9, size=batch.points.shape))
 
-    return episodes * episodes.world.scenario.slots / timed(play)
+    return episodes * source.world.scenario.slots / timed(play)
 
 
 def env_share(job):
@@ -58,7 +58,7 @@ def env_share(job):
         clocked(EpisodeSource, "batch"),
         clocked(FleetBatch, "step"),
         clocked(FleetBatch, "states"),
-        clocked(FleetBatch, "misses"),
+        clocked(FleetBatch, "scores"),
     ):
         return spread([share() for _ in range(ROUNDS)])
 

@@ -15,12 +15,13 @@ from stable_baselines3 import DQN
 
 import dtmec_ray
 from benchmarks.common import spread, timed
-from dtmec_ray.learning.networks import mlp
 from dtmec_ray.learning.saved import saved_controller
-from dtmec_ray.learning.settings import TWIN_DEFAULTS, Agent, Training
+from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.learning.trainer import Trainer
 from dtmec_ray.model.layout import build_world
+from dtmec_ray.networks.layers import mlp
 from dtmec_ray.problems.diten.solve import solve_cases
+from dtmec_ray.problems.diten.training import TWIN_DEFAULTS
 from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.studies.scoring import held_out
 

@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from dtmec_ray.api import Result, benchmark, evaluate, instance, load_results, report, run, score, solve, status
     from dtmec_ray.errors import DtmecError, InputError, InputWarning
     from dtmec_ray.execution.ray_start import embedded_ray
-    from dtmec_ray.learning.registration import register_with_rllib
     from dtmec_ray.problems.diten.custom import Decision, Policy
     from dtmec_ray.problems.diten.envs.batch import GymAgent
     from dtmec_ray.problems.diten.envs.single import DitenEnv
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from dtmec_ray.problems.fleet.envs.parallel import FleetParallelEnv
     from dtmec_ray.problems.fleet.envs.single import FleetEnv
     from dtmec_ray.problems.fleet.view import FleetPolicy, FleetView
+    from dtmec_ray.rllib_envs import register_with_rllib
 
 __version__ = metadata.version("dtmec-ray")
 __all__ = [
@@ -57,7 +57,7 @@ _HOMES = {
     "Decision": "problems.diten.custom",
     "Policy": "problems.diten.custom",
     "DitenEnv": "problems.diten.envs.single",
-    "register_with_rllib": "learning.registration",
+    "register_with_rllib": "rllib_envs",
     "SlotView": "problems.diten.view",
     "FleetAgent": "problems.fleet.envs.agent",
     "FleetEnv": "problems.fleet.envs.single",
@@ -76,3 +76,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'dtmec_ray' has no attribute '{name}'")
     return getattr(import_module(f"dtmec_ray.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *__all__]

@@ -4,11 +4,23 @@ import warnings
 
 
 class DtmecError(Exception):
-    """Base of every error whose message is complete for a user."""
+    """Base of every error whose message is complete for a user.
+
+    >>> try:
+    ...     dtmec_ray.load_results("no_such_folder")
+    ... except dtmec_ray.DtmecError as error:
+    ...     print(error)
+    no_such_folder is not a run folder: it has no results.csv
+    """
 
 
 class InputError(DtmecError, ValueError):
-    """A file, key or value is wrong. The message names the place and the cause."""
+    """A file, key or value is wrong. The message names the place and the cause.
+
+    >>> dtmec_ray.instance(usres=4)
+    Traceback (most recent call last):
+    dtmec_ray.errors.InputError: ...usres: unknown key; did you mean 'users'?
+    """
 
 
 class AuditError(DtmecError):
@@ -28,7 +40,14 @@ class StorageError(RunError):
 
 
 class InputWarning(UserWarning):
-    """Input was used in a way that its owner should check."""
+    """Input was used in a way that its owner should check.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=dtmec_ray.InputWarning):
+    ...     dtmec_ray.instance(carrier_hz="5 GHz")
+    Traceback (most recent call last):
+    dtmec_ray.errors.InputWarning: carrier_hz: has no effect unless ...
+    """
 
 
 def warn(message: str) -> None:

@@ -18,10 +18,17 @@ env = gym.make("dtmec_ray/Fleet-v0", scenario="fleet", actions="continuous", sav
 model = SAC(
     "MlpPolicy", env, learning_rate=1e-3, gamma=0.95, train_freq=2, policy_kwargs={"net_arch": [64, 64]}, seed=0
 )
-model.learn(steps)
-
 agent = dtmec_ray.FleetAgent(lambda seen: model.predict(seen, deterministic=True)[0], actions="continuous")
-for name, policy in (("sb3_sac", agent), ("hover", "hover"), ("optimal", "optimal")):
+
+
+def show(name, policy):
     mean = dtmec_ray.evaluate(policy, "fleet", episodes=episodes).mean()
     gap = mean.objective_j / mean.lower_bound_j - 1
     print(f"{name}: {mean.objective_j:.1f} J, {mean.misses:.1f} misses, {gap:.1%} above the bound")
+
+
+show("untrained", agent)
+model.learn(steps)
+show("sb3_sac", agent)
+show("hover", "hover")
+show("optimal", "optimal")

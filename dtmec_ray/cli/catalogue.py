@@ -1,6 +1,6 @@
 """What `list` and `config` print."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,6 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import Section
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.learning.policy_files import shipped_policies
-from dtmec_ray.learning.settings import TWIN_DEFAULTS
 from dtmec_ray.problems.interface import Problem
 from dtmec_ray.problems.registry import NAMES, problem_named, problem_of
 from dtmec_ray.problems.scenario_file import shipped_scenarios
@@ -48,7 +47,10 @@ def commented_config(name: str | None) -> str:
         lines += ["", f"# {field.description}"]
         value = getattr(part, key)
         if isinstance(value, Section):
-            lines += [f"{key}:", *_section(value, optional=key == "training")]
+            lines += [
+                f"{key}:",
+                *_section(value, problem_of(part.scenario).learning.defaults if key == "training" else None),
+            ]
         elif key == "schemes":
             lines += [
                 f"{key}:",
@@ -66,15 +68,18 @@ def _first_comment(path: Path) -> str:
     return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
 
 
-def _section(section: Section, *, optional: bool) -> Iterator[str]:
+def _section(section: Section, defaults: Mapping[str, Mapping[str, Any]] | None) -> Iterator[str]:
+    """With `defaults` by algorithm or network, keys that the study leaves alone are commented out."""
     for key, value in section.model_dump(mode="json").items():
         about = type(section).model_fields[key].description
-        if optional and key in TWIN_DEFAULTS:
-            about = f"{about} The twin network's default is {TWIN_DEFAULTS[key]}."
+        if own := [
+            f"{name} {dump_yaml(keys[key], inline=True)}" for name, keys in (defaults or {}).items() if key in keys
+        ]:
+            about = f"{about} Other defaults: {', '.join(own)}."
         if isinstance(value, dict):
             value = {inner: item for inner, item in value.items() if item is not None}
         yield f"  # {about}"
-        off = "# " if optional and key not in section.model_fields_set else ""
+        off = "# " if defaults is not None and key not in section.model_fields_set else ""
         yield f"  {off}{key}: {dump_yaml(value, inline=True)}"
 
 

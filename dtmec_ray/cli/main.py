@@ -89,7 +89,7 @@ def instance(
 ) -> None:
     """Draw one episode's inputs from a scenario."""
     from dtmec_ray.problems.instance_file import save_instance
-    from dtmec_ray.studies.survey import warn_if_pointless
+    from dtmec_ray.problems.survey import warn_if_pointless
 
     _refuse_overwrite(Path(scenario), out)
     drawn = _world(scenario, changes).draw("test", seed)
@@ -104,7 +104,7 @@ def inspect(
     changes: Changes = None,
 ) -> None:
     """Say what a scenario's files hold, and how far its users are from their helpers."""
-    from dtmec_ray.studies.survey import survey
+    from dtmec_ray.problems.survey import survey
 
     _check_plot(plot, animated=False)
     world = _world(scenario, changes)
@@ -259,10 +259,10 @@ def config(
 
 def _world(scenario: str, changes: list[str] | None) -> "World":
     from dtmec_ray.inputs.schema import parse_assignments
-    from dtmec_ray.model.layout import build_world
+    from dtmec_ray.problems.offloading import map_world
     from dtmec_ray.problems.scenario_file import load_scenario
 
-    return build_world(load_scenario(scenario, **parse_assignments(changes or [])))
+    return map_world(load_scenario(scenario, **parse_assignments(changes or [])))
 
 
 def _check_plot(path: Path | None, *, animated: bool) -> None:

@@ -20,8 +20,8 @@ class AshaByGroup(FIFOScheduler):
         ashas = {
             asha_group: ASHAScheduler(
                 time_attr="train_episodes",
-                metric="objective_j",
-                mode="min",
+                metric=group[0].measures.main.column,
+                mode="max" if group[0].measures.higher_is_better else "min",
                 max_t=max(job.training.episodes for job in group) + 1,
                 grace_period=min(job.training.stops[1] for job in group),
                 reduction_factor=group[0].reduction_factor,

@@ -4,22 +4,20 @@ from collections import defaultdict
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.studies.jobs import Cell, TrialJob, Work
+from dtmec_ray.studies.jobs import Cell, Work
 from dtmec_ray.studies.scoring import controller_for
-from dtmec_ray.studies.survey import warn_if_pointless
 
 
 def preflight(work: Work) -> None:
     """Raise `InputError` for a scheme that could not even start."""
-    # A sweep may well pass through values at which nobody offloads; a map on which nobody ever does is a mistake.
-    maps = defaultdict(list)
+    by_problem = defaultdict(list)
     for world in work.worlds.values():
-        maps[world.area_xy.tobytes(), world.device_xy.tobytes(), world.hover_xy.tobytes()].append(world.draw("test", 0))
-    for instances in maps.values():
-        warn_if_pointless(instances, work.study.source.name)
+        by_problem[problem_of(world.scenario)].append(world)
+    for problem, worlds in by_problem.items():
+        problem.check_worlds(worlds, work.study.source.name)
     seen = set()
     for cell in work.cells:
-        kind = (cell.part, cell.scheme, id(cell.world), repr(cell.trial and cell.trial.training.rllib))
+        kind = (cell.part, cell.scheme, id(cell.world), repr(cell.trial and cell.trial.training))
         if kind not in seen:
             seen.add(kind)
             try:
@@ -29,21 +27,10 @@ def preflight(work: Work) -> None:
 
 
 def _try(cell: Cell) -> None:
-    job = cell.policy
-    if isinstance(job, str):
-        return
-    if not isinstance(job, TrialJob):
-        problem = problem_of(cell.world.scenario)
-        problem.rehearse(controller_for(problem, job), cell.world.draw("test", 0))
-        return
-    agent = job.agent
-    usual = (
-        agent.algorithm in ("ddqn", "dqn")
-        and agent.network in ("mlp", "twin")
-        and agent.observation in ("paper", "twin")
-        and agent.actions in ("paper", "full")
-    )
-    if not usual or job.training.rllib or job.world.scenario.vary:
-        from dtmec_ray.learning.rllib_config import rehearse
+    if job := cell.trial:
+        from dtmec_ray.learning.trial_config import check_trial
 
-        rehearse(job.world, agent, job.training)
+        check_trial(job.world, job.agent, job.training)
+    elif not isinstance(cell.policy, str):
+        problem = problem_of(cell.world.scenario)
+        problem.try_controller(controller_for(problem, cell.policy), cell.world.draw("test", 0))

@@ -47,6 +47,15 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
 
     Ray asks cloud metadata servers where it runs, even with usage statistics off, unless the home
     folder holds a cluster config. Its processes therefore get a scratch home that has one.
+
+    Args:
+        cpus: The cores that Ray may use. The default is all.
+        dashboard: Whether to serve Ray's dashboard on localhost.
+
+    >>> with dtmec_ray.embedded_ray(cpus=1):  # Enter it before anything imports Ray.
+    ...     import ray
+    ...     print(ray.cluster_resources()["CPU"])
+    1.0
     """
     prepare_embedded()
     import ray

@@ -13,7 +13,7 @@ from dtmec_ray.execution.shared_storage import require_shared
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.runs.refine_job import BoundsJob, Job, RefineJob, StoredPolicy
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.scoring import held_out, solutions
+from dtmec_ray.studies.scoring import held_out, outcomes
 
 
 class Refiner:
@@ -57,7 +57,7 @@ class Refiner:
         policy = job.policy.fetch(self._store) if isinstance(job.policy, StoredPolicy) else job.policy
         cases = held_out(job.world, "test", job.evaluation.test_episodes, known)
         rows = [
-            solution.row | {"rounds_j": solution.rounds_j}
-            for solution in solutions(cases, policy, job.allocation, job.evaluation.tolerance)
+            outcome.row | {"rounds_j": outcome.rounds_j}
+            for outcome in outcomes(cases, policy, job.allocation, job.evaluation.tolerance)
         ]
         return {"rows": rows} | ({"policy_sha256": job.policy.sha256} if isinstance(job.policy, StoredPolicy) else {})

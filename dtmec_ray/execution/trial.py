@@ -16,10 +16,10 @@ from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.execution.shared_storage import require_shared
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.runs.records import CURVE_SCORES, Checkpoint, TrialRecord, policy_digest
+from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import TrialJob
-from dtmec_ray.studies.scoring import held_out, solutions
+from dtmec_ray.studies.scoring import held_out, outcomes
 from dtmec_ray.studies.study import CURVE_EPISODES
 
 if TYPE_CHECKING:
@@ -80,7 +80,9 @@ class Trial(tune.Trainable):
         self._record = record = TrialRecord.load(store, name)
         self._started = True
         if not record.finished:  # Otherwise it is here only to give Tune its curve.
-            record.error, record.logged = "", False
+            record.error, record.logged, measures = "", False, self._job.measures
+            record.in_training, record.in_validation = measures.in_training, measures.in_validation
+            record.higher_is_better = measures.higher_is_better
             record.nodes = sorted({*record.nodes, ray.util.get_node_ip_address()})
             self._resume()
 
@@ -125,18 +127,18 @@ class Trial(tune.Trainable):
         return checkpointed
 
     def _result(self, *, checkpointed: bool) -> dict[str, Any]:
-        record, scenario = self._record, self._job.world.scenario
+        record = self._record
         scores = {c.episodes: c.validation for c in record.checkpoints}
         blank = dict.fromkeys(record.checkpoints[0].validation, math.nan)
         rows = [
             point
             | scores.get(int(point["train_episodes"]), blank)
-            | {"timesteps_total": point["train_episodes"] * scenario.slots * scenario.users}
+            | {"timesteps_total": point["train_episodes"] * self._job.world.steps}
             for point in record.points()
         ]
         news = {"rows": rows[self._sent :], "record": asdict(replace(record, curve=[]))}
         self._sent = len(rows)
-        # ASHA reads `objective_j`, and must meet it only once for each checkpoint.
+        # ASHA reads the main measure, and must meet it only once for each checkpoint.
         hidden = () if checkpointed or record.finished else blank
         latest = {key: value for key, value in rows[-1].items() if key not in hidden and not math.isnan(value)}
         return latest | {"done": record.finished, "news": news}
@@ -151,11 +153,14 @@ class Trial(tune.Trainable):
     def _validate(self, policy: PolicyFiles, episodes: int | None = None) -> list[dict[str, float]]:
         job = self._job
         cases = held_out(job.world, "validation", job.evaluation.validation_episodes)[:episodes]
-        solved = solutions(cases, policy, job.agent.allocation, job.evaluation.tolerance)
-        return [solution.summary for solution in solved]
+        solved = outcomes(cases, policy, job.agent.allocation, job.evaluation.tolerance)
+        return [outcome.summary for outcome in solved]
 
     def _add_point(self, trainer: "Trainer", episodes: int, rows: list[dict[str, float]]) -> None:
-        means = {f"validation_{k}": float(np.mean([row[k] for row in rows[:CURVE_EPISODES]])) for k in CURVE_SCORES}
+        means = {
+            f"validation_{k}": float(np.mean([row[k] for row in rows[:CURVE_EPISODES]]))
+            for k in self._record.in_validation
+        }
         self._record.curve.append({"train_episodes": episodes} | trainer.take_scores() | means)
 
     def _checkpoint(self, trainer: "Trainer", episodes: int, *, last: bool) -> None:
@@ -167,7 +172,9 @@ class Trial(tune.Trainable):
             rows = self._validate(policy)
         self._add_point(trainer, episodes, rows)
         validation = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
-        validation["gap"] = validation["objective_j"] / max(validation["lower_bound_j"], 1e-300) - 1
+        if (measures := job.measures).bound:
+            main, bound = validation[measures.main.column], validation[measures.bound.column]
+            validation["gap"] = measures.sign * (main - bound) / max(abs(bound), 1e-300)
 
         folder = f"policies/{record.name}_ep{episodes}"
         for name, content in policy.contents().items():

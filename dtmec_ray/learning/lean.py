@@ -16,11 +16,13 @@ from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 from torch import Tensor
 from torch.optim.adam import adam
 
+from dtmec_ray.problems.registry import problem_of
+
 
 class _SilentMetrics(MetricsLogger):
-    """Logging a dozen statistics costs more than a small update; `FastAlgorithm` logs once a wave."""
+    """Logging a dozen statistics costs more than a small update; `FastAlgorithm` logs once a rollout."""
 
-    td_errors: Tensor
+    td_errors: Tensor = torch.empty(0)  # Of the last update, if the loss logs them.
 
     def log_value(self, key: Any, value: Any = None, **kwargs: Any) -> None:
         if key == (DEFAULT_MODULE_ID, TD_ERROR_KEY):
@@ -80,10 +82,11 @@ class Lean:
 
 
 class FastAlgorithm:
-    """For an Algorithm: one training iteration is one wave of episodes, which never runs past a checkpoint."""
+    """For an Algorithm: one training iteration plays `parallel_episodes`, and never runs past a checkpoint."""
 
     loss_key = "total_loss"
     env_runner: Any
+    learner: Any
     config: Any
 
     def setup(self: Any, config: Any) -> None:
@@ -99,8 +102,10 @@ class FastAlgorithm:
         losses = self.learn(size)
         sampled = runner.env_steps - steps
         self.metrics.log_value((ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME), sampled, reduce="lifetime_sum")
-        cost_j = np.mean([cost_j for cost_j, _ in runner.scores[-size:]])
-        self.metrics.log_value((ENV_RUNNER_RESULTS, EPISODE_RETURN_MEAN), -cost_j, window=1)
+        scenario = self.config.env_config["scenario"].scenario
+        measures = problem_of(scenario).measures(scenario)
+        mean = np.mean([scores[measures.main.column] for scores in runner.scores[-size:]])
+        self.metrics.log_value((ENV_RUNNER_RESULTS, EPISODE_RETURN_MEAN), -measures.sign * mean, window=1)
         if losses:
             self.metrics.log_value((LEARNER_RESULTS, DEFAULT_MODULE_ID, self.loss_key), np.mean(losses), window=1)
 

@@ -14,6 +14,7 @@ from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.inputs.schema import Count, Section, check_format, suggestion, validate
 from dtmec_ray.inputs.text import read_bytes, read_json
 from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.migrations import stable_fields
 from dtmec_ray.problems.registry import DEFAULT, NAMES, problem_named
 
 FORMAT = 1
@@ -30,28 +31,26 @@ class Card(Section):
     observation: str
     actions: str
     allocation: str
-    users: int
-    devices: int
-    points: int
+    users: int = 0
+    devices: int = 0
+    points: int = 0
     origin: dict[str, Any] = Field(default={}, description="How it was trained; never read back.")
-    # Later keys stay out of the repr, which names a policy's results, and at their defaults out of the file.
-    problem: str = Field(DEFAULT, repr=False)
-    uavs: int = Field(1, repr=False)
-    belief: bool = Field(False, repr=False, description="Whether its observation has the twin's belief.")
+    problem: str = DEFAULT
+    uavs: int = 1
+    belief: bool = Field(False, description="Whether its observation has the twin's belief.")
 
     @model_validator(mode="after")
     def _known(self) -> Self:
         if self.problem not in NAMES:
             raise ValueError(f"problem: {suggestion(self.problem, NAMES)}")
         problem = problem_named(self.problem)
-        if fault := problem.misfit(self.network, self.observation, self.actions):
+        if fault := problem.learning.agent_error(self.network, self.observation, self.actions):
             raise ValueError(fault)
         return self
 
     def text(self) -> str:
-        fields = type(self).model_fields.items()
-        unsaid = {key for key, field in fields if not field.repr and getattr(self, key) == field.default}
-        return json.dumps(self.model_dump(exclude=unsaid), indent=2) + "\n"
+        """Later keys stay out at their defaults, so that a policy keeps its bytes."""
+        return json.dumps(stable_fields(self) | self.model_dump(exclude_defaults=True), indent=2) + "\n"
 
 
 def shipped_policies() -> dict[str, Path]:
@@ -83,7 +82,7 @@ class PolicyFiles:
         card = validate(Card, data, Source(place))
         network = (
             card.network
-            if card.network in ("mlp", DUELING, *problem_named(card.problem).networks)
+            if card.network in ("mlp", DUELING, *problem_named(card.problem).learning.networks)
             else Plugin.find(card.network, folders)
         )
         return cls(card, read_bytes(folder / WEIGHTS_FILE), network)

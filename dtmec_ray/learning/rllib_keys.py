@@ -1,32 +1,12 @@
-"""Which keys of RLlib's configs each way of training reads. Any other is refused, so that none is ignored."""
+"""Checking users' keys for RLlib. One that the algorithm does not read is refused, so that none is ignored."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.schema import suggestion
+from dtmec_ray.learning.algorithm import PLACE, Algorithm
 
-_ALL = {"lr", "gamma", "grad_clip", "grad_clip_by", "seed", "log_level", "env_config", "callbacks_class"}
-_DQN = {
-    "double_q", "dueling", "n_step", "replay_buffer_config", "target_network_update_freq", "tau", "td_error_loss_fn",
-}  # fmt: skip
-_STOCK = {
-    "train_batch_size_per_learner", "rollout_fragment_length", "batch_mode", "num_envs_per_env_runner", "explore",
-    "min_sample_timesteps_per_iteration", "min_time_s_per_iteration", "torch_skip_nan_gradients",
-}  # fmt: skip
-_POLICY = {"num_epochs", "minibatch_size", "shuffle_batch_per_epoch", "entropy_coeff", "vf_loss_coeff"}
-_KL = {"clip_param", "use_kl_loss", "kl_coeff", "kl_target"}
-_VTRACE = {"vtrace_clip_rho_threshold", "vtrace_clip_pg_rho_threshold", "broadcast_interval"}
-_QUEUE = {"use_circular_buffer", "circular_buffer_num_batches", "circular_buffer_iterations_per_batch"}
-READ = {
-    "fast": _ALL | _DQN,
-    "stock": _ALL | _DQN | _STOCK | {"num_steps_sampled_before_learning_starts", "training_intensity"},
-    "ppo": _ALL | _STOCK | _POLICY | _KL | {"lambda_", "use_critic", "vf_clip_param"},
-    "impala": _ALL | _STOCK | _POLICY | _VTRACE | {"learner_queue_size"},
-    "appo": _ALL | _STOCK | _POLICY | _VTRACE | _KL | _QUEUE | {"target_network_update_freq", "tau"},
-    "mappo": _ALL | {"num_epochs", "entropy_coeff", "vf_loss_coeff", "vf_clip_param", "clip_param", "lambda_"},
-    "sac": _ALL - {"lr", "grad_clip", "grad_clip_by"} | {"tau", "initial_alpha", "target_entropy", "n_step"},
-}
 HARDWARE = {"num_gpus", "num_gpus_per_learner", "num_gpus_per_env_runner", "local_gpu_idx"}
 PROCESSES = {"num_env_runners", "num_learners", "evaluation_num_env_runners", "num_aggregator_actors_per_learner"}
 # Keys that are read only if another is on.
@@ -51,11 +31,13 @@ _OURS = {
     "lr_schedule": "lr, which takes a schedule",
     "entropy_coeff_schedule": "entropy_coeff, which takes a schedule",
 }
-_NAMES = {"fast": "the fast path", "stock": "RLlib's stock DQN with our module"}
+_STUDY_KEYS = ("lr", "gamma", "train_batch_size_per_learner", "seed")
 
 
-def usable_keys(keys: Mapping[str, Any], config: Any, path: str, place: str, own: set[str]) -> dict[str, Any]:
-    """Those of `keys` that are to be set on `config`. `own` are further keys that the user's code reads."""
+def usable_keys(
+    keys: Mapping[str, Any], config: Any, algorithm: Algorithm, readable: set[str], place: str
+) -> dict[str, Any]:
+    """Those of `keys` that are to be set on `config`. `readable` are what the algorithm or the user's code reads."""
     usable = {}
     for key, value in keys.items():
         if key in PROCESSES:
@@ -64,23 +46,73 @@ def usable_keys(keys: Mapping[str, Any], config: Any, path: str, place: str, own
         elif key in HARDWARE:
             if value:
                 warn(f"{place}{key}: has no effect, since trials run on one CPU each")
-        elif key in READ[path] | own:
+        elif key in readable:
             if (other := _NEEDS.get(key)) and not keys.get(other, getattr(config, other)):
                 raise InputError(f"{place}{key}: has no effect without {other}")
             usable[key] = value
         elif not hasattr(config, key):
-            raise InputError(f"{place}{key}: unknown key; {suggestion(key, sorted(READ[path]))}")
+            raise InputError(f"{place}{key}: unknown key; {suggestion(key, sorted(algorithm.rllib_keys))}")
         elif key not in _ALREADY or value != _ALREADY[key]:
-            stock = "training.sampler: stock" if path == "fast" and key in READ["stock"] else ""
-            instead = _OURS.get(key, stock) or f"one of {', '.join(sorted(READ[path]))}"
-            raise InputError(f"{place}{key}: {_NAMES.get(path, path)} does not read it; use {instead}")
+            instead = _OURS.get(key, f"one of {', '.join(sorted(algorithm.rllib_keys))}")
+            if key not in _OURS and key in _stock_keys(algorithm):
+                instead = "training.sampler: stock"
+            reader = "the fast path" if algorithm.fast else "this algorithm"
+            raise InputError(f"{place}{key}: {reader} does not read it; use {instead}")
     return usable
 
 
-def check_inner(key: str, value: Any, read: set[str], place: str) -> None:
-    """The same for a key whose value is a mapping."""
+def _stock_keys(algorithm: Algorithm) -> frozenset[str]:
+    try:
+        return algorithm.for_sampler("stock").rllib_keys
+    except InputError:
+        return frozenset()
+
+
+def of_own_class(reference: str, config: Any, base: Any, algorithm: Algorithm) -> tuple[dict[str, Any], set[str]]:
+    """What a user's subclass of RLlib's `base` sets, checked like `training.rllib`, and all keys that are read."""
+    if type(config) is base:
+        return {}, set(algorithm.rllib_keys)
+    written: dict[str, Any] = {}
+
+    class Listener(base):
+        """Stands between the user's class and RLlib's, to see also a key that is set to its default."""
+
+        def __init__(self, *args: Any, **kwargs: Any) -> None:
+            super().__init__(*args, **kwargs)
+            written.clear()
+
+        def __setattr__(self, key: str, value: Any) -> None:
+            written[key] = value
+            super().__setattr__(key, value)
+
+    type("Heard", (type(config), Listener), {})()
+    stock = base()
+    own = set(algorithm.rllib_keys) | (set(vars(config)) - set(vars(stock)))
+    learner = config.learner_class is not stock.learner_class
+    if learner or config.algo_class is not stock.algo_class:
+        own |= set(vars(config))  # Its own code may read any.
+    if batch := written.pop("_train_batch_size_per_learner", None):
+        written["train_batch_size_per_learner"] = batch
+    # Classes and functions, such as callbacks and connectors, take effect as they are.
+    plain = {key: value for key, value in written.items() if not key.startswith("_") and not callable(value)}
+    return usable_keys(plain, config, algorithm, own, f"{reference} sets "), own
+
+
+def without_study_keys(class_keys: Mapping[str, Any], config: Any, rllib: Mapping[str, Any]) -> dict[str, Any]:
+    """What a user's class sets, apart from what a study always sets. On that the two must agree."""
+    for key in _STUDY_KEYS:
+        if key in class_keys and key not in rllib and class_keys[key] != getattr(config, key):
+            raise InputError(
+                f"its class sets {key} to {class_keys[key]}, and the study's keys make it {getattr(config, key)}; "
+                f"set it in the study alone, or repeat it as {PLACE}{key}"
+            )
+    return {key: value for key, value in class_keys.items() if key not in _STUDY_KEYS}
+
+
+def check_inner(key: str, value: Any, read: set[str]) -> None:
+    """Check a key whose value is a mapping."""
     if not isinstance(value, Mapping):
-        raise InputError(f"{place}{key}: expected keys with values, not {value!r:.40}")
+        raise InputError(f"{PLACE}{key}: expected keys with values, not {value!r:.40}")
     for inner in value:
         if inner not in read:
-            raise InputError(f"{place}{key}.{inner}: is not read here; {suggestion(str(inner), sorted(read))}")
+            raise InputError(f"{PLACE}{key}.{inner}: is not read here; {suggestion(str(inner), sorted(read))}")

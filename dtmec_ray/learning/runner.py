@@ -1,4 +1,4 @@
-"""An RLlib env runner that plays a wave of episodes side by side."""
+"""An RLlib env runner that plays a problem's vectorised envs."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,72 +10,65 @@ from ray.rllib.env import INPUT_ENV_SPACES
 from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
-from dtmec_ray.problems.diten.envs.single import DitenEnv
-from dtmec_ray.problems.fleet.envs.source import EpisodeSource
-from dtmec_ray.problems.fleet.envs.single import FleetEnv
-from dtmec_ray.problems.interface import batches
+from dtmec_ray import migrations
+from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.problems.training import EnvBatch, TrainingEnvs
 
 STATE = "state"
+Step = dict[str, np.ndarray]  # By RLlib's columns, with a row for each agent of each episode.
 
 
-def arena_for(config: Any) -> Any:
-    """What the episodes of a trial come from: the paper's env, or what stands behind the fleet's."""
-    if config.env is FleetEnv:
-        return EpisodeSource(**config.env_config)
-    return DitenEnv(**config.env_config)
+def envs_for(config: Any) -> TrainingEnvs:
+    return problem_of(config.env_config["scenario"].scenario).learning.envs(config.env_config)
 
 
 class RolloutRunner(EnvRunner, Checkpointable):
     """Acts with the Learner's own module, so no weights are copied.
 
-    Waves end together, so between them its whole state is the count of episodes and of agents' actions.
+    A rollout is whole episodes, so between rollouts its state is the count of episodes and of agents' actions.
     """
 
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
-        self.episodes = arena_for(config)
+        self.envs = envs_for(config)
         self.episodes_done = self.env_steps = 0
-        self.scores: list[tuple[float, float]] = []  # Objective and misses of each finished episode.
+        self.scores: list[dict[str, float]] = []  # Of each finished episode, until the trainer takes them.
         # The algorithm swaps in the Learner's module once that exists.
         spec = config.get_multi_rl_module_spec(spaces=self.get_spaces())
         self.module: Any = spec.build()[DEFAULT_MODULE_ID]
 
-    def play(self, episodes: int) -> Iterator[dict[str, np.ndarray]]:
-        """Each step of this seed's next training episodes, with a row for each agent of those side by side."""
+    def rollouts(self, episodes: int) -> Iterator[Iterator[Step]]:
+        """This seed's next training episodes: for each batch of them, its steps."""
         numbers = [(self.config.seed, self.episodes_done + n) for n in range(episodes)]
-        instances = [self.episodes.draw("train", *number) for number in numbers]
-        for rows in batches(instances, episodes):
-            wave = self.episodes.batch(instances[rows], numbers[rows])
-            following, total_j = wave.observe(), np.zeros(len(numbers[rows]))
-            while not wave.done:
-                observation = following
-                state = wave.states() if self.module.centralised else None
-                actions = self.module.explore(observation, self.env_steps)
-                cost_j, rewards = wave.step(actions)
-                following = wave.observe()
-                # What the discount cuts off is made up from the twin's own estimate.
-                rewards = rewards + (1 - self.config.gamma) * wave.guide()
-                total_j += cost_j
-                self.env_steps += len(actions)
-                yield {
-                    Columns.OBS: observation,
-                    Columns.NEXT_OBS: following,
-                    Columns.ACTIONS: actions,
-                    Columns.REWARDS: rewards,
-                    Columns.TERMINATEDS: np.full(len(actions), wave.done),
-                } | ({} if state is None else {STATE: state})
-            self.episodes_done += len(total_j)
-            self.scores += zip(total_j, wave.misses(), strict=True)
+        return map(self._steps, self.envs.batches(numbers))
 
-    def sample(self, **kwargs: Any) -> list[dict[str, np.ndarray]]:
+    def _steps(self, batch: EnvBatch) -> Iterator[Step]:
+        following = batch.observe()
+        while not batch.done:
+            step = {Columns.OBS: following} | ({STATE: batch.states()} if self.module.centralised else {})
+            actions = self.module.explore(following, self.env_steps)
+            rewards = batch.step(actions)
+            following = batch.observe()
+            self.env_steps += len(actions)
+            yield step | {
+                Columns.NEXT_OBS: following,
+                Columns.ACTIONS: actions,
+                Columns.REWARDS: rewards + (1 - self.config.gamma) * batch.shaping(),
+                Columns.TERMINATEDS: np.full(len(actions), batch.done),
+            }
+        scores = batch.scores()
+        self.episodes_done += len(scores)
+        self.scores += scores
+
+    def sample(self, **kwargs: Any) -> list[Step]:
         """The steps of one episode."""
-        return list(self.play(1))
+        return list(next(self.rollouts(1)))
 
     def assert_healthy(self) -> None:
         """There is no remote part that could fail."""
 
     def get_spaces(self) -> dict[str, Any]:
-        spaces = self.episodes.spaces()
+        spaces = self.envs.shape.spaces()
         return {INPUT_ENV_SPACES: spaces, DEFAULT_MODULE_ID: spaces}
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -83,8 +76,8 @@ class RolloutRunner(EnvRunner, Checkpointable):
 
     def set_state(self, state: dict[str, Any]) -> None:
         if "episodes_done" in state:
-            scenario, self.episodes_done = self.episodes.world.scenario, state["episodes_done"]
-            self.env_steps = state.get("env_steps", self.episodes_done * scenario.slots * scenario.users)
+            self.episodes_done = state["episodes_done"]
+            self.env_steps = migrations.env_steps_in(state, self.config.env_config["scenario"].steps)
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple[()], dict[str, Any]]:
         return (), {"config": self.config}

@@ -1,8 +1,8 @@
 """Acting with a saved policy: safetensors plus JSON, no Ray and no pickle."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+from collections.abc import Iterator
+from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -10,16 +10,15 @@ import torch
 
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.errors import InputError
-from dtmec_ray.learning.networks import AnyShape, MaskedQ
+from dtmec_ray.learning.networks import MaskedQ
 from dtmec_ray.learning.policy_files import WEIGHTS_FILE, PolicyFiles
-from dtmec_ray.problems.diten.envs.batch import agent_controller
-from dtmec_ray.problems.fleet.envs.agent import fleet_controller
-from dtmec_ray.problems.interface import Controller
+from dtmec_ray.problems.registry import problem_named
+from dtmec_ray.problems.training import Act, Controller, Shape
 
 
 def saved_controller(policy: PolicyFiles) -> Controller:
-    """Takes the allowed action of highest value, or the mean velocity."""
-    card = policy.card
+    """Takes the allowed action of highest value, or the mean of a continuous one."""
+    card, learning = policy.card, problem_named(policy.card.problem).learning
     try:
         weights = safetensors.torch.load(policy.weights)
     except safetensors.SafetensorError as error:
@@ -27,14 +26,10 @@ def saved_controller(policy: PolicyFiles) -> Controller:
     if not all(tensor.isfinite().all() for tensor in weights.values()):
         raise InputError(f"the policy's {WEIGHTS_FILE} holds weights that are not finite")
 
-    def make_agent(shape: AnyShape) -> Callable[[Floats32], Any]:
-        sized = {"paper": ("users", "devices", "points"), "raw": ("users", "uavs")}.get(card.observation, ())
-        trained, given = (tuple(getattr(each, key) for key in sized) for each in (card, shape))
-        if trained != given:
-            names = ", ".join(sized).replace("points", "hover points")
-            raise InputError(f"the policy was trained for ({names}) = {trained}, not {given}")
+    def make_act(shape: Shape) -> Act:
+        shape.require_trained_for(dict(card))
         with torch.random.fork_rng(devices=[]):  # Scoring a policy must not disturb its training.
-            network = MaskedQ(policy.network, shape, card.hidden).eval()
+            network = MaskedQ(learning.networks.get(card.network) or policy.network, shape, card.hidden).eval()
         try:
             network.load_state_dict(weights)
         except RuntimeError as error:
@@ -42,15 +37,13 @@ def saved_controller(policy: PolicyFiles) -> Controller:
 
         def act(observation: Floats32) -> Any:
             with torch.inference_mode(), _one_thread():
-                if card.actions == "continuous":
-                    return network.unmasked(torch.from_numpy(observation))[:, :2].tanh().numpy()
+                if shape.axes:
+                    return network.unmasked(torch.from_numpy(observation))[:, : shape.axes].tanh().numpy()
                 return network(torch.from_numpy(observation)).numpy().argmax(axis=1)
 
         return act
 
-    if card.problem == "fleet":
-        return fleet_controller(make_agent, card.observation, card.actions, card.belief)
-    return agent_controller(make_agent, cast(Any, card.observation), cast(Any, card.actions), card.belief)
+    return learning.controller(make_act, dict(card))
 
 
 @contextlib.contextmanager

@@ -7,6 +7,8 @@ from pydantic import Field, model_validator
 
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.inputs.schema import Count, Joules, Number, Section, Whole
+from dtmec_ray.migrations import CAPPED_TARGET_EVERY
+from dtmec_ray.problems.registry import problem_named
 
 
 class Training(Section):
@@ -28,7 +30,11 @@ class Training(Section):
     epsilon_end: Number = Field(0.3, ge=0, le=1, description="Its floor.")
     replay_size: Count = Field(100_000, le=100_000_000, description="Transitions that the replay buffer holds.")
     learning_starts: Whole = Field(1000, description="Env steps before the first update.")
-    target_every: Count = Field(200, description="Updates between copies to the target network.")
+    target_every: Count | None = Field(
+        200,
+        description="Updates between copies to the target network; null means 10, but at most one copy for each step "
+        "of the parallel episodes.",
+    )
     loss: Literal["huber", "mse"] = Field("mse", description="Loss on the TD error: huber or mse.")
     soft_clip_j: Joules = Field(
         3.0, gt=0, description="Above this a cost enters the reward by its logarithm (paper observation)."
@@ -45,68 +51,43 @@ class Training(Section):
             raise ValueError(f"epsilon_end ({self.epsilon_end:g}) is above epsilon_start ({self.epsilon_start:g})")
         return self
 
+    def target_steps(self, steps_per_update: int) -> int:
+        """The agents' actions between copies to the target network."""
+        return (self.target_every or CAPPED_TARGET_EVERY) * steps_per_update
+
+    def copies_within_a_step(self, steps_per_update: int, agents: int) -> bool:
+        """Whether the target is to be copied more often than the parallel episodes take a step."""
+        given = self.rllib.get("target_network_update_freq")
+        if not isinstance(given, int | float) and self.target_every is None:
+            return False
+        steps = given if isinstance(given, int | float) else self.target_steps(steps_per_update)
+        return 0 < steps < self.parallel_episodes * agents and steps_per_update < self.parallel_episodes * agents
+
     @property
     def stops(self) -> list[int]:
         """The episode counts at which a checkpoint is taken, from 0."""
         return sorted({self.episodes * i // self.checkpoints for i in range(self.checkpoints + 1)})
 
 
-# The twin network is small and starts from the myopic rule, so it needs less of everything.
-TWIN_DEFAULTS: dict[str, Any] = {
-    "episodes": 60,
-    "checkpoints": 3,
-    "batch_size": 128,
-    "steps_per_update": 12,
-    "hidden": [32, 32],
-    "discount": 0.995,
-    "epsilon_start": 0.005,
-    "epsilon_end": 0.005,
-    "target_every": 10,
-    "loss": "huber",
-}
-
-_MIXTURE = TWIN_DEFAULTS | {"hidden": [16], "batch_size": 256, "checkpoints": 2, "discount": 0.5}
-# By problem, and by algorithm or else network. Chosen on validation episodes; docs/fleet.md and results.md say how.
-_DEFAULTS: dict[tuple[str, str], dict[str, Any]] = {
-    ("diten", "twin"): TWIN_DEFAULTS,
-    ("diten", "mixture"): _MIXTURE | {"epsilon_start": 0.05, "epsilon_end": 0.05},
-    ("fleet", "mixture"): _MIXTURE
-    | {
-        "episodes": 40,
-        "checkpoints": 1,
-        "steps_per_update": 1,
-        "epsilon_start": 0.3,
-        "epsilon_end": 0.3,
-    },
-    ("fleet", "mappo"): {
-        "episodes": 1280,
-        "checkpoints": 4,
-        "parallel_episodes": 32,
-        "batch_size": 512,
-        "discount": 0.95,
-    },
-    ("fleet", "sac"): {
-        "episodes": 384,
-        "checkpoints": 4,
-        "parallel_episodes": 32,
-        "batch_size": 256,
-        "steps_per_update": 8,
-        "discount": 0.95,
-    },
-}
-
-
 def training_defaults(problem: str, algorithm: str | None, network: str | None) -> dict[str, Any]:
     """The keys in which a scheme's training differs from the paper's unless its study says otherwise."""
-    return _DEFAULTS.get((problem, str(algorithm))) or _DEFAULTS.get((problem, str(network)), {})
+    return problem_named(problem).learning.training_defaults(str(algorithm), str(network))
 
 
 @dataclass(frozen=True)
 class Agent:
     """What learns, what it sees and at which costs it chooses."""
 
-    algorithm: str | Plugin  # "ddqn", "dqn", an RLlib algorithm's name, or an AlgorithmConfig class.
+    algorithm: str | Plugin  # The name of a file in `algorithms`, or an AlgorithmConfig class.
     network: str | Plugin  # A built-in network's name, or a torch module class.
     observation: str
     actions: str
     allocation: str
+
+    @property
+    def algorithm_name(self) -> str:
+        return self.algorithm.reference if isinstance(self.algorithm, Plugin) else self.algorithm
+
+    @property
+    def env_keys(self) -> dict[str, str]:
+        return {"observation": self.observation, "actions": self.actions, "allocation": self.allocation}

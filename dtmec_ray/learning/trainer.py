@@ -17,12 +17,11 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV
 
 from dtmec_ray.errors import RunError
 from dtmec_ray.inputs.plugins import Plugin
-from dtmec_ray.learning.modules import MaskedDQNModule
-from dtmec_ray.learning.policy_files import Card, PolicyFiles
-from dtmec_ray.learning.rllib_config import algorithm_config
+from dtmec_ray.learning.policy_files import DUELING, Card, PolicyFiles
 from dtmec_ray.learning.runner import RolloutRunner
 from dtmec_ray.learning.settings import Agent, Training
-from dtmec_ray.model.world import World
+from dtmec_ray.learning.trial_config import algorithm_config
+from dtmec_ray.model.base import BaseWorld
 
 # Rewards are of order 1 to 100, so a loss this large never recovers.
 _DIVERGED_LOSS = 1e12
@@ -32,7 +31,7 @@ _EXTRA_FILE = "replay_and_random_state.pkl"
 class Trainer:
     """An RLlib algorithm, counted in episodes."""
 
-    def __init__(self, world: World, agent: Agent, training: Training, seed: int) -> None:
+    def __init__(self, world: BaseWorld, agent: Agent, training: Training, seed: int) -> None:
         if not ray.is_initialized():
             # RLlib would start Ray by itself, and that start contacts cloud metadata addresses.
             raise RunError("start Ray before training, with dtmec_ray.embedded_ray()")
@@ -51,7 +50,7 @@ class Trainer:
     def episodes(self) -> int:
         if isinstance(runner := self.algorithm.env_runner, RolloutRunner):
             return runner.episodes_done
-        return self.env_steps // (self.world.scenario.slots * self.world.scenario.users)
+        return self.env_steps // self.world.steps
 
     def advance(self) -> dict[str, float]:
         """One RLlib iteration. Returns the loss and epsilon, where the algorithm has them."""
@@ -60,8 +59,7 @@ class Trainer:
         learned = result.get(LEARNER_RESULTS, {}).get(DEFAULT_MODULE_ID, {})
         loss = learned.get("qf_loss", learned.get("total_loss"))
         metrics = {} if loss is None or math.isnan(loss) else {"loss": float(loss)}
-        if isinstance(self.module, MaskedDQNModule):
-            metrics["epsilon"] = self.module.epsilon(self.env_steps)
+        metrics |= self.module.progress(self.env_steps)
         if metrics.get("loss", 0) > _DIVERGED_LOSS or not all(p.isfinite().all() for p in self.module.parameters()):
             raise RunError(
                 f"training diverged after {self.episodes} episodes (loss {loss}); lower training.learning_rate"
@@ -70,31 +68,28 @@ class Trainer:
         return metrics
 
     def take_scores(self) -> dict[str, float]:
-        """The training episodes' true objective and misses since the last call, and the latest loss and epsilon."""
+        """The training episodes' mean scores since the last call, and the latest loss and epsilon."""
         runner = self.algorithm.env_runner
         holders = (
             [runner] if isinstance(runner, RolloutRunner) else [env.unwrapped for env in runner.env.unwrapped.envs]
         )
-        scores = [holder.scores.pop() for holder in holders for _ in range(len(holder.scores))][::-1]
-        means = [float(np.mean(column)) for column in zip(*scores, strict=True)]
-        return self._latest | dict(zip(("train_objective_j", "train_misses"), means, strict=False))
+        scores = [each for holder in holders for each in holder.scores]
+        for holder in holders:
+            holder.scores.clear()
+        keys = scores[0] if scores else ()
+        return self._latest | {f"train_{key}": float(np.mean([each[key] for each in scores])) for key in keys}
 
     def policy(self, origin: dict[str, Any]) -> PolicyFiles:
         """The present weights as a greedy policy."""
-        agent, shape, network = self.agent, self.module.shape, self.module.model_config["network"]
+        agent = self.agent
+        network = DUELING if self.module.model_config["network"] == DUELING else agent.network
         card = Card(
             network=network.reference if isinstance(network, Plugin) else network,
             hidden=self.training.hidden,
-            observation=shape.observation,
-            actions=shape.action_set,
-            allocation=agent.allocation,
-            users=shape.users,
-            devices=shape.devices,
-            points=shape.points,
             origin=origin,
             problem=self.world.scenario.problem,
-            uavs=getattr(shape, "uavs", 1),
-            belief=shape.belief,
+            **agent.env_keys,
+            **self.module.shape.card_keys(),
         )
         weights = {name: tensor.clone().contiguous() for name, tensor in self.module.online.state_dict().items()}
         return PolicyFiles(card, safetensors.torch.save(weights), network)

@@ -1,9 +1,9 @@
-"""One episode's inputs, as every problem has them."""
+"""One episode's inputs, as the offloading problems have them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from dtmec_ray.model.constants import Constants
 from dtmec_ray.model.twin_error import CpuErrors
 
 CPUS = ("user", "device", "uav")
+Axes = str | Mapping[str, str]
 WORKLOAD = ("user_xy", "task_bits", "task_cycles_per_bit", "task_deadline_s")
 
 
@@ -28,6 +29,24 @@ class Mode(IntEnum):
     DROPPED = 4
 
 
+def axes(letters: Axes) -> dict[str, Axes]:
+    """Declares an instance's array: a letter of N, M, K, Q, U or 2 for each axis, or by name for several arrays.
+
+    Slicing, stacking and files all follow from this. An array that starts with N is one per slot.
+    """
+    return {"axes": letters}
+
+
+def map_arrays(function: Callable[[list[Floats]], Floats], trees: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """For each array that all of `trees` have at the same place, what `function` makes of the list of them."""
+    return {
+        name: map_arrays(function, [tree[name] for tree in trees])
+        if isinstance(value, Mapping)
+        else function([tree[name] for tree in trees])
+        for name, value in trees[0].items()
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Instance:
     """N slots of M users among K devices and Q hover points. Task t is user `t % M` in slot `t // M`."""
@@ -36,15 +55,15 @@ class Instance:
     max_points: ClassVar[int]
 
     constants: Constants
-    base_station_xy: Floats  # [2]
-    device_xy: Floats  # [K, 2]
-    hover_xy: Floats  # [Q, 2]
+    base_station_xy: Floats = field(metadata=axes("2"))
+    device_xy: Floats = field(metadata=axes("K2"))
+    hover_xy: Floats = field(metadata=axes("Q2"))
     uav_start: int | tuple[int, ...]
-    user_xy: Floats  # [N, M, 2]
-    task_bits: Floats  # [N, M]
-    task_cycles_per_bit: Floats  # [N, M]
-    task_deadline_s: Floats  # [N, M]
-    deviation_hz: dict[str, Floats]  # [N, M] for each of CPUS
+    user_xy: Floats = field(metadata=axes("NM2"))
+    task_bits: Floats = field(metadata=axes("NM"))
+    task_cycles_per_bit: Floats = field(metadata=axes("NM"))
+    task_deadline_s: Floats = field(metadata=axes("NM"))
+    deviation_hz: dict[str, Floats] = field(metadata=axes(dict.fromkeys(CPUS, "NM")))
     twin_error: CpuErrors | None = None
     excerpt: bool = False  # Slots put together to compute their costs, which are no episode.
 
@@ -77,13 +96,33 @@ class Instance:
             raise InputError(f"slots x users x options is {size:,}, over the limit of {limits.MAX_TASK_OPTIONS:,}")
 
     @classmethod
-    def of_slots(cls, rows: Sequence[tuple[Self, int]], **changes: Any) -> Self:
-        """An instance of these slots of instances that share a map. It holds copies, and no hidden error."""
-        arrays: dict[str, Any] = {name: np.array([getattr(i, name)[slot] for i, slot in rows]) for name in WORKLOAD}
-        arrays["deviation_hz"] = {cpu: np.array([i.deviation_hz[cpu][slot] for i, slot in rows]) for cpu in CPUS}
-        if errors := [(i.twin_error, slot) for i, slot in rows if i.twin_error]:
-            arrays["twin_error"] = CpuErrors.beliefs(errors)
-        return replace(rows[0][0], excerpt=True, **arrays | changes)
+    @cache
+    def declared_arrays(cls) -> dict[str, Axes]:
+        """The axes of each field that holds arrays."""
+        for each in fields(cls):
+            if "ndarray" in str(each.type).lower() and "axes" not in each.metadata:
+                raise TypeError(f"{cls.__name__}.{each.name} must declare its axes with field(metadata=axes(...))")
+        return {each.name: each.metadata["axes"] for each in fields(cls) if "axes" in each.metadata}
+
+    def per_slot(self) -> dict[str, Any]:
+        """The fields whose arrays have the slots as their first axis."""
+        found = {}
+        for name, letters in self.declared_arrays().items():
+            first = letters if isinstance(letters, str) else next(iter(letters.values()))
+            if first.startswith("N") and getattr(self, name) is not None:
+                found[name] = getattr(self, name)
+        return found
+
+    def with_rows(self, **arrays: Any) -> Self:
+        """The same map with these rows of tasks, which are no episode."""
+        return replace(self, excerpt=True, **arrays)
+
+    def of_slots(self, slots: Sequence[int], **changes: Any) -> Self:
+        """An instance of these slots. It holds copies, and no hidden error."""
+        arrays = map_arrays(lambda one: one[0][list(slots)], [self.per_slot()])
+        if self.twin_error:
+            arrays["twin_error"] = CpuErrors.beliefs([(self.twin_error, slot) for slot in slots])
+        return self.with_rows(**arrays | changes)
 
     def map_warnings(self) -> list[str]:
         """What makes no sense about the map, for an instance that comes from a file."""
@@ -91,17 +130,17 @@ class Instance:
 
     def only_slot(self, slot: int) -> Self:
         """What a causal policy may know of a slot."""
-        return self.of_slots([(self, slot)])
+        return self.of_slots([slot])
 
     def imagined(self, *workload: Any) -> Self:
         """The first slot's world with another `WORKLOAD`: [F, M, 2] positions, and tasks that broadcast to [F, M]."""
         user_xy = np.array(workload[0], dtype=np.float64).reshape(-1, self.users, 2)
         tasks = (np.broadcast_to(values, user_xy.shape[:2]).astype(np.float64) for values in workload[1:])
         arrays = dict(zip(WORKLOAD, (user_xy, *tasks), strict=True))
-        return self.of_slots([(self, 0)] * len(user_xy), **arrays)
+        return self.of_slots([0] * len(user_xy), **arrays)
 
     def belief(self, slot: int = 0) -> tuple[dict[str, Floats], float]:
-        """The mean of each CPU's error, by kind, and their standard deviation. All are 0 for a twin that is never wrong."""
+        """The mean of each CPU's error, by kind, and their standard deviation; 0 for a twin that is never wrong."""
         if errors := self.twin_error:
             return {cpu: mean[slot].copy() for cpu, mean in errors.mean.items()}, float(errors.std[slot])
         return dict(zip(CPUS, map(np.zeros, (self.users, self.devices, self.uavs)), strict=True)), 0.0

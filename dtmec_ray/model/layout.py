@@ -16,11 +16,12 @@ from dtmec_ray.inputs.traces.files import read_tracks
 from dtmec_ray.inputs.traces.plausibility import check_splits, check_tracks
 from dtmec_ray.inputs.traces.tracks import Stretches
 from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.model.base import Split, stream
 from dtmec_ray.model.channels import FREE_SPACE, TERRAINS, read_loss_table
 from dtmec_ray.model.forms import LatLon, Pattern, Traces, data_file
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.scenario import PAPER_AREA_M, PAPER_DEVICES, Scenario
-from dtmec_ray.model.world import Recording, Split, World, deal, stream
+from dtmec_ray.model.world import Recording, World, deal
 
 _PLACE_KEYS = ("devices", "hover_points", "user_positions")
 _BASE_STATION_OFFSET_M = 300.0

@@ -14,6 +14,7 @@ from dtmec_ray.inputs.schema import (
     quantity,
     suggestion,
 )
+from dtmec_ray.model.base import BaseScenario
 from dtmec_ray.model.channels import FREE_SPACE, TERRAINS
 from dtmec_ray.model.constants import Constants, Hardware
 from dtmec_ray.model.forms import (
@@ -41,8 +42,8 @@ _TASK_KEYS = ("task_mbit", "task_spread", "task_cycles_per_bit", "task_deadline_
 _MOVEMENT_KEYS = ("mean_speed_mps", "speed_memory", "heading_memory", "speed_noise_mps", "heading_noise_rad")
 
 
-class Scenario(Hardware):
-    """A world and its workload, as every problem has them. The defaults are the `paper` scenario."""
+class Scenario(Hardware, BaseScenario):
+    """A world and its workload, as the offloading problems have them. The defaults are the `paper` scenario."""
 
     instance_type: ClassVar[type[Instance]]
     constants_type: ClassVar[type[Constants]]

@@ -5,21 +5,18 @@ import hashlib
 import json
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import FILE_KEYS
+from dtmec_ray.model.base import SPLITS, BaseWorld, Split, stream
 from dtmec_ray.model.forms import data_file
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.mobility import gauss_markov_xy
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.model.twin_error import CpuErrors
-
-Split = Literal["test", "validation", "train"]
-SPLITS: tuple[Split, ...] = ("test", "validation", "train")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +35,7 @@ class Recording:
 
 
 @dataclass(frozen=True, eq=False)
-class World:
+class World(BaseWorld):
     """Positions are in metres. Recorded paths and tasks are already dealt to the splits."""
 
     scenario: Scenario
@@ -64,9 +61,14 @@ class World:
         return digest.hexdigest()
 
     @property
+    def steps(self) -> int:
+        """The tasks of an episode."""
+        return self.scenario.slots * self.scenario.users
+
+    @property
     def options(self) -> int:
         """The ways to serve a task, summed over an episode."""
-        return self.scenario.slots * self.scenario.users * (1 + len(self.device_xy) + 2 * len(self.hover_xy))
+        return self.steps * (1 + len(self.device_xy) + 2 * len(self.hover_xy))
 
     def draw(self, split: Split, *number: int) -> Instance:
         """Instance `number` of a split. The splits draw from separate random streams.
@@ -138,11 +140,6 @@ class World:
         bits = s.task_mbit * 1e6 * np.array([1 - s.task_spread, 1 + s.task_spread])
         low, high = np.array([bits, s.task_cycles_per_bit, s.task_deadline_s]).T
         return rng.uniform(low, high, (s.slots, s.users, 3))
-
-
-def stream(split: Split, number: tuple[int, ...], purpose: int) -> np.random.Generator:
-    """The random numbers for one purpose in one instance."""
-    return np.random.default_rng(np.random.SeedSequence(number, spawn_key=(SPLITS.index(split), purpose)))
 
 
 def deal(items: Floats, at_least: int) -> dict[Split, Floats]:

@@ -10,8 +10,6 @@ from typing import Any
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import suggestion
 from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.model.instance import Instance
-from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.problems.interface import Problem
 
 DEFAULT = "diten"
@@ -24,7 +22,8 @@ def problem_named(name: str) -> Problem:
     return problem
 
 
-def problem_of(thing: Scenario | Instance) -> Problem:
+def problem_of(thing: Any) -> Problem:
+    """Of a scenario or an instance."""
     return problem_named(thing.problem)
 
 

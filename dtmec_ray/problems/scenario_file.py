@@ -9,8 +9,8 @@ from dtmec_ray.files import shipped
 from dtmec_ray.inputs.frames import with_frames_saved
 from dtmec_ray.inputs.schema import FILE_KEYS, check_format, suggestion, validate, with_value
 from dtmec_ray.inputs.yaml_files import Source, read_yaml
+from dtmec_ray.model.base import BaseScenario
 from dtmec_ray.model.channels import is_file
-from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.problems.registry import problem_in
 
 FORMAT = 1
@@ -21,10 +21,10 @@ def shipped_scenarios() -> dict[str, Path]:
     return {path.stem: path for path in sorted((shipped("tune_configs") / "scenarios").glob("*.yaml"))}
 
 
-def load_scenario(scenario: str | Path | Mapping[str, Any] | Scenario = "paper", /, **changes: Any) -> Scenario:
+def load_scenario(scenario: str | Path | Mapping[str, Any] | BaseScenario = "paper", /, **changes: Any) -> BaseScenario:
     """A shipped name, a YAML file or a mapping as a checked scenario, with `changes` applied."""
     source = Source("scenario")
-    if isinstance(scenario, Scenario):
+    if isinstance(scenario, BaseScenario):
         data = scenario.model_dump()
     elif isinstance(scenario, Mapping):
         data = expand_base(scenario, Path())
@@ -38,7 +38,7 @@ def load_scenario(scenario: str | Path | Mapping[str, Any] | Scenario = "paper",
 
 
 def expand_base(data: Mapping[str, Any], folder: Path, parents: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """Scenario keys with those of their `base` beneath them and their file paths made absolute."""
+    """BaseScenario keys with those of their `base` beneath them and their file paths made absolute."""
     own = {key: anchor_path(key, value, folder) for key, value in data.items() if key != "base"}
     return _read_scenario(str(data["base"]), folder, parents)[0] | own if "base" in data else own
 

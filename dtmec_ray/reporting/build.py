@@ -28,7 +28,7 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str) -> tuple
         gathered.save(store)
     # Always from the files, so that a folder with only its tables gives the same report.
     tables = Tables.load(store)
-    parts = split_parts(tables, study)
+    parts = split_parts(tables, study, f"{store.shown}/{table_file(store)}")
     finished = [part for part in parts if len(part.selected)]
     summaries = {part.name: _summary(part) for part in finished}
     results, curves = {part.name: part.results for part in parts}, {part.name: part.curves for part in parts}

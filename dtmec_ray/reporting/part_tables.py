@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.measures import Measures
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.reporting.convergence import learning_curves, on_test
@@ -36,20 +37,22 @@ class PartTables:
         return f"{scheme} under {self.validated_under[scheme]}" if other else scheme
 
 
-def split_parts(tables: Tables, study: Study) -> list[PartTables]:
-    """The parts that have results so far."""
+def split_parts(tables: Tables, study: Study, place: str) -> list[PartTables]:
+    """The parts that have results so far. `place` names the file of results."""
     parts = []
     for name, part in study.parts.items():
         frames = {key: f[f["part"] == name] if "part" in f else f for key, f in vars(tables).items()}
         if len(frames["results"]):
             measures = problem_of(part.scenario).measures(part.scenario)
+            if missing := [column for column in measures.in_training if column not in tables.results]:
+                raise InputError(f"{place}: the column '{missing[0]}' is missing")
             frames["curves"] = learning_curves(Tables(**frames), measures)
             parts.append(PartTables(name or study.name, measures, **frames, validated_under=validated_under(part)))
     return parts
 
 
 def validated_under(part: Part) -> dict[str, str]:
-    under = problem_of(part.scenario).trains_under
+    under = problem_of(part.scenario).learning.trains_under
     return {s.name: under(s.allocation) for s in part.schemes if s.trains and under(s.allocation) != s.allocation}
 
 

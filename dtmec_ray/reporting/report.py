@@ -9,8 +9,9 @@ from typing import Any
 
 import pandas as pd
 
+from dtmec_ray import migrations
 from dtmec_ray.errors import warn
-from dtmec_ray.runs.folder import CONFIG, VERSIONS, doubts, stored_study
+from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
@@ -41,8 +42,7 @@ def current_report(store: Store, *, anew: bool = False) -> Report:
     inventory, stamp, outputs, *texts = store.each(lambda request: request(), requests)
     states = run_status(store, inventory)["status"] if inventory.manifest else pd.Series([], dtype=str)
     open_work = states[~states.isin(["done", "stopped"])].value_counts().to_dict()
-    unchecked = inventory.manifest and not inventory.manifest.get("rllib_checked")
-    warning = doubts(study, inventory.manifest) if unchecked and (study := stored_study(store)) else ""
+    warning = migrations.unchecked_trials_warning(inventory.manifest, lambda: stored_study(store))
     if warning:
         warn(warning)
     inputs = digest(inventory.manifest, inventory.files, texts, open_work, _code())

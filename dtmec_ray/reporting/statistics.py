@@ -33,7 +33,7 @@ def interval(values: Floats | Sequence[float]) -> Interval:
 
 
 def seeds_to_settle(found: Interval, seeds: int, threshold: float) -> float:
-    """The fewest seeds whose interval would clear `threshold`, if mean and variance stayed as found. May be infinite."""
+    """The fewest seeds whose interval would clear `threshold`, at the same mean and variance. May be infinite."""
     if seeds < 2:
         return np.nan
     std = (found.high - found.mean) * np.sqrt(seeds) / stdtrit(seeds - 1, 0.975)

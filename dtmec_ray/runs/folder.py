@@ -1,11 +1,12 @@
 """Opening a run folder: refusing a study that conflicts with it, and recording one that fits."""
 
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
+from dtmec_ray import migrations
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.package_code import package_digest
 from dtmec_ray.inputs.schema import FILE_KEYS
@@ -54,7 +55,7 @@ def fit_into(work: Work, store: Store) -> Work:
     old, new = stored.resolved(), study.resolved()
     parts, differences = dict(old.get("include", {"": old})), []
     for name, part in new.get("include", {"": new}).items():
-        differences += _differences(parts[name], part, f"{name}: " if name else "") if name in parts else []
+        differences += _differences(parts[name], part, f"{name}: " if name else "", manifest) if name in parts else []
         parts[name] = _joined(parts.get(name, part), part) if not differences else part
     if differences:
         raise _conflict(store, differences)
@@ -64,9 +65,9 @@ def fit_into(work: Work, store: Store) -> Work:
     if joined != new:
         work = plan_work(replace(study, parts=load_study(joined).parts))
     keys = {_identity(cell): cell["key"] for cell in _cells(work)}
-    revised = {job.first_key for job in work.trials.values() if job.revised}
+    superseded = _superseded(work, manifest)
     for cell in manifest["cells"] if manifest else ():
-        if cell["trial"] in revised:
+        if cell["trial"] in superseded:
             continue  # It is trained again under another key; `record_study` says so.
         # Code that never gave a result may be mended in place.
         if keys.get(_identity(cell), cell["key"]) != cell["key"] and store.exists(
@@ -96,12 +97,10 @@ def trial_names(work: Work, store: Store) -> dict[str, str]:
 
 def record_study(work: Work, names: dict[str, str], store: Store, failures: dict[str, str]) -> None:
     """Write the config, the versions and the manifest."""
-    _set_aside_revised(work, store)
     earlier, packages = records.load_manifest(store), _packages(work)
-    if earlier and "packages" not in earlier and (unknown := [name for name, code in packages.items() if code]):
-        warn(
-            f"{store.shown} does not say which code of {unknown[0]} gave its results; if you edited it, use a new --out"
-        )
+    _set_aside(list(_superseded(work, earlier).values()), store)
+    if warning := migrations.unknown_code_warning(earlier, packages):
+        warn(f"{store.shown}: {warning}")
     # Only at the start of a run: the code may be edited while it runs.
     packages = earlier["packages"] if earlier and failures else packages
     store.write(CONFIG, dump_yaml(work.study.resolved()))
@@ -112,33 +111,15 @@ def record_study(work: Work, names: dict[str, str], store: Store, failures: dict
         store.write_json(VERSIONS, [*history, versions])
     trials = {key: {"name": names[key], "stops": job.training.stops} for key, job in work.trials.items()}
     manifest = {"format": records.FORMAT, "cells": _cells(work), "trials": trials, "failures": failures}
-    store.write_json(records.MANIFEST, manifest | {"rllib_checked": True, "packages": packages})
+    store.write_json(records.MANIFEST, manifest | {"packages": packages} | migrations.MANIFEST_FLAGS)
 
 
-def doubts(study: Study, manifest: dict[str, Any] | None) -> str:
-    """A warning for a folder whose trials may not have been trained as its config says; empty for any other."""
-    if manifest is None or manifest.get("rllib_checked"):
-        return ""
-    names = [
-        scheme.name
-        for part in study.parts.values()
-        for scheme in part.schemes
-        if scheme.trains
-        and (
-            scheme.algorithm not in ("ddqn", "dqn")
-            or scheme.training.get("rllib")
-            or any(key.startswith("training.rllib") for key in (*part.sweep, *part.search.space))
-        )
-    ]
-    return bool(names) * (
-        f"{', '.join(dict.fromkeys(names))}: trained by a release that ignored some RLlib settings, such as dueling, "
-        "and crippled PPO's critic. Run the study here again: that checks each setting and retrains what differs."
-    )
+def _superseded(work: Work, manifest: dict[str, Any] | None) -> dict[str, str]:
+    return migrations.superseded_trials(manifest, {key: job.first_key for key, job in work.trials.items()})
 
 
-def _set_aside_revised(work: Work, store: Store) -> None:
-    known = (records.load_manifest(store) or {}).get("trials", {})
-    if old := [known[job.first_key]["name"] for job in work.trials.values() if job.revised and job.first_key in known]:
+def _set_aside(old: list[str], store: Store) -> None:
+    if old:
         if (table := store.read("results.csv")) is not None:
             store.write(_SUPERSEDED, table)
         warn(
@@ -170,24 +151,29 @@ def _conflict(store: Store, differences: list[str]) -> InputError:
     return InputError(f"{store.shown} holds a different study; choose another --out, or undo this:{listed}")
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any], prefix: str) -> list[str]:
+def _differences(old: dict[str, Any], new: dict[str, Any], prefix: str, manifest: dict[str, Any] | None) -> list[str]:
+    def differs(key: str, stored: Any, today: Any) -> bool:
+        if stored == today or key in new["sweep"] or _both_paths(key, stored, today):
+            return False
+        return not migrations.same_setting(manifest, key, stored, today)
+
     found = []
     if set(old["sweep"]) != set(new["sweep"]):
         found.append(f"sweep: the folder has the keys {list(old['sweep'])}, this study {list(new['sweep'])}")
     for section in ("scenario", "evaluation", "search"):
-        found += _changes(old[section], new[section], section, new["sweep"])
+        found += _changes(old[section], new[section], section, differs)
     schemes = {scheme["name"]: scheme for scheme in old["schemes"]}
     for scheme in new["schemes"]:
-        changes = _changes(schemes.get(scheme["name"], scheme), scheme, "", new["sweep"])
+        changes = _changes(schemes.get(scheme["name"], scheme), scheme, "", differs)
         found += [f"{line} (scheme {scheme['name']})" for line in changes]
     return [prefix + line for line in found]
 
 
-def _changes(old: Any, new: Any, key: str, swept: dict[str, Any]) -> Iterator[str]:
+def _changes(old: Any, new: Any, key: str, differs: Callable[[str, Any, Any], bool]) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for name in old | new:
-            yield from _changes(old.get(name), new.get(name), f"{key}.{name}".lstrip("."), swept)
-    elif old != new and key not in swept and not _both_paths(key, old, new):
+            yield from _changes(old.get(name), new.get(name), f"{key}.{name}".lstrip("."), differs)
+    elif differs(key, old, new):
         yield f"{key}: the folder has {old!r:.80}, this study {new!r:.80}"
 
 

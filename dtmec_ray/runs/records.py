@@ -6,18 +6,14 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+from dtmec_ray import migrations
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import check_format
-from dtmec_ray.model.world import World
+from dtmec_ray.model.base import BaseWorld
 from dtmec_ray.runs.store import Store
 
 FORMAT = 1
 MANIFEST = "state/manifest.json"
-CURVE_SCORES = ("objective_j", "misses", "lower_bound_j")
-CURVE_COLUMNS = (
-    "train_episodes", "train_objective_j", "train_misses",
-    *(f"validation_{key}" for key in CURVE_SCORES), "loss", "epsilon",
-)  # fmt: skip
 _OPTIONS_PER_FILE = 15_000_000
 
 
@@ -41,8 +37,12 @@ class TrialRecord:
     error: str = ""
     busy_s: float = 0.0
     nodes: list[str] = field(default_factory=list)
-    curve: list[dict[str, float]] = field(default_factory=list)  # A point for each wave, up to the last checkpoint.
+    curve: list[dict[str, float]] = field(default_factory=list)  # A point for each rollout, up to the last checkpoint.
     logged: bool = True  # False from its start until the run folder has all of Tune's logs for it.
+    # From its problem's measures: the columns of its curve, the main one first, and whether more of that is better.
+    in_training: list[str] = field(default_factory=lambda: list(migrations.FIRST_CURVE_MEASURES[:2]))
+    in_validation: list[str] = field(default_factory=lambda: list(migrations.FIRST_CURVE_MEASURES))
+    higher_is_better: bool = False
 
     @classmethod
     def load(cls, store: Store, name: str) -> "TrialRecord":
@@ -79,16 +79,22 @@ class TrialRecord:
         if self.status == "failed":
             return None
         candidates = self.checkpoints[1:] or (self.checkpoints if self.finished else [])
-        return min(candidates, key=lambda c: c.validation["objective_j"], default=None)
+        best = max if self.higher_is_better else min
+        return best(candidates, key=lambda c: c.validation[self.in_validation[0]], default=None)
+
+    @property
+    def curve_columns(self) -> list[str]:
+        train, validation = [f"train_{k}" for k in self.in_training], [f"validation_{k}" for k in self.in_validation]
+        return ["train_episodes", *train, *validation, "loss", "epsilon"]
 
     def points(self) -> list[dict[str, float]]:
-        """The learning curve under `CURVE_COLUMNS`. Checkpoints stand in where none was recorded."""
+        """The learning curve under `curve_columns`. Checkpoints stand in where none was recorded."""
         points = {
             c.episodes: {"train_episodes": c.episodes}
-            | {f"validation_{key}": c.validation[key] for key in CURVE_SCORES}
+            | {f"validation_{key}": c.validation[key] for key in self.in_validation}
             for c in self.checkpoints
         } | {int(point["train_episodes"]): point for point in self.curve}
-        return [dict.fromkeys(CURVE_COLUMNS, math.nan) | points[episodes] for episodes in sorted(points)]
+        return [dict.fromkeys(self.curve_columns, math.nan) | points[episodes] for episodes in sorted(points)]
 
     def rewind(self, checkpoints: int) -> None:
         """Keep only that many checkpoints, and the curve up to the last of them."""
@@ -117,7 +123,7 @@ def evaluation_file(cell_key: str, episodes: int) -> str:
     return f"state/evaluations/{cell_key}_{episodes:06d}.json"
 
 
-def bounds_files(world: World, episodes: int) -> dict[str, range]:
+def bounds_files(world: BaseWorld, episodes: int) -> dict[str, range]:
     """Where the bounds of the first test episodes lie, in files of a few seconds' work each."""
     size = max(1, _OPTIONS_PER_FILE // world.options)
     spans = (range(first, min(first + size, episodes)) for first in range(0, episodes, size))

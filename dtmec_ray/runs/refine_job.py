@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from dtmec_ray.errors import RunError
 from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE, Card, PolicyFiles
-from dtmec_ray.model.world import World
+from dtmec_ray.model.base import BaseWorld
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.study import Evaluation
 
@@ -35,7 +35,7 @@ class RefineJob:
 
     label: str
     file: str
-    world: World
+    world: BaseWorld
     policy: RefinePolicy
     allocation: str
     evaluation: Evaluation
@@ -49,7 +49,7 @@ class BoundsJob:
 
     label: str
     file: str
-    world: World
+    world: BaseWorld
     episodes: range
     seconds: float
     needs: tuple[str, ...] = ()

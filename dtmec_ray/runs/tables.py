@@ -14,17 +14,7 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import shown_value
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_NEEDED = (
-    "scheme",
-    "seed",
-    "train_episodes",
-    "selected",
-    "episode",
-    "objective_j",
-    "energy_j",
-    "misses",
-    "lower_bound_j",
-)
+_NEEDED = ("scheme", "seed", "train_episodes", "selected", "episode")
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from dtmec_ray.errors import AuditError, InputError
 from dtmec_ray.model.instance import Instance
-from dtmec_ray.problems.interface import Solution
+from dtmec_ray.problems.offloading import Solution, offloading_problem
 from dtmec_ray.problems.plan_file import read_plan, read_route
 from dtmec_ray.problems.registry import problem_of
 
@@ -18,7 +18,7 @@ def score_files(instance: Instance, plan: Path | None, route: Path | None, alloc
     """Raises `InputError` with the file and line of the first broken rule."""
     if plan is None and route is None:
         raise InputError("give a plan or, for a fleet, a route")
-    problem = problem_of(instance)
+    problem = offloading_problem(problem_of(instance))
     how = problem.allocation(allocation or "joint")
     given, task_lines = read_plan(plan, instance) if plan else (None, None)
     points, move_lines = read_route(route, instance) if route else (None, None)
@@ -33,4 +33,4 @@ def score_files(instance: Instance, plan: Path | None, route: Path | None, alloc
             raise InputError(f"{route}, line {move_lines[error.move]}: {error}") from None
         line = "" if error.task is None or task_lines is None else f", line {task_lines[error.task]}"
         raise InputError(f"{plan or route}{line}: {error}") from None
-    return Solution(instance, whole, audit, [audit.objective_j], problem.case(instance).bounds)
+    return Solution.of(instance, whole, audit, [audit.objective_j], problem.case(instance).bounds)

@@ -6,13 +6,14 @@ import json
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass, field
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dtmec_ray import migrations
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin, is_class_reference
 from dtmec_ray.inputs.schema import validate, with_value
@@ -20,20 +21,16 @@ from dtmec_ray.inputs.yaml_files import Source, dump_yaml
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.limits import MAX_TRIALS
-from dtmec_ray.model.layout import build_world
-from dtmec_ray.model.world import SPLITS, World
+from dtmec_ray.model.base import SPLITS, BaseWorld
+from dtmec_ray.problems.measures import Measures
 from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.problems.training import Shape, shape_of
 from dtmec_ray.studies.loading import Study, normalised
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.scoring import find_policy
 from dtmec_ray.studies.study import Evaluation, Part
 
 DEFAULT_POLL_BITS = 1e5
-# Settings of a user's config class that the first release overwrote.
-_CLASS_KEYS = (
-    r"\b(dueling|double_q|n_step|grad_clip|td_error_loss_fn|target_network_update_freq|replay_buffer_config"
-    r"|num_steps_sampled_before_learning_starts|rollout_fragment_length|min_\w+_per_iteration)\b"
-)
 
 
 def digest(*content: Any) -> str:
@@ -60,7 +57,7 @@ def default_folder(study: Study) -> str:
 class TrialJob:
     """One training run."""
 
-    world: World
+    world: BaseWorld
     agent: Agent
     training: Training
     seed: int
@@ -71,31 +68,31 @@ class TrialJob:
 
     @cached_property
     def key(self) -> str:
-        return digest(self.first_key, "revised") if self.revised else self.first_key
+        training, agent = self.training, self.agent
+        early_copies = agent.algorithm in ("ddqn", "dqn") and training.sampler == "fast"
+        early_copies &= training.copies_within_a_step(training.steps_per_update or self.shape.turns, self.shape.agents)
+        revised = migrations.was_trained_otherwise(agent.algorithm, training.rllib, copies_within_a_step=early_copies)
+        return digest(self.first_key, "revised") if revised else self.first_key
 
     @property
     def first_key(self) -> str:
-        """Its key under the first release."""
-        # Keys at their defaults are left out, so that a later release may add keys.
-        training = self.training.model_dump(exclude_defaults=True)
+        """Its key under the first release that could run it."""
         return digest(
             self.world.fingerprint,
-            astuple(self.agent),
-            training,
+            migrations.stable_form(self.agent),
+            migrations.stable_training(self.training),
             self.seed,
-            self.evaluation.model_dump(),
+            migrations.stable_fields(self.evaluation),
             self.asha_group,
         )
 
     @property
-    def revised(self) -> bool:
-        """Whether the first release trained something else under these settings, having ignored or botched one."""
-        algorithm, rllib = self.agent.algorithm, self.training.rllib
-        if isinstance(algorithm, Plugin) and any(re.search(_CLASS_KEYS, source) for _, source in algorithm.sources):
-            return True
-        clipped_critic = isinstance(algorithm, str) and algorithm.lower() == "ppo" and "vf_clip_param" not in rllib
-        buffer = rllib.get("replay_buffer_config")
-        return bool(clipped_critic or rllib.get("dueling") or (isinstance(buffer, dict) and "type" in buffer))
+    def shape(self) -> Shape:
+        return shape_of(problem_of(self.world.scenario).learning, self.world, **self.agent.env_keys)
+
+    @property
+    def measures(self) -> Measures:
+        return problem_of(self.world.scenario).measures(self.world.scenario)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +102,7 @@ class Cell:
     part: str
     scheme: str
     point: dict[str, Any]
-    world: World
+    world: BaseWorld
     allocation: str
     evaluation: Evaluation
     policy: TrialJob | str | Plugin | PolicyFiles
@@ -126,14 +123,8 @@ class Cell:
 
     @cached_property
     def key(self) -> str:
-        policy = (
-            self.policy.key
-            if isinstance(self.policy, TrialJob)
-            else astuple(self.policy)
-            if not isinstance(self.policy, str)
-            else self.policy
-        )
-        return digest(self.world.fingerprint, policy, self.allocation, self.evaluation.model_dump())
+        policy = self.policy.key if isinstance(self.policy, TrialJob) else migrations.stable_form(self.policy)
+        return digest(self.world.fingerprint, policy, self.allocation, migrations.stable_fields(self.evaluation))
 
 
 @dataclass
@@ -143,7 +134,7 @@ class Work:
     study: Study
     cells: list[Cell] = field(default_factory=list)
     trials: dict[str, TrialJob] = field(default_factory=dict)
-    worlds: dict[str, World] = field(default_factory=dict)
+    worlds: dict[str, BaseWorld] = field(default_factory=dict)
 
     def hyperparameters(self) -> dict[str, dict[str, Any]]:
         """By key, each trial's scheme, seed and value of every key that any part sweeps."""
@@ -224,7 +215,7 @@ def _source(work: Work, point: dict[str, Any]) -> Source:
     return Source(work.study.source.name + "".join(f", at {key}={value}" for key, value in point.items()))
 
 
-def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> World:
+def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> BaseWorld:
     data = _at_point(part.scenario.model_dump(), "scenario", point)
     if any(other.polls for other in part.schemes):
         # Polling is what sets `no_twin` apart, so beside it the other schemes do not poll.
@@ -234,10 +225,10 @@ def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> Wor
     key = scenario.model_dump_json()
     try:
         if key not in work.worlds:
-            work.worlds[key] = build_world(scenario)
+            work.worlds[key] = problem_of(scenario).world(scenario)
             work.worlds[key].draw("test", 0)
         world = work.worlds[key]
-        for split in SPLITS[1:] if scheme.trains and (scenario.traces or scenario.tasks) else ():
+        for split in SPLITS[1:] if scheme.trains else ():
             world.draw(split, 0)
     except InputError as error:
         raise InputError(f"{source.name}: scenario: {error}") from None
@@ -249,15 +240,15 @@ def _agent(scheme: Scheme, study: Study, part: Part) -> Agent:
         Plugin.find(name, study.folders) if is_class_reference(name) else name
         for name in (str(scheme.algorithm), str(scheme.network))
     )
-    allocation = problem_of(part.scenario).trains_under(scheme.allocation)
-    return Agent(algorithm, network, scheme.observation or "paper", scheme.actions or "paper", allocation)
+    allocation = problem_of(part.scenario).learning.trains_under(scheme.allocation)
+    return Agent(algorithm, network, str(scheme.observation), str(scheme.actions), allocation)
 
 
-def _trials(work: Work, part: Part, scheme: Scheme, agent: Agent, point: dict[str, Any], world: World) -> list[Any]:
+def _trials(work: Work, part: Part, scheme: Scheme, agent: Agent, point: dict[str, Any], world: BaseWorld) -> list[Any]:
     training = validate(
         Training, _at_point(part.training_keys(scheme), "training", point), _source(work, point), "training"
     )
-    asha_group = digest(world.fingerprint, astuple(agent)) if part.search.scheduler == "asha" else None
+    asha_group = digest(world.fingerprint, migrations.stable_form(agent)) if part.search.scheduler == "asha" else None
     shown = "".join(f"_{key.rpartition('.')[2]}={_short(value)}" for key, value in point.items())
     label = slug(scheme.name + shown.replace("=", "-"))
     trials = [

@@ -5,16 +5,12 @@ from typing import Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from dtmec_ray import migrations
 from dtmec_ray.inputs.schema import Section, suggestion
 from dtmec_ray.problems.interface import Problem
 from dtmec_ray.problems.registry import DEFAULT, problem_named
 
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
-# Names that came after the first release. A study that gives one of them these keys means a scheme of its own.
-_LATER: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("dueling_ddqn", "n_step_ddqn", "per_ddqn", "lookahead"), _LEARNING_KEYS),
-    "twin_general": ("network",),
-}
 
 
 def merged_training(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,7 +56,7 @@ class Scheme(Section):
         base = data.pop("base", None)
         if base is None and str(data.get("name")) in built_in and "policy" not in data:
             base = data["name"]
-            if any(key in data for key in _LATER.get(base, ())):
+            if migrations.is_own_scheme(base, data):
                 base = None
         if base is None and "policy" not in data:
             if not any(key in data for key in _LEARNING_KEYS):
@@ -68,7 +64,7 @@ class Scheme(Section):
                     f"give a base, policy, algorithm or network, or a built-in name; "
                     f"{suggestion(str(data.get('name')), built_in)}"
                 )
-            base = problem.base(data)
+            base = problem.learning.base_scheme(data)
         if base is not None and str(base) not in built_in:
             raise ValueError(f"unknown base '{base}'; {suggestion(str(base), built_in)}")
         start = built_in[base][1] if base else {}
@@ -85,7 +81,9 @@ class Scheme(Section):
     @classmethod
     def _known(cls, name: str, info: ValidationInfo) -> str:
         problem = problem_at(info)
-        if name not in (known := problem.actions if info.field_name == "actions" else problem.observations):
+        if name not in (
+            known := problem.learning.actions if info.field_name == "actions" else problem.learning.observations
+        ):
             raise ValueError(f"unknown {info.field_name} '{name}'; {suggestion(name, known)}")
         return name
 
@@ -96,9 +94,15 @@ class Scheme(Section):
             raise ValueError(f"polls: there is no polling under problem: {problem.name}")
         if self.policy and (extra := [key for key in (*_LEARNING_KEYS, "training") if getattr(self, key)]):
             raise ValueError(f"a scheme with a policy does not train, so it takes no {extra[0]}")
-        if self.network and self.network not in (known := ("mlp", *problem.networks)) and ":" not in self.network:
+        if (
+            self.network
+            and self.network not in (known := ("mlp", *problem.learning.networks))
+            and ":" not in self.network
+        ):
             raise ValueError(f"unknown network '{self.network}'; expected {', '.join(known)} or module:Class")
-        if self.trains and (fault := problem.misfit(str(self.network), str(self.observation), str(self.actions))):
+        if self.trains and (
+            fault := problem.learning.agent_error(str(self.network), str(self.observation), str(self.actions))
+        ):
             raise ValueError(fault)
         return self
 

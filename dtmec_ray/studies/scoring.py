@@ -4,21 +4,23 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin, is_class_reference
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.model.world import Split, World
-from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Controller, Problem, Solution
+from dtmec_ray.model.base import BaseWorld, Split
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Outcome, Problem
+from dtmec_ray.problems.offloading import Solution, offloading_problem
 from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.problems.training import Controller
 
 FoundPolicy = str | Plugin | PolicyFiles
 _KEPT_SETS = 3
 _cases: OrderedDict[tuple[str, Split, int], list[Case]] = OrderedDict()
 
 
-def held_out(world: World, split: Split, count: int, known: Callable[[], dict[int, Any]] = dict) -> list[Case]:
+def held_out(world: BaseWorld, split: Split, count: int, known: Callable[[], dict[int, Any]] = dict) -> list[Case]:
     """The first `count` instances of a split, with what is `known` of each one's bounds. The last few sets are kept."""
     key, case = (world.fingerprint, split, count), problem_of(world.scenario).case
     if key not in _cases:
@@ -47,19 +49,25 @@ def controller_for(problem: Problem, policy: FoundPolicy | Any) -> Controller:
     if isinstance(policy, str):
         return problem.policies[policy]
     if not isinstance(policy, PolicyFiles):
-        return problem.custom(policy.load() if isinstance(policy, Plugin) else policy)
+        return problem.own_controller(policy.load() if isinstance(policy, Plugin) else policy)
     from dtmec_ray.learning.saved import saved_controller
 
     return saved_controller(policy)
 
 
-def solutions(
+def outcomes(
     cases: Sequence[Case], policy: FoundPolicy | Any, allocation: str, tolerance: float = DEFAULT_TOLERANCE
-) -> Iterator[Solution]:
-    """The audited plans of a found policy, or of a user's class or object, on cases of one scenario."""
+) -> Iterator[Outcome]:
+    """The outcomes of a found policy, or of a user's class or object, on cases of one scenario."""
     problem = problem_of(cases[0].instance)
     controller, allocation = controller_for(problem, policy), problem.allocation(allocation)
     # One object of a user's cannot follow several episodes at once.
     remembers = not isinstance(policy, type) and (hasattr(policy, "choose") or getattr(policy, "reset", None))
     groups = [[case] for case in cases] if remembers else [cases]
     return chain.from_iterable(problem.solve(group, controller, allocation, tolerance) for group in groups)
+
+
+def solutions(cases: Sequence[Case], policy: FoundPolicy | Any, allocation: str) -> Iterator[Solution]:
+    """The same for a problem whose outcomes are audited plans."""
+    offloading_problem(problem_of(cases[0].instance))
+    return cast(Iterator[Solution], outcomes(cases, policy, allocation))

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, fie
 from dtmec_ray.inputs.domains import Domain
 from dtmec_ray.inputs.schema import Count, Number, Section, Whole, suggestion
 from dtmec_ray.learning.settings import Training, training_defaults
-from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.model.base import BaseScenario
 from dtmec_ray.problems.interface import DEFAULT_TOLERANCE
 from dtmec_ray.problems.registry import DEFAULT, problem_named, problem_of
 from dtmec_ray.studies.schemes import Scheme, merged_training, problem_at
@@ -19,7 +19,7 @@ CURVE_EPISODES = 10
 _listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 
 
-def sweep_keys(scenario: type[Scenario]) -> list[str]:
+def sweep_keys(scenario: type[BaseScenario]) -> list[str]:
     """The dotted keys that a study of this kind of scenario can sweep."""
     return [
         *(f"scenario.{key}" for key in scenario.sweep_keys()),
@@ -31,7 +31,7 @@ def _check_keys(keys: Mapping[str, Any], info: ValidationInfo) -> None:
     scenario = problem_at(info).scenario
     known = sweep_keys(scenario)
     for key in keys:
-        if key not in known and not key.startswith("training.rllib."):
+        if key not in known and not key.startswith(("training.rllib.", *(k for k in known if k.endswith(".")))):
             cause = scenario.foreign_keys.get(key.removeprefix("scenario."))
             raise ValueError(f"{key}: {cause}" if cause else f"unknown key '{key}'; {suggestion(key, known)}")
 
@@ -67,7 +67,7 @@ class Search(Section):
 class Part(Section):
     """Schemes compared over one sweep."""
 
-    scenario: SerializeAsAny[Scenario] = Field(
+    scenario: SerializeAsAny[BaseScenario] = Field(
         default={}, validate_default=True, description="The world; `base` names a scenario to start from."
     )
     schemes: Annotated[tuple[Scheme, ...], _listed] = Field(
@@ -87,7 +87,7 @@ class Part(Section):
 
     @field_validator("scenario", mode="before")
     @classmethod
-    def _of_its_problem(cls, data: Any, info: ValidationInfo) -> Scenario:
+    def _of_its_problem(cls, data: Any, info: ValidationInfo) -> BaseScenario:
         return problem_at(info).scenario.model_validate(data)
 
     @field_validator("sweep")

@@ -20,10 +20,10 @@ from dtmec_ray.inputs.schema import check_format, suggestion
 from dtmec_ray.inputs.text import read_json
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.model.instance import Instance
-from dtmec_ray.model.layout import build_world
 from dtmec_ray.model.world import World
 from dtmec_ray.problems.instance_file import instance_data, save_instance
 from dtmec_ray.problems.interface import Problem
+from dtmec_ray.problems.offloading import map_world
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.studies.scoring import controller_for, find_policy, solutions
@@ -47,7 +47,7 @@ class Entry:
 
     @cached_property
     def world(self) -> World:
-        return build_world(load_scenario(self.scenario))
+        return map_world(load_scenario(self.scenario))
 
     @property
     def problem(self) -> Problem:
@@ -106,7 +106,7 @@ def fitting(entries: Sequence[Entry], policy: Any, *, named: bool) -> dict[Entry
         try:
             # Saved policies and agents have networks, which may serve one size of scenario alone.
             if isinstance(own, PolicyFiles) or hasattr(own.load() if isinstance(own, Plugin) else own, "act"):
-                entry.problem.rehearse(controller, entry.instance(0))
+                entry.problem.try_controller(controller, entry.instance(0))
             found[entry] = own
         except InputError as error:
             faults.append(f"{entry.name}: {error}")

@@ -10,10 +10,11 @@ import dtmec_ray
 from dtmec_ray.errors import RunError
 from dtmec_ray.learning.replay import ArrayReplay
 from dtmec_ray.learning.saved import saved_controller
-from dtmec_ray.learning.settings import TWIN_DEFAULTS, Agent, Training
+from dtmec_ray.learning.settings import Agent, Training
 from dtmec_ray.learning.trainer import Trainer
 from dtmec_ray.model.layout import build_world
 from dtmec_ray.problems.diten.solve import DitenCase
+from dtmec_ray.problems.diten.training import TWIN_DEFAULTS
 from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.reporting.statistics import interval
 from tests.support.helpers import ROOT, solved

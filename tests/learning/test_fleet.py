@@ -9,11 +9,11 @@ from ray.rllib.utils.postprocessing.value_predictions import compute_value_targe
 import dtmec_ray
 from dtmec_ray import InputError, InputWarning
 from dtmec_ray.execution.preflight import preflight
-from dtmec_ray.learning.mappo import advantages
+from dtmec_ray.learning.algorithms.mappo import advantages
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.learning.rllib_config import algorithm_config
-from dtmec_ray.learning.runner import arena_for
+from dtmec_ray.learning.runner import envs_for
 from dtmec_ray.learning.trainer import Trainer
+from dtmec_ray.learning.trial_config import algorithm_config
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.scoring import held_out, solutions
@@ -69,13 +69,13 @@ def test_a_resumed_trial_is_the_undisturbed_one_and_its_policy_can_be_saved(name
 
 
 @pytest.mark.parametrize(
-    ("name", "keys", "waves"),
+    ("name", "keys", "rollouts"),
     [
         ("mappo", {"batch_size": 128, "learning_rate": 3e-3}, 12),
         ("sac", {"batch_size": 64, "learning_rate": 3e-3, "steps_per_update": 4}, 6),
     ],
 )
-def test_they_learn_to_leave_the_corner(name, keys, waves):
+def test_they_learn_to_leave_the_corner(name, keys, rollouts):
     run = trainer(
         name,
         FLEET | {"slots": 24, "area_m": [720, 720], "hover_points": {"grid": [18, 18]}},
@@ -83,9 +83,18 @@ def test_they_learn_to_leave_the_corner(name, keys, waves):
         hidden=[32],
         **keys,
     )
-    for _ in range(waves):
+    for _ in range(rollouts):
         run.advance()
     assert objective_j(run, run.policy({})) < 0.95 * min(objective_j(run, rule) for rule in ("hover", "random"))
+
+
+@pytest.mark.parametrize(("every", "copies"), [(1, 240), (10, 24), (30, 8), (60, 4), (None, 8)])
+def test_the_target_is_copied_as_often_as_target_every_says(monkeypatch, every, copies):
+    made, scenario = [], FLEET | {"slots": 8, "uavs": 3}
+    monkeypatch.setattr("ray.rllib.algorithms.dqn.dqn_learner.update_target_network", lambda **_: made.append(1))
+    run = trainer("twin_ddqn", scenario, target_every=every, parallel_episodes=10)
+    run.advance()
+    assert (run.env_steps, len(made)) == (240, copies)
 
 
 def test_the_advantages_are_rllibs():
@@ -139,7 +148,7 @@ def test_savings_are_on_where_they_count_and_warned_of_where_they_do_not():
 
     for keys, savings in (({}, False), ({"reward": "team"}, True), ({"reward": "own", "savings": False}, False)):
         (job,) = work(**keys).trials.values()
-        assert arena_for(algorithm_config(job.world, job.agent, job.training, 0)).settings.savings is savings
+        assert envs_for(algorithm_config(job.world, job.agent, job.training, 0)).settings.savings is savings
     with pytest.warns(InputWarning, match="savings: has no effect under reward: marginal"):
         preflight(work(savings=True))
 
@@ -147,14 +156,15 @@ def test_savings_are_on_where_they_count_and_warned_of_where_they_do_not():
 @pytest.mark.parametrize(
     ("scenario", "scheme", "message"),
     [
-        (FLEET, {"algorithm": "ppo"}, "a fleet trains with ddqn, dqn, mappo or sac"),
+        (FLEET, {"algorithm": "ppo"}, "ppo needs .*; these fit: ddqn, dqn, mappo"),
         (FLEET, {"base": "sac", "actions": "discrete"}, "sac needs continuous"),
         (FLEET, {"base": "twin_ddqn", "observation": "raw"}, "mixture network needs observation: twin"),
         (FLEET, {"base": "mappo", "training": {"sampler": "stock"}}, "fast path alone"),
-        (FLEET, {"base": "mappo", "training": {"rllib": {"kl_coeff": 1}}}, "mappo does not read it"),
+        (FLEET, {"base": "mappo", "training": {"rllib": {"kl_coeff": 1}}}, "kl_coeff: the fast path does not read it"),
         (FLEET, {"base": "sac", "training": {"rllib": {"actor_lr": 1}}}, "use training.learning_rate"),
         (FLEET, {"base": "sac", "training": {"rllib": {"env_config": {"reward": "mine"}}}}, "reward"),
-        ({}, {"algorithm": "mappo"}, "unknown algorithm"),
+        ({}, {"algorithm": "mappo"}, "mappo needs several agents"),
+        ({}, {"algorithm": "mapo"}, "unknown algorithm"),
         ({}, {"base": "paper_ddqn", "actions": "shortlist"}, "go only with each other"),
         (VARIED, {"base": "twin_ddqn"}, "episodes of several sizes"),
     ],

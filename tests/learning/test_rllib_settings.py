@@ -1,40 +1,73 @@
-"""Every RLlib setting takes effect or is refused, and the rivals of the fast path are what they say."""
+"""Every RLlib setting takes effect or is refused, and the variants of DQN on the fast path are what they say."""
 
 import json
 import shutil
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from ray.rllib.algorithms.dqn import DQNConfig
-from ray.rllib.algorithms.ppo import PPOConfig
+from ray.rllib.callbacks.callbacks import RLlibCallback
 
 import dtmec_ray
-from dtmec_ray import InputError
+from dtmec_ray import InputError, InputWarning
+from dtmec_ray.execution.preflight import preflight
+from dtmec_ray.learning.algorithm import TrialSetup
+from dtmec_ray.learning.registry import NAMES, algorithm_named
 from dtmec_ray.learning.replay import PrioritisedReplay
 from dtmec_ray.learning.returns import NStepReturns
-from dtmec_ray.learning.rllib_keys import READ, usable_keys
+from dtmec_ray.learning.rllib_keys import usable_keys
+from dtmec_ray.learning.settings import Training
 from dtmec_ray.runs.records import evaluation_file
 from dtmec_ray.studies.jobs import digest, plan_work
 from dtmec_ray.studies.loading import load_study
 from tests.support.helpers import ROOT, SAMPLES, cli
 
 
-@pytest.mark.parametrize(("path", "config"), [("fast", DQNConfig), ("stock", DQNConfig), ("ppo", PPOConfig)])
-def test_every_key_is_read_or_refused_or_warned_of(path, config):
-    config = config().training(grad_clip=1)
+@pytest.mark.parametrize("name", NAMES)
+def test_every_key_that_an_algorithm_does_not_accept_is_refused_or_warned_of(name):
+    """test_against_rllib.py shows that those which it accepts are read."""
+    algorithm = algorithm_named(name)
+    config = algorithm.new_config(TrialSetup(None, Training(), 0, None))
     keys = {key.lstrip("_") if hasattr(config, key.lstrip("_")) else key for key in vars(config)}
-    assert len(keys) > 200
-    assert READ[path] <= keys
-    for key in keys:
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always")
+    assert len(keys) > 150
+    assert algorithm.rllib_keys <= keys
+    for key in keys - algorithm.rllib_keys:
+        with warnings.catch_warnings(record=True, action="always") as said:
             try:
-                used, message = usable_keys({key: 7}, config, path, "", set()), "".join(str(w.message) for w in said)
+                assert usable_keys({key: 7}, config, algorithm, algorithm.rllib_keys, "") == {}
             except InputError as error:
-                used, message = {}, str(error)
-        assert used == {key: 7} if key in READ[path] else not used and message.startswith(f"{key}: ")
+                said.append(SimpleNamespace(message=error))
+        assert [str(warning.message).partition(": ")[0] for warning in said] == [key]
+
+
+class Hooks(RLlibCallback):
+    def on_episode_end(self, **kwargs):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("scheme", "training", "message"),
+    [
+        ("paper_ddqn", {"learning_rate": 0.1, "rllib": {"lr": 0.001}}, "learning_rate: has no effect beside .*lr"),
+        ("twin_ddqn", {"discount": 0.8, "rllib": {"gamma": 0.9}}, "discount: has no effect beside .*gamma"),
+        ("paper_ddqn", {"replay_size": 9, "rllib": {"replay_buffer_config": {"capacity": 8}}}, "replay_size"),
+        ("paper_ddqn", {"rllib": {"callbacks_class": Hooks}}, "never calls on_episode_end"),
+        ("twin_ddqn", {"soft_clip_j": 9}, "soft_clip_j: has no effect on ddqn with observation: twin"),
+        ("ppo", {"epsilon_end": 0}, "epsilon_end: has no effect on ppo"),
+    ],
+)
+def test_a_setting_that_another_makes_void_is_warned_of(scheme, training, message):
+    keys = {"name": "ppo", "algorithm": "ppo"} if scheme == "ppo" else {"name": scheme}
+    with pytest.warns(InputWarning, match=message):
+        preflight(plan_work(load_study({"schemes": [keys | {"training": training}]})))
+
+
+def test_a_swept_rate_that_rllibs_own_hides_is_warned_of():
+    study = {"schemes": ["paper_ddqn"], "training": {"rllib": {"lr": 0.1}}}
+    with pytest.warns(InputWarning, match="learning_rate: has no effect"):
+        preflight(plan_work(load_study(study | {"sweep": {"training.learning_rate": [1e-3, 1e-4]}})))
 
 
 @pytest.mark.parametrize(
@@ -49,7 +82,10 @@ def test_every_key_is_read_or_refused_or_warned_of(path, config):
         ("base: paper_ddqn, training: {rllib: {replay_buffer_config: {alpha: 1}}}", "alpha: has no effect without"),
         ("base: per_ddqn, training: {rllib: {replay_buffer_config: {eps: 1}}}", "config.eps: is not read here"),
         ("base: twin_ddqn, training: {rllib: {dueling: true}}", "only the network mlp"),
-        ("algorithm: ppo, training: {rllib: {model: {use_lstm: true}}}", "rllib.model: ppo does not read it"),
+        (
+            "algorithm: ppo, training: {rllib: {model: {use_lstm: true}}}",
+            "rllib.model: this algorithm does not read it",
+        ),
         ("algorithm: 'configs:Wide'", "sets num_env_runners: a trial is one process"),
         ("algorithm: 'configs:Noisy'", "sets noisy"),
         ("algorithm: 'configs:Eager'", "its class sets lr to 0.5"),

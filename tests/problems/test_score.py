@@ -115,7 +115,7 @@ def test_the_first_broken_rule_is_named_with_its_line(edit, message):
         dtmec_ray.score(instance, edit(dtmec_ray.solve(instance, "local").plan))
 
 
-def test_rules_of_budgets_routes_and_seats_and_settings_without_effect():
+def test_rules_of_budgets_routes_and_channels_and_settings_without_effect():
     paper, fleet = dtmec_ray.instance(PAPER), dtmec_ray.instance(FLEET)
     local, still = dtmec_ray.solve(paper, "local"), dtmec_ray.solve(fleet, "local")
     for arguments, message in [
@@ -127,7 +127,7 @@ def test_rules_of_budgets_routes_and_seats_and_settings_without_effect():
         ((fleet, None, changed(still.route, 4, hover_point=48)), "route, line 6: UAV 1 flies"),
         (
             (fleet, changed(still.plan[CHOICES], [6, 7], mode="device", device=1), still.route),
-            "line 9: .* seat of device 1",
+            "line 9: .* channel of device 1",
         ),
         ((fleet, changed(still.plan[CHOICES], 6, mode="uav", hover_point=1), still.route), "line 8: .* its UAV is not"),
     ]:

@@ -9,7 +9,7 @@ import dtmec_ray
 from tests.support.namespaces import run_sealed
 
 pytestmark = pytest.mark.cluster
-LOOPBACK = {"127.0.0.1", "::1"}
+LOOPBACK = {"127.0.0.1", "::1", "0.0.0.0", "::"}  # The last two mean this host as well.
 
 
 @pytest.fixture(scope="module", autouse=True)

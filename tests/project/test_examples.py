@@ -128,16 +128,20 @@ def test_own_map(tmp_path):
     assert 0 <= gap["twin_ddqn"] < gap["greedy"]
 
 
-def test_stable_baselines3_agent():
-    lines = subprocess.check_output([sys.executable, EXAMPLES / "sb3_agent.py", "600"], text=True).splitlines()
-    assert lines[0].startswith("sb3_dqn: ")
-    assert lines[2].endswith(" 0.0% above the optimum")
+def printed_gaps(example, *arguments):
+    out = subprocess.check_output([sys.executable, EXAMPLES / example, *map(str, arguments)], text=True)
+    return {name: float(gap) for name, gap in re.findall(r"(\w+): .* ([\d.]+)% above", out)}
 
 
-def test_stable_baselines3_steers_the_fleet():
-    out = subprocess.check_output([sys.executable, EXAMPLES / "sb3_fleet.py", "200", "1"], text=True)
-    gaps = {name: float(gap) for name, gap in re.findall(r"(\w+): .* ([\d.]+)% above the bound", out)}
-    assert gaps["optimal"] < 1 < gaps["sb3_sac"]
+def test_stable_baselines3_learns_on_the_papers_env():
+    gaps = printed_gaps("sb3_agent.py", 12_000)
+    assert gaps["optimal"] == 0 < gaps["myopic"] < gaps["sb3_dqn"] < gaps["untrained"] / 10
+
+
+@pytest.mark.slow
+def test_stable_baselines3_learns_to_steer_the_fleet():
+    gaps = printed_gaps("sb3_fleet.py", 4000, 2)
+    assert gaps["optimal"] < 1 < gaps["sb3_sac"] < 0.7 * min(gaps["untrained"], gaps["hover"])
 
 
 @pytest.mark.skipif(not EUA.is_dir(), reason="set DTMEC_EUA_DIR to the EUA data set's folder")

@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 
 import dtmec_ray
+from dtmec_ray.studies.loading import load_study
 from tests.support.helpers import ROOT, cli
 
 RUN = ROOT / "tests" / "formats" / "run_v1"
+FLEET_RUN = ROOT / "tests" / "formats" / "run_v1_fleet"
 
 
 def test_a_stored_run_opens_whole_and_needs_no_new_work(tmp_path):
@@ -51,3 +53,25 @@ def test_results_of_other_weights_are_made_again_and_a_cut_policy_is_trained_aga
     assert set(dtmec_ray.load_results(out)["train_episodes"]) == {0}
     next(out.glob("policies/twin*_ep10/weights.safetensors")).write_bytes(b"cut")
     assert "1 trials to train (1 done), 2 refinements" in cli(*plan).out
+
+
+def test_a_stored_fleet_run_opens_whole_and_its_study_needs_no_new_work(tmp_path):
+    out = shutil.copytree(FLEET_RUN, tmp_path / "run")
+    assert "0 trials to train (3 done), 0 refinements" in cli("run", out / "study.yaml", "--out", out, "--dry-run").out
+    assert "the twin's error and the bound's slack" in cli("run", out / "study.yaml", "--out", out).out
+    assert (out / "results.csv").read_bytes() == (FLEET_RUN / "results.csv").read_bytes()
+    assert "0 trials to train (3 done)" in cli("run", out / "config.yaml", "--out", out, "--dry-run").out
+
+
+def test_a_stored_trial_whose_target_every_had_no_effect_is_trained_again_if_that_is_asked_for():
+    asked = ["--out", FLEET_RUN, "--dry-run"]
+    assert "1 trials to train (2 done)" in cli("run", FLEET_RUN / "config.yaml", *asked).out
+    assert "target_every" in cli("run", FLEET_RUN / "study.yaml", "--set=training.target_every=5", *asked).err
+
+
+@pytest.mark.parametrize("scheme", ["twin_ddqn", "mappo", "sac"])
+def test_stored_fleet_policies_give_their_stored_results(scheme):
+    stored = pd.read_csv(FLEET_RUN / "results.csv").query("selected and scheme == @scheme")
+    scenario = load_study(FLEET_RUN / "study.yaml").parts[""].scenario
+    again = dtmec_ray.evaluate(FLEET_RUN / stored["policy"].iloc[0], scenario, allocation="robust", episodes=2)
+    assert again["objective_j"].to_numpy() == pytest.approx(stored["objective_j"].to_numpy())

@@ -131,7 +131,7 @@ def test_a_bad_study_is_refused_before_anything_is_written(tmp_path, text, messa
         ("{name: a, policy: 'mine:Missing'}", "mine has no class Missing"),
         ("{name: a, policy: 'mine:Empty'}", "has no method choose"),
         ("{name: a, network: 'mine:Empty'}", "not a torch.nn.Module"),
-        ("{name: a, algorithm: sac}", "unknown algorithm"),
+        ("{name: a, algorithm: sac}", "sac needs continuous actions; these fit: "),
         ("{name: a, base: twin_ddqn, actions: paper}", "the twin network needs"),
     ],
 )

@@ -26,7 +26,7 @@ def test_the_stored_instances_bounds_and_results_are_todays(entry):
     assert all((np.array(stored["objective_j"]) >= bounds_j * (1 - 1e-6)).all() for stored in entry.results.values())
     large = entry.name == "fleet_large"  # Its bound and its planners take a quarter of a minute each.
     case = entry.problem.case(instances[1], 1, entry.bounds[1] if large else None)
-    assert case.bounds == pytest.approx(entry.bounds[1], rel=1e-3)
+    assert {key: case.bounds[key] for key in entry.bounds[1]} == pytest.approx(entry.bounds[1], rel=1e-3)
     for name in ["kmeans"] if large else entry.results:
         solved = next(solutions([case], find_policy(entry.problem, name, []), entry.allocation))
         # On another CPU a near tie may fall the other way.

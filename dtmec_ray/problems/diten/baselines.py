@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.arrays import Ints, pick_allowed
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.problems.diten.episodes import Controller, Episodes
 from dtmec_ray.problems.diten.instance import LOCAL
@@ -29,13 +29,6 @@ def random(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
     """Uniform over the allowed options."""
     draws = np.stack([np.random.default_rng(seed).random(episodes.layout.tasks) for seed in seeds], axis=1)
     return lambda: pick_allowed(episodes.allowed, draws[episodes.task])
-
-
-def pick_allowed(allowed: Bools, draws: Floats) -> Ints:
-    """[E] One allowed column of each row, uniformly if `draws` are uniform on [0, 1)."""
-    rank = allowed.cumsum(axis=1)
-    columns: Ints = (rank > (draws * rank[:, -1])[:, None]).argmax(axis=1)
-    return columns
 
 
 BASELINES: dict[str, Controller] = {"local": local, "greedy": greedy, "random": random, "myopic": myopic}

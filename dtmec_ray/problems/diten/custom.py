@@ -18,31 +18,60 @@ from dtmec_ray.problems.diten.view import SlotView
 
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """What a policy knows at one task. Arrays of length A have an entry for each option."""
+    """What a policy for the paper's problem knows at one task.
+
+    There are M users, K devices, Q hover points and A = 1 + K + 2 Q options: local, each device, the UAV at each
+    point, and the relay via each point. All arrays are copies.
+
+    Attributes:
+        slot, user: Whose task this is, counted from 0.
+        slots: The slots in the episode.
+        cost_j [A]: Each option's share of the objective, with flight and miss penalty, in joules.
+        flight_j [A]: The flight within `cost_j`.
+        user_energy_j [A]: What the user's battery would pay.
+        late [A]: Whether the task would miss its deadline.
+        allowed [A]: Whether the option may be chosen. At least one may.
+        mode [A]: "local", "device", "uav" or "relay".
+        device, hover_point [A]: The option's device and hover point; -1 where it has none.
+        uav_point: The hover point at which the UAV is.
+        uav_pinned: Whether an earlier task has fixed this slot's hover point.
+        user_xy [M, 2], device_xy [K, 2], hover_xy [Q, 2]: Positions in this slot, in metres.
+        task_bits, task_cycles_per_bit, task_deadline_s: The task's size, its work for each bit, and its deadline.
+        user_budget_left_j: What is left of this user's budget; infinite without one.
+        uav_budget_left_j: The same for the UAV, less the idle hover still to come.
+        rng: A NumPy generator that the episode seeds.
+        view: A `SlotView`, with all tasks of this slot, all budgets and the twin's belief.
+
+    >>> class Thrifty:
+    ...     def choose(self, decision):
+    ...         return (decision.user_energy_j + 1e9 * (decision.late | ~decision.allowed)).argmin()
+    >>> dtmec_ray.solve(dtmec_ray.instance(slots=5), Thrifty).summary["misses"]
+    0
+    """
 
     slot: int
     user: int
     slots: int
-    cost_j: Floats  # [A] Share of the objective, with flight and miss penalty.
-    flight_j: Floats  # [A] The flight within `cost_j`.
-    user_energy_j: Floats  # [A] What the user's battery would pay.
-    late: Bools  # [A]
-    allowed: Bools  # [A] At least one is true.
-    mode: np.ndarray  # [A] "local", "device", "uav" or "relay".
-    device: Ints  # [A] -1 where there is none.
-    hover_point: Ints  # [A] -1 where there is none.
+    cost_j: Floats
+    flight_j: Floats
+    user_energy_j: Floats
+    late: Bools
+    allowed: Bools
+    mode: np.ndarray
+    device: Ints
+    hover_point: Ints
     uav_point: int
-    user_xy: Floats  # [M, 2] In this slot.
-    device_xy: Floats  # [K, 2]
-    hover_xy: Floats  # [Q, 2]
+    user_xy: Floats
+    device_xy: Floats
+    hover_xy: Floats
     task_bits: float
     task_cycles_per_bit: float
     task_deadline_s: float
-    user_budget_left_j: float  # Infinite without a budget.
-    uav_budget_left_j: float  # Net of the idle hover still to come.
-    rng: np.random.Generator  # Seeded by the episode.
-    uav_pinned: bool = False  # Whether an earlier task has fixed this slot's hover point.
-    view: SlotView = None  # type: ignore[assignment]  # All tasks of this slot, the budgets and the twin's belief.
+    user_budget_left_j: float
+    uav_budget_left_j: float
+    rng: np.random.Generator
+    uav_pinned: bool = False
+    view: SlotView = None  # type: ignore[assignment]
 
 
 class Policy(Protocol):
@@ -52,6 +81,12 @@ class Policy(Protocol):
 
     It may also have `weigh(self, view)`, which under budgets returns a weight for each budget as a slot begins.
     `joint` then times that slot's options for the least weighted energy, which shifts energy between the payers.
+
+    >>> class Local:
+    ...     def choose(self, decision):
+    ...         return 0
+    >>> dtmec_ray.evaluate(Local, "paper", episodes=1, slots=5)["local_share"].item()
+    1.0
     """
 
     def choose(self, decision: Decision) -> int:

@@ -1,19 +1,24 @@
 """The paper's problem behind the shared interface."""
 
-from typing import Any, get_args
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
 
+from dtmec_ray.arrays import Ints
+from dtmec_ray.model.audit import Audit
+from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.diten.allocation.costs import option_costs
-from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS
+from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS, Allocation
 from dtmec_ray.problems.diten.custom import custom_controller
 from dtmec_ray.problems.diten.envs.batch import GymAgent
-from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.diten.scenario import DitenScenario
 from dtmec_ray.problems.diten.score import score
 from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, DitenPolicy, solve_cases
+from dtmec_ray.problems.diten.training import DitenLearning
 from dtmec_ray.problems.energy_measures import energy_measures
-from dtmec_ray.problems.interface import Problem
+from dtmec_ray.problems.measures import Measures
+from dtmec_ray.problems.offloading import OffloadingProblem, Solution
 
 _PAPER = {
     "algorithm": "ddqn",
@@ -59,34 +64,44 @@ _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _rehearse(policy: DitenPolicy, instance: DitenInstance) -> None:
-    if callable(policy):
-        choose = policy(Episodes([option_costs(instance, "fixed")]), [0])
-        choose()
-
-
 _MEASURES = energy_measures(
     "Every plan has passed the audit. The objective is energy plus a penalty for each missed task. The gap is the "
     "excess over a lower bound that no policy can go below; without budgets, that is the optimum itself.",
     "Energy + penalty (J)",
 )
-PROBLEM = Problem(
-    name="diten",
-    scenario=DitenScenario,
-    measures=lambda scenario: _MEASURES,
-    case=DitenCase,
-    solve=solve_cases,
-    score=score,
-    allocations=ALLOCATIONS,
-    policies=POLICIES,
-    custom=lambda policy: policy.controller if isinstance(policy, GymAgent) else custom_controller(policy),
-    rehearse=_rehearse,
-    schemes=_SCHEMES,
-    observations=get_args(Observation),
-    actions=get_args(ActionSet),
-    base=lambda keys: {"twin": "twin_ddqn", "mixture": "twin_general"}.get(str(keys.get("network")), "paper_ddqn"),
-    networks={"twin": ("twin", "full"), "mixture": ("forecast", "shortlist")},
-    # The paper's three all choose at `fixed` costs, and so share one policy, validated as the paper refines it.
-    trains_under=lambda allocation: "alternating" if allocation in ("fixed", "power") else allocation,
-    option_s=7e-7,
-)
+
+
+class DitenProblem(OffloadingProblem):
+    name = "diten"
+    scenario = DitenScenario
+    learning = DitenLearning()
+    schemes = _SCHEMES
+    policies = POLICIES
+    case = DitenCase
+    allocations = ALLOCATIONS
+    option_s = 7e-7
+    task_s: ClassVar = {"forecast": 4e-4}
+
+    def measures(self, scenario: DitenScenario) -> Measures:
+        return _MEASURES
+
+    def solve(
+        self, cases: Sequence[DitenCase], controller: DitenPolicy, allocation: Allocation, tolerance: float
+    ) -> Iterator[Solution]:
+        return solve_cases(cases, controller, allocation, tolerance)
+
+    def score(
+        self, instance: DitenInstance, plan: Plan | None, route: Ints | None, allocation: Allocation
+    ) -> tuple[Plan, Audit]:
+        return score(instance, plan, route, allocation)
+
+    def own_controller(self, policy: Any) -> DitenPolicy:
+        return policy.controller if isinstance(policy, GymAgent) else custom_controller(policy)
+
+    def try_controller(self, controller: DitenPolicy, instance: DitenInstance) -> None:
+        if callable(controller):
+            choose = controller(Episodes([option_costs(instance, "fixed")]), [0])
+            choose()
+
+
+PROBLEM = DitenProblem()

@@ -15,7 +15,8 @@ from dtmec_ray.problems.diten.episodes import Controller, roll_out
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.diten.lookahead import Lookahead
 from dtmec_ray.problems.diten.optimum import Relaxed, clairvoyant_bound_j, optimal_options, relax
-from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Solution, batches
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case
+from dtmec_ray.problems.offloading import Solution, alike_runs
 
 DitenPolicy = Controller | Literal["optimal"]
 POLICIES: dict[str, DitenPolicy] = {**BASELINES, "lookahead": custom_controller(Lookahead), "optimal": "optimal"}
@@ -66,7 +67,7 @@ def solve_cases(
 ) -> Iterator[Solution]:
     """Solve cases of one scenario, in order."""
     size = cases[0].instance.tasks * cases[0].instance.options
-    for rows in batches([case.instance for case in cases], max(1, _BATCH_OPTIONS // size)):
+    for rows in alike_runs([case.instance for case in cases], max(1, _BATCH_OPTIONS // size)):
         some = cases[rows]
         cost_model = cost_model_for(allocation, some[0].instance)
         chosen: list[tuple[Ints, Floats | None]]
@@ -80,6 +81,6 @@ def solve_cases(
             how = "joint" if allocation == "played" and weights is None else allocation
             schedule, rounds_j = refine(case.instance, options, how, tolerance, weights)
             plan = schedule.plan()
-            yield Solution(case.instance, plan, audit(case.instance, plan), rounds_j, case.bounds)
+            yield Solution.of(case.instance, plan, audit(case.instance, plan), rounds_j, case.bounds)
             if len(cases) * size > 2 * _BATCH_OPTIONS:
                 case.forget_costs()

@@ -32,9 +32,19 @@ class SlotView:
         flight_j [Q, Q]: The energy to fly between hover points.
         hover_point, payer [A]: Each option's point or -1, and the budget that pays its helper.
         budgets_left_j [M + K + 1]: Infinite without a budget.
-        error_mean, error_spread: The twin's belief: its mean for each `user`, `device` and `uav`, and their standard deviation.
+        error_mean: The mean of the twin's belief about its error, for each `user`, `device` and `uav`.
+        error_spread: The standard deviation of that belief.
         constants: The scenario's radios, CPUs and budgets.
         rng: Seeded by the episode.
+
+    Positions are in metres, and `prices` are costs in joules. A policy gets the view as `decision.view`.
+
+    >>> class Looks:
+    ...     def choose(self, decision):
+    ...         print(decision.view.prices.cost_j.shape)  # users, options
+    ...         return 0
+    >>> _ = dtmec_ray.solve(dtmec_ray.instance(slots=1, users=1), Looks)
+    (1, 41)
     """
 
     def __init__(self, episodes: Episodes, row: int, rng: np.random.Generator) -> None:

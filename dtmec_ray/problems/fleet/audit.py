@@ -1,4 +1,4 @@
-"""The audit of the fleet's own rules: reach, channels, propulsion and latency. Like the shared one, a second reading."""
+"""The audit of the fleet's own rules: reach, channels, propulsion and latency. It is a second reading too."""
 
 from dataclasses import replace
 

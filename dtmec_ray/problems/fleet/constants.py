@@ -61,4 +61,9 @@ class FleetHardware(Hardware):
 class FleetConstants(FleetHardware, Constants):
     """The `constants` of an instance."""
 
-    stated = tuple(key for key in (*FleetHardware.model_fields, "slot_s") if key != "rotor")
+    stated = (
+        "bandwidth_hz", "ref_gain", "ground_exponent", "air_channel", "carrier_hz", "noise_w", "miss_penalty_j",
+        "user_max_power_w", "user_max_cpu_hz", "user_kappa", "device_max_cpu_hz", "device_kappa",
+        "uav_max_power_w", "uav_max_cpu_hz", "uav_kappa", "uav_altitude_m", "uav_speed_mps",
+        "uav_channels", "latency_weight_w", "flight_weight", "slot_s",
+    )  # fmt: skip

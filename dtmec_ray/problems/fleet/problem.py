@@ -1,18 +1,21 @@
 """The fleet problem behind the shared interface."""
 
-from collections.abc import Mapping
-from typing import Any, get_args
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
 
+from dtmec_ray.arrays import Ints
+from dtmec_ray.model.audit import Audit
+from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.energy_measures import energy_measures
 from dtmec_ray.problems.fleet import baselines
-from dtmec_ray.problems.fleet.envs.shape import ActionSet, Observation
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.lookahead import Lookahead
 from dtmec_ray.problems.fleet.scenario import FleetScenario
 from dtmec_ray.problems.fleet.score import score
 from dtmec_ray.problems.fleet.solve import OPTIMAL, FleetCase, checked_policy, roll_out, solve_cases
-from dtmec_ray.problems.interface import Problem
-from dtmec_ray.problems.measures import Measure
+from dtmec_ray.problems.fleet.training import FleetLearning
+from dtmec_ray.problems.measures import Measure, Measures
+from dtmec_ray.problems.offloading import OffloadingProblem, Solution
 
 _POLICIES: dict[str, tuple[Any, str]] = {
     "local": (baselines.Local, "The UAVs never move, and every task stays local."),
@@ -38,38 +41,43 @@ _LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _base(keys: Mapping[str, Any]) -> str:
-    if keys.get("algorithm") in ("mappo", "sac"):
-        return str(keys["algorithm"])
-    return "twin_ddqn"
-
-
-def _rehearse(policy: Any, instance: FleetInstance) -> None:
-    roll_out(policy, instance, 0, slots=1)
-
-
 _MEASURES = energy_measures(
     "Every plan has passed the audit. The objective is the tasks' energy, plus weighted latency, a penalty for each "
     "missed task and weighted propulsion energy; the column energy is the tasks' alone. The gap is the excess over a "
     "lower bound that no flight between the scenario's hover points can go below.",
     latency=Measure("latency_s", "latency", "s", "Mean latency (s)", decimals=3),
 )
-PROBLEM = Problem(
-    name="fleet",
-    scenario=FleetScenario,
-    measures=lambda scenario: _MEASURES,
-    case=FleetCase,
-    solve=solve_cases,
-    score=score,
-    allocations=("joint", "robust", "margin"),
-    policies={name: policy for name, (policy, _) in _POLICIES.items()},
-    custom=checked_policy,
-    rehearse=_rehearse,
-    schemes={name: (about, {"policy": name}) for name, (_, about) in _POLICIES.items()} | _LEARNERS,
-    observations=get_args(Observation),
-    actions=get_args(ActionSet),
-    base=_base,
-    networks={"mixture": ("twin", "discrete")},
-    trains_under=lambda allocation: allocation,
-    option_s=4e-7,
-)
+
+
+class FleetProblem(OffloadingProblem):
+    name = "fleet"
+    scenario = FleetScenario
+    learning = FleetLearning()
+    schemes: ClassVar = {name: (about, {"policy": name}) for name, (_, about) in _POLICIES.items()} | _LEARNERS
+    policies: ClassVar = {name: policy for name, (policy, _) in _POLICIES.items()}
+    case = FleetCase
+    allocations = ("joint", "robust", "margin")
+    option_s = 4e-7
+    task_s: ClassVar = {"raw": 5e-5}
+
+    def measures(self, scenario: FleetScenario) -> Measures:
+        return _MEASURES
+
+    def solve(
+        self, cases: Sequence[FleetCase], controller: Any, allocation: str, tolerance: float
+    ) -> Iterator[Solution]:
+        return solve_cases(cases, controller, allocation, tolerance)
+
+    def score(
+        self, instance: FleetInstance, plan: Plan | None, route: Ints | None, allocation: str
+    ) -> tuple[Plan, Audit]:
+        return score(instance, plan, route, allocation)
+
+    def own_controller(self, policy: Any) -> Any:
+        return checked_policy(policy)
+
+    def try_controller(self, controller: Any, instance: FleetInstance) -> None:
+        roll_out(controller, instance, 0, slots=1)
+
+
+PROBLEM = FleetProblem()

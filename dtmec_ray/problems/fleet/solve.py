@@ -16,7 +16,8 @@ from dtmec_ray.problems.fleet.assignment import best_options
 from dtmec_ray.problems.fleet.audit import audit
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.view import FleetView
-from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Solution
+from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case
+from dtmec_ray.problems.offloading import Solution
 
 OPTIMAL = "optimal"
 
@@ -58,7 +59,7 @@ def solve_cases(
         )
         plan = plan_for(instance, route, options, allocation)
         checked = audit(instance, plan)
-        yield Solution(instance, plan, checked, [checked.objective_j], case.bounds)
+        yield Solution.of(instance, plan, checked, [checked.objective_j], case.bounds)
 
 
 def plan_for(instance: FleetInstance, route: Ints, options: Ints | None = None, allocation: str = "joint") -> Plan:

@@ -25,9 +25,19 @@ class FleetView:
         seats: How many tasks one UAV can serve. A device serves one.
         user_xy [M, 2], task_bits, task_cycles_per_bit, task_deadline_s [M]: This slot's.
         hover_xy [Q, 2], device_xy [K, 2], base_station_xy [2]
-        error_mean, error_spread: The twin's belief: its mean for each `user`, `device` and `uav`, and their standard deviation.
+        error_mean: The mean of the twin's belief about its error, for each `user`, `device` and `uav`.
+        error_spread: The standard deviation of that belief.
         constants: The scenario's radios, CPUs, rotor and weights.
         rng: Seeded by the episode.
+
+    Positions are in metres and costs in joules.
+
+    >>> class Greedy:
+    ...     def move(self, view):
+    ...         choices = [view.reachable(point) for point in view.uav_points]
+    ...         return [near[view.seat_costs_j(near, capped=True).sum(axis=0).argmin()] for near in choices]
+    >>> dtmec_ray.solve(dtmec_ray.instance("fleet", slots=5), Greedy).route.shape[0]  # slots x UAVs
+    15
     """
 
     def __init__(
@@ -106,6 +116,12 @@ class FleetPolicy(Protocol):
 
     It may also have `assign(self, view, points)`, which returns an option for each task once the UAVs
     are at `points`. Without that, tasks get the cheapest assignment.
+
+    >>> class Still:
+    ...     def move(self, view):
+    ...         return view.uav_points
+    >>> set(dtmec_ray.solve(dtmec_ray.instance("fleet", slots=5), Still).route["hover_point"])
+    {0}
     """
 
     def move(self, view: FleetView) -> Any:

@@ -8,9 +8,9 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray.errors import AuditError
+from dtmec_ray.model.base import SPLITS
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.model.layout import build_world
-from dtmec_ray.model.world import SPLITS
 from dtmec_ray.problems.diten.audit import audit
 from dtmec_ray.problems.instance_file import load_instance, save_instance
 from dtmec_ray.problems.scenario_file import load_scenario

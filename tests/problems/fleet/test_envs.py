@@ -143,9 +143,10 @@ def test_a_batch_is_its_single_episodes_and_no_size_follows_the_grid(observation
     together, alone = episodes.batch(instances, [0, 1, 2]), episodes.batch(instances[2:], [2])
     for actions in moves:
         assert together.observe()[6:] == pytest.approx(alone.observe())
-        assert together.step(actions)[1][6:] == pytest.approx(alone.step(actions[2:])[1])
+        assert together.step(actions)[6:] == pytest.approx(alone.step(actions[2:]))
     assert (
-        EpisodeSource(SMALL | {"hover_points": {"grid": [9, 9]}}, observation=observation).spaces() == episodes.spaces()
+        EpisodeSource(SMALL | {"hover_points": {"grid": [9, 9]}}, observation=observation).shape.spaces()
+        == episodes.shape.spaces()
     )
 
 

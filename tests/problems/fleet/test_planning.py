@@ -162,7 +162,7 @@ def test_the_tables_short_cuts_change_no_cost(instance):
 
 @settings(max_examples=10)
 @given(st.integers(0, 1000), st.integers(0, 7), st.integers(0, 2))
-def test_the_audit_rejects_a_uav_too_fast_and_a_seat_taken_twice(seed, slot, uav):
+def test_the_audit_rejects_a_uav_too_fast_and_a_channel_taken_twice(seed, slot, uav):
     instance = dtmec_ray.instance(SMALL, seed, uav_channels=1)
     route, options = np.zeros((8, 3), dtype=int), np.zeros((8, 6), dtype=int)
     route[slot:, uav] = 2  # Two cells of 43 m, where 60 m are in reach.
@@ -171,7 +171,7 @@ def test_the_audit_rejects_a_uav_too_fast_and_a_seat_taken_twice(seed, slot, uav
     route[:] = 0
     for both, server in (((1 + uav, 1 + uav), "device"), ((5 + uav, 8 + uav), "UAV")):
         options[slot, [1, 4]] = both
-        with pytest.raises(AuditError, match=f"user 4 in slot {slot} takes a seat of {server} {uav}"):
+        with pytest.raises(AuditError, match=f"user 4 in slot {slot} takes a channel of {server} {uav}"):
             audit(instance, plan_for(instance, route, options))
     options[slot, 4] = 0
     plan = plan_for(instance, route, options)
@@ -202,7 +202,7 @@ def test_the_policies_rank_as_they_should():
 
 
 class Curious:
-    """Flies as `myopic` would alone, seats user 0 on its UAV, and looks at all that the view holds."""
+    """Flies as `myopic` would alone, channels user 0 on its UAV, and looks at all that the view holds."""
 
     def move(self, view):
         arrays = [v for holder in (view, view._now) for v in vars(holder).values() if isinstance(v, np.ndarray)]
@@ -233,7 +233,7 @@ def test_a_users_policy_moves_assigns_and_can_spoil_nothing():
         ({"move": lambda self, view: [0.5, 0, 0]}, "expected 3 whole numbers"),
         ({"move": lambda self, view: 1 / 0}, "raised ZeroDivisionError"),
         ({"move": lambda self, view: [0] * 3, "assign": lambda *_: [1, 1, 0, 0, 0, 0]}, "device 0 gets 2 tasks for 1"),
-        ({"move": lambda self, view: [0] * 3, "assign": lambda *_: [5, 8] * 3}, "UAV 0 gets 6 tasks for 5 seats"),
+        ({"move": lambda self, view: [0] * 3, "assign": lambda *_: [5, 8] * 3}, "UAV 0 gets 6 tasks for 5 channels"),
         ({"move": lambda self, view: [0] * 3, "assign": lambda *_: [-1] * 6}, "options go from 0 to 10"),
     ],
 )

@@ -12,14 +12,14 @@ from dtmec_ray.inputs.plugins import for_new_episode, guarded
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.problems.diten.envs.forecast_view import ForecastView
 from dtmec_ray.problems.diten.envs.paper_view import PaperView
-from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation, Shape
+from dtmec_ray.problems.diten.envs.shape import ActionSet, DitenShape, Observation
 from dtmec_ray.problems.diten.envs.twin_view import TwinView
 from dtmec_ray.problems.diten.episodes import Controller, Episodes
 from dtmec_ray.problems.diten.instance import LOCAL
-from dtmec_ray.problems.interface import BOUND
+from dtmec_ray.problems.training import MAX_OBSERVED, EnvBatch
 
 
-class BatchEnv:
+class BatchEnv(EnvBatch):
     """The one implementation behind the Gymnasium env, the fast sampler and every learned rollout."""
 
     def __init__(
@@ -33,12 +33,13 @@ class BatchEnv:
         soft_clip_j: float = 3.0,
     ) -> None:
         self.episodes, self._soft_clip_j = episodes, soft_clip_j
-        self.shape = Shape.of(episodes.layout, observation, action_set, belief)
+        self.shape = DitenShape.of(episodes.layout, observation, action_set, belief)
         self._view: PaperView | TwinView | ForecastView
         if observation == "forecast":
             self._view = ForecastView(episodes, seeds or range(episodes.size))
         else:
             self._view = PaperView(episodes) if observation == "paper" else TwinView(episodes)
+        self._total_j = np.zeros(episodes.size)
         self._relays = episodes.layout.columns(Mode.RELAY)
         self._features, self._actions = self.shape.features, self.shape.actions
         self._seen = self._features - self.shape.belief_features
@@ -47,12 +48,13 @@ class BatchEnv:
     def done(self) -> bool:
         return self.episodes.done
 
-    def guide(self) -> Floats | float:
+    def shaping(self) -> Floats | float:
         """[E] Once observed, and under the forecast observation: what `lookahead` makes of the state."""
         return self._view.best if isinstance(self._view, ForecastView) and not self.done else 0.0
 
-    def misses(self) -> Floats:
-        return self.episodes.misses()
+    def scores(self) -> list[dict[str, float]]:
+        both = zip(self._total_j, self.episodes.misses(), strict=True)
+        return [{"objective_j": objective_j, "misses": misses} for objective_j, misses in both]
 
     def mask(self) -> Bools:
         """[E, actions] The allowed actions. Where there is none, action 0 stands for the drop."""
@@ -78,7 +80,7 @@ class BatchEnv:
             beliefs = (costs.instance.belief(slot) for costs in self.episodes.costs)
             out[:, self._seen : self._features] = [[m["user"][user], *m["device"], *m["uav"], s] for m, s in beliefs]
         out[:, self._features :] = self.mask()
-        return np.minimum(np.maximum(out, -BOUND, out=out), BOUND, out=out)
+        return np.minimum(np.maximum(out, -MAX_OBSERVED, out=out), MAX_OBSERVED, out=out)
 
     def options(self, actions: Ints) -> Ints:
         """The options that `actions` stand for."""
@@ -89,7 +91,12 @@ class BatchEnv:
             return np.where(relays, self.episodes.cheapest(self._relays), actions)
         return actions
 
-    def step(self, actions: Ints) -> tuple[Floats, Floats]:
+    def step(self, actions: Ints) -> Floats:
+        cost_j, rewards = self.play(actions)
+        self._total_j += cost_j
+        return rewards
+
+    def play(self, actions: Ints) -> tuple[Floats, Floats]:
         """Take `actions`; return each task's true cost, and the reward shaped for learning."""
         options = self.episodes.permitted(self.options(actions))
         if not isinstance(self._view, PaperView):
@@ -102,7 +109,7 @@ class BatchEnv:
 
 
 def agent_controller(
-    make_agent: Callable[[Shape], Callable[[Floats32], Ints]],
+    make_agent: Callable[[DitenShape], Callable[[Floats32], Ints]],
     observation: Observation,
     action_set: ActionSet,
     belief: bool | None = None,
@@ -119,10 +126,17 @@ def agent_controller(
 
 @dataclass(frozen=True)
 class GymAgent:
-    """An agent trained on the env elsewhere, as a policy to score.
+    """An agent that was trained on `dtmec_ray/Diten-v0` elsewhere, as a policy to score.
 
-    `act` maps observations [n, size] to n actions; the other two are the settings of its env. An agent with
-    a state, such as an LSTM, gives `reset`: that is called before each episode, and `act` then gets one row at a time.
+    Attributes:
+        act: A function from observations [n, size] to n actions.
+        observation, actions: The settings of the env that it was trained on.
+        reset: For an agent with a state, such as an LSTM. It is called before each episode, and `act` then gets one
+            row at a time.
+
+    >>> agent = dtmec_ray.GymAgent(lambda observations: [0] * len(observations))
+    >>> dtmec_ray.evaluate(agent, "paper", episodes=1, slots=5)["local_share"].item()
+    1.0
     """
 
     act: Callable[[Floats32], Any]
@@ -132,7 +146,7 @@ class GymAgent:
 
     @property
     def controller(self) -> Controller:
-        def make_agent(shape: Shape) -> Callable[[Floats32], Ints]:
+        def make_agent(shape: DitenShape) -> Callable[[Floats32], Ints]:
             for_new_episode("GymAgent", self)
 
             def act(observations: Floats32) -> Ints:

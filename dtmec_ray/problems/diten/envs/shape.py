@@ -1,23 +1,31 @@
 """The sizes of observations and actions."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.diten.lookahead import RULE
+from dtmec_ray.problems.offloading import require_sizes
+from dtmec_ray.problems.training import Shape
 
 Observation = Literal["paper", "twin", "forecast"]
 ActionSet = Literal["paper", "full", "shortlist"]
 POINT_FEATURES = 6
 CONTEXT_FEATURES = 4
 SHORTLIST = 6
+# Under the twin observation, options this many typical tasks dearer than the best are not explored.
+_EXPLORED_REGRET = 15.0
 # The forecast observation: each running mean's decay and the slots planned on it. The first is `lookahead`'s.
 FORECASTS = (RULE, (0.9, 0), (0.9, 8), (0.7, 8), (0.7, 30), (0.97, 30), (0.97, 100))
 
 
 @dataclass(frozen=True)
-class Shape:
+class DitenShape(Shape):
     """The sizes that fix the observation and action spaces."""
 
     observation: Observation
@@ -35,7 +43,7 @@ class Shape:
     @classmethod
     def of(
         cls, instance: DitenInstance, observation: Observation, action_set: ActionSet, belief: bool | None = None
-    ) -> "Shape":
+    ) -> "DitenShape":
         sizes = (instance.users, instance.devices, instance.points)
         belief = instance.twin_error is not None if belief is None else belief
         return cls(observation, action_set, *sizes, instance.constants.has_budgets, belief)
@@ -75,5 +83,19 @@ class Shape:
 
     @property
     def belief_features(self) -> int:
-        """The features end with the twin's mean for the present user, each device and the UAV, and their standard deviation."""
-        return (3 + self.devices) * self.belief
+        """The features end with the twin's belief about the present user, each device and the UAV."""
+        return 3 + self.devices if self.belief else 0
+
+    def explored(self, observation: Floats32) -> Bools:
+        allowed = super().explored(observation)
+        if self.observation == "twin" and self.action_set == "full":
+            regret = np.where(allowed, observation[:, : self.options], np.inf)
+            allowed &= regret <= regret.min(axis=1, keepdims=True) + _EXPLORED_REGRET
+        return allowed
+
+    def card_keys(self) -> dict[str, Any]:
+        return {"users": self.users, "devices": self.devices, "points": self.points, "belief": self.belief}
+
+    def require_trained_for(self, card: Mapping[str, Any]) -> None:
+        if self.observation == "paper":
+            require_sizes(card, self, ("users", "devices", "points"))

@@ -12,18 +12,19 @@ from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import Joules, Section, validate
 from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.model.layout import build_world
+from dtmec_ray.model.base import Split
 from dtmec_ray.model.scenario import Scenario
-from dtmec_ray.model.world import Split, World
+from dtmec_ray.model.world import World
 from dtmec_ray.problems.diten.allocation.costs import option_costs
 from dtmec_ray.problems.diten.allocation.refine import Allocation, cost_model_for, rule_for
 from dtmec_ray.problems.diten.allocation.schedule import Schedule
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
-from dtmec_ray.problems.diten.envs.shape import ActionSet, Observation, Shape
+from dtmec_ray.problems.diten.envs.shape import ActionSet, DitenShape, Observation
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DROP, DitenInstance
-from dtmec_ray.problems.interface import BOUND
+from dtmec_ray.problems.offloading import map_world
 from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.problems.training import MAX_OBSERVED
 
 ENV_ID = "dtmec_ray/Diten-v0"
 
@@ -68,6 +69,18 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
 
     `render_mode="rgb_array"` draws the slot under way. RLlib can be given this class or a subclass,
     with the keyword arguments as `env_config`.
+
+    Args:
+        scenario: A shipped name, a YAML file, or a mapping of scenario keys.
+        render_mode: None, or "rgb_array".
+        settings: `actions`, `observation`, `allocation`, `reward` and `split` as above, and `soft_clip_j`: the cost in
+            joules above which the shaped reward grows by its logarithm.
+
+    >>> env = dtmec_ray.DitenEnv({"users": 4}, allocation="joint")
+    >>> observation, info = env.reset(seed=0)
+    >>> observation, reward, terminated, truncated, info = env.step(0)
+    >>> observation.shape, reward == -info["cost_j"]
+    ((45,), True)
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
@@ -84,11 +97,13 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         if render_mode not in (None, "rgb_array"):
             raise InputError(f"{ENV_ID}: render_mode: expected rgb_array or None, not {render_mode!r}")
         self.render_mode = render_mode
-        self.world = scenario if isinstance(scenario, World) else build_world(load_scenario(scenario))
+        self.world = scenario if isinstance(scenario, World) else map_world(load_scenario(scenario))
         self.settings = validate(EnvSettings, settings, Source(ENV_ID))
         self.shape = self.shape_of(self.draw(self.settings.split, 0))
         self.action_space = MaskedDiscrete(self.shape.actions)
-        self.observation_space = gym.spaces.Box(-BOUND, BOUND, (self.shape.features + self.shape.actions,), np.float32)
+        self.observation_space = gym.spaces.Box(
+            -MAX_OBSERVED, MAX_OBSERVED, (self.shape.features + self.shape.actions,), np.float32
+        )
         self._batch: BatchEnv | None = None
         self._observation: Floats32 = np.zeros(self.shape.features + self.shape.actions, dtype=np.float32)
 
@@ -109,9 +124,6 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
             seeds,
             soft_clip_j=self.settings.soft_clip_j,
         )
-
-    def spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
-        return self.observation_space, self.action_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -135,7 +147,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         if not 0 <= action < self.shape.actions:
             raise InputError(f"action {action} is outside {self.action_space}")
         episodes, invalid = self._batch.episodes, not self._observation[self.shape.features + action]
-        cost_j, shaped = self._batch.step(np.array([action], dtype=np.int64).reshape(1))
+        cost_j, shaped = self._batch.play(np.array([action], dtype=np.int64).reshape(1))
         self._observation = self._batch.observe()[0]
         option = episodes.options[0, episodes.task - 1]
         info = {
@@ -162,8 +174,8 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         """The actions that are allowed now."""
         return self._observation[self.shape.features :].astype(np.bool_)
 
-    def shape_of(self, instance: DitenInstance) -> Shape:
-        return Shape.of(instance, self.settings.observation, self.settings.actions)
+    def shape_of(self, instance: DitenInstance) -> DitenShape:
+        return DitenShape.of(instance, self.settings.observation, self.settings.actions)
 
 
 class RllibDitenEnv(DitenEnv):
@@ -178,7 +190,7 @@ class ScoredDitenEnv(RllibDitenEnv):
 
     def __init__(self, config: Mapping[str, Any] | None = None) -> None:
         super().__init__(config)
-        self.scores: list[tuple[float, int]] = []
+        self.scores: list[dict[str, float]] = []
         self._cost_j, self._misses = 0.0, 0
 
     def reset(self, **kwargs: Any) -> tuple[Floats32, dict[str, Any]]:
@@ -189,5 +201,5 @@ class ScoredDitenEnv(RllibDitenEnv):
         *_, done, _, info = outcome = super().step(action)
         self._cost_j, self._misses = self._cost_j + info["cost_j"], self._misses + info["missed"]
         if done:
-            self.scores.append((self._cost_j, self._misses))
+            self.scores.append({"objective_j": self._cost_j, "misses": self._misses})
         return outcome

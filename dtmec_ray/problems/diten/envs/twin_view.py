@@ -31,7 +31,7 @@ class TwinView:
         self._means_j = np.zeros((len(_DECAY), episodes.size, episodes.layout.points))
 
     def write(self, out: Floats32) -> None:
-        """Fill `out` [E, features] in the order of `Shape.twin_sections`."""
+        """Fill `out` [E, features] in the order of `DitenShape.twin_sections`."""
         episodes, layout = self._episodes, self._episodes.layout
         slot, user = divmod(episodes.task, layout.users)
         if slot != self._slot:

@@ -9,9 +9,11 @@ from dtmec_ray.arrays import Floats32, Ints
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.schema import Section, validate
 from dtmec_ray.inputs.yaml_files import Source
+from dtmec_ray.model.batch import InstanceBatch
 from dtmec_ray.problems.fleet.assignment import first_come
 from dtmec_ray.problems.fleet.envs.observer import Observer
 from dtmec_ray.problems.fleet.envs.shape import ActionSet, FleetShape, Observation
+from dtmec_ray.problems.fleet.envs.slots import SlotBatch
 from dtmec_ray.problems.fleet.envs.steering import numbers
 from dtmec_ray.problems.fleet.view import FleetView
 
@@ -23,11 +25,19 @@ class _Settings(Section):
 
 
 class FleetAgent:
-    """`act` gets what its env's `step` returned as observations, and gives what that `step` takes.
+    """An agent that was trained on one of the fleet's envs elsewhere, as a policy to score.
 
-    `observation` and `actions` are the env's. `agents` is "one" for `dtmec_ray/Fleet-v0`, and else that of
-    `FleetParallelEnv`. For a study, write a subclass with the method `act` and these as class attributes.
-    An agent with a state, such as an LSTM, also gives `reset`, which is called before each episode.
+    For a study, write a subclass with `act` and `reset` as methods, and the others as class attributes.
+
+    Args:
+        act: Gets what its env's `step` returns as observations, and gives what that `step` takes.
+        observation, actions: The settings of its env. The defaults are `raw` and `discrete`.
+        agents: "one" for `dtmec_ray/Fleet-v0`, which is the default, and else that of `FleetParallelEnv`.
+        reset: For an agent with a state, such as an LSTM. It is called before each episode.
+
+    >>> agent = dtmec_ray.FleetAgent(lambda observation: [1, 2, 3])  # east, north-east, north
+    >>> len(dtmec_ray.evaluate(agent, "fleet", episodes=1, slots=5))
+    1
     """
 
     observation: str = "raw"
@@ -57,7 +67,7 @@ class FleetAgent:
             shape = FleetShape.of(now, self.observation, self.actions, self._belief)
             self._warn_if_ambiguous(shape)
             self._observer = Observer(shape, now, view._moves, view.slots, view._allocation, [view.rng])
-        self._observer.begin(now, view.slot, points)
+        self._observer.begin(SlotBatch.of(InstanceBatch([now]), 0), view.slot, points)
         if self.agents == "one":
             moves = self.act(self._observer.uavs.flatten())
         else:

@@ -9,8 +9,9 @@ from pettingzoo import ParallelEnv
 
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.problems.fleet.envs.agent import actions_of, by_agent
+from dtmec_ray.problems.fleet.envs.shape import MOVES
 from dtmec_ray.problems.fleet.envs.source import AnyScenario, EpisodeSource
-from dtmec_ray.problems.fleet.envs.shape import MOVES, box
+from dtmec_ray.problems.training import box
 
 Infos = dict[str, dict[str, Any]]
 
@@ -40,15 +41,26 @@ class FleetParallelEnv(ParallelEnv):
 
     An episode terminates after the last slot and is never truncated. Each reset draws a new instance from `split`,
     unless `options={"instance": ...}` gives one.
+
+    Args:
+        scenario: A shipped name, a YAML file, or a mapping of scenario keys.
+        render_mode: None, or "rgb_array".
+        settings: `actions`, `observation`, `agents`, `reward`, `savings`, `allocation` and `split`, as above.
+
+    >>> env = dtmec_ray.FleetParallelEnv("fleet", actions="continuous")
+    >>> observations, infos = env.reset(seed=0)
+    >>> observations, rewards, *_ = env.step({name: [1.0, 0.0] for name in env.agents})
+    >>> list(rewards), observations["uav_0"].shape
+    (['uav_0', 'uav_1', 'uav_2'], (119,))
     """
 
     metadata: dict[str, Any] = {"name": "fleet_v0", "render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
-        self.source = EpisodeSource(scenario, render_mode, **settings)
+        self.source = self.arena = EpisodeSource(scenario, render_mode, **settings)  # `arena` is its released name.
         shape, self.render_mode = self.source.shape, self.source.render_mode
         spaces = {f"uav_{uav}": shape.spaces() for uav in range(shape.uavs)}
-        for user in range(shape.users * (self.source.settings.agents == "all")):
+        for user in range(shape.users if self.source.settings.agents == "all" else 0):
             spaces[f"user_{user}"] = (box(shape.user_features), gym.spaces.Discrete(shape.options))
         self.possible_agents = list(spaces)
         self.agents: list[str] = []

@@ -1,14 +1,16 @@
 """The envs' settings, and the sizes of their observations and actions."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
 
 from dtmec_ray.inputs.schema import Section
 from dtmec_ray.problems.fleet.instance import FleetInstance
-from dtmec_ray.problems.interface import BOUND
+from dtmec_ray.problems.offloading import require_sizes
+from dtmec_ray.problems.training import Shape, box
 
 Observation = Literal["raw", "twin"]
 ActionSet = Literal["discrete", "continuous"]
@@ -30,7 +32,7 @@ class FleetSettings(Section):
 
 
 @dataclass(frozen=True)
-class FleetShape:
+class FleetShape(Shape):
     """The sizes that fix one UAV's observation and action spaces."""
 
     observation: str
@@ -47,14 +49,16 @@ class FleetShape:
         return cls(observation, action_set, instance.users, instance.devices, instance.points, instance.uavs, belief)
 
     @property
-    def turns(self) -> int:
-        """The actions of one slot."""
+    def agents(self) -> int:
         return self.uavs
 
     @property
+    def axes(self) -> int:
+        return 0 if self.action_set == "discrete" else 2
+
+    @property
     def actions(self) -> int:
-        """A network's outputs: one for each move, or a mean and a log standard deviation for each axis of the velocity."""
-        return MOVES if self.action_set == "discrete" else 4
+        return 2 * self.axes or MOVES
 
     @property
     def mixture(self) -> tuple[int, int, int]:
@@ -65,12 +69,12 @@ class FleetShape:
     def features(self) -> int:
         """Length of a UAV's observation without its mask."""
         if self.observation == "twin":
-            return MOVES * self.mixture[1] + self.mixture[2] + 2 * self.belief
-        return 1 + 3 * self.uavs + 5 * self.users + (2 + self.users) * self.belief
+            return MOVES * self.mixture[1] + self.mixture[2] + self._of_belief(2)
+        return 1 + 3 * self.uavs + 5 * self.users + self._of_belief(2 + self.users)
 
     @property
     def state_size(self) -> int:
-        return 1 + 2 * self.uavs + 5 * self.users + (1 + self.users + self.devices + self.uavs) * self.belief
+        return 1 + 2 * self.uavs + 5 * self.users + self._of_belief(1 + self.users + self.devices + self.uavs)
 
     @property
     def options(self) -> int:
@@ -78,13 +82,20 @@ class FleetShape:
 
     @property
     def user_features(self) -> int:
-        return 6 + 2 * (self.uavs + self.devices) + self.options * (self.observation == "twin") + 2 * self.belief
+        costs = self.options if self.observation == "twin" else 0
+        return 6 + 2 * (self.uavs + self.devices) + costs + self._of_belief(2)
+
+    def _of_belief(self, count: int) -> int:
+        return count if self.belief else 0
+
+    def card_keys(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("users", "devices", "points", "uavs", "belief")}
+
+    def require_trained_for(self, card: Mapping[str, Any]) -> None:
+        if self.observation == "raw":
+            require_sizes(card, self, ("users", "uavs"))
 
     def spaces(self) -> tuple[gym.Space[np.ndarray], gym.Space[np.ndarray]]:
-        """One UAV's observations and actions."""
+        """A UAV's observation ends with its mask under continuous actions too."""
         moves = gym.spaces.Discrete(MOVES) if self.action_set == "discrete" else box(2, 1.0)
         return box(self.features + MOVES), moves
-
-
-def box(size: int, bound: float = BOUND) -> gym.spaces.Box:
-    return gym.spaces.Box(-bound, bound, (size,), np.float32)

@@ -7,8 +7,9 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.errors import InputError
+from dtmec_ray.problems.fleet.envs.shape import MOVES
 from dtmec_ray.problems.fleet.envs.source import AnyScenario, EpisodeSource
-from dtmec_ray.problems.fleet.envs.shape import MOVES, box
+from dtmec_ray.problems.training import box
 
 ENV_ID = "dtmec_ray/Fleet-v0"
 
@@ -18,12 +19,23 @@ class FleetEnv(gym.Env[Floats32, np.ndarray]):
 
     The observation is those of the U UAVs, one after another. An action is U moves, or with `actions="continuous"`
     2 U numbers: each UAV's velocity to the east and the north. The reward is the team's.
+
+    Args:
+        scenario: A shipped name, a YAML file, or a mapping of scenario keys.
+        render_mode: None, or "rgb_array".
+        settings: `actions`, `observation`, `savings`, `allocation` and `split`, as for `FleetParallelEnv`.
+
+    >>> env = dtmec_ray.FleetEnv("fleet")
+    >>> observation, info = env.reset(seed=0)
+    >>> observation, reward, terminated, truncated, info = env.step([0, 1, 3])  # stay, east, north
+    >>> observation.shape, reward == -info["cost_j"]
+    ((357,), True)
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
-        self.source = EpisodeSource(scenario, render_mode, **settings)
+        self.source = self.arena = EpisodeSource(scenario, render_mode, **settings)  # `arena` is its released name.
         shape, self.render_mode = self.source.shape, self.source.render_mode
         for key, only in (("agents", "uavs"), ("reward", "team")):
             if getattr(self.source.settings, key) != only:

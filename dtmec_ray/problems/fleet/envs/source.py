@@ -10,20 +10,23 @@ import numpy as np
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.schema import validate
 from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.model.layout import build_world
+from dtmec_ray.model.base import Split
 from dtmec_ray.model.scenario import Scenario
-from dtmec_ray.model.world import Split, World
+from dtmec_ray.model.world import World
 from dtmec_ray.problems.fleet.envs.batch import FleetBatch
 from dtmec_ray.problems.fleet.envs.shape import FleetSettings, FleetShape
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.solve import plan_for
+from dtmec_ray.problems.offloading import InstanceEnvs, map_world
 from dtmec_ray.problems.scenario_file import load_scenario
 
 AnyScenario = str | Path | Mapping[str, Any] | Scenario | World
 
 
-class EpisodeSource:
+class EpisodeSource(InstanceEnvs):
     """Holds the one episode that an env has under way, too."""
+
+    shape: FleetShape
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
         if isinstance(scenario, Mapping) and hasattr(scenario, "worker_index"):  # RLlib's `env_config`.
@@ -34,7 +37,7 @@ class EpisodeSource:
         if render_mode not in (None, "rgb_array"):
             raise InputError(f"render_mode: expected rgb_array or None, not {render_mode!r}")
         self.render_mode = render_mode
-        self.world = scenario if isinstance(scenario, World) else build_world(load_scenario(scenario))
+        self.world = scenario if isinstance(scenario, World) else map_world(load_scenario(scenario))
         self.settings = validate(FleetSettings, settings, Source("the fleet's env"))
         if self.settings.reward == "marginal" and self.settings.agents == "all":
             raise InputError("reward: marginal needs the exact assignment, and so agents: uavs")
@@ -48,9 +51,6 @@ class EpisodeSource:
 
     def shape_of(self, instance: FleetInstance) -> FleetShape:
         return FleetShape.of(instance, self.settings.observation, self.settings.actions)
-
-    def spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
-        return self.shape.spaces()
 
     def batch(self, instances: Sequence[FleetInstance], seeds: Sequence[Any]) -> FleetBatch:
         """Several episodes side by side. The seeds drive the twin's forecasts."""

@@ -1,25 +1,28 @@
-"""MAPPO on RLlib's PPO loss: one actor for all UAVs, and a critic that sees the global state."""
+"""MAPPO on RLlib's PPO loss: one actor for all agents, and a critic that sees the global state."""
 
-from itertools import groupby
+import math
 from typing import Any
 
 import numpy as np
 import torch
-from ray.rllib.algorithms.ppo import PPO
+from ray.rllib.algorithms.ppo import PPO, PPOConfig
 from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
 from ray.rllib.core.columns import Columns
 from ray.rllib.evaluation.postprocessing import Postprocessing
 from torch import Tensor
 
 from dtmec_ray.arrays import Floats32, Ints
+from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, REPLAY_TRAINING, Algorithm, TrialSetup
 from dtmec_ray.learning.lean import FastAlgorithm, Lean
 from dtmec_ray.learning.modules import Batch, MaskedActorCriticModule
-from dtmec_ray.learning.networks import mlp
 from dtmec_ray.learning.runner import STATE
+from dtmec_ray.networks.layers import mlp
+
+_EPOCHS = 10
 
 
 class MappoModule(MaskedActorCriticModule):
-    """The critic reads the state beside the UAV's own observation, which says whose value it is."""
+    """The critic reads the state beside the agent's own observation, which says whose value it is."""
 
     centralised = True
 
@@ -51,11 +54,8 @@ class MappoLearner(Lean, PPOTorchLearner):
 class FastMappo(FastAlgorithm, PPO):
     def learn(self, episodes: int) -> list[float]:
         runner, config = self.env_runner, self.config
-        waves = [
-            self._with_advantages(list(steps))
-            for _, steps in groupby(runner.play(episodes), lambda _: runner.episodes_done)
-        ]
-        batch = {key: torch.cat([wave[key] for wave in waves]) for key in waves[0]}
+        rollouts = [self._with_advantages(list(steps)) for steps in runner.rollouts(episodes)]
+        batch = {key: torch.cat([rollout[key] for rollout in rollouts]) for key in rollouts[0]}
         advantage = batch[Postprocessing.ADVANTAGES]
         batch[Postprocessing.ADVANTAGES] = (advantage - advantage.mean()) / (advantage.std(correction=0) + 1e-8)
         rng, losses = np.random.default_rng((config.seed, runner.env_steps, 1)), []
@@ -87,3 +87,29 @@ def advantages(rewards: Floats32, values: Floats32, discount: float, decay: floa
     for step in reversed(range(len(found) - 1)):
         found[step] += discount * decay * found[step + 1]
     return found
+
+
+class Mappo(Algorithm):
+    module = MappoModule
+    rllib_keys = COMMON_KEYS | {
+        "num_epochs",
+        "entropy_coeff",
+        "vf_loss_coeff",
+        "vf_clip_param",
+        "clip_param",
+        "lambda_",
+    }
+    unread_training = (*DQN_TRAINING, *REPLAY_TRAINING)
+    centralised = True
+    update_cost = 1.1
+
+    def new_config(self, setup: TrialSetup) -> Any:
+        config = PPOConfig(algo_class=FastMappo).learners(learner_class=MappoLearner)
+        config.training(use_kl_loss=False, vf_clip_param=math.inf, clip_param=0.2, entropy_coeff=0.01, lambda_=0.8)
+        return config.training(num_epochs=_EPOCHS, minibatch_size=setup.training.batch_size)
+
+    def updates(self, setup: TrialSetup, steps: int) -> float:
+        return _EPOCHS * steps / setup.training.batch_size
+
+
+ALGORITHM = Mappo()

@@ -9,6 +9,13 @@ def register_with_rllib() -> None:
     """Make `dtmec_ray/Diten-v0`, `Fleet-v0` and the multi-agent `FleetParallel-v0` known to RLlib on every node.
 
     `env_config` holds their keyword arguments.
+
+    >>> with dtmec_ray.embedded_ray(cpus=1):
+    ...     from ray.rllib.algorithms.ppo import PPOConfig
+    ...     dtmec_ray.register_with_rllib()
+    ...     config = PPOConfig().environment("dtmec_ray/Diten-v0", env_config={"scenario": {"slots": 5}})
+    ...     print(config.env_runners(num_env_runners=0).build_algo().env_runner.env.single_action_space.n)
+    27
     """
     from ray.tune.registry import register_env
 

@@ -1,11 +1,11 @@
-"""Soft actor-critic on RLlib's loss. Every UAV steers by the same actor, and its critics see what it sees."""
+"""Soft actor-critic on RLlib's loss. All agents share one actor, and its critics see what it sees."""
 
 import math
 from typing import Any
 
 import numpy as np
 import torch
-from ray.rllib.algorithms.sac import SAC
+from ray.rllib.algorithms.sac import SAC, SACConfig
 from ray.rllib.algorithms.sac.sac_learner import QF_PREDS, QF_TARGET_NEXT, QF_TWIN_PREDS
 from ray.rllib.algorithms.sac.torch.sac_torch_learner import SACTorchLearner
 from ray.rllib.core.columns import Columns
@@ -13,20 +13,22 @@ from ray.rllib.core.learner.utils import make_target_network
 from torch import Tensor, nn
 
 from dtmec_ray.arrays import Floats32
-from dtmec_ray.learning.fast import FastDQN, LeanLearner
+from dtmec_ray.errors import InputError
+from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
 from dtmec_ray.learning.modules import Batch, MaskedModule
-from dtmec_ray.learning.networks import mlp
+from dtmec_ray.learning.off_policy import FastOffPolicy, LeanWithTarget, require_n_step
 from dtmec_ray.learning.replay import ArrayReplay
-
-_AXES = 2
+from dtmec_ray.networks.layers import mlp
 
 
 class SacModule(MaskedModule):
-    """The network gives the mean and the log spread of a normal velocity, which tanh then squashes."""
+    """The network gives the mean and the log standard deviation of a normal action, which tanh squashes."""
 
     def setup(self) -> None:
         super().setup()
-        self.critics = nn.ModuleList(mlp([self.shape.features + _AXES, *self.settings.hidden, 1]) for _ in range(2))
+        self.critics = nn.ModuleList(
+            mlp([self.shape.features + self.shape.axes, *self.settings.hidden, 1]) for _ in range(2)
+        )
         # Here, and not in the Learner, RLlib's checkpoints keep it.
         self.log_alpha = nn.Parameter(torch.tensor([math.log(self.model_config["initial_alpha"])]))
 
@@ -72,20 +74,45 @@ class SacModule(MaskedModule):
         return [critic(inputs)[:, 0] for critic in critics]
 
 
-class SacLearner(LeanLearner, SACTorchLearner):
-    compute_loss_for_module = SACTorchLearner.compute_loss_for_module
-
+class SacLearner(LeanWithTarget, SACTorchLearner):
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         self.curr_log_alpha[module_id] = self.module[module_id].log_alpha
         super().configure_optimizers_for_module(module_id, config)
 
 
-class FastSac(FastDQN, SAC):
-    """RLlib's SAC is its DQN with another loss, and so is ours."""
-
-    loss_key = "total_loss"
-
+class FastSac(FastOffPolicy, SAC):
     def setup(self, config: Any) -> None:
         super().setup(config)
         # SAC's config accepts only RLlib's own buffers by name.
-        self.local_replay_buffer = ArrayReplay(self.env_runner.module.settings.replay_size, config.seed, _AXES)
+        module = self.env_runner.module
+        self.local_replay_buffer = ArrayReplay(module.settings.replay_size, config.seed, module.shape.axes)
+
+
+class Sac(Algorithm):
+    module = SacModule
+    rllib_keys = COMMON_KEYS - {"lr", "grad_clip", "grad_clip_by"} | {
+        "tau",
+        "initial_alpha",
+        "target_entropy",
+        "n_step",
+    }
+    unread_training = DQN_TRAINING
+    discrete, continuous = False, True
+    update_cost = 2.3
+
+    def new_config(self, setup: TrialSetup) -> Any:
+        config = SACConfig(algo_class=FastSac).learners(learner_class=SacLearner)
+        return config.training(initial_alpha=0.1, replay_buffer_config={"type": "EpisodeReplayBuffer", "capacity": 1})
+
+    def apply_training(self, config: Any, setup: TrialSetup) -> None:
+        config.lr, config.actor_lr = None, setup.training.learning_rate
+
+    def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
+        config.update_from_dict(keys)
+        require_n_step(config)
+        if not (type(config.initial_alpha) in (int, float) and config.initial_alpha > 0):
+            raise InputError(f"{PLACE}initial_alpha: expected a number above 0, not {config.initial_alpha!r:.40}")
+        return {"initial_alpha": config.initial_alpha}
+
+
+ALGORITHM = Sac()

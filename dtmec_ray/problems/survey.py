@@ -9,8 +9,9 @@ from dtmec_ray.allocation.stages import Stages
 from dtmec_ray.arrays import Floats
 from dtmec_ray.errors import warn
 from dtmec_ray.inputs.traces.plausibility import standing_still
+from dtmec_ray.model.base import SPLITS
 from dtmec_ray.model.instance import Instance, Mode
-from dtmec_ray.model.world import SPLITS, World
+from dtmec_ray.model.world import World
 
 _SAMPLED_TASKS, _NEAR_HELPERS = 60, 12
 _RARE = 0.02

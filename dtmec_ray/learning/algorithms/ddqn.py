@@ -1,0 +1,149 @@
+"""Double-DQN (van Hasselt et al., 2016). The loss, the target update and the checkpoints are RLlib's."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.algorithms.dqn import DQN, DQNConfig
+from ray.rllib.algorithms.dqn.dqn_learner import QF_LOSS_KEY, QF_NEXT_PREDS, QF_PREDS, QF_TARGET_NEXT_PREDS
+from ray.rllib.algorithms.dqn.torch.dqn_torch_learner import DQNTorchLearner
+from ray.rllib.core.columns import Columns
+from ray.rllib.core.rl_module.apis import QNetAPI
+from torch import Tensor
+
+from dtmec_ray.arrays import Floats32, Ints, pick_allowed
+from dtmec_ray.errors import InputError
+from dtmec_ray.learning.algorithm import COMMON_KEYS, PLACE, STOCK_KEYS, Algorithm, TrialSetup
+from dtmec_ray.learning.buffers import buffer_config
+from dtmec_ray.learning.modules import Batch, MaskedModule
+from dtmec_ray.learning.off_policy import FastOffPolicy, LeanWithTarget, require_n_step
+from dtmec_ray.learning.policy_files import DUELING
+
+_KEYS = {
+    "double_q",
+    "dueling",
+    "n_step",
+    "replay_buffer_config",
+    "target_network_update_freq",
+    "tau",
+    "td_error_loss_fn",
+}
+
+
+class MaskedDQNModule(MaskedModule, QNetAPI):
+    """Masks hold in the greedy choice, in exploration and in both networks of the target."""
+
+    def epsilon(self, env_steps: int) -> float:
+        """The share of random actions after `env_steps`."""
+        settings = self.settings
+        return float(
+            max(settings.epsilon_end, settings.epsilon_start - settings.epsilon_decay * env_steps / self.shape.turns)
+        )
+
+    def progress(self, env_steps: int) -> dict[str, float]:
+        return {"epsilon": self.epsilon(env_steps)}
+
+    def explore(self, observation: Floats32, env_steps: int) -> Ints:
+        """Epsilon-greedy actions. The draws depend on the seed and step alone, so a resumed trial repeats them."""
+        actions = self._greedy(torch.from_numpy(observation))
+        coin, pick = np.random.default_rng((self.model_config["seed"], env_steps)).random((2, len(observation)))
+        wild = coin < self.epsilon(env_steps)
+        if wild.any():
+            actions = np.where(wild, pick_allowed(self.shape.explored(observation), pick), actions)
+        return actions
+
+    def compute_q_values(self, batch: Batch) -> dict[str, Tensor]:
+        return {QF_PREDS: self.online(batch[Columns.OBS])}
+
+    def forward_target(self, batch: Batch) -> dict[str, Tensor]:
+        return {QF_PREDS: self.target(batch[Columns.OBS])}
+
+    def _greedy(self, observation: Tensor) -> Ints:
+        with torch.inference_mode():
+            actions: Ints = self.online(observation).numpy().argmax(axis=1)
+        return actions
+
+    def _forward_inference(self, batch: Batch, **kwargs: Any) -> Batch:
+        return {Columns.ACTIONS: torch.from_numpy(self._greedy(batch[Columns.OBS]))}
+
+    def _forward_exploration(self, batch: Batch, **kwargs: Any) -> Batch:
+        return {Columns.ACTIONS: torch.from_numpy(self.explore(batch[Columns.OBS].numpy(), int(kwargs["t"])))}
+
+    def _forward_train(self, batch: Batch, **kwargs: Any) -> Batch:
+        return self.for_loss(batch)
+
+    def for_loss(self, batch: Batch) -> Batch:
+        """What RLlib's DQN loss reads. The present state alone needs a gradient, and the next alone a mask."""
+        following = batch[Columns.NEXT_OBS]
+        with torch.no_grad():
+            penalty = self.online.penalty(following)
+            out = {QF_TARGET_NEXT_PREDS: self.target.unmasked(following) + penalty}
+            if self.model_config["double_q"]:
+                out[QF_NEXT_PREDS] = self.online.unmasked(following) + penalty
+        return out | {QF_PREDS: self.online.unmasked(batch[Columns.OBS])}
+
+
+class DqnLearner(LeanWithTarget, DQNTorchLearner):
+    pass
+
+
+class FastDqn(FastOffPolicy, DQN):
+    loss_key = QF_LOSS_KEY
+
+
+class Dqn(Algorithm):
+    """On the fast path."""
+
+    module = MaskedDQNModule
+    rllib_keys = COMMON_KEYS | _KEYS
+
+    def __init__(self, *, double: bool) -> None:
+        self.double = double
+
+    def for_sampler(self, sampler: str) -> Algorithm:
+        return self if sampler == "fast" else StockDqn(double=self.double)
+
+    def new_config(self, setup: TrialSetup) -> Any:
+        return DQNConfig(algo_class=FastDqn).learners(learner_class=DqnLearner)
+
+    def apply_training(self, config: Any, setup: TrialSetup) -> None:
+        config.training(
+            double_q=self.double,
+            dueling=False,
+            n_step=1,
+            grad_clip=None,
+            td_error_loss_fn=setup.training.loss,
+            target_network_update_freq=setup.training.target_steps(setup.steps_per_update),
+            num_steps_sampled_before_learning_starts=setup.training.learning_starts,
+        )
+        config.env_runners(rollout_fragment_length=setup.steps_per_update)
+
+    def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
+        buffer = keys.pop("replay_buffer_config", {})
+        config.update_from_dict(keys)
+        for key in ("dueling", "double_q"):
+            if type(getattr(config, key)) is not bool:
+                raise InputError(f"{PLACE}{key}: expected true or false, not {getattr(config, key)!r:.40}")
+        if config.dueling and setup.agent.network != "mlp":
+            raise InputError(f"{PLACE}dueling: only the network mlp can be given dueling heads")
+        if self.fast:
+            require_n_step(config)
+            # It has no fragments, but RLlib checks that one would hold a return.
+            config.rollout_fragment_length = max(config.rollout_fragment_length, config.n_step)
+        config.replay_buffer_config = buffer_config(buffer, setup.training, setup.seed, fast=self.fast)
+        # The learner reads `double_q` from the config and the module from here: they must agree.
+        return {"double_q": config.double_q} | ({"network": DUELING} if config.dueling else {})
+
+
+class StockDqn(Dqn):
+    """With RLlib's own buffer, env runner and learner."""
+
+    rllib_keys = STOCK_KEYS | _KEYS | {"num_steps_sampled_before_learning_starts", "training_intensity"}
+    fast = False
+    update_cost = 20.0
+
+    def new_config(self, setup: TrialSetup) -> Any:
+        return DQNConfig()
+
+
+ALGORITHM = Dqn(double=True)

@@ -1,0 +1,55 @@
+"""Algorithms by name, and which of them fit a problem."""
+
+import pkgutil
+from importlib import import_module
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.plugins import Plugin
+from dtmec_ray.inputs.schema import suggestion
+from dtmec_ray.learning import algorithms
+from dtmec_ray.learning.algorithm import Algorithm
+from dtmec_ray.learning.settings import Agent, Training
+from dtmec_ray.problems.training import LearningSetup, Shape
+
+NAMES = tuple(file.name for file in pkgutil.iter_modules(algorithms.__path__))
+# Those whose RLlib config a user's class may extend. APPO's config is an IMPALA config too, so it comes first.
+EXTENDABLE = {"DQNConfig": "ddqn", "PPOConfig": "ppo", "APPOConfig": "appo", "IMPALAConfig": "impala"}
+
+
+def algorithm_named(name: str) -> Algorithm:
+    """This imports RLlib."""
+    if name.lower() not in NAMES:
+        raise InputError(f"unknown algorithm '{name}'; {suggestion(name, NAMES)}")
+    algorithm: Algorithm = import_module(f"{algorithms.__name__}.{name.lower()}").ALGORITHM
+    return algorithm
+
+
+def algorithm_for(agent: Agent, training: Training) -> Algorithm:
+    """The built-in one of that name, or the one that a user's config class extends."""
+    if not isinstance(agent.algorithm, Plugin):
+        return algorithm_named(agent.algorithm).for_sampler(training.sampler)
+    bases = {base.__name__ for base in agent.algorithm.load().__mro__ if base.__module__.startswith("ray.rllib.")}
+    for config, name in EXTENDABLE.items():
+        if config in bases:
+            return algorithm_named(name).for_sampler("stock")
+    raise InputError(
+        f"{agent.algorithm.reference} does not fit our modules, which need an RLlib AlgorithmConfig that extends "
+        + ", ".join(EXTENDABLE)
+    )
+
+
+def require_fit(name: str, algorithm: Algorithm, learning: LearningSetup, shape: Shape) -> None:
+    """Raise `InputError`, naming the algorithms that do fit."""
+    if cause := _fit_error(algorithm, learning, shape):
+        fitting = [other for other in NAMES if not _fit_error(algorithm_named(other), learning, shape)]
+        raise InputError(f"algorithm: {name} {cause}; these fit: {', '.join(fitting) or 'none'}")
+
+
+def _fit_error(algorithm: Algorithm, learning: LearningSetup, shape: Shape) -> str:
+    if not algorithm.fast and learning.stock_env is None:
+        return "needs RLlib's stock sampler, and this problem trains on the fast path alone"
+    if not (algorithm.continuous if shape.axes else algorithm.discrete):
+        return f"needs {'discrete' if shape.axes else 'continuous'} actions"
+    if algorithm.centralised and not shape.state_size:
+        return "needs several agents with a global state"
+    return ""

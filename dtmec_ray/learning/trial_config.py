@@ -1,0 +1,77 @@
+"""From our settings to an RLlib `AlgorithmConfig`."""
+
+import logging
+from typing import Any
+
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.inputs.plugins import Plugin, guarded
+from dtmec_ray.learning import rllib_keys, void_keys
+from dtmec_ray.learning.algorithm import PLACE, TrialSetup
+from dtmec_ray.learning.networks import MaskedQ
+from dtmec_ray.learning.registry import algorithm_for, require_fit
+from dtmec_ray.learning.runner import RolloutRunner, envs_for
+from dtmec_ray.learning.settings import Agent, Training
+from dtmec_ray.model.base import BaseWorld
+from dtmec_ray.problems.registry import problem_of
+
+
+def algorithm_config(world: BaseWorld, agent: Agent, training: Training, seed: int) -> Any:
+    """The config of one trial: one process and one thread, with sampling and learning in turn."""
+    # The problem says what there is to learn from, and the algorithm whether it can.
+    learning, algorithm = problem_of(world.scenario).learning, algorithm_for(agent, training)
+    env_config = {"scenario": world, **agent.env_keys, **learning.env_keys(training.model_dump())}
+    envs, network = learning.envs(env_config), learning.networks.get(str(agent.network))
+    require_fit(agent.algorithm_name, algorithm, learning, envs.shape)
+    envs.require_fit(any_size=network is not None and network.any_size, fast=algorithm.fast)
+    setup = TrialSetup(agent, training, seed, envs.shape)
+
+    # The algorithm's defaults, or those of the user's class.
+    config = algorithm.new_config(setup)
+    class_keys: dict[str, Any] = {}
+    readable = set(algorithm.rllib_keys)
+    if isinstance(agent.algorithm, Plugin):
+        rllib_class, config = type(config), guarded(agent.algorithm.reference, agent.algorithm.load())
+        class_keys, readable = rllib_keys.of_own_class(agent.algorithm.reference, config, rllib_class, algorithm)
+
+    # The study's training keys.
+    config.environment(None if algorithm.fast else learning.stock_env, env_config=env_config, disable_env_checking=True)
+    config.env_runners(num_env_runners=0).learners(num_learners=0).debugging(seed=seed, log_sys_usage=False)
+    if algorithm.fast:
+        config.env_runners(env_runner_cls=RolloutRunner)
+    least_steps = 1 if algorithm.fast else world.steps
+    config.reporting(min_sample_timesteps_per_iteration=least_steps, min_time_s_per_iteration=None)
+    config.training(
+        lr=training.learning_rate, gamma=training.discount, train_batch_size_per_learner=training.batch_size
+    )
+    algorithm.apply_training(config, setup)
+
+    # RLlib's own keys: what the user's class sets, and then `training.rllib`.
+    keys = rllib_keys.without_study_keys(class_keys, config, training.rllib)
+    keys |= rllib_keys.usable_keys(training.rllib, config, algorithm, readable, PLACE)
+    if "env_config" in keys:
+        rllib_keys.check_inner("env_config", keys["env_config"], learning.open_env_keys(fast=algorithm.fast))
+    for_module = algorithm.apply_rllib(config, dict(keys), setup)
+    void_keys.warn_of(setup, algorithm, learning, keys, config)
+
+    model_config = {"network": network or agent.network, "shape": envs.shape, "training": training, "seed": seed}
+    spec = RLModuleSpec(module_class=algorithm.module, model_config=model_config | for_module)
+    return config.rl_module(rl_module_spec=spec)
+
+
+def check_trial(world: BaseWorld, agent: Agent, training: Training) -> None:
+    """Raise `InputError` for a network or settings with which a trial could not start. Needs no running Ray."""
+    logging.disable(logging.WARNING)  # The trials repeat RLlib's notices, into the run's log.
+    try:
+        config = algorithm_config(world, agent, training, 0)
+        model_config = config.rl_module_spec.model_config
+        MaskedQ(model_config["network"], model_config["shape"], training.hidden)
+        envs_for(config)
+        config.validate()
+    except InputError:
+        raise
+    except (ValueError, TypeError, AssertionError) as error:
+        raise InputError(f"RLlib refuses these settings: {error}") from error
+    finally:
+        logging.disable(logging.NOTSET)

@@ -1,0 +1,1 @@
+"""Torch modules that problems and algorithms share."""

@@ -1,0 +1,85 @@
+"""How the paper's problem is learned."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, get_args
+
+from dtmec_ray.model.base import Split
+from dtmec_ray.problems.diten.envs.batch import BatchEnv, agent_controller
+from dtmec_ray.problems.diten.envs.shape import ActionSet, DitenShape, Observation
+from dtmec_ray.problems.diten.envs.single import DitenEnv, ScoredDitenEnv
+from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.offloading import InstanceEnvs
+from dtmec_ray.problems.training import Act, Controller, LearningSetup, Network, Shape
+
+# All were chosen on validation episodes; docs/results.md says how.
+# The twin network is small and starts from the myopic rule, so it needs less of everything than the paper's.
+TWIN_DEFAULTS: dict[str, Any] = {
+    "episodes": 60,
+    "checkpoints": 3,
+    "batch_size": 128,
+    "steps_per_update": 12,
+    "hidden": [32, 32],
+    "discount": 0.995,
+    "epsilon_start": 0.005,
+    "epsilon_end": 0.005,
+    "target_every": 10,
+    "loss": "huber",
+}
+_MIXTURE_DEFAULTS = TWIN_DEFAULTS | {
+    "checkpoints": 2,
+    "batch_size": 256,
+    "hidden": [16],
+    "discount": 0.5,
+    "epsilon_start": 0.05,
+    "epsilon_end": 0.05,
+}
+
+
+class DitenEnvs(InstanceEnvs):
+    """Batches of the Gymnasium env's episodes."""
+
+    def __init__(self, env_config: Mapping[str, Any]) -> None:
+        self._env = DitenEnv(**env_config)
+        self.world, self.shape = self._env.world, self._env.shape
+
+    def draw(self, split: Split, *number: int) -> DitenInstance:
+        return self._env.draw(split, *number)
+
+    def shape_of(self, instance: DitenInstance) -> DitenShape:
+        return self._env.shape_of(instance)
+
+    def batch(self, instances: Sequence[DitenInstance], seeds: Sequence[Any]) -> BatchEnv:
+        return self._env.batch(instances, seeds)
+
+
+class DitenLearning(LearningSetup):
+    observations = get_args(Observation)
+    actions = get_args(ActionSet)
+    networks: ClassVar = {
+        "twin": Network("dtmec_ray.problems.diten.twin_network:TwinNetwork", "twin", "full", 3.9e-3),
+        "mixture": Network("dtmec_ray.networks.mixture:MixtureNetwork", "forecast", "shortlist", 1.4e-3, any_size=True),
+    }
+    defaults: ClassVar = {"twin": TWIN_DEFAULTS, "mixture": _MIXTURE_DEFAULTS}
+    stock_env = ScoredDitenEnv
+
+    def envs(self, env_config: Mapping[str, Any]) -> DitenEnvs:
+        return DitenEnvs(env_config)
+
+    def controller(self, make_act: Callable[[Shape], Act], card: Mapping[str, Any]) -> Controller:
+        return agent_controller(make_act, card["observation"], card["actions"], card["belief"])
+
+    def base_scheme(self, keys: Mapping[str, Any]) -> str:
+        return {"twin": "twin_ddqn", "mixture": "twin_general"}.get(str(keys.get("network")), "paper_ddqn")
+
+    def env_keys(self, training: Mapping[str, Any]) -> dict[str, Any]:
+        return {"reward": "shaped", "soft_clip_j": training["soft_clip_j"]}
+
+    def open_env_keys(self, *, fast: bool) -> set[str]:
+        return {"soft_clip_j"} if fast else {"soft_clip_j", "reward"}
+
+    def unread_keys(self, observation: str) -> tuple[str, ...]:
+        return () if observation == "paper" else ("soft_clip_j",)
+
+    def trains_under(self, allocation: str) -> str:
+        # The paper's three all choose at `fixed` costs, and so share one policy, validated as the paper refines it.
+        return "alternating" if allocation in ("fixed", "power") else allocation

@@ -1,0 +1,55 @@
+"""How the fleet is learned."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, get_args
+
+from dtmec_ray.model.world import World
+from dtmec_ray.problems.fleet.envs.agent import fleet_controller
+from dtmec_ray.problems.fleet.envs.shape import ActionSet, Observation
+from dtmec_ray.problems.fleet.envs.source import EpisodeSource
+from dtmec_ray.problems.training import Act, Controller, LearningSetup, Network, Shape
+
+# All were chosen on validation episodes; docs/fleet.md says how.
+_MIXTURE = {
+    "episodes": 40,
+    "checkpoints": 1,
+    "batch_size": 256,
+    "steps_per_update": 1,
+    "hidden": [16],
+    "discount": 0.5,
+    "epsilon_start": 0.3,
+    "epsilon_end": 0.3,
+    "target_every": None,
+    "loss": "huber",
+}
+_RAW = {"checkpoints": 4, "parallel_episodes": 32, "discount": 0.95}
+_MAPPO = _RAW | {"episodes": 1280, "batch_size": 512}
+_SAC = _RAW | {"episodes": 384, "batch_size": 256, "steps_per_update": 8}
+
+
+class FleetLearning(LearningSetup):
+    observations = get_args(Observation)
+    actions = get_args(ActionSet)
+    networks: ClassVar = {
+        "mixture": Network("dtmec_ray.networks.mixture:MixtureNetwork", "twin", "discrete", 1.4e-3, any_size=True)
+    }
+    defaults: ClassVar = {"mixture": _MIXTURE, "mappo": _MAPPO, "sac": _SAC}
+
+    def envs(self, env_config: Mapping[str, Any]) -> EpisodeSource:
+        # Savings take much of the noise out of a reward. In the marginal one they cancel.
+        return EpisodeSource(**{"savings": env_config.get("reward") != "marginal", **env_config})
+
+    def controller(self, make_act: Callable[[Shape], Act], card: Mapping[str, Any]) -> Controller:
+        return fleet_controller(make_act, card["observation"], card["actions"], card["belief"])
+
+    def base_scheme(self, keys: Mapping[str, Any]) -> str:
+        return str(keys["algorithm"]) if keys.get("algorithm") in ("mappo", "sac") else "twin_ddqn"
+
+    def env_keys(self, training: Mapping[str, Any]) -> dict[str, Any]:
+        return {"reward": "marginal"}  # Chosen on validation episodes.
+
+    def open_env_keys(self, *, fast: bool) -> set[str]:
+        return {"reward", "savings"}
+
+    def actions_per_episode(self, world: World, shape: Shape) -> int:
+        return world.scenario.slots * shape.agents

@@ -1,0 +1,193 @@
+"""All that learning knows of a problem: shapes, batches of episodes, networks and defaults."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats, Floats32
+from dtmec_ray.inputs.schema import suggestion
+from dtmec_ray.model.base import BaseWorld
+
+MAX_OBSERVED = 1e6  # No number in an observation is larger.
+# What makes a policy's choices. Only its own problem looks inside.
+Controller = Any
+# A trained network: from observations [rows, size] to an action for each row.
+Act = Callable[[Floats32], np.ndarray]
+
+
+class Shape(ABC):
+    """What an algorithm sees of one agent. An observation is `features` numbers, and then a 0 or 1 for each action.
+
+    All agents share one network. With `axes`, an action is that many numbers from -1 to 1, and the mask is not read.
+    """
+
+    @property
+    @abstractmethod
+    def features(self) -> int:
+        """The length of an observation without its mask."""
+
+    @property
+    @abstractmethod
+    def actions(self) -> int:
+        """A network's outputs: one for each action, or a mean and a log standard deviation for each axis."""
+
+    @property
+    def axes(self) -> int:
+        """0 where actions are discrete."""
+        return 0
+
+    @property
+    def agents(self) -> int:
+        """How many act at once. Each has a row in a batch."""
+        return 1
+
+    @property
+    def turns(self) -> int:
+        """The agents' actions in one time slot. Epsilon falls by the slot, and by default each slot has one update."""
+        return self.agents
+
+    @property
+    def state_size(self) -> int:
+        """The length of the global state that a centralised critic reads; 0 if there is none."""
+        return 0
+
+    def spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
+        """One agent's observations and actions."""
+        if self.axes:
+            return box(self.features), box(self.axes, 1.0)
+        return box(self.features + self.actions), gym.spaces.Discrete(self.actions)
+
+    def explored(self, observation: Floats32) -> Bools:
+        """[rows, actions] Those among which a random action is drawn."""
+        return observation[:, self.features :] > 0
+
+    def card_keys(self) -> dict[str, Any]:
+        """What a saved policy's card says of these sizes."""
+        return {}
+
+    def require_trained_for(self, card: Mapping[str, Any]) -> None:  # noqa: B027
+        """Raise `InputError` if a policy with that card cannot serve these sizes. Its weights are checked anyway."""
+
+
+def box(size: int, bound: float = MAX_OBSERVED) -> gym.spaces.Box:
+    return gym.spaces.Box(-bound, bound, (size,), np.float32)
+
+
+class EnvBatch(ABC):
+    """A vectorised env: E episodes that start together, with a row for each agent of each episode."""
+
+    @property
+    @abstractmethod
+    def done(self) -> bool:
+        """Whether all episodes have ended."""
+
+    @abstractmethod
+    def observe(self) -> Floats32:
+        """[rows, size] A new array of observations. It is called once before the first step and once after each."""
+
+    @abstractmethod
+    def step(self, actions: np.ndarray) -> Floats:
+        """Take an action for each row. Returns the rewards [rows] to learn from, at a scale of about 1."""
+
+    @abstractmethod
+    def scores(self) -> list[dict[str, float]]:
+        """Once done: each episode's true main measure, and the one that is shown beside it."""
+
+    def states(self) -> Floats32:
+        """[rows, state_size] The global state of each row's episode."""
+        raise NotImplementedError
+
+    def shaping(self) -> Floats | float:
+        """[rows] An estimate of the observed state's value, which makes up for what the discount cuts off."""
+        return 0.0
+
+
+class TrainingEnvs(ABC):
+    """Where one trial's training episodes come from."""
+
+    shape: Shape
+
+    @abstractmethod
+    def batches(self, numbers: Sequence[tuple[int, int]]) -> Iterator[EnvBatch]:
+        """The training instances of these numbers, each a seed and a count, in order and in one batch or more."""
+
+    def require_fit(self, *, any_size: bool, fast: bool) -> None:  # noqa: B027
+        """Raise `InputError` if the episodes differ in a way that this kind of network or sampler cannot follow."""
+
+
+@dataclass(frozen=True)
+class Network:
+    """One of a problem's own networks, beside the `mlp` that all have."""
+
+    reference: str  # module:Class of a torch module that is built as Class(shape, hidden). Imported only when needed.
+    observation: str
+    actions: str
+    update_s: float  # About the core-seconds of a DQN update, at its default batch and widths.
+    any_size: bool = False  # Whether it can train on episodes of several sizes.
+
+
+class LearningSetup(ABC):
+    """How a problem is learned. The first observation and the first action set are the defaults."""
+
+    observations: ClassVar[tuple[str, ...]]
+    actions: ClassVar[tuple[str, ...]]
+    networks: ClassVar[Mapping[str, Network]] = {}
+    # Training keys that differ from the paper's, by algorithm or else by network.
+    defaults: ClassVar[Mapping[str, dict[str, Any]]] = {}
+    # For RLlib's stock algorithms: a Gymnasium env that takes `env_config` and notes `scores` as `EnvBatch` gives them.
+    stock_env: ClassVar[type[gym.Env[Any, Any]] | None] = None
+
+    @abstractmethod
+    def envs(self, env_config: Mapping[str, Any]) -> TrainingEnvs:
+        """`env_config` has `scenario`, which is the world, `observation`, `actions`, `allocation` and `env_keys`."""
+
+    @abstractmethod
+    def controller(self, make_act: Callable[[Shape], Act], card: Mapping[str, Any]) -> Controller:
+        """The controller of a saved policy. `make_act` gives its network for a shape."""
+
+    @abstractmethod
+    def base_scheme(self, keys: Mapping[str, Any]) -> str:
+        """The built-in scheme that fills in what a scheme with these keys leaves out."""
+
+    def env_keys(self, training: Mapping[str, Any]) -> dict[str, Any]:
+        """Further keys of `env_config`, given the training keys."""
+        return {}
+
+    def open_env_keys(self, *, fast: bool) -> set[str]:
+        """Those that users may set under `training.rllib.env_config`."""
+        return set()
+
+    def unread_keys(self, observation: str) -> tuple[str, ...]:
+        """Training keys that are for envs, and that this problem's does not read."""
+        return ("soft_clip_j",)
+
+    def actions_per_episode(self, world: Any, shape: Shape) -> int:
+        """Of all agents together, for estimates of time."""
+        return int(world.steps * shape.agents)
+
+    def trains_under(self, allocation: str) -> str:
+        """The allocation under which a policy for this one trains. Several may share one policy."""
+        return allocation
+
+    def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
+        return self.defaults.get(algorithm) or self.defaults.get(network, {})
+
+    def agent_error(self, network: str, observation: str, actions: str) -> str:
+        """Why these do not make an agent for this problem; empty if they do."""
+        for key, name, known in (("observation", observation, self.observations), ("actions", actions, self.actions)):
+            if name not in known:
+                return f"unknown {key} '{name}'; {suggestion(name, known)}"
+        if (own := self.networks.get(network)) and (own.observation, own.actions) != (observation, actions):
+            return f"the {network} network needs observation: {own.observation} and actions: {own.actions}"
+        return ""
+
+
+@functools.lru_cache(maxsize=256)
+def shape_of(learning: LearningSetup, world: BaseWorld, observation: str, actions: str, allocation: str) -> Shape:
+    env_config = {"scenario": world, "observation": observation, "actions": actions, "allocation": allocation}
+    return learning.envs(env_config).shape
