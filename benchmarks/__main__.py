@@ -22,6 +22,7 @@ NAMES = (
     "fleet_env",
     "robust",
     "traces",
+    "sb3",
 )
 OUT = Path(__file__).parent / "out" / "speed.json"
 
@@ -48,4 +49,5 @@ def main(names):
     OUT.write_text(json.dumps(earlier | {"hardware": f"{usable_cpus()} cores of {processor()}"} | figures, indent=2))
 
 
-main(sys.argv[1:] or NAMES)
+if __name__ == "__main__":
+    main(sys.argv[1:] or NAMES)

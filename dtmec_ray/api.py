@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import pandas as pd
 
 from dtmec_ray.errors import InputError, RunError
@@ -31,7 +32,7 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, gather
 from dtmec_ray.studies.given_plans import CAVEAT, score_files
 from dtmec_ray.studies.jobs import default_folder
-from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.loading import Study, load_study
 from dtmec_ray.studies.scoring import find_policy, held_out, outcomes, solutions
 
 Config = str | Path | Mapping[str, Any]
@@ -221,7 +222,7 @@ def run(
     >>> len(dtmec_ray.run(study, "example", cpus=1))
     4
     """
-    classes: dict[str, type] = {}
+    classes: dict[str, Any] = {}
     study, changes = with_references(study, classes), with_references(changes, classes)
     out = out or default_folder(load_study(study, changes))
     # Frames are kept in the run folder, so that its config.yaml can be run again.
@@ -241,6 +242,10 @@ def run(
         ]
         schemes = [scheme for part in checked.parts.values() for scheme in part.schemes]
         named = [name for scheme in schemes for name in (scheme.policy, scheme.network, scheme.algorithm) if name]
+        for env in _envs(checked):
+            named.append(env)
+            if env in gym.registry and not str(gym.spec(env).entry_point).startswith("gymnasium."):
+                classes[env] = gym.spec(env)  # The study's process does not know what this one has registered.
         save_classes(named, classes, Path(folder, "classes.pkl"))
         found = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
         environment = os.environ | {"PYTHONPATH": found, VARIABLE: str(Path(folder, "classes.pkl"))}
@@ -308,6 +313,12 @@ def status(folder: str | Path) -> pd.DataFrame:
     ['done', 'done']
     """
     return run_status(Store(folder))
+
+
+def _envs(study: Study) -> list[str]:
+    parts = study.parts.values()
+    swept = [env for part in parts for env in part.sweep.get("scenario.env", ())]
+    return [env for env in (*(getattr(part.scenario, "env", "") for part in parts), *swept) if env]
 
 
 def _found(problem: Problem, policy: AnyPolicy) -> Any:

@@ -41,9 +41,10 @@ _CLASS_KEYS = (
 CAPPED_TARGET_EVERY = 10
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
 # Built-in schemes that came after release 1. A study that gives one of these names those keys means its own scheme.
-_LATER_SCHEMES: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("dueling_ddqn", "n_step_ddqn", "per_ddqn", "lookahead"), _LEARNING_KEYS),
-    "twin_general": ("network",),
+_LATER_SCHEMES: dict[tuple[str, str], tuple[str, ...]] = {
+    **{("diten", name): _LEARNING_KEYS for name in ("dueling_ddqn", "n_step_ddqn", "per_ddqn", "lookahead")},
+    ("diten", "twin_general"): ("network",),
+    **{("fleet", name): _LEARNING_KEYS for name in ("lookahead", "td3", "ddpg", "maddpg", "matd3")},
 }
 
 
@@ -92,9 +93,9 @@ def same_setting(manifest: Mapping[str, Any] | None, key: str, stored: Any, toda
     return capped and (key, stored, today) == ("training.target_every", CAPPED_TARGET_EVERY, None)
 
 
-def is_own_scheme(name: str, keys: Mapping[str, Any]) -> bool:
+def is_own_scheme(problem: str, name: str, keys: Mapping[str, Any]) -> bool:
     """Whether a scheme with a built-in name was the user's own before that name was taken."""
-    return any(key in keys for key in _LATER_SCHEMES.get(name, ()))
+    return any(key in keys for key in _LATER_SCHEMES.get((problem, name), ()))
 
 
 def unchecked_trials_warning(manifest: Mapping[str, Any] | None, stored_study: Callable[[], Any]) -> str:

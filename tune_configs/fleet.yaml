@@ -3,7 +3,7 @@ format: 1
 include:
   schemes:
     scenario: fleet
-    schemes: [twin_ddqn, twin_dqn, mappo, sac, lookahead, kmeans, myopic, random, hover, local, optimal]
+    schemes: [twin_ddqn, twin_dqn, mappo, sac, maddpg, matd3, lookahead, kmeans, myopic, random, hover, local, optimal]
     seeds: [0, 1, 2]
   uavs:
     scenario: fleet

@@ -81,8 +81,9 @@ class Trial(tune.Trainable):
         self._started = True
         if not record.finished:  # Otherwise it is here only to give Tune its curve.
             record.error, record.logged, measures = "", False, self._job.measures
-            record.in_training, record.in_validation = measures.in_training, measures.in_validation
-            record.higher_is_better = measures.higher_is_better
+            if not record.checkpoints:
+                record.in_training, record.in_validation = measures.in_training, measures.in_validation
+                record.higher_is_better = measures.higher_is_better
             record.nodes = sorted({*record.nodes, ray.util.get_node_ip_address()})
             self._resume()
 
@@ -157,6 +158,7 @@ class Trial(tune.Trainable):
         return [outcome.summary for outcome in solved]
 
     def _add_point(self, trainer: "Trainer", episodes: int, rows: list[dict[str, float]]) -> None:
+        self._record.in_validation = [key for key in self._record.in_validation if key in rows[0]]  # A bound may lack.
         means = {
             f"validation_{k}": float(np.mean([row[k] for row in rows[:CURVE_EPISODES]]))
             for k in self._record.in_validation
@@ -172,7 +174,7 @@ class Trial(tune.Trainable):
             rows = self._validate(policy)
         self._add_point(trainer, episodes, rows)
         validation = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
-        if (measures := job.measures).bound:
+        if (measures := job.measures).bound and measures.bound.column in validation:
             main, bound = validation[measures.main.column], validation[measures.bound.column]
             validation["gap"] = measures.sign * (main - bound) / max(abs(bound), 1e-300)
 

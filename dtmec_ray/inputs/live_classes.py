@@ -1,4 +1,4 @@
-"""Classes that exist only in the caller's process, as in a notebook, on their way to a study's."""
+"""Classes and functions that exist only in the caller's process, as in a notebook, on their way to a study's."""
 
 import hashlib
 import os
@@ -13,46 +13,63 @@ from dtmec_ray.errors import InputError
 
 VARIABLE = "DTMEC_CLASSES"
 MAIN = "__main__"
+_REMEMBERED: dict[str, Any] = {}
 
 
-def with_references(data: Any, classes: dict[str, type]) -> Any:
+def with_references(data: Any, classes: dict[str, Any]) -> Any:
     """`data` with `module:Class` for each class in it. Those that no other process can import go into `classes`."""
     if isinstance(data, Mapping):
         return {key: with_references(value, classes) for key, value in data.items()}
     if isinstance(data, list | tuple):
         return [with_references(value, classes) for value in data]
-    if not isinstance(data, type):
+    if not isinstance(data, type | types.FunctionType):
         return data
     if _importable(data):
         return f"{data.__module__}:{data.__name__}"
-    reference = f"{MAIN}:{data.__name__}"
+    reference = f"{MAIN}:{data.__name__.strip('<>')}"
     if classes.setdefault(reference, data) is not data:
         raise InputError(f"two different classes are named {data.__name__}; rename one")
     return reference
 
 
-def save_classes(references: Iterable[str], classes: dict[str, type], path: Path) -> None:
-    """Pickle by value those of `references` that are in `classes`, or name a class of the caller's main module."""
-    import cloudpickle
+def remembered(thing: Any) -> str:
+    """The reference of a class or function, by which this process finds it again."""
+    live: dict[str, Any] = {}
+    reference = with_references(thing, live)
+    if not isinstance(reference, str):
+        raise ValueError(f"expected a class, a function or a name, not {thing!r:.60}")
+    _REMEMBERED.update(live)
+    return reference
 
+
+def save_classes(references: Iterable[str], classes: dict[str, Any], path: Path) -> None:
+    """Pickle by value those of `references` that are in `classes`, or name something in the caller's main module."""
     packed = {}
     for reference in references:
         module, _, name = reference.partition(":")
-        cls = classes.get(reference, getattr(sys.modules[MAIN], name, None))
-        if module == MAIN and isinstance(cls, type):
-            try:
-                payload = cloudpickle.dumps(cls)
-            except Exception as error:
-                raise InputError(f"{name} cannot be sent to the study ({error}); save it in a .py file") from error
-            packed[reference] = (hashlib.sha256(repr(_content(cls, set())).encode()).hexdigest(), payload)
+        thing = classes.get(reference, getattr(sys.modules[MAIN], name, None) if module == MAIN else None)
+        if reference in classes or isinstance(thing, type | types.FunctionType):
+            packed[reference] = _packed(thing, name or module)
     path.write_bytes(pickle.dumps(packed))
 
 
 def saved_class(reference: str) -> tuple[str, bytes] | None:
-    """The digest and the pickle of a class that the process which started this one has sent along."""
+    """The digest and the pickle of what this process remembers, or the one that started it has sent along."""
+    if reference in _REMEMBERED:
+        return _packed(_REMEMBERED[reference], reference)
     path = os.environ.get(VARIABLE)
     found: dict[str, tuple[str, bytes]] = pickle.loads(Path(path).read_bytes()) if path else {}
     return found.get(reference)
+
+
+def _packed(thing: Any, name: str) -> tuple[str, bytes]:
+    import cloudpickle
+
+    try:
+        payload = cloudpickle.dumps(thing)
+    except Exception as error:
+        raise InputError(f"{name} cannot be sent to the study ({error}); save it in a .py file") from error
+    return hashlib.sha256(repr(_content(thing, set())).encode()).hexdigest(), payload
 
 
 def _importable(thing: Any) -> bool:

@@ -21,6 +21,8 @@ def package_digest(plugin: Plugin) -> str:
     Empty if there is no such code. Nothing is imported to find out.
     """
     carried, root = dict(plugin.sources), plugin.reference.partition(":")[0]
+    if ":" not in plugin.reference:
+        return ""  # A Gymnasium id that the caller has registered.
     sources: dict[str, bytes] = {}
     seen, waiting = set(carried), list(_with_parents(root))
     for source in carried.values():

@@ -7,6 +7,7 @@ import inspect
 import pickle
 import re
 import sys
+import sysconfig
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -57,8 +58,8 @@ class Plugin:
         if not re.fullmatch(r"\w+(\.\w+)*:\w+", reference):
             raise InputError(f"'{reference}' is not of the form module:Class")
         module = reference.partition(":")[0]
-        if saved := saved_class(reference):
-            return _PickledPlugin(reference, *saved)
+        if saved := cls.saved(reference):
+            return saved
         folder = next((f for f in folders if (f / f"{module}.py").is_file()), None)
         sources: dict[str, str] = {}
         if folder is not None:
@@ -67,24 +68,35 @@ class Plugin:
             _gather(module, folder, sources)
         return cls(reference, tuple(sorted(sources.items())))
 
-    def load(self) -> Any:
+    @staticmethod
+    def saved(reference: str) -> "Plugin | None":
+        """What the caller has under that name, if it has no file."""
+        saved = saved_class(reference)
+        return _PickledPlugin(reference, *saved) if saved else None
+
+    def load(self, *, functions_too: bool = False) -> Any:
         """Import the module and return the class."""
         module_name, _, name = self.reference.partition(":")
-        _CARRIED.carry(dict(self.sources))
-        try:
-            module = importlib.import_module(module_name)
-        except Exception as error:
-            file = module_name.replace(".", "/")
-            raise InputError(
-                f"{self.reference}: cannot import {file}.py ({type(error).__name__}: {error}); "
-                "it is looked for beside the study, in the current folder and among installed packages"
-            ) from error
-        if not isinstance(getattr(module, name, None), type):
+        found = getattr(self.module(), name, None)
+        if not (callable(found) if functions_too else isinstance(found, type)):
             hint = "; pass it to dtmec_ray.run where it is defined, or save it in a .py file"
             raise InputError(
                 f"{self.reference}: {module_name} has no class {name}{hint if module_name == MAIN else ''}"
             )
-        return getattr(module, name)
+        return found
+
+    def module(self) -> ModuleType:
+        name = self.reference.partition(":")[0]
+        _CARRIED.carry(dict(self.sources))
+        try:
+            return importlib.import_module(name)
+        except Exception as error:
+            missing = isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}.")
+            hint = "it is looked for beside the study, in the current folder and among installed packages"
+            raise InputError(
+                f"{self.reference}: cannot import {name.replace('.', '/')}.py ({type(error).__name__}: {error}); "
+                f"{hint if missing else _place(error)}"
+            ) from error
 
 
 class _PickledPlugin(Plugin):
@@ -96,7 +108,7 @@ class _PickledPlugin(Plugin):
         super().__init__(reference, ((MAIN, digest),))
         object.__setattr__(self, "_payload", payload)
 
-    def load(self) -> Any:
+    def load(self, *, functions_too: bool = False) -> Any:
         return guarded(self.reference, pickle.loads, self._payload)
 
 
@@ -129,10 +141,16 @@ def guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     except Exception as error:
         if isinstance(error, InputError):
             raise InputError(f"{name}: {error}") from error
-        where = traceback.extract_tb(error.__traceback__)[-1]
-        raise InputError(
-            f"{name} raised {type(error).__name__}: {error} ({where.filename}, line {where.lineno})"
-        ) from error
+        raise InputError(f"{name} raised {type(error).__name__}: {error} ({_place(error)})") from error
+
+
+def _place(error: Exception) -> str:
+    """The last line of the user's own code on the way to the error, or else the last line of all."""
+    frames = traceback.extract_tb(error.__traceback__)
+    libraries = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<frozen")
+    own = [frame for frame in frames if frame.filename.endswith(">") or frame.filename.endswith(".py")]
+    where = next((frame for frame in reversed(own) if not frame.filename.startswith(libraries)), frames[-1])
+    return f"{where.filename}, line {where.lineno}"
 
 
 def for_new_episode(name: str, policy: Any) -> Any:

@@ -52,6 +52,10 @@ class Algorithm(ABC):
     fast: ClassVar[bool] = True
     update_cost: ClassVar[float] = 1.0  # The time of an update, over that of DQN with the same network and batch.
 
+    def without_stock_env(self) -> "Algorithm":
+        """The record for a problem that trains on the fast path alone."""
+        return self
+
     def for_sampler(self, sampler: str) -> "Algorithm":
         """The record for that value of `training.sampler`."""
         if self.fast and sampler != "fast":

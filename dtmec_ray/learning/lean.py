@@ -19,7 +19,7 @@ from torch.optim.adam import adam
 from dtmec_ray.problems.registry import problem_of
 
 
-class _SilentMetrics(MetricsLogger):
+class SilentMetrics(MetricsLogger):
     """Logging a dozen statistics costs more than a small update; `FastAlgorithm` logs once a rollout."""
 
     td_errors: Tensor = torch.empty(0)  # Of the last update, if the loss logs them.
@@ -32,7 +32,7 @@ class _SilentMetrics(MetricsLogger):
         pass
 
 
-def _step(optimizer: torch.optim.Adam) -> None:
+def adam_step(optimizer: torch.optim.Adam) -> None:
     """`optimizer.step()` without its hooks and profiler scopes, which take longer than the step."""
     group = optimizer.param_groups[0]
     parameters = [p for p in group["params"] if p.grad is not None]
@@ -55,7 +55,7 @@ class Lean:
 
     def build(self: Any) -> None:
         super().build()  # type: ignore[misc]
-        self.metrics = _SilentMetrics()
+        self.metrics = SilentMetrics()
 
     def configure_optimizers_for_module(self: Any, module_id: str, config: Any = None) -> None:
         parameters = self.get_parameters(self.module[module_id])
@@ -76,7 +76,7 @@ class Lean:
             for parameter in self._adam.param_groups[0]["params"]:
                 parameter.grad = None
             loss.backward()
-        _step(self._adam)
+        adam_step(self._adam)
         self.after_gradient_based_update(timesteps={NUM_ENV_STEPS_SAMPLED_LIFETIME: env_steps})
         return float(loss.detach())
 
@@ -99,7 +99,9 @@ class FastAlgorithm:
         settings, steps = runner.module.settings, runner.env_steps
         to_stops = (stop - runner.episodes_done for stop in settings.stops if stop > runner.episodes_done)
         size = min([settings.parallel_episodes, *to_stops])
+        runner.start_normalising(size)
         losses = self.learn(size)
+        runner.update_normalisers()
         sampled = runner.env_steps - steps
         self.metrics.log_value((ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME), sampled, reduce="lifetime_sum")
         scenario = self.config.env_config["scenario"].scenario

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.learning.networks import MaskedQ
+from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale, RewardScale
+from dtmec_ray.learning.runner import NEXT_STATE, STATE
 from dtmec_ray.networks.layers import mlp
 
 Batch = dict[str, Any]
@@ -27,7 +29,62 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         self.shape, self.settings = self.model_config["shape"], self.model_config["training"]
         with torch.random.fork_rng(devices=[]):  # The same start however many copies RLlib builds.
             torch.manual_seed(self.model_config["seed"])
-            self.online = MaskedQ(self.model_config["network"], self.shape, self.settings.hidden)
+            self.online = MaskedQ(self.model_config["network"], self.shape, self.settings.hidden, self.outputs_wanted)
+        if self.shape.raw_units:
+            self.observation_scale = ObservationScale(self.shape.features)
+            # A stored n-step return is a sum of a varying number of rewards, so no one mean can be taken off it.
+            self.reward_scale = RewardScale(may_centre=self.settings.rllib.get("n_step", 1) == 1)
+            if self.centralised:
+                self.state_scale = ObservationScale(self.shape.state_size)
+
+    @property
+    def outputs_wanted(self) -> int | None:
+        """The network's outputs, where they are not the shape's."""
+        outputs: int | None = self.model_config.get("outputs")
+        return outputs
+
+    def measure(self, rows: dict[str, np.ndarray], lengths: list[int]) -> None:
+        """Add whole episodes of those lengths to the statistics of a problem in raw units."""
+        self.observation_scale.add(rows[Columns.OBS])
+        self.reward_scale.add_episodes(rows[Columns.REWARDS], lengths)
+        if self.centralised:
+            self.state_scale.add(rows[STATE])
+
+    def normalised(self, batch: Batch) -> Batch:
+        """Transitions as the networks read them. Replay keeps them raw, since the statistics move."""
+        if not self.shape.raw_units:
+            return batch
+        scaled = {key: self.observation_scale(batch[key]) for key in (Columns.OBS, Columns.NEXT_OBS)}
+        scaled |= {key: self.state_scale(batch[key]) for key in (STATE, NEXT_STATE) if key in batch}
+        return batch | scaled | {Columns.REWARDS: self.reward_scale(batch[Columns.REWARDS])}
+
+    def act(self, observation: Floats32, env_steps: int) -> np.ndarray:
+        """`explore` for observations as the env gives them."""
+        if self.shape.raw_units:
+            observation = self.observation_scale(torch.from_numpy(observation)).numpy()
+        return self.explore(observation, env_steps)
+
+    def for_env(self, actions: np.ndarray) -> np.ndarray:
+        """What the env gets of the actions that `explore` gave and that learning keeps."""
+        return actions
+
+    def saved_weights(self) -> dict[str, Tensor]:
+        """Those of a saved policy: the network, and the statistics of its observations and its rewards."""
+        weights = dict(self.online.state_dict())
+        if self.shape.raw_units:
+            weights |= self.observation_scale.state_dict(prefix=OBSERVATION_SCALE)
+            weights |= self.reward_scale.state_dict(prefix=REWARD_SCALE)
+        return {name: tensor.clone().contiguous() for name, tensor in weights.items()}
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        # RLlib rounds the running statistics to float32 both ways, which would make a resumed trial differ.
+        exact = {name: buffer.numpy().copy() for name, buffer in self.named_buffers() if buffer.dtype == torch.float64}
+        return {**super().get_state(*args, **kwargs), **exact}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        exact = {name: torch.tensor(value) for name, value in state.items() if value.dtype == np.float64}
+        self.load_state_dict(exact, strict=False)
 
     def make_target_networks(self) -> None:
         self.target = make_target_network(self.online).eval()

@@ -32,18 +32,20 @@ class DuelingMlp(nn.Module):
 class MaskedQ(nn.Module):
     """Splits an observation into features and mask, and gives masked actions a value of minus infinity."""
 
-    def __init__(self, network: str | Plugin | Network, shape: Shape, hidden: Sequence[int]) -> None:
+    def __init__(
+        self, network: str | Plugin | Network, shape: Shape, hidden: Sequence[int], outputs: int | None = None
+    ) -> None:
         super().__init__()
-        self.features = shape.features
+        self.features, outputs = shape.features, outputs or shape.actions
         self.body: nn.Module
         if isinstance(network, Plugin):
-            self.body = _users_network(network, shape)
+            self.body = _users_network(network, shape.features, outputs)
         elif isinstance(network, Network):
             self.body = pkgutil.resolve_name(network.reference)(shape, hidden)
         elif network == DUELING:
-            self.body = DuelingMlp(shape.features, hidden, shape.actions)
+            self.body = DuelingMlp(shape.features, hidden, outputs)
         else:
-            self.body = mlp([shape.features, *hidden, shape.actions])
+            self.body = mlp([shape.features, *hidden, outputs])
 
     def forward(self, observation: Tensor) -> Tensor:
         return self.unmasked(observation) + self.penalty(observation)
@@ -58,18 +60,18 @@ class MaskedQ(nn.Module):
         return observation[:, self.features :].reciprocal().neg_().add_(1)
 
 
-def _users_network(plugin: Plugin, shape: Shape) -> nn.Module:
+def _users_network(plugin: Plugin, features: int, outputs: int) -> nn.Module:
     cls = plugin.load()
     if not issubclass(cls, nn.Module):
         raise InputError(f"{plugin.reference} is not a torch.nn.Module")
     try:
-        network: nn.Module = cls(shape.features, shape.actions)
+        network: nn.Module = cls(features, outputs)
         with torch.no_grad():
-            got = tuple(network.eval()(torch.zeros(2, shape.features)).shape)
+            got = tuple(network.eval()(torch.zeros(2, features)).shape)
     except Exception as error:
         raise InputError(f"{plugin.reference}(features, actions) raised {type(error).__name__}: {error}") from error
-    if got != (2, shape.actions):
+    if got != (2, outputs):
         raise InputError(
-            f"{plugin.reference}: forward must return [batch, {shape.actions}], not {list(got)} for a batch of 2"
+            f"{plugin.reference}: forward must return [batch, {outputs}], not {list(got)} for a batch of 2"
         )
     return network.train()

@@ -45,7 +45,7 @@ class FastOffPolicy(FastAlgorithm):
             steps = runner.env_steps
             if steps >= settings.learning_starts and len(replay):
                 for update in range(before // stride + 1, steps // stride + 1):
-                    batch = replay.sample(settings.batch_size) | horizon
+                    batch = runner.module.normalised(replay.sample(settings.batch_size)) | horizon
                     losses.append(self.learner.update_on(batch, update * stride if by_update else steps))
                     replay.learned(self.learner.metrics.td_errors)
             before = steps

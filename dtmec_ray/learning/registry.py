@@ -24,10 +24,10 @@ def algorithm_named(name: str) -> Algorithm:
     return algorithm
 
 
-def algorithm_for(agent: Agent, training: Training) -> Algorithm:
+def algorithm_for(agent: Agent, training: Training, learning: LearningSetup) -> Algorithm:
     """The built-in one of that name, or the one that a user's config class extends."""
     if not isinstance(agent.algorithm, Plugin):
-        return algorithm_named(agent.algorithm).for_sampler(training.sampler)
+        return _named_for(agent.algorithm, learning).for_sampler(training.sampler)
     bases = {base.__name__ for base in agent.algorithm.load().__mro__ if base.__module__.startswith("ray.rllib.")}
     for config, name in EXTENDABLE.items():
         if config in bases:
@@ -41,8 +41,13 @@ def algorithm_for(agent: Agent, training: Training) -> Algorithm:
 def require_fit(name: str, algorithm: Algorithm, learning: LearningSetup, shape: Shape) -> None:
     """Raise `InputError`, naming the algorithms that do fit."""
     if cause := _fit_error(algorithm, learning, shape):
-        fitting = [other for other in NAMES if not _fit_error(algorithm_named(other), learning, shape)]
+        fitting = [other for other in NAMES if not _fit_error(_named_for(other, learning), learning, shape)]
         raise InputError(f"algorithm: {name} {cause}; these fit: {', '.join(fitting) or 'none'}")
+
+
+def _named_for(name: str, learning: LearningSetup) -> Algorithm:
+    algorithm = algorithm_named(name)
+    return algorithm if learning.stock_env else algorithm.without_stock_env()
 
 
 def _fit_error(algorithm: Algorithm, learning: LearningSetup, shape: Shape) -> str:

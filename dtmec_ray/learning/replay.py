@@ -9,6 +9,7 @@ from ray.rllib.utils.replay_buffers import ReplayBuffer
 from torch import Tensor
 
 from dtmec_ray.arrays import Floats32, Ints
+from dtmec_ray.problems.training import Shape
 
 _BLOCK = 64
 _FLOOR = 1e-6  # So that every transition can be drawn again.
@@ -18,14 +19,23 @@ class ArrayReplay(ReplayBuffer):
     """A ring of rows: observation, next observation, action, reward, terminated.
 
     A batch is one gather, where RLlib's episode buffer makes a Python object per transition.
-    An action is a whole number, or a vector of that many `axes`.
+    An action is a whole number, or a vector of that many `axes`, which are whole numbers too if `discrete`.
+    With `group`, that many rows belong together and are drawn together: those of all agents at one step.
     """
 
-    def __init__(self, capacity: int, seed: int = 0, axes: int = 0, **kwargs: Any) -> None:
-        self.capacity, self._axes = capacity, axes
+    def __init__(
+        self, capacity: int, seed: int = 0, axes: int = 0, discrete: bool = False, group: int = 1, **kwargs: Any
+    ) -> None:
+        self.capacity = max(group, capacity // group * group)
+        self._axes, self._discrete, self._group = axes, discrete, group
         self._rows: Floats32 = np.empty((0, 0), dtype=np.float32)
         self._added = 0
         self._rng = np.random.default_rng((seed, capacity))
+
+    @staticmethod
+    def action_keys(shape: Shape) -> dict[str, Any]:
+        """The arguments that say what the actions of a shape are."""
+        return {"axes": len(shape.branches), "discrete": True} if len(shape.branches) > 1 else {"axes": shape.axes}
 
     def __len__(self) -> int:
         return min(self._added, self.capacity)
@@ -44,10 +54,11 @@ class ArrayReplay(ReplayBuffer):
         index, weights = self._draw(num_items)
         rows = torch.from_numpy(self._rows.take(index, axis=0))
         width = (rows.shape[1] - 2 - (self._axes or 1)) // 2
+        actions = rows[:, 2 * width : -2] if self._axes else rows[:, -3]
         return {
             Columns.OBS: rows[:, :width],
             Columns.NEXT_OBS: rows[:, width : 2 * width],
-            Columns.ACTIONS: rows[:, 2 * width : -2] if self._axes else rows[:, -3].long(),
+            Columns.ACTIONS: actions if self._axes and not self._discrete else actions.long(),
             Columns.REWARDS: rows[:, -2],
             Columns.TERMINATEDS: rows[:, -1],
             "weights": weights,
@@ -57,7 +68,8 @@ class ArrayReplay(ReplayBuffer):
         """Take note of the last batch's absolute TD errors."""
 
     def _draw(self, count: int) -> tuple[Ints, Tensor]:
-        return self._rng.integers(len(self), size=count), torch.ones(())
+        first = self._group * self._rng.integers(len(self) // self._group, size=max(1, count // self._group))
+        return (first[:, None] + np.arange(self._group)).ravel(), torch.ones(())
 
     def get_state(self) -> dict[str, Any]:
         return {"rows": self._rows[: len(self)], "added": self._added, "rng": self._rng.bit_generator.state}
@@ -75,7 +87,7 @@ class PrioritisedReplay(ArrayReplay):
     """
 
     def __init__(self, capacity: int, seed: int = 0, alpha: float = 0.6, beta: float = 0.4, **kwargs: Any) -> None:
-        super().__init__(capacity, seed)
+        super().__init__(capacity, seed, **kwargs)
         self._alpha, self._beta, self._highest = alpha, beta, 1.0
         self._priorities = np.zeros((-(-capacity // _BLOCK), _BLOCK))
         self._sums = np.zeros(len(self._priorities))

@@ -6,11 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 from ray.rllib.core.columns import Columns
 
-Step = dict[str, np.ndarray]
+from dtmec_ray.learning.runner import ENDED, Step
 
 
 class NStepReturns:
-    """Holds the last steps until their returns are known. Near the end a return is shorter, and needs no bootstrap."""
+    """Holds the last steps until their returns are known.
+
+    Before a termination a return is shorter, and needs no bootstrap. Before a truncation it would need one with another
+    discount, so those n - 1 transitions are left out.
+    """
 
     def __init__(self, steps: int, discount: float) -> None:
         self._steps, self._discount = steps, discount
@@ -19,9 +23,20 @@ class NStepReturns:
     def complete(self, step: Step) -> Iterator[Step]:
         """The transitions that `step` completes: from their own state to its next one, with the discounted rewards."""
         self._open.append(step)
-        while len(self._open) >= (1 if step[Columns.TERMINATEDS][0] else self._steps):
-            rewards = np.sum(
-                [self._discount**age * each[Columns.REWARDS] for age, each in enumerate(self._open)], axis=0
-            )
-            ends = {column: step[column] for column in (Columns.NEXT_OBS, Columns.TERMINATEDS)}
-            yield self._open.popleft() | ends | {Columns.REWARDS: rewards}
+        if len(self._open) == self._steps:
+            yield self._from(0)
+            self._open.popleft()
+        if self._open and step[ENDED].any():
+            if (terminated := step[ENDED] & step[Columns.TERMINATEDS]).any():
+                yield from (_rows(self._from(first), terminated) for first in range(len(self._open)))
+            self._open = deque([] if step[ENDED].all() else (_rows(each, ~step[ENDED]) for each in self._open))
+
+    def _from(self, first: int) -> Step:
+        steps = list(self._open)[first:]
+        rewards = np.sum([self._discount**age * each[Columns.REWARDS] for age, each in enumerate(steps)], axis=0)
+        ends = {column: steps[-1][column] for column in (Columns.NEXT_OBS, Columns.TERMINATEDS)}
+        return steps[0] | ends | {Columns.REWARDS: rewards}
+
+
+def _rows(step: Step, kept: np.ndarray) -> Step:
+    return {column: values[kept] for column, values in step.items()}

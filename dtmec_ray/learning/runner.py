@@ -1,6 +1,6 @@
 """An RLlib env runner that plays a problem's vectorised envs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,12 @@ from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from dtmec_ray import migrations
+from dtmec_ray.arrays import Floats32
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.problems.training import EnvBatch, TrainingEnvs
 
-STATE = "state"
+STATE, NEXT_STATE = "state", "new_state"
+ENDED = "ended"  # Whether the row's episode has ended, by termination or by truncation.
 Step = dict[str, np.ndarray]  # By RLlib's columns, with a row for each agent of each episode.
 
 
@@ -33,6 +35,7 @@ class RolloutRunner(EnvRunner, Checkpointable):
         self.envs = envs_for(config)
         self.episodes_done = self.env_steps = 0
         self.scores: list[dict[str, float]] = []  # Of each finished episode, until the trainer takes them.
+        self._unmeasured: list[list[Step]] = []  # The batches that the normalisers have not seen yet.
         # The algorithm swaps in the Learner's module once that exists.
         spec = config.get_multi_rl_module_spec(spaces=self.get_spaces())
         self.module: Any = spec.build()[DEFAULT_MODULE_ID]
@@ -42,23 +45,49 @@ class RolloutRunner(EnvRunner, Checkpointable):
         numbers = [(self.config.seed, self.episodes_done + n) for n in range(episodes)]
         return map(self._steps, self.envs.batches(numbers))
 
+    def start_normalising(self, episodes: int) -> None:
+        """Before the first rollout, take the scale of raw units from the same episodes, played at random."""
+        if self.envs.shape.raw_units and not self.episodes_done:
+            rng = np.random.default_rng(self.config.seed)
+            for batch in self.envs.batches([(self.config.seed, n) for n in range(episodes)]):
+                for _ in self._played(batch, lambda observation: self.envs.shape.random_actions(observation, rng)):
+                    pass
+                batch.scores()
+            self.update_normalisers()
+
+    def update_normalisers(self) -> None:
+        """Between rollouts alone, so that an on-policy update sees observations as the policy saw them."""
+        for steps in self._unmeasured:
+            rows = {key: np.concatenate([step[key] for step in steps]) for key in steps[0]}
+            self.module.measure(rows, [count for count, step in enumerate(steps, start=1) if step[ENDED].any()])
+        self._unmeasured.clear()
+
     def _steps(self, batch: EnvBatch) -> Iterator[Step]:
-        following = batch.observe()
-        while not batch.done:
-            step = {Columns.OBS: following} | ({STATE: batch.states()} if self.module.centralised else {})
-            actions = self.module.explore(following, self.env_steps)
-            rewards = batch.step(actions)
-            following = batch.observe()
-            self.env_steps += len(actions)
-            yield step | {
-                Columns.NEXT_OBS: following,
-                Columns.ACTIONS: actions,
-                Columns.REWARDS: rewards + (1 - self.config.gamma) * batch.shaping(),
-                Columns.TERMINATEDS: np.full(len(actions), batch.done),
-            }
+        for step in self._played(batch, lambda observation: self.module.act(observation, self.env_steps)):
+            self.env_steps += len(step[Columns.ACTIONS])
+            yield step
         scores = batch.scores()
         self.episodes_done += len(scores)
         self.scores += scores
+
+    def _played(self, batch: EnvBatch, act: Callable[[Floats32], np.ndarray]) -> Iterator[Step]:
+        def seen(observation: str, state: str) -> Step:
+            return {observation: batch.observe()} | ({state: batch.states()} if self.module.centralised else {})
+
+        now, steps = seen(Columns.OBS, STATE), []
+        while not batch.done:
+            actions = act(now[Columns.OBS])
+            rewards = batch.step(self.module.for_env(actions))
+            step = now | seen(Columns.NEXT_OBS, NEXT_STATE)
+            step[Columns.ACTIONS], step[Columns.REWARDS] = actions, rewards + (1 - self.config.gamma) * batch.shaping()
+            step[Columns.TERMINATEDS], step[ENDED] = batch.endings(len(actions))
+            if self.envs.shape.raw_units:
+                steps.append(step)
+            yield step
+            following = ((Columns.OBS, Columns.NEXT_OBS), (STATE, NEXT_STATE))
+            now = {key: step[later][~step[ENDED]] for key, later in following if later in step}
+        if steps:
+            self._unmeasured.append(steps)
 
     def sample(self, **kwargs: Any) -> list[Step]:
         """The steps of one episode."""

@@ -11,6 +11,7 @@ import torch
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.networks import MaskedQ
+from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale
 from dtmec_ray.learning.policy_files import WEIGHTS_FILE, PolicyFiles
 from dtmec_ray.problems.registry import problem_named
 from dtmec_ray.problems.training import Act, Controller, Shape
@@ -29,17 +30,24 @@ def saved_controller(policy: PolicyFiles) -> Controller:
     def make_act(shape: Shape) -> Act:
         shape.require_trained_for(dict(card))
         with torch.random.fork_rng(devices=[]):  # Scoring a policy must not disturb its training.
-            network = MaskedQ(learning.networks.get(card.network) or policy.network, shape, card.hidden).eval()
+            network = MaskedQ(learning.networks.get(card.network) or policy.network, shape, card.hidden, card.outputs)
+        scale = ObservationScale(shape.features) if shape.raw_units else torch.nn.Identity()
         try:
-            network.load_state_dict(weights)
+            scale.load_state_dict(
+                {k.removeprefix(OBSERVATION_SCALE): v for k, v in weights.items() if k.startswith(OBSERVATION_SCALE)}
+            )
+            network.eval().load_state_dict(
+                {k: v for k, v in weights.items() if not k.startswith((OBSERVATION_SCALE, REWARD_SCALE))}
+            )
         except RuntimeError as error:
             raise InputError(f"the policy's weights do not fit its network on this instance: {error}") from error
 
         def act(observation: Floats32) -> Any:
             with torch.inference_mode(), _one_thread():
+                seen = scale(torch.from_numpy(observation))
                 if shape.axes:
-                    return network.unmasked(torch.from_numpy(observation))[:, : shape.axes].tanh().numpy()
-                return network(torch.from_numpy(observation)).numpy().argmax(axis=1)
+                    return network.unmasked(seen)[:, : shape.axes].tanh().numpy()
+                return shape.best_actions(network(seen).numpy())
 
         return act
 

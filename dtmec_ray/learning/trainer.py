@@ -87,12 +87,12 @@ class Trainer:
             network=network.reference if isinstance(network, Plugin) else network,
             hidden=self.training.hidden,
             origin=origin,
+            outputs=self.module.outputs_wanted,
             problem=self.world.scenario.problem,
             **agent.env_keys,
             **self.module.shape.card_keys(),
         )
-        weights = {name: tensor.clone().contiguous() for name, tensor in self.module.online.state_dict().items()}
-        return PolicyFiles(card, safetensors.torch.save(weights), network)
+        return PolicyFiles(card, safetensors.torch.save(self.module.saved_weights()), network)
 
     def checkpoint(self, *, with_replay: bool = True) -> bytes:
         """A zip of RLlib's checkpoint and what that leaves out: the replay buffer and torch's random state."""

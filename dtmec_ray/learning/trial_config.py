@@ -20,7 +20,8 @@ from dtmec_ray.problems.registry import problem_of
 def algorithm_config(world: BaseWorld, agent: Agent, training: Training, seed: int) -> Any:
     """The config of one trial: one process and one thread, with sampling and learning in turn."""
     # The problem says what there is to learn from, and the algorithm whether it can.
-    learning, algorithm = problem_of(world.scenario).learning, algorithm_for(agent, training)
+    learning = problem_of(world.scenario).learning
+    algorithm = algorithm_for(agent, training, learning)
     env_config = {"scenario": world, **agent.env_keys, **learning.env_keys(training.model_dump())}
     envs, network = learning.envs(env_config), learning.networks.get(str(agent.network))
     require_fit(agent.algorithm_name, algorithm, learning, envs.shape)
@@ -66,7 +67,7 @@ def check_trial(world: BaseWorld, agent: Agent, training: Training) -> None:
     try:
         config = algorithm_config(world, agent, training, 0)
         model_config = config.rl_module_spec.model_config
-        MaskedQ(model_config["network"], model_config["shape"], training.hidden)
+        MaskedQ(model_config["network"], model_config["shape"], training.hidden, model_config.get("outputs"))
         envs_for(config)
         config.validate()
     except InputError:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dtmec_ray.inputs.plugins import Plugin
 from dtmec_ray.inputs.schema import Section
 
 Split = Literal["test", "validation", "train"]
@@ -45,6 +46,11 @@ class BaseWorld(ABC):
     def options(self) -> int:
         """A measure of the work in scoring one episode, by which that work is split between actors."""
         return self.steps
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        """The user's code that it runs."""
+        return []
 
     @abstractmethod
     def draw(self, split: Split, *number: int) -> Any:

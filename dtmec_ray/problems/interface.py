@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, ClassVar
 
 from dtmec_ray.errors import InputError
@@ -65,8 +66,8 @@ class Problem(ABC):
     allocations: ClassVar[tuple[str, ...]] = ("joint",)
 
     @abstractmethod
-    def world(self, scenario: Any) -> BaseWorld:
-        """Read whatever the scenario names, and warn of what makes no sense in it."""
+    def world(self, scenario: Any, folders: Sequence[Path] = (Path(),)) -> BaseWorld:
+        """Read whatever the scenario names, and warn of what makes no sense. Users' modules are in `folders`."""
 
     @abstractmethod
     def measures(self, scenario: Any) -> Measures:

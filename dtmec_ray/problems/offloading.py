@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 from dtmec_ray.arrays import Ints
@@ -63,7 +64,7 @@ class OffloadingProblem(Problem):
     def score(self, instance: Any, plan: Plan | None, route: Ints | None, allocation: Any) -> tuple[Plan, Audit]:
         """Audit a plan and a route from elsewhere. The allocation is for a plan without powers and frequencies."""
 
-    def world(self, scenario: Scenario) -> World:
+    def world(self, scenario: Scenario, folders: Sequence[Path] = ()) -> World:
         return build_world(scenario)
 
     def check_worlds(self, worlds: Sequence[World], where: str) -> None:

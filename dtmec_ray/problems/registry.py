@@ -29,7 +29,8 @@ def problem_of(thing: Any) -> Problem:
 
 def problem_in(data: Any, source: Source, key: str = "problem") -> Problem:
     """The problem that a scenario's or an instance's unchecked keys name."""
-    name = data.get("problem", DEFAULT) if isinstance(data, Mapping) else DEFAULT
+    keys = data if isinstance(data, Mapping) else {}
+    name = keys.get("problem", "custom" if "env" in keys else DEFAULT)
     if name not in NAMES:
         raise InputError(f"{source.place(key)}: {key}: unknown problem {name!r:.40}; {suggestion(str(name), NAMES)}")
     return problem_named(name)

@@ -42,6 +42,16 @@ class Shape(ABC):
         return 0
 
     @property
+    def branches(self) -> tuple[int, ...]:
+        """The choices in each part of a discrete action. With several parts, an action has a number for each."""
+        return () if self.axes else (self.actions,)
+
+    @property
+    def raw_units(self) -> bool:
+        """Whether observations and rewards are in the env's own units, and learning must normalise them."""
+        return False
+
+    @property
     def agents(self) -> int:
         """How many act at once. Each has a row in a batch."""
         return 1
@@ -60,7 +70,24 @@ class Shape(ABC):
         """One agent's observations and actions."""
         if self.axes:
             return box(self.features), box(self.axes, 1.0)
-        return box(self.features + self.actions), gym.spaces.Discrete(self.actions)
+        several = len(self.branches) > 1
+        actions = gym.spaces.MultiDiscrete(list(self.branches)) if several else gym.spaces.Discrete(self.actions)
+        return box(self.features + self.actions), actions
+
+    def best_actions(self, values: np.ndarray) -> np.ndarray:
+        """The discrete actions of highest value, from values [rows, actions]."""
+        if len(self.branches) == 1:
+            return np.asarray(values.argmax(axis=1))
+        return np.column_stack(
+            [part.argmax(axis=1) for part in np.split(values, np.cumsum(self.branches)[:-1], axis=1)]
+        )
+
+    def random_actions(self, observation: Floats32, rng: np.random.Generator) -> np.ndarray:
+        """Uniform over what is allowed."""
+        if self.axes:
+            return rng.uniform(-1, 1, (len(observation), self.axes)).astype(np.float32)
+        allowed = self.explored(observation)
+        return self.best_actions(allowed * (1 + rng.random(allowed.shape)))
 
     def explored(self, observation: Floats32) -> Bools:
         """[rows, actions] Those among which a random action is drawn."""
@@ -79,7 +106,10 @@ def box(size: int, bound: float = MAX_OBSERVED) -> gym.spaces.Box:
 
 
 class EnvBatch(ABC):
-    """A vectorised env: E episodes that start together, with a row for each agent of each episode."""
+    """A vectorised env: E episodes that start together, with a row for each agent of each episode.
+
+    The rows of an episode that has ended are observed once more, and are then left out of the actions.
+    """
 
     @property
     @abstractmethod
@@ -92,11 +122,15 @@ class EnvBatch(ABC):
 
     @abstractmethod
     def step(self, actions: np.ndarray) -> Floats:
-        """Take an action for each row. Returns the rewards [rows] to learn from, at a scale of about 1."""
+        """Take an action for each row. Returns the rewards [rows] to learn from; about 1, unless in raw units."""
 
     @abstractmethod
     def scores(self) -> list[dict[str, float]]:
         """Once done: each episode's true main measure, and the one that is shown beside it."""
+
+    def endings(self, rows: int) -> tuple[Bools, Bools]:
+        """[rows] each, after a step: whether nothing more can be earned, and whether the row's episode has ended."""
+        return np.full(rows, self.done), np.full(rows, self.done)
 
     def states(self) -> Floats32:
         """[rows, state_size] The global state of each row's episode."""

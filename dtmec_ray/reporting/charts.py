@@ -73,7 +73,7 @@ def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Cha
             prefix + slug(measures.main.name), caption, figures.schemes_figure(summary, measures, looks), summary
         )
     for key in keys:
-        short = slug(key.partition(".")[2].replace(".", "_"))
+        short = slug(key.partition(".")[2].removeprefix("args.").replace(".", "_"))
         for word, measure in measures.figures.items():
             yield _sweep(f"{prefix}{slug(word)}_vs_{short}", summary, key, measure, part, looks)
 

@@ -53,8 +53,8 @@ def _schemes_panel(part: PartTables, looks: Looks) -> tuple[CurvePanel, str]:
     rules = chosen.selected[chosen.selected["seed"].isna()]
     levels = rules.groupby("scheme", sort=False)[measures.main.column].mean()
     if measures.bound and measures.bound.column in rules and len(rules):
-        # The rules ran on other episodes, whose bound differs by chance. The gap carries over; the level does not.
-        levels *= rows[f"validation_{measures.bound.column}"].mean() / rules[measures.bound.column].mean()
+        # The rules ran on other episodes, whose bound differs by chance. The distance from it carries over.
+        levels += rows[f"validation_{measures.bound.column}"].mean() - rules[measures.bound.column].mean()
     named = looks | {part.curve_name(scheme): look for scheme, look in looks.items()}
     return CurvePanel(rows, named, levels={str(name): level for name, level in levels.dropna().items()}), where
 
@@ -67,7 +67,7 @@ def _charts(name: str, reward_name: str, curves: CurvePanel, part: PartTables, w
     starts = ", ".join(f"{part.curve_name(str(s))} {amount(value, measures.main)}" for s, value in untrained.items())
     caption = f"The greedy policy on {_split(part)} episodes. {_BANDS} Untrained: {starts}."
     if curves.levels:
-        kept = "gap to the bound" if measures.bound and measures.bound.column in table else "mean"
+        kept = "distance from the bound" if measures.bound and measures.bound.column in table else "mean"
         caption += f" Level lines are schemes that do not train, at their {kept} on the test episodes."
         caption += f" {OFF_SCALE}"
     figure = convergence_figure(replace(curves, rows=shown), measures)

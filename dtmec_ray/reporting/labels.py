@@ -27,7 +27,7 @@ _UNITS = {"hz": "Hz", "w": "W", "j": "J", "s": "s", "m": "m", "mps": "m/s", "rad
 
 def axis(key: str) -> tuple[str, float]:
     """The label for a swept key, with its unit, and the factor to that unit."""
-    name = key.partition(".")[2] or key
+    name = (key.partition(".")[2] or key).removeprefix("args.")
     stem, _, suffix = name.rpartition("_")
     label = f"{stem} ({_UNITS[suffix]})" if stem and suffix in _UNITS else name
     return _AXES.get(key, (label[0].upper() + label[1:].replace("_", " "), 1.0))

@@ -46,6 +46,8 @@ def split_parts(tables: Tables, study: Study, place: str) -> list[PartTables]:
             measures = problem_of(part.scenario).measures(part.scenario)
             if missing := [column for column in measures.in_training if column not in tables.results]:
                 raise InputError(f"{place}: the column '{missing[0]}' is missing")
+            if measures.bound and frames["results"].reindex(columns=[measures.bound.column]).isna().all(axis=None):
+                measures = replace(measures, bound=None)
             frames["curves"] = learning_curves(Tables(**frames), measures)
             parts.append(PartTables(name or study.name, measures, **frames, validated_under=validated_under(part)))
     return parts

@@ -18,8 +18,9 @@ _CHECKPOINT_S = 0.15
 def training_s(job: TrialJob) -> float:
     """One whole trial, with its validation and checkpoints."""
     training, shape, validated = job.training, job.shape, job.evaluation.validation_episodes
-    algorithm = algorithm_for(job.agent, training)
-    steps = training.episodes * problem_of(job.world.scenario).learning.actions_per_episode(job.world, shape)
+    learning = problem_of(job.world.scenario).learning
+    algorithm = algorithm_for(job.agent, training, learning)
+    steps = training.episodes * learning.actions_per_episode(job.world, shape)
     updates = algorithm.updates(TrialSetup(job.agent, training, job.seed, shape), steps)
     curve = training.episodes / training.parallel_episodes * min(validated, CURVE_EPISODES)
     episodes = training.episodes + curve + len(training.stops) * validated

@@ -119,7 +119,7 @@ class Cell:
             parts: list[Any] = [policy.agent.algorithm, policy.agent.network]
         else:
             parts = [policy.network if isinstance(policy, PolicyFiles) else policy]
-        return [part for part in parts if isinstance(part, Plugin)]
+        return [part for part in parts if isinstance(part, Plugin)] + self.world.plugins
 
     @cached_property
     def key(self) -> str:
@@ -225,7 +225,7 @@ def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> Bas
     key = scenario.model_dump_json()
     try:
         if key not in work.worlds:
-            work.worlds[key] = problem_of(scenario).world(scenario)
+            work.worlds[key] = problem_of(scenario).world(scenario, work.study.folders)
             work.worlds[key].draw("test", 0)
         world = work.worlds[key]
         for split in SPLITS[1:] if scheme.trains else ():

@@ -31,9 +31,7 @@ class Scheme(Section):
     name: str = Field(min_length=1, max_length=100)
     base: str | None = Field(None, description="A built-in scheme to start from.")
     policy: str | None = Field(None, description="A built-in policy, module:Class, or a saved policy's folder.")
-    algorithm: str | None = Field(
-        None, description="ddqn, dqn, ppo, appo, impala, mappo, sac or module:AlgorithmConfigClass."
-    )
+    algorithm: str | None = Field(None, description="One of the built-in algorithms, or module:AlgorithmConfigClass.")
     network: str | None = Field(None, description="mlp, twin, mixture or module:Class.")
     observation: str | None = None
     actions: str | None = None
@@ -56,7 +54,7 @@ class Scheme(Section):
         base = data.pop("base", None)
         if base is None and str(data.get("name")) in built_in and "policy" not in data:
             base = data["name"]
-            if migrations.is_own_scheme(base, data):
+            if migrations.is_own_scheme(problem.name, base, data):
                 base = None
         if base is None and "policy" not in data:
             if not any(key in data for key in _LEARNING_KEYS):

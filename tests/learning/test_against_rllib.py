@@ -16,6 +16,7 @@ from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 
 from dtmec_ray.learning.registry import algorithm_for
+from dtmec_ray.problems.registry import problem_of
 from tests.learning import test_diten, test_fleet
 
 pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("learning")]
@@ -116,8 +117,9 @@ OFTEN = {"target_every": 1, "learning_starts": 0}
         (lambda: test_diten.trainer("ppo", rllib=ON | {"num_epochs": 1}), "lr_schedule"),
         (lambda: test_fleet.trainer("mappo", rllib=ON), "kl_target"),
         (lambda: test_fleet.trainer("sac"), "critic_lr"),
+        (lambda: test_fleet.trainer("td3"), "num_epochs"),
     ],
-    ids=["ddqn", "stock", "ppo", "mappo", "sac"],
+    ids=["ddqn", "stock", "ppo", "mappo", "sac", "td3"],
 )
 def test_a_trial_really_reads_each_key_that_its_algorithm_accepts(monkeypatch, make, unread):
     read, get = set(), object.__getattribute__
@@ -134,5 +136,5 @@ def test_a_trial_really_reads_each_key_that_its_algorithm_accepts(monkeypatch, m
     run = make()
     while run.episodes < 4:
         run.advance()
-    assert algorithm_for(run.agent, run.training).rllib_keys - read == set()
+    assert algorithm_for(run.agent, run.training, problem_of(run.world.scenario).learning).rllib_keys - read == set()
     assert unread not in read

@@ -9,7 +9,7 @@ from ray.rllib.utils.postprocessing.value_predictions import compute_value_targe
 import dtmec_ray
 from dtmec_ray import InputError, InputWarning
 from dtmec_ray.execution.preflight import preflight
-from dtmec_ray.learning.algorithms.mappo import advantages
+from dtmec_ray.learning.on_policy import advantages
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.runner import envs_for
 from dtmec_ray.learning.trainer import Trainer
@@ -48,7 +48,15 @@ def objective_j(run, policy, episodes=4):
 
 
 @pytest.mark.parametrize(
-    ("name", "scenario"), [("mappo", FLEET), ("sac", FLEET), ("twin_dqn", FLEET), ("twin_general", VARIED)]
+    ("name", "scenario"),
+    [
+        ("mappo", FLEET),
+        ("sac", FLEET),
+        ("twin_dqn", FLEET),
+        ("twin_general", VARIED),
+        ("td3", FLEET),
+        ("maddpg", FLEET),
+    ],
 )
 def test_a_resumed_trial_is_the_undisturbed_one_and_its_policy_can_be_saved(name, scenario, tmp_path):
     whole = trainer(name, scenario)
@@ -102,7 +110,10 @@ def test_the_advantages_are_rllibs():
     # RLlib ends an episode with an extra step.
     padded = [np.append(each, 0) for each in (values, rewards)]
     stock = compute_value_targets(*padded, np.arange(10) >= 8, np.zeros(10, dtype=bool), 0.9, 0.7)
-    assert (advantages(rewards, values, 0.9, 0.7) + values).ravel() == pytest.approx(stock[:9], abs=1e-5)
+    ended = list(np.arange(9)[:, None] == 8)
+    assert advantages(rewards.ravel(), values.ravel(), ended, 0.9, 0.7) + values.ravel() == pytest.approx(
+        stock[:9], abs=1e-5
+    )
 
 
 def test_mappos_critic_reads_the_state_and_sacs_actor_loss_leaves_its_critics_alone():
@@ -156,7 +167,7 @@ def test_savings_are_on_where_they_count_and_warned_of_where_they_do_not():
 @pytest.mark.parametrize(
     ("scenario", "scheme", "message"),
     [
-        (FLEET, {"algorithm": "ppo"}, "ppo needs .*; these fit: ddqn, dqn, mappo"),
+        (FLEET, {"algorithm": "appo"}, "appo needs .*; these fit: ddqn, dqn, maddpg, mappo, matd3, ppo"),
         (FLEET, {"base": "sac", "actions": "discrete"}, "sac needs continuous"),
         (FLEET, {"base": "twin_ddqn", "observation": "raw"}, "mixture network needs observation: twin"),
         (FLEET, {"base": "mappo", "training": {"sampler": "stock"}}, "fast path alone"),

@@ -157,11 +157,19 @@ def test_a_stored_trial_that_ignored_a_setting_does_not_pass_for_one_that_honour
 
 
 def test_n_step_returns_by_hand():
+    """Episode 0 terminates after four steps, 1 is truncated after three, and 2 terminates after two."""
     returns, found = NStepReturns(3, 0.5), []
-    for t, reward in enumerate([8.0, 4.0, 16.0, 2.0]):
-        step = {"obs": t, "new_obs": t + 1, "rewards": np.array([reward]), "terminateds": np.array([t == 3])}
-        found += [(s["obs"], s["new_obs"], s["rewards"][0], s["terminateds"][0]) for s in returns.complete(step)]
-    assert found == [(0, 3, 14, False), (1, 4, 12.5, True), (2, 4, 17, True), (3, 4, 2, True)]
+    for t, (reward, rows) in enumerate(zip([8.0, 4.0, 16.0, 2.0], (3, 3, 2, 1), strict=True)):
+        episode = np.arange(rows)
+        ended = episode == 3 - t
+        step = {"obs": 10 * episode + t, "new_obs": 10 * episode + t + 1, "rewards": np.full(rows, reward)}
+        for done in returns.complete(step | {"terminateds": ended & (episode != 1), "ended": ended}):
+            found += zip(done["obs"], done["new_obs"], done["rewards"], done["terminateds"], strict=True)
+    assert sorted(found) == [
+        (0, 3, 14, False), (1, 4, 12.5, True), (2, 4, 17, True), (3, 4, 2, True),
+        (10, 13, 14, False),
+        (20, 22, 10, True), (21, 22, 4, True),
+    ]  # fmt: skip
 
 
 def test_prioritised_replay_draws_by_priority_and_weighs_that_back():

@@ -77,13 +77,13 @@ def test_the_second_figure_has_the_whole_fall_and_the_misses(swept):
     assert panel.get_ylim()[1] > 250_000
 
 
-def test_schemes_share_a_panel_at_their_best_rate_with_the_rules_at_their_gaps(swept):
+def test_schemes_share_a_panel_at_their_best_rate_with_the_rules_at_their_distance_from_the_bound(swept):
     chart = swept["convergence_schemes"]
     (axes,) = chart.figure.axes
-    assert legend(chart) == ["paper_ddqn", "paper_dqn", "myopic", "local", "random (↑ 180,000 J)", "optimal"]
+    assert legend(chart) == ["paper_ddqn", "paper_dqn", "myopic", "local", "random (↑ 90,500 J)", "optimal"]
     assert set(chart.data[RATE]) == {0.01}
-    # The validation episodes' bound is twice the test episodes'.
-    assert levels(axes) == pytest.approx([1000, 1000, 1100, 1600, 180_000])
+    # The validation episodes' bound is 500 J above the test episodes'.
+    assert levels(axes) == pytest.approx([1000, 1000, 1050, 1300, 90_500])
     assert axes.get_ylim()[1] < 2000
 
 

@@ -18,6 +18,7 @@ from dtmec_ray.learning.buffers import buffer_config
 from dtmec_ray.learning.modules import Batch, MaskedModule
 from dtmec_ray.learning.off_policy import FastOffPolicy, LeanWithTarget, require_n_step
 from dtmec_ray.learning.policy_files import DUELING
+from dtmec_ray.learning.replay import ArrayReplay
 
 _KEYS = {
     "double_q",
@@ -46,9 +47,12 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
     def explore(self, observation: Floats32, env_steps: int) -> Ints:
         """Epsilon-greedy actions. The draws depend on the seed and step alone, so a resumed trial repeats them."""
         actions = self._greedy(torch.from_numpy(observation))
-        coin, pick = np.random.default_rng((self.model_config["seed"], env_steps)).random((2, len(observation)))
+        rng = np.random.default_rng((self.model_config["seed"], env_steps))
+        coin, pick = rng.random((2, len(observation)))
         wild = coin < self.epsilon(env_steps)
-        if wild.any():
+        if len(self.shape.branches) > 1:
+            actions[wild] = self.shape.random_actions(observation[wild], rng)
+        elif wild.any():
             actions = np.where(wild, pick_allowed(self.shape.explored(observation), pick), actions)
         return actions
 
@@ -60,7 +64,7 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
 
     def _greedy(self, observation: Tensor) -> Ints:
         with torch.inference_mode():
-            actions: Ints = self.online(observation).numpy().argmax(axis=1)
+            actions: Ints = self.shape.best_actions(self.online(observation).numpy())
         return actions
 
     def _forward_inference(self, batch: Batch, **kwargs: Any) -> Batch:
@@ -84,7 +88,24 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
 
 
 class DqnLearner(LeanWithTarget, DQNTorchLearner):
-    pass
+    def compute_loss_for_module(self, *, module_id: str, config: Any, batch: Batch, fwd_out: Batch) -> Any:
+        if len(branches := self.module[module_id].shape.branches) > 1:
+            batch, fwd_out = _as_one_action(batch, fwd_out, branches)
+        return super().compute_loss_for_module(module_id=module_id, config=config, batch=batch, fwd_out=fwd_out)
+
+
+def _as_one_action(batch: Batch, out: Batch, branches: tuple[int, ...]) -> tuple[Batch, Batch]:
+    """For an action of several parts, Q is the mean of the parts' values, so the best action is each part's best.
+
+    RLlib's loss gets a single action with the values that it would have picked.
+    """
+    starts = torch.tensor(np.cumsum([0, *branches[:-1]]))
+    choosing = out[QF_NEXT_PREDS if QF_NEXT_PREDS in out else QF_TARGET_NEXT_PREDS]
+    best = torch.stack([part.argmax(dim=1) for part in torch.split(choosing, list(branches), dim=1)], dim=1)
+    following = out[QF_TARGET_NEXT_PREDS].gather(1, starts + best).mean(dim=1, keepdim=True)
+    taken = out[QF_PREDS].gather(1, starts + batch[Columns.ACTIONS]).mean(dim=1, keepdim=True)
+    single = {Columns.ACTIONS: torch.zeros(len(taken), dtype=torch.int64)}
+    return batch | single, {QF_PREDS: taken, QF_NEXT_PREDS: following, QF_TARGET_NEXT_PREDS: following}
 
 
 class FastDqn(FastOffPolicy, DQN):
@@ -131,6 +152,8 @@ class Dqn(Algorithm):
             # It has no fragments, but RLlib checks that one would hold a return.
             config.rollout_fragment_length = max(config.rollout_fragment_length, config.n_step)
         config.replay_buffer_config = buffer_config(buffer, setup.training, setup.seed, fast=self.fast)
+        if self.fast:
+            config.replay_buffer_config |= ArrayReplay.action_keys(setup.shape)
         # The learner reads `double_q` from the config and the module from here: they must agree.
         return {"double_q": config.double_q} | ({"network": DUELING} if config.dueling else {})
 

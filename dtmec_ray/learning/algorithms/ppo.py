@@ -1,4 +1,4 @@
-"""RLlib's stock PPO, with our masked actor and critic."""
+"""PPO (Schulman et al., 2017): RLlib's stock one where a problem has an env for that, and else on the fast path."""
 
 import math
 from typing import Any
@@ -7,6 +7,7 @@ from ray.rllib.algorithms.ppo import PPOConfig
 
 from dtmec_ray.learning.algorithm import DQN_TRAINING, REPLAY_TRAINING, STOCK_KEYS, Algorithm, TrialSetup
 from dtmec_ray.learning.modules import MaskedActorCriticModule
+from dtmec_ray.learning.on_policy import FastPpoAlgorithm
 
 KL_KEYS = {"clip_param", "use_kl_loss", "kl_coeff", "kl_target"}
 
@@ -34,6 +35,9 @@ class StockActorCritic(Algorithm):
 
 class Ppo(StockActorCritic):
     rllib_keys = StockActorCritic.rllib_keys | KL_KEYS | {"lambda_", "use_critic", "vf_clip_param"}
+
+    def without_stock_env(self) -> Algorithm:
+        return FastPpoAlgorithm()
 
     def new_config(self, setup: TrialSetup) -> Any:
         # RLlib caps the squared error at 10, so a critic that is more than 3.2 off gets no gradient.

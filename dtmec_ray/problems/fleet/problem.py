@@ -30,12 +30,22 @@ _POLICIES: dict[str, tuple[Any, str]] = {
 
 _RAW = {"network": "mlp", "observation": "raw", "actions": "discrete"}
 _TWIN = {"algorithm": "ddqn", "network": "mixture", "observation": "twin", "actions": "discrete"}
+_BY_VELOCITY = {
+    "sac": "SAC with shared weights",
+    "td3": "TD3 with shared weights",
+    "ddpg": "DDPG with shared weights",
+    "maddpg": "DDPG with a critic that sees all UAVs",
+    "matd3": "TD3 with critics that see all UAVs",
+}
 _LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
     "mappo": (
         "PPO with a shared actor and a centralised critic, on positions and tasks.",
         _RAW | {"algorithm": "mappo"},
     ),
-    "sac": ("SAC with shared weights, which steers by velocity.", _RAW | {"algorithm": "sac", "actions": "continuous"}),
+    **{
+        name: (f"{about}, which steers by velocity.", _RAW | {"algorithm": name, "actions": "continuous"})
+        for name, about in _BY_VELOCITY.items()
+    },
     "twin_ddqn": ("Double-DQN on what the twin expects each move to earn.", _TWIN),
     "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),
 }

@@ -24,7 +24,8 @@ _MIXTURE = {
 }
 _RAW = {"checkpoints": 4, "parallel_episodes": 32, "discount": 0.95}
 _MAPPO = _RAW | {"episodes": 1280, "batch_size": 512}
-_SAC = _RAW | {"episodes": 384, "batch_size": 256, "steps_per_update": 8}
+_BY_VELOCITY = ("sac", "td3", "ddpg", "maddpg", "matd3")
+_OFF_POLICY = _RAW | {"episodes": 384, "batch_size": 256, "steps_per_update": 8}
 
 
 class FleetLearning(LearningSetup):
@@ -33,7 +34,12 @@ class FleetLearning(LearningSetup):
     networks: ClassVar = {
         "mixture": Network("dtmec_ray.networks.mixture:MixtureNetwork", "twin", "discrete", 1.4e-3, any_size=True)
     }
-    defaults: ClassVar = {"mixture": _MIXTURE, "mappo": _MAPPO, "sac": _SAC}
+    defaults: ClassVar = {
+        "mixture": _MIXTURE,
+        "mappo": _MAPPO,
+        "ppo": _MAPPO,
+        **dict.fromkeys(_BY_VELOCITY, _OFF_POLICY),
+    }
 
     def envs(self, env_config: Mapping[str, Any]) -> EpisodeSource:
         # Savings take much of the noise out of a reward. In the marginal one they cancel.
@@ -43,7 +49,8 @@ class FleetLearning(LearningSetup):
         return fleet_controller(make_act, card["observation"], card["actions"], card["belief"])
 
     def base_scheme(self, keys: Mapping[str, Any]) -> str:
-        return str(keys["algorithm"]) if keys.get("algorithm") in ("mappo", "sac") else "twin_ddqn"
+        algorithm = str(keys.get("algorithm"))
+        return algorithm if algorithm in _BY_VELOCITY else "mappo" if algorithm in ("mappo", "ppo") else "twin_ddqn"
 
     def env_keys(self, training: Mapping[str, Any]) -> dict[str, Any]:
         return {"reward": "marginal"}  # Chosen on validation episodes.

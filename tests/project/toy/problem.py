@@ -94,7 +94,7 @@ class Signs(Problem):
         "ddqn": ("Double-DQN.", {"algorithm": "ddqn", "network": "mlp", "observation": "number", "actions": "sign"}),
     }
 
-    def world(self, scenario):
+    def world(self, scenario, folders=()):
         return SignsWorld(scenario)
 
     def measures(self, scenario):

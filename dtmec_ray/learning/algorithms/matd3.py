@@ -1,0 +1,12 @@
+"""MATD3 (Ackermann et al., 2019): TD3 whose critics see the observations and the actions of all agents."""
+
+from dtmec_ray.learning.algorithms.td3 import Td3
+
+
+class Matd3(Td3):
+    rllib_keys = Td3.rllib_keys - {"n_step"}
+    discrete = centralised = True
+    update_cost = 2.5
+
+
+ALGORITHM = Matd3()

@@ -1,0 +1,239 @@
+"""TD3 (Fujimoto et al., 2018). With other settings it is DDPG, and with a critic that sees all agents MATD3 or MADDPG.
+
+RLlib has no loss for these, so the Learner here has its own. A batch has a row for each transition of each agent; for a
+centralised critic, the rows of one step's agents follow each other.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from ray.rllib.algorithms.algorithm import Algorithm as RllibAlgorithm
+from ray.rllib.algorithms.algorithm_config import AlgorithmConfig
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.core.columns import Columns
+from ray.rllib.core.learner.torch.torch_learner import TorchLearner
+from ray.rllib.core.learner.utils import make_target_network
+from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+from torch import Tensor, nn
+
+from dtmec_ray.arrays import Floats32
+from dtmec_ray.errors import InputError
+from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
+from dtmec_ray.learning.lean import SilentMetrics, adam_step
+from dtmec_ray.learning.modules import Batch, MaskedModule
+from dtmec_ray.learning.off_policy import FastOffPolicy, require_n_step
+from dtmec_ray.learning.replay import ArrayReplay
+from dtmec_ray.networks.layers import mlp
+
+# Keeps an actor's outputs from growing until tanh or softmax passes no gradient.
+_OUTPUT_PENALTY = 1e-3
+
+
+class Td3Config(AlgorithmConfig):
+    """The noises are standard deviations, on actions that run from -1 to 1."""
+
+    def __init__(self, algo_class: Any = None) -> None:
+        super().__init__(algo_class=algo_class or FastTd3)
+        self.twin_q = True
+        self.tau = 0.005
+        self.n_step = 1
+        self.policy_delay = 2  # Updates of the critics for each update of the actor and the targets.
+        self.exploration_noise = 0.1
+        self.target_noise = 0.2
+        self.target_noise_clip = 0.5
+
+    def get_default_rl_module_spec(self) -> RLModuleSpec:
+        return RLModuleSpec(module_class=Td3Module)
+
+    def get_default_learner_class(self) -> type:
+        return Td3Learner
+
+
+class Td3Module(MaskedModule):
+    """All agents share the actor and the critics. A discrete action is one-hot, and learns by Gumbel-softmax."""
+
+    def setup(self) -> None:
+        super().setup()
+        self.agents = self.shape.agents if self.model_config["joint"] else 1
+        inputs = self.agents * (self.shape.features + (self.shape.axes or self.shape.actions))
+        count = 2 if self.model_config["twin_q"] else 1
+        self.critics = nn.ModuleList(mlp([inputs, *self.settings.hidden, 1]) for _ in range(count))
+        self.target, self.target_critics = make_target_network(self.online), make_target_network(self.critics)
+        # For each agent: itself, and then the others in turn.
+        self._order = (torch.arange(self.agents)[:, None] + torch.arange(self.agents)) % self.agents
+
+    def make_target_networks(self) -> None:
+        """`setup` has made them."""
+
+    def forward_target(self, batch: Batch) -> Batch:
+        return {Columns.ACTIONS: self.actions(self.outputs(self.target, batch[Columns.OBS]))}
+
+    def explore(self, observation: Floats32, env_steps: int) -> np.ndarray:
+        rng, shape = np.random.default_rng((self.model_config["seed"], env_steps)), self.shape
+        if env_steps < self.settings.learning_starts:
+            return np.asarray(shape.random_actions(observation, rng))
+        with torch.inference_mode():
+            outputs = self.outputs(self.online, torch.from_numpy(observation)).numpy()
+        if not shape.axes:
+            return np.asarray(shape.best_actions(outputs + rng.gumbel(size=outputs.shape)))
+        noise = self.model_config["exploration_noise"] * rng.standard_normal(outputs.shape, dtype=np.float32)
+        return np.asarray((np.tanh(outputs) + noise).clip(-1, 1))
+
+    def outputs(self, actor: Any, observation: Tensor) -> Tensor:
+        """Before tanh, or logits under the mask."""
+        found: Tensor = actor.unmasked(observation) if self.shape.axes else actor(observation).clamp(min=-1e9)
+        return found
+
+    def actions(self, outputs: Tensor) -> Tensor:
+        if self.shape.axes:
+            return outputs.tanh()
+        parts = torch.split(outputs, list(self.shape.branches), dim=1)
+        return torch.cat([nn.functional.gumbel_softmax(part, hard=True) for part in parts], dim=1)
+
+    def as_inputs(self, stored: Tensor) -> Tensor:
+        """Actions from the replay buffer, as the critics read them."""
+        if self.shape.axes:
+            return stored
+        parts = zip(stored.reshape(len(stored), -1).unbind(dim=1), self.shape.branches, strict=True)
+        return torch.cat([nn.functional.one_hot(part, size) for part, size in parts], dim=1).float()
+
+    def critic_inputs(self, observation: Tensor, actions: Tensor, own_actions: Tensor | None = None) -> Tensor:
+        """For each agent all observations and all actions, its own first. `own_actions` replace its own action."""
+        seen, done = (self._of_all(each) for each in (observation[:, : self.shape.features], actions))
+        own = actions if own_actions is None else own_actions
+        return torch.cat([seen, own, done[:, actions.shape[1] :]], dim=1)
+
+    def _of_all(self, rows: Tensor) -> Tensor:
+        if self.agents == 1:
+            return rows
+        return rows.reshape(-1, self.agents, rows.shape[1])[:, self._order].reshape(len(rows), -1)
+
+
+class Td3Learner(TorchLearner):
+    def build(self) -> None:
+        super().build()
+        self.metrics, self.updates = SilentMetrics(), 0
+
+    def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
+        module = self.module[module_id]
+        self._optimizers = {}
+        for name, network in (("actor", module.online), ("critics", module.critics)):
+            parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
+            self._optimizers[name] = optimizer = torch.optim.Adam(parameters, fused=True)
+            self.register_optimizer(
+                module_id=module_id,
+                optimizer_name=name,
+                optimizer=optimizer,
+                params=parameters,
+                lr_or_lr_schedule=config.lr,
+            )
+
+    def update_on(self, batch: Batch, env_steps: int) -> float:
+        """A step of the critics and, every `policy_delay` updates, of the actor and the targets."""
+        module, config = self.module[DEFAULT_MODULE_ID], self.config
+        observation, actions = batch[Columns.OBS], module.as_inputs(batch[Columns.ACTIONS])
+        inputs, wanted = module.critic_inputs(observation, actions), self._targets(module, batch)
+        values = torch.cat([critic(inputs) for critic in module.critics], dim=1)
+        loss = (values - wanted[:, None]).square().mean(dim=0).sum()
+        self._descend("critics", loss)
+        self.updates += 1
+        if self.updates % config.policy_delay == 0:
+            outputs = module.outputs(module.online, observation)
+            value = module.critics[0](module.critic_inputs(observation, actions, module.actions(outputs))).mean()
+            self._descend("actor", _OUTPUT_PENALTY * (outputs * (outputs > -1e9)).square().mean() - value)
+            with torch.no_grad():
+                targets = [*module.target.parameters(), *module.target_critics.parameters()]
+                torch._foreach_lerp_(targets, [*module.online.parameters(), *module.critics.parameters()], config.tau)
+        return float(loss.detach())
+
+    @torch.no_grad()
+    def _targets(self, module: Td3Module, batch: Batch) -> Tensor:
+        """r + discount^n x the lower of the target critics' values, at the target actor's action with some noise."""
+        config, following = self.config, batch[Columns.NEXT_OBS]
+        actions = module.forward_target({Columns.OBS: following})[Columns.ACTIONS]
+        if config.target_noise and module.shape.axes:
+            limit = config.target_noise_clip
+            noise = (config.target_noise * torch.randn_like(actions)).clamp(-limit, limit)
+            actions = (actions + noise).clamp(-1, 1)
+        inputs = module.critic_inputs(following, actions)
+        value = torch.cat([critic(inputs) for critic in module.target_critics], dim=1).amin(dim=1)
+        targets: Tensor = (
+            batch[Columns.REWARDS] + config.gamma**config.n_step * (1 - batch[Columns.TERMINATEDS]) * value
+        )
+        return targets
+
+    def _descend(self, name: str, loss: Tensor) -> None:
+        optimizer = self._optimizers[name]
+        parameters = optimizer.param_groups[0]["params"]
+        gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient
+        adam_step(optimizer)
+
+    def compute_loss_for_module(self, **kwargs: Any) -> Tensor:
+        raise NotImplementedError("the actor and the critics have a loss each; see update_on")
+
+    def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return {**super().get_state(*args, **kwargs), "updates": self.updates}
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        super().set_state(state)
+        self.updates = state.get("updates", self.updates)
+
+
+class FastTd3(FastOffPolicy, RllibAlgorithm):
+    @classmethod
+    def get_default_config(cls) -> Td3Config:
+        return Td3Config()
+
+    def setup(self, config: Any) -> None:
+        super().setup(config)
+        module = self.env_runner.module
+        keys = ArrayReplay.action_keys(module.shape)
+        self.local_replay_buffer = ArrayReplay(module.settings.replay_size, config.seed, group=module.agents, **keys)
+
+
+class Td3(Algorithm):
+    module = Td3Module
+    rllib_keys = COMMON_KEYS - {"grad_clip", "grad_clip_by"} | {
+        "twin_q", "tau", "n_step", "policy_delay", "exploration_noise", "target_noise", "target_noise_clip",
+    }  # fmt: skip
+    unread_training = DQN_TRAINING
+    discrete, continuous = False, True
+    update_cost = 1.5
+    settings: ClassVar[dict[str, Any]] = {}  # Where it differs from `Td3Config`.
+
+    def new_config(self, setup: TrialSetup) -> Any:
+        return Td3Config().update_from_dict(self.settings)
+
+    def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
+        config.update_from_dict(keys)
+        require_n_step(config)
+        for key, sound, wanted in (
+            ("twin_q", type(config.twin_q) is bool, "true or false"),
+            ("policy_delay", type(config.policy_delay) is int and config.policy_delay > 0, "a whole number above 0"),
+            ("lr", _is_number(config.lr, np.inf), "a number, and no schedule"),
+            ("tau", _is_number(config.tau, 1), "a number from 0 to 1"),
+            *((key, _is_number(getattr(config, key), np.inf), "a number of 0 or above") for key in _NOISES),
+        ):
+            if not sound:
+                raise InputError(f"{PLACE}{key}: expected {wanted}, not {getattr(config, key)!r:.40}")
+            if key in _NOISES and key in keys and not setup.shape.axes:
+                raise InputError(f"{PLACE}{key}: has no effect on discrete actions")
+        module_keys = {
+            "joint": self.centralised,
+            "twin_q": config.twin_q,
+            "exploration_noise": config.exploration_noise,
+        }
+        return module_keys | {"outputs": setup.shape.axes or None}
+
+
+_NOISES = ("exploration_noise", "target_noise", "target_noise_clip")
+
+
+def _is_number(value: Any, most: float) -> bool:
+    return type(value) in (int, float) and 0 <= value <= most
+
+
+ALGORITHM = Td3()

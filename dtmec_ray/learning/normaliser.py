@@ -1,0 +1,89 @@
+"""Running statistics that bring an env's raw observations and rewards to a scale of about 1."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+OBSERVATION_SCALE, REWARD_SCALE = "observation_scale.", "reward_scale."  # Their names among a policy's weights.
+_CLIP = 10.0  # In standard deviations.
+
+
+class Moments(nn.Module):
+    """The mean and the variance of each of `size` numbers, over all rows so far (Chan et al., 1979)."""
+
+    count: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("count", torch.zeros(1, dtype=torch.float64))
+        self.register_buffer("mean", torch.zeros(size, dtype=torch.float64))
+        self.register_buffer("variance", torch.ones(size, dtype=torch.float64))
+
+    def add(self, rows: np.ndarray) -> None:
+        values = torch.from_numpy(rows[:, : len(self.mean)].astype(np.float64))
+        share = len(values) / (self.count + len(values))
+        shift = values.mean(dim=0) - self.mean
+        self.variance.lerp_(values.var(dim=0, correction=0), share).add_(share * (1 - share) * shift**2)
+        self.mean.add_(share * shift)
+        self.count.add_(len(values))
+
+    @property
+    def std(self) -> Tensor:
+        """Never 0: a number that has not varied counts in a thousandth of its size, or in 1 if it was always 0."""
+        std = torch.maximum(self.variance.sqrt(), 1e-3 * self.mean.abs())
+        return torch.where(std > 0, std, 1.0)
+
+
+class ObservationScale(Moments):
+    """Standardises the first `size` numbers of each row, and leaves the mask after them alone."""
+
+    centre: Tensor
+    factor: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.register_buffer("centre", torch.zeros(size))
+        self.register_buffer("factor", torch.ones(size))
+
+    def add(self, rows: np.ndarray) -> None:
+        super().add(rows)
+        self.centre.copy_(self.mean)
+        self.factor.copy_(1 / self.std)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        size = len(self.centre)
+        scaled = ((rows[:, :size] - self.centre) * self.factor).clamp_(-_CLIP, _CLIP)
+        return scaled if size == rows.shape[1] else torch.cat([scaled, rows[:, size:]], dim=1)
+
+
+class RewardScale(Moments):
+    """Where all episodes are equally long, taking the mean off every reward changes no choice, so it is taken off.
+
+    Otherwise it would change the worth of ending early, and rewards are only divided by their root mean square.
+    """
+
+    lengths: Tensor
+    shift: Tensor
+    factor: Tensor
+
+    def __init__(self, *, may_centre: bool) -> None:
+        super().__init__(1)
+        self._may_centre = may_centre
+        self.register_buffer("lengths", torch.tensor([2**62, 0]))  # The shortest and the longest so far.
+        self.register_buffer("shift", torch.zeros(1))
+        self.register_buffer("factor", torch.ones(1))
+
+    def add_episodes(self, rewards: np.ndarray, lengths: Sequence[int]) -> None:
+        self.add(rewards[:, None])
+        shortest, longest = self.lengths.tolist()
+        self.lengths.copy_(torch.tensor([min(shortest, *lengths), max(longest, *lengths)]))
+        centred = self._may_centre and bool(self.lengths[0] == self.lengths[1])
+        self.shift.copy_(self.mean if centred else torch.zeros(1))
+        self.factor.copy_(1 / (self.std if centred else torch.hypot(self.std, self.mean)))
+
+    def forward(self, rewards: Tensor) -> Tensor:
+        return (rewards - self.shift) * self.factor

@@ -1,0 +1,1 @@
+"""Any Gymnasium or PettingZoo env as a problem."""

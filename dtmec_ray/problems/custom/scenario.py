@@ -1,0 +1,64 @@
+"""The scenario that names a user's env."""
+
+import re
+from typing import Any, Literal
+
+from pydantic import Field, JsonValue, field_validator
+
+from dtmec_ray.inputs.live_classes import remembered
+from dtmec_ray.inputs.schema import Count
+from dtmec_ray.model.base import BaseScenario
+
+RETURN, BOUND = "episode_return", "return_bound"
+# Columns that the tables and Tune's results have already.
+_TAKEN = {
+    RETURN, BOUND, "part", "scheme", "seed", "seeds", "train_episodes", "selected", "policy", "episode", "episodes",
+    "status", "gap", "loss", "epsilon", "done", "news", "failure", "config", "rounds_j", "timesteps_total",
+    "training_iteration", "trial_id", "line", "along", "row", "outside",
+}  # fmt: skip
+
+
+class CustomScenario(BaseScenario):
+    """A scenario with the key `env` is this one."""
+
+    problem: Literal["custom"] = Field("custom", description="custom: your own env.")
+    env: str = Field(description="A class or function as module:Name, or a registered Gymnasium id.")
+    args: dict[str, JsonValue] = Field(
+        default={}, description="Its keyword arguments; sweep one as scenario.args.NAME."
+    )
+    metrics: tuple[str, ...] = Field((), description="Keys of `info`, each summed over an episode.")
+    max_steps: Count | None = Field(None, description="Truncate an episode after this many steps; null: the env does.")
+
+    @classmethod
+    def sweep_keys(cls) -> list[str]:
+        return ["env", "args", "args.", "max_steps"]
+
+    @field_validator("env", mode="before")
+    @classmethod
+    def _named(cls, env: Any) -> Any:
+        return remembered(env) if callable(env) else env
+
+    @field_validator("args", mode="before")
+    @classmethod
+    def _tuples_as_lists(cls, value: Any) -> Any:
+        """As they are when they come from a study's file."""
+        if isinstance(value, dict):
+            return {key: cls._tuples_as_lists(inner) for key, inner in value.items()}
+        return [cls._tuples_as_lists(inner) for inner in value] if isinstance(value, list | tuple) else value
+
+    @field_validator("metrics", mode="before")
+    @classmethod
+    def _listed(cls, metrics: Any) -> Any:
+        return [metrics] if isinstance(metrics, str) else metrics
+
+    @field_validator("metrics")
+    @classmethod
+    def _usable_as_columns(cls, metrics: tuple[str, ...]) -> tuple[str, ...]:
+        for name in metrics:
+            if not re.fullmatch(r"[^\W\d][\w /-]*", name):
+                raise ValueError(
+                    f"'{name}' must start with a letter, and have only letters, digits, spaces, _, - and /"
+                )
+            if name in _TAKEN or metrics.count(name) > 1:
+                raise ValueError(f"'{name}' is a column already; give it another key in `info`")
+        return metrics

@@ -1,0 +1,88 @@
+"""How a user's env is learned."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats, Floats32
+from dtmec_ray.problems.custom.episode import Episode
+from dtmec_ray.problems.custom.scenario import RETURN
+from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld
+from dtmec_ray.problems.training import Act, EnvBatch, LearningSetup, Shape, TrainingEnvs
+
+# Starts an episode, and gives the function that takes each of its steps.
+EnvController = Callable[[Episode, EnvInstance], Callable[[], Any]]
+# The usual values of the field. None was tuned on an env of ours.
+_ANY = {"episodes": 200, "checkpoints": 10, "hidden": [128, 128], "discount": 0.99}
+_OFF_POLICY = _ANY | {"batch_size": 128, "parallel_episodes": 4, "learning_starts": 500}
+_DQN = _OFF_POLICY | {"epsilon_start": 1.0, "epsilon_end": 0.05, "target_every": 100, "loss": "huber"}
+_ON_POLICY = _ANY | {"episodes": 400, "batch_size": 128, "parallel_episodes": 8}
+
+
+class EpisodeBatch(EnvBatch):
+    """Copies of the env. An episode that has ended is observed once more, and then leaves the batch."""
+
+    def __init__(self, instances: Sequence[EnvInstance]) -> None:
+        self._all = [instance.start() for instance in instances]
+        self._stepped, self._agents = self._all, instances[0].world.shape.agents
+
+    @property
+    def done(self) -> bool:
+        return all(episode.ended for episode in self._stepped)
+
+    def observe(self) -> Floats32:
+        return np.concatenate([episode.rows for episode in self._stepped])
+
+    def states(self) -> Floats32:
+        """All agents' observations, one after another."""
+        features = self._all[0].shape.features
+        return np.array([episode.rows[:, :features].ravel() for episode in self._stepped]).repeat(self._agents, axis=0)
+
+    def step(self, actions: np.ndarray) -> Floats:
+        self._stepped = [episode for episode in self._stepped if not episode.ended]
+        each = actions.reshape(len(self._stepped), self._agents, -1)
+        rewards, terminated = zip(*(e.step_rows(own) for e, own in zip(self._stepped, each, strict=True)), strict=True)
+        self._terminated: Bools = np.concatenate(terminated)
+        return np.concatenate(rewards)
+
+    def endings(self, rows: int) -> tuple[Bools, Bools]:
+        return self._terminated, np.repeat([episode.ended for episode in self._stepped], self._agents)
+
+    def scores(self) -> list[dict[str, float]]:
+        for episode in self._all:
+            episode.close()
+        return [{RETURN: episode.totals[RETURN]} for episode in self._all]
+
+
+class CustomEnvs(TrainingEnvs):
+    def __init__(self, world: EnvWorld) -> None:
+        self.world, self.shape = world, world.shape
+
+    def batches(self, numbers: Sequence[tuple[int, int]]) -> Iterator[EpisodeBatch]:
+        yield EpisodeBatch([self.world.draw("train", *number) for number in numbers])
+
+
+class CustomLearning(LearningSetup):
+    observations = actions = ("own",)
+
+    def envs(self, env_config: Mapping[str, Any]) -> CustomEnvs:
+        return CustomEnvs(env_config["scenario"])
+
+    def controller(self, make_act: Callable[[Shape], Act], card: Mapping[str, Any]) -> EnvController:
+        networks: dict[Shape, Act] = {}
+
+        def start(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
+            if episode.shape not in networks:
+                networks[episode.shape] = make_act(episode.shape)
+            return lambda: episode.step_rows(networks[episode.shape](episode.rows))
+
+        return start
+
+    def base_scheme(self, keys: Mapping[str, Any]) -> str:
+        return "ppo"  # It fits every env.
+
+    def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
+        if algorithm in ("ppo", "mappo"):
+            return _ON_POLICY
+        return _DQN if algorithm in ("ddqn", "dqn") else _OFF_POLICY

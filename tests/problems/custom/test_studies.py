@@ -1,0 +1,104 @@
+"""Whole studies on users' envs."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import dtmec_ray
+from tests.problems.custom import envs
+from tests.support.helpers import ROOT, command
+from tests.support.runs import all_gone, start, wait_until_mid_trial
+
+STUDY = """\
+scenario: {env: "model:Habits", metrics: [right]}
+schemes: [ddqn, {name: oracle, policy: "model:Oracle"}]
+sweep: {scenario.args.longest: [20, 30]}
+training: {episodes: 80, checkpoints: 4, batch_size: 32, hidden: [16], learning_starts: 50}
+evaluation: {test_episodes: 4, validation_episodes: 2}
+"""
+
+
+def test_global_generators_give_the_same_results_on_one_core_on_two_and_after_a_kill(tmp_path):
+    shutil.copy(envs.__file__, tmp_path / "model.py")
+    (study := tmp_path / "study.yaml").write_text(STUDY)
+    one, two, killed = (tmp_path / name for name in ("one", "two", "killed"))
+    assert "warning" not in command("run", study, "--out", one, "--cpus=1").err
+    command("run", study, "--out", two, "--cpus=2")
+    run = start(study, killed, "--cpus=1")
+    wait_until_mid_trial(run, killed)
+    processes = run.children(recursive=True)
+    os.kill(run.pid, signal.SIGKILL)
+    run.communicate()
+    all_gone(processes)
+    command("run", study, "--out", killed, "--cpus=1")
+    for table in ("results.csv", "curves.csv"):
+        assert (one / table).read_bytes() == (two / table).read_bytes() == (killed / table).read_bytes()
+
+    results, validation = pd.read_csv(one / "results.csv"), pd.read_csv(one / "validation.csv")
+    chosen = results.query("selected and scheme == 'ddqn' and `scenario.args.longest` == 20")
+    scores = validation.query("`scenario.args.longest` == 20").set_index("train_episodes")["episode_return"]
+    assert scores[chosen["train_episodes"].iloc[0]] == scores.max() > scores[0]
+    again = dtmec_ray.evaluate(one / chosen["policy"].iloc[0], {"env": envs.Habits, "metrics": ["right"]}, episodes=4)
+    assert list(again["right"]) == list(chosen["right"])
+    assert (pd.read_csv(one / "summary.csv")["gap"] > 0).all()
+    assert "the user&#39;s own" in (one / "report.html").read_text().replace("&#x27;", "&#39;")
+    assert {"convergence.png", "return_vs_longest.png"} <= {path.name for path in (one / "figures").iterdir()}
+
+    with (tmp_path / "model.py").open("a") as file:
+        file.write("\nCHANGED = True\n")
+    assert "has changed" in command("run", study, "--out", one, expect=2).err
+
+
+NOTEBOOK = """
+import gymnasium as gym, numpy as np, dtmec_ray
+class Coin(gym.Env):
+    observation_space = action_space = gym.spaces.Discrete(2)
+    def reset(self, seed=None, options=None):
+        self.side = np.random.randint(2)
+        return self.side, {}
+    def step(self, action):
+        reward = float(action == self.side)
+        return self.reset()[0], reward, False, False, {}
+class Copy:
+    def act(self, observation, env): return observation
+gym.register("Coin-v0", Coin)
+study = {
+    "scenario": {"env": Coin, "max_steps": 20}, "schemes": [Copy, "ppo"], "sweep": {"scenario.env": [Coin, "Coin-v0"]},
+    "training": {"episodes": 16, "checkpoints": 1}, "evaluation": {"test_episodes": 2, "validation_episodes": 1},
+}
+print(list(dtmec_ray.run(study, "out", cpus=1).query("selected")["episode_return"]))
+"""
+
+
+@pytest.mark.slow
+def test_a_notebooks_env_by_its_class_and_by_its_id(tmp_path):
+    done = subprocess.run([sys.executable, "-c", NOTEBOOK], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1:] == [str([20.0] * 8)], done.stderr
+
+
+@pytest.mark.slow
+def test_mobile_env_as_it_is_published(tmp_path):
+    (tmp_path / "study.yaml").write_text("""
+        scenario: {env: "mobile_env:mobile-small-central-v0"}
+        schemes: [ppo, ddqn, random]
+        training: {episodes: 4, checkpoints: 1, parallel_episodes: 2}
+        evaluation: {test_episodes: 2, validation_episodes: 1}
+    """)
+    said = command("run", tmp_path / "study.yaml", "--out", tmp_path / "out", "--cpus=1")
+    assert "two seeds gave the same episode" in said.err
+    assert list(pd.read_csv(tmp_path / "out" / "summary.csv")["scheme"]) == ["ppo", "ddqn", "random"]
+
+
+def test_the_example_has_a_bound_that_holds_and_a_rule_that_beats_chance(monkeypatch):
+    monkeypatch.chdir(ROOT / "examples" / "own_env")
+    scenario = {"env": "queues:QueueEnv", "metrics": ["energy_j", "delay_s"]}
+    rule, wild = (dtmec_ray.evaluate(name, scenario, episodes=3) for name in ("queues:DriftPlusPenalty", "random"))
+    assert list(rule["return_bound"]) == list(wild["return_bound"])
+    assert (wild["episode_return"] < rule["episode_return"]).all()
+    assert (rule["episode_return"] < rule["return_bound"]).all()
+    assert list(rule["episode_return"]) == pytest.approx(list(-rule["energy_j"] - 0.02 * rule["delay_s"]))
