@@ -30,7 +30,7 @@ from dtmec_ray.problems.survey import warn_if_pointless
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, gather
-from dtmec_ray.studies.given_plans import CAVEAT, score_files
+from dtmec_ray.studies.given_plans import caveat_for, score_files
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import Study, load_study
 from dtmec_ray.studies.scoring import find_policy, held_out, outcomes, solutions
@@ -47,7 +47,7 @@ class Result:
     Attributes:
         summary: What `dtmec solve` prints: `objective_j`, `energy_j`, `misses`, `lower_bound_j` and more.
         plan: A row for each task: where it runs, its powers (W), frequency (Hz), latency (s) and energy (J).
-        route: A row for each slot and UAV: the hover point from which it serves that slot.
+        route: A row for each slot and UAV: the hover point from which it serves that slot, and its x and y (m).
         caveat: What the summary does not prove; empty if there is nothing to say.
 
     >>> result = dtmec_ray.solve(dtmec_ray.instance(slots=5), "myopic")
@@ -111,7 +111,8 @@ def score(
     Args:
         instance: What `instance` returned, or its JSON file.
         plan: A CSV file or a frame with a row for each task. Its powers (W) and frequencies (Hz) are audited as given.
-        route: The same with a row for each slot and UAV. A fleet needs it, and needs no plan.
+        route: The same with a row for each slot and UAV. A fleet needs it, needs no plan, and may give `x` and `y` (m)
+            in place of `hover_point`.
         allocation: Sets the powers and frequencies of a plan that has none. The default is `joint`.
 
     Raises:
@@ -131,9 +132,10 @@ def score(
                 table = Path(folder, name)
             paths.append(None if table is None else Path(table))
         try:
-            return _result(score_files(instance, paths[0], paths[1], allocation), CAVEAT)
+            solution = score_files(instance, paths[0], paths[1], allocation)
         except InputError as error:
             raise InputError(str(error).replace(folder + os.sep, "")) from None
+    return _result(solution, caveat_for(solution))
 
 
 def benchmark(
@@ -327,5 +329,5 @@ def _found(problem: Problem, policy: AnyPolicy) -> Any:
 
 def _result(solution: Solution, caveat: str = "") -> Result:
     plan = solution.plan
-    frames = pd.DataFrame(plan.rows(), columns=plan.columns), pd.DataFrame(plan.route_rows(), columns=ROUTE_COLUMNS)
-    return Result(solution.summary, *frames, caveat)
+    route = pd.DataFrame(plan.route_rows(solution.instance.hover_xy), columns=ROUTE_COLUMNS)
+    return Result(solution.summary, pd.DataFrame(plan.rows(), columns=plan.columns), route, caveat)

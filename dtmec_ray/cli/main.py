@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from dtmec_ray.model.world import World
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Draw the map as .png, .pdf or .svg; .gif animates it.")
+]
 Changes = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one key; may be repeated.")
 ]
@@ -130,9 +133,7 @@ def solve(
     ] = "joint",
     plan: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the plan, a row per task.")] = None,
     route: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write each UAV's point in each slot.")] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the map as .png, .pdf or .svg; .gif animates it.")
-    ] = None,
+    plot: Plot = None,
     seed: Annotated[int, typer.Option(min=0, help="Seed of a policy's random choices.")] = 0,
 ) -> None:
     """Solve one instance and print the audited summary as JSON."""
@@ -149,7 +150,7 @@ def solve(
     if plan:
         solution.plan.save(plan)
     if route:
-        solution.plan.save_route(route)
+        solution.plan.save_route(route, loaded.hover_xy)
     if plot:
         from dtmec_ray.drawing.map import save_map
 
@@ -162,18 +163,27 @@ def score(
     file: Annotated[Path, typer.Argument(metavar="INSTANCE", help="An instance.")],
     plan: Annotated[Path | None, typer.Option(metavar="FILE", help="CSV with a row per task.")] = None,
     route: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="CSV with each UAV's point in each slot; enough for a fleet.")
+        Path | None, typer.Option(metavar="FILE", help="CSV with each UAV's point, or x and y; enough for a fleet.")
     ] = None,
     allocation: Annotated[
         str | None, typer.Option(metavar="NAME", help="For a plan without powers and frequencies. Default: joint.")
     ] = None,
+    plot: Plot = None,
 ) -> None:
     """Audit a plan that was made elsewhere, and print its summary as JSON."""
     from dtmec_ray.problems.instance_file import load_instance
-    from dtmec_ray.studies.given_plans import CAVEAT, score_files
+    from dtmec_ray.studies.given_plans import caveat_for, score_files
 
-    print(json.dumps(score_files(load_instance(file), plan, route, allocation).summary))
-    print(f"note: {CAVEAT}", file=sys.stderr)
+    for given in (file, plan, route):
+        _refuse_overwrite(given, plot)
+    _check_plot(plot, animated=True)
+    solution = score_files(load_instance(file), plan, route, allocation)
+    if plot:
+        from dtmec_ray.drawing.map import save_map
+
+        save_map(solution.instance, solution.plan, plot)
+    print(json.dumps(solution.summary))
+    print(f"note: {caveat_for(solution)}", file=sys.stderr)
 
 
 @app.command()

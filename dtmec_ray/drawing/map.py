@@ -14,7 +14,6 @@ from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
 from PIL import Image
 
-from dtmec_ray.arrays import Floats
 from dtmec_ray.drawing.style import COLUMN_IN, MODE_LOOKS, PALETTE, paper_style, render
 from dtmec_ray.files import write_atomically
 from dtmec_ray.model.instance import Instance, Mode
@@ -124,7 +123,7 @@ def _draw_tasks(axes: Axes, instance: Instance, plan: Plan, first_slot: int, end
     """The tasks from that slot up to task `end`, each joined to its helper, and the UAVs' routes so far."""
     task, end_slot = np.arange(first_slot * instance.users, end), -(-end // instance.users)
     whole = len(task) == instance.tasks
-    user_xy = instance.user_xy.reshape(-1, 2)
+    user_xy, uav_xy = instance.user_xy.reshape(-1, 2), plan.uav_xy(instance.hover_xy)
     for mode in Mode:
         some = task[plan.mode[task] == mode]
         colour, marker = MODE_LOOKS[mode.name.lower()]
@@ -138,19 +137,20 @@ def _draw_tasks(axes: Axes, instance: Instance, plan: Plan, first_slot: int, end
             zorder=3,
         )
         if mode in (Mode.DEVICE, Mode.UAV, Mode.RELAY):
-            helper_xy: Floats = (
-                instance.device_xy[plan.device[some]]
-                if mode == Mode.DEVICE
-                else instance.hover_xy[plan.hover_point[some]]
-            )
+            if mode == Mode.DEVICE:
+                helper_xy = instance.device_xy[plan.device[some]]
+            elif plan.uav is None:
+                helper_xy = instance.hover_xy[plan.hover_point[some]]
+            else:
+                helper_xy = uav_xy[some // instance.users, plan.uav[some]]
             links = list(np.stack([user_xy[some], helper_xy], axis=1))
             axes.add_collection(
                 LineCollection(
                     links, colors=colour, linewidths=0.25 if whole else 0.9, alpha=0.25 if whole else 0.9, zorder=2
                 )
             )
-    for route in np.vstack([np.atleast_1d(instance.uav_start), plan.route[:end_slot]]).T:
-        route_xy = instance.hover_xy[route]
+    start_xy = instance.hover_xy[np.atleast_1d(instance.uav_start)]
+    for route_xy in np.concatenate([start_xy[None], uav_xy[:end_slot]]).swapaxes(0, 1):
         axes.plot(*route_xy.T, color="black", linewidth=1.2, marker="*", markersize=8, markevery=[-1], zorder=5)
     slot = "" if whole else f"Slot {first_slot}: "
     axes.set_title(f"{slot}{plan.energy_j[:end].sum():,.1f} J for tasks, {plan.missed[:end].sum()} misses")

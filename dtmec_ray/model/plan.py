@@ -17,7 +17,7 @@ COLUMNS = (
     "tx_power_w", "relay_power_w", "cpu_hz", "latency_s", "energy_j", "missed",
 )  # fmt: skip
 OUTCOMES = ("latency_s", "energy_j", "missed")
-ROUTE_COLUMNS = ("slot", "uav", "hover_point")
+ROUTE_COLUMNS = ("slot", "uav", "hover_point", "x", "y")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +34,10 @@ class Plan:
     latency_s: Floats
     energy_j: Floats  # With the flight and the polling that the task pays.
     missed: Bools
-    route: Ints  # [N, U] The hover point from which each UAV serves each slot.
+    route: Ints  # [N, U] The hover point from which each UAV serves each slot; -1 for a route in metres.
     uav: Ints | None = None  # Which UAV serves each task, where there are several.
     stated: tuple[str, ...] = OUTCOMES  # Those that are filled in; a plan made elsewhere may leave them to the audit.
+    route_xy: Floats | None = None  # [N, U, 2] Only for a route in metres.
 
     @property
     def timed(self) -> bool:
@@ -61,16 +62,24 @@ class Plan:
         cells = zip(device, point, *amounts, self.missed.tolist(), *uav, strict=True)
         return [(*divmod(t, self.users), Mode(self.mode[t]).name.lower(), *row) for t, row in enumerate(cells)]
 
-    def route_rows(self) -> list[tuple[int, int, int]]:
+    def uav_xy(self, hover_xy: Floats) -> Floats:
+        """[N, U, 2] From where each UAV serves each slot."""
+        return hover_xy[self.route] if self.route_xy is None else self.route_xy
+
+    def route_rows(self, hover_xy: Floats) -> list[tuple[int | float | None, ...]]:
         """The cells under `ROUTE_COLUMNS`."""
-        return [(slot, uav, int(point)) for (slot, uav), point in np.ndenumerate(self.route)]
+        uav_xy = self.uav_xy(hover_xy)
+        return [
+            (slot, uav, int(point) if point >= 0 else None, *uav_xy[slot, uav].tolist())
+            for (slot, uav), point in np.ndenumerate(self.route)
+        ]
 
     def save(self, path: str | Path) -> None:
         """Write the plan as CSV, at full precision."""
         _save_csv(path, [self.columns, *self.rows()])
 
-    def save_route(self, path: str | Path) -> None:
-        _save_csv(path, [ROUTE_COLUMNS, *self.route_rows()])
+    def save_route(self, path: str | Path, hover_xy: Floats) -> None:
+        _save_csv(path, [ROUTE_COLUMNS, *self.route_rows(hover_xy)])
 
 
 def _save_csv(path: str | Path, rows: Sequence[Sequence[object]]) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
-from dtmec_ray.arrays import Ints
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.model.audit import Audit
 from dtmec_ray.model.base import Split
@@ -63,6 +63,12 @@ class OffloadingProblem(Problem):
     @abstractmethod
     def score(self, instance: Any, plan: Plan | None, route: Ints | None, allocation: Any) -> tuple[Plan, Audit]:
         """Audit a plan and a route from elsewhere. The allocation is for a plan without powers and frequencies."""
+
+    def score_in_metres(
+        self, instance: Any, plan: Plan | None, route_xy: Floats, allocation: Any
+    ) -> tuple[Plan, Audit]:
+        """The same for a route [N, U, 2] that leaves the hover points."""
+        raise InputError(f"route: in problem: {self.name}, x and y must be those of a hover point")
 
     def world(self, scenario: Scenario, folders: Sequence[Path] = ()) -> World:
         return build_world(scenario)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.errors import InputError, warn
@@ -12,6 +13,7 @@ from dtmec_ray.inputs.tables import BLANKS, Table
 from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.model.plan import OUTCOMES, Plan
 
+_SAME_PLACE_M, _ROUNDED_M = 1e-6, 0.5
 _AIR = (Mode.UAV, Mode.RELAY)
 # The modes to which each column applies.
 _TARGETS = {"device": (Mode.DEVICE,), "hover_point": _AIR, "uav": _AIR}
@@ -59,14 +61,41 @@ def read_plan(path: Path, instance: Instance) -> tuple[Plan, Ints]:
     return plan, np.array(table.lines)[order]
 
 
-def read_route(path: Path, instance: Instance) -> tuple[Ints, Ints]:
-    """[N, U] Each UAV's point in each slot, and the line that gives it."""
-    table = read_table(path, [{name: (name,) for name in ("slot", "hover_point")}], optional={"uav": ("uav",)})
+def read_route(path: Path, instance: Instance) -> tuple[Ints | None, Floats | None, Ints]:
+    """Each UAV's point in each slot [N, U] or, if it leaves the points, its position [N, U, 2]; and their lines."""
+    layouts = [{name: (name,) for name in names} for names in (("slot", "hover_point"), ("slot", "x", "y"))]
+    table = read_table(path, layouts, optional={name: (name,) for name in ("uav", "x", "y")})
     if "uav" not in table.columns and instance.uavs > 1:
         raise InputError(f"{path}: no column for uav, and the instance has {instance.uavs}")
     order = _order(table, slot=instance.slots, **({"uav": instance.uavs} if "uav" in table.columns else {}))
-    points = _indices(table, "hover_point", instance.points)
-    return points[order].reshape(instance.slots, -1), np.array(table.lines)[order].reshape(instance.slots, -1)
+    order = order.reshape(instance.slots, -1)
+    lines = np.array(table.lines)[order]
+    has_xy = all(axis in table.columns and _filled(table, axis) for axis in "xy")
+    if not has_xy or ("hover_point" in table.columns and _filled(table, "hover_point")):
+        if "hover_point" not in table.columns:
+            raise InputError(f"{path}: x and y are empty")
+        points = _indices(table, "hover_point", instance.points)
+        if has_xy:
+            _warn_if_elsewhere(table, instance.hover_xy[points])
+        return points[order], None, lines
+    route_xy = _positions(table)[order]
+    apart_m, nearest = KDTree(instance.hover_xy).query(route_xy)
+    return (nearest, None, lines) if (apart_m < _SAME_PLACE_M).all() else (None, route_xy, lines)
+
+
+def _positions(table: Table) -> Floats:
+    return np.column_stack([table.numbers(axis, "m") for axis in "xy"])
+
+
+def _warn_if_elsewhere(table: Table, points_xy: Floats) -> None:
+    """Someone who edits x and y in a route that we wrote must learn that the hover point still counts."""
+    try:
+        elsewhere = np.abs(_positions(table) - points_xy).max(axis=1) > _ROUNDED_M
+    except InputError:
+        elsewhere = np.ones(len(points_xy), dtype=bool)
+    if elsewhere.any():
+        place = f"{table.path}, line {table.lines[elsewhere.argmax()]}"
+        warn(f"{place}: x and y are not the hover point's, and are not read; leave out hover_point to fly by them")
 
 
 def _order(table: Table, **counts: int) -> Ints:

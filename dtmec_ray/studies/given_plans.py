@@ -12,6 +12,12 @@ CAVEAT = (
     "The audit cannot tell whether a plan looked ahead. If yours used later slots or hidden errors, "
     "compare it with `optimal` and the bound, and not with a causal policy."
 )
+_IN_METRES = " The bound holds for flight between hover points only, so a route in metres may lie below it."
+
+
+def caveat_for(solution: Solution) -> str:
+    """What a scored plan's summary does not prove."""
+    return CAVEAT + ("" if solution.plan.route_xy is None else _IN_METRES)
 
 
 def score_files(instance: Instance, plan: Path | None, route: Path | None, allocation: str | None) -> Solution:
@@ -21,13 +27,16 @@ def score_files(instance: Instance, plan: Path | None, route: Path | None, alloc
     problem = offloading_problem(problem_of(instance))
     how = problem.allocation(allocation or "joint")
     given, task_lines = read_plan(plan, instance) if plan else (None, None)
-    points, move_lines = read_route(route, instance) if route else (None, None)
+    points, route_xy, move_lines = read_route(route, instance) if route else (None, None, None)
     if allocation and given and given.timed:
         raise InputError(
             f"allocation: has no effect, since {plan} has powers and frequencies; leave out one or the other"
         )
     try:
-        whole, audit = problem.score(instance, given, points, how)
+        if route_xy is None:
+            whole, audit = problem.score(instance, given, points, how)
+        else:
+            whole, audit = problem.score_in_metres(instance, given, route_xy, how)
     except AuditError as error:
         if error.move is not None and move_lines is not None:
             raise InputError(f"{route}, line {move_lines[error.move]}: {error}") from None

@@ -7,7 +7,7 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray import InputError
-from tests.support.helpers import cli
+from tests.support.helpers import SAMPLES, cli
 
 PAPER = {"users": 3, "slots": 6, "uav_kappa": 1e-29}
 BUDGETS = PAPER | {"user_budget_j": 1.5, "uav_budget_j": 5, "poll_bits": 1e5}
@@ -20,6 +20,7 @@ FLEET = {
     "hover_points": {"grid": [7, 7]},
 }
 CHOICES = ["slot", "user", "mode", "device", "hover_point"]
+POINTS = ["slot", "uav", "hover_point"]
 
 
 def as_a_spreadsheet_saves(frame, path):
@@ -122,9 +123,12 @@ def test_rules_of_budgets_routes_and_channels_and_settings_without_effect():
         ((dtmec_ray.instance(BUDGETS), local.plan[CHOICES]), r"plan, line \d+: user \d spends .* of a budget of 1.5 J"),
         ((paper, local.plan, None, "joint"), "allocation: has no effect"),
         ((paper, None, local.route), "needs a plan"),
-        ((paper, local.plan, changed(local.route, 2, hover_point=3)), "route, line 4: the plan has the UAV at point 0"),
+        (
+            (paper, local.plan, changed(local.route[POINTS], 2, hover_point=3)),
+            "route, line 4: the plan has the UAV at point 0",
+        ),
         ((fleet, still.plan), "needs a route"),
-        ((fleet, None, changed(still.route, 4, hover_point=48)), "route, line 6: UAV 1 flies"),
+        ((fleet, None, changed(still.route[POINTS], 4, hover_point=48)), "route, line 6: UAV 1 flies"),
         (
             (fleet, changed(still.plan[CHOICES], [6, 7], mode="device", device=1), still.route),
             "line 9: .* channel of device 1",
@@ -143,3 +147,43 @@ def test_a_plan_with_too_few_digits_is_told_so(tmp_path):
         dtmec_ray.score(instance, tmp_path / "plan.csv")
     plan.to_csv(tmp_path / "plan.csv", index=False, float_format="%.7g")
     assert dtmec_ray.score(instance, tmp_path / "plan.csv").summary["misses"] == 0
+
+
+def test_a_route_in_metres_is_priced_at_its_very_positions(tmp_path):
+    folder = SAMPLES / "free_flight_route"
+    said = cli("score", folder / "instance.json", "--route", folder / "xy.csv", "--plot", tmp_path / "map.png")
+    assert json.loads(said.out)["objective_j"] == pytest.approx(62.276048, rel=1e-6)
+    assert "may lie below it" in said.err
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    result = dtmec_ray.score(folder / "instance.json", route=folder / "xy.csv")
+    assert result.route[["slot", "uav", "x", "y"]].equals(pd.read_csv(folder / "xy.csv"))
+    assert result.plan["hover_point"].isna().all()
+    again = dtmec_ray.score(folder / "instance.json", result.plan, result.route)
+    assert again.summary == pytest.approx(result.summary)
+
+
+@pytest.mark.parametrize("keys", [FLEET, FLEET | {"twin_error": {}}])
+def test_metres_on_and_just_beside_the_hover_points_cost_what_the_points_do(keys):
+    instance = dtmec_ray.instance(keys)
+    flown = dtmec_ray.solve(instance, "random")
+    metres = flown.route.drop(columns="hover_point")
+    on, beside = (dtmec_ray.score(instance, route=metres.assign(x=metres["x"] + off_m)) for off_m in (0, 1e-4))
+    assert on.route.equals(flown.route)
+    assert "below it" in beside.caveat.replace(on.caveat, "")
+    assert on.summary == flown.summary == pytest.approx(beside.summary, rel=1e-5)
+
+
+def test_the_rules_of_a_route_in_metres():
+    paper, fleet = dtmec_ray.instance(PAPER), dtmec_ray.instance(FLEET)
+    local, still = dtmec_ray.solve(paper, "local"), dtmec_ray.solve(fleet, "hover")
+    metres = still.route.drop(columns="hover_point")
+    for arguments, message in [
+        ((fleet, None, changed(metres, 4, x=-1.0)), r"line 6: UAV 1 is at \(-1, 20\) .* x from 0 to 280 m"),
+        ((fleet, None, changed(metres, 4, x=90.0)), "line 6: UAV 1 flies 35 m/s"),
+        ((fleet, still.plan[CHOICES], changed(metres, 4, x=21.0)), "though the route is in metres"),
+        ((paper, local.plan, changed(local.route.drop(columns="hover_point"), 0, x=1.0)), "those of a hover point"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            dtmec_ray.score(*arguments)
+    with pytest.warns(dtmec_ray.InputWarning, match="line 6: x and y are not the hover point's"):
+        assert dtmec_ray.score(fleet, route=changed(still.route, 4, x=30.0)).summary == still.summary

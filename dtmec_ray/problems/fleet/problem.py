@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
-from dtmec_ray.arrays import Ints
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.model.audit import Audit
 from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.energy_measures import energy_measures
 from dtmec_ray.problems.fleet import baselines
+from dtmec_ray.problems.fleet.free_flight import score_in_metres
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.lookahead import Lookahead
 from dtmec_ray.problems.fleet.scenario import FleetScenario
@@ -82,6 +83,11 @@ class FleetProblem(OffloadingProblem):
         self, instance: FleetInstance, plan: Plan | None, route: Ints | None, allocation: str
     ) -> tuple[Plan, Audit]:
         return score(instance, plan, route, allocation)
+
+    def score_in_metres(
+        self, instance: FleetInstance, plan: Plan | None, route_xy: Floats, allocation: str
+    ) -> tuple[Plan, Audit]:
+        return score_in_metres(instance, plan, route_xy, allocation)
 
     def own_controller(self, policy: Any) -> Any:
         return checked_policy(policy)

@@ -271,7 +271,11 @@ def test_solve_writes_a_plan_and_a_route_that_add_up(tmp_path):
         cli("solve", file, "--policy", "kmeans", "--plan", plan, "--route", route, "--plot", tmp_path / "m.png").out
     )
     tasks, points = pd.read_csv(plan), pd.read_csv(route)
-    assert (list(points.columns), len(points), tasks.columns[-1]) == (["slot", "uav", "hover_point"], 24, "uav")
+    assert (list(points.columns), len(points), tasks.columns[-1]) == (
+        ["slot", "uav", "hover_point", "x", "y"],
+        24,
+        "uav",
+    )
     assert len(tasks.merge(points)) == tasks["mode"].isin(["uav", "relay"]).sum() > 0
     parts_j = tasks["energy_j"].sum() + 0.2 * tasks["latency_s"].sum() + 5 * tasks["missed"].sum()
     assert summary["objective_j"] == pytest.approx(parts_j + 0.002 * summary["propulsion_j"])
