@@ -32,7 +32,8 @@ class Places:
 
     @property
     def possible(self) -> Bools:
-        return np.asarray((np.abs(self.points) <= list(self.limits.values())).all(axis=1))
+        (first, second), (x, y) = self.limits.values(), self.points.T
+        return np.asarray((np.abs(x) <= first) & (np.abs(y) <= second))
 
     def place(self, row: int) -> str:
         return self.locate(row) if self.locate else self.source

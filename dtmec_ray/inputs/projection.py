@@ -1,6 +1,8 @@
 """All of a scenario's places on one plane: the whole of them, or a region."""
 
+import os
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +16,7 @@ MAX_RADIUS_M = 300_000.0
 _EARTH_RADIUS_M = 6.371e6
 _SWAPPED = "; are latitude and longitude swapped?"
 _CROP = "; `region` leaves out what lies outside it, as in region: {centre: busiest, size_m: 2000}"
-_COUNTED, _TRIED = 30_000, 1_000
+_COUNTED, _TRIED, _BLOCK = 30_000, 1_000, 250_000
 
 
 def project(places: dict[str, Places], outside: Collection[str] = ()) -> dict[str, Floats]:
@@ -30,7 +32,7 @@ def project(places: dict[str, Places], outside: Collection[str] = ()) -> dict[st
             axis = int((np.abs(p.points[row]) > list(p.limits.values())).argmax())
             (name, limit), value = list(p.limits.items())[axis], p.points[row, axis]
             raise InputError(f"{p.place(row)}: {name} {value:g} is beyond ±{limit:g}{_advice(p, row, middle)}")
-        xy[key] = np.column_stack(_plane(middle)(*p.points.T)) if degrees else p.points
+        xy[key] = _metres(p.points, middle) if degrees else p.points
         distance_m = np.hypot(*xy[key].T)
         if first and degrees and (far := ~(distance_m <= MAX_RADIUS_M)).any():
             row = int(far.argmax())
@@ -63,7 +65,8 @@ def project_region(
     for key, p in places.items():
         xy[key] = np.where(p.possible[:, None], p.points, np.nan)
         if degrees:
-            xy[key][p.possible] = np.column_stack(_plane(middle)(*p.points[p.possible].T)) + size_m / 2
+            xy[key] = _metres(xy[key], middle) + size_m / 2
+            xy[key][~p.possible] = np.nan
         if key != "base_station_xy" and not within(xy[key], area_xy).any():
             advice = _SWAPPED if degrees and _advice(p, 0, middle) == _SWAPPED else ""
             raise InputError(f"{p.source}: none of its {len(p.points)} points lies in the region{advice}")
@@ -72,7 +75,8 @@ def project_region(
 
 def within(xy: Floats, area_xy: Floats) -> Bools:
     """[n] Whether each point lies between the corners."""
-    inside: Bools = ((xy >= area_xy[0] - 1e-6) & (xy <= area_xy[1] + 1e-6)).all(axis=-1)
+    (left, bottom), (right, top), x, y = area_xy[0] - 1e-6, area_xy[1] + 1e-6, xy[..., 0], xy[..., 1]
+    inside: Bools = (x >= left) & (x <= right) & (y >= bottom) & (y <= top)
     return inside
 
 
@@ -106,6 +110,13 @@ def _plane(middle: Any) -> Any:
     return Proj(proj="aeqd", lon_0=middle[0], lat_0=middle[1], ellps="WGS84")
 
 
+def _metres(degrees: Floats, middle: Any) -> Floats:
+    """[n, 2] A million points take a second, so many are shared out among threads."""
+    blocks = np.array_split(degrees, 1 + len(degrees) // _BLOCK)
+    with ThreadPoolExecutor(min(len(blocks), os.cpu_count() or 1)) as pool:
+        return np.concatenate(list(pool.map(lambda block: np.column_stack(_plane(middle)(*block.T)), blocks)))
+
+
 def _advice(places: Places, row: int, middle: Floats | None) -> str:
     """Swapping is suggested only where it would bring the point near the others."""
     swapped = places.points[row, ::-1]
@@ -118,10 +129,11 @@ def _busiest(places: Places, size_m: Floats) -> Floats:
     """The centre of a region that holds about the most distinct points: a parked car counts once."""
     from scipy.spatial import KDTree
 
-    # As complex numbers, rows sort several times faster and in the same order.
-    points = np.unique(places.points[places.possible].view(np.complex128)).view(np.float64).reshape(-1, 2)
-    if not len(points):
+    # As complex numbers, rows sort several times faster and in the same order. np.unique would hash them, slowly.
+    rows = np.sort(places.points.compress(places.possible, axis=0).view(np.complex128).ravel())
+    if not len(rows):
         raise InputError(f"{places.source}: holds no possible position{_advice(places, 0, None)}")
+    points = rows[np.append(True, rows[1:] != rows[:-1])].view(np.float64).reshape(-1, 2)
     points = space = points[:: 1 + len(points) // _COUNTED]
     if places.degrees:
         east, north = np.radians(points).T
@@ -135,7 +147,8 @@ def _busiest(places: Places, size_m: Floats) -> Floats:
     xy = np.column_stack(_plane(start)(*points.T)) if places.degrees else points - start
     # That was the best circle around a point; now slide the rectangle, and centre it on what it holds.
     shifts = np.stack(np.meshgrid(*np.linspace(-size_m, size_m, 17).T / 2), axis=-1).reshape(-1, 2)
-    held = max((xy[(np.abs(xy - shift) <= 0.4995 * size_m).all(axis=1)] for shift in shifts), key=len)
+    (x, y), (half_x, half_y) = xy.T, 0.4995 * size_m
+    held = xy[max(((np.abs(x - east) <= half_x) & (np.abs(y - north) <= half_y) for east, north in shifts), key=np.sum)]
     centre = (held.min(axis=0) + held.max(axis=0)) / 2
     found: Floats = np.array(_plane(start)(*centre, inverse=True)) if places.degrees else start + centre
     return found

@@ -42,16 +42,16 @@ class Stretches:
         cuts a track; a shorter one is bridged by a straight line, and so is a lone sample far from `area_xy`.
         """
         order = np.lexsort((tracks.time_s, tracks.user))
-        order = order[np.isfinite(xy[order]).all(axis=1)]
+        order = order[(np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1]))[order]]
         # Rounding makes seconds and dates agree, whatever their origin.
         user, time_s = tracks.user[order], (tracks.time_s[order] - tracks.time_s.min()).round(6)
         fresh = np.concatenate([[True], (np.diff(user) != 0) | (np.diff(time_s) > 0)])
-        user, time_s, xy = user[fresh], time_s[fresh], xy[order][fresh]
+        user, time_s, xy = user[fresh], time_s[fresh], xy.take(order[fresh], axis=0)
         if area_xy is not None and tracks.has_gaps:
             # One sample far away between two inside is a slip of the receiver, not a journey.
             inside, size_m = np.pad(within(xy, area_xy), 1), np.ptp(area_xy, axis=0)
             kept = within(xy, area_xy + np.array([-size_m, size_m])) | ~(inside[:-2] & inside[2:])
-            user, time_s, xy = user[kept], time_s[kept], xy[kept]
+            user, time_s, xy = user[kept], time_s[kept], xy.compress(kept, axis=0)
         same = np.diff(user) == 0
         silent = same & tracks.has_gaps & (np.diff(time_s) > max_gap_s)
         cuts = np.flatnonzero(~same | silent) + 1
