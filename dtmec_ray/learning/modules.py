@@ -61,7 +61,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
     def act(self, observation: Floats32, env_steps: int) -> np.ndarray:
         """`explore` for observations as the env gives them."""
         if self.shape.raw_units:
-            observation = self.observation_scale(torch.from_numpy(observation)).numpy()
+            observation = self.observation_scale.of(observation)
         return self.explore(observation, env_steps)
 
     def for_env(self, actions: np.ndarray) -> np.ndarray:

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dtmec_ray.arrays import Floats32
+
 OBSERVATION_SCALE, REWARD_SCALE = "observation_scale.", "reward_scale."  # Their names among a policy's weights.
 _CLIP = 10.0  # In standard deviations.
 
@@ -55,9 +57,14 @@ class ObservationScale(Moments):
         self.factor.copy_(1 / self.std)
 
     def forward(self, rows: Tensor) -> Tensor:
-        size = len(self.centre)
-        scaled = ((rows[:, :size] - self.centre) * self.factor).clamp_(-_CLIP, _CLIP)
-        return scaled if size == rows.shape[1] else torch.cat([scaled, rows[:, size:]], dim=1)
+        return torch.from_numpy(self.of(rows.numpy()))
+
+    def of(self, rows: Floats32) -> Floats32:
+        """In NumPy, which is several times faster on a few rows."""
+        centre, scaled = self.centre.numpy(), rows.copy()
+        standard = (rows[:, : len(centre)] - centre) * self.factor.numpy()
+        scaled[:, : len(centre)] = np.minimum(np.maximum(standard, -_CLIP), _CLIP)
+        return scaled
 
 
 class RewardScale(Moments):

@@ -64,7 +64,9 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
 
     def _greedy(self, observation: Tensor) -> Ints:
         with torch.inference_mode():
-            actions: Ints = self.shape.best_actions(self.online(observation).numpy())
+            values = self.online.unmasked(observation).numpy()
+        allowed = observation.numpy()[:, self.shape.features :] > 0
+        actions: Ints = self.shape.best_actions(np.where(allowed, values, -np.inf))
         return actions
 
     def _forward_inference(self, batch: Batch, **kwargs: Any) -> Batch:

@@ -49,8 +49,12 @@ class EnvShape(Shape):
         return len(self.action_spaces)
 
     @cached_property
+    def _sizes(self) -> list[int]:
+        return [spaces.flatdim(space) for space in self.observation_spaces]
+
+    @cached_property
     def features(self) -> int:
-        return max(map(spaces.flatdim, self.observation_spaces)) + (self.agents if self.agents > 1 else 0)
+        return max(self._sizes) + (self.agents if self.agents > 1 else 0)
 
     @cached_property
     def branches(self) -> tuple[int, ...]:
@@ -90,7 +94,7 @@ class EnvShape(Shape):
         """Copy an agent's observation, and any mask in it or in its info, into its blank row."""
         space = self.observation_spaces[agent]
         flat: Any = np.ravel(observation) if isinstance(space, spaces.Box) else spaces.flatten(space, observation)
-        if len(flat) != spaces.flatdim(space):
+        if len(flat) != self._sizes[agent]:
             raise ValueError(f"it has {len(flat)} numbers")
         row[: len(flat)] = flat
         mask = info.get(MASK, observation.get(MASK) if isinstance(observation, Mapping) else None)
