@@ -1,7 +1,9 @@
 """What `run`, `report` and `status` print."""
 
+import os
 import signal
 import sys
+import threading
 
 from dtmec_ray.cli.printing import print_table
 from dtmec_ray.errors import InputError
@@ -19,6 +21,7 @@ from dtmec_ray.studies.estimate import training_s
 from dtmec_ray.studies.jobs import Work, default_folder, plan_work
 from dtmec_ray.studies.loading import load_study
 
+_EXIT_WAIT_S = 10.0
 _SHOWN_ROWS = 24
 
 
@@ -45,6 +48,10 @@ def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster
         run_study(work, store, cluster, lambda worked: present(store, anew=worked))
     except KeyboardInterrupt:
         print(f"Interrupted. What finished is in {store.shown}; the same command resumes.", file=sys.stderr)
+        # An interrupt within a queue's lock can leave TensorBoard's writer waiting for ever at exit. All is saved.
+        backstop = threading.Timer(_EXIT_WAIT_S, os._exit, [130])
+        backstop.daemon = True
+        backstop.start()
         sys.exit(130)
 
 

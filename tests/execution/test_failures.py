@@ -29,7 +29,7 @@ SHORT = {
 def test_a_diverging_trial_and_a_failing_refinement_fail_the_run_and_spare_the_rest(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "broken.py").write_text(
-        "class Broken:\n    def choose(self, decision):\n        raise KeyError('oops')\n"
+        "class Broken:\n    def choose(self, decision):\n        return {}['oops'] if decision.slot == 5 else 0\n"
     )
     study = SHORT | {
         "schemes": ["paper_ddqn", "local", "broken:Broken"],

@@ -23,6 +23,7 @@ evaluation: {test_episodes: 4, validation_episodes: 2}
 """
 
 
+@pytest.mark.slow
 def test_global_generators_give_the_same_results_on_one_core_on_two_and_after_a_kill(tmp_path):
     shutil.copy(envs.__file__, tmp_path / "model.py")
     (study := tmp_path / "study.yaml").write_text(STUDY)
