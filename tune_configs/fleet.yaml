@@ -1,4 +1,4 @@
-# Every scheme for the fleet beside its bound, and the shipped policy as UAVs and users vary; about 40 minutes on 2 cores.
+# Every scheme for the fleet beside its bound, and the shipped policy as UAVs and users vary; about an hour on 2 cores.
 format: 1
 include:
   schemes:

@@ -61,7 +61,11 @@ class QueueEnv(gym.Env):
         energy_j = SLOT_S * cp.sum(KAPPA * MAX_CPU_HZ**3 * cpu**3 + MAX_POWER_W * power)
         cost_j = energy_j + DELAY_WEIGHT_W * SLOT_S * cp.sum(left)
         limits = [left >= queue - SLOT_S / TASK_BITS * rate_bps, cpu <= 1, power <= 1]
-        return -cp.Problem(cp.Minimize(cost_j), limits).solve(solver=cp.CLARABEL)
+        problem = cp.Problem(cp.Minimize(cost_j), limits)
+        try:
+            return -problem.solve(solver=cp.CLARABEL, max_step_fraction=0.8)
+        except cp.SolverError:  # It stalls on a few episodes. SCS is slower, but does not.
+            return -problem.solve(solver=cp.SCS)
 
 
 class DriftPlusPenalty:

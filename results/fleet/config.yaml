@@ -161,6 +161,58 @@ include:
         parallel_episodes: 32
         sampler: fast
         rllib: {}
+    - name: maddpg
+      algorithm: maddpg
+      network: mlp
+      observation: raw
+      actions: continuous
+      allocation: joint
+      polls: false
+      training:
+        episodes: 384
+        checkpoints: 4
+        learning_rate: 0.001
+        batch_size: 256
+        steps_per_update: 8
+        hidden: [128, 128]
+        discount: 0.95
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 32
+        sampler: fast
+        rllib: {}
+    - name: matd3
+      algorithm: matd3
+      network: mlp
+      observation: raw
+      actions: continuous
+      allocation: joint
+      polls: false
+      training:
+        episodes: 384
+        checkpoints: 4
+        learning_rate: 0.001
+        batch_size: 256
+        steps_per_update: 8
+        hidden: [128, 128]
+        discount: 0.95
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 32
+        sampler: fast
+        rllib: {}
     - {name: lookahead, policy: lookahead, allocation: joint, polls: false}
     - {name: kmeans, policy: kmeans, allocation: joint, polls: false}
     - {name: myopic, policy: myopic, allocation: joint, polls: false}

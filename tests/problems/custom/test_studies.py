@@ -103,3 +103,9 @@ def test_the_example_has_a_bound_that_holds_and_a_rule_that_beats_chance(monkeyp
     assert (wild["episode_return"] < rule["episode_return"]).all()
     assert (rule["episode_return"] < rule["return_bound"]).all()
     assert list(rule["episode_return"]) == pytest.approx(list(-rule["energy_j"] - 0.02 * rule["delay_s"]))
+
+
+def test_the_examples_bound_is_found_where_its_first_solver_stalls(monkeypatch):
+    monkeypatch.chdir(ROOT / "examples" / "own_env")
+    rows = dtmec_ray.evaluate("random", {"env": "queues:QueueEnv", "args": {"users": 4}}, episodes=11)
+    assert rows["return_bound"][10] == pytest.approx(-2.8186, abs=1e-3)
