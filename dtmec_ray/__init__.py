@@ -69,7 +69,11 @@ _HOMES = {
 }
 
 gymnasium.register("dtmec_ray/Diten-v0", entry_point="dtmec_ray.problems.diten.envs.single:DitenEnv")
-gymnasium.register("dtmec_ray/Fleet-v0", entry_point="dtmec_ray.problems.fleet.envs.single:FleetEnv")
+gymnasium.register(
+    "dtmec_ray/Fleet-v0",
+    entry_point="dtmec_ray.problems.fleet.envs.single:FleetEnv",
+    vector_entry_point="dtmec_ray.problems.fleet.envs.vector:make_vector_env",
+)
 
 
 def __getattr__(name: str) -> Any:

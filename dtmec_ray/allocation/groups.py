@@ -36,12 +36,12 @@ def time_groups(instance: Instance, mode: Ints, target: Ints, rule: Rule, uav: I
 
 def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: Ints, uav: Ints | None = None) -> Plan:
     """The powers and frequencies that give these timings, and what they really cost. A task in no group is dropped."""
-    c = instance.constants
     tx_power_w, relay_power_w, cpu_hz, latency_s = np.full((4, instance.tasks), np.nan)
     mode, energy_j = np.full(instance.tasks, int(Mode.DROPPED)), np.zeros(instance.tasks)
     missed = np.ones(instance.tasks, dtype=bool)
     for group in groups:
         stages, (send_s, work_s), task = group.stages, group.timing, group.task
+        c = stages.constants
         mode[task], latency_s[task], missed[task] = stages.mode, send_s + work_s, stages.late
         real = group.timing
         if (errors := instance.twin_error) and stages.mode != Mode.RELAY:
@@ -54,12 +54,12 @@ def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: 
         energy_j[task] = np.add(*stages.energy_j(real))
         if stages.mode != Mode.LOCAL:
             power_w = physics.send_power_w(stages.bits, send_s, stages.uplink_snr_per_w, c.bandwidth_hz)
-            tx_power_w[task] = _snap(power_w, c.user_max_power_w)
+            tx_power_w[task] = snap(power_w, c.user_max_power_w)
         if stages.mode == Mode.RELAY:
             power_w = physics.send_power_w(stages.bits, work_s, stages.relay_snr_per_w, c.bandwidth_hz)
-            relay_power_w[task] = _snap(power_w, c.uav_max_power_w)
+            relay_power_w[task] = snap(power_w, c.uav_max_power_w)
         else:
-            cpu_hz[task] = _snap(stages.cycles / work_s / stages.speedup + stages.deviation_hz, stages.max_cpu_hz)
+            cpu_hz[task] = snap(stages.cycles / work_s / stages.speedup + stages.deviation_hz, stages.max_cpu_hz)
     device = np.where(mode == Mode.DEVICE, target, -1)
     point = np.where((mode == Mode.UAV) | (mode == Mode.RELAY), target, -1)
     return Plan(
@@ -67,6 +67,6 @@ def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: 
     )
 
 
-def _snap(value: Floats, cap: float) -> Floats:
+def snap(value: Floats, cap: Floats | float) -> Floats:
     """Show full power as the cap itself, not as the cap with rounding error."""
     return np.where(np.abs(value - cap) < 1e-12 * cap, cap, value)

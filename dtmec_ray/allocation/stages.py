@@ -67,7 +67,7 @@ class Stages:
     ) -> "Stages":
         """Tasks `task` sent to the devices or hover points `target`. `like` has their uplink already.
 
-        UAVs differ only in their errors; without `uav`, it is one with their mean error.
+        UAVs differ only in their errors and their fading; without `uav`, it is one with the mean of both.
         """
         c = instance.constants
         bits = instance.task_bits.ravel()[task]
@@ -88,6 +88,8 @@ class Stages:
                 uplink = physics.ground_snr_per_w(user_xy, instance.device_xy[target], c)
             else:
                 uplink = physics.air_snr_per_w(user_xy, instance.hover_xy[target], c)
+            if (gain := instance.uplink_gain(mode, task, target, uav)) is not None:
+                uplink = gain * uplink
             send_s = physics.send_time_s(bits, c.user_max_power_w, uplink, c.bandwidth_hz)
         if mode == Mode.RELAY:
             relay = physics.air_snr_per_w(instance.base_station_xy, instance.hover_xy[target], c)

@@ -1,5 +1,6 @@
 """The RLModules that algorithms start from."""
 
+import pkgutil
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from dtmec_ray.learning.networks import MaskedQ
 from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale, RewardScale
 from dtmec_ray.learning.runner import NEXT_STATE, STATE
 from dtmec_ray.networks.layers import mlp
+from dtmec_ray.problems.training import Network
 
 Batch = dict[str, Any]
 
@@ -42,6 +44,19 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         """The network's outputs, where they are not the shape's."""
         outputs: int | None = self.model_config.get("outputs")
         return outputs
+
+    @property
+    def own_critic(self) -> str | None:
+        """The critic that comes with the problem's network, if any does."""
+        network = self.model_config["network"]
+        return network.critic if isinstance(network, Network) else None
+
+    def new_critic(self, inputs: int) -> torch.nn.Module:
+        """For one agent's features, followed by its action if `inputs` has room for that."""
+        if self.own_critic:
+            critic: torch.nn.Module = pkgutil.resolve_name(self.own_critic)(self.shape, self.settings.hidden)
+            return critic
+        return mlp([inputs, *self.settings.hidden, 1])
 
     def measure(self, rows: dict[str, np.ndarray], lengths: list[int]) -> None:
         """Add whole episodes of those lengths to the statistics of a problem in raw units."""
@@ -106,11 +121,11 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
 
 
 class MaskedActorCriticModule(MaskedModule, ValueFunctionAPI):
-    """The network's outputs are logits; a separate MLP is the critic."""
+    """The network's outputs are logits; a separate network is the critic."""
 
     def setup(self) -> None:
         super().setup()
-        self.critic = mlp([self.shape.features, *self.settings.hidden, 1])
+        self.critic = self.new_critic(self.shape.features)
 
     def compute_values(self, batch: Batch, embeddings: Any = None) -> Tensor:
         values: Tensor = self.critic(batch[Columns.OBS][..., : self.shape.features]).squeeze(-1)

@@ -37,6 +37,7 @@ class MaskedQ(nn.Module):
     ) -> None:
         super().__init__()
         self.features, outputs = shape.features, outputs or shape.actions
+        self._first = outputs if isinstance(network, Network) and outputs < shape.actions else None
         self.body: nn.Module
         if isinstance(network, Plugin):
             self.body = _users_network(network, shape.features, outputs)
@@ -52,7 +53,8 @@ class MaskedQ(nn.Module):
 
     def unmasked(self, observation: Tensor) -> Tensor:
         q: Tensor = self.body(observation[:, : self.features])
-        return q
+        # A problem's network always gives the standard deviations too, which some algorithms do not read.
+        return q if self._first is None else q[:, : self._first]
 
     def penalty(self, observation: Tensor) -> Tensor:
         """0 for an allowed action and minus infinity for a masked one; adding it is faster than masked_fill."""

@@ -38,6 +38,7 @@ class Card(Section):
     problem: str = DEFAULT
     uavs: int = 1
     belief: bool = Field(False, description="Whether its observation has the twin's belief.")
+    fading: bool = Field(False, description="Whether its observation has the links' fading.")
     outputs: Count | None = Field(None, description="The network's outputs, where they are not the usual ones.")
 
     @model_validator(mode="after")

@@ -43,14 +43,17 @@ def require(instance: Instance, holds: Bools, fault: str) -> None:
 class TaskAudit:
     """Each task's links and CPUs, recomputed; raises `AuditError` at the first constraint or claim that fails.
 
-    A problem adds its own rules and energies to `part_j`, and then calls `conclude`.
+    A problem adds its own rules and energies to `part_j`, and then calls `conclude`. For each task, `load` says
+    among how many its UAV is shared out, and `fading` is the power gain of its user's link.
     """
 
-    def __init__(self, instance: Instance, plan: Plan) -> None:
+    def __init__(self, instance: Instance, plan: Plan, load: Ints | None = None, fading: Floats | None = None) -> None:
         if plan.mode.shape != (instance.tasks,):
             raise AuditError(f"the plan has {plan.mode.size} tasks and the instance {instance.tasks}")
         self.instance, self.plan = instance, plan
-        self.at_caps = np.ones(instance.tasks, dtype=bool)
+        self.at_caps, self._ones = np.ones(instance.tasks, dtype=bool), np.ones(instance.tasks)
+        self._load = self._ones if load is None else load
+        self._fading = self._ones if fading is None else fading
         self.airborne = (plan.mode == Mode.UAV) | (plan.mode == Mode.RELAY)
         self.user_xyz = _at_height(instance.user_xy.reshape(-1, 2), 0)
         self.device_xyz = _at_height(instance.device_xy, 0)
@@ -130,25 +133,39 @@ class TaskAudit:
 
         part_j = {name: np.zeros(instance.tasks) for name in PARTS}
         latency_s = np.zeros(instance.tasks)
-        bits = instance.task_bits.ravel()
+        share = self._ones if plan.share is None else np.where(local, 1.0, plan.share)
+        self.require((share >= 0) & (share <= 1), "has a share outside 0 to 1")
+        bits, load, used = share * instance.task_bits.ravel(), self._load, share > 0
         station_xyz = _at_height(np.tile(instance.base_station_xy, (instance.tasks, 1)), 0)
-        for part, sends, power_w, cap_w, other_xyz in (
-            ("user_radio", device | airborne, plan.tx_power_w, c.user_max_power_w, user_xyz),
-            ("uav_radio", relay, plan.relay_power_w, c.uav_max_power_w, station_xyz),
+        for part, sends, power_w, cap_w, other_xyz, fading in (
+            ("user_radio", used & (device | airborne), plan.tx_power_w, c.user_max_power_w, user_xyz, self._fading),
+            ("uav_radio", used & relay, plan.relay_power_w, c.uav_max_power_w / load, station_xyz, self._ones),
         ):
             self._within(sends, power_w > 0, power_w, cap_w, "power")
-            time_s = bits[sends] / self.rate_bps(power_w[sends], helper_xyz[sends] - other_xyz[sends], airborne[sends])
+            # On 1/k of the band there is 1/k of the noise.
+            heard_w, offset_xyz = (power_w * fading * load)[sends], helper_xyz[sends] - other_xyz[sends]
+            time_s = (bits * load)[sends] / self.rate_bps(heard_w, offset_xyz, airborne[sends])
             latency_s[sends] += time_s
             part_j[part][sends] = power_w[sends] * time_s
         cycles = bits * instance.task_cycles_per_bit.ravel()
         planned_s, user = latency_s.copy(), np.arange(instance.tasks) % instance.users
-        for cpu, runs, which in (("user", local, user), ("device", device, plan.device), ("uav", uav, number)):
-            set_hz = plan.cpu_hz - instance.deviation_hz[cpu].ravel()
-            self._within(runs, set_hz > 0, plan.cpu_hz, getattr(c, f"{cpu}_max_cpu_hz"), "CPU frequency")
+        for cpu, runs, which in (
+            ("user", local, user),
+            ("device", used & device, plan.device),
+            ("uav", used & uav, number),
+        ):
+            set_hz = plan.cpu_hz - instance.deviation_hz[cpu].ravel() / load
+            self._within(runs, set_hz > 0, plan.cpu_hz, getattr(c, f"{cpu}_max_cpu_hz") / load, "CPU frequency")
             real_hz, believed_hz = set_hz[runs] * np.exp(self._errors(cpu, runs, which))
             latency_s[runs] += cycles[runs] / real_hz
             planned_s[runs] += cycles[runs] / believed_hz
             part_j[f"{cpu}_cpu"][runs] = getattr(c, f"{cpu}_kappa") * real_hz**2 * cycles[runs]
+        if plan.local_cpu_hz is not None:
+            keeps, real_hz = share < 1, plan.local_cpu_hz - instance.deviation_hz["user"].ravel()
+            self._within(keeps, real_hz > 0, plan.local_cpu_hz, c.user_max_cpu_hz, "local CPU frequency")
+            kept_cycles = ((1 - share) * (instance.task_bits * instance.task_cycles_per_bit).ravel())[keeps]
+            latency_s[keeps] = np.maximum(latency_s[keeps], kept_cycles / real_hz[keeps])
+            part_j["user_cpu"][keeps] = c.user_kappa * real_hz[keeps] ** 2 * kept_cycles
         return latency_s, planned_s, part_j
 
     def _errors(self, cpu: str, runs: Bools, which: Ints) -> Floats:
@@ -160,7 +177,7 @@ class TaskAudit:
         now, then = errors.real[cpu][[slot, seen], which[runs]]
         return np.array([now, then * errors.settings.memory ** (slot - seen)])
 
-    def _within(self, applies: Bools, positive: Bools, value: Floats, cap: float, name: str) -> None:
+    def _within(self, applies: Bools, positive: Bools, value: Floats, cap: Floats | float, name: str) -> None:
         self.require(~applies | (positive & (value <= cap * (1 + TOLERANCE))), f"has a {name} outside its limits")
         self.at_caps &= ~applies | (value >= cap * (1 - TOLERANCE))
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dtmec_ray import limits
-from dtmec_ray.arrays import Floats
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.model.constants import Constants
 from dtmec_ray.model.twin_error import CpuErrors
@@ -132,12 +132,12 @@ class Instance:
         """What a causal policy may know of a slot."""
         return self.of_slots([slot])
 
-    def imagined(self, *workload: Any) -> Self:
+    def imagined(self, *workload: Any, **changes: Any) -> Self:
         """The first slot's world with another `WORKLOAD`: [F, M, 2] positions, and tasks that broadcast to [F, M]."""
         user_xy = np.array(workload[0], dtype=np.float64).reshape(-1, self.users, 2)
         tasks = (np.broadcast_to(values, user_xy.shape[:2]).astype(np.float64) for values in workload[1:])
         arrays = dict(zip(WORKLOAD, (user_xy, *tasks), strict=True))
-        return self.of_slots([0] * len(user_xy), **arrays)
+        return self.of_slots([0] * len(user_xy), **arrays | changes)
 
     def belief(self, slot: int = 0) -> tuple[dict[str, Floats], float]:
         """The mean of each CPU's error, by kind, and their standard deviation; 0 for a twin that is never wrong."""
@@ -147,7 +147,10 @@ class Instance:
 
     def shares_layout(self, other: "Instance") -> bool:
         """Whether the two can be played side by side."""
-        sizes = [(i.constants, i.task_bits.shape, i.uav_start, i.twin_error is None) for i in (self, other)]
+        sizes = [
+            (i.constants, i.task_bits.shape, i.uav_start, i.twin_error is None, list(i.per_slot()))
+            for i in (self, other)
+        ]
         places = ("base_station_xy", "device_xy", "hover_xy")
         return sizes[0] == sizes[1] and all(np.array_equal(getattr(self, xy), getattr(other, xy)) for xy in places)
 
@@ -188,6 +191,15 @@ class Instance:
     def poll_s(self) -> Floats:
         """[N M] Time that each task's user spends at full power before the task starts."""
         return np.zeros(self.tasks)
+
+    @property
+    def splits(self) -> bool:
+        """Whether a task may be split between its user and a server."""
+        return False
+
+    def uplink_gain(self, mode: Mode, task: Ints, target: Ints, uav: Ints | int | None) -> Floats | None:
+        """The fading of these tasks' links to their servers; None if there is none."""
+        return None
 
     @property
     def hover_w(self) -> float:

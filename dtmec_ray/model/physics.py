@@ -49,7 +49,7 @@ def send_time_s(bits: Floats | float, power_w: float, snr_per_w: Floats, bandwid
     return bits * _LN2 / bandwidth_hz / np.log1p(power_w * snr_per_w)
 
 
-def send_power_w(bits: Floats, duration_s: Floats, snr_per_w: Floats, bandwidth_hz: float) -> Floats:
+def send_power_w(bits: Floats, duration_s: Floats, snr_per_w: Floats, bandwidth_hz: Floats | float) -> Floats:
     """The power that sends `bits` in exactly `duration_s`: (2^(D/Bt) - 1) / snr."""
     return np.expm1(bits * (_LN2 / bandwidth_hz) / duration_s) / snr_per_w
 

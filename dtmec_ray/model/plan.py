@@ -16,6 +16,7 @@ COLUMNS = (
     "slot", "user", "mode", "device", "hover_point",
     "tx_power_w", "relay_power_w", "cpu_hz", "latency_s", "energy_j", "missed",
 )  # fmt: skip
+SPLIT_COLUMNS = ("share", "local_cpu_hz")
 OUTCOMES = ("latency_s", "energy_j", "missed")
 ROUTE_COLUMNS = ("slot", "uav", "hover_point", "x", "y")
 
@@ -38,28 +39,23 @@ class Plan:
     uav: Ints | None = None  # Which UAV serves each task, where there are several.
     stated: tuple[str, ...] = OUTCOMES  # Those that are filled in; a plan made elsewhere may leave them to the audit.
     route_xy: Floats | None = None  # [N, U, 2] Only for a route in metres.
+    # Only where tasks are split: the server's share of each, and the frequency at which its user computes the rest.
+    share: Floats | None = None
+    local_cpu_hz: Floats | None = None
 
     @property
     def timed(self) -> bool:
         """Whether it has powers and frequencies; a plan made elsewhere may leave them to an allocation."""
-        return not np.isnan([self.tx_power_w, self.relay_power_w, self.cpu_hz]).all()
+        settings = (self.tx_power_w, self.relay_power_w, self.cpu_hz, self.local_cpu_hz)
+        return not np.isnan([column for column in settings if column is not None]).all()
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return COLUMNS if self.uav is None else (*COLUMNS, "uav")
+        return (*COLUMNS, *(name for name in ("uav", *SPLIT_COLUMNS) if getattr(self, name) is not None))
 
     def rows(self) -> list[tuple[int | float | str | bool | None, ...]]:
         """The cells under `columns`; None where one does not apply."""
-        device, point, *uav = (
-            [i if i >= 0 else None for i in column.tolist()]
-            for column in (self.device, self.hover_point, self.uav)
-            if column is not None
-        )
-        amounts = [
-            [None if np.isnan(x) else x for x in column.tolist()]
-            for column in (self.tx_power_w, self.relay_power_w, self.cpu_hz, self.latency_s, self.energy_j)
-        ]
-        cells = zip(device, point, *amounts, self.missed.tolist(), *uav, strict=True)
+        cells = zip(*(_cells(getattr(self, name)) for name in self.columns[3:]), strict=True)
         return [(*divmod(t, self.users), Mode(self.mode[t]).name.lower(), *row) for t, row in enumerate(cells)]
 
     def uav_xy(self, hover_xy: Floats) -> Floats:
@@ -80,6 +76,11 @@ class Plan:
 
     def save_route(self, path: str | Path, hover_xy: Floats) -> None:
         _save_csv(path, [ROUTE_COLUMNS, *self.route_rows(hover_xy)])
+
+
+def _cells(column: np.ndarray) -> list[int | float | bool | None]:
+    empty = np.isnan(column) if column.dtype.kind == "f" else column < 0
+    return [None if blank else value for value, blank in zip(column.tolist(), empty, strict=True)]
 
 
 def _save_csv(path: str | Path, rows: Sequence[Sequence[object]]) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from dtmec_ray.arrays import Floats
@@ -153,6 +154,10 @@ class Scenario(Hardware, BaseScenario):
         if self.devices == ():
             void |= dict.fromkeys(("device_max_cpu_hz", "device_kappa", "ground_exponent"), "without devices")
         return void
+
+    def further_arrays(self, devices: int, rng: np.random.Generator) -> dict[str, Any]:
+        """The random arrays that only this problem's instances have, by field."""
+        return {}
 
     def check_map(self, devices: int, hover_xy: Floats, area_xy: Floats) -> list[str]:
         """Raise `InputError` for a map that is too large for this problem. Returns warnings about the map."""

@@ -73,7 +73,7 @@ class World(BaseWorld):
     def draw(self, split: Split, *number: int) -> Instance:
         """Instance `number` of a split. The splits draw from separate random streams.
 
-        Movement, tasks and the twin's errors have a stream each, so a sweep over task size leaves the paths alone.
+        Movement, tasks, the twin's errors and fading have a stream each, so a sweep over one leaves the others alone.
         """
         scenario = self.scenario
         moves, work = stream(split, number, 0), stream(split, number, 1)
@@ -96,6 +96,7 @@ class World(BaseWorld):
             deadline_s,
             deviation_hz,
             errors,
+            **scenario.further_arrays(len(self.device_xy), stream(split, number, 3)),
         )
 
     def shortfall(self, split: Split) -> str:

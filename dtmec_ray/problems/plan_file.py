@@ -15,10 +15,11 @@ from dtmec_ray.model.plan import OUTCOMES, Plan
 
 _SAME_PLACE_M, _ROUNDED_M = 1e-6, 0.5
 _AIR = (Mode.UAV, Mode.RELAY)
+_OFFLOADED = (Mode.DEVICE, *_AIR)
 # The modes to which each column applies.
 _TARGETS = {"device": (Mode.DEVICE,), "hover_point": _AIR, "uav": _AIR}
 _SETTINGS = {
-    "tx_power_w": ("W", (Mode.DEVICE, *_AIR)),
+    "tx_power_w": ("W", _OFFLOADED),
     "relay_power_w": ("W", (Mode.RELAY,)),
     "cpu_hz": ("Hz", (Mode.LOCAL, Mode.DEVICE, Mode.UAV)),
 }
@@ -30,7 +31,8 @@ _MODES = {mode.name.lower(): int(mode) for mode in Mode}
 def read_plan(path: Path, instance: Instance) -> tuple[Plan, Ints]:
     """The plan as far as the file gives it, without a route, and the line of each task. Rows may be in any order."""
     amounts = {name: (name, name.rpartition("_")[0]) for name in (*_SETTINGS, "latency_s", "energy_j")}
-    optional = amounts | {name: (name,) for name in (*_TARGETS, "missed")}
+    optional = amounts | {name: (name,) for name in (*_TARGETS, "missed", "share")}
+    optional["local_cpu_hz"] = ("local_cpu_hz", "local_cpu")
     table = read_table(path, [{name: (name,) for name in ("slot", "user", "mode")}], optional=optional)
     order = _order(table, slot=instance.slots, user=instance.users)
     mode = np.array(_words(table, "mode", _MODES))
@@ -43,6 +45,7 @@ def read_plan(path: Path, instance: Instance) -> tuple[Plan, Ints]:
     for name, (unit, modes) in _SETTINGS.items():
         values = _amounts(table, name, unit)
         cells[name] = np.where(_applies(table, name, np.isin(mode, modes), values > 0), values, np.nan)
+    cells |= _split_cells(table, instance, mode)
     cells |= {"latency_s": _amounts(table, "latency_s", "s"), "energy_j": _amounts(table, "energy_j", "J")}
     stated = tuple(name for name in OUTCOMES if name in table.columns and _filled(table, name))
     truth = dict.fromkeys(_TRUE, 1) | dict.fromkeys(_FALSE, 0)
@@ -53,12 +56,35 @@ def read_plan(path: Path, instance: Instance) -> tuple[Plan, Ints]:
         instance.users, route=np.empty((0, 0), dtype=np.int64), stated=stated, **{k: v[order] for k, v in cells.items()}
     )
     if plan.timed:
-        for name, (_, modes) in _SETTINGS.items():
+        share = cells.get("share", np.full(len(mode), np.nan))
+        needed = {name: np.isin(mode, modes) & (share != 0) for name, (_, modes) in _SETTINGS.items()}
+        if "share" in cells:
+            needed |= {"share": np.isin(mode, _OFFLOADED), "local_cpu_hz": share < 1}
+        for name, rows in needed.items():
             cause = f"{name} is missing; give all powers and frequencies, or none"
-            _require(table, ~np.isin(mode, modes) | ~np.isnan(cells[name]), cause)
+            _require(table, ~rows | ~np.isnan(cells[name]), cause)
     elif stated:
         warn(f"{path}: without powers and frequencies, {stated[0]} is worked out anew and not checked")
     return plan, np.array(table.lines)[order]
+
+
+def _split_cells(table: Table, instance: Instance, mode: Ints) -> dict[str, Floats]:
+    """The columns of split tasks, if the plan has any."""
+    share, local_hz, offloaded = (
+        _amounts(table, "share", ""),
+        _amounts(table, "local_cpu_hz", "Hz"),
+        np.isin(mode, _OFFLOADED),
+    )
+    share = np.where(_applies(table, "share", offloaded, share > 0), share, np.nan)
+    local_hz = np.where(_applies(table, "local_cpu_hz", offloaded, local_hz > 0), local_hz, np.nan)
+    if (wrong := (share < 0) | (share > 1)).any():
+        raise table.fault("share", int(wrong.argmax()), f"expected a number from 0 to 1, not {share[wrong][0]:g}")
+    if not instance.splits:
+        _require(
+            table, ~((share < 1) | (local_hz > 0)), "the task is split, but the instance has no offloading: partial"
+        )
+        return {}
+    return {} if np.isnan([share, local_hz]).all() else {"share": share, "local_cpu_hz": local_hz}
 
 
 def read_route(path: Path, instance: Instance) -> tuple[Ints | None, Floats | None, Ints]:

@@ -4,7 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -101,6 +101,20 @@ class Shape(ABC):
         """Raise `InputError` if a policy with that card cannot serve these sizes. Its weights are checked anyway."""
 
 
+class SetLayout(NamedTuple):
+    """An observation of sets, in the agent's own frame. Its parts stand in this order."""
+
+    own: int  # The agent's own features.
+    moves: int  # The x and y of each discrete move.
+    landmarks: int  # The x and y of the direction to each.
+    members: tuple[tuple[int, int], ...]  # For each set, its size and its features. A member is x, y and features.
+
+    @property
+    def sizes(self) -> list[int]:
+        sets = (count * (2 + features) for count, features in self.members)
+        return [self.own, 2 * self.moves, 2 * self.landmarks, *sets]
+
+
 def box(size: int, bound: float = MAX_OBSERVED) -> gym.spaces.Box:
     return gym.spaces.Box(-bound, bound, (size,), np.float32)
 
@@ -160,9 +174,10 @@ class Network:
 
     reference: str  # module:Class of a torch module that is built as Class(shape, hidden). Imported only when needed.
     observation: str
-    actions: str
+    actions: str | None  # None for any.
     update_s: float  # About the core-seconds of a DQN update, at its default batch and widths.
     any_size: bool = False  # Whether it can train on episodes of several sizes.
+    critic: str | None = None  # The same for the value of its features, followed by any action. Else it is an MLP.
 
 
 class LearningSetup(ABC):
@@ -216,8 +231,9 @@ class LearningSetup(ABC):
         for key, name, known in (("observation", observation, self.observations), ("actions", actions, self.actions)):
             if name not in known:
                 return f"unknown {key} '{name}'; {suggestion(name, known)}"
-        if (own := self.networks.get(network)) and (own.observation, own.actions) != (observation, actions):
-            return f"the {network} network needs observation: {own.observation} and actions: {own.actions}"
+        if (own := self.networks.get(network)) and (own.observation, own.actions or actions) != (observation, actions):
+            needed = f" and actions: {own.actions}" if own.actions else ""
+            return f"the {network} network needs observation: {own.observation}{needed}"
         return ""
 
 

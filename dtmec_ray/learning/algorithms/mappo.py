@@ -10,22 +10,24 @@ from dtmec_ray.learning.algorithm import TrialSetup
 from dtmec_ray.learning.modules import Batch
 from dtmec_ray.learning.on_policy import FastPpoAlgorithm, PpoModule
 from dtmec_ray.learning.runner import STATE
-from dtmec_ray.networks.layers import mlp
 
 
 class MappoModule(PpoModule):
-    """The critic reads the state beside the agent's own observation, which says whose value it is."""
+    """The critic reads the state beside the agent's own observation, which says whose value it is.
+
+    A network's own critic reads the observation alone, which must then show all agents.
+    """
 
     centralised = True
 
     def setup(self) -> None:
         super().setup()
-        self.critic = mlp([self.shape.features + self.shape.state_size, *self.settings.hidden, 1])
+        self.critic = self.new_critic(self.shape.features + self.shape.state_size)
 
     def compute_values(self, batch: Batch, embeddings: Any = None) -> Tensor:
-        inputs = torch.cat([batch[Columns.OBS][..., : self.shape.features], batch[STATE]], dim=-1)
-        values: Tensor = self.critic(inputs).squeeze(-1)
-        return values
+        inputs = batch[Columns.OBS][..., : self.shape.features]
+        values: Tensor = self.critic(inputs if self.own_critic else torch.cat([inputs, batch[STATE]], dim=-1))
+        return values.squeeze(-1)
 
 
 class Mappo(FastPpoAlgorithm):

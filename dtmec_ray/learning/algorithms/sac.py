@@ -18,7 +18,6 @@ from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algor
 from dtmec_ray.learning.modules import Batch, MaskedModule
 from dtmec_ray.learning.off_policy import FastOffPolicy, LeanWithTarget, require_n_step
 from dtmec_ray.learning.replay import ArrayReplay
-from dtmec_ray.networks.layers import mlp
 
 
 class SacModule(MaskedModule):
@@ -26,9 +25,7 @@ class SacModule(MaskedModule):
 
     def setup(self) -> None:
         super().setup()
-        self.critics = nn.ModuleList(
-            mlp([self.shape.features + self.shape.axes, *self.settings.hidden, 1]) for _ in range(2)
-        )
+        self.critics = nn.ModuleList(self.new_critic(self.shape.features + self.shape.axes) for _ in range(2))
         # Here, and not in the Learner, RLlib's checkpoints keep it.
         self.log_alpha = nn.Parameter(torch.tensor([math.log(self.model_config["initial_alpha"])]))
 

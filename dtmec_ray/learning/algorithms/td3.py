@@ -58,7 +58,10 @@ class Td3Module(MaskedModule):
         self.agents = self.shape.agents if self.model_config["joint"] else 1
         inputs = self.agents * (self.shape.features + (self.shape.axes or self.shape.actions))
         count = 2 if self.model_config["twin_q"] else 1
-        self.critics = nn.ModuleList(mlp([inputs, *self.settings.hidden, 1]) for _ in range(count))
+        alone = self.agents == 1 and self.shape.axes
+        self.critics = nn.ModuleList(
+            self.new_critic(inputs) if alone else mlp([inputs, *self.settings.hidden, 1]) for _ in range(count)
+        )
         self.target, self.target_critics = make_target_network(self.online), make_target_network(self.critics)
         # For each agent: itself, and then the others in turn.
         self._order = (torch.arange(self.agents)[:, None] + torch.arange(self.agents)) % self.agents

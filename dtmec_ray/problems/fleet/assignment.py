@@ -1,41 +1,77 @@
 """Given the UAVs' points, a slot is an assignment of tasks to channels."""
 
+import functools
+from typing import TYPE_CHECKING, Any, cast
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.problems.fleet.instance import FleetInstance
+
+if TYPE_CHECKING:
+    from dtmec_ray.problems.fleet.instance import FleetInstance
 
 
 def assign_tasks(ground_j: Floats, air_j: Floats, channels: int) -> tuple[Ints, Floats]:
     """[N, M] Each task's place, and its cost there, in each slot's cheapest assignment.
 
-    `ground_j` [N, M, 1 + K] has the costs locally and on each device, and `air_j` [N, M, U] on each UAV.
+    `ground_j` [N, M, 1 + K] has the costs locally and on each device, and `air_j` [L, N, M, U] on each UAV by its load.
     Places count through both: 0 is local, and 1 + K is the first UAV.
     """
-    costs_j = np.concatenate([ground_j, air_j], axis=2)
-    devices = ground_j.shape[2] - 1
-    channel_place = np.repeat(np.arange(1, costs_j.shape[2]), [1] * devices + [channels] * air_j.shape[2])
+    if len(air_j) > 1 and air_j.shape[3]:
+        from dtmec_ray.problems.fleet.load_search import assign_with_loads
+
+        place = assign_with_loads(ground_j, air_j)
+        costs_j = np.concatenate([ground_j, at_own_load(air_j, place - ground_j.shape[2])], axis=2)
+    else:
+        costs_j = np.concatenate([ground_j, air_j[0]], axis=2)
+        place = _on_seats(costs_j, _channel_places(ground_j.shape[2] - 1, air_j.shape[3], channels))
+    return place, chosen(costs_j, place)
+
+
+def _on_seats(costs_j: Floats, channel_place: Ints) -> Ints:
     # A channel that saves nothing stands for staying local.
-    excess_j = np.minimum(costs_j - ground_j[..., :1], 0.0)[..., channel_place]
-    place = np.zeros(ground_j.shape[:2], dtype=np.int64)
-    task, channel = np.array([linear_sum_assignment(matrix) for matrix in excess_j]).swapaxes(0, 1)
-    slot = np.arange(len(place))[:, None]
-    place[slot, task] = channel_place[channel] * (excess_j[slot, task, channel] < 0)
-    return place, np.take_along_axis(costs_j, place[..., None], axis=2)[..., 0]
+    excess_j = np.minimum(costs_j - costs_j[..., :1], 0.0).take(channel_place, axis=2)
+    place = np.zeros(costs_j.shape[:2], dtype=np.int64)
+    for places, matrix_j in zip(place, excess_j, strict=True):
+        task, channel = linear_sum_assignment(matrix_j)
+        places[task] = channel_place[channel] * (matrix_j[task, channel] < 0)
+    return place
 
 
-def best_options(ground_j: Floats, both_j: Floats, channels: int) -> Ints:
-    """[N, M] The cheapest options, where `both_j` [N, M, 2 U] has the costs on each UAV and relayed by each."""
-    on_board_j, relayed_j = np.split(both_j, 2, axis=2)
-    place, _ = assign_tasks(ground_j, np.minimum(on_board_j, relayed_j), channels)
+@functools.cache
+def _channel_places(devices: int, uavs: int, channels: int) -> Ints:
+    return np.repeat(np.arange(1, 1 + devices + uavs), [1] * devices + [channels] * uavs)
+
+
+def chosen(values: Any, choice: Ints) -> Any:
+    """[N, M] The entry of `values` [N, M, choices] that each task has chosen."""
+    return values.take(choice + np.arange(0, values.size, values.shape[2]).reshape(choice.shape))
+
+
+def loads_of(uav: Ints) -> Ints:
+    """[N, M] How many of a slot's tasks use each task's UAV; 1 for a task whose `uav` [N, M] is below 0."""
+    numbered = uav.clip(min=0) + np.arange(len(uav))[:, None] * (1 + uav.max(initial=0))
+    return np.where(uav >= 0, np.bincount(numbered[uav >= 0], minlength=1 + numbered.max())[numbered], 1)
+
+
+def at_own_load(air_j: Floats, uav: Ints) -> Floats:
+    """[N, M, ...] Each task's costs in `air_j` [L, N, M, ...] at the load of its `uav` [N, M]."""
+    if len(air_j) == 1:
+        return cast(Floats, air_j[0])
+    return cast(Floats, np.take_along_axis(air_j, loads_of(uav)[None, :, :, None] - 1, axis=0)[0])
+
+
+def best_options(ground_j: Floats, both_j: Floats, channels: int) -> tuple[Ints, Floats]:
+    """[N, M] The cheapest options and their costs. `both_j` [L, N, M, 2 U] has those on each UAV, and relayed."""
+    uavs = both_j.shape[3] // 2
+    place, cost_j = assign_tasks(ground_j, np.minimum(both_j[..., :uavs], both_j[..., uavs:]), channels)
     uav = place - ground_j.shape[2]
-    relays = np.take_along_axis(relayed_j < on_board_j, np.maximum(uav, 0)[..., None], axis=2)[..., 0]
-    options: Ints = place + on_board_j.shape[2] * (relays & (uav >= 0))
-    return options
+    relays = (uav >= 0) & (cost_j < chosen(at_own_load(both_j, uav), np.maximum(uav, 0)))
+    return place + uavs * relays, cost_j
 
 
-def first_come(requests: Ints, layout: FleetInstance) -> Ints:
+def first_come(requests: Ints, layout: "FleetInstance") -> Ints:
     """[N, M] The options that users get who wish for these: lower numbers are served first, and the rest stay local."""
     relayed = requests > layout.devices + layout.uavs
     place = requests - layout.uavs * relayed

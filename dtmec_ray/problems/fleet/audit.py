@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtmec_ray.arrays import Ints
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import AuditError
 from dtmec_ray.model.audit import Audit, TaskAudit
 from dtmec_ray.model.instance import Mode
@@ -15,7 +15,9 @@ from dtmec_ray.problems.fleet.instance import FleetInstance
 def audit(instance: FleetInstance, plan: Plan) -> Audit:
     """Recompute `plan` and its route; raise `AuditError` at the first constraint or claim that fails."""
     c, propulsion_j = instance.constants, _propulsion_j(instance, plan.route)
-    check = TaskAudit(instance, plan)
+    if plan.share is not None and not instance.splits:
+        raise AuditError("the plan splits tasks, which needs offloading: partial")
+    check = TaskAudit(instance, plan, *_loads_and_fading(instance, plan))
     check.require(plan.mode != Mode.DROPPED, "is dropped, though it could run locally")
     uav = np.zeros(instance.tasks, dtype=np.int64) if plan.uav is None else plan.uav
     there = plan.route[np.arange(instance.tasks) // instance.users, np.where(check.airborne, uav, 0)]
@@ -36,6 +38,24 @@ def audit(instance: FleetInstance, plan: Plan) -> Audit:
         + c.flight_weight * propulsion_j,
         further={"latency_s": float(check.latency_s.mean()), "propulsion_j": propulsion_j},
     )
+
+
+def _loads_and_fading(instance: FleetInstance, plan: Plan) -> tuple[Ints, Floats]:
+    load, fading = np.ones((instance.slots, instance.users), dtype=np.int64), np.ones(instance.tasks)
+    if plan.mode.shape != fading.shape or (instance.constants.sharing == "seats" and not instance.fading):
+        return load.ravel(), fading
+    for uav in range(instance.uavs):
+        uses = np.isin(plan.mode, (Mode.UAV, Mode.RELAY)) & (plan.uav is None or plan.uav == uav)
+        if instance.constants.sharing == "equal":
+            by_slot = uses.reshape(load.shape)
+            load = np.where(by_slot, by_slot.sum(axis=1, keepdims=True), load)
+        if instance.fading:
+            fading[uses] = instance.fading["air"][:, :, uav].ravel()[uses]
+    if instance.fading:
+        for device in range(instance.devices):
+            uses = (plan.mode == Mode.DEVICE) & (plan.device == device)
+            fading[uses] = instance.fading["device"][:, :, device].ravel()[uses]
+    return load.ravel(), fading
 
 
 def _propulsion_j(instance: FleetInstance, route: Ints) -> float:

@@ -5,7 +5,7 @@ from scipy.optimize import linear_sum_assignment
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.fleet.assignment import assign_tasks
-from dtmec_ray.problems.fleet.view import FleetView
+from dtmec_ray.problems.fleet.view import FleetView, costs_by_uav_j
 
 _LLOYD_ROUNDS = 10
 
@@ -62,11 +62,12 @@ class Myopic:
     def move(self, view: FleetView) -> Ints:
         points, choices = view.uav_points.copy(), [view.reachable(point) for point in view.uav_points]
         near = np.unique(np.concatenate(choices))
-        costs_j = view.seat_costs_j(near, capped=True)
+        tables_j = costs_by_uav_j(view, near)
         for uav, some in enumerate(choices):
             fleets = np.tile(points, (len(some), 1))
             fleets[:, uav] = some
-            air_j = costs_j[:, near.searchsorted(fleets)].swapaxes(0, 1)
+            columns = enumerate(near.searchsorted(fleets).T)
+            air_j = np.stack([tables_j[each % len(tables_j)][..., at] for each, at in columns], axis=3).swapaxes(1, 2)
             ground_j = np.broadcast_to(view.ground_costs_j, (len(some), *view.ground_costs_j.shape))
             slot_j = assign_tasks(ground_j, air_j, view.seats)[1].sum(axis=1)
             points[uav] = some[(slot_j + view.flight_cost_j(points[uav], some)).argmin()]

@@ -21,7 +21,7 @@ def relaxed(planner: Planner, price_j: Floats) -> tuple[float, Floats]:
     found = [planner.paths(planner.profits_j(price_j, uav), starts) for uav, starts in alike]
     paths, net_j = np.hstack([some for some, _ in found]), sum(some_j for _, some_j in found)
     device_j = price_j[..., None] - planner.ground_j[..., 1:]
-    served = _served(device_j, 1) + _served(price_j[..., None] - planner.air_j(paths), planner.channels)
+    served = _served(device_j[None], [1]) + _served(price_j[..., None] - planner.air_j(paths), planner.seats)
     return float(price_j.sum() - device_j.max(axis=1).clip(min=0).sum() + net_j), 1.0 - served
 
 
@@ -33,7 +33,7 @@ def lower_bound(planner: Planner, route: Ints) -> tuple[float, Floats]:
     local_j, cost_j = planner.ground_j[..., 0], planner.task_costs_j(route)
     price_j = cost_j + _START_MARKUP * (local_j - cost_j)
     # A price has further to go where a task has more to save.
-    room_j = local_j - np.minimum(planner.tables_j[0].min(axis=2), planner.ground_j.min(axis=2))
+    room_j = local_j - np.minimum(planner.tables_j[0][0].min(axis=2), planner.ground_j.min(axis=2))
     scale_j = np.sqrt(room_j * room_j.mean())
     best_j, best_price_j, direction = -np.inf, price_j, np.zeros_like(price_j)
     for step in np.geomspace(_FIRST_STEP, _LAST_STEP, np.clip(_STEPS_PER_UAV * len(planner.starts), *_STEPS)):
@@ -45,10 +45,14 @@ def lower_bound(planner: Planner, route: Ints) -> tuple[float, Floats]:
     return best_j, best_price_j
 
 
-def _served(gain_j: Floats, channels: int) -> Ints:
-    """[N, M] How many of the servers in `gain_j` [N, M, servers] give each task one of their `channels`."""
-    best = np.argpartition(-gain_j, channels - 1, axis=1)[:, :channels]
+def _served(gain_j: Floats, seats: list[int]) -> Ints:
+    """[N, M] How many servers take each task, at their best loads. `gain_j` [L, N, M, servers] is by load."""
     taken = np.zeros(gain_j.shape, dtype=bool)
-    np.put_along_axis(taken, best, np.take_along_axis(gain_j, best, axis=1) > 0, axis=1)
-    count: Ints = taken.sum(axis=2)
-    return count
+    for level, count in enumerate(seats):
+        best = np.argpartition(-gain_j[level], count - 1, axis=1)[:, :count]
+        np.put_along_axis(taken[level], best, np.take_along_axis(gain_j[level], best, axis=1) > 0, axis=1)
+    if len(seats) > 1:
+        best_level = (gain_j * taken).sum(axis=2, keepdims=True).argmax(axis=0, keepdims=True)
+        taken = np.take_along_axis(taken, best_level, axis=0)
+    served: Ints = taken[0].sum(axis=2)
+    return served

@@ -1,6 +1,6 @@
 """What the fleet adds to the shared hardware."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -48,7 +48,13 @@ class FleetHardware(Hardware):
 
     foreign_keys = {key: f"problem: fleet has no {what}" for key, what in _PAPERS_ALONE.items()}  # noqa: RUF012
 
-    uav_channels: Count = Field(5, description="Channels of a UAV, each with its own band and its own core.")
+    uav_channels: Count = Field(5, description="The most tasks that a UAV serves in a slot.")
+    sharing: Literal["seats", "equal"] = Field(
+        "seats", description="seats: each task has a UAV's whole band, CPU and power. equal: its tasks share them."
+    )
+    offloading: Literal["binary", "partial"] = Field(
+        "binary", description="binary: a task runs in one place. partial: it is split between its user and a server."
+    )
     latency_weight_w: Watts = Field(
         0.2, ge=0, description="Added to the objective for each second of a task's latency."
     )

@@ -1,6 +1,6 @@
 """An instance of the fleet problem, and the moves that its UAVs have."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -9,9 +9,14 @@ import numpy as np
 from dtmec_ray import limits
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.model.instance import Instance, Mode
+from dtmec_ray.model.instance import Instance, Mode, axes
+from dtmec_ray.problems.fleet.assignment import loads_of
 from dtmec_ray.problems.fleet.constants import FleetConstants
 from dtmec_ray.problems.fleet.reach import Reach
+
+NO_SPLIT_UNDER_ERROR = "offloading: partial does not go with twin_error, since no allocation here splits under doubt"
+_SHARED = ("bandwidth_hz", "noise_w", "uav_max_power_w", "uav_max_cpu_hz")
+_LEAST_GAIN = 1e-30
 
 
 class Moves(NamedTuple):
@@ -34,13 +39,65 @@ class FleetInstance(Instance):
 
     constants: FleetConstants
     uav_start: tuple[int, ...]
+    # Power gains of the links to each UAV and each device.
+    fading: dict[str, Floats] | None = field(default=None, metadata=axes({"air": "NMU", "device": "NMK"}))
 
     def __post_init__(self) -> None:
         if not isinstance(self.uav_start, tuple) or not 0 < len(self.uav_start) <= limits.MAX_UAVS:
             raise InputError(f"uav_start: expected a list with a hover point for each of 1 to {limits.MAX_UAVS} UAVs")
         super().__post_init__()
-        if not self.excerpt:
-            check_fleet_size(self.tasks, self.devices, self.points, self.uavs, self.channels, bool(self.twin_error))
+        if self.excerpt:
+            return
+        check_fleet_size(self.tasks, self.devices, self.points, self.uavs, self.channels, self.loads, self.uavs_differ)
+        if self.splits and self.twin_error:
+            raise InputError(f"constants.{NO_SPLIT_UNDER_ERROR}")
+        for link, gains in (self.fading or {}).items():
+            if (wrong := gains < _LEAST_GAIN).any():
+                place = "".join(f"[{index}]" for index in np.argwhere(wrong)[0])
+                cause = f"must be {_LEAST_GAIN:g} or above; it is a factor on power, not in dB"
+                raise InputError(f"fading.{link}{place}: {gains[wrong][0]:g} {cause}")
+
+    @property
+    def splits(self) -> bool:
+        return self.constants.offloading == "partial"
+
+    @property
+    def loads(self) -> int:
+        """L: at how many loads of a UAV its tasks' costs differ."""
+        return self.channels if self.constants.sharing == "equal" else 1
+
+    @property
+    def uavs_differ(self) -> bool:
+        """Whether two UAVs at one point can have different costs."""
+        return bool(self.twin_error or self.fading)
+
+    def load_of(self, uav: Ints) -> Ints:
+        """[tasks] Among how many tasks each one's UAV is shared out; 1 on a seat and on the ground."""
+        return loads_of(uav.reshape(-1, self.users)).ravel() if self.loads > 1 else np.ones_like(uav)
+
+    def at_loads(self) -> list["FleetInstance"]:
+        """For each load k, this instance as a task on such a UAV finds it: with 1/k of the band, power and CPU."""
+        found = [self]
+        for load in range(2, self.loads + 1):
+            constants = self.constants.model_copy(update={key: getattr(self.constants, key) / load for key in _SHARED})
+            deviation_hz = self.deviation_hz | {"uav": self.deviation_hz["uav"] / load}
+            found.append(replace(self, constants=constants, deviation_hz=deviation_hz, excerpt=True))
+        return found
+
+    def fading_gains(self) -> dict[str, Floats]:
+        """`fading`, or gains of 1."""
+        slots_users = self.task_bits.shape
+        return self.fading or {
+            "air": np.ones((*slots_users, self.uavs)),
+            "device": np.ones((*slots_users, self.devices)),
+        }
+
+    def uplink_gain(self, mode: Mode, task: Ints, target: Ints, uav: Ints | int | None) -> Floats | None:
+        link, server = ("device", target) if mode == Mode.DEVICE else ("air", uav)
+        if self.fading is None or server is None:
+            return None
+        gain: Floats = self.fading[link][task // self.users, task % self.users, server]
+        return gain
 
     @property
     def channels(self) -> int:
@@ -67,8 +124,12 @@ class FleetInstance(Instance):
         """[tasks] The mode, the device or hover point, and the UAV of `options` [N, M] under `route` [N, U]."""
         option, uavs = options.ravel(), self.uavs
         mode = np.repeat([Mode.LOCAL, Mode.DEVICE, Mode.UAV, Mode.RELAY], [1, self.devices, uavs, uavs])[option]
-        uav = np.where(option > self.devices, (option - 1 - self.devices) % uavs, -1)
-        return mode, np.where(uav >= 0, route[np.arange(self.tasks) // self.users, uav], option - 1), uav
+        uav = self.uav_of(option)
+        return mode, np.where(uav >= 0, route[np.arange(len(option)) // self.users, uav], option - 1), uav
+
+    def uav_of(self, options: Ints) -> Ints:
+        """The UAV that each option uses, or -1."""
+        return np.where(options > self.devices, (options - 1 - self.devices) % self.uavs, -1)
 
     def flight_j(self, origin: Ints, target: Ints) -> Floats:
         """What the objective counts for one slot's flight between these points; equal ones mean hovering."""
@@ -77,12 +138,17 @@ class FleetInstance(Instance):
         return c.flight_weight * c.slot_s * c.rotor.power_w(cast(Floats, speed_mps))
 
 
-def check_fleet_size(tasks: int, devices: int, points: int, uavs: int, channels: int, twin_error: bool) -> None:
-    """Refuse a fleet whose tables would not fit in memory. Under a twin's error each UAV has a table of its own."""
+def check_fleet_size(
+    tasks: int, devices: int, points: int, uavs: int, channels: int, loads: int, uavs_differ: bool
+) -> None:
+    """Refuse a fleet whose tables would not fit in memory. There is one for each load, and each UAV if they differ."""
+    by_load = " x uav_channels" if loads > 1 else ""
+    by_uav = " x uavs, under twin_error or fading," if uavs_differ else ""
+    cells = points * loads * (uavs if uavs_differ else 1)
     sizes = (
-        ("(devices + 2 x uavs)", devices + 2 * uavs, limits.MAX_FLEET_SERVER_OPTIONS),
+        (f"(devices + 2 x uavs{by_load})", devices + 2 * uavs * loads, limits.MAX_FLEET_SERVER_OPTIONS),
         ("(devices + uavs x uav_channels)", devices + uavs * channels, limits.MAX_TASK_OPTIONS),
-        ("hover points x uavs, under twin_error,", points * uavs if twin_error else 0, limits.MAX_FLEET_TABLE_CELLS),
+        (f"hover points{by_load}{by_uav}", cells, limits.MAX_FLEET_TABLE_CELLS),
     )
     for what, for_each_task, limit in sizes:
         if (size := tasks * for_each_task) > limit:

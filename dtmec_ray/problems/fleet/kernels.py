@@ -1,29 +1,12 @@
 """The inner loops of planning, compiled. NumPy would make a table-sized temporary for each step of them."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
 import numpy as np
-from numba import njit
 
 from dtmec_ray.arrays import Floats, Ints
-
-_Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
-
-
-def _compiled(*fastmath: str) -> Callable[[_Kernel], _Kernel]:
-    """Compile with a cache on disk, or anew in each process where nothing can be written."""
-
-    def compile_(function: _Kernel) -> _Kernel:
-        try:
-            return cast(_Kernel, njit(cache=True, fastmath=set(fastmath) or False)(function))
-        except RuntimeError:
-            return cast(_Kernel, njit(fastmath=set(fastmath) or False)(function))
-
-    return compile_
+from dtmec_ray.problems.fleet.compiling import compiled
 
 
-@_compiled()
+@compiled()
 def profits_j(price_j: Floats, table_j: Floats, span: Ints, channels: int) -> Floats:
     """[N, Q] What a UAV's channels earn at each point: the sum of the largest (price - cost)+ there.
 
@@ -47,7 +30,7 @@ def profits_j(price_j: Floats, table_j: Floats, span: Ints, channels: int) -> Fl
     return profit_j
 
 
-@_compiled("nnan", "nsz")
+@compiled("nnan", "nsz")
 def best_paths(profit_j: Floats, first: Ints, target: Ints, flight_j: Floats, starts: Ints) -> tuple[Ints, float]:
     """[N, U] Each UAV's path of least flight less profits, as if it were alone, and the sum of those values."""
     slots, points = profit_j.shape
@@ -73,7 +56,7 @@ def best_paths(profit_j: Floats, first: Ints, target: Ints, flight_j: Floats, st
     return paths, total_j
 
 
-@_compiled("nnan", "nsz")
+@compiled("nnan", "nsz")
 def onward_j(profit_j: Floats, first: Ints, target: Ints, flight_j: Floats, slots: int) -> Floats:
     """[1 + slots, Q] From each point, the most profits less flight in 0, 1, ... slots that offer `profit_j` [Q]."""
     best_j = np.zeros((1 + slots, len(profit_j)))

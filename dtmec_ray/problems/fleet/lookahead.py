@@ -6,7 +6,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.fleet.instance import Moves
-from dtmec_ray.problems.fleet.view import FleetView
+from dtmec_ray.problems.fleet.view import FleetView, costs_by_uav_j
 
 # Chosen on validation episodes of `fleet`.
 _FORECAST_SLOTS, _PLANNED_SLOTS = 10, 20
@@ -36,20 +36,25 @@ class Lookahead:
             self._start(view)
         self._extend_forecast(view)
         near = np.unique(np.concatenate([view.reachable(point) for point in view.uav_points]))
-        now_j = np.repeat(view.ground_costs_j[:, :1], len(view.hover_xy), axis=1)
-        now_j[:, near] = view.seat_costs_j(near, capped=True)
-        ground_j, table_j = map(np.array, zip((view.ground_costs_j, now_j), *self._forecast, strict=True))
-        planner = Planner(ground_j, [table_j], view.seats, view.uav_points, self._moves, view.flight_cost_j)
-        route = np.vstack([self._route[1:], self._route[-1:]])[: len(table_j)]
+        ground_j = np.array([view.ground_costs_j, *(later_j for later_j, _ in self._forecast)])
+        tables_j = [self._with_forecast(view, near, near_j) for near_j in costs_by_uav_j(view, near)]
+        planner = Planner(ground_j, tables_j, view.seats, view.uav_points, self._moves, view.flight_cost_j)
+        route = np.vstack([self._route[1:], self._route[-1:]])[: len(ground_j)]
         later = min(_PLANNED_SLOTS, view.slots - 1 - view.slot)
         for uav in range(len(view.uav_points)):
-            profit_j = planner.profits_j(planner.task_costs_j(route, [uav]))
+            profit_j = planner.profits_j(planner.task_costs_j(route, [uav]), uav)
             self.now_j[uav], self.expected_j[uav] = profit_j[0], (profit_j[1:] if later else profit_j).mean(axis=0)
             offered_j = np.vstack([profit_j[0], np.tile(self.expected_j[uav], (later, 1))])
             route[:, uav] = planner.paths(offered_j, view.uav_points[uav : uav + 1])[0][: len(route), 0]
         self._route = route
         points: Ints = route[0]
         return points
+
+    def _with_forecast(self, view: FleetView, near: Ints, near_j: Floats) -> Floats:
+        """[L, slots, M, Q] This slot's costs, which matter only at the points within reach, and then the forecast."""
+        now_j = np.tile(view.ground_costs_j[:, :1], (len(near_j), 1, len(view.hover_xy)))
+        now_j[..., near] = near_j
+        return np.stack([now_j, *(later_j for _, later_j in self._forecast)], axis=1)
 
     def _start(self, view: FleetView) -> None:
         targets = [view.reachable(point) for point in range(len(view.hover_xy))]
@@ -70,4 +75,4 @@ class Lookahead:
         while len(self._forecast) < min(_FORECAST_SLOTS, view.slots - 1 - view.slot):
             drawn = np.array([self._tasks[i] for i in view.rng.integers(len(self._tasks), size=len(step_xy))])
             later = view.imagine(view.user_xy + (1 + len(self._forecast)) * step_xy, *drawn.T)
-            self._forecast.append((later.ground_costs_j, later.seat_costs_j(capped=True)))
+            self._forecast.append((later.ground_costs_j, later.load_costs_j(capped=True)))

@@ -20,7 +20,7 @@ def planner_for(instance: FleetInstance, allocation: str = "joint", most_j: floa
     """On the costs that the allocation expects, where no task costs more than `most_j`."""
     ground_j, points = costs.ground_costs_j(instance, allocation), np.arange(instance.points)
     ground_j[..., 0] = np.minimum(ground_j[..., 0], most_j)
-    uavs = range(instance.uavs if instance.twin_error else 1)
+    uavs = range(instance.uavs if instance.uavs_differ else 1)
     tables_j = [costs.point_costs_j(instance, points, ground_j[..., 0], allocation, uav) for uav in uavs]
     return Planner(
         ground_j, tables_j, instance.channels, np.array(instance.uav_start), instance.moves, instance.flight_j

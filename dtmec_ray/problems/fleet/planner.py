@@ -1,8 +1,8 @@
 """Routes over a table of costs, by re-planning one UAV at a time."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -19,30 +19,36 @@ class Planner:
     """N slots whose costs are taken as known. No cost in `tables_j` is above the task's local one."""
 
     ground_j: Floats  # [N, M, 1 + K]
-    tables_j: Sequence[Floats]  # [N, M, Q] for each UAV, or one for all.
+    tables_j: Sequence[Floats]  # [L, N, M, Q] for each UAV, or one for all.
     channels: int
     starts: Ints  # [U]
     moves: Moves
     flight_j: Callable[[Ints, Ints], Floats]
 
     def air_j(self, route: Ints) -> Floats:
-        """[N, M, U] Each task's cost on each UAV of `route` [N, U]."""
+        """[L, N, M, U] Each task's cost on each UAV of `route` [N, U], by its load."""
         slots = np.arange(len(route))
-        each_j = [self.tables_j[uav % len(self.tables_j)][slots, :, path] for uav, path in enumerate(route.T)]
-        return np.stack(each_j, axis=2)
+        each_j = [self.tables_j[uav % len(self.tables_j)][:, slots, :, path] for uav, path in enumerate(route.T)]
+        return np.stack(each_j, axis=3).swapaxes(0, 1)
 
     def task_costs_j(self, route: Ints, absent: Sequence[int] = ()) -> Floats:
         """[N, M] In the best assignment under `route`, without the `absent` UAVs."""
-        return assign_tasks(self.ground_j, np.delete(self.air_j(route), list(absent), axis=2), self.channels)[1]
+        return assign_tasks(self.ground_j, np.delete(self.air_j(route), list(absent), axis=3), self.channels)[1]
+
+    @property
+    def seats(self) -> list[int]:
+        """The tasks that a UAV can serve at each of the L loads."""
+        return list(range(1, self.channels + 1)) if len(self.tables_j[0]) > 1 else [self.channels]
 
     def objective_j(self, route: Ints) -> float:
         flight_j = self.flight_j(np.vstack([self.starts, route[:-1]]), route)
         return float(self.task_costs_j(route).sum() + flight_j.sum())
 
     def profits_j(self, price_j: Floats, uav: int = 0) -> Floats:
-        """[N, Q] What one UAV's channels earn at each point, if tasks pay `price_j` [N, M]."""
+        """[N, Q] What one UAV earns at each point at its best load, if tasks pay `price_j` [N, M]."""
         kind = uav % len(self.tables_j)
-        return kernels.profits_j(price_j, self.tables_j[kind], self._spans[kind], self.channels)
+        by_load = zip(self.tables_j[kind], self._spans[kind], self.seats, strict=True)
+        return functools.reduce(np.maximum, (kernels.profits_j(price_j, *table) for table in by_load))
 
     def paths(self, profit_j: Floats, starts: Ints) -> tuple[Ints, float]:
         """[N, len(starts)] Each UAV's best path alone, and the sum of their flight less profits."""
@@ -57,9 +63,9 @@ class Planner:
             route[:, uav] = self.paths(self.profits_j(price_j, uav), self.starts[uav : uav + 1])[0][:, 0]
         return route
 
-    @cached_property
-    def _spans(self) -> list[Ints]:
-        return [useful_span(self.ground_j, table_j) for table_j in self.tables_j]
+    @functools.cached_property
+    def _spans(self) -> list[list[Ints]]:
+        return [[useful_span(self.ground_j, table_j) for table_j in by_load] for by_load in self.tables_j]
 
 
 def useful_span(ground_j: Floats, table_j: Floats) -> Ints:

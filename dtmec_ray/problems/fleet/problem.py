@@ -30,6 +30,7 @@ _POLICIES: dict[str, tuple[Any, str]] = {
 
 
 _RAW = {"network": "mlp", "observation": "raw", "actions": "discrete"}
+_SETS = {"network": "sets", "observation": "sets"}
 _TWIN = {"algorithm": "ddqn", "network": "mixture", "observation": "twin", "actions": "discrete"}
 _BY_VELOCITY = {
     "sac": "SAC with shared weights",
@@ -47,6 +48,15 @@ _LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
         name: (f"{about}, which steers by velocity.", _RAW | {"algorithm": name, "actions": "continuous"})
         for name, about in _BY_VELOCITY.items()
     },
+    "mappo_sets": (
+        "MAPPO with a network over the sets of users and UAVs, for any number of them.",
+        _SETS | {"algorithm": "mappo", "actions": "discrete"},
+    ),
+    "sac_sets": ("SAC with the same network.", _SETS | {"algorithm": "sac", "actions": "continuous"}),
+    "sac_shares": (
+        "SAC that also chooses each task's server and share, under offloading: partial.",
+        _RAW | {"algorithm": "sac", "actions": "shares", "training": {"rllib": {"env_config": {"reward": "own"}}}},
+    ),
     "twin_ddqn": ("Double-DQN on what the twin expects each move to earn.", _TWIN),
     "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),
 }

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from dtmec_ray import limits
@@ -10,7 +11,8 @@ from dtmec_ray.arrays import Floats
 from dtmec_ray.inputs.schema import Count, Seconds, Whole
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.problems.fleet.constants import FleetConstants, FleetHardware, Rotor
-from dtmec_ray.problems.fleet.instance import FleetInstance, check_fleet_size
+from dtmec_ray.problems.fleet.fading import Fading
+from dtmec_ray.problems.fleet.instance import NO_SPLIT_UNDER_ERROR, FleetInstance, check_fleet_size
 from dtmec_ray.problems.fleet.reach import Reach
 
 # Where the `fleet` scenario differs from the shared defaults. Chosen before any policy was tried.
@@ -56,10 +58,14 @@ class FleetScenario(Scenario, FleetHardware):
     uavs: Count = Field(3, le=limits.MAX_UAVS, description="Number of UAVs U.")
     slot_s: Seconds = Field(2.0, gt=0, description="Length of a slot.")
     uav_start: _Starts = Field(0, description="The hover point at which all UAVs start, or one for each.")
+    fading: Fading | None = Field(
+        None, description="Rice's factors of the users' links, plain or in dB: {air_k, ground_k}; null for no fading."
+    )
 
     @classmethod
     def sweep_keys(cls) -> list[str]:
-        return [*super().sweep_keys(), *(f"rotor.{key}" for key in Rotor.model_fields)]
+        inner = [*(f"rotor.{key}" for key in Rotor.model_fields), *(f"fading.{key}" for key in Fading.model_fields)]
+        return [*super().sweep_keys(), *inner]
 
     @model_validator(mode="before")
     @classmethod
@@ -72,9 +78,21 @@ class FleetScenario(Scenario, FleetHardware):
             raise ValueError(f"uav_start: lists {len(self.start)} points for {self.uavs} uavs")
         return self
 
+    @model_validator(mode="after")
+    def _options_fit(self) -> Self:
+        if self.twin_error and self.offloading == "partial":
+            raise ValueError(NO_SPLIT_UNDER_ERROR)
+        if self.fading == Fading():
+            raise ValueError("fading: give air_k, ground_k or both, or null for no fading")
+        return self
+
+    def further_arrays(self, devices: int, rng: np.random.Generator) -> dict[str, Any]:
+        return {"fading": self.fading.draw(self.slots, self.users, self.uavs, devices, rng)} if self.fading else {}
+
     def check_map(self, devices: int, hover_xy: Floats, area_xy: Floats) -> list[str]:
-        channels = min(self.uav_channels, self.users)
-        check_fleet_size(self.slots * self.users, devices, len(hover_xy), self.uavs, channels, bool(self.twin_error))
+        channels, differ = min(self.uav_channels, self.users), bool(self.twin_error or self.fading)
+        loads = channels if self.sharing == "equal" else 1
+        check_fleet_size(self.slots * self.users, devices, len(hover_xy), self.uavs, channels, loads, differ)
         return self._reach(hover_xy).warnings(area_xy[1] - area_xy[0])
 
     def map_facts(self, hover_xy: Floats) -> dict[str, str]:

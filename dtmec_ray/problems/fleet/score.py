@@ -11,7 +11,7 @@ from dtmec_ray.model.instance import Mode
 from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.fleet.audit import audit
 from dtmec_ray.problems.fleet.instance import FleetInstance
-from dtmec_ray.problems.fleet.solve import plan_for
+from dtmec_ray.problems.fleet.plans import plan_for
 
 
 def score(instance: FleetInstance, plan: Plan | None, route: Ints | None, allocation: str) -> tuple[Plan, Audit]:
@@ -32,7 +32,7 @@ def score(instance: FleetInstance, plan: Plan | None, route: Ints | None, alloca
         plan = replace(plan, route=route, uav=uav, hover_point=there)
     else:
         air = 1 + instance.devices + uav + instance.uavs * (plan.mode == Mode.RELAY)
-        plan = plan_for(instance, route, np.where(airborne, air, 1 + plan.device), allocation)
+        plan = plan_for(instance, route, np.where(airborne, air, 1 + plan.device), allocation, plan.share)
     return plan, audit(instance, plan)
 
 

@@ -1,25 +1,29 @@
 """Policy, assignment, allocation, audit and bound together: the path that every reported plan takes."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dtmec_ray.allocation.groups import make_plan, time_groups
-from dtmec_ray.allocation.rules import RULES
-from dtmec_ray.arrays import Ints
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import for_new_episode, guarded
-from dtmec_ray.model.plan import Plan
-from dtmec_ray.problems.fleet import costs
-from dtmec_ray.problems.fleet.assignment import best_options
 from dtmec_ray.problems.fleet.audit import audit
 from dtmec_ray.problems.fleet.instance import FleetInstance
+from dtmec_ray.problems.fleet.plans import plan_for
 from dtmec_ray.problems.fleet.view import FleetView
 from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case
 from dtmec_ray.problems.offloading import Solution
 
 OPTIMAL = "optimal"
+
+
+class Choices(NamedTuple):
+    """What a policy decided. What it left open is None, and gets the cheapest choice."""
+
+    route: Ints  # [N, U]
+    options: Ints | None = None  # [N, M]
+    shares: Floats | None = None  # [N, M]
 
 
 class FleetCase(Case):
@@ -52,23 +56,14 @@ def solve_cases(
     """Solve cases in order. `policy` is `OPTIMAL`, or a `FleetPolicy` or its class."""
     for case in cases:
         instance = case.instance
-        route, options = (
-            (np.array(case.reference["route"]), None)
+        route, options, shares = (
+            Choices(np.array(case.reference["route"]))
             if policy is OPTIMAL
             else roll_out(policy, instance, case.seed, allocation)
         )
-        plan = plan_for(instance, route, options, allocation)
+        plan = plan_for(instance, route, options, allocation, shares)
         checked = audit(instance, plan)
         yield Solution.of(instance, plan, checked, [checked.objective_j], case.bounds)
-
-
-def plan_for(instance: FleetInstance, route: Ints, options: Ints | None = None, allocation: str = "joint") -> Plan:
-    """The plan of a route [N, U], with these options [N, M] or else the cheapest."""
-    if options is None:
-        both_j = costs.route_costs_j(instance, route, allocation)
-        options = best_options(costs.ground_costs_j(instance, allocation), both_j, instance.channels)
-    mode, target, uav = instance.destinations(route, options)
-    return make_plan(instance, time_groups(instance, mode, target, RULES[allocation], uav), target, route, uav)
 
 
 def checked_policy(policy: Any) -> Any:
@@ -80,11 +75,11 @@ def checked_policy(policy: Any) -> Any:
 
 def roll_out(
     policy: Any, instance: FleetInstance, seed: int, allocation: str = "joint", slots: int | None = None
-) -> tuple[Ints, Ints | None]:
-    """The route [N, U] that a causal policy flies, and the options [N, M] that it assigns, if it does."""
+) -> Choices:
+    """What a causal policy decides, slot by slot."""
     name, rng = _name(policy), np.random.default_rng(seed)
     rule = for_new_episode(name, policy)
-    points, route, assigned = np.array(instance.uav_start), [], []
+    points, route, assigned, shares = np.array(instance.uav_start), [], [], []
     for slot in range(slots or instance.slots):
         view = FleetView(instance.only_slot(slot), instance.moves, slot, instance.slots, points, rng, allocation)
         moved = _numbers(guarded(name, rule.move, view), instance.uavs, f"{name}.move in slot {slot}")
@@ -96,7 +91,24 @@ def roll_out(
             where = f"{name}.assign in slot {slot}"
             assigned.append(_numbers(guarded(name, rule.assign, view, points.copy()), instance.users, where))
             _require_channels(instance, assigned[-1], where)
-    return np.array(route), np.array(assigned) if assigned else None
+        if guarded(name, hasattr, rule, "offload_shares"):
+            if not instance.splits:
+                raise InputError(f"{name} has a method offload_shares, which needs offloading: partial")
+            if len(assigned) == slot:
+                assigned.append(view.best_options(points))
+            answer = guarded(name, rule.offload_shares, view, points.copy(), assigned[-1].copy())
+            shares.append(_shares(answer, instance.users, f"{name}.offload_shares in slot {slot}"))
+    return Choices(np.array(route), np.array(assigned) if assigned else None, np.array(shares) if shares else None)
+
+
+def _shares(answer: Any, count: int, where: str) -> Floats:
+    try:
+        shares = np.array(answer, dtype=np.float64)
+    except (ValueError, TypeError, RuntimeError):
+        shares = np.empty(0)
+    if shares.shape != (count,) or not ((shares >= 0) & (shares <= 1)).all():
+        raise InputError(f"{where}: expected {count} numbers from 0 to 1, not {answer!r:.80}")
+    return shares
 
 
 def _name(policy: Any) -> str:

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, get_args
 from dtmec_ray.model.world import World
 from dtmec_ray.problems.fleet.envs.agent import fleet_controller
 from dtmec_ray.problems.fleet.envs.shape import ActionSet, Observation
+from dtmec_ray.problems.fleet.envs.shares import ShareEnvs, share_controller
 from dtmec_ray.problems.fleet.envs.source import EpisodeSource
-from dtmec_ray.problems.training import Act, Controller, LearningSetup, Network, Shape
+from dtmec_ray.problems.training import Act, Controller, LearningSetup, Network, Shape, TrainingEnvs
 
 # All were chosen on validation episodes; docs/fleet.md says how.
 _MIXTURE = {
@@ -24,15 +25,19 @@ _MIXTURE = {
 }
 _RAW = {"checkpoints": 4, "parallel_episodes": 32, "discount": 0.95}
 _MAPPO = _RAW | {"episodes": 1280, "batch_size": 512}
+_SETS = {"hidden": [32, 32]}
 _BY_VELOCITY = ("sac", "td3", "ddpg", "maddpg", "matd3")
 _OFF_POLICY = _RAW | {"episodes": 384, "batch_size": 256, "steps_per_update": 8}
 
 
 class FleetLearning(LearningSetup):
     observations = get_args(Observation)
-    actions = get_args(ActionSet)
+    actions = (*get_args(ActionSet), "shares")
     networks: ClassVar = {
-        "mixture": Network("dtmec_ray.networks.mixture:MixtureNetwork", "twin", "discrete", 1.4e-3, any_size=True)
+        "mixture": Network("dtmec_ray.networks.mixture:MixtureNetwork", "twin", "discrete", 1.4e-3, any_size=True),
+        "sets": Network(
+            "dtmec_ray.networks.sets:SetNetwork", "sets", None, 4e-3, critic="dtmec_ray.networks.sets:SetCritic"
+        ),
     }
     defaults: ClassVar = {
         "mixture": _MIXTURE,
@@ -41,16 +46,24 @@ class FleetLearning(LearningSetup):
         **dict.fromkeys(_BY_VELOCITY, _OFF_POLICY),
     }
 
-    def envs(self, env_config: Mapping[str, Any]) -> EpisodeSource:
+    def envs(self, env_config: Mapping[str, Any]) -> TrainingEnvs:
         # Savings take much of the noise out of a reward. In the marginal one they cancel.
-        return EpisodeSource(**{"savings": env_config.get("reward") != "marginal", **env_config})
+        keys = {"savings": env_config.get("reward") != "marginal", **env_config}
+        return ShareEnvs(keys) if keys.get("actions") == "shares" else EpisodeSource(**keys)
 
     def controller(self, make_act: Callable[[Shape], Act], card: Mapping[str, Any]) -> Controller:
-        return fleet_controller(make_act, card["observation"], card["actions"], card["belief"])
+        return (share_controller if card["actions"] == "shares" else fleet_controller)(make_act, card)
 
     def base_scheme(self, keys: Mapping[str, Any]) -> str:
         algorithm = str(keys.get("algorithm"))
+        if keys.get("actions") == "shares":
+            return "sac_shares"
+        if "sets" in (keys.get("network"), keys.get("observation")):
+            return "sac_sets" if algorithm in _BY_VELOCITY else "mappo_sets"
         return algorithm if algorithm in _BY_VELOCITY else "mappo" if algorithm in ("mappo", "ppo") else "twin_ddqn"
+
+    def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
+        return super().training_defaults(algorithm, network) | (_SETS if network == "sets" else {})
 
     def env_keys(self, training: Mapping[str, Any]) -> dict[str, Any]:
         return {"reward": "marginal"}  # Chosen on validation episodes.

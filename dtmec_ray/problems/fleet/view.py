@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.fleet import costs
 from dtmec_ray.problems.fleet.assignment import best_options
 from dtmec_ray.problems.fleet.instance import FleetInstance, Moves
@@ -15,15 +16,15 @@ class FleetView:
     """One slot, before the UAVs move. It holds nothing of a later slot; to use earlier ones, remember them.
 
     There are U UAVs, M users, K devices and Q hover points. A cost is a share of the objective: energy,
-    weighted latency and miss penalty, as the allocation expects them. A task's
-    options are numbered: 0 local, then the K devices,
-    computing on each of the U UAVs, and the relay via each.
+    weighted latency and miss penalty, as the allocation expects them, and at the best share where tasks are split.
+    A task's options are numbered: 0 local, then the K devices, computing on each of the U UAVs, and the relay via each.
 
     Attributes:
         slot, slots, slot_s: The present slot, their number and their length.
         uav_points [U]: Where the UAVs are.
         seats: How many tasks one UAV can serve. A device serves one.
         user_xy [M, 2], task_bits, task_cycles_per_bit, task_deadline_s [M]: This slot's.
+        fading: This slot's power gains of the links, `air` [M, U] and `device` [M, K]; all 1 without fading.
         hover_xy [Q, 2], device_xy [K, 2], base_station_xy [2]
         error_mean: The mean of the twin's belief about its error, for each `user`, `device` and `uav`.
         error_spread: The standard deviation of that belief.
@@ -61,6 +62,7 @@ class FleetView:
         )
         self.hover_xy, self.device_xy = now.hover_xy.copy(), now.device_xy.copy()
         self.base_station_xy = now.base_station_xy.copy()
+        self.fading = {link: gains[0].copy() for link, gains in now.fading_gains().items()}
 
     def reachable(self, point: int) -> Ints:
         """The points that a UAV at `point` can serve the slot from, that one among them."""
@@ -76,37 +78,55 @@ class FleetView:
         costs_j: Floats = costs.ground_costs_j(self._now, self._allocation)[0]
         return costs_j
 
-    def seat_costs_j(self, points: Any = None, *, capped: bool = False, uav: int | None = None) -> Floats:
+    def seat_costs_j(
+        self, points: Any = None, *, capped: bool = False, uav: int | None = None, load: int = 1
+    ) -> Floats:
         """[M, P] Each task's cost on a UAV at each of `points` (default: all), computed or relayed as is cheaper.
 
-        `capped` gives the local cost wherever that is lower, which is quicker. UAVs differ only in the
-        twin's belief about their CPUs; without `uav`, it is one with their mean.
+        `capped` gives the local cost wherever that is lower, which is quicker. UAVs differ only in their fading and
+        in the twin's belief about their CPUs; without `uav`, it is one with the mean of both. `load` is how many tasks
+        use the UAV, which matters under `sharing: equal`.
         """
-        points = np.arange(self._now.points) if points is None else np.atleast_1d(points)
-        ceiling_j = self.ground_costs_j[None, :, 0] if capped else np.full((1, self._now.users), np.inf)
-        costs_j: Floats = costs.point_costs_j(self._now, points, ceiling_j, self._allocation, uav)[0]
+        costs_j: Floats = self.load_costs_j(points, capped=capped, uav=uav)[self._level(load)]
         return costs_j
 
-    def option_costs_j(self, points: Any) -> Floats:
-        """[M, 1 + K + 2 U] The cost of each option, with the UAVs at `points`."""
-        return np.hstack(
-            [self.ground_costs_j, costs.route_costs_j(self._now, np.asarray(points)[None], self._allocation)[0]]
-        )
+    def load_costs_j(self, points: Any = None, *, capped: bool = False, uav: int | None = None) -> Floats:
+        """[L, M, P] `seat_costs_j` at the loads 1 to `seats`. L is 1 unless the scenario has `sharing: equal`."""
+        points = np.arange(self._now.points) if points is None else np.atleast_1d(points)
+        ceiling_j = self.ground_costs_j[None, :, 0] if capped else np.full((1, self._now.users), np.inf)
+        return costs.point_costs_j(self._now, points, ceiling_j, self._allocation, uav)[:, 0]
+
+    def option_costs_j(self, points: Any, load: int = 1) -> Floats:
+        """[M, 1 + K + 2 U] The cost of each option, with the UAVs at `points` and `load` tasks on each."""
+        return np.hstack([self.ground_costs_j, self._air_costs_j(points)[self._level(load), 0]])
 
     def best_options(self, points: Any) -> Ints:
         """[M] The cheapest assignment, with the UAVs at `points`."""
-        ground_j, both_j = np.split(self.option_costs_j(points)[None], [1 + self._now.devices], axis=2)
-        options: Ints = best_options(ground_j, both_j, self.seats)[0]
+        options: Ints = best_options(self.ground_costs_j[None], self._air_costs_j(points), self.seats)[0][0]
         return options
+
+    def _air_costs_j(self, points: Any) -> Floats:
+        return costs.route_costs_j(self._now, np.asarray(points)[None], self._allocation)
+
+    def _level(self, load: int) -> int:
+        if not 1 <= load <= self.seats:
+            raise InputError(f"load: expected 1 to {self.seats} tasks, not {load}")
+        return min(load, self._now.loads) - 1
 
     def imagine(
         self, user_xy: Floats, task_bits: Floats, task_cycles_per_bit: Floats, task_deadline_s: Floats
     ) -> "FleetView":
-        """This slot with other positions and tasks for its M users: for the costs of a forecast of your own."""
+        """This slot with other positions and tasks for its M users, and no fading: for a forecast of your own."""
         made = self._now.imagined(
-            np.broadcast_to(user_xy, self.user_xy.shape), task_bits, task_cycles_per_bit, task_deadline_s
+            np.broadcast_to(user_xy, self.user_xy.shape), task_bits, task_cycles_per_bit, task_deadline_s, fading=None
         )
         return FleetView(made, self._moves, self.slot, self.slots, self.uav_points, self.rng, self._allocation)
+
+
+def costs_by_uav_j(view: FleetView, points: Ints) -> list[Floats]:
+    """The capped `load_costs_j` of each UAV where they fade, and else one table for all."""
+    uavs = range(len(view.uav_points)) if view._now.fading else [None]
+    return [view.load_costs_j(points, capped=True, uav=uav) for uav in uavs]
 
 
 class FleetPolicy(Protocol):
@@ -115,7 +135,9 @@ class FleetPolicy(Protocol):
     If it has a method `reset(self)`, that is called before each episode: clear there whatever it remembers.
 
     It may also have `assign(self, view, points)`, which returns an option for each task once the UAVs
-    are at `points`. Without that, tasks get the cheapest assignment.
+    are at `points`. Without that, tasks get the cheapest assignment. Under `offloading: partial`, a method
+    `offload_shares(self, view, points, options)` may return the share of each task that goes to its server, from 0
+    to 1. Without that, tasks get the best shares.
 
     >>> class Still:
     ...     def move(self, view):

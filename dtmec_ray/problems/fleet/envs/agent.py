@@ -3,25 +3,25 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
-from dtmec_ray.arrays import Floats32, Ints
+from dtmec_ray.arrays import Floats, Floats32, Ints
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.schema import Section, validate
 from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.model.batch import InstanceBatch
 from dtmec_ray.problems.fleet.assignment import first_come
 from dtmec_ray.problems.fleet.envs.observer import Observer
+from dtmec_ray.problems.fleet.envs.one_agent import OneAgent
 from dtmec_ray.problems.fleet.envs.shape import ActionSet, FleetShape, Observation
-from dtmec_ray.problems.fleet.envs.slots import SlotBatch
-from dtmec_ray.problems.fleet.envs.steering import numbers
+from dtmec_ray.problems.fleet.envs.slots import Episodes, SlotBatch
+from dtmec_ray.problems.fleet.envs.steering import Steering, user_requests
 from dtmec_ray.problems.fleet.view import FleetView
 
 
 class _Settings(Section):
     observation: Observation
     actions: ActionSet
-    agents: Literal["one", "uavs", "all"]
+    agents: Literal["one", "one_for_all", "uavs", "all"]
 
 
 class FleetAgent:
@@ -32,7 +32,8 @@ class FleetAgent:
     Args:
         act: Gets what its env's `step` returns as observations, and gives what that `step` takes.
         observation, actions: The settings of its env. The defaults are `raw` and `discrete`.
-        agents: "one" for `dtmec_ray/Fleet-v0`, which is the default, and else that of `FleetParallelEnv`.
+        agents: "one" for `dtmec_ray/Fleet-v0`, which is the default, and "one_for_all" if that had `agents="all"`.
+            For `FleetParallelEnv`, its own `agents`.
         reset: For an agent with a state, such as an LSTM. It is called before each episode.
 
     >>> agent = dtmec_ray.FleetAgent(lambda observation: [1, 2, 3])  # east, north-east, north
@@ -43,7 +44,7 @@ class FleetAgent:
     observation: str = "raw"
     actions: str = "discrete"
     agents: str = "one"
-    _belief: bool | None = None
+    _trained_with: ClassVar[Mapping[str, Any]] = {}  # The parts of a saved policy's shape that no scenario changes.
 
     def __init__(
         self,
@@ -64,25 +65,36 @@ class FleetAgent:
         now, points = view._now, view.uav_points[None]
         if not view.slot:
             self._check()
-            shape = FleetShape.of(now, self.observation, self.actions, self._belief)
+            shape = replace(FleetShape.of(now, self.observation, self.actions), **self._trained_with)
             self._warn_if_ambiguous(shape)
-            self._observer = Observer(shape, now, view._moves, view.slots, view._allocation, [view.rng])
-        self._observer.begin(SlotBatch.of(InstanceBatch([now]), 0), view.slot, points)
-        if self.agents == "one":
-            moves = self.act(self._observer.uavs.flatten())
+            self._observer = Observer(shape, Steering(now, view._moves), view.slots, view._allocation, [view.rng])
+            self._one = OneAgent(shape, with_users=self._users_choose)
+        self._observer.begin(SlotBatch(Episodes([now], view._allocation), 0), view.slot, points)
+        if self.agents in ("one", "one_for_all"):
+            moves, requests = self._one.actions(self.act(self._one.observe(self._observer)[0]), 1)
         else:
-            observations = by_agent(self._observer, with_users=self.agents == "all")
-            moves, self._requests = actions_of(self.act(observations), list(observations))
-        landed: Ints = self._observer.steering.landing(points, moves, self.actions)[0]
+            observations = by_agent(self._observer, with_users=self._users_choose)
+            moves, requests = actions_of(self.act(observations), list(observations))
+        if self._users_choose:
+            self._wishes, self._shares = user_requests(requests, 1, self._observer.shape)
+        landed: Ints = self._observer.steering.fly(points, moves, self.actions)[0][0]
         return landed
 
     @property
     def assign(self) -> Callable[[FleetView, Ints], Ints]:
-        if self.agents != "all":
+        if not self._users_choose:
             raise AttributeError("only where users are agents do they choose their options")
-        shape = self._observer.shape
-        requests = numbers(self._requests, (1, shape.users), shape.options, "user")
-        return lambda view, points: first_come(requests, view._now)[0]
+        return lambda view, points: first_come(self._wishes, view._now)[0]
+
+    @property
+    def offload_shares(self) -> Callable[[FleetView, Ints, Ints], Floats]:
+        if not self._users_choose or (shares := self._shares) is None:
+            raise AttributeError("only users with continuous actions choose their shares")
+        return lambda view, points, options: shares[0]
+
+    @property
+    def _users_choose(self) -> bool:
+        return self.agents in ("all", "one_for_all")
 
     def _warn_if_ambiguous(self, shape: FleetShape) -> None:
         """A network refuses an observation of another size, but not another one of the same size."""
@@ -99,19 +111,19 @@ class FleetAgent:
 
 
 def fleet_controller(
-    make_agent: Callable[[FleetShape], Callable[[Floats32], Any]], observation: str, actions: str, belief: bool
+    make_agent: Callable[[FleetShape], Callable[[Floats32], Any]], card: Mapping[str, Any]
 ) -> FleetAgent:
     """Fly the fleet with a function from the UAVs' observations [U, size] to their actions."""
     agents = functools.cache(make_agent)
 
     class SavedPolicy(FleetAgent):
-        _belief = belief
+        _trained_with: ClassVar = {key: card[key] for key in ("belief", "fading")}
 
         def act(self, observation: Floats32) -> Any:
             shape = self._observer.shape
             return agents(shape)(observation.reshape(shape.uavs, -1))
 
-    return SavedPolicy(None, observation, actions)
+    return SavedPolicy(None, card["observation"], card["actions"])
 
 
 def by_agent(observer: Observer, *, with_users: bool) -> dict[str, Floats32]:

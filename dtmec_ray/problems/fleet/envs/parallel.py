@@ -24,13 +24,17 @@ class FleetParallelEnv(ParallelEnv):
     reachable hover point. `info["action_mask"]` is 0 for a move that leads where an earlier one does; taking it is
     no error. Tasks get the cheapest assignment, unless users are agents. A user then chooses an option, as
     `FleetView` numbers them, while the UAVs move. Lower numbers are served first, and one who finds no channel runs
-    locally.
+    locally. Under `offloading: partial` a task gets the best share, unless actions are continuous. A user's action is
+    then a score for each option, of which the highest counts, and its share, with -1 for none and 1 for all. Powers and
+    frequencies are always the best for what was chosen.
 
     Observations of a UAV end with its mask. `observation="raw"` has its number and position, the time left, and the
-    other UAVs and the users with their tasks, nearest first. `"twin"` has, for each move, what its channels would earn
-    there now and over the next slots, given the others. A user sees its position, its task and the way to each UAV
-    and device; under `"twin"` also what each option would cost if no UAV moved. Under `twin_error` all carry the twin's
-    belief. No size depends on the hover points. `state()` has all positions and tasks.
+    other UAVs and the users with their tasks, nearest first. `"sets"` has the users and the other UAVs in the UAV's own
+    frame, for networks that serve any number of them. `"twin"` has, for each move, what its channels would earn there
+    now and over the next slots, given the others. A user sees its position, its task and the way to each UAV and
+    device; under `"twin"` also what each option would cost if no UAV moved. Under `twin_error` all carry the twin's
+    belief, and under `fading` all but a UAV's `"twin"` show the logarithms of the gains. No size depends on the hover
+    points. `state()` has all positions and tasks.
 
     Rewards: `reward="team"` gives everyone minus the slot's share of the objective, as `allocation` expects it and
     without synchronisation. `"own"` splits that: a UAV pays its flight and earns what its tasks save against local
@@ -61,7 +65,8 @@ class FleetParallelEnv(ParallelEnv):
         shape, self.render_mode = self.source.shape, self.source.render_mode
         spaces = {f"uav_{uav}": shape.spaces() for uav in range(shape.uavs)}
         for user in range(shape.users if self.source.settings.agents == "all" else 0):
-            spaces[f"user_{user}"] = (box(shape.user_features), gym.spaces.Discrete(shape.options))
+            choice = box(shape.user_axes, 1.0) if shape.user_axes else gym.spaces.Discrete(shape.options)
+            spaces[f"user_{user}"] = (box(shape.user_features), choice)
         self.possible_agents = list(spaces)
         self.agents: list[str] = []
         self.observation_spaces, self.action_spaces = ({name: both[i] for name, both in spaces.items()} for i in (0, 1))

@@ -10,11 +10,13 @@ import numpy as np
 from dtmec_ray.inputs.schema import Section
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.offloading import require_sizes
-from dtmec_ray.problems.training import Shape, box
+from dtmec_ray.problems.training import SetLayout, Shape, box
 
-Observation = Literal["raw", "twin"]
+Observation = Literal["raw", "twin", "sets"]
 ActionSet = Literal["discrete", "continuous"]
 MOVES = 9
+# Under `sets`: the features of the UAV itself, of each other UAV and of each user, beside the direction to each.
+OWN_FEATURES, UAV_FEATURES, USER_FEATURES, LANDMARKS = 3, 2, 10, 2
 # The slots over which the twin's observation sums profits along the best path. `lookahead` plans on the first.
 RANGES = (20, 8, 3)
 
@@ -42,11 +44,13 @@ class FleetShape(Shape):
     points: int
     uavs: int
     belief: bool
+    fading: bool
+    splits: bool
 
     @classmethod
-    def of(cls, instance: FleetInstance, observation: str, action_set: str, belief: bool | None = None) -> "FleetShape":
-        belief = instance.twin_error is not None if belief is None else belief
-        return cls(observation, action_set, instance.users, instance.devices, instance.points, instance.uavs, belief)
+    def of(cls, instance: FleetInstance, observation: str, action_set: str) -> "FleetShape":
+        sizes = (instance.users, instance.devices, instance.points, instance.uavs)
+        return cls(observation, action_set, *sizes, bool(instance.twin_error), bool(instance.fading), instance.splits)
 
     @property
     def agents(self) -> int:
@@ -66,15 +70,23 @@ class FleetShape(Shape):
         return MOVES, 1 + len(RANGES), 1
 
     @property
+    def sets(self) -> SetLayout:
+        members = ((self.users, USER_FEATURES), (self.uavs - 1, UAV_FEATURES))
+        return SetLayout(OWN_FEATURES, MOVES, LANDMARKS, members)
+
+    @property
     def features(self) -> int:
         """Length of a UAV's observation without its mask."""
         if self.observation == "twin":
             return MOVES * self.mixture[1] + self.mixture[2] + self._of_belief(2)
-        return 1 + 3 * self.uavs + 5 * self.users + self._of_belief(2 + self.users)
+        if self.observation == "sets":
+            return sum(self.sets.sizes)
+        return 1 + 3 * self.uavs + 5 * self.users + self._of_belief(2 + self.users) + self._of_fading(self.users)
 
     @property
     def state_size(self) -> int:
-        return 1 + 2 * self.uavs + 5 * self.users + self._of_belief(1 + self.users + self.devices + self.uavs)
+        belief = self._of_belief(1 + self.users + self.devices + self.uavs)
+        return 1 + 2 * self.uavs + 5 * self.users + belief + self._of_fading(self.users * (self.uavs + self.devices))
 
     @property
     def options(self) -> int:
@@ -83,13 +95,23 @@ class FleetShape(Shape):
     @property
     def user_features(self) -> int:
         costs = self.options if self.observation == "twin" else 0
-        return 6 + 2 * (self.uavs + self.devices) + costs + self._of_belief(2)
+        return (
+            6 + 2 * (self.uavs + self.devices) + costs + self._of_belief(2) + self._of_fading(self.uavs + self.devices)
+        )
+
+    @property
+    def user_axes(self) -> int:
+        """Where users choose shares, the length of one's action: a score for each option, and the share. Else 0."""
+        return self.options + 1 if self.splits and self.axes else 0
+
+    def _of_fading(self, count: int) -> int:
+        return count if self.fading else 0
 
     def _of_belief(self, count: int) -> int:
         return count if self.belief else 0
 
     def card_keys(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("users", "devices", "points", "uavs", "belief")}
+        return {key: getattr(self, key) for key in ("users", "devices", "points", "uavs", "belief", "fading")}
 
     def require_trained_for(self, card: Mapping[str, Any]) -> None:
         if self.observation == "raw":

@@ -1,6 +1,8 @@
 """One slot of several episodes."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,37 +11,88 @@ from dtmec_ray.model.batch import InstanceBatch
 from dtmec_ray.problems.fleet import costs
 from dtmec_ray.problems.fleet.instance import FleetInstance
 
+if TYPE_CHECKING:
+    from dtmec_ray.problems.fleet.compiled_costs import CompiledCosts
 
-@dataclass(frozen=True, eq=False)
+
+class Episodes:
+    """E episodes on one map, with all that no action changes worked out at once. Arrays are [N, E, ...]."""
+
+    def __init__(self, instances: Sequence[FleetInstance], allocation: str) -> None:
+        self.instances, self.allocation, self.batch = instances, allocation, InstanceBatch(instances)
+        arrays, c = self.batch.arrays, instances[0].constants
+        bits, cycles_per_bit, deadline_s = (arrays[f"task_{name}"] for name in ("bits", "cycles_per_bit", "deadline_s"))
+        needs = (bits * cycles_per_bit / deadline_s / c.user_max_cpu_hz, bits / deadline_s / c.bandwidth_hz)
+        self.task = _slots_first(np.log(np.stack([*needs, deadline_s / c.slot_s], axis=-1)))
+        self.user_xy = _slots_first(arrays["user_xy"])
+
+    @functools.cached_property
+    def compiled(self) -> "CompiledCosts | None":
+        """The quick way to costs, where the allocation is plain `joint`."""
+        if not costs.is_joint(self.instances[0], self.allocation):
+            return None
+        from dtmec_ray.problems.fleet.compiled_costs import CompiledCosts
+
+        return CompiledCosts.of(self.instances)
+
+    @functools.cached_property
+    def ground_j(self) -> Floats:
+        """[N, E, M, 1 + K] Locally, and on each device."""
+        if self.compiled:
+            return self.compiled.ground_j().reshape(*self.task.shape[:3], -1)
+        return np.stack([costs.ground_costs_j(each, self.allocation) for each in self.instances], axis=1)
+
+
+def _slots_first(array: Floats) -> Floats:
+    return np.ascontiguousarray(array.swapaxes(0, 1))
+
+
 class SlotBatch:
-    """The present slot of E episodes on one map, and nothing of a later one. Every array has the episodes first."""
+    """The present slot of E episodes. It gives nothing of a later one. Every array has the episodes first."""
 
-    user_xy: Floats  # [E, M, 2]
-    task_bits: Floats  # [E, M]
-    task_cycles_per_bit: Floats  # [E, M]
-    task_deadline_s: Floats  # [E, M]
-    error_mean: dict[str, Floats]  # By kind of CPU: [E, M], [E, K] and [E, U].
-    error_std: Floats  # [E]
-    _tasks: FleetInstance  # The cost functions take rows of tasks, whatever the rows are. Here each is an episode.
+    def __init__(self, episodes: Episodes, slot: int) -> None:
+        self._episodes, self._slot = episodes, slot
+        self.user_xy = episodes.user_xy[slot]  # [E, M, 2]
+        # [E, M, 3] The logarithms of the shares of its user's CPU, of a band and of the slot that a task has or needs.
+        self.task = episodes.task[slot]
 
-    @classmethod
-    def of(cls, episodes: InstanceBatch[FleetInstance], slot: int) -> "SlotBatch":
-        tasks = episodes.tasks_in(slot)
-        if errors := tasks.twin_error:
-            mean, std = errors.mean, errors.std
-        else:
-            counts = {"user": tasks.users, "device": tasks.devices, "uav": tasks.uavs}
-            mean, std = {cpu: np.zeros((episodes.size, n)) for cpu, n in counts.items()}, np.zeros(episodes.size)
-        return cls(tasks.user_xy, tasks.task_bits, tasks.task_cycles_per_bit, tasks.task_deadline_s, mean, std, tasks)
+    @functools.cached_property
+    def tasks(self) -> FleetInstance:
+        """The cost functions take rows of tasks, whatever the rows are. Here each is an episode."""
+        return self._episodes.batch.tasks_in(self._slot)
 
-    def episode(self, number: int) -> FleetInstance:
-        """That episode's slot, as an instance of one slot."""
-        return self._tasks.only_slot(number)
+    @property
+    def belief(self) -> tuple[dict[str, Floats], Floats]:
+        """The mean of the twin's error by kind of CPU, [E, M], [E, K] and [E, U], and its standard deviation [E]."""
+        if errors := self.tasks.twin_error:
+            return errors.mean, errors.std
+        counts, size = {"user": self.tasks.users, "device": self.tasks.devices, "uav": self.tasks.uavs}, len(self.task)
+        return {cpu: np.zeros((size, count)) for cpu, count in counts.items()}, np.zeros(size)
 
-    def ground_costs_j(self, allocation: str) -> Floats:
+    @property
+    def log_fading(self) -> dict[str, Floats]:
+        """Of the links `air` [E, M, U] and `device` [E, M, K]."""
+        return {link: np.log(gains) for link, gains in self.tasks.fading_gains().items()}
+
+    @property
+    def ground_j(self) -> Floats:
         """[E, M, 1 + K] Locally, and on each device."""
-        return costs.ground_costs_j(self._tasks, allocation)
+        costs_j: Floats = self._episodes.ground_j[self._slot]
+        return costs_j
 
-    def air_costs_j(self, points: Ints, allocation: str) -> Floats:
-        """[E, M, 2 U] On each UAV at `points` [E, U], and relayed by each."""
-        return costs.route_costs_j(self._tasks, points, allocation)
+    def air_costs_j(self, points: Ints) -> Floats:
+        """[L, E, M, 2 U] On each UAV at `points` [E, U], and relayed by each."""
+        if compiled := self._compiled():
+            return compiled.route_j(points)
+        return costs.route_costs_j(self.tasks, points, self._episodes.allocation)
+
+    def split_costs_j(self, points: Ints, options: Ints, shares: Floats) -> Floats:
+        """[E, M] With these options and shares."""
+        compiled = self._compiled()
+        assert compiled, "only the compiled allocation splits tasks"
+        costs_j: Floats = compiled.runs(points, options, shares)[0].cost_j.reshape(options.shape)
+        return costs_j
+
+    def _compiled(self) -> "CompiledCosts | None":
+        first, compiled = self._slot * len(self.task), self._episodes.compiled
+        return compiled and compiled.rows(slice(first, first + len(self.task)))

@@ -13,10 +13,11 @@ from dtmec_ray.inputs.yaml_files import Source
 from dtmec_ray.model.base import Split
 from dtmec_ray.model.scenario import Scenario
 from dtmec_ray.model.world import World
+from dtmec_ray.problems.fleet.costs import is_joint
 from dtmec_ray.problems.fleet.envs.batch import FleetBatch
 from dtmec_ray.problems.fleet.envs.shape import FleetSettings, FleetShape
+from dtmec_ray.problems.fleet.envs.steering import Steering
 from dtmec_ray.problems.fleet.instance import FleetInstance
-from dtmec_ray.problems.fleet.solve import plan_for
 from dtmec_ray.problems.offloading import InstanceEnvs, map_world
 from dtmec_ray.problems.scenario_file import load_scenario
 
@@ -43,7 +44,10 @@ class EpisodeSource(InstanceEnvs):
             raise InputError("reward: marginal needs the exact assignment, and so agents: uavs")
         if self.settings.reward == "marginal" and self.settings.savings:
             warn("savings: has no effect under reward: marginal, a difference in which the local cost cancels")
-        self.shape = self.shape_of(self.draw(self.settings.split, 0))
+        first = self.draw(self.settings.split, 0)
+        is_joint(first, self.settings.allocation)
+        self.shape = self.shape_of(first)
+        self._steering: Steering | None = None
         self._episode: FleetBatch | None = None
 
     def draw(self, split: Split, *number: int) -> FleetInstance:
@@ -54,16 +58,24 @@ class EpisodeSource(InstanceEnvs):
 
     def batch(self, instances: Sequence[FleetInstance], seeds: Sequence[Any]) -> FleetBatch:
         """Several episodes side by side. The seeds drive the twin's forecasts."""
-        return FleetBatch(instances, self.settings, seeds)
+        if self._steering is None or not self._steering.layout.shares_layout(instances[0]):
+            self._steering = Steering(instances[0], instances[0].moves)
+        return FleetBatch(instances, self.settings, seeds, self._steering)
 
     def start(self, rng: np.random.Generator, options: Mapping[str, Any] | None) -> FleetBatch:
-        number = int(rng.integers(2**62))
-        instance = _of_a_fleet((options or {}).get("instance") or self.draw(self.settings.split, number))
-        given = self.shape_of(instance)
-        if len({(s.features, s.state_size, s.uavs, s.users, s.devices) for s in (given, self.shape)}) > 1:
-            raise InputError("the instance differs from the env's scenario in its UAVs, users, devices or twin_error")
+        instance, number = self.next_instance(rng, options)
         self._episode = self.batch([instance], [number])
         return self._episode
+
+    def next_instance(self, rng: np.random.Generator, options: Mapping[str, Any] | None) -> tuple[FleetInstance, int]:
+        """What a reset with these options plays, and the episode's seed."""
+        number = int(rng.integers(2**62))
+        instance = _of_a_fleet((options or {}).get("instance") or self.draw(self.settings.split, number))
+        both = (self.shape_of(instance), self.shape)
+        if len({(s.features, s.state_size, s.uavs, s.users, s.devices, s.user_axes) for s in both}) > 1:
+            keys = "UAVs, users, devices, twin_error, fading or offloading"
+            raise InputError(f"the instance differs from the env's scenario in its {keys}")
+        return instance, number
 
     def episode(self, *, open_: bool = False) -> FleetBatch:
         """The episode under way; with `open_`, only if it has slots left."""
@@ -71,14 +83,13 @@ class EpisodeSource(InstanceEnvs):
             raise gym.error.ResetNeeded("call reset() first")
         return self._episode
 
-    def picture(self) -> Any:
+    def picture(self, batch: FleetBatch | None = None, episode: int = 0) -> Any:
         if self.render_mode is None:
             return None
         from dtmec_ray.drawing.map import frame
 
-        episode = self.episode()
-        plan = plan_for(episode.layout, episode.route[0], episode.options[0], self.settings.allocation)
-        return frame(episode.layout, plan, episode.slot * episode.layout.users)
+        batch = batch or self.episode()
+        return frame(batch.instances[episode], batch.plan(episode), batch.slot * batch.layout.users)
 
 
 def _of_a_fleet(instance: Any) -> FleetInstance:

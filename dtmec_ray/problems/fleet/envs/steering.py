@@ -1,12 +1,13 @@
-"""From an agent's action to a hover point."""
+"""From an agent's action to a hover point, or to a user's option and share."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.fleet.envs.shape import MOVES
+from dtmec_ray.problems.fleet.envs.shape import MOVES, FleetShape
 from dtmec_ray.problems.fleet.instance import FleetInstance, Moves
 
 _ANGLES = np.arange(MOVES - 1) * 2 * np.pi / (MOVES - 1)
@@ -21,38 +22,35 @@ class Steering:
     """
 
     def __init__(self, layout: FleetInstance, moves: Moves) -> None:
-        self._xy, self._moves = layout.hover_xy, moves
-        self._reach_m = layout.constants.uav_speed_mps * layout.constants.slot_s
-        self._compass = np.full((layout.points, MOVES), -1)
+        from dtmec_ray.problems.fleet.envs.step_kernels import nearest_moves
 
-    def targets(self, points: Ints) -> Ints:
-        """[..., 9] Where each move leads."""
-        if len(new := np.unique(points[self._compass[points, 0] < 0])):
-            self._compass[new] = self._nearest(new[:, None], _COMPASS)
-            self._compass[new, 0] = new
-        targets: Ints = self._compass[points]
-        return targets
+        self.layout, self.moves, points = layout, moves, np.arange(layout.points)
+        self.reach_m = layout.constants.uav_speed_mps * layout.constants.slot_s
+        self._nearest = functools.partial(nearest_moves, layout.hover_xy, moves.first, moves.target)
+        steps_xy = np.tile(self.reach_m * _COMPASS, (layout.points, 1))
+        self._compass = self._nearest(points.repeat(MOVES), steps_xy).reshape(-1, MOVES)
+        self._compass[:, 0] = np.flatnonzero(moves.target == points.repeat(np.diff(moves.first)))
+        self.targets = moves.target[self._compass]  # [Q, 9] Where each move leads.
+        # [Q, 9] False for a move that leads where an earlier one does, as at an edge.
+        self.mask: Bools = ~((self.targets[:, :, None] == self.targets[:, None]) & _EARLIER).any(axis=2)
 
-    def mask(self, points: Ints) -> Bools:
-        """[..., 9] False for a move that leads where an earlier one does, as at an edge."""
-        targets = self.targets(points)
-        mask: Bools = ~((targets[..., :, None] == targets[..., None, :]) & _EARLIER).any(axis=-1)
-        return mask
+    def fly(self, points: Ints, actions: Any, action_set: str) -> tuple[Ints, Floats]:
+        """The points after an action for each UAV, and what the flights cost. A velocity is clipped to [-1, 1]."""
+        if action_set == "discrete":
+            move = self._compass[points, numbers(actions, points.shape, MOVES, "UAV")]
+        else:
+            velocity = numbers(actions, (*points.shape, 2), None, "UAV").clip(-1, 1)
+            move = self._nearest(points.ravel(), self.reach_m * velocity.reshape(-1, 2)).reshape(points.shape)
+        return self.moves.target[move], self.moves.cost_j[move]
 
-    def landing(self, points: Ints, actions: Any, action_set: str) -> Ints:
-        """The points after an action for each UAV. A velocity is clipped to [-1, 1]."""
-        discrete = action_set == "discrete"
-        values = numbers(actions, points.shape if discrete else (*points.shape, 2), MOVES if discrete else None, "UAV")
-        if discrete:
-            return np.take_along_axis(self.targets(points), values[..., None], axis=-1)[..., 0]
-        return self._nearest(points, values.clip(-1, 1))
 
-    def _nearest(self, points: Ints, velocity: Floats) -> Ints:
-        first, count = self._moves.first[points], self._moves.first[points + 1] - self._moves.first[points]
-        near = self._moves.target[first[..., None] + np.minimum(np.arange(count.max()), count[..., None] - 1)]
-        off_xy = self._xy[near] - (self._xy[points] + self._reach_m * velocity)[..., None, :]
-        best = (off_xy**2).sum(axis=-1).argmin(axis=-1)[..., None]
-        return np.take_along_axis(np.broadcast_to(near, off_xy.shape[:-1]), best, axis=-1)[..., 0]
+def user_requests(actions: Any, episodes: int, shape: FleetShape) -> tuple[Ints, Floats | None]:
+    """[E, M] The option that each user asks for, and its share if it chooses one."""
+    if not shape.user_axes:
+        return numbers(actions, (episodes, shape.users), shape.options, "user"), None
+    values = numbers(actions, (episodes, shape.users, shape.user_axes), None, "user")
+    options, shares = values[..., :-1].argmax(axis=2), (values[..., -1].clip(-1, 1) + 1) / 2
+    return options * (shares > 0), shares
 
 
 def numbers(actions: Any, shape: tuple[int, ...], choices: int | None, agent: str) -> Any:
@@ -61,9 +59,9 @@ def numbers(actions: Any, shape: tuple[int, ...], choices: int | None, agent: st
         values = np.asarray(actions, dtype=np.float64).reshape(shape)
         if choices is None and np.isfinite(values).all():
             return values
-        if choices and ((values >= 0) & (values < choices) & (values == values.round())).all():
+        if choices and (values == values.round().clip(0, choices - 1)).all():
             return values.astype(np.int64)
     except (ValueError, TypeError):
         pass
-    wanted = "two finite numbers" if choices is None else f"a whole number from 0 to {choices - 1}"
+    wanted = f"{shape[-1]} finite numbers" if choices is None else f"a whole number from 0 to {choices - 1}"
     raise InputError(f"actions: expected {wanted} for each {agent}, not {actions!r:.80}")
