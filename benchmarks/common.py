@@ -6,10 +6,21 @@ import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import psutil
 
 from dtmec_ray.inputs.yaml_files import dump_yaml
+
+ROOT = Path(__file__).parents[1]
+
+
+def unpack_release(commit, folder):
+    """That commit's package and shipped studies."""
+    files = subprocess.run(
+        ["git", "archive", commit, "dtmec_ray", "tune_configs"], cwd=ROOT, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=files.stdout, check=True)
 
 
 def timed(function):

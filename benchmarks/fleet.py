@@ -35,7 +35,7 @@ def program(planner):
 
     The UAVs are alike, so they share one flow. Points out of reach, and options dearer than local, get no variable.
     """
-    slots, users, points = planner.tables_j[0].shape
+    slots, users, points = planner.tables_j[0][0].shape
     origin = np.repeat(np.arange(points), np.diff(planner.moves.first))
     here, arcs = np.isin(np.arange(points), planner.starts), []
     reached = np.zeros((slots, points), dtype=bool)
@@ -45,7 +45,7 @@ def program(planner):
         here = reached[slot] = np.isin(np.arange(points), planner.moves.target[usable])
     arc_slot, move = np.array(arcs).T
     saving_j, device_j = (
-        costs_j - planner.ground_j[..., :1] for costs_j in (planner.tables_j[0], planner.ground_j[..., 1:])
+        costs_j - planner.ground_j[..., :1] for costs_j in (planner.tables_j[0][0], planner.ground_j[..., 1:])
     )
     air, ground = np.nonzero((saving_j < 0) & reached[:, None]), np.nonzero(device_j < 0)
     sizes = [len(move), slots * points, len(air[0]), len(ground[0])]

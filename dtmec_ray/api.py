@@ -145,6 +145,7 @@ def benchmark(
     allocation: str | None = None,
     latex: str | Path | None = None,
     cpus: int = 1,
+    suite: int | None = None,
 ) -> pd.DataFrame:
     """Score a policy on the frozen suite, beside the shipped schemes' stored results.
 
@@ -154,6 +155,7 @@ def benchmark(
         allocation: In place of each scenario's own.
         latex: A file to write the table to, for booktabs.
         cpus: How many cores to use. The result does not depend on it.
+        suite: Its version. The default is the first that has the `scenarios`, and so 1 if none are named.
 
     Returns:
         A row for each scenario and scheme, with 95% intervals. `own` marks the policy's rows. `gap` is the excess over
@@ -165,7 +167,7 @@ def benchmark(
     """
     from dtmec_ray.reporting.standings import save_latex, standings
 
-    rows = standings(policy, [scenarios] if isinstance(scenarios, str) else scenarios, allocation, cpus)
+    rows = standings(policy, [scenarios] if isinstance(scenarios, str) else scenarios, allocation, cpus, suite)
     if latex is not None:
         save_latex(rows, Path(latex))
     return rows

@@ -199,6 +199,9 @@ def benchmark(
     latex: Annotated[Path | None, typer.Option(metavar="FILE.tex", help="Write the table for booktabs.")] = None,
     export: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the instances as JSON.")] = None,
     cpus: Annotated[int | None, typer.Option(min=1, help="Cores to use. Default: all.")] = None,
+    version: Annotated[
+        int | None, typer.Option("--suite", metavar="N", help="Its version. Default: the first that has the scenarios.")
+    ] = None,
 ) -> None:
     """Score a policy on the frozen suite, beside the shipped schemes."""
     from dtmec_ray.cli.printing import print_table
@@ -207,15 +210,15 @@ def benchmark(
     from dtmec_ray.studies import suite
 
     if policy is None and (export is None or allocation or latex or cpus):
-        raise InputError("name a POLICY; without one, only --export and --scenario apply")
+        raise InputError("name a POLICY; without one, only --export, --scenario and --suite apply")
     if export:
-        suite.export(suite.load_suite(scenarios), export)
+        suite.export(suite.load_suite(scenarios, version), export)
     if policy is not None:
         with contextlib.redirect_stdout(sys.stderr):
-            rows = standings.standings(policy, scenarios, allocation, cpus or usable_cpus())
+            rows = standings.standings(policy, scenarios, allocation, cpus or usable_cpus(), version)
         table = standings.standings_table(rows)
         print_table(list(table.columns), table.itertuples(index=False))
-        print(f"\n{standings.LEGEND}")
+        print(f"\n{standings.legend(rows)}")
         if latex:
             standings.save_latex(rows, latex)
 

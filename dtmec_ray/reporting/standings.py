@@ -11,20 +11,24 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.files import write_atomically
 from dtmec_ray.reporting.statistics import ends
 from dtmec_ray.reporting.tabulate import latex, percent, plus_minus
-from dtmec_ray.studies.suite import VERSION, fitting, load_suite, run_on
-
-LEGEND = (
-    f"Suite {VERSION}. ± is half a 95% interval over episodes. The gap is to the lower bound, or under a twin's "
-    "error to twin_bound_j. A saving is the policy's against that row's scheme, paired by episode."
-)
+from dtmec_ray.studies.suite import fitting, load_suite, run_on
 
 
-def standings(policy: Any, scenarios: Sequence[str] | None, allocation: str | None, cpus: int) -> pd.DataFrame:
+def legend(rows: pd.DataFrame) -> str:
+    return (
+        f"Suite {rows.attrs['suite']}. ± is half a 95% interval over episodes. The gap is to the lower bound, or "
+        "under a twin's error to twin_bound_j. A saving is the policy's against that row's scheme, paired by episode."
+    )
+
+
+def standings(
+    policy: Any, scenarios: Sequence[str] | None, allocation: str | None, cpus: int, version: int | None = None
+) -> pd.DataFrame:
     """A row for each scenario and scheme, best first. `own` marks the rows of `policy`."""
     if cpus < 1:
         raise InputError(f"cpus: must be 1 or above, not {cpus}")
     name = str(policy) if isinstance(policy, str | Path) else getattr(policy, "__name__", type(policy).__name__)
-    found, rows = fitting(load_suite(scenarios), policy, named=bool(scenarios)), []
+    found, rows = fitting(load_suite(scenarios, version), policy, named=bool(scenarios)), []
     for entry, scores in run_on(found, allocation, cpus).items():
         own_j = np.array(scores["objective_j"])
         bound_j = np.mean([bounds.get("twin_bound_j", bounds["lower_bound_j"]) for bounds in entry.bounds])
@@ -36,7 +40,9 @@ def standings(policy: Any, scenarios: Sequence[str] | None, allocation: str | No
             row |= ends("objective_j", objective_j)
             row |= {"misses": np.mean(results["misses"]), "bound_j": bound_j, "gap": objective_j.mean() / bound_j - 1}
             rows.append(row | ends("saving", (objective_j - own_j) / objective_j.mean() * (np.nan if own else 1)))
-    return pd.DataFrame(rows)
+    frame = pd.DataFrame(rows)
+    frame.attrs["suite"] = entry.version
+    return frame
 
 
 def standings_table(rows: pd.DataFrame) -> pd.DataFrame:
@@ -58,4 +64,4 @@ def standings_table(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def save_latex(rows: pd.DataFrame, path: Path) -> None:
-    write_atomically(path, f"% {LEGEND}\n{latex(standings_table(rows))}")
+    write_atomically(path, f"% {legend(rows)}\n{latex(standings_table(rows))}")

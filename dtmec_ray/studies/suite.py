@@ -29,7 +29,8 @@ from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.studies.scoring import controller_for, find_policy, solutions
 
 FORMAT = 1
-VERSION = 1  # Of the suite. Other instances or bounds make a new version, beside this one.
+# A version of the suite never changes. Each file holds what its version adds: scenarios, or results on earlier ones.
+VERSIONS = (1, 2)
 MEASURES = ("objective_j", "misses")
 _CHUNKS = 5
 
@@ -44,6 +45,7 @@ class Entry:
     digests: list[str]
     bounds: list[dict[str, float]]
     results: dict[str, dict[str, list[float]]]  # By scheme and measure.
+    version: int = 1  # Of the suite that it was loaded from.
 
     @cached_property
     def world(self) -> World:
@@ -58,7 +60,7 @@ class Entry:
         drawn = self.world.draw("test", number)
         if instance_digest(drawn) != self.digests[number]:
             raise RunError(
-                f"episode {number} of {self.name} is not the one in suite {VERSION}, so no stored result applies; "
+                f"episode {number} of {self.name} is not the one in suite {self.version}, so no stored result applies; "
                 "this NumPy may draw other random numbers than the one in constraints.txt"
             )
         return drawn
@@ -75,15 +77,25 @@ def instance_digest(instance: Instance) -> str:
     return hashlib.sha256(json.dumps(rounded(instance_data(instance)), sort_keys=True).encode()).hexdigest()[:16]
 
 
-def load_suite(names: Sequence[str] | None = None) -> list[Entry]:
-    """The scenarios of these names, or all."""
-    path = shipped("results/suite") / f"v{VERSION}.json"
-    data = read_json(path)
-    check_format(data, FORMAT, str(path))
+def load_suite(names: Sequence[str] | None = None, version: int | None = None) -> list[Entry]:
+    """The scenarios of these names, or all. Without a `version`, it is the first that has them."""
+    if version is not None and version not in VERSIONS:
+        raise InputError(f"suite: expected version {' or '.join(map(str, VERSIONS))}, not {version!r:.40}")
+    scenarios: dict[str, dict[str, Any]] = {}
+    for loaded in VERSIONS:
+        path = shipped("results/suite") / f"v{loaded}.json"
+        data = read_json(path)
+        check_format(data, FORMAT, str(path))
+        for name, added in data["scenarios"].items():
+            earlier = scenarios.get(name, {"results": {}})
+            scenarios[name] = earlier | added | {"results": earlier["results"] | added["results"]}
+        if loaded == version or (version is None and scenarios.keys() >= set(names or ())):
+            break
     for name in names or ():
-        if name not in data["scenarios"]:
-            raise InputError(f"scenario '{name}' is not in the suite; {suggestion(name, data['scenarios'])}")
-    return [Entry(name, **entry) for name, entry in data["scenarios"].items() if not names or name in names]
+        if name not in scenarios:
+            suite = f"suite {version}" if version else "the suite"
+            raise InputError(f"scenario '{name}' is not in {suite}; {suggestion(name, scenarios)}")
+    return [Entry(name, **entry, version=loaded) for name, entry in scenarios.items() if not names or name in names]
 
 
 def export(entries: Sequence[Entry], folder: Path) -> None:

@@ -1,5 +1,7 @@
 """The fleet's learners, and learning over a range of scenarios."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -14,6 +16,7 @@ from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.runner import envs_for
 from dtmec_ray.learning.trainer import Trainer
 from dtmec_ray.learning.trial_config import algorithm_config
+from dtmec_ray.networks.sets import SetNetwork
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.scoring import held_out, solutions
@@ -36,7 +39,7 @@ def work_of(scenario, scheme):
 
 def trainer(name, scenario=FLEET, **training):
     keys = {"episodes": 1000, "checkpoints": 1, "parallel_episodes": 2, "batch_size": 16, "hidden": [16]}
-    keys |= {} if name == "mappo" else {"learning_starts": 0}
+    keys |= {} if name.startswith("mappo") else {"learning_starts": 0}
     (job,) = work_of(scenario, {"name": name, "training": keys | training}).trials.values()
     return Trainer(job.world, job.agent, job.training, job.seed)
 
@@ -56,6 +59,9 @@ def objective_j(run, policy, episodes=4):
         ("twin_general", VARIED),
         ("td3", FLEET),
         ("maddpg", FLEET),
+        ("mappo_sets", FLEET),
+        ("sac_sets", FLEET),
+        ("sac_shares", FLEET | {"offloading": "partial", "fading": {"air_k": 3}}),
     ],
 )
 def test_a_resumed_trial_is_the_undisturbed_one_and_its_policy_can_be_saved(name, scenario, tmp_path):
@@ -198,3 +204,31 @@ def test_stock_rllib_trains_on_the_registered_envs(env):
     if "Parallel" in env:
         config.multi_agent(policies={"uav"}, policy_mapping_fn=lambda *_, **__: "uav")
     assert config.build_algo().train()["env_runners"]["episode_len_mean"] == 12
+
+
+@pytest.mark.parametrize("algorithm", ["mappo", "ppo", "ddqn", "sac", "td3"])
+def test_the_set_network_serves_any_number_of_users_and_uavs(algorithm):
+    keys = {"parallel_episodes": 2, "batch_size": 16, "hidden": [8]}
+    scheme = {"name": "own", "algorithm": algorithm, "network": "sets", "training": keys}
+    scheme |= {"actions": "continuous"} if algorithm == "ppo" else {}
+    (job,) = work_of(FLEET, scheme).trials.values()
+    run = Trainer(job.world, job.agent, job.training, job.seed)
+    run.advance()
+    for sizes in ({"uavs": 1, "users": 1}, {"uavs": 4, "users": 9, "fading": {"air_k": 1}}):
+        rows = dtmec_ray.evaluate(run.policy({}), FLEET | sizes, episodes=1)
+        assert (rows["objective_j"] >= rows["lower_bound_j"] * (1 - 1e-9)).all()
+
+
+def test_the_set_network_does_not_depend_on_the_order_of_the_users():
+    instance, env = dtmec_ray.instance(FLEET), dtmec_ray.FleetEnv(FLEET, observation="sets")
+    arrays = ("user_xy", "task_bits", "task_cycles_per_bit", "task_deadline_s")
+    reversed_ = replace(instance, **{name: getattr(instance, name)[:, ::-1] for name in arrays})
+    network = SetNetwork(env.source.shape, [8, 8])
+    seen = [torch.from_numpy(env.reset(options={"instance": each})[0].reshape(2, -1)) for each in (instance, reversed_)]
+    assert not torch.equal(*seen)
+    assert torch.allclose(network(seen[0]), network(seen[1]), atol=1e-6)
+
+
+def test_choosing_shares_needs_split_tasks():
+    with pytest.raises(InputError, match="needs a scenario with offloading: partial"):
+        preflight(work_of(FLEET, "sac_shares"))

@@ -19,7 +19,7 @@ from dtmec_ray.errors import AuditError
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.model.twin_error import CpuErrors, TwinError
 from dtmec_ray.problems.diten.audit import audit
-from dtmec_ray.problems.fleet import costs
+from dtmec_ray.problems.fleet import array_costs, costs
 from dtmec_ray.problems.instance_file import load_instance, save_instance
 from dtmec_ray.reporting.statistics import summarise
 from dtmec_ray.reporting.tabulate import summary_table
@@ -168,7 +168,8 @@ def test_the_fleets_pruned_prices_are_the_exact_ones(allocation):
     instance = dtmec_ray.instance(FLEET, twin_error={"spread": 0.3, "memory": 0.5}, task_mbit=6, uav_max_cpu_hz=2e9)
     task, points = np.arange(instance.tasks)[:, None], np.arange(instance.points)
     both_j = [
-        costs.mode_cost_j(instance, mode, task, points, allocation, np.array(1)) for mode in (Mode.UAV, Mode.RELAY)
+        array_costs.mode_cost_j(instance, mode, task, points, allocation, np.array(1))
+        for mode in (Mode.UAV, Mode.RELAY)
     ]
     table_j = costs.point_costs_j(instance, points, np.full((7, 5), np.inf), allocation, 1)
     assert table_j.ravel() == pytest.approx(np.minimum(*both_j).ravel(), rel=1e-7)

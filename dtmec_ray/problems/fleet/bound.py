@@ -17,12 +17,17 @@ def relaxed(planner: Planner, price_j: Floats) -> tuple[float, Floats]:
     Every channel then serves the task that pays it most, and each UAV flies its best path alone:
     the bound is the sum of the prices, less the devices' profits, plus each UAV's flight less profits.
     """
-    alike = enumerate(np.split(planner.starts, len(planner.tables_j)))
-    found = [planner.paths(planner.profits_j(price_j, uav), starts) for uav, starts in alike]
-    paths, net_j = np.hstack([some for some, _ in found]), sum(some_j for _, some_j in found)
+    paths, net_j = lone_paths(planner, price_j)
     device_j = price_j[..., None] - planner.ground_j[..., 1:]
     served = _served(device_j[None], [1]) + _served(price_j[..., None] - planner.air_j(paths), planner.seats)
     return float(price_j.sum() - device_j.max(axis=1).clip(min=0).sum() + net_j), 1.0 - served
+
+
+def lone_paths(planner: Planner, price_j: Floats) -> tuple[Ints, float]:
+    """[N, U] Each UAV's best path at these prices, as if it were alone, and the sum of their flight less profits."""
+    alike = enumerate(np.split(planner.starts, len(planner.tables_j)))
+    found = [planner.paths(planner.profits_j(price_j, uav), starts) for uav, starts in alike]
+    return np.hstack([some for some, _ in found]), sum(some_j for _, some_j in found)
 
 
 def lower_bound(planner: Planner, route: Ints) -> tuple[float, Floats]:

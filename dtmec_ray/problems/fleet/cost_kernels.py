@@ -26,7 +26,7 @@ from dtmec_ray.problems.fleet.task_run import (
 )
 
 # For a table's costs, for the costs that a choice rests on, and for a plan's durations.
-_TABLE_TOLERANCE, _COST_TOLERANCE, _PLAN_TOLERANCE = 3e-5, 1e-8, 1e-12
+_TABLE_TOLERANCE, _COST_TOLERANCE, _PLAN_TOLERANCE = 3e-3, 1e-8, 1e-12
 _RUN_FIELDS = len(Run._fields)
 
 
@@ -100,16 +100,16 @@ def route_j(tasks: Floats, c: Figures, splits: bool, loads: int, signal: Floats,
 def points_j(tasks: Floats, c: Figures, splits: bool, loads: int, signal: Floats, backhaul_signal: Floats) -> Floats:
     """[L, T, P] The cheaper of computing and relaying, at the points of `signal` [T, P] and `backhaul_signal` [P]."""
     costs_j = np.empty((loads, *signal.shape))
-    for level in range(loads):
-        backhauls = [_backhaul(c, each, level + 1) for each in backhaul_signal]
-        for row in range(len(tasks)):
-            task, price_w = _task(tasks, row, c), c.latency_weight_w
-            for point, backhaul in enumerate(backhauls):
-                on_board, relay = _uav(tasks, row, c, signal[row, point], backhaul, level + 1)
+    backhauls = [[_backhaul(c, each, level + 1) for each in backhaul_signal] for level in range(loads)]
+    for row in range(len(tasks)):
+        # From one signal to the next stronger, the price hardly changes. So each search starts where the last ended.
+        task, by_signal = _task(tasks, row, c), np.argsort(signal[row])
+        for level in range(loads):
+            price_w, of_load = c.latency_weight_w, backhauls[level]
+            for point in by_signal:
+                on_board, relay = _uav(tasks, row, c, signal[row, point], of_load[point], level + 1)
                 run = best_run(task, on_board, splits, price_w, _TABLE_TOLERANCE)
-                cost_j = run.cost_j
-                if splits:
-                    price_w = run.price_w  # The next point's is near.
+                cost_j, price_w = run.cost_j, run.price_w
                 if relay_may_win(task, relay, run):
                     cost_j = min(cost_j, best_run(task, relay, splits, price_w, _TABLE_TOLERANCE).cost_j)
                 costs_j[level, row, point] = cost_j

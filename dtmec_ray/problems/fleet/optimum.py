@@ -6,7 +6,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Ints
 from dtmec_ray.problems.fleet import costs
-from dtmec_ray.problems.fleet.bound import lower_bound
+from dtmec_ray.problems.fleet.bound import lone_paths, lower_bound
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.planner import Planner
 
@@ -50,6 +50,10 @@ def route_and_bound(planner: Planner) -> tuple[Ints, float]:
     uavs = range(len(planner.starts))
     route = _first_route(planner)
     best_j, (bound_j, price_j) = planner.objective_j(route), lower_bound(planner, route)
+    if len(planner.seats) > 1:
+        # Re-planning one UAV overlooks how its tasks lighten the others' loads. The bound's prices do not.
+        alone, _ = lone_paths(planner, price_j)
+        best_j, route = min((best_j, route), (planner.objective_j(alone), alone), key=lambda found: found[0])
     rng = np.random.default_rng(0)
     starts = max(2, _STARTS_BY_UAVS // len(uavs))
     for _ in range(np.clip(starts * _USUAL_SLOTS // len(route), 1, starts)):

@@ -161,7 +161,7 @@ def _stays_local(task: Task, server: Server) -> bool:
 
 @inner
 def best_run(task: Task, server: Server, splits: bool, first_w: float, tolerance: float) -> Run:
-    """Newton's method on the logarithm of the price, from `first_w`. The cost's error is about `tolerance` squared."""
+    """Newton's method on the logarithm of the price, from `first_w`. The cost is low by up to `tolerance` squared."""
     server_s = _least_s(task, server)
     soonest = 1 / (1 + server_s * task.cpu.max_hz / task.cycles) if splits else 1.0
     if soonest * server_s * _ON_TIME >= task.deadline_s:
@@ -182,15 +182,17 @@ def best_run(task: Task, server: Server, splits: bool, first_w: float, tolerance
         for_latency = math.log(task.latency_w / time_w) * time_w / (price_w * (1 + local_rate * server_s))
         step = min(max(for_deadline, for_latency, -_LONGEST_STEP), _LONGEST_STEP)
         low_w, high_w = (price_w, high_w) if step > 0 else (low_w, price_w)
-        if abs(step) < tolerance or high_w < low_w * (1 + 1e-14):
+        if high_w < low_w * (1 + 1e-14):
+            step = 0.0
+        if abs(step) < tolerance:
             break
         price_w *= math.exp(step)
         if not low_w < price_w < high_w:
             price_w = math.sqrt(low_w * high_w)
     run = _run(task, 1 / (1 + local_rate * server_s), send, work, 1 / local_rate, False, price_w)
+    # The search ends a little off the best price. The cost must not be too high for that, or the bound would not hold.
     if for_deadline < for_latency:
-        return run
-    # The search ends a little off the deadline, and the deadline's own price says what that is worth.
+        return Run(run.cost_j * (1 - step**2), *run[1:])
     return Run(run.cost_j + (time_w - task.latency_w) * (run.latency_s - task.deadline_s), *run[1:])
 
 

@@ -12,6 +12,7 @@ import dtmec_ray
 from dtmec_ray import FleetAgent, FleetEnv, FleetParallelEnv, InputError
 from dtmec_ray.problems.fleet.assignment import first_come
 from dtmec_ray.problems.fleet.envs.source import EpisodeSource
+from tests.problems.fleet.tiny import SHARED
 
 SMALL = {
     "problem": "fleet",
@@ -32,6 +33,9 @@ SETTINGS = [
         "allocation": "robust",
     },
     {"agents": "all", "actions": "continuous", "scenario": SMALL | {"uavs": 1, "devices": [], "twin_error": {}}},
+    {"observation": "sets", "reward": "marginal", "scenario": SHARED | {"slots": 6}},
+    {"observation": "sets", "scenario": SMALL | {"uavs": 1, "devices": [], "twin_error": {}}},
+    {"agents": "all", "actions": "continuous", "observation": "twin", "scenario": SHARED | {"slots": 6}},
 ]
 
 
@@ -172,7 +176,7 @@ def step(env, action):
     [
         (lambda: step(FleetEnv(SMALL), [0, 9, 0]), "a whole number from 0 to 8 for each UAV"),
         (lambda: step(FleetEnv(SMALL), [0, 0.5, 0]), "a whole number from 0 to 8 for each UAV"),
-        (lambda: step(FleetEnv(SMALL, actions="continuous"), [np.nan] * 6), "two finite numbers"),
+        (lambda: step(FleetEnv(SMALL, actions="continuous"), [np.nan] * 6), "2 finite numbers"),
         (lambda: step(parallel(), {"uav_0": 0}), "one for each of uav_0 to uav_2"),
         (lambda: FleetEnv("paper"), "needs problem: fleet"),
         (lambda: FleetEnv(SMALL, reward="own"), "reward: one agent allows only team"),

@@ -1,4 +1,3 @@
-import itertools
 import json
 import math
 from dataclasses import replace
@@ -15,60 +14,20 @@ from dtmec_ray import InputError, InputWarning
 from dtmec_ray.errors import AuditError
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.model.physics import air_loss_db
-from dtmec_ray.problems.fleet import costs
+from dtmec_ray.problems.fleet import array_costs, costs
 from dtmec_ray.problems.fleet.audit import audit
 from dtmec_ray.problems.fleet.constants import Rotor
+from dtmec_ray.problems.fleet.plans import plan_for
 from dtmec_ray.problems.fleet.problem import PROBLEM
-from dtmec_ray.problems.fleet.solve import plan_for, roll_out
+from dtmec_ray.problems.fleet.solve import roll_out
 from dtmec_ray.problems.instance_file import load_instance
 from dtmec_ray.problems.scenario_file import load_scenario
+from tests.problems.fleet.tiny import tiny_fleets
 from tests.support.helpers import CASES, cli
 
 EXPECTED = json.loads((CASES / "expected_fleet.json").read_text())
 CAUSAL = [name for name in PROBLEM.policies if name != "optimal"]
 SMALL = {"problem": "fleet", "users": 6, "slots": 8, "area_m": [300, 300], "hover_points": {"grid": [7, 7]}}
-
-
-@st.composite
-def tiny_fleets(draw):
-    """Three points in a row, whose ends may be out of each other's reach. Seats are scarce and tasks can be late."""
-    keys = {
-        "problem": "fleet",
-        "users": 3,
-        "slots": 3,
-        "uavs": draw(st.integers(1, 2)),
-        "uav_channels": draw(st.integers(1, 2)),
-        "area_m": [900, 200],
-        "hover_points": {"grid": [3, 1]},
-        "devices": [[200, 100]][: draw(st.integers(0, 1))],
-        "uav_speed_mps": draw(st.sampled_from([150, 300])),
-        "flight_weight": draw(st.sampled_from([0, 1e-6, 1e-5])),
-        "latency_weight_w": draw(st.sampled_from([0, 0.2, 3])),
-        "task_mbit": draw(st.sampled_from([2, 4, 7])),
-        "air_channel": draw(st.sampled_from(["urban", "high_rise", "free_space"])),
-        "deviation_hz": draw(st.sampled_from([0, 3e8])),
-    }
-    return dtmec_ray.instance(keys, draw(st.integers(0, 1000)))
-
-
-def enumerated_optimum_j(instance):
-    """Every assignment at every placement of the UAVs, joined by every route. No solver and no table."""
-    fleets, devices = list(itertools.product(range(instance.points), repeat=instance.uavs)), instance.devices
-    ground_j, reach_m = costs.ground_costs_j(instance), instance.constants.uav_speed_mps * 2
-    room = [instance.users, *[1] * devices, *[instance.constants.uav_channels] * instance.uavs]
-    places = [p for p in itertools.product(range(len(room)), repeat=3) if all(p.count(i) <= room[i] for i in p)]
-    slot_j = {}
-    for fleet in fleets:
-        air_j = np.minimum(*np.split(costs.route_costs_j(instance, np.tile(fleet, (3, 1))), 2, axis=2))
-        slot_j[fleet] = np.concatenate([ground_j, air_j], axis=2)[:, range(3), places].sum(axis=2).min(axis=1)
-    totals_j = []
-    for route in itertools.product(fleets, repeat=3):
-        legs = np.array([instance.uav_start, *route])
-        if (np.abs(np.diff(instance.hover_xy[legs, 0], axis=0)) <= reach_m).all():
-            totals_j.append(
-                sum(slot_j[f][n] for n, f in enumerate(route)) + instance.flight_j(legs[:-1], legs[1:]).sum()
-            )
-    return min(totals_j)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -140,23 +99,17 @@ def test_joint_with_a_latency_weight_agrees_with_a_search_over_power_and_frequen
             },
             options={"ftol": 1e-12, "maxiter": 500},
         )
-        assert costs.mode_cost_j(instance, mode, np.array([0]), np.array([0])) == pytest.approx(found.fun, rel=1e-6)
-
-
-@given(tiny_fleets())
-def test_bound_below_enumerated_optimum_below_optimal(instance):
-    best, optimum_j = dtmec_ray.solve(instance, "optimal").summary, enumerated_optimum_j(instance)
-    assert best["lower_bound_j"] <= optimum_j * (1 + 1e-9)
-    assert optimum_j <= best["objective_j"] * (1 + 1e-9)
-    assert best["objective_j"] <= 1.02 * optimum_j
+        assert array_costs.mode_cost_j(instance, mode, np.array([0]), np.array([0])) == pytest.approx(
+            found.fun, rel=1e-6
+        )
 
 
 @given(tiny_fleets())
 def test_the_tables_short_cuts_change_no_cost(instance):
     everywhere = np.tile(np.arange(instance.points), (instance.slots, 1))
-    exact_j = np.minimum(*np.split(costs.route_costs_j(instance, everywhere), 2, axis=2))
+    exact_j = np.minimum(*np.split(costs.route_costs_j(instance, everywhere)[0], 2, axis=2))
     for ceiling_j in (costs.ground_costs_j(instance)[..., 0], np.full((3, 3), np.inf)):
-        table_j = costs.point_costs_j(instance, everywhere[0], ceiling_j)
+        table_j = costs.point_costs_j(instance, everywhere[0], ceiling_j)[0]
         assert table_j == pytest.approx(np.minimum(exact_j, ceiling_j[..., None]), rel=1e-12)
 
 

@@ -56,7 +56,10 @@ def user_requests(actions: Any, episodes: int, shape: FleetShape) -> tuple[Ints,
 def numbers(actions: Any, shape: tuple[int, ...], choices: int | None, agent: str) -> Any:
     """`actions` in that shape: whole numbers below `choices`, or else any finite ones."""
     try:
-        values = np.asarray(actions, dtype=np.float64).reshape(shape)
+        values = np.asarray(actions).reshape(shape)
+        if choices and values.dtype == np.int64 and all(0 <= value < choices for value in values.ravel().tolist()):
+            return values
+        values = values.astype(np.float64)
         if choices is None and np.isfinite(values).all():
             return values
         if choices and (values == values.round().clip(0, choices - 1)).all():
