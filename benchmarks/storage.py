@@ -11,6 +11,7 @@ import tempfile
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from benchmarks.common import ROOT, unpack_release
 from dtmec_ray.inputs.yaml_files import dump_yaml, read_yaml
 from dtmec_ray.runs.folder import record_study, trial_names
 from dtmec_ray.runs.records import TrialRecord, evaluation_file, policy_digest
@@ -19,7 +20,7 @@ from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
 from tests.support.s3 import serving
 
-ROOT, FIRST_RELEASE = Path(__file__).parents[1], "7c313a7"
+FIRST_RELEASE = "7c313a7"
 STORED = ROOT / "tests" / "formats" / "run_v1"
 STUDY = {"schemes": ["paper_ddqn"], "seeds": list(range(100)), "training": {"episodes": 9, "checkpoints": 9}}
 TIMER = """
@@ -61,9 +62,7 @@ def fill(folder):
 def measure():
     with tempfile.TemporaryDirectory() as name, serving() as s3:
         folder = Path(name)
-        subprocess.run(
-            f"git archive {FIRST_RELEASE} dtmec_ray tune_configs | tar -xC {folder}", shell=True, check=True, cwd=ROOT
-        )
+        unpack_release(FIRST_RELEASE, folder)
         fill(folder / "run")
         for path in filter(Path.is_file, (folder / "run").rglob("*")):
             s3.put(f"a/{path.relative_to(folder / 'run')}", path.read_bytes())

@@ -25,7 +25,6 @@ _MIXTURE = {
 }
 _RAW = {"checkpoints": 4, "parallel_episodes": 32, "discount": 0.95}
 _MAPPO = _RAW | {"episodes": 1280, "batch_size": 512}
-_SETS = {"hidden": [32, 32]}
 _BY_VELOCITY = ("sac", "td3", "ddpg", "maddpg", "matd3")
 _OFF_POLICY = _RAW | {"episodes": 384, "batch_size": 256, "steps_per_update": 8}
 
@@ -36,7 +35,7 @@ class FleetLearning(LearningSetup):
     networks: ClassVar = {
         "mixture": Network("dtmec_ray.networks.mixture:MixtureNetwork", "twin", "discrete", 1.4e-3, any_size=True),
         "sets": Network(
-            "dtmec_ray.networks.sets:SetNetwork", "sets", None, 4e-3, critic="dtmec_ray.networks.sets:SetCritic"
+            "dtmec_ray.networks.sets:SetNetwork", "sets", None, 2e-2, critic="dtmec_ray.networks.sets:SetCritic"
         ),
     }
     defaults: ClassVar = {
@@ -63,7 +62,10 @@ class FleetLearning(LearningSetup):
         return algorithm if algorithm in _BY_VELOCITY else "mappo" if algorithm in ("mappo", "ppo") else "twin_ddqn"
 
     def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
-        return super().training_defaults(algorithm, network) | (_SETS if network == "sets" else {})
+        keys = super().training_defaults(algorithm, network)
+        if network != "sets":
+            return keys
+        return keys | {"hidden": [32, 32], "checkpoints": 6, "episodes": 192 if algorithm in _BY_VELOCITY else 1920}
 
     def env_keys(self, training: Mapping[str, Any]) -> dict[str, Any]:
         return {"reward": "marginal"}  # Chosen on validation episodes.
