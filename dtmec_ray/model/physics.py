@@ -1,9 +1,11 @@
 """Links and CPUs. Every function broadcasts over its array arguments."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.model.channels import FREE_SPACE, TERRAINS
+from dtmec_ray.model.channels import FREE_SPACE, TERRAINS, Terrain
 from dtmec_ray.model.constants import Hardware
 
 _LN2, _LN10 = float(np.log(2)), float(np.log(10))
@@ -16,28 +18,34 @@ def ground_snr_per_w(from_xy: Floats, to_xy: Floats, hardware: Hardware) -> Floa
     return hardware.ref_gain / hardware.noise_w / fading
 
 
-def air_snr_per_w(ground_xy: Floats, uav_xy: Floats, hardware: Hardware) -> Floats:
+def terrain_loss_db(across_m: Floats, height_m: float, carrier_hz: float, terrain: Terrain) -> Floats:
+    """20 log10(4 pi f d / c) + p sight + (1 - p) blocked, at a horizontal distance.
+
+    p = 1 / (1 + a exp(-b (elevation - a))) is the chance of a line of sight, with the elevation in degrees.
+    """
+    a, b, sight_db, blocked_db = terrain
+    sight = 1 / (1 + a * np.exp(-b * (np.degrees(np.arctan2(height_m, across_m)) - a)))
+    waves = np.maximum(across_m * across_m + height_m**2, 1.0) * (4 * np.pi * carrier_hz / _LIGHT_MPS) ** 2
+    loss_db: Floats = 10 / _LN10 * np.log(waves) + blocked_db + sight * (sight_db - blocked_db)
+    return loss_db
+
+
+def air_snr_per_w(
+    ground_xy: Floats, uav_xy: Floats, hardware: Hardware, over_terrain: Callable[..., Floats] = terrain_loss_db
+) -> Floats:
     """h / noise between the ground and a UAV at its altitude. In free space h = ref_gain / d^2."""
     across_m2 = _squared_m2(ground_xy, uav_xy)
     if hardware.air_channel == FREE_SPACE:
         return hardware.ref_gain / hardware.noise_w / np.maximum(across_m2 + hardware.uav_altitude_m**2, 1.0)
-    return np.exp(air_loss_db(np.sqrt(across_m2), hardware) * (-_LN10 / 10)) / hardware.noise_w
+    return np.exp(air_loss_db(np.sqrt(across_m2), hardware, over_terrain) * (-_LN10 / 10)) / hardware.noise_w
 
 
-def air_loss_db(across_m: Floats, hardware: Hardware) -> Floats:
-    """The loss at a horizontal distance: from a table, or 20 log10(4 pi f d / c) + p sight + (1 - p) blocked.
-
-    p = 1 / (1 + a exp(-b (elevation - a))) is the chance of a line of sight, with the elevation in degrees.
-    """
-    if not isinstance(hardware.air_channel, str):
-        distances_m, losses_db = zip(*hardware.air_channel, strict=True)
-        return np.asarray(np.interp(across_m, distances_m, losses_db))
-    a, b, sight_db, blocked_db = TERRAINS[hardware.air_channel]
-    height_m = hardware.uav_altitude_m
-    sight = 1 / (1 + a * np.exp(-b * (np.degrees(np.arctan2(height_m, across_m)) - a)))
-    waves = np.maximum(across_m * across_m + height_m**2, 1.0) * (4 * np.pi * hardware.carrier_hz / _LIGHT_MPS) ** 2
-    loss_db: Floats = 10 / _LN10 * np.log(waves) + blocked_db + sight * (sight_db - blocked_db)
-    return loss_db
+def air_loss_db(across_m: Floats, hardware: Hardware, over_terrain: Callable[..., Floats] = terrain_loss_db) -> Floats:
+    """The loss at a horizontal distance, from a table or a terrain. `over_terrain` may be a compiled copy."""
+    if isinstance(hardware.air_channel, str):
+        return over_terrain(across_m, hardware.uav_altitude_m, hardware.carrier_hz, TERRAINS[hardware.air_channel])
+    distances_m, losses_db = zip(*hardware.air_channel, strict=True)
+    return np.asarray(np.interp(across_m, distances_m, losses_db))
 
 
 def _squared_m2(from_xy: Floats, to_xy: Floats) -> Floats:

@@ -5,18 +5,20 @@ and the weighted directions to the neighbours add up to the way in which the age
 """
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from dtmec_ray.networks.layers import mlp
-from dtmec_ray.problems.training import SetLayout
+
+if TYPE_CHECKING:
+    from dtmec_ray.problems.training import SetLayout
 
 
 class SetShape(Protocol):
     @property
-    def sets(self) -> SetLayout: ...
+    def sets(self) -> "SetLayout": ...
 
     @property
     def axes(self) -> int: ...
@@ -25,7 +27,7 @@ class SetShape(Protocol):
 class _Encoder(nn.Module):
     """From an observation to the pull [rows, 2], the moves [rows, moves, 2], and `outputs` further numbers."""
 
-    def __init__(self, layout: SetLayout, hidden: Sequence[int], outputs: int) -> None:
+    def __init__(self, layout: "SetLayout", hidden: Sequence[int], outputs: int) -> None:
         super().__init__()
         self._layout, width = layout, hidden[-1]
         self.embed = nn.ModuleList(mlp([features, *hidden]) for _, features in layout.members)

@@ -30,13 +30,18 @@ def assign_tasks(ground_j: Floats, air_j: Floats, channels: int) -> tuple[Ints, 
 
 
 def _on_seats(costs_j: Floats, channel_place: Ints) -> Ints:
-    # A channel that saves nothing stands for staying local.
-    excess_j = np.minimum(costs_j - costs_j[..., :1], 0.0).take(channel_place, axis=2)
-    place = np.zeros(costs_j.shape[:2], dtype=np.int64)
-    for places, matrix_j in zip(place, excess_j, strict=True):
-        task, channel = linear_sum_assignment(matrix_j)
-        places[task] = channel_place[channel] * (matrix_j[task, channel] < 0)
+    kernels, place = _seat_kernels(), np.zeros(costs_j.shape[:2], dtype=np.int64)
+    for slot in range(len(place)):
+        tasks, channels = linear_sum_assignment(kernels.excess_j(costs_j[slot], channel_place))
+        kernels.write_places(place[slot], costs_j[slot], channel_place, tasks, channels)
     return place
+
+
+@functools.cache
+def _seat_kernels() -> Any:
+    from dtmec_ray.problems.fleet import seat_kernels
+
+    return seat_kernels
 
 
 @functools.cache
@@ -66,9 +71,8 @@ def best_options(ground_j: Floats, both_j: Floats, channels: int) -> tuple[Ints,
     """[N, M] The cheapest options and their costs. `both_j` [L, N, M, 2 U] has those on each UAV, and relayed."""
     uavs = both_j.shape[3] // 2
     place, cost_j = assign_tasks(ground_j, np.minimum(both_j[..., :uavs], both_j[..., uavs:]), channels)
-    uav = place - ground_j.shape[2]
-    relays = (uav >= 0) & (cost_j < chosen(at_own_load(both_j, uav), np.maximum(uav, 0)))
-    return place + uavs * relays, cost_j
+    first_uav = ground_j.shape[2]
+    return _seat_kernels().options_at(place, cost_j, at_own_load(both_j, place - first_uav), first_uav), cost_j
 
 
 def first_come(requests: Ints, layout: "FleetInstance") -> Ints:

@@ -81,8 +81,8 @@ class CompiledCosts:
         return self.tasks.reshape(-1, self.tasks.shape[2])
 
     def _air_signal(self, route: Ints) -> Floats:
-        uav_xy = self.layout.hover_xy[route][:, None]
-        return self.air_gain * physics.air_snr_per_w(self.user_xy[:, :, None], uav_xy, self.layout.constants)
+        ends_xy = self.user_xy[:, :, None], self.layout.hover_xy.take(route, axis=0)[:, None]
+        return self.air_gain * physics.air_snr_per_w(*ends_xy, self.layout.constants, cost_kernels.terrain_loss_db)
 
     def _device_signal(self) -> Floats:
         layout = self.layout

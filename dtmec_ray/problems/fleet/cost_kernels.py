@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.model import physics
+from dtmec_ray.model.channels import Terrain
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.problems.fleet.compiling import compiled, inner
 from dtmec_ray.problems.fleet.task_run import (
@@ -28,6 +30,7 @@ from dtmec_ray.problems.fleet.task_run import (
 # For a table's costs, for the costs that a choice rests on, and for a plan's durations.
 _TABLE_TOLERANCE, _COST_TOLERANCE, _PLAN_TOLERANCE = 3e-3, 1e-8, 1e-12
 _RUN_FIELDS = len(Run._fields)
+_terrain_loss_db = inner(physics.terrain_loss_db)
 
 
 class Figures(NamedTuple):
@@ -65,6 +68,12 @@ def _uav(tasks: Floats, row: int, c: Figures, signal: float, backhaul: Link, loa
     """A UAV whose band and CPU `load` tasks share: computing, and relaying."""
     uplink, cpu = link(signal * load, c.bandwidth_hz / load, c.user_max_power_w), Cpu(c.uav_kappa, tasks[row, 5] / load)
     return Server(uplink, cpu, backhaul, False), Server(uplink, cpu, backhaul, True)
+
+
+@compiled()
+def terrain_loss_db(across_m: Floats, height_m: float, carrier_hz: float, terrain: Terrain) -> Floats:
+    """For the few links of one slot, on which NumPy spends its time between the operations."""
+    return _terrain_loss_db(across_m, height_m, carrier_hz, terrain)
 
 
 @compiled()

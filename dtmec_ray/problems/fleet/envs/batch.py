@@ -55,7 +55,7 @@ class FleetBatch(EnvBatch):
         if self.settings.reward == "marginal":
             rewards = self._marginal_j(both_j, task_j) - flight_j
         else:
-            rewards = self._rewards(options, task_j, flight_j)
+            rewards = self._rewards(options, task_j, flight_j, cost_j)
         self.points, self.route[:, self.slot :], self.options[:, self.slot] = points, points[:, None], options
         self.slot += 1
         self._total_j += cost_j
@@ -132,13 +132,13 @@ class FleetBatch(EnvBatch):
         marginal_j: Floats = (np.array(without_j) - task_j).sum(axis=2).T
         return marginal_j
 
-    def _rewards(self, options: Ints, task_j: Floats, flight_j: Floats) -> Floats:
-        layout, with_users = self.layout, self.settings.agents == "all"
-        saved_j = self._now.ground_j[..., 0] - task_j
-        tasks = saved_j if self.settings.savings else -task_j
+    def _rewards(self, options: Ints, task_j: Floats, flight_j: Floats, cost_j: Floats) -> Floats:
+        layout, with_users, local_j = self.layout, self.settings.agents == "all", self._now.ground_j[..., 0]
         if self.settings.reward == "team":
-            team: Floats = tasks.sum(axis=1) - flight_j.sum(axis=1)
+            team: Floats = (local_j - task_j).sum(axis=1) - flight_j.sum(axis=1) if self.settings.savings else -cost_j
             return team[:, None].repeat(layout.uavs + (layout.users if with_users else 0), axis=1)
+        saved_j = local_j - task_j
+        tasks = saved_j if self.settings.savings else -task_j
         serves = layout.uav_of(options)[..., None] == np.arange(layout.uavs)
         credit_j = serves * saved_j[..., None] / (2 if with_users else 1)
         uavs, rest = credit_j.sum(axis=1) - flight_j, tasks - credit_j.sum(axis=2)

@@ -35,7 +35,7 @@ class Observer:
     def begin(self, now: SlotBatch, slot: int, points: Ints) -> None:
         """Look at a new slot. `points` [E, U] are where the UAVs are."""
         self._now, self._points, self._left = now, points, 1 - slot / self._slots
-        self._uav_xy, self._user_xy = self._hover_xy[points], self._scaled(now.user_xy)
+        self._uav_xy, self._user_xy = self._hover_xy.take(points, axis=0), self._scaled(now.user_xy)
         self.uavs = np.empty((*points.shape, self._size), dtype=np.float32)  # [E, U, features + 9]
         if self.shape.observation == "sets":
             parts = set_parts(now, self.steering, points, self._slots - slot)
@@ -47,7 +47,7 @@ class Observer:
         if parts:
             last = _joined(parts, points.shape)
             self.uavs[..., -MOVES - last.shape[2] : -MOVES] = last
-        self.uavs[..., -MOVES:] = self.steering.mask[points]
+        self.uavs[..., -MOVES:] = self.steering.mask.take(points, axis=0)
 
     def users(self) -> Floats32:
         """[E, M, size] Own position and task, the time left, and the way to each UAV and device."""

@@ -31,8 +31,9 @@ class OneAgent:
 
     def masks(self, observer: Observer) -> list[np.ndarray]:
         """For each part of a discrete action, [E, choices] a 1 for those that differ."""
-        uavs = observer.uavs[..., -MOVES:].astype(np.int8).swapaxes(0, 1)
-        return [*uavs, *(np.ones((len(uavs[0]), self._shape.options), dtype=np.int8) for _ in range(self._users))]
+        masks = observer.uavs[..., -MOVES:].astype(np.int8)
+        users = [np.ones((len(masks), self._shape.options), dtype=np.int8) for _ in range(self._users)]
+        return [masks[:, uav] for uav in range(self._shape.uavs)] + users
 
     def actions(self, actions: Any, episodes: int) -> tuple[Any, Any]:
         """Those of the UAVs, and those of the users if they choose."""
