@@ -1,34 +1,24 @@
-"""The commands. Each imports what it needs when it runs, so that `--help` is quick."""
+"""The program `dtmec`. Each command imports what it needs when it runs, so that `--help` is quick."""
 
 import atexit
 import contextlib
 import gc
-import json
 import os
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from dtmec_ray import __version__
+from dtmec_ray.cli.instance_commands import benchmark, inspect, instance, score, solve
+from dtmec_ray.cli.study_commands import config, dashboard, list_shipped, report, run, status
 from dtmec_ray.errors import DtmecError, InputError, InputWarning
 from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import ONE_THREAD
 
-if TYPE_CHECKING:
-    from dtmec_ray.model.world import World
-
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-Plot = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Draw the map as .png, .pdf or .svg; .gif animates it.")
-]
-Changes = Annotated[
-    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one key; may be repeated.")
-]
-Folder = Annotated[str, typer.Argument(metavar="DIR", help="A run folder or an s3:// URI.")]
 
 
 def _print_version(asked: bool) -> None:
@@ -46,242 +36,9 @@ def root(
     """Digital-twin-assisted task offloading in UAV edge networks, on Ray. Start with: dtmec run quick"""
 
 
-@app.command()
-def run(
-    study: Annotated[str, typer.Argument(metavar="STUDY", help="A YAML file or a shipped name.")],
-    out: Annotated[
-        str | None, typer.Option(metavar="DIR", help="A folder or s3:// URI. Default: results/runs/NAME.")
-    ] = None,
-    changes: Changes = None,
-    address: Annotated[
-        str | None, typer.Option(envvar="RAY_ADDRESS", help="Join this Ray cluster instead of starting one.")
-    ] = None,
-    cpus: Annotated[int | None, typer.Option(min=1, help="Cores for the embedded Ray. Default: all.")] = None,
-    dashboard: Annotated[
-        bool, typer.Option("--dashboard", help="Serve the embedded Ray's dashboard on localhost.")
-    ] = False,
-    wait: Annotated[
-        str | None,
-        typer.Option(metavar="TIME", help="Give up after this long without a worker on a cluster. Default: 15min."),
-    ] = None,
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="List the trials and estimate the time; run nothing.")
-    ] = False,
-) -> None:
-    """Run a study, or resume it."""
-    from dtmec_ray.cli.running import run_command
-    from dtmec_ray.execution.driver import Cluster
-    from dtmec_ray.inputs.units import parse_quantity
-
-    try:
-        wait_s = None if wait is None else parse_quantity(wait, "s")
-    except ValueError as error:
-        raise InputError(f"--wait: {error}") from None
-    if wait_s is not None and wait_s < 0:
-        raise InputError(f"--wait: must be 0 or above, not {wait}")
-    cluster = Cluster(None if address == "local" else address, cpus, dashboard, wait_s)
-    run_command(study, out, changes or [], cluster, dry_run=dry_run)
-
-
-@app.command()
-def instance(
-    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="A YAML file or a shipped name.")],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The JSON file to write.")],
-    seed: Annotated[int, typer.Option(min=0, help="The test episode of this number.")] = 0,
-    changes: Changes = None,
-) -> None:
-    """Draw one episode's inputs from a scenario."""
-    from dtmec_ray.problems.instance_file import save_instance
-    from dtmec_ray.problems.survey import warn_if_pointless
-
-    _refuse_overwrite(Path(scenario), out)
-    drawn = _world(scenario, changes).draw("test", seed)
-    warn_if_pointless([drawn], scenario)
-    save_instance(drawn, out)
-
-
-@app.command()
-def inspect(
-    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="A YAML file or a shipped name.")],
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the map as .png, .pdf or .svg.")] = None,
-    changes: Changes = None,
-) -> None:
-    """Say what a scenario's files hold, and how far its users are from their helpers."""
-    from dtmec_ray.problems.survey import survey
-
-    _check_plot(plot, animated=False)
-    world = _world(scenario, changes)
-    for name, fact in survey(world).items():
-        print(f"{name + ':':26}{fact}")
-    if plot:
-        from dtmec_ray.drawing.map import save_world
-
-        save_world(world, plot)
-
-
-@app.command()
-def solve(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="An instance.")],
-    policy: Annotated[
-        str,
-        typer.Option(
-            metavar="NAME_OR_FOLDER", help="A built-in or shipped policy, a saved one's folder, or module:Class."
-        ),
-    ],
-    allocation: Annotated[
-        str, typer.Option(metavar="NAME", help="joint, robust, or another that `list` names.")
-    ] = "joint",
-    plan: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the plan, a row per task.")] = None,
-    route: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write each UAV's point in each slot.")] = None,
-    plot: Plot = None,
-    seed: Annotated[int, typer.Option(min=0, help="Seed of a policy's random choices.")] = 0,
-) -> None:
-    """Solve one instance and print the audited summary as JSON."""
-    from dtmec_ray.problems.instance_file import load_instance
-    from dtmec_ray.problems.registry import problem_of
-    from dtmec_ray.studies.scoring import find_policy, solutions
-
-    _refuse_overwrite(file, plan, route, plot)
-    _check_plot(plot, animated=True)
-    loaded = load_instance(file)
-    problem = problem_of(loaded)
-    with contextlib.redirect_stdout(sys.stderr):  # A user's policy may print; standard output is the summary's.
-        solution = next(solutions([problem.case(loaded, seed)], find_policy(problem, policy, [Path()]), allocation))
-    if plan:
-        solution.plan.save(plan)
-    if route:
-        solution.plan.save_route(route, loaded.hover_xy)
-    if plot:
-        from dtmec_ray.drawing.map import save_map
-
-        save_map(loaded, solution.plan, plot)
-    print(json.dumps(solution.summary))
-
-
-@app.command()
-def score(
-    file: Annotated[Path, typer.Argument(metavar="INSTANCE", help="An instance.")],
-    plan: Annotated[Path | None, typer.Option(metavar="FILE", help="CSV with a row per task.")] = None,
-    route: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="CSV with each UAV's point, or x and y; enough for a fleet.")
-    ] = None,
-    allocation: Annotated[
-        str | None, typer.Option(metavar="NAME", help="For a plan without powers and frequencies. Default: joint.")
-    ] = None,
-    plot: Plot = None,
-) -> None:
-    """Audit a plan that was made elsewhere, and print its summary as JSON."""
-    from dtmec_ray.problems.instance_file import load_instance
-    from dtmec_ray.studies.given_plans import caveat_for, score_files
-
-    for given in (file, plan, route):
-        _refuse_overwrite(given, plot)
-    _check_plot(plot, animated=True)
-    solution = score_files(load_instance(file), plan, route, allocation)
-    if plot:
-        from dtmec_ray.drawing.map import save_map
-
-        save_map(solution.instance, solution.plan, plot)
-    print(json.dumps(solution.summary))
-    print(f"note: {caveat_for(solution)}", file=sys.stderr)
-
-
-@app.command()
-def benchmark(
-    policy: Annotated[
-        str | None,
-        typer.Argument(metavar="[POLICY]", help="A built-in or shipped policy, a saved one's folder, or module:Class."),
-    ] = None,
-    scenarios: Annotated[
-        list[str] | None, typer.Option("--scenario", metavar="NAME", help="Only this one; may be repeated.")
-    ] = None,
-    allocation: Annotated[str | None, typer.Option(metavar="NAME", help="In place of each scenario's own.")] = None,
-    latex: Annotated[Path | None, typer.Option(metavar="FILE.tex", help="Write the table for booktabs.")] = None,
-    export: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the instances as JSON.")] = None,
-    cpus: Annotated[int | None, typer.Option(min=1, help="Cores to use. Default: all.")] = None,
-    version: Annotated[
-        int | None, typer.Option("--suite", metavar="N", help="Its version. Default: the first that has the scenarios.")
-    ] = None,
-) -> None:
-    """Score a policy on the frozen suite, beside the shipped schemes."""
-    from dtmec_ray.cli.printing import print_table
-    from dtmec_ray.execution.ray_start import usable_cpus
-    from dtmec_ray.reporting import standings
-    from dtmec_ray.studies import suite
-
-    if policy is None and (export is None or allocation or latex or cpus):
-        raise InputError("name a POLICY; without one, only --export, --scenario and --suite apply")
-    if export:
-        suite.export(suite.load_suite(scenarios, version), export)
-    if policy is not None:
-        with contextlib.redirect_stdout(sys.stderr):
-            rows = standings.standings(policy, scenarios, allocation, cpus or usable_cpus(), version)
-        table = standings.standings_table(rows)
-        print_table(list(table.columns), table.itertuples(index=False))
-        print(f"\n{standings.legend(rows)}")
-        if latex:
-            standings.save_latex(rows, latex)
-
-
-@app.command()
-def report(folder: Folder) -> None:
-    """Rebuild a run's figures, tables and report, also while it is unfinished."""
-    from dtmec_ray.cli.running import present
-    from dtmec_ray.runs.store import Store
-
-    present(Store(folder))
-
-
-@app.command()
-def status(folder: Folder) -> None:
-    """Say what is done, running and failed."""
-    from dtmec_ray.cli.running import print_status
-    from dtmec_ray.runs.store import Store
-
-    print_status(Store(folder))
-
-
-@app.command()
-def dashboard(
-    folder: Folder, port: Annotated[int, typer.Option(min=0, max=65535, help="Port on localhost.")] = 6006
-) -> None:
-    """Show a run's trials in TensorBoard."""
-    from dtmec_ray.runs.store import Store
-    from dtmec_ray.runs.tensorboard import serve
-
-    serve(Store(folder), port)
-
-
-@app.command("list")
-def list_shipped() -> None:
-    """Name the shipped studies, scenarios, schemes and policies."""
-    from dtmec_ray.cli.catalogue import listing
-
-    print(listing())
-
-
-@app.command()
-def config(
-    study: Annotated[str | None, typer.Argument(metavar="[STUDY]", help="Show this study's values.")] = None,
-) -> None:
-    """Print a study with every key and a comment on each."""
-    from dtmec_ray.cli.catalogue import commented_config
-
-    print(commented_config(study))
-
-
-def _world(scenario: str, changes: list[str] | None) -> "World":
-    from dtmec_ray.inputs.schema import parse_assignments
-    from dtmec_ray.problems.offloading import map_world
-    from dtmec_ray.problems.scenario_file import load_scenario
-
-    return map_world(load_scenario(scenario, **parse_assignments(changes or [])))
-
-
-def _check_plot(path: Path | None, *, animated: bool) -> None:
-    kinds = [".png", ".pdf", ".svg", *([".gif"] if animated else [])]
-    if path and path.suffix.lower() not in kinds:
-        raise InputError(f"--plot {path}: the name must end in {', '.join(kinds[:-1])} or {kinds[-1]}")
+for command in (run, report, status, dashboard, instance, inspect, solve, score, benchmark, config):
+    app.command()(command)
+app.command("list")(list_shipped)
 
 
 @contextlib.contextmanager
@@ -299,14 +56,6 @@ def _plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings(action="always", category=InputWarning):
         warnings.showwarning = show
         yield
-
-
-def _refuse_overwrite(*paths: Path | None) -> None:
-    resolved = [path.resolve() for path in paths if path]
-    if len(set(resolved)) < len(resolved):
-        raise InputError(
-            f"{max(resolved, key=resolved.count)}: one file is named for two purposes; choose another output name"
-        )
 
 
 def main() -> None:

@@ -1,0 +1,125 @@
+"""One instance: drawing it, solving it, and scoring a plan for it."""
+
+import os
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dtmec_ray.api.arguments import AnyPolicy, Config, TableLike, found_policy
+from dtmec_ray.errors import InputError
+from dtmec_ray.model.instance import Instance
+from dtmec_ray.model.plan import ROUTE_COLUMNS
+from dtmec_ray.problems.instance_file import load_instance, save_instance
+from dtmec_ray.problems.offloading import Solution, map_world
+from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.problems.survey import warn_if_pointless
+from dtmec_ray.studies.given_plans import caveat_for, score_files
+from dtmec_ray.studies.scoring import solutions
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One solved or scored instance.
+
+    Attributes:
+        summary: What `dtmec solve` prints: `objective_j`, `energy_j`, `misses`, `lower_bound_j` and more.
+        plan: A row for each task: where it runs, its powers (W), frequency (Hz), latency (s) and energy (J).
+        route: A row for each slot and UAV: the hover point from which it serves that slot, and its x and y (m).
+        caveat: What the summary does not prove; empty if there is nothing to say.
+
+    >>> result = dtmec_ray.solve(dtmec_ray.instance(slots=5), "myopic")
+    >>> len(result.plan), len(result.route), result.summary["misses"]
+    (30, 5, 0)
+    """
+
+    summary: dict[str, float]
+    plan: pd.DataFrame
+    route: pd.DataFrame = field(default_factory=pd.DataFrame)
+    caveat: str = ""
+
+
+def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | None = None, **changes: Any) -> Instance:
+    """Draw one episode's inputs: the map, and the users' positions and tasks in each slot.
+
+    Args:
+        scenario: A shipped name, a YAML file, or a mapping of scenario keys.
+        seed: The number of the test episode. It is the same episode in every study of this scenario.
+        out: A JSON file to save it in.
+        changes: Scenario keys to change.
+
+    >>> dtmec_ray.instance("paper", seed=0, users=8).user_xy.shape  # slots, users, metres east and north
+    (100, 8, 2)
+    """
+    if seed < 0:
+        raise InputError(f"seed: must be 0 or above, not {seed}")
+    drawn = map_world(load_scenario(scenario, **changes)).draw("test", seed)
+    warn_if_pointless([drawn], "scenario")
+    if out is not None:
+        save_instance(drawn, out)
+    return drawn
+
+
+def solve(instance: Instance | str | Path, policy: AnyPolicy, allocation: str = "joint", *, seed: int = 0) -> Result:
+    """Run a policy on one instance, and audit its plan.
+
+    Args:
+        instance: What `instance` returned, or its JSON file.
+        policy: A built-in or shipped policy's name, a saved policy's folder, `module:Class`, a class or an object.
+        allocation: How powers and frequencies are set; `dtmec list` names the choices.
+        seed: Drives a policy's random choices.
+
+    >>> summary = dtmec_ray.solve(dtmec_ray.instance(slots=5), "optimal").summary
+    >>> round(summary["objective_j"] / summary["lower_bound_j"], 6)
+    1.0
+    """
+    instance = instance if isinstance(instance, Instance) else load_instance(instance)
+    problem = problem_of(instance)
+    return _result(next(solutions([problem.case(instance, seed)], found_policy(problem, policy), allocation)))
+
+
+def score(
+    instance: Instance | str | Path,
+    plan: TableLike | None = None,
+    route: TableLike | None = None,
+    allocation: str | None = None,
+) -> Result:
+    """Audit a plan that was made elsewhere. The audit cannot tell whether the plan looked ahead.
+
+    Args:
+        instance: What `instance` returned, or its JSON file.
+        plan: A CSV file or a frame with a row for each task. Its powers (W) and frequencies (Hz) are audited as given.
+        route: The same with a row for each slot and UAV. A fleet needs it, needs no plan, and may give `x` and `y` (m)
+            in place of `hover_point`.
+        allocation: Sets the powers and frequencies of a plan that has none. The default is `joint`.
+
+    Raises:
+        InputError: For a broken rule, with its line.
+
+    >>> episode = dtmec_ray.instance(slots=5)
+    >>> plan = dtmec_ray.solve(episode, "greedy").plan[["slot", "user", "mode", "device", "hover_point"]]
+    >>> dtmec_ray.score(episode, plan).summary["misses"]
+    0
+    """
+    instance = instance if isinstance(instance, Instance) else load_instance(instance)
+    with tempfile.TemporaryDirectory() as folder:
+        paths: list[Path | None] = []
+        for name, table in (("plan", plan), ("route", route)):
+            if isinstance(table, pd.DataFrame):
+                table.to_csv(Path(folder, name), index=False)
+                table = Path(folder, name)
+            paths.append(None if table is None else Path(table))
+        try:
+            solution = score_files(instance, paths[0], paths[1], allocation)
+        except InputError as error:
+            raise InputError(str(error).replace(folder + os.sep, "")) from None
+    return _result(solution, caveat_for(solution))
+
+
+def _result(solution: Solution, caveat: str = "") -> Result:
+    plan = solution.plan
+    route = pd.DataFrame(plan.route_rows(solution.instance.hover_xy), columns=ROUTE_COLUMNS)
+    return Result(solution.summary, pd.DataFrame(plan.rows(), columns=plan.columns), route, caveat)

@@ -1,0 +1,75 @@
+"""One policy on many instances, without Ray."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dtmec_ray.api.arguments import AnyPolicy, Config, found_policy
+from dtmec_ray.errors import InputError
+from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.studies.scoring import held_out, outcomes
+
+
+def benchmark(
+    policy: AnyPolicy,
+    scenarios: str | Sequence[str] | None = None,
+    *,
+    allocation: str | None = None,
+    latex: str | Path | None = None,
+    cpus: int = 1,
+    suite: int | None = None,
+) -> pd.DataFrame:
+    """Score a policy on the frozen suite, beside the shipped schemes' stored results.
+
+    Args:
+        policy: A built-in or shipped policy's name, a saved policy's folder, `module:Class`, a class or an object.
+        scenarios: Names of the suite's scenarios. The default is all that the policy fits.
+        allocation: In place of each scenario's own.
+        latex: A file to write the table to, for booktabs.
+        cpus: How many cores to use. The result does not depend on it.
+        suite: Its version. The default is the first that has the `scenarios`, and so 1 if none are named.
+
+    Returns:
+        A row for each scenario and scheme, with 95% intervals. `own` marks the policy's rows. `gap` is the excess over
+        the bound, and `saving` the policy's against that scheme, paired by episode; both are shares, so 0.1 is 10%.
+
+    >>> rows = dtmec_ray.benchmark("myopic", "paper")
+    >>> round(rows.loc[rows["own"], "gap"].item(), 3)
+    0.094
+    """
+    from dtmec_ray.reporting.standings import save_latex, standings
+
+    rows = standings(policy, [scenarios] if isinstance(scenarios, str) else scenarios, allocation, cpus, suite)
+    if latex is not None:
+        save_latex(rows, Path(latex))
+    return rows
+
+
+def evaluate(
+    policy: AnyPolicy, scenario: Config = "paper", *, allocation: str = "joint", episodes: int = 50, **changes: Any
+) -> pd.DataFrame:
+    """Score a policy on the test episodes that studies use, without Ray.
+
+    Args:
+        policy: A built-in or shipped policy's name, a saved policy's folder, `module:Class`, a class or an object.
+        scenario: A shipped name, a YAML file, or a mapping of scenario keys.
+        allocation: How powers and frequencies are set; `dtmec list` names the choices.
+        episodes: How many test episodes, from the first.
+        changes: Scenario keys to change.
+
+    Returns:
+        A row for each episode, with the measures that `results.csv` has.
+
+    >>> rows = dtmec_ray.evaluate("myopic", "paper", episodes=3, slots=5)
+    >>> list(rows["objective_j"] >= rows["lower_bound_j"])
+    [True, True, True]
+    """
+    if episodes < 1:
+        raise InputError(f"episodes: must be 1 or above, not {episodes}")
+    checked = load_scenario(scenario, **changes)
+    problem = problem_of(checked)
+    scored = outcomes(held_out(problem.world(checked), "test", episodes), found_policy(problem, policy), allocation)
+    return pd.DataFrame([{"episode": number} | outcome.row for number, outcome in enumerate(scored)])

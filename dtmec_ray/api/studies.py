@@ -1,0 +1,148 @@
+"""Running a study, and reading its folder."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import pandas as pd
+
+from dtmec_ray.api.arguments import Config
+from dtmec_ray.errors import InputError, RunError
+from dtmec_ray.inputs.frames import with_frames_saved
+from dtmec_ray.inputs.live_classes import VARIABLE, save_classes, with_references
+from dtmec_ray.inputs.yaml_files import dump_yaml
+from dtmec_ray.runs.status import run_status
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.tables import Tables, gather
+from dtmec_ray.studies.jobs import default_folder
+from dtmec_ray.studies.loading import Study, load_study
+
+
+def run(
+    study: Config,
+    out: str | Path | None = None,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    address: str | None = None,
+    cpus: int | None = None,
+    wait_s: float | None = None,
+) -> pd.DataFrame:
+    """Run or resume a study in a process of its own, so that a notebook's Ray session and output are left alone.
+
+    Args:
+        study: A shipped name, a YAML file, or a mapping. Where it takes `module:Class`, it takes a class too.
+        out: The run folder, or an `s3://` URI. The default is `results/runs/NAME`.
+        changes: Values by dotted key, as with `--set`.
+        address: A Ray cluster to join. By default Ray is started on this machine.
+        cpus: The cores for that Ray. The default is all.
+        wait_s: How long to wait for a cluster's first worker, in seconds. The default is 900.
+
+    Returns:
+        The rows of `results.csv`.
+
+    >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
+    >>> len(dtmec_ray.run(study, "example", cpus=1))
+    4
+    """
+    classes: dict[str, Any] = {}
+    study, changes = with_references(study, classes), with_references(changes, classes)
+    out = out or default_folder(load_study(study, changes))
+    # Frames are kept in the run folder, so that its config.yaml can be run again.
+    kept = Path(out, "inputs") if "://" not in str(out) else None
+    study, changes = with_frames_saved(study, kept), with_frames_saved(changes, kept)
+    checked = load_study(study, changes)
+    with tempfile.TemporaryDirectory() as folder:
+        if isinstance(study, Mapping):
+            study, changes = Path(folder, "study.yaml"), {}
+            study.write_text(dump_yaml(checked.resolved()), encoding="utf-8")
+        command = [sys.executable, "-m", "dtmec_ray", "run", f"--out={out}"]
+        command += [f"--set={key}={dump_yaml(value, inline=True)}" for key, value in (changes or {}).items()]
+        command += [
+            f"--{flag}={value}"
+            for flag, value in (("address", address), ("cpus", cpus), ("wait", wait_s))
+            if value is not None
+        ]
+        schemes = [scheme for part in checked.parts.values() for scheme in part.schemes]
+        named = [name for scheme in schemes for name in (scheme.policy, scheme.network, scheme.algorithm) if name]
+        for env in _envs(checked):
+            named.append(env)
+            if env in gym.registry and not str(gym.spec(env).entry_point).startswith("gymnasium."):
+                classes[env] = gym.spec(env)  # The study's process does not know what this one has registered.
+        save_classes(named, classes, Path(folder, "classes.pkl"))
+        found = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
+        environment = os.environ | {"PYTHONPATH": found, VARIABLE: str(Path(folder, "classes.pkl"))}
+        said = ""
+        with subprocess.Popen(
+            [*command, "--", str(study)], stderr=subprocess.PIPE, text=True, env=environment
+        ) as process:
+            for line in process.stderr or ():
+                said += line
+                sys.stderr.write(line)
+    if process.returncode:
+        raise (InputError if process.returncode == 2 else RunError)(said.rpartition("error: ")[2].strip())
+    return load_results(out)
+
+
+def load_results(folder: str | Path) -> pd.DataFrame:
+    """Read a run's `results.csv`; of an unfinished run, the rows that exist so far.
+
+    Args:
+        folder: The run folder, or an `s3://` URI.
+
+    Returns:
+        A row for each scheme, sweep point, seed, checkpoint and test episode. Final figures use those with `selected`.
+
+    >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
+    >>> _ = dtmec_ray.run(study, "example", cpus=1)
+    >>> list(dtmec_ray.load_results("example")["scheme"])
+    ['local', 'local', 'optimal', 'optimal']
+    """
+    store = Store(folder)
+    return (gather(store) or Tables.load(store)).results
+
+
+def report(folder: str | Path) -> pd.DataFrame:
+    """Bring a run's figures, tables and `report.html` up to date, without Ray.
+
+    Args:
+        folder: The run folder, or an `s3://` URI.
+
+    Returns:
+        A row for each scheme and sweep point, with each measure's mean and the ends of its 95% interval.
+
+    >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
+    >>> _ = dtmec_ray.run(study, "example", cpus=1)
+    >>> list(dtmec_ray.report("example")["gap"] > 0.01)
+    [True, False]
+    """
+    from dtmec_ray.reporting.report import current_report
+
+    return current_report(Store(folder)).summary
+
+
+def status(folder: str | Path) -> pd.DataFrame:
+    """Say what is done, running and failed in a run.
+
+    Args:
+        folder: The run folder, or an `s3://` URI.
+
+    Returns:
+        A row for each trial and each scheme that does not train.
+
+    >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
+    >>> _ = dtmec_ray.run(study, "example", cpus=1)
+    >>> list(dtmec_ray.status("example")["status"])
+    ['done', 'done']
+    """
+    return run_status(Store(folder))
+
+
+def _envs(study: Study) -> list[str]:
+    parts = study.parts.values()
+    swept = [env for part in parts for env in part.sweep.get("scenario.env", ())]
+    return [env for env in (*(getattr(part.scenario, "env", "") for part in parts), *swept) if env]

@@ -1,0 +1,86 @@
+"""The commands for studies and their run folders."""
+
+from typing import Annotated
+
+import typer
+
+from dtmec_ray.cli.options import Changes, Folder
+from dtmec_ray.errors import InputError
+
+
+def run(
+    study: Annotated[str, typer.Argument(metavar="STUDY", help="A YAML file or a shipped name.")],
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="A folder or s3:// URI. Default: results/runs/NAME.")
+    ] = None,
+    changes: Changes = None,
+    address: Annotated[
+        str | None, typer.Option(envvar="RAY_ADDRESS", help="Join this Ray cluster instead of starting one.")
+    ] = None,
+    cpus: Annotated[int | None, typer.Option(min=1, help="Cores for the embedded Ray. Default: all.")] = None,
+    dashboard: Annotated[
+        bool, typer.Option("--dashboard", help="Serve the embedded Ray's dashboard on localhost.")
+    ] = False,
+    wait: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Give up after this long without a worker on a cluster. Default: 15min."),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="List the trials and estimate the time; run nothing.")
+    ] = False,
+) -> None:
+    """Run a study, or resume it."""
+    from dtmec_ray.cli.running import run_command
+    from dtmec_ray.execution.driver import Cluster
+    from dtmec_ray.inputs.units import parse_quantity
+
+    try:
+        wait_s = None if wait is None else parse_quantity(wait, "s")
+    except ValueError as error:
+        raise InputError(f"--wait: {error}") from None
+    if wait_s is not None and wait_s < 0:
+        raise InputError(f"--wait: must be 0 or above, not {wait}")
+    cluster = Cluster(None if address == "local" else address, cpus, dashboard, wait_s)
+    run_command(study, out, changes or [], cluster, dry_run=dry_run)
+
+
+def report(folder: Folder) -> None:
+    """Rebuild a run's figures, tables and report, also while it is unfinished."""
+    from dtmec_ray.cli.running import present
+    from dtmec_ray.runs.store import Store
+
+    present(Store(folder))
+
+
+def status(folder: Folder) -> None:
+    """Say what is done, running and failed."""
+    from dtmec_ray.cli.running import print_status
+    from dtmec_ray.runs.store import Store
+
+    print_status(Store(folder))
+
+
+def dashboard(
+    folder: Folder, port: Annotated[int, typer.Option(min=0, max=65535, help="Port on localhost.")] = 6006
+) -> None:
+    """Show a run's trials in TensorBoard."""
+    from dtmec_ray.runs.store import Store
+    from dtmec_ray.runs.tensorboard import serve
+
+    serve(Store(folder), port)
+
+
+def list_shipped() -> None:
+    """Name the shipped studies, scenarios, schemes and policies."""
+    from dtmec_ray.cli.catalogue import listing
+
+    print(listing())
+
+
+def config(
+    study: Annotated[str | None, typer.Argument(metavar="[STUDY]", help="Show this study's values.")] = None,
+) -> None:
+    """Print a study with every key and a comment on each."""
+    from dtmec_ray.cli.catalogue import commented_config
+
+    print(commented_config(study))
