@@ -55,7 +55,7 @@ _LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
     "sac_sets": ("SAC with the same network.", _SETS | {"algorithm": "sac", "actions": "continuous"}),
     "sac_shares": (
         "SAC that also chooses each task's server and share, under offloading: partial.",
-        _RAW | {"algorithm": "sac", "actions": "shares", "training": {"rllib": {"env_config": {"reward": "own"}}}},
+        _RAW | {"algorithm": "sac", "actions": "shares"},
     ),
     "twin_ddqn": ("Double-DQN on what the twin expects each move to earn.", _TWIN),
     "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),

@@ -46,9 +46,12 @@ class FleetLearning(LearningSetup):
     }
 
     def envs(self, env_config: Mapping[str, Any]) -> TrainingEnvs:
+        shares = env_config.get("actions") == "shares"
+        # `marginal` was chosen on validation episodes, but needs the exact assignment.
+        reward = env_config.get("reward", "own" if shares else "marginal")
         # Savings take much of the noise out of a reward. In the marginal one they cancel.
-        keys = {"savings": env_config.get("reward") != "marginal", **env_config}
-        return ShareEnvs(keys) if keys.get("actions") == "shares" else EpisodeSource(**keys)
+        keys = {"reward": reward, "savings": reward != "marginal", **env_config}
+        return ShareEnvs(keys) if shares else EpisodeSource(**keys)
 
     def controller(self, make_act: Callable[[Shape], Act], card: Mapping[str, Any]) -> Controller:
         return (share_controller if card["actions"] == "shares" else fleet_controller)(make_act, card)
@@ -66,9 +69,6 @@ class FleetLearning(LearningSetup):
         if network != "sets":
             return keys
         return keys | {"hidden": [32, 32], "checkpoints": 6, "episodes": 192 if algorithm in _BY_VELOCITY else 1920}
-
-    def env_keys(self, training: Mapping[str, Any]) -> dict[str, Any]:
-        return {"reward": "marginal"}  # Chosen on validation episodes.
 
     def open_env_keys(self, *, fast: bool) -> set[str]:
         return {"reward", "savings"}
