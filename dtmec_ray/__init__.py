@@ -9,7 +9,20 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 if TYPE_CHECKING:
-    from dtmec_ray.api import Result, benchmark, evaluate, instance, load_results, report, run, score, solve, status
+    from dtmec_ray.api import (
+        Explanation,
+        Result,
+        benchmark,
+        evaluate,
+        explain,
+        instance,
+        load_results,
+        report,
+        run,
+        score,
+        solve,
+        status,
+    )
     from dtmec_ray.errors import DtmecError, InputError, InputWarning
     from dtmec_ray.execution.ray_start import embedded_ray
     from dtmec_ray.problems.diten.custom import Decision, Policy
@@ -27,6 +40,7 @@ __all__ = [
     "Decision",
     "DitenEnv",
     "DtmecError",
+    "Explanation",
     "FleetAgent",
     "FleetEnv",
     "FleetParallelEnv",
@@ -41,6 +55,7 @@ __all__ = [
     "benchmark",
     "embedded_ray",
     "evaluate",
+    "explain",
     "instance",
     "load_results",
     "register_with_rllib",

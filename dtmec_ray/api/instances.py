@@ -13,6 +13,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.plan import ROUTE_COLUMNS
 from dtmec_ray.problems.instance_file import load_instance, save_instance
+from dtmec_ray.problems.interface import Case
 from dtmec_ray.problems.offloading import Solution, map_world
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.problems.scenario_file import load_scenario
@@ -105,6 +106,18 @@ def score(
     0
     """
     instance = instance if isinstance(instance, Instance) else load_instance(instance)
+    solution = scored(instance, plan, route, allocation)
+    return _result(solution, caveat_for(solution))
+
+
+def scored(
+    instance: Instance,
+    plan: TableLike | None,
+    route: TableLike | None,
+    allocation: str | None,
+    case: Case | None = None,
+) -> Solution:
+    """Frames take the way of files, so that both get the same checks."""
     with tempfile.TemporaryDirectory() as folder:
         paths: list[Path | None] = []
         for name, table in (("plan", plan), ("route", route)):
@@ -113,10 +126,9 @@ def score(
                 table = Path(folder, name)
             paths.append(None if table is None else Path(table))
         try:
-            solution = score_files(instance, paths[0], paths[1], allocation)
+            return score_files(instance, paths[0], paths[1], allocation, case)
         except InputError as error:
             raise InputError(str(error).replace(folder + os.sep, "")) from None
-    return _result(solution, caveat_for(solution))
 
 
 def _result(solution: Solution, caveat: str = "") -> Result:

@@ -21,6 +21,7 @@ def benchmark(
     latex: str | Path | None = None,
     cpus: int = 1,
     suite: int | None = None,
+    explain: bool = False,
 ) -> pd.DataFrame:
     """Score a policy on the frozen suite, beside the shipped schemes' stored results.
 
@@ -31,6 +32,7 @@ def benchmark(
         latex: A file to write the table to, for booktabs.
         cpus: How many cores to use. The result does not depend on it.
         suite: Its version. The default is the first that has the `scenarios`, and so 1 if none are named.
+        explain: Adds to the policy's rows the mean of each part that `explain` gives, in joules. It takes longer.
 
     Returns:
         A row for each scenario and scheme, with 95% intervals. `own` marks the policy's rows. `gap` is the excess over
@@ -42,7 +44,7 @@ def benchmark(
     """
     from dtmec_ray.reporting.standings import save_latex, standings
 
-    rows = standings(policy, [scenarios] if isinstance(scenarios, str) else scenarios, allocation, cpus, suite)
+    rows = standings(policy, [scenarios] if isinstance(scenarios, str) else scenarios, allocation, cpus, suite, explain)
     if latex is not None:
         save_latex(rows, Path(latex))
     return rows

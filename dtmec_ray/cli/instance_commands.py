@@ -114,6 +114,27 @@ def score(
     print(f"note: {caveat_for(solution)}", file=sys.stderr)
 
 
+def explain(
+    file: Annotated[Path, typer.Argument(metavar="INSTANCE", help="An instance.")],
+    policy: Annotated[str | None, typer.Option(metavar="NAME_OR_FOLDER", help="A policy, as for `solve`.")] = None,
+    plan: Annotated[Path | None, typer.Option(metavar="FILE", help="In its place, a plan, as for `score`.")] = None,
+    route: Annotated[Path | None, typer.Option(metavar="FILE", help="A route, as for `score`.")] = None,
+    allocation: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Sets powers and frequencies. Default: joint.")
+    ] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a replay beside optimal's plan.")] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="Seed of a policy's random choices. Default: 0.")] = None,
+) -> None:
+    """Split the excess over the bound by its cause, and print it as JSON."""
+    from dtmec_ray import api
+
+    for given in (file, plan, route):
+        _refuse_overwrite(given, html)
+    with contextlib.redirect_stdout(sys.stderr):
+        explanation = api.explain(file, policy, allocation, plan=plan, route=route, seed=seed, html=html)
+    print(json.dumps(explanation.summary, indent=2))
+
+
 def benchmark(
     policy: Annotated[
         str | None,
@@ -129,6 +150,9 @@ def benchmark(
     version: Annotated[
         int | None, typer.Option("--suite", metavar="N", help="Its version. Default: the first that has the scenarios.")
     ] = None,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="Add the mean excess by part, as `explain` splits it.")
+    ] = False,
 ) -> None:
     """Score a policy on the frozen suite, beside the shipped schemes."""
     from dtmec_ray.cli.printing import print_table
@@ -136,16 +160,21 @@ def benchmark(
     from dtmec_ray.reporting import standings
     from dtmec_ray.studies import suite
 
-    if policy is None and (export is None or allocation or latex or cpus):
+    if policy is None and (export is None or allocation or latex or cpus or explain):
         raise InputError("name a POLICY; without one, only --export, --scenario and --suite apply")
     if export:
         suite.export(suite.load_suite(scenarios, version), export)
     if policy is not None:
         with contextlib.redirect_stdout(sys.stderr):
-            rows = standings.standings(policy, scenarios, allocation, cpus or usable_cpus(), version)
+            rows = standings.standings(policy, scenarios, allocation, cpus or usable_cpus(), version, explain)
         table = standings.standings_table(rows)
         print_table(list(table.columns), table.itertuples(index=False))
         print(f"\n{standings.legend(rows)}")
+        if explain:
+            parts = standings.parts_table(rows)
+            print()
+            print_table(list(parts.columns), parts.itertuples(index=False))
+            print(f"\n{standings.PARTS_LEGEND}")
         if latex:
             standings.save_latex(rows, latex)
 

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from dtmec_ray import __version__
-from dtmec_ray.cli.instance_commands import benchmark, inspect, instance, score, solve
+from dtmec_ray.cli.instance_commands import benchmark, explain, inspect, instance, score, solve
 from dtmec_ray.cli.study_commands import config, dashboard, list_shipped, report, run, status
 from dtmec_ray.errors import DtmecError, InputError, InputWarning
 from dtmec_ray.execution.failures import describe
@@ -36,7 +36,7 @@ def root(
     """Digital-twin-assisted task offloading in UAV edge networks, on Ray. Start with: dtmec run quick"""
 
 
-for command in (run, report, status, dashboard, instance, inspect, solve, score, benchmark, config):
+for command in (run, report, status, dashboard, instance, inspect, solve, score, explain, benchmark, config):
     app.command()(command)
 app.command("list")(list_shipped)
 

@@ -4,7 +4,7 @@ It shares no formula with the code that makes plans, so that a slip in either on
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +31,9 @@ class Audit:
     mode_j: dict[str, float]
     mode_share: dict[str, float]
     further: dict[str, float]  # What else a problem puts in its summary.
+    # [N] Each slot's share of the objective, and [tasks] the `OUTCOMES` of a plan.
+    slot_j: Floats = field(compare=False, repr=False)
+    outcomes: dict[str, np.ndarray] = field(compare=False, repr=False)
 
 
 def require(instance: Instance, holds: Bools, fault: str) -> None:
@@ -91,9 +94,13 @@ class TaskAudit:
         if "energy_j" in plan.stated:
             self.require(np.isclose(plan.energy_j, energy_j, TOLERANCE, 0), "misstates its energy")
         misses, sync_j = int(missed.sum()), {}
+        slot_j = (
+            (energy_j + self.instance.constants.miss_penalty_j * missed).reshape(self.instance.slots, -1).sum(axis=1)
+        )
         if errors := self.instance.twin_error:
             cpus = self.instance.users + self.instance.devices + self.instance.uavs
             sync_j["sync"] = errors.settings.sync_j * cpus * math.ceil(self.instance.slots / errors.settings.sync_slots)
+            slot_j[:: errors.settings.sync_slots] += errors.settings.sync_j * cpus
         total_j = float(energy_j.sum()) + sum(sync_j.values())
         return Audit(
             objective_j=total_j + self.instance.constants.miss_penalty_j * misses,
@@ -104,6 +111,8 @@ class TaskAudit:
             mode_j={m.name.lower(): float(energy_j[plan.mode == m].sum()) for m in Mode if m != Mode.DROPPED},
             mode_share={m.name.lower(): float(np.mean(plan.mode == m)) for m in Mode},
             further={},
+            slot_j=slot_j,
+            outcomes={"latency_s": np.where(dropped, np.nan, self.latency_s), "energy_j": energy_j, "missed": missed},
         )
 
     def _require_caps(self, late: Bools, needed_s: Floats, fault: str) -> None:

@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +48,13 @@ class Plan:
         """Whether it has powers and frequencies; a plan made elsewhere may leave them to an allocation."""
         settings = (self.tx_power_w, self.relay_power_w, self.cpu_hz, self.local_cpu_hz)
         return not np.isnan([column for column in settings if column is not None]).all()
+
+    def untimed(self) -> "Plan":
+        """Where each task goes, with its powers, frequencies and share left to an allocation."""
+        blank = np.full(len(self.mode), np.nan)
+        return replace(
+            self, tx_power_w=blank, relay_power_w=blank, cpu_hz=blank, share=None, local_cpu_hz=None, stated=()
+        )
 
     @property
     def columns(self) -> tuple[str, ...]:

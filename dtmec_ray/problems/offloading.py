@@ -70,6 +70,16 @@ class OffloadingProblem(Problem):
         """The same for a route [N, U, 2] that leaves the hover points."""
         raise InputError(f"route: in problem: {self.name}, x and y must be those of a hover point")
 
+    def reassigned_j(self, case: Any, plan: Plan, allocation: Any) -> Floats | None:
+        """[N] Each slot's objective with the cheapest assignment on the plan's route; None if slots are coupled."""
+        return self.rescore(case.instance, None, plan, allocation).slot_j
+
+    def rescore(self, instance: Any, plan: Plan | None, flown: Plan, allocation: Any) -> Audit:
+        """Audit `plan` on the route of `flown`, whether that is one of hover points or in metres."""
+        if flown.route_xy is None:
+            return self.score(instance, plan, flown.route, allocation)[1]
+        return self.score_in_metres(instance, plan, flown.route_xy, allocation)[1]
+
     def world(self, scenario: Scenario, folders: Sequence[Path] = ()) -> World:
         return build_world(scenario)
 

@@ -11,7 +11,14 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.files import write_atomically
 from dtmec_ray.reporting.statistics import ends
 from dtmec_ray.reporting.tabulate import latex, percent, plus_minus
+from dtmec_ray.studies.explaining import HINDSIGHT, PARTS
+from dtmec_ray.studies.scoring import policy_name
 from dtmec_ray.studies.suite import fitting, load_suite, run_on
+
+PARTS_LEGEND = (
+    "The mean excess over lower_bound_j, by part. " + HINDSIGHT.format("route_j") + " Under budgets the assignment "
+    "and the route are one part, and where the twin can be wrong its error is a further one."
+)
 
 
 def legend(rows: pd.DataFrame) -> str:
@@ -22,14 +29,19 @@ def legend(rows: pd.DataFrame) -> str:
 
 
 def standings(
-    policy: Any, scenarios: Sequence[str] | None, allocation: str | None, cpus: int, version: int | None = None
+    policy: Any,
+    scenarios: Sequence[str] | None,
+    allocation: str | None,
+    cpus: int,
+    version: int | None = None,
+    explain: bool = False,
 ) -> pd.DataFrame:
     """A row for each scenario and scheme, best first. `own` marks the rows of `policy`."""
     if cpus < 1:
         raise InputError(f"cpus: must be 1 or above, not {cpus}")
-    name = str(policy) if isinstance(policy, str | Path) else getattr(policy, "__name__", type(policy).__name__)
+    name = policy_name(policy)
     found, rows = fitting(load_suite(scenarios, version), policy, named=bool(scenarios)), []
-    for entry, scores in run_on(found, allocation, cpus).items():
+    for entry, scores in run_on(found, allocation, cpus, explain).items():
         own_j = np.array(scores["objective_j"])
         bound_j = np.mean([bounds.get("twin_bound_j", bounds["lower_bound_j"]) for bounds in entry.bounds])
         schemes = [(name, True, allocation or entry.allocation, scores)]
@@ -39,6 +51,8 @@ def standings(
             row = {"scenario": entry.name, "scheme": scheme, "own": own, "allocation": how, "episodes": len(own_j)}
             row |= ends("objective_j", objective_j)
             row |= {"misses": np.mean(results["misses"]), "bound_j": bound_j, "gap": objective_j.mean() / bound_j - 1}
+            for part in [part for part in PARTS if part in results]:
+                row |= ends(part, np.array(results[part]))
             rows.append(row | ends("saving", (objective_j - own_j) / objective_j.mean() * (np.nan if own else 1)))
     frame = pd.DataFrame(rows)
     frame.attrs["suite"] = entry.version
@@ -63,5 +77,18 @@ def standings_table(rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def parts_table(rows: pd.DataFrame) -> pd.DataFrame:
+    """The policy's excess by part, for people to read. It is empty unless the rows were made with `explain`."""
+    parts = [part for part in PARTS if part in rows]
+    return pd.DataFrame(
+        {"scenario": row["scenario"]}
+        | {part: "" if np.isnan(row[part]) else plus_minus(row[part], row[f"{part}_high"]) for part in parts}
+        for row in rows[rows["own"] & bool(parts)].to_dict("records")
+    )
+
+
 def save_latex(rows: pd.DataFrame, path: Path) -> None:
-    write_atomically(path, f"% {legend(rows)}\n{latex(standings_table(rows))}")
+    text = f"% {legend(rows)}\n{latex(standings_table(rows))}"
+    if not (parts := parts_table(rows)).empty:
+        text += f"\n% {PARTS_LEGEND}\n{latex(parts)}"
+    write_atomically(path, text)

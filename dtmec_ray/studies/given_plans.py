@@ -1,9 +1,13 @@
 """Scoring a plan that was made elsewhere."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from dtmec_ray.errors import AuditError, InputError
 from dtmec_ray.model.instance import Instance
+from dtmec_ray.model.plan import OUTCOMES
+from dtmec_ray.problems.interface import Case
 from dtmec_ray.problems.offloading import Solution, offloading_problem
 from dtmec_ray.problems.plan_file import read_plan, read_route
 from dtmec_ray.problems.registry import problem_of
@@ -20,8 +24,10 @@ def caveat_for(solution: Solution) -> str:
     return CAVEAT + ("" if solution.plan.route_xy is None else _IN_METRES)
 
 
-def score_files(instance: Instance, plan: Path | None, route: Path | None, allocation: str | None) -> Solution:
-    """Raises `InputError` with the file and line of the first broken rule."""
+def score_files(
+    instance: Instance, plan: Path | None, route: Path | None, allocation: str | None, case: Case | None = None
+) -> Solution:
+    """Raises `InputError` with the file and line of the first broken rule. `case` keeps the bounds' search."""
     if plan is None and route is None:
         raise InputError("give a plan or, for a fleet, a route")
     problem = offloading_problem(problem_of(instance))
@@ -42,4 +48,6 @@ def score_files(instance: Instance, plan: Path | None, route: Path | None, alloc
             raise InputError(f"{route}, line {move_lines[error.move]}: {error}") from None
         line = "" if error.task is None or task_lines is None else f", line {task_lines[error.task]}"
         raise InputError(f"{plan or route}{line}: {error}") from None
-    return Solution.of(instance, whole, audit, [audit.objective_j], problem.case(instance).bounds)
+    left_out: dict[str, Any] = {name: audit.outcomes[name] for name in OUTCOMES if name not in whole.stated}
+    whole = replace(whole, stated=OUTCOMES, **left_out)
+    return Solution.of(instance, whole, audit, [audit.objective_j], (case or problem.case(instance)).bounds)

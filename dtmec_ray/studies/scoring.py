@@ -44,6 +44,11 @@ def find_policy(problem: Problem, name: str, folders: Sequence[Path]) -> FoundPo
     return saved
 
 
+def policy_name(policy: Any) -> str:
+    """What tables call a name, a folder, a class or an object."""
+    return str(policy) if isinstance(policy, str | Path) else getattr(policy, "__name__", type(policy).__name__)
+
+
 def controller_for(problem: Problem, policy: FoundPolicy | Any) -> Controller:
     """What makes the choices of a built-in, a user's or a saved policy. Only the last needs torch."""
     if isinstance(policy, str):

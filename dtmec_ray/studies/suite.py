@@ -1,5 +1,6 @@
 """The frozen suite: its instances, their stored bounds, and running one policy on them."""
 
+import functools
 import hashlib
 import json
 import multiprocessing
@@ -7,7 +8,6 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +26,7 @@ from dtmec_ray.problems.interface import Problem
 from dtmec_ray.problems.offloading import map_world
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.studies.explaining import split_excess
 from dtmec_ray.studies.scoring import controller_for, find_policy, solutions
 
 FORMAT = 1
@@ -47,7 +48,7 @@ class Entry:
     results: dict[str, dict[str, list[float]]]  # By scheme and measure.
     version: int = 1  # Of the suite that it was loaded from.
 
-    @cached_property
+    @functools.cached_property
     def world(self) -> World:
         return map_world(load_scenario(self.scenario))
 
@@ -129,31 +130,42 @@ def fitting(entries: Sequence[Entry], policy: Any, *, named: bool) -> dict[Entry
     return found
 
 
-_running: list[tuple[Entry, Any, str, range]] = []  # Forked workers inherit it, so a policy need not be picklable.
+# Forked workers inherit it, so a policy need not be picklable.
+_running: list[tuple[Entry, Any, str, range]] = []
 
 
-def run_on(found: dict[Entry, Any], allocation: str | None, cpus: int) -> dict[Entry, dict[str, list[float]]]:
-    """Each measure of the policy on each episode. The result does not depend on `cpus`."""
+def run_on(
+    found: dict[Entry, Any], allocation: str | None, cpus: int, explain: bool = False
+) -> dict[Entry, dict[str, list[float]]]:
+    """Each measure, and with `explain` each part of the excess, on each episode. `cpus` does not change the result."""
     _running.clear()
     for entry, policy in reversed(found.items()):  # The largest first, so that no core idles at the end.
         count, how = len(entry.digests), entry.problem.allocation(allocation or entry.allocation)
         size = -(-count // _CHUNKS)
         _running.extend((entry, policy, how, range(first, min(first + size, count))) for first in range(0, count, size))
+    run_chunk = functools.partial(_run_chunk, explain=explain)
     if cpus > 1:
         try:
             with ProcessPoolExecutor(min(cpus, len(_running)), multiprocessing.get_context("fork")) as pool:
-                chunks = list(pool.map(_run_chunk, range(len(_running))))
+                chunks = list(pool.map(run_chunk, range(len(_running))))
         except BrokenProcessPool as error:
             raise RunError("a process that ran the policy died; try it on one core") from error
     else:
-        chunks = list(map(_run_chunk, range(len(_running))))
-    rows = [(job[0], row) for job, chunk in zip(_running, chunks, strict=True) for row in chunk]
-    return {entry: {key: [row[key] for own, row in rows if own is entry] for key in MEASURES} for entry in found}
+        chunks = list(map(run_chunk, range(len(_running))))
+    scores: dict[Entry, dict[str, list[float]]] = {entry: {} for entry in found}
+    for (entry, *_), chunk in zip(_running, chunks, strict=True):
+        for row in chunk:
+            for key, value in row.items():
+                scores[entry].setdefault(key, []).append(value)
+    return scores
 
 
-def _run_chunk(index: int) -> list[dict[str, float]]:
+def _run_chunk(index: int, explain: bool) -> list[dict[str, float]]:
     entry, policy, allocation, numbers = _running[index]
     # The fleet's `optimal` comes out of the search for the bound, so that must run again.
-    known = [None if isinstance(policy, str) and policy == "optimal" else entry.bounds[n] for n in numbers]
-    cases = [entry.problem.case(entry.instance(n), n, bounds) for n, bounds in zip(numbers, known, strict=True)]
-    return [solution.summary for solution in solutions(cases, policy, allocation)]
+    searches = explain or (isinstance(policy, str) and policy == "optimal")
+    cases = [entry.problem.case(entry.instance(n), n, None if searches else entry.bounds[n]) for n in numbers]
+    return [
+        {key: solution.summary[key] for key in MEASURES} | (split_excess(case, solution).parts_j if explain else {})
+        for case, solution in zip(cases, solutions(cases, policy, allocation), strict=True)
+    ]

@@ -3,17 +3,17 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
-from dtmec_ray.arrays import Ints
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.model.audit import Audit
 from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.diten.allocation.costs import option_costs
-from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS, Allocation
+from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS, Allocation, cost_model_for
 from dtmec_ray.problems.diten.custom import custom_controller
 from dtmec_ray.problems.diten.envs.batch import GymAgent
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DitenInstance
 from dtmec_ray.problems.diten.scenario import DitenScenario
-from dtmec_ray.problems.diten.score import score
+from dtmec_ray.problems.diten.score import reassigned_j, score
 from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, DitenPolicy, solve_cases
 from dtmec_ray.problems.diten.training import DitenLearning
 from dtmec_ray.problems.energy_measures import energy_measures
@@ -94,6 +94,12 @@ class DitenProblem(OffloadingProblem):
         self, instance: DitenInstance, plan: Plan | None, route: Ints | None, allocation: Allocation
     ) -> tuple[Plan, Audit]:
         return score(instance, plan, route, allocation)
+
+    def reassigned_j(self, case: DitenCase, plan: Plan, allocation: Allocation) -> Floats | None:
+        instance = case.instance
+        if instance.constants.has_budgets:
+            return None
+        return reassigned_j(case.costs(cost_model_for(allocation, instance)), plan.route, allocation)
 
     def own_controller(self, policy: Any) -> DitenPolicy:
         return policy.controller if isinstance(policy, GymAgent) else custom_controller(policy)

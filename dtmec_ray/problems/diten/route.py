@@ -35,6 +35,12 @@ def best_options(instance: DitenInstance, cost_j: Floats, flight_weight: float =
     """
     slot_j = cost_by_point_j(cost_j, instance.points).reshape(instance.slots, instance.users, -1).sum(axis=1)
     route, total_j = best_route(slot_j, instance.flight_j * flight_weight, instance.uav_start)
+    return cheapest_along(instance, cost_j, route[1:]), total_j
+
+
+def cheapest_along(instance: DitenInstance, cost_j: Floats, route: Ints) -> Ints:
+    """[tasks] Each task's cheapest option in `cost_j` [tasks, A], with the UAV at the points `route` [N]."""
     point = instance.option_point[:-1]
-    usable = (point < 0) | (point == np.repeat(route[1:], instance.users)[:, None])
-    return np.where(usable, cost_j, np.inf).argmin(axis=1), total_j
+    usable = (point < 0) | (point == np.repeat(route, instance.users)[:, None])
+    options: Ints = np.where(usable, cost_j, np.inf).argmin(axis=1)
+    return options

@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from dtmec_ray.allocation.joint import joint_timing
-from dtmec_ray.arrays import Ints
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import AuditError, InputError, RunError
 from dtmec_ray.model.audit import Audit, require
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.model.plan import Plan
+from dtmec_ray.problems.diten.allocation.costs import OptionCosts
 from dtmec_ray.problems.diten.allocation.refine import Allocation, refine
 from dtmec_ray.problems.diten.allocation.schedule import Schedule, route_of
 from dtmec_ray.problems.diten.audit import audit
 from dtmec_ray.problems.diten.instance import DROP, LOCAL, DitenInstance
+from dtmec_ray.problems.diten.route import cheapest_along
 
 
 def score(instance: DitenInstance, plan: Plan | None, route: Ints | None, allocation: Allocation) -> tuple[Plan, Audit]:
@@ -36,3 +38,17 @@ def score(instance: DitenInstance, plan: Plan | None, route: Ints | None, alloca
         slot = int(apart.argmax())
         raise AuditError(f"the plan has the UAV at point {plan.route[slot, 0]} in slot {slot}", move=(slot, 0))
     return plan, checked
+
+
+def reassigned_j(costs: OptionCosts, route: Ints, allocation: Allocation) -> Floats:
+    """[N] Each slot's objective if the UAV flies `route` [N, 1], and each task takes its cheapest option."""
+    instance = costs.instance
+    plan = refine(instance, cheapest_along(instance, costs.cost_j, route[:, 0]), allocation).schedule.plan()
+    # A plan flies only to where it serves a task. To skip a point would be a better route, not a better assignment.
+    return audit(instance, plan).slot_j - _flights_j(instance, plan.route) + _flights_j(instance, route)
+
+
+def _flights_j(instance: DitenInstance, route: Ints) -> Floats:
+    points = np.append(instance.uav_start, route)
+    flights_j: Floats = instance.flight_j[points[:-1], points[1:]]
+    return flights_j

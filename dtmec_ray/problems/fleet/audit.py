@@ -14,7 +14,7 @@ from dtmec_ray.problems.fleet.instance import FleetInstance
 
 def audit(instance: FleetInstance, plan: Plan) -> Audit:
     """Recompute `plan` and its route; raise `AuditError` at the first constraint or claim that fails."""
-    c, propulsion_j = instance.constants, _propulsion_j(instance, plan.route)
+    c, power_w = instance.constants, _propulsion_w(instance, plan.route)
     if plan.share is not None and not instance.splits:
         raise AuditError("the plan splits tasks, which needs offloading: partial")
     check = TaskAudit(instance, plan, *_loads_and_fading(instance, plan))
@@ -30,12 +30,14 @@ def audit(instance: FleetInstance, plan: Plan) -> Audit:
         for number in np.unique(server[server >= 0]):
             served = (by_slot != number) | ((by_slot == number).cumsum(axis=1) <= channels)
             check.require(served.ravel(), f"takes a channel of {kind} {number} that is taken")
-    tasks = check.conclude()
+    tasks, propulsion_j = check.conclude(), float(power_w.sum() * c.slot_s)
+    latency_s = check.latency_s.reshape(instance.slots, -1).sum(axis=1)
     return replace(
         tasks,
         objective_j=tasks.objective_j
         + c.latency_weight_w * float(check.latency_s.sum())
         + c.flight_weight * propulsion_j,
+        slot_j=tasks.slot_j + c.latency_weight_w * latency_s + c.flight_weight * c.slot_s * power_w.sum(axis=1),
         further={"latency_s": float(check.latency_s.mean()), "propulsion_j": propulsion_j},
     )
 
@@ -58,7 +60,8 @@ def _loads_and_fading(instance: FleetInstance, plan: Plan) -> tuple[Ints, Floats
     return load.ravel(), fading
 
 
-def _propulsion_j(instance: FleetInstance, route: Ints) -> float:
+def _propulsion_w(instance: FleetInstance, route: Ints) -> Floats:
+    """[N, U]"""
     c, r = instance.constants, instance.constants.rotor
     if route.shape != (instance.slots, instance.uavs) or route.min() < 0 or route.max() >= instance.points:
         raise AuditError(
@@ -71,9 +74,9 @@ def _propulsion_j(instance: FleetInstance, route: Ints) -> float:
         fault = f"UAV {uav} flies {v[slot, uav]:.4g} m/s in slot {slot}, over its {c.uav_speed_mps:g} m/s"
         raise AuditError(fault, move=(slot, uav))
     v0 = r.induced_speed_mps
-    power_w = (
+    power_w: Floats = (
         r.blade_power_w * (1 + 3 * v**2 / r.tip_speed_mps**2)
         + r.induced_power_w * np.sqrt(np.maximum(np.sqrt(1 + v**4 / (4 * v0**4)) - v**2 / (2 * v0**2), 0))
         + 0.5 * r.drag_ratio * r.air_density_kg_m3 * r.solidity * r.disc_area_m2 * v**3
     )
-    return float(power_w.sum() * c.slot_s)
+    return power_w
