@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 # pip would compile on one core, and every package's tests too. A few templates are not valid Python.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/(tests?|examples|benchmarks)/' .venv/lib || true
 
-.PHONY: run install setup test lint test-slow test-cluster test-install bench
+.PHONY: run install setup test lint test-slow test-cluster test-install bench docs
 
 run: install
 	$(BIN)/dtmec run quick
@@ -12,7 +12,7 @@ run: install
 # What running needs.
 install: .venv/installed
 
-# The same, with the tools for tests, linters and benchmarks.
+# The same, with the tools for tests, linters, benchmarks and the manual.
 setup: .venv/ready
 
 .venv/installed: pyproject.toml constraints.txt
@@ -35,6 +35,10 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any warning fails the build, and a broken link is one.
+docs: setup
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
 test-slow: setup
 	$(BIN)/pytest -n 2 --dist loadgroup -m slow

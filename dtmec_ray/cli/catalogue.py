@@ -18,19 +18,23 @@ from dtmec_ray.studies.study import FORMAT, Part
 _STARTER = {"name": "my_study", "schemes": ["paper_ddqn", "twin_ddqn", "myopic", "optimal"], "seeds": [0, 1, 2]}
 
 
-def listing() -> str:
-    """Everything that can be named on the command line or in a study."""
+def shipped_names() -> dict[str, dict[str, str]]:
+    """A line of help for each name, by kind."""
     groups = {
         "Studies": {name: _first_comment(path) for name, path in shipped_studies().items()},
         "Scenarios": {name: _first_comment(path) for name, path in shipped_scenarios().items()},
     }
-    problems = [problem_named(name) for name in NAMES]
-    for problem in problems:
+    for problem in map(problem_named, NAMES):
         groups[f"Schemes of the problem {problem.name}"] = {name: about for name, (about, _) in problem.schemes.items()}
+    return groups
+
+
+def listing() -> str:
+    """Everything that can be named on the command line or in a study."""
     lines = []
-    for title, entries in groups.items():
+    for title, entries in shipped_names().items():
         lines += [title, *(f"  {name:26}{about}" for name, about in entries.items()), ""]
-    for problem in problems:
+    for problem in map(problem_named, NAMES):
         lines.append(f"Policies of {problem.name}: {', '.join(problem.policies)}")
         lines.append(f"Allocations of {problem.name}: {', '.join(problem.allocations)}")
     return "\n".join([*lines, f"Trained policies: {', '.join(shipped_policies())}"])

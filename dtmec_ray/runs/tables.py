@@ -19,7 +19,7 @@ _NEEDED = ("scheme", "seed", "train_episodes", "selected", "episode")
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """Each field is the CSV file of its name; docs/results.md describes the columns."""
+    """Each field is the CSV file of its name; docs/run-folder.md describes the columns."""
 
     results: pd.DataFrame
     validation: pd.DataFrame

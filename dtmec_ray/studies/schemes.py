@@ -28,15 +28,17 @@ def problem_at(info: ValidationInfo) -> Problem:
 class Scheme(Section):
     """A fixed `policy`, or an `algorithm` that trains a `network`."""
 
-    name: str = Field(min_length=1, max_length=100)
+    name: str = Field(
+        min_length=1, max_length=100, description="Its name in tables and figures. A built-in name also sets the base."
+    )
     base: str | None = Field(None, description="A built-in scheme to start from.")
     policy: str | None = Field(None, description="A built-in policy, module:Class, or a saved policy's folder.")
     algorithm: str | None = Field(None, description="One of the built-in algorithms, or module:AlgorithmConfigClass.")
-    network: str | None = Field(None, description="mlp, twin, mixture or module:Class.")
-    observation: str | None = None
-    actions: str | None = None
-    allocation: str = "joint"
-    polls: bool = False
+    network: str | None = Field(None, description="mlp, twin, mixture, sets or module:Class.")
+    observation: str | None = Field(None, description="What the agent sees; each problem has its own.")
+    actions: str | None = Field(None, description="What the agent chooses among; each problem has its own.")
+    allocation: str = Field("joint", description="How powers and frequencies are set. A base brings its own.")
+    polls: bool = Field(False, description="Whether users poll their helpers in place of the twin, as in no_twin.")
     training: dict[str, Any] = Field(default={}, description="Training keys for this scheme alone.")
 
     @model_validator(mode="before")

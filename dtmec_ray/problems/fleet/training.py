@@ -10,7 +10,7 @@ from dtmec_ray.problems.fleet.envs.shares import ShareEnvs, share_controller
 from dtmec_ray.problems.fleet.envs.source import EpisodeSource
 from dtmec_ray.problems.training import Act, Controller, LearningSetup, Network, Shape, TrainingEnvs
 
-# All were chosen on validation episodes; docs/fleet.md says how.
+# All were chosen on validation episodes; docs/results.md says how.
 _MIXTURE = {
     "episodes": 40,
     "checkpoints": 1,
