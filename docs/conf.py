@@ -15,6 +15,7 @@ myst_heading_anchors = 3
 smartquotes = False  # They would turn the two hyphens of a flag into a dash.
 
 default_role = "code"
+autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
