@@ -77,7 +77,9 @@ def test_a_resumed_trial_is_the_undisturbed_one_and_its_policy_can_be_saved(name
     for file, content in whole.policy({}).contents().items():
         (tmp_path / file).write_bytes(content)
     assert objective_j(whole, PolicyFiles.find(str(tmp_path), []), 1) == objective_j(whole, whole.policy({}), 1)
-    if scenario is FLEET and name != "twin_dqn":
+    if name.endswith("_sets"):
+        assert len(dtmec_ray.evaluate(tmp_path, FLEET, episodes=1, uavs=3, users=7)) == 1
+    elif scenario is FLEET and name != "twin_dqn":
         with pytest.raises(InputError, match=r"trained for \(users, uavs\) = \(5, 2\), not \(5, 3\)"):
             dtmec_ray.evaluate(tmp_path, FLEET, episodes=1, uavs=3)
 

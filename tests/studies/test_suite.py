@@ -15,7 +15,7 @@ from dtmec_ray.studies.scoring import find_policy, solutions
 from dtmec_ray.studies.suite import instance_digest, load_suite
 from tests.support.helpers import ROOT, cli, command
 
-SUITE = {entry.name: entry for entry in load_suite()}
+SUITE = {entry.name: entry for entry in load_suite(version=2)}
 
 
 @pytest.mark.parametrize("entry", SUITE.values(), ids=SUITE)
@@ -24,18 +24,29 @@ def test_the_stored_instances_bounds_and_results_are_todays(entry):
     assert instance_digest(dtmec_ray.instance(entry.name, 3)) == entry.digests[3]
     bounds_j = np.array([bounds["lower_bound_j"] for bounds in entry.bounds])
     assert all((np.array(stored["objective_j"]) >= bounds_j * (1 - 1e-6)).all() for stored in entry.results.values())
-    large = entry.name == "fleet_large"  # Its bound and its planners take a quarter of a minute each.
+    large = entry.name in ("fleet_large", "fleet_shared")  # Their bounds and planners take a quarter of a minute each.
     case = entry.problem.case(instances[1], 1, entry.bounds[1] if large else None)
     assert {key: case.bounds[key] for key in entry.bounds[1]} == pytest.approx(entry.bounds[1], rel=1e-3)
-    for name in ["kmeans"] if large else entry.results:
+    for name in ["kmeans", "mappo_sets_fleet"] if large else entry.results:
         solved = next(solutions([case], find_policy(entry.problem, name, []), entry.allocation))
         # On another CPU a near tie may fall the other way.
         assert solved.audit.objective_j == pytest.approx(entry.results[name]["objective_j"][1], rel=1e-2), name
 
 
+def test_version_2_only_adds_to_version_1_which_stays_the_default():
+    first = {entry.name: entry for entry in load_suite()}
+    assert list(SUITE) == [*first, "fleet_shared"]
+    for name, entry in first.items():
+        assert (entry.digests, entry.bounds) == (SUITE[name].digests, SUITE[name].bounds)
+        assert entry.results.items() <= SUITE[name].results.items()
+    schemes = [set(dtmec_ray.benchmark("hover", "fleet_large", suite=suite)["scheme"]) for suite in (None, 2)]
+    assert schemes[1] - schemes[0] == {"mappo_sets_fleet"}
+    assert "Suite 2." in cli("benchmark", "hover", "--scenario=fleet_shared", "--cpus=1").out
+
+
 def test_an_instance_that_is_not_the_stored_one_is_refused():
     entry = SUITE["paper"]
-    with pytest.raises(RunError, match="episode 0 of paper is not the one in suite 1"):
+    with pytest.raises(RunError, match="episode 0 of paper is not the one in suite 2"):
         replace(entry, scenario={"noise_w": 1.001e-9}).instance(0)
 
 
@@ -67,6 +78,8 @@ def test_the_command_runs_a_class_on_its_problem_and_writes_latex_and_instances(
         (["kmeans", "--scenario=paper"], "paper: policy 'kmeans'"),
         (["myopic", "--scenario=papers"], "did you mean 'paper'"),
         (["myopic", "--allocation=fixed"], "unknown allocation 'fixed' for fleet"),
+        (["hover", "--scenario=fleet_shared", "--suite=1"], "'fleet_shared' is not in suite 1"),
+        (["hover", "--suite=3"], "suite: expected version 1 or 2"),
         (["json:JSONDecoder"], "has no method choose"),
     ],
 )
@@ -78,6 +91,8 @@ def test_bad_use_is_refused(arguments, message):
 def test_the_notebook_runs_from_top_to_bottom(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "own_policy.ipynb", as_version=4)
     nbformat.validate(notebook)
+    assert all(cell.outputs for cell in notebook.cells[2:] if cell.cell_type == "code")
+    assert len(nbformat.writes(notebook)) < 30_000
     cells = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
     assert cells[0].startswith("%pip install")  # `make test-install` covers installing.
     check = "mine = table[table.own]; assert list(mine.scheme) == ['Thrifty'] * 2 and mine.gap.between(0, 0.2).all()"

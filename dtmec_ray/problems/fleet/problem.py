@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.model.audit import Audit
 from dtmec_ray.model.plan import Plan
+from dtmec_ray.model.world import World
 from dtmec_ray.problems.energy_measures import energy_measures
 from dtmec_ray.problems.fleet import baselines
 from dtmec_ray.problems.fleet.free_flight import score_in_metres
@@ -79,10 +80,19 @@ class FleetProblem(OffloadingProblem):
     case = FleetCase
     allocations = ("joint", "robust", "margin")
     option_s = 4e-7
-    task_s: ClassVar = {"raw": 5e-5}
+    task_s: ClassVar = {"raw": 1e-5, "sets": 2e-5}
 
     def measures(self, scenario: FleetScenario) -> Measures:
         return _MEASURES
+
+    def episode_s(self, world: World, observation: str | None = None) -> float:
+        """Each load has a table of costs, and under fading each UAV has too."""
+        scenario = world.scenario
+        assert isinstance(scenario, FleetScenario)
+        tables = scenario.uav_channels if scenario.sharing == "equal" else 1
+        if scenario.fading and observation not in self.task_s:
+            tables *= scenario.uavs
+        return super().episode_s(world, observation) * tables
 
     def solve(
         self, cases: Sequence[FleetCase], controller: Any, allocation: str, tolerance: float

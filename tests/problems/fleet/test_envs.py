@@ -46,10 +46,12 @@ def parallel(**settings):
 def by_looks(env):
     """An agent that is arbitrary, but a function of what it sees."""
 
+    def drawn(space, rng):
+        return rng.integers(space.n) if hasattr(space, "n") else rng.uniform(-1, 1, space.shape)
+
     def act(observations):
         rngs = {name: np.random.default_rng(seen.view(np.uint32)) for name, seen in observations.items()}
-        spaces = env.action_spaces
-        return {n: r.integers(spaces[n].n) if hasattr(spaces[n], "n") else r.uniform(-1, 1, 2) for n, r in rngs.items()}
+        return {name: drawn(env.action_spaces[name], rng) for name, rng in rngs.items()}
 
     return act
 
