@@ -12,13 +12,13 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "mathm
 
 myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 3
-smartquotes = False  # They would turn the two hyphens of a flag into a dash.
 
 default_role = "code"
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+# As plain lists, since our fields carry array shapes that Sphinx would take for names.
+napoleon_custom_sections, napoleon_use_param = [("Attributes", "params_style")], False
 
 html_theme, html_title = "furo", project
 html_math_renderer = "mathml"

@@ -15,7 +15,8 @@ def run(
     ] = None,
     changes: Changes = None,
     address: Annotated[
-        str | None, typer.Option(envvar="RAY_ADDRESS", help="Join this Ray cluster instead of starting one.")
+        str | None,
+        typer.Option(metavar="HOST:PORT", envvar="RAY_ADDRESS", help="Join this Ray cluster instead of starting one."),
     ] = None,
     cpus: Annotated[int | None, typer.Option(min=1, help="Cores for the embedded Ray. Default: all.")] = None,
     dashboard: Annotated[
