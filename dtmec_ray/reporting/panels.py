@@ -96,7 +96,8 @@ def add_legend(figure: Figure, entries: dict[str, Any], title: str | None = None
         return
     width_in, height_in = figure.get_size_inches()
     widths_in = [_HANDLE_IN + _CHARACTER_IN * len(label) for label in entries]
-    fitting = (n for n in range(len(entries), 0, -1) if sum(map(max, np.array_split(widths_in, n))) <= width_in)
+    room_in = 0.95 * width_in  # The widths are estimates.
+    fitting = (n for n in range(len(entries), 0, -1) if sum(map(max, np.array_split(widths_in, n))) <= room_in)
     columns = next(fitting, 1)
     rows = -(-len(entries) // columns)
     figure.set_size_inches(width_in, height_in + _ROW_IN * (rows + bool(title)))
