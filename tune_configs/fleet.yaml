@@ -1,4 +1,4 @@
-# Every scheme for the fleet beside its bound, and the shipped policy as UAVs and users vary; about an hour on 2 cores.
+# The fleet's rules and learners beside its bound, and the shipped policy as UAVs and users vary; about an hour on 2 cores.
 format: 1
 include:
   schemes:

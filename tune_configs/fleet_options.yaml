@@ -1,4 +1,4 @@
-# Every policy on `fleet_shared`, and the bound under each of its options alone; about 40 minutes on 2 cores.
+# Every policy on `fleet_shared`, and the bound under each of its options alone; about half an hour on 2 cores.
 format: 1
 evaluation: {test_episodes: 20, validation_episodes: 5}
 include:
