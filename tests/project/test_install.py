@@ -46,6 +46,7 @@ def test_quick_runs_from_a_clean_install(tmp_path, source):
     )
     run("env/bin/dtmec", "inspect", "paper", "--set=traces=t.parquet")
     run("env/bin/dtmec", "solve", CASES / "small.json", "--policy", "twin_ddqn")
+    run("env/bin/dtmec", "explain", CASES / "fleet_all.json", "--policy", "mappo_sets_fleet", "--html", "replay.html")
     run(
         "env/bin/dtmec",
         "run",
