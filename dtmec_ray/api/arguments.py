@@ -9,13 +9,7 @@ import pandas as pd
 from dtmec_ray.problems.diten.custom import Policy
 from dtmec_ray.problems.diten.envs.batch import GymAgent
 from dtmec_ray.problems.fleet.view import FleetPolicy
-from dtmec_ray.problems.interface import Problem
-from dtmec_ray.studies.scoring import find_policy
 
 Config = str | Path | Mapping[str, Any]
 AnyPolicy = str | Path | type[Policy] | Policy | type[FleetPolicy] | FleetPolicy | GymAgent
 TableLike = str | Path | pd.DataFrame
-
-
-def found_policy(problem: Problem, policy: AnyPolicy) -> Any:
-    return find_policy(problem, str(policy), [Path()]) if isinstance(policy, str | Path) else policy

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from dtmec_ray.api.arguments import AnyPolicy, TableLike, found_policy
+from dtmec_ray.api.arguments import AnyPolicy, TableLike
 from dtmec_ray.api.instances import scored
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import write_atomically
@@ -13,7 +13,7 @@ from dtmec_ray.model.instance import Instance
 from dtmec_ray.problems.instance_file import load_instance
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.studies.explaining import Excess, split_excess
-from dtmec_ray.studies.scoring import policy_name, solutions
+from dtmec_ray.studies.scoring import found_policy, policy_name, solutions
 
 
 class Explanation:

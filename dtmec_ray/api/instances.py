@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from dtmec_ray.api.arguments import AnyPolicy, Config, TableLike, found_policy
+from dtmec_ray.api.arguments import AnyPolicy, Config, TableLike
 from dtmec_ray.errors import InputError
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.plan import ROUTE_COLUMNS
@@ -19,7 +19,7 @@ from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.problems.survey import warn_if_pointless
 from dtmec_ray.studies.given_plans import caveat_for, score_files
-from dtmec_ray.studies.scoring import solutions
+from dtmec_ray.studies.scoring import found_policy, solutions
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from dtmec_ray.api.arguments import AnyPolicy, Config, found_policy
+from dtmec_ray.api.arguments import AnyPolicy, Config
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.problems.scenario_file import load_scenario
-from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.scoring import found_policy, held_out, outcomes
 
 
 def benchmark(

@@ -153,6 +153,11 @@ def _place(error: Exception) -> str:
     return f"{where.filename}, line {where.lineno}"
 
 
+def class_name(policy: Any) -> str:
+    """What messages and tables call a user's class or object."""
+    return str(getattr(policy, "__name__", type(policy).__name__))
+
+
 def for_new_episode(name: str, policy: Any) -> Any:
     """A class built anew, or the object itself. Either is told by its `reset()`, if it has one."""
     ready = guarded(name, policy) if isinstance(policy, type) else policy

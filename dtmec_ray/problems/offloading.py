@@ -70,11 +70,15 @@ class OffloadingProblem(Problem):
         """The same for a route [N, U, 2] that leaves the hover points."""
         raise InputError(f"route: in problem: {self.name}, x and y must be those of a hover point")
 
+    def retimed_j(self, solution: Solution, allocation: Any) -> Floats:
+        """[N] Each slot's objective with every task where it is, under that allocation."""
+        return self._rescore(solution.instance, solution.plan.untimed(), solution.plan, allocation).slot_j
+
     def reassigned_j(self, case: Any, plan: Plan, allocation: Any) -> Floats | None:
         """[N] Each slot's objective with the cheapest assignment on the plan's route; None if slots are coupled."""
-        return self.rescore(case.instance, None, plan, allocation).slot_j
+        return self._rescore(case.instance, None, plan, allocation).slot_j
 
-    def rescore(self, instance: Any, plan: Plan | None, flown: Plan, allocation: Any) -> Audit:
+    def _rescore(self, instance: Any, plan: Plan | None, flown: Plan, allocation: Any) -> Audit:
         """Audit `plan` on the route of `flown`, whether that is one of hover points or in metres."""
         if flown.route_xy is None:
             return self.score(instance, plan, flown.route, allocation)[1]

@@ -4,7 +4,6 @@ import base64
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dtmec_ray.drawing.style import COLUMN_IN, render
 from dtmec_ray.errors import InputError
@@ -13,6 +12,7 @@ from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.panels import Chart, report_style
 from dtmec_ray.reporting.part_tables import PartTables, split_parts
 from dtmec_ray.reporting.statistics import comparisons, idle_keys, once, summarise, swept_keys
+from dtmec_ray.reporting.templates import TEMPLATES
 from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, csv_text, gather, table_file
@@ -45,10 +45,7 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str) -> tuple
     out |= {f"tables/{slug(name)}.tex": tabulate.latex(table) for name, table in (shown | verdicts).items()}
     with report_style():
         pictures = [_render(chart, out) for chart in all_charts(parts, written["sensitivity"])]
-    page = Environment(
-        loader=PackageLoader("dtmec_ray.reporting", ""), autoescape=True, undefined=StrictUndefined, trim_blocks=True
-    )
-    out["report.html"] = page.get_template("report.html").render(
+    out["report.html"] = TEMPLATES.get_template("report.html").render(
         name=study.name,
         open_work=open_work,
         warning=warning,

@@ -4,13 +4,13 @@ from html import escape
 from typing import Any
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dtmec_ray import limits
 from dtmec_ray.drawing.style import MODE_LOOKS, PALETTE
 from dtmec_ray.errors import InputError
 from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.problems.offloading import Solution
+from dtmec_ray.reporting.templates import TEMPLATES
 from dtmec_ray.studies.explaining import PARTS, Excess
 
 _PART_COLOURS = dict(zip(PARTS, (PALETTE[1], PALETTE[2], PALETTE[5], PALETTE[5], PALETTE[4], PALETTE[7]), strict=True))
@@ -45,11 +45,7 @@ def replay_page(excess: Excess, name: str) -> str:
             for part, slot_j in excess.slot_j.items()
         ],
     }
-    pages = Environment(
-        loader=PackageLoader("dtmec_ray.reporting", ""), autoescape=True, undefined=StrictUndefined, trim_blocks=True
-    )
-    pages.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return pages.get_template("replay.html").render(
+    return TEMPLATES.get_template("replay.html").render(
         name=name, summary=excess.summary, parts_j=excess.parts_j, about=PARTS, colours=_PART_COLOURS, data=data
     )
 

@@ -78,17 +78,17 @@ def standings_table(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def parts_table(rows: pd.DataFrame) -> pd.DataFrame:
-    """The policy's excess by part, for people to read. It is empty unless the rows were made with `explain`."""
+    """The policy's excess by part, for people to read, from rows that were made with `explain`."""
     parts = [part for part in PARTS if part in rows]
     return pd.DataFrame(
         {"scenario": row["scenario"]}
         | {part: "" if np.isnan(row[part]) else plus_minus(row[part], row[f"{part}_high"]) for part in parts}
-        for row in rows[rows["own"] & bool(parts)].to_dict("records")
+        for row in rows[rows["own"]].to_dict("records")
     )
 
 
 def save_latex(rows: pd.DataFrame, path: Path) -> None:
     text = f"% {legend(rows)}\n{latex(standings_table(rows))}"
-    if not (parts := parts_table(rows)).empty:
-        text += f"\n% {PARTS_LEGEND}\n{latex(parts)}"
+    if any(part in rows for part in PARTS):
+        text += f"\n% {PARTS_LEGEND}\n{latex(parts_table(rows))}"
     write_atomically(path, text)

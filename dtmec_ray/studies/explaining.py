@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.errors import AuditError
 from dtmec_ray.model.instance import Instance
 from dtmec_ray.model.twin_error import CpuErrors
 from dtmec_ray.problems.interface import Case
-from dtmec_ray.problems.offloading import OffloadingProblem, Solution, offloading_problem
+from dtmec_ray.problems.offloading import Solution, offloading_problem
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.studies.scoring import solutions
 
@@ -62,7 +61,7 @@ def split_excess(case: Case, solution: Solution) -> Excess:
     optimal = next(solutions([case], "optimal", allocation))
 
     # Each slot's objective after each mending.
-    mended_j, notes = {"allocation_j": _retimed_j(problem, solution, allocation)}, []
+    mended_j, notes = {"allocation_j": problem.retimed_j(solution, allocation)}, []
     if (reassigned_j := problem.reassigned_j(case, solution.plan, allocation)) is None:
         mended_j["assignment_and_route_j"] = optimal.audit.slot_j
         notes += [_BUDGETS, HINDSIGHT.format("assignment_and_route_j")]
@@ -85,13 +84,6 @@ def split_excess(case: Case, solution: Solution) -> Excess:
             notes.append(_BELOW_ZERO.format(part))
     unproven_j = float(before_j.sum()) - solution.lower_bound_j
     return Excess(solution, optimal, slot_j, 0.0 if abs(unproven_j) <= _ROUNDING * objective_j else unproven_j, notes)
-
-
-def _retimed_j(problem: OffloadingProblem, solution: Solution, allocation: str) -> Floats:
-    try:
-        return problem.rescore(solution.instance, solution.plan.untimed(), solution.plan, allocation).slot_j
-    except AuditError:  # A budget spent to the last joule can leave the solver no room; nothing is then saved.
-        return solution.audit.slot_j
 
 
 def _with_perfect_twin(instance: Instance) -> Instance:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import Plugin, is_class_reference
+from dtmec_ray.inputs.plugins import Plugin, class_name, is_class_reference
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.model.base import BaseWorld, Split
 from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case, Outcome, Problem
@@ -44,9 +44,14 @@ def find_policy(problem: Problem, name: str, folders: Sequence[Path]) -> FoundPo
     return saved
 
 
+def found_policy(problem: Problem, policy: Any) -> FoundPolicy | Any:
+    """A name or a folder is looked for from the current folder. A class or an object stays as it is."""
+    return find_policy(problem, str(policy), [Path()]) if isinstance(policy, str | Path) else policy
+
+
 def policy_name(policy: Any) -> str:
     """What tables call a name, a folder, a class or an object."""
-    return str(policy) if isinstance(policy, str | Path) else getattr(policy, "__name__", type(policy).__name__)
+    return str(policy) if isinstance(policy, str | Path) else class_name(policy)
 
 
 def controller_for(problem: Problem, policy: FoundPolicy | Any) -> Controller:

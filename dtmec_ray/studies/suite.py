@@ -27,7 +27,7 @@ from dtmec_ray.problems.offloading import map_world
 from dtmec_ray.problems.registry import problem_of
 from dtmec_ray.problems.scenario_file import load_scenario
 from dtmec_ray.studies.explaining import split_excess
-from dtmec_ray.studies.scoring import controller_for, find_policy, solutions
+from dtmec_ray.studies.scoring import controller_for, found_policy, solutions
 
 FORMAT = 1
 # A version of the suite never changes. Each file holds what its version adds: scenarios, or results on earlier ones.
@@ -111,7 +111,7 @@ def fitting(entries: Sequence[Entry], policy: Any, *, named: bool) -> dict[Entry
     found, faults = {}, []
     for entry in entries:
         try:
-            own = find_policy(entry.problem, str(policy), [Path()]) if isinstance(policy, str | Path) else policy
+            own = found_policy(entry.problem, policy)
             controller = controller_for(entry.problem, own)
         except InputError as error:
             faults.append(f"{entry.name}: {error}" if named else str(error))

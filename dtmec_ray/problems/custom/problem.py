@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import for_new_episode, guarded
+from dtmec_ray.inputs.plugins import class_name, for_new_episode, guarded
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.generators import GlobalGenerators
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario
@@ -54,7 +54,7 @@ def _random(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
 
 
 def _rule_controller(policy: Any) -> EnvController:
-    name = getattr(policy, "__name__", type(policy).__name__)
+    name = class_name(policy)
     if not callable(getattr(policy, "act", None)):
         raise InputError(f"{name} has no method act(self, observation, env)")
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import for_new_episode, guarded
+from dtmec_ray.inputs.plugins import class_name, for_new_episode, guarded
 from dtmec_ray.model.instance import Mode
 from dtmec_ray.problems.diten.episodes import Controller, Episodes
 from dtmec_ray.problems.diten.instance import DROP
@@ -95,7 +95,7 @@ class Policy(Protocol):
 
 def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:
     """Drive episodes with a user's policy. An object can follow only one episode at a time."""
-    name = getattr(policy, "__name__", type(policy).__name__)
+    name = class_name(policy)
     if not callable(getattr(policy, "choose", None)):
         advice = "; it can move a fleet, so add base: fleet to the scenario" if hasattr(policy, "move") else ""
         raise InputError(f"{name} has no method choose(self, decision){advice}")

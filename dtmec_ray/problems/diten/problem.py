@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.errors import AuditError
 from dtmec_ray.model.audit import Audit
 from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.diten.allocation.costs import option_costs
@@ -94,6 +95,12 @@ class DitenProblem(OffloadingProblem):
         self, instance: DitenInstance, plan: Plan | None, route: Ints | None, allocation: Allocation
     ) -> tuple[Plan, Audit]:
         return score(instance, plan, route, allocation)
+
+    def retimed_j(self, solution: Solution, allocation: Allocation) -> Floats:
+        try:
+            return super().retimed_j(solution, allocation)
+        except AuditError:  # A budget spent to the last joule can leave the solver no room; nothing is then saved.
+            return solution.audit.slot_j
 
     def reassigned_j(self, case: DitenCase, plan: Plan, allocation: Allocation) -> Floats | None:
         instance = case.instance

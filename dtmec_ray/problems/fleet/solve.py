@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import for_new_episode, guarded
+from dtmec_ray.inputs.plugins import class_name, for_new_episode, guarded
 from dtmec_ray.problems.fleet.audit import audit
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.plans import plan_for
@@ -69,7 +69,7 @@ def solve_cases(
 def checked_policy(policy: Any) -> Any:
     """A user's class or object, if it can move a fleet."""
     if not callable(getattr(policy, "move", None)):
-        raise InputError(f"{_name(policy)} has no method move(self, view), which problem: fleet needs")
+        raise InputError(f"{class_name(policy)} has no method move(self, view), which problem: fleet needs")
     return policy
 
 
@@ -77,7 +77,7 @@ def roll_out(
     policy: Any, instance: FleetInstance, seed: int, allocation: str = "joint", slots: int | None = None
 ) -> Choices:
     """What a causal policy decides, slot by slot."""
-    name, rng = _name(policy), np.random.default_rng(seed)
+    name, rng = class_name(policy), np.random.default_rng(seed)
     rule = for_new_episode(name, policy)
     points, route, assigned, shares = np.array(instance.uav_start), [], [], []
     for slot in range(slots or instance.slots):
@@ -109,10 +109,6 @@ def _shares(answer: Any, count: int, where: str) -> Floats:
     if shares.shape != (count,) or not ((shares >= 0) & (shares <= 1)).all():
         raise InputError(f"{where}: expected {count} numbers from 0 to 1, not {answer!r:.80}")
     return shares
-
-
-def _name(policy: Any) -> str:
-    return str(getattr(policy, "__name__", type(policy).__name__))
 
 
 def _numbers(answer: Any, count: int, where: str) -> Ints:
