@@ -143,7 +143,9 @@ def log_if_wide(axes: Axes, which: str, values: pd.Series) -> bool:
             set_scale("log")
             side.set_major_locator(ticker.LogLocator(subs=subs))
         else:
-            set_scale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min() / 2)), subs=subs)
+            linear_within = 10 ** np.floor(np.log10(sizes.min() / 2))
+            set_scale("symlog", linthresh=linear_within)
+            side.set_major_locator(ticker.SymmetricalLogLocator(subs=subs, linthresh=linear_within, base=10))
         side.set_minor_locator(ticker.NullLocator())
     if wide or sizes.max() >= 1000:
         side.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.7g}".replace("-", "\N{MINUS SIGN}")))

@@ -5,10 +5,12 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 from dtmec_ray.problems.registry import NAMES, problem_named
 from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.looks import looks_for
+from dtmec_ray.reporting.panels import frame
 from dtmec_ray.reporting.part_tables import PartTables
 from dtmec_ray.reporting.ranges import far_off
 from tests.support.helpers import MEASURES
@@ -69,6 +71,23 @@ def test_the_reward_is_minus_the_training_episodes_objective(swept):
     (axes,) = swept["reward"].figure.axes
     assert [line.get_ydata()[0] for line in axes.lines] == [-4515, -4665, -4815]
     assert swept["reward_paper_dqn"].data["reward"].max() == -4815
+
+
+def ticks_in_frame(values):
+    axes = Figure().add_subplot()
+    frame(axes, "y", pd.Series(values))
+    low, high = axes.get_ylim()
+    return sorted(tick for tick in axes.get_yticks() if low <= tick <= high)
+
+
+def test_a_logarithmic_axis_of_rewards_has_the_ticks_of_an_axis_of_costs():
+    assert ticks_in_frame([-1700, -26_000]) == [-30_000, -10_000, -3000]
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        costs = 10 ** rng.uniform(-2, 4) * np.array([1, 10 ** rng.uniform(1.1, 4)])
+        ticks = ticks_in_frame(costs)
+        assert len(ticks) >= 2
+        assert ticks_in_frame(-costs) == pytest.approx([-tick for tick in reversed(ticks)])
 
 
 def test_the_second_figure_has_the_whole_fall_and_the_misses(swept):
