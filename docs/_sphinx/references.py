@@ -6,7 +6,7 @@ import re
 import typer.main
 
 import dtmec_ray
-from dtmec_ray.cli.catalogue import shipped_names
+from dtmec_ray.cli.catalogue import defaults_by_scheme, shipped_names
 from dtmec_ray.cli.main import app as program
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.learning.settings import Training
@@ -62,14 +62,17 @@ def keys():
     sections |= {"`evaluation`": Evaluation, "`search`": Search}
     sections |= {f"`scenario`, for the problem `{problem.name}`": problem.scenario for problem in problems}
     parts = [f"## {title}\n\n{_keys_of(section)}" for title, section in sections.items()]
-    for problem in problems:
-        rows = [(f"`{name}`", f"`{dump_yaml(own, inline=True)}`") for name, own in problem.learning.defaults.items()]
-        if rows:
-            parts += [
-                f"## Training defaults of the problem `{problem.name}`",
-                table(["network or algorithm", "keys"], rows),
-            ]
+    parts += [f"## Training defaults of the problem `{each.name}`\n\n{_training_defaults(each)}" for each in problems]
     return "\n\n".join(parts)
+
+
+def _training_defaults(problem):
+    schemes = [Scheme.model_validate(name, context=problem) for name in problem.schemes]
+    sharing = {}
+    for name, own in defaults_by_scheme(problem, schemes).items():
+        if own:
+            sharing.setdefault(f"`{dump_yaml(own, inline=True)}`", []).append(f"`{name}`")
+    return table(["schemes", "keys"], [(", ".join(names), own) for own, names in sharing.items()])
 
 
 def _keys_of(section):

@@ -1,6 +1,6 @@
 """What `list` and `config` print."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -46,26 +46,28 @@ def commented_config(name: str | None) -> str:
     if "" not in study.parts:
         raise InputError(f"{name} includes other studies; name one of them: {', '.join(study.parts)}")
     part = study.parts[""]
+    problem = problem_of(part.scenario)
     lines = [f"format: {FORMAT}", f"name: {dump_yaml(study.name, inline=True)}"]
     for key, field in Part.model_fields.items():
         lines += ["", f"# {field.description}"]
         value = getattr(part, key)
         if isinstance(value, Section):
-            lines += [
-                f"{key}:",
-                *_section(value, problem_of(part.scenario).learning.defaults if key == "training" else None),
-            ]
+            defaults = defaults_by_scheme(problem, part.schemes) if key == "training" else None
+            lines += [f"{key}:", *_section(value, defaults)]
         elif key == "schemes":
-            lines += [
-                f"{key}:",
-                *(
-                    f"  - {dump_yaml(_shortest(scheme, problem_of(part.scenario)), inline=True)}"
-                    for scheme in part.schemes
-                ),
-            ]
+            lines += [f"{key}:", *(f"  - {dump_yaml(_shortest(s, problem), inline=True)}" for s in part.schemes)]
         else:
             lines.append(f"{key}: {dump_yaml(part.model_dump(mode='json')[key], inline=True)}")
     return "\n".join(lines)
+
+
+def defaults_by_scheme(problem: Problem, schemes: Iterable[Scheme]) -> dict[str, dict[str, Any]]:
+    """For each scheme that trains, the defaults that its algorithm and network bring."""
+    return {
+        scheme.name: problem.learning.training_defaults(str(scheme.algorithm), str(scheme.network))
+        for scheme in schemes
+        if scheme.trains
+    }
 
 
 def _first_comment(path: Path) -> str:
@@ -73,13 +75,12 @@ def _first_comment(path: Path) -> str:
 
 
 def _section(section: Section, defaults: Mapping[str, Mapping[str, Any]] | None) -> Iterator[str]:
-    """With `defaults` by algorithm or network, keys that the study leaves alone are commented out."""
+    """With `defaults` by scheme, keys that the study leaves alone are commented out."""
     for key, value in section.model_dump(mode="json").items():
         about = type(section).model_fields[key].description
-        if own := [
-            f"{name} {dump_yaml(keys[key], inline=True)}" for name, keys in (defaults or {}).items() if key in keys
-        ]:
-            about = f"{about} Other defaults: {', '.join(own)}."
+        if own := {name: keys[key] for name, keys in (defaults or {}).items() if key in keys}:
+            # A comment ends with its line, and a scheme's name may have several.
+            about = f"{about} Default by scheme: {' '.join(dump_yaml(own, inline=True).split())}."
         if isinstance(value, dict):
             value = {inner: item for inner, item in value.items() if item is not None}
         yield f"  # {about}"

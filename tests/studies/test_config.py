@@ -1,8 +1,10 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import dtmec_ray
 from dtmec_ray.inputs.units import parse_quantity
@@ -172,6 +174,25 @@ def test_a_resolved_study_is_the_same_study(tmp_path, name):
 @pytest.mark.parametrize("name", ["quick", "energy_vs_deviation"])
 def test_the_commented_config_is_the_same_study(tmp_path, name):
     assert keys(load_study(study_file(tmp_path, cli("config", name).out))) == keys(load_study(name))
+
+
+@pytest.mark.parametrize(
+    "study",
+    [
+        {"schemes": ["paper_ddqn", {"name": "on two\nlines", "base": "twin_ddqn"}]},
+        {"scenario": "fleet", "schemes": ["mappo", "mappo_sets", "sac_sets"]},
+        {"scenario": {"problem": "custom", "env": "CartPole-v1"}, "schemes": ["ppo", "ddqn"]},
+    ],
+)
+def test_the_commented_config_shows_the_defaults_that_each_scheme_trains_with(tmp_path, study):
+    printed = cli("config", study_file(tmp_path, dump_yaml(study))).out
+    cells = plan_work(load_study(study_file(tmp_path, printed))).cells
+    assert {cell.scheme for cell in cells} == {s if isinstance(s, str) else s["name"] for s in study["schemes"]}
+    for key in ("episodes", "checkpoints", "batch_size", "discount"):
+        by_scheme, common = re.search(rf"(?:Default by scheme: (.*)\.)?\n  # {key}: (.*)", printed).groups("{}")
+        for cell in cells:
+            shown = yaml.safe_load(by_scheme).get(cell.scheme.replace("\n", " "), yaml.safe_load(common))
+            assert shown == getattr(cell.trial.training, key)
 
 
 def test_a_trial_that_several_figures_need_is_trained_once():
