@@ -185,13 +185,13 @@ def rebuilt(tmp_path_factory):
 
 
 @pytest.mark.xdist_group("reports")
-@pytest.mark.parametrize("name", ["paper", "convergence", "claims"])
+@pytest.mark.parametrize("name", ["paper", "convergence", "claims", "trends"])
 def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(rebuilt, name):
     committed, folder = ROOT / "results" / name, rebuilt(name)
     assert {path.name for path in folder.glob("figures/*.png")} == {p.name for p in committed.glob("figures/*.png")}
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
         pd.testing.assert_frame_equal(pd.read_csv(folder / path.relative_to(committed)), pd.read_csv(path))
-    pdf = (folder / "figures" / "convergence.pdf").read_bytes()
+    pdf = (folder / "figures" / ("energy_vs_user_cpu.pdf" if name == "trends" else "convergence.pdf")).read_bytes()
     assert (b"/FontFile2" in pdf, b"/Type3" in pdf, b"/MediaBox [ 0 0 252 " in pdf) == (True, False, True)
 
 
