@@ -8,6 +8,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.schema import Section
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.learning.policy_files import shipped_policies
+from dtmec_ray.learning.settings import training_defaults
 from dtmec_ray.problems.interface import Problem
 from dtmec_ray.problems.registry import NAMES, problem_named, problem_of
 from dtmec_ray.problems.scenario_file import shipped_scenarios
@@ -64,7 +65,7 @@ def commented_config(name: str | None) -> str:
 def defaults_by_scheme(problem: Problem, schemes: Iterable[Scheme]) -> dict[str, dict[str, Any]]:
     """For each scheme that trains, the defaults that its algorithm and network bring."""
     return {
-        scheme.name: problem.learning.training_defaults(str(scheme.algorithm), str(scheme.network))
+        scheme.name: training_defaults(problem.name, scheme.algorithm, scheme.network)
         for scheme in schemes
         if scheme.trains
     }
