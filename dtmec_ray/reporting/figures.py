@@ -15,7 +15,7 @@ from dtmec_ray.problems.measures import Breakdown, Measure, Measures
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.labels import amount, axis, split_by
 from dtmec_ray.reporting.looks import BOUND, TWIN_BOUND, Look, Looks
-from dtmec_ray.reporting.ranges import far_off
+from dtmec_ray.reporting.ranges import alike, far_off
 
 _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "++++", "oo", "----")
 
@@ -24,27 +24,31 @@ def sweep_figure(
     summary: pd.DataFrame, key: str, panel_keys: list[str], shown: Measure, measures: Measures, looks: Looks
 ) -> Figure:
     """The measure `shown` along `key`, with a line for each scheme and a panel for each point of the other keys."""
+    is_main = shown == measures.main
+    summary = summary.assign(outside=_outside(summary, [key, *panel_keys], measures) if is_main else False)
     groups, beside = split_by(summary, panel_keys), measures.beside
     figure, grid = panels.panel_grid(len(groups), strips=beside is not None)
     # Without a twin's error `optimal` lies on the bound, so a line for that would only hide it.
-    bounds = _bounds(summary, measures) if shown == measures.main and _has(summary, measures.twin_bound) else {}
-    outside = _outside(summary, [key, *panel_keys], measures) if shown == measures.main else []
+    bounds = _bounds(summary, measures) if is_main and _has(summary, measures.twin_bound) else {}
+    columns = [shown.column, *(bound.column for bound in bounds)]
+    # Panels share their ranges where that flattens none, so that they can be compared by eye.
+    shared = alike([_framed(rows, columns) for _, rows in groups])
     for (title, unsorted), (panel, strip) in zip(groups, grid, strict=True):
         rows = _along(unsorted, key)
         panels.draw_lines(panel, rows, "along", shown.column, "scheme", looks)
-        for scheme, line in rows[~rows["scheme"].isin(outside)].groupby("scheme", sort=False):
+        for scheme, line in rows[~rows["outside"]].groupby("scheme", sort=False):
             _error_bars(panel, line["along"], line, shown.column, looks[str(scheme)])
         for bound, look in bounds.items():
             means = rows.groupby("along", sort=False)[bound.column].mean()
             panel.plot(means.index, means, color=look.colour, linestyle=look.linestyle, linewidth=0.8, zorder=3)
         panel.set(title=title, ylabel=shown.label)
-        inside = rows.loc[~rows["scheme"].isin(outside), [shown.column, *(bound.column for bound in bounds)]]
-        panels.frame(panel, "y", (inside if len(inside) else rows[[shown.column]]).melt()["value"])
+        in_range = summary if shared else rows
+        panels.frame(panel, "y", _framed(in_range, columns))
         if beside and strip:
             panels.draw_lines(strip, rows, "along", beside.column, "scheme", looks)
-            panels.finish_strip(strip, beside, rows[beside.column])
+            panels.finish_strip(strip, beside, in_range[beside.column])
         panels.finish_key_axis(strip or panel, key, rows[key])
-    entries = {}
+    entries, outside = {}, set(summary.loc[summary["outside"], "scheme"])
     for name, values in summary.groupby("scheme", sort=False)[shown.column]:
         worst = values.min() if measures.higher_is_better else values.max()
         label = panels.off_scale(str(name), worst, shown, measures) if name in outside else str(name)
@@ -57,7 +61,7 @@ def schemes_figure(summary: pd.DataFrame, measures: Measures, looks: Looks) -> F
     """Each scheme's main measure beside the bound, where nothing is swept."""
     figure, main = Figure(figsize=(COLUMN_IN, 0.7 + 0.24 * len(summary))), measures.main
     axes = figure.subplots()
-    rows = summary.assign(row=range(len(summary)), outside=summary["scheme"].isin(_outside(summary, [], measures)))
+    rows = summary.assign(row=range(len(summary)), outside=_outside(summary, [], measures))
     inside, bounds = rows[~rows["outside"]], _bounds(summary, measures)
     panels.draw_lines(axes, inside, main.column, "row", "scheme", looks, markersize=5)
     for row in inside.to_dict("records"):
@@ -144,12 +148,25 @@ def _bounds(summary: pd.DataFrame, measures: Measures) -> dict[Measure, Look]:
     return {bound: look for bound, look in both if bound and _has(summary, bound)}
 
 
-def _outside(summary: pd.DataFrame, keys: list[str], measures: Measures) -> list[str]:
-    """The schemes that are far off at most points of the sweep."""
+def _outside(summary: pd.DataFrame, keys: list[str], measures: Measures) -> pd.Series:
+    """Which rows lie outside the frame: all of a scheme that is far off at most points, and the peaks of any other."""
     learners = set(summary.loc[summary["seeds"] > 0, "scheme"])
     points = [rows.set_index("scheme")[measures.main.column] for _, rows in split_by(summary, keys)]
     far = pd.Series([scheme for values in points for scheme in far_off(measures.sign * values, learners)], dtype=str)
-    return [str(scheme) for scheme, count in far.value_counts().items() if count > len(points) / 2]
+    mostly = summary["scheme"].map(far.value_counts()) > len(points) / 2
+    if not keys:
+        return mostly
+    costs = measures.sign * summary[measures.main.column]
+    peaks = costs[~mostly].groupby(summary["scheme"]).max()
+    top = peaks.drop(far_off(peaks, learners)).max()
+    # A point stays inside if the others still fill half of the frame.
+    return mostly | (costs > top + (top - costs.min()))
+
+
+def _framed(rows: pd.DataFrame, columns: list[str]) -> pd.Series:
+    """The values that a frame must show."""
+    inside = rows[~rows["outside"]]
+    return (inside if len(inside) else rows)[columns].melt()["value"]
 
 
 def _along(rows: pd.DataFrame, key: str) -> pd.DataFrame:

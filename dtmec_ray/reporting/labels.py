@@ -13,7 +13,7 @@ _AXES = {
     "scenario.slots": ("Slots N", 1.0),
     "scenario.deviation_hz": ("Twin deviation (GHz)", 1e-9),
     "scenario.user_max_cpu_hz": ("User CPU cap (GHz)", 1e-9),
-    "scenario.poll_bits": ("Polling (bit)", 1.0),
+    "scenario.poll_bits": ("Polling (kbit)", 1e-3),
     "scenario.noise_w": ("Noise power (W)", 1.0),
     "scenario.device_kappa": ("Device κ", 1.0),
     "scenario.start_cpu_share": ("Starting CPU share", 1.0),

@@ -30,6 +30,12 @@ def far_off(costs: pd.Series, learners: Collection[str] = (), best: float | None
     return [str(scheme) for scheme in costs.index if distances[scheme] > reach]
 
 
+def alike(panels: list[pd.Series]) -> bool:
+    """Whether each panel's values would fill at least half of a frame that shows those of all."""
+    every = pd.concat(panels)
+    return all(values.max() - values.min() >= (every.max() - every.min()) / 2 for values in panels)
+
+
 def curve_limit(costs: pd.Series, usual: pd.Series, best: float, *, logarithmic: bool) -> float:
     """The highest cost in a frame of learning curves, whose points are `costs` and whose medians are `usual`."""
     limit = best + (_LOG_CURVE_REACH if logarithmic else _CURVE_REACH) * (usual.max() - best)

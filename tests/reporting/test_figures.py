@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from dtmec_ray.problems.registry import NAMES, problem_named
 from dtmec_ray.reporting.charts import all_charts
+from dtmec_ray.reporting.figures import sweep_figure
 from dtmec_ray.reporting.looks import looks_for
-from dtmec_ray.reporting.panels import frame
+from dtmec_ray.reporting.panels import Chart, frame
 from dtmec_ray.reporting.part_tables import PartTables
 from dtmec_ray.reporting.ranges import far_off
 from tests.support.helpers import MEASURES
@@ -112,6 +113,40 @@ def test_one_far_off_scheme_flattens_no_figure(swept):
     (axes,) = charts({"paper_ddqn": 900})["objective"].figure.axes
     assert axes.get_xlim()[1] < 1100
     assert [text.get_text() for text in axes.texts] == ["90,000 J →"]
+
+
+def sweep(*panels):
+    """The figure of rules, each with its costs at 1, 2, 3 and 4 users. A further panel has ten times the polling."""
+    rows = [
+        {"scheme": scheme, "scenario.users": users, "scenario.poll_bits": 10**power, "objective_j": cost_j}
+        for power, panel in enumerate(panels, 5)
+        for scheme, costs_j in panel.items()
+        for users, cost_j in enumerate(costs_j, 1)
+    ]
+    summary = pd.DataFrame(rows).assign(seeds=0, misses=0, objective_j_high=lambda rows: rows["objective_j"] + 5)
+    looks = looks_for(list(panels[0]))
+    figure = sweep_figure(summary, "scenario.users", ["scenario.poll_bits"], MEASURES.main, MEASURES, looks)
+    return Chart("", "", figure, summary)
+
+
+@pytest.mark.parametrize("others", [{}, {"random": [90_000] * 4}])
+def test_a_scheme_that_is_far_off_at_one_point_leaves_the_frame_there_alone(others):
+    chart = sweep({"optimal": [500] * 4, "myopic": [600] * 4, "local": [50_000, 700, 550, 400], **others})
+    assert legend(chart)[:3] == ["optimal", "myopic", "local (↑ 50,000 J)"]
+    assert chart.figure.axes[1].get_ylim() == pytest.approx((379, 721))  # 400 J to 700 J, with margins of 7%.
+
+
+def test_schemes_that_rise_together_stay_in_the_frame():
+    chart = sweep({"optimal": [100, 100, 100, 5000], "myopic": [110, 110, 110, 5400], "local": [120, 120, 120, 6000]})
+    assert legend(chart) == ["optimal", "myopic", "local"]
+    assert chart.figure.axes[1].get_ylim()[1] > 6000
+
+
+@pytest.mark.parametrize(("second", "limits"), [([150, 300], [(86, 314)] * 2), ([900, 1000], [(93, 207), (893, 1007)])])
+def test_panels_share_their_range_unless_that_flattens_one(second, limits):
+    panels = sweep({"optimal": [100, 200]}, {"optimal": second}).figure.axes[1::2]
+    assert np.array([panel.get_ylim() for panel in panels]) == pytest.approx(np.array(limits))
+    assert [panel.get_title() for panel in panels] == ["Polling (kbit) = 100", "Polling (kbit) = 1000"]
 
 
 @pytest.mark.parametrize(
