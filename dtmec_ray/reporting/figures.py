@@ -160,7 +160,7 @@ def _outside(summary: pd.DataFrame, keys: list[str], measures: Measures) -> pd.S
     peaks = costs[~mostly].groupby(summary["scheme"]).max()
     top = peaks.drop(far_off(peaks, learners)).max()
     # A point stays inside if the others still fill half of the frame.
-    return mostly | (costs > top + (top - costs.min()))
+    return mostly | costs.gt(top + (top - costs.min()))
 
 
 def _framed(rows: pd.DataFrame, columns: list[str]) -> pd.Series:
