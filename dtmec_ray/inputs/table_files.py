@@ -8,12 +8,13 @@ from itertools import chain, islice
 from pathlib import Path
 
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.inputs.geometry_cells import ONE_SAMPLE_A_ROW, holds_track, split_points
+from dtmec_ray.inputs.geometry_cells import ONE_SAMPLE_A_ROW, holds_track, named_systems, require_wgs84, split_points
 from dtmec_ray.inputs.headers import Columns, Found, MissingColumnsError, Wanted, find_columns, place_columns
+from dtmec_ray.inputs.spreadsheets import NO_STORED_VALUE
 from dtmec_ray.inputs.table_kinds import table_bytes
 from dtmec_ray.inputs.tables import Column, Table
 from dtmec_ray.inputs.text import decoded, likeliest
-from dtmec_ray.inputs.totals import drop_totals
+from dtmec_ray.inputs.totals import drop_totals, names_a_total
 from dtmec_ray.inputs.units import is_unit, plain_number
 
 Row = tuple[int, list[str]]
@@ -22,6 +23,7 @@ _DELIMITERS = f",;\t|{_WIDE_COMMA} "
 # Spaces come before commas, which may be decimal ones.
 _BARE_DELIMITERS = f"\t;| ,{_WIDE_COMMA}"
 _HEADER_SEARCH_ROWS, _REGULAR_ROWS = 50, 10
+_NAMED_CELLS = 6
 _VALUE = re.compile(r"[-+.,]?\d[^;|\t]*(?<![,;])")
 _MISDECODED = re.compile(r"[^\0-\x7f°μ]")
 
@@ -70,7 +72,20 @@ def _parse_geometry_too(
             raise InputError(f"{path}: {ONE_SAMPLE_A_ROW}") from None
         if (split := split_points(text)) is None:
             raise error from None
+    systems = named_systems(text)
     text, name = split
+    table, rows, notes = _parse_split_points(path, text, name, layouts, columns, optional)
+    for system in systems if "latitude" in table.columns else ():
+        try:
+            require_wgs84(system)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    return table, rows, notes
+
+
+def _parse_split_points(
+    path: Path, text: str, name: str | None, layouts: Sequence[Wanted], columns: Columns | None, optional: Wanted
+) -> tuple[Table, list[Row], list[str]]:
     named = dict(columns) if isinstance(columns, Mapping) else {}
     if name is None or isinstance(columns, Sequence) or f"{name} 1" in named.values():
         return _parse(path, text, layouts, columns, optional)
@@ -103,7 +118,7 @@ def _parse(
             for name, cell in (columns or {}).items()
             if cell == names[field] and "bit" in name
         }
-        body = list(_body(path, header, rows))
+        body = _with_values(path, list(_body(path, header, rows)), found)
     else:
         try:
             found = place_columns(columns, layouts)
@@ -111,6 +126,7 @@ def _parse(
             raise InputError(f"{path}: {error}") from None
         names = {field: columns[index] or "" for field, (index, _) in found.items()}
         delimiter, body = _without_header(path, text, found, len(columns))
+        body = _with_values(path, body, found)
         if body and not any(_VALUE.match(plain_number(c)) for c in _measured(body[0][1], found).values()):
             notes.append(f"{path}, line {body.pop(0)[0]}: left out as a header; `columns` counts by position")
         elif _is_wider_than_the_rest(body):
@@ -167,6 +183,28 @@ def _body(path: Path, header: list[str], rows: Iterator[Row]) -> Iterator[Row]:
                 "with decimal commas, separate the columns by semicolons"
             )
         yield line, cells
+
+
+def _with_values(path: Path, body: list[Row], found: dict[str, Found]) -> list[Row]:
+    """Refuse a formula without a stored value in a column that is read. In any other it is an empty cell."""
+    if not any(cell.startswith(NO_STORED_VALUE) for _, cells in body for cell in cells):
+        return body
+    read = {index for index, _ in found.values()}
+    lacking = [
+        cell.removeprefix(NO_STORED_VALUE)
+        for _, cells in body
+        if not any(map(names_a_total, cells))
+        for index, cell in enumerate(cells)
+        if index in read and cell.startswith(NO_STORED_VALUE)
+    ]
+    if lacking:
+        listed = ", ".join(lacking[:_NAMED_CELLS]) + (" and more" if len(lacking) > _NAMED_CELLS else "")
+        raise InputError(
+            f"{path}: the formulas in {listed} have no stored values; "
+            "open the file in a spreadsheet program and save it, or write the numbers themselves"
+        )
+    emptied = [(line, ["" if cell.startswith(NO_STORED_VALUE) else cell for cell in cells]) for line, cells in body]
+    return [(line, cells) for line, cells in emptied if any(cells)]
 
 
 def _without_header(path: Path, text: str, found: dict[str, Found], width: int) -> tuple[str, list[Row]]:

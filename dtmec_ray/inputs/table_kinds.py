@@ -1,10 +1,8 @@
 """Spreadsheets, Parquet, GeoJSON and arrays. Each becomes CSV, for the one reader of tables."""
 
 import csv
-import datetime
 import io
 import json
-import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -13,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.errors import InputError, warn
+from dtmec_ray.inputs.geometry_cells import require_wgs84
 from dtmec_ray.inputs.headers import Columns
+from dtmec_ray.inputs.spreadsheets import cell_text, sheet_rows
 from dtmec_ray.inputs.text import decoded, likeliest, read_unpacked
 from dtmec_ray.limits import MAX_DATA_BYTES
 
@@ -50,26 +50,8 @@ def _csv(rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def _spreadsheet(data: bytes, columns: Columns | None, path: Path) -> bytes:
-    """The first sheet that has content, with the values that its formulas last had. Lines are its rows."""
-    import openpyxl
-
     _require_small(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-    with warnings.catch_warnings(action="ignore"):  # About styles and extensions, which are not read.
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # Some programs state a wrong size.
-            sheets[sheet.title] = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-    filled = [title for title, rows in sheets.items() if any(map(any, rows))]
-    if len(filled) > 1:
-        warn(f"{path}: read the sheet '{filled[0]}', and not '{filled[1]}'; move the one that you mean to the front")
-    return _csv(sheets[filled[0]] if filled else [])
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, datetime.timedelta):
-        return str(value.total_seconds())
-    return "" if value is None else " ".join(str(value).split())
+    return _csv(sheet_rows(data, path))
 
 
 def _parquet(data: bytes, columns: Columns | None, path: Path) -> bytes:
@@ -79,12 +61,20 @@ def _parquet(data: bytes, columns: Columns | None, path: Path) -> bytes:
 
     file = parquet.ParquetFile(pa.BufferReader(data))
     plain = [f.name for f in file.schema_arrow if not pa.types.is_nested(f.type) and "binary" not in str(f.type)]
+    # Of an index with equal steps, pandas stores only the start and the step.
+    indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    ranges = [index for index in indexes if isinstance(index, dict) and index["name"] not in (None, *plain)]
     out = io.BytesIO()
+    first_row = 0
     for batch in file.iter_batches(columns=plain):
         for index, field in enumerate(batch.schema):
             if pa.types.is_duration(field.type):  # Its bare numbers would lose their unit.
                 nanoseconds = batch.column(index).cast(pa.duration("ns")).cast(pa.int64())
                 batch = batch.set_column(index, field.name, pa.array(nanoseconds.to_numpy(False) / 1e9))
+        rows = np.arange(first_row, first_row + len(batch))
+        first_row += len(batch)
+        for each in ranges:
+            batch = batch.append_column(str(each["name"]), pa.array(each["start"] + each["step"] * rows))
         arrow_csv.write_csv(batch, out, arrow_csv.WriteOptions(include_header=not out.tell()))
         _require_small(out.tell())
     return out.getvalue()
@@ -95,20 +85,40 @@ def _geojson(data: bytes, columns: Columns | None, path: Path) -> bytes:
     content = json.loads(likeliest(decoded(data, path)))
     if not isinstance(content, dict) or "type" not in content:
         raise InputError("is JSON but not GeoJSON; save the table as CSV with a header row")
-    system = str(((content.get("crs") or {}).get("properties") or {}).get("name", "CRS84"))
-    if not system.endswith(("CRS84", "4326")):
-        raise InputError(f"its coordinates are in {system}; export it in WGS 84 (EPSG:4326)")
+    _require_degrees(content)
     features: Any = content.get("features", content.get("geometries", [content]))
     rows = []
+    unplaced = []
     for number, feature in enumerate(features, start=1):
-        geometry = feature.get("geometry", feature) or {}
+        geometry = feature.get("geometry", feature)
+        if not geometry or geometry.get("coordinates") == []:
+            unplaced.append(number)
+            continue
+        _require_degrees(feature)
+        _require_degrees(geometry)
         if (kind := geometry.get("type")) not in ("Point", "MultiPoint"):
             raise InputError(f"feature {number} is a {kind or 'feature without a geometry'}; only points are read")
         own = {k: v for k, v in (feature.get("properties") or {}).items() if k.lower() not in _POSITION_NAMES}
         points = [geometry["coordinates"]] if kind == "Point" else geometry["coordinates"]
         rows += [{"longitude": point[0], "latitude": point[1]} | own for point in points]
+    if unplaced and not rows:
+        raise InputError("no feature has a geometry")
+    if unplaced:
+        warn(f"{path}: left out {len(unplaced)} of its features that have no geometry, such as feature {unplaced[0]}")
     header = list(dict.fromkeys(key for row in rows for key in row))
-    return _csv([header, *([_cell(row.get(key)) for key in header] for row in rows)])
+    return _csv([header, *([cell_text(row.get(key)) for key in header] for row in rows)])
+
+
+def _require_degrees(member: Mapping[str, Any]) -> None:
+    """The GeoJSON of 2008 lets any object name its coordinate system, or link to a file that describes it."""
+    crs = member.get("crs")
+    if not crs:
+        return
+    about = crs.get("properties") or {} if isinstance(crs, dict) else {"name": crs}
+    if "href" in about:
+        raise InputError(f"its coordinates are in the system of {about['href']}; export it in WGS 84 (EPSG:4326)")
+    system = f"EPSG:{about['code']}" if "code" in about else str(about.get("name") or about.get("urn") or crs)
+    require_wgs84(system)
 
 
 def _numpy(data: bytes, columns: Columns | None, path: Path) -> bytes:
@@ -117,21 +127,46 @@ def _numpy(data: bytes, columns: Columns | None, path: Path) -> bytes:
 
 
 def _matlab(data: bytes, columns: Columns | None, path: Path) -> bytes:
-    """One matrix, or vectors of one length whose names are the headers."""
+    """One matrix, or vectors of one length whose names are the headers. Those may be the fields of a struct."""
     from scipy.io import loadmat
 
     if data.startswith(b"MATLAB 7.3"):
         raise InputError("MATLAB's format 7.3 is not read; use save(FILE, VARIABLE, '-v7')")
-    variables = {name: value for name, value in loadmat(io.BytesIO(data)).items() if not name.startswith("__")}
-    arrays = {name: value for name, value in variables.items() if value.dtype.kind in "iuf" and value.size > 1}
-    if len(arrays) == 1:
-        return _matrix(next(iter(arrays.values())), columns)
-    if len({value.size for value in arrays.values()}) == 1 and all(1 in value.shape for value in arrays.values()):
-        return _csv([arrays, *zip(*(value.ravel().tolist() for value in arrays.values()), strict=True)])
-    raise InputError(
-        f"holds the variables {', '.join(variables) or 'none'}; save one matrix of numbers with a row for each entry, "
-        "or one vector for each column, such as x and y"
-    )
+    loaded = loadmat(io.BytesIO(data))
+    variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
+    only = next(iter(variables.values())) if len(variables) == 1 else None
+    if only is not None and only.dtype.names and only.size == 1:
+        variables = {name: only[name].item() for name in only.dtype.names}
+    arrays = {name: value for name, value in variables.items() if _is_plain_array(value) and value.size > 1}
+    others = [name for name in variables if name not in arrays]
+    are_columns = len({value.size for value in arrays.values()}) == 1 and all(1 in v.shape for v in arrays.values())
+    if len(arrays) > 1 and are_columns:
+        table = _csv([arrays, *zip(*(value.ravel().tolist() for value in arrays.values()), strict=True)])
+    elif len(arrays) == 1 and not any(_may_be_a_table(variables[name]) for name in others):
+        table = _matrix(next(iter(arrays.values())), columns)
+    else:
+        raise InputError(
+            f"holds the variables {', '.join(variables) or 'none'}; save one matrix of numbers with a row for each "
+            "entry, or one vector for each column, such as x and y"
+        )
+    if others:
+        warn(f"{path}: read {', '.join(arrays)}, and not {', '.join(others)}")
+    return table
+
+
+def _is_plain_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+
+
+def _may_be_a_table(value: Any) -> bool:
+    """False for a single number, for text, and for a struct of only those."""
+    if type(value) is not np.ndarray:  # A sparse matrix, or an object such as MATLAB's table.
+        return True
+    if value.dtype.names and value.size == 1:
+        return any(_may_be_a_table(value[name].item()) for name in value.dtype.names)
+    if value.dtype.kind == "O":  # A cell array.
+        return any(cell.dtype.kind != "U" for cell in value.ravel())
+    return value.dtype.kind != "U" and value.size > 1
 
 
 def _matrix(array: np.ndarray, columns: Columns | None) -> bytes:

@@ -14,6 +14,7 @@ from dtmec_ray.arrays import Floats
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.inputs.headers import Columns, MissingColumnsError, Wanted
 from dtmec_ray.inputs.places import DEGREES, METRES, table_places
+from dtmec_ray.inputs.spreadsheets import NO_STORED_VALUE
 from dtmec_ray.inputs.table_files import parse_table
 from dtmec_ray.inputs.table_kinds import table_bytes
 from dtmec_ray.inputs.tables import Table
@@ -44,7 +45,7 @@ class TableOptions(NamedTuple):
 def read_csv(path: Path, options: TableOptions, advance: Callable[[int], None]) -> Reading:
     """A table of time, user and position. With `columns`, one without users is a single user's."""
     data = table_bytes(path, options.columns)
-    if len(data) > _LARGE_BYTES:
+    if len(data) > _LARGE_BYTES and NO_STORED_VALUE.encode() not in data:
         from dtmec_ray.inputs.traces.regular import read_regular
 
         with contextlib.suppress(ValueError, LookupError):  # The careful reader copes, or names the line.
