@@ -24,9 +24,9 @@ SIZES = {
 
 
 def solve(instance):
-    """CostModel, bound and plan. Returns the planner, the plan's objective and the bound."""
+    """Cost table, bound and plan. Returns the planner, the plan's objective and the bound."""
     planner = planner_for(instance)
-    route, bound_j = route_and_bound(planner)
+    route, bound_j = route_and_bound(planner, instance)
     return planner, planner.objective_j(route), bound_j
 
 

@@ -45,7 +45,7 @@ _LATER_SCHEMES: dict[tuple[str, str], tuple[str, ...]] = {
     **{("diten", name): _LEARNING_KEYS for name in ("dueling_ddqn", "n_step_ddqn", "per_ddqn", "lookahead")},
     ("diten", "twin_general"): ("network",),
     **{("fleet", name): _LEARNING_KEYS for name in ("lookahead", "td3", "ddpg", "maddpg", "matd3")},
-    **{("fleet", name): _LEARNING_KEYS for name in ("mappo_sets", "sac_sets", "sac_shares")},
+    **{("fleet", name): _LEARNING_KEYS for name in ("mappo_sets", "sac_sets", "sac_shares", "kmeans_shares")},
 }
 
 

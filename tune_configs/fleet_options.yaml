@@ -11,6 +11,7 @@ include:
       - {name: mappo_sets_fleet, policy: mappo_sets_fleet}
       - lookahead
       - kmeans
+      - kmeans_shares
       - myopic
       - random
       - hover

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.problems.fleet.assignment import assign_tasks
+from dtmec_ray.problems.fleet.assignment import assign_tasks, first_come
 from dtmec_ray.problems.fleet.view import FleetView, costs_by_uav_j
 
 _LLOYD_ROUNDS = 10
@@ -54,6 +54,25 @@ class KMeans:
             some[_distances_m(view.hover_xy[some], xy[None]).argmin()]
             for some, xy in zip(choices, goals_xy, strict=True)
         ]
+
+
+class KMeansShares(KMeans):
+    """Makes every choice that `sac_shares` makes, and likewise without the twin's costs.
+
+    Each user asks its nearest UAV to compute a fixed share of its task. As in the envs, one who finds no channel free
+    computes locally.
+    """
+
+    share = 0.5  # The best of seven values from 0.3 to 1, on validation episodes of `fleet_shared`.
+
+    def assign(self, view: FleetView, points: Ints) -> Ints:
+        nearest = _distances_m(view.user_xy, view.hover_xy[points]).argmin(axis=1)
+        wishes = 1 + len(view.device_xy) + nearest
+        options: Ints = first_come(wishes[None], view._now)[0]
+        return options
+
+    def offload_shares(self, view: FleetView, points: Ints, options: Ints) -> Floats:
+        return np.full(len(options), self.share)
 
 
 class Myopic:

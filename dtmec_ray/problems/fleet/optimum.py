@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtmec_ray.arrays import Ints
+from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.fleet import costs
-from dtmec_ray.problems.fleet.bound import lone_paths, lower_bound
+from dtmec_ray.problems.fleet.bound import lone_paths, lower_bound, relaxed
 from dtmec_ray.problems.fleet.instance import FleetInstance
+from dtmec_ray.problems.fleet.late_shares import with_late_shares
 from dtmec_ray.problems.fleet.planner import Planner
 
 # New starts end once the route is this near the bound, and a start ends once a round gains less than this.
@@ -45,28 +46,53 @@ def _first_route(planner: Planner) -> Ints:
     return planner.replanned(hovering, range(len(planner.starts)))
 
 
-def route_and_bound(planner: Planner) -> tuple[Ints, float]:
-    """The best route [N, U] found, and a value that no route is below."""
-    uavs = range(len(planner.starts))
+def route_and_bound(planner: Planner, instance: FleetInstance) -> tuple[Ints, float]:
+    """The best route [N, U] found, and a value that no plan is below. It may lower the planner's costs."""
     route = _first_route(planner)
-    best_j, (bound_j, price_j) = planner.objective_j(route), lower_bound(planner, route)
+    bound_j, price_j = lower_bound(planner, route)
+    route = _improved_route(planner, route, bound_j, price_j)
+    # A late task costs the penalty at least, so at lower prices it earns no server anything.
+    if instance.splits and price_j.max() > instance.constants.miss_penalty_j:
+        planner = with_late_shares(planner, instance)
+        covering_j, _ = relaxed(planner, price_j)
+        if covering_j < bound_j:
+            searched_j, _ = lower_bound(planner, route)
+            bound_j = max(covering_j, searched_j)
+    return route, bound_j
+
+
+def _improved_route(planner: Planner, route: Ints, bound_j: float, price_j: Floats) -> Ints:
+    """The best of `route` and of a few new starts from the bound's prices."""
+    best_j = planner.objective_j(route)
     if len(planner.seats) > 1:
         # Re-planning one UAV overlooks how its tasks lighten the others' loads. The bound's prices do not.
         alone, _ = lone_paths(planner, price_j)
-        best_j, route = min((best_j, route), (planner.objective_j(alone), alone), key=lambda found: found[0])
+        alone_j = planner.objective_j(alone)
+        if alone_j < best_j:
+            best_j = alone_j
+            route = alone
     rng = np.random.default_rng(0)
-    starts = max(2, _STARTS_BY_UAVS // len(uavs))
+    starts = max(2, _STARTS_BY_UAVS // len(planner.starts))
     for _ in range(np.clip(starts * _USUAL_SLOTS // len(route), 1, starts)):
-        # The bound's prices allow for the UAVs that are yet to come. Good paths tie under them, so noise picks anew.
-        start, order = np.tile(planner.starts, (len(route), 1)), rng.permutation(uavs)
-        for count, uav in enumerate(order):
-            profit_j = planner.profits_j(np.minimum(price_j, planner.task_costs_j(start, order[count:].tolist())), uav)
-            profit_j *= 1 + _NOISE * rng.standard_normal(profit_j.shape)
-            start[:, uav] = planner.paths(profit_j, planner.starts[uav : uav + 1])[0][:, 0]
-        best_j, route = min((best_j, route), _settled(planner, start), key=lambda found: found[0])
+        found_j, found = _settled(planner, _new_start(planner, price_j, rng))
+        if found_j < best_j:
+            best_j = found_j
+            route = found
         if best_j - bound_j <= _CLOSE_ENOUGH * bound_j:
             break
-    return route, bound_j
+    return route
+
+
+def _new_start(planner: Planner, price_j: Floats, rng: np.random.Generator) -> Ints:
+    """The bound's prices allow for the UAVs that are yet to come. Good paths tie under them, so noise picks anew."""
+    route = np.tile(planner.starts, (len(price_j), 1))
+    order = rng.permutation(len(planner.starts))
+    for count, uav in enumerate(order):
+        cost_without_j = planner.task_costs_j(route, order[count:].tolist())
+        profit_j = planner.profits_j(np.minimum(price_j, cost_without_j), uav)
+        profit_j *= 1 + _NOISE * rng.standard_normal(profit_j.shape)
+        route[:, uav] = planner.paths(profit_j, planner.starts[uav : uav + 1])[0][:, 0]
+    return route
 
 
 def _settled(planner: Planner, route: Ints) -> tuple[float, Ints]:

@@ -24,6 +24,10 @@ _POLICIES: dict[str, tuple[Any, str]] = {
     "hover": (baselines.Hover, "The UAVs never move."),
     "random": (baselines.Random, "Each UAV takes any reachable point."),
     "kmeans": (baselines.KMeans, "The UAVs head for the centres of clusters of the users."),
+    "kmeans_shares": (
+        baselines.KMeansShares,
+        "kmeans, and each user sends a fixed share to its nearest UAV, under offloading: partial.",
+    ),
     "myopic": (baselines.Myopic, "Each UAV in turn takes the best point for this slot."),
     "lookahead": (Lookahead, "Re-plans each UAV over a forecast, each slot."),
     OPTIMAL: (OPTIMAL, "Sees the whole episode; the bound says how near the optimum it is."),

@@ -39,7 +39,7 @@ class FleetCase(Case):
             route_and_bound,
         )
 
-        route, bound_j = route_and_bound(planner_for(self.instance, "robust"))
+        route, bound_j = route_and_bound(planner_for(self.instance, "robust"), self.instance)
         if errors := self.instance.twin_error:
             bounds = {
                 "lower_bound_j": clairvoyant_bound_j(self.instance, route),

@@ -26,7 +26,7 @@ from tests.problems.fleet.tiny import COMBINATIONS, SHARED, enumerated_optimum_j
 from tests.support.helpers import CASES
 
 EXPECTED = json.loads((CASES / "expected_fleet_options.json").read_text())
-CAUSAL = [name for name in PROBLEM.policies if name != "optimal"]
+CAUSAL = [name for name in PROBLEM.policies if name not in ("optimal", "kmeans_shares")]
 every_combination = pytest.mark.parametrize("options", COMBINATIONS, ids=lambda keys: "+".join(keys) or "none")
 
 
