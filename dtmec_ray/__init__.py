@@ -84,8 +84,10 @@ _HOMES = {
 }
 
 gymnasium.register("dtmec_ray/Diten-v0", entry_point="dtmec_ray.problems.diten.envs.single:DitenEnv")
+gymnasium.register("dtmec_ray/Fleet-v0", entry_point="dtmec_ray.problems.fleet.envs.single:FleetEnv")
+# Gymnasium refuses `wrappers` and the like for an id that has a vector env of its own, so that has a second id.
 gymnasium.register(
-    "dtmec_ray/Fleet-v0",
+    "dtmec_ray/FleetBatched-v0",
     entry_point="dtmec_ray.problems.fleet.envs.single:FleetEnv",
     vector_entry_point="dtmec_ray.problems.fleet.envs.vector:make_vector_env",
 )

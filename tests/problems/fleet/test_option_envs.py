@@ -76,7 +76,8 @@ def test_gymnasiums_own_check_where_users_choose(actions):
     ],
 )
 def test_the_vector_env_gives_what_separate_envs_give_across_episodes(settings):
-    ours, stock = (gym.make_vec("dtmec_ray/Fleet-v0", 3, mode, **settings) for mode in (None, "sync"))
+    ours = gym.make_vec("dtmec_ray/FleetBatched-v0", 3, **settings)
+    stock = gym.make_vec("dtmec_ray/Fleet-v0", 3, **settings)
     assert isinstance(ours, FleetVectorEnv)
     assert (ours.observation_space, ours.action_space) == (stock.observation_space, stock.action_space)
     assert np.array_equal(ours.reset(seed=5)[0], stock.reset(seed=5)[0])
@@ -93,6 +94,24 @@ def test_the_vector_env_gives_what_separate_envs_give_across_episodes(settings):
 
 
 def test_episodes_that_vary_get_separate_envs():
-    envs = gym.make_vec("dtmec_ray/Fleet-v0", 2, scenario=PLAIN | {"vary": {"slots": {"randint": [2, 9]}}})
+    envs = gym.make_vec("dtmec_ray/FleetBatched-v0", 2, scenario=PLAIN | {"vary": {"slots": {"randint": [2, 9]}}})
     assert isinstance(envs, SyncVectorEnv)
     assert len(envs.reset(seed=0)[0]) == 2
+
+
+def test_the_plain_id_has_all_that_gymnasiums_vector_env_has():
+    envs = gym.make_vec(
+        "dtmec_ray/Fleet-v0",
+        2,
+        scenario=PLAIN,
+        wrappers=[gym.wrappers.RecordEpisodeStatistics],
+        vector_kwargs={"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP},
+        max_episode_steps=1,
+    )
+    first, _ = envs.reset(seed=3)
+    again, _ = envs.reset(options={"reset_mask": np.array([True, False])})
+    assert (again == first).all(axis=1).tolist() == [False, True]
+    assert (len(envs.envs), len(envs.call("action_masks")), envs.get_attr("render_mode")) == (2, 2, (None, None))
+    _, _, _, truncated, info = envs.step(envs.action_space.sample())
+    assert truncated.all()
+    assert info["final_info"]["episode"]["l"].tolist() == [1, 1]

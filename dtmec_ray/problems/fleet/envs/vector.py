@@ -1,4 +1,4 @@
-"""What `gymnasium.make_vec` gives for `dtmec_ray/Fleet-v0`."""
+"""What `gymnasium.make_vec` gives for `dtmec_ray/FleetBatched-v0`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -47,7 +47,7 @@ class FleetVectorEnv(VectorEnv[Any, Any, Any]):
     ) -> tuple[Floats32, dict[str, Any]]:
         """One seed counts up from copy to copy."""
         if "reset_mask" in (options or {}):
-            raise InputError('reset_mask: the copies are reset together; use vectorization_mode="sync" to reset some')
+            raise InputError("reset_mask: the copies are reset together; use dtmec_ray/Fleet-v0 to reset some")
         if seed is not None:
             seeds = seed if isinstance(seed, Sequence) else range(seed, seed + self.num_envs)
             if len(seeds) != self.num_envs:
