@@ -7,7 +7,7 @@ COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/(tests?|ex
 .PHONY: run install setup test lint test-slow test-cluster test-install bench docs
 
 run: install
-	$(BIN)/dtmec run quick
+	$(BIN)/dtmec run convergence_short
 
 # What running needs.
 install: .venv/installed

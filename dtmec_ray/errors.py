@@ -2,6 +2,9 @@
 
 import warnings
 
+# Names a file to which the command writes its error too, for `dtmec_ray.run`. Its output may hold anything else.
+ERROR_FILE_VARIABLE = "DTMEC_ERROR_FILE"
+
 
 class DtmecError(Exception):
     """Base of every error whose message is complete for a user.

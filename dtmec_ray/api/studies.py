@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import gymnasium as gym
 import pandas as pd
 
 from dtmec_ray.api.arguments import Config
-from dtmec_ray.errors import InputError, RunError
+from dtmec_ray.errors import ERROR_FILE_VARIABLE, InputError, RunError
 from dtmec_ray.inputs.frames import with_frames_saved
 from dtmec_ray.inputs.live_classes import VARIABLE, save_classes, with_references
 from dtmec_ray.inputs.yaml_files import dump_yaml
@@ -49,6 +50,8 @@ def run(
     >>> len(dtmec_ray.run(study, "example", cpus=1))
     4
     """
+    if cpus is not None and (not isinstance(cpus, Integral) or cpus < 1):
+        raise InputError(f"cpus: expected a whole number of 1 or above, not {cpus!r:.40}")
     classes: dict[str, Any] = {}
     study, changes = with_references(study, classes), with_references(changes, classes)
     out = out or default_folder(load_study(study, changes))
@@ -76,15 +79,19 @@ def run(
         save_classes(named, classes, Path(folder, "classes.pkl"))
         found = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
         environment = os.environ | {"PYTHONPATH": found, VARIABLE: str(Path(folder, "classes.pkl"))}
-        said = ""
+        error_file = Path(folder, "error.txt")
+        environment[ERROR_FILE_VARIABLE] = str(error_file)
         with subprocess.Popen(
             [*command, "--", str(study)], stderr=subprocess.PIPE, text=True, env=environment
         ) as process:
             for line in process.stderr or ():
-                said += line
                 sys.stderr.write(line)
+        if error_file.exists():
+            raise (InputError if process.returncode == 2 else RunError)(error_file.read_text(encoding="utf-8"))
+    if process.returncode == 2:
+        raise InputError("the study's process refused its arguments; its output is above")
     if process.returncode:
-        raise (InputError if process.returncode == 2 else RunError)(said.rpartition("error: ")[2].strip())
+        raise RunError(f"the study's process ended with the code {process.returncode}; the same call resumes it")
     return load_results(out)
 
 

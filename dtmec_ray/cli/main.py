@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -14,7 +15,7 @@ import typer
 from dtmec_ray import __version__
 from dtmec_ray.cli.instance_commands import benchmark, explain, inspect, instance, score, solve
 from dtmec_ray.cli.study_commands import config, dashboard, list_shipped, report, run, status
-from dtmec_ray.errors import DtmecError, InputError, InputWarning
+from dtmec_ray.errors import ERROR_FILE_VARIABLE, DtmecError, InputError, InputWarning
 from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import ONE_THREAD
 
@@ -33,7 +34,7 @@ def root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Digital-twin-assisted task offloading in UAV edge networks, on Ray. Start with: dtmec run quick"""
+    """Digital-twin-assisted task offloading in UAV edge networks, on Ray. Start with: dtmec run convergence_short"""
 
 
 for command in (run, report, status, dashboard, instance, inspect, solve, score, explain, benchmark, config):
@@ -67,5 +68,9 @@ def main() -> None:
         with _plain_warnings():
             app(prog_name="dtmec")
     except (DtmecError, OSError) as error:
-        print(f"error: {describe(error)}", file=sys.stderr)
+        message = describe(error)
+        print(f"error: {message}", file=sys.stderr)
+        if error_file := os.environ.get(ERROR_FILE_VARIABLE):
+            with contextlib.suppress(OSError):  # The error may be a full disk.
+                Path(error_file).write_text(message, encoding="utf-8")
         sys.exit(2 if isinstance(error, InputError) else 1)

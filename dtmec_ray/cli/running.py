@@ -22,7 +22,6 @@ from dtmec_ray.studies.jobs import Work, default_folder, plan_work
 from dtmec_ray.studies.loading import load_study
 
 _EXIT_WAIT_S = 10.0
-_SHOWN_ROWS = 24
 
 
 def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster, *, dry_run: bool) -> None:
@@ -57,16 +56,16 @@ def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster
 
 def present(store: Store, *, anew: bool = False) -> None:
     """Build the report, and print a short table and the paths."""
-    from dtmec_ray.reporting.report import current_report
+    from dtmec_ray.reporting.report import HEADLINE_ROWS, current_report
 
     report = current_report(store, anew=anew)
     table = report.headline
     if table.empty:
         print("No results yet.")
     else:
-        print_table(list(table.columns), table.head(_SHOWN_ROWS).itertuples(index=False))
-        if len(table) > _SHOWN_ROWS:
-            print(f"... and {len(table) - _SHOWN_ROWS} more rows in summary.csv")
+        print_table(list(table.columns), table.head(HEADLINE_ROWS).itertuples(index=False))
+        if len(table) > HEADLINE_ROWS:
+            print(f"... and {len(table) - HEADLINE_ROWS} more rows in summary.csv")
     print()
     for name in report.files:
         print(f"{store.shown}/{name}")

@@ -10,7 +10,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dtmec_ray.execution.refiner import Refiner
-from dtmec_ray.runs.refine_job import Job, RefineJob
+from dtmec_ray.runs.refine_job import BoundsJob, Job, RefineJob
 from dtmec_ray.runs.store import Store
 
 _ATTEMPTS = 4
@@ -144,12 +144,12 @@ class RefinerPool:
 
     def _finish(self, job: Job, fault: str) -> None:
         self._open[job.file] -= 1
+        # Without their bounds' file, refinements work those out themselves, or fail and say why.
+        if fault and not isinstance(job, BoundsJob):
+            self.failures[job.file] = f"{job.label}: {fault}"
         if isinstance(job, RefineJob):
             self.finished += 1
-            if fault:
-                self.failures[job.file] = f"{job.label}: {fault}"
             return
-        # Without their bounds' file, refinements work those out themselves, or fail and say why.
         blocked, self._blocked = self._blocked, []
         for other in blocked:
             self._admit(other)

@@ -11,9 +11,10 @@ from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.execution.shared_storage import require_shared
 from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.runs.refine_job import BoundsJob, Job, RefineJob, StoredPolicy
+from dtmec_ray.runs.refine_job import BoundsJob, Job, LevelJob, RefineJob, StoredPolicy
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.scoring import curve_point, held_out, outcomes
+from dtmec_ray.studies.study import CURVE_EPISODES
 
 
 class Refiner:
@@ -36,7 +37,7 @@ class Refiner:
                 require_shared(self._store, self._run_id)
                 self._checked = True
             started_s = time.process_time()
-            result = self._bounds(job) if isinstance(job, BoundsJob) else self._scores(job)
+            result = self._result(job)
             spent = {"busy_s": time.process_time() - started_s, "node": ray.util.get_node_ip_address()}
             self._store.write_json(job.file, result | spent)
         except StorageError:
@@ -45,14 +46,30 @@ class Refiner:
             return describe(error)
         return ""
 
+    def _result(self, job: Job) -> dict[str, Any]:
+        if isinstance(job, BoundsJob):
+            return self._bounds(job)
+        if isinstance(job, LevelJob):
+            return self._level(job)
+        return self._scores(job)
+
+    def _level(self, job: LevelJob) -> dict[str, Any]:
+        cases = held_out(job.world, "validation", min(job.evaluation.validation_episodes, CURVE_EPISODES))
+        rows = [outcome.summary for outcome in outcomes(cases, job.policy, job.allocation, job.evaluation.tolerance)]
+        measures = problem_of(job.world.scenario).measures(job.world.scenario)
+        return {"point": curve_point(rows, measures.in_validation)}
+
     def _bounds(self, job: BoundsJob) -> dict[str, Any]:
         case = problem_of(job.world.scenario).case
         return {"references": {n: case(job.world.draw("test", n), n).reference for n in job.episodes}}
 
     def _scores(self, job: RefineJob) -> dict[str, Any]:
         def known() -> dict[int, Any]:
-            files = filter(None, self._store.each(self._store.read_json, job.needs))
-            return {int(number): reference for file in files for number, reference in file["references"].items()}
+            files = [file for file in self._store.each(self._store.read_json, job.needs) if file]
+            references: dict[str, Any] = {}
+            for file in files:
+                references |= file.get("references", {})
+            return {int(number): reference for number, reference in references.items()}
 
         policy = job.policy.fetch(self._store) if isinstance(job.policy, StoredPolicy) else job.policy
         cases = held_out(job.world, "test", job.evaluation.test_episodes, known)

@@ -19,7 +19,7 @@ from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import TrialJob
-from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.scoring import curve_point, held_out, outcomes
 from dtmec_ray.studies.study import CURVE_EPISODES
 
 if TYPE_CHECKING:
@@ -159,10 +159,7 @@ class Trial(tune.Trainable):
 
     def _add_point(self, trainer: "Trainer", episodes: int, rows: list[dict[str, float]]) -> None:
         self._record.in_validation = [key for key in self._record.in_validation if key in rows[0]]  # A bound may lack.
-        means = {
-            f"validation_{k}": float(np.mean([row[k] for row in rows[:CURVE_EPISODES]]))
-            for k in self._record.in_validation
-        }
+        means = curve_point(rows[:CURVE_EPISODES], self._record.in_validation)
         self._record.curve.append({"train_episodes": episodes} | trainer.take_scores() | means)
 
     def _checkpoint(self, trainer: "Trainer", episodes: int, *, last: bool) -> None:

@@ -71,7 +71,7 @@ class Training(Section):
 
 def training_defaults(problem: str, algorithm: str | None, network: str | None) -> dict[str, Any]:
     """The keys in which a scheme's training differs from the paper's unless its study says otherwise."""
-    return problem_named(problem).learning.training_defaults(str(algorithm), str(network))
+    return problem_named(problem).learning.training_defaults(str(algorithm).lower(), str(network))
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def warn_of(
 ) -> None:
     """`rllib` are the keys of RLlib's that the user set. A training key at its scheme's default gets no warning."""
     agent, training = setup.agent, setup.training
-    defaults = Training(**learning.training_defaults(agent.algorithm_name, str(agent.network)))
+    defaults = Training(**learning.training_defaults(agent.algorithm_name.lower(), str(agent.network)))
     changed = {key for key in Training.model_fields if getattr(training, key) != getattr(defaults, key)}
     for key in (*algorithm.unread_training, *learning.unread_keys(agent.observation)):
         if key in changed:

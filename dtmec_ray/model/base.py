@@ -48,6 +48,11 @@ class BaseWorld(ABC):
         return self.steps
 
     @property
+    def has_bound(self) -> bool:
+        """Whether each episode's results come with a bound."""
+        return False
+
+    @property
     def plugins(self) -> list[Plugin]:
         """The user's code that it runs."""
         return []

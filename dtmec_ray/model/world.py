@@ -66,6 +66,10 @@ class World(BaseWorld):
         return self.scenario.slots * self.scenario.users
 
     @property
+    def has_bound(self) -> bool:
+        return True
+
+    @property
     def options(self) -> int:
         """The ways to serve a task, summed over an episode."""
         return self.steps * (1 + len(self.device_xy) + 2 * len(self.hover_xy))

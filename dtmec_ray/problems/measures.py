@@ -1,7 +1,7 @@
 """What a problem measures. Tables, curves, the choice of checkpoints and figures all work from this."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -14,6 +14,12 @@ class Measure:
     axis: str = ""  # Its label on an axis, where that is not its name and unit.
     decimals: int | None = None  # In a table. None leaves it to the value's size.
     in_table: bool = True
+    summary_column: str = ""  # In `summary.csv`, where its own name means something else there.
+
+    @property
+    def in_summary(self) -> "Measure":
+        """The measure as a summary has it."""
+        return replace(self, column=self.summary_column or self.column)
 
     @property
     def heading(self) -> str:
@@ -35,6 +41,15 @@ class Breakdown:
 
 
 @dataclass(frozen=True)
+class PublishedFigure:
+    """A figure of a paper, which a shipped study of the same name reproduces."""
+
+    swept: tuple[str, ...]  # The keys that the study sweeps. The first is along x.
+    shows: Measure | None = None  # None for a study that is drawn as curves, or among the paper's claims.
+    curves: bool = False
+
+
+@dataclass(frozen=True)
 class Measures:
     """Only `main` and `about` are needed; a report leaves out whatever a problem does not have."""
 
@@ -48,6 +63,7 @@ class Measures:
     perfect_twin_bound: Measure | None = None  # The same for a twin that is never wrong and costs nothing.
     figures: Mapping[str, Measure] = field(default_factory=dict)  # Drawn along each swept key, by their files' names.
     breakdowns: tuple[Breakdown, ...] = ()
+    published: Mapping[str, PublishedFigure] = field(default_factory=dict)  # By the name of the study.
 
     @property
     def sign(self) -> int:

@@ -1,6 +1,8 @@
 """Everything that is made from a run's tables: summaries, figures, LaTeX and the HTML report."""
 
 import base64
+import itertools
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,8 +11,10 @@ from dtmec_ray.drawing.style import COLUMN_IN, render
 from dtmec_ray.errors import InputError
 from dtmec_ray.reporting import claims, tabulate
 from dtmec_ray.reporting.charts import all_charts
+from dtmec_ray.reporting.convergence import COMMON_LEVEL
 from dtmec_ray.reporting.panels import Chart, report_style
 from dtmec_ray.reporting.part_tables import PartTables, split_parts
+from dtmec_ray.reporting.report import HEADLINE_ROWS
 from dtmec_ray.reporting.statistics import comparisons, idle_keys, once, summarise, swept_keys
 from dtmec_ray.reporting.templates import TEMPLATES
 from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
@@ -37,9 +41,12 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str) -> tuple
         "comparisons": _stacked({part.name: _comparisons(part) for part in finished}, "part" in tables.results),
         "claims": claims.judge(results, curves),
         "sensitivity": pd.DataFrame(claims.sensitivity(results)),
+        "convergence": claims.convergence_by_rate(curves),
     }
     shown = {part.name: tabulate.summary_table(summaries[part.name], part.measures) for part in finished}
     verdicts = {name: tabulate.claims_table(written[name]) for name in ("claims", "sensitivity") if len(written[name])}
+    if len(written["convergence"]):
+        verdicts["convergence_levels"] = tabulate.convergence_table(written["convergence"])
 
     out: dict[str, bytes | str] = {f"{name}.csv": csv_text(frame) for name, frame in written.items() if len(frame)}
     out |= {f"tables/{slug(name)}.tex": tabulate.latex(table) for name, table in (shown | verdicts).items()}
@@ -51,6 +58,8 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str) -> tuple
         warning=warning,
         about=" ".join(dict.fromkeys(part.measures.about for part in parts)),
         rule=claims.RULE,
+        common_level=COMMON_LEVEL,
+        one_episode=any((summary["episodes"] == 1).any() for summary in summaries.values()),
         verdicts=verdicts,
         pictures=pictures,
         summaries=list(shown.items()),
@@ -65,7 +74,9 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str) -> tuple
         "report.html",
     ]
     several = len(parts) > 1
-    headline = verdicts["claims"] if several and "claims" in verdicts else _stacked(shown, several).fillna("")
+    headline = _stacked(shown, several).fillna("")
+    if several and "claims" in verdicts and len(headline) > HEADLINE_ROWS:
+        headline = verdicts["claims"]
     return written["summary"], headline, files
 
 
@@ -87,7 +98,15 @@ def _stacked(frames: dict[str, pd.DataFrame], with_part: bool) -> pd.DataFrame:
     return stacked[first + [column for column in stacked if column not in first]]
 
 
+def _free_name(name: str, out: dict[str, bytes | str]) -> str:
+    """Two of a user's names can give one file name, the more so on a disk that ignores case."""
+    taken = {file.lower() for file in out}
+    numbered = (f"{name}_{number}" for number in itertools.count(2))
+    return next(each for each in itertools.chain([name], numbered) if f"figures/{each}.png".lower() not in taken)
+
+
 def _render(chart: Chart, out: dict[str, bytes | str]) -> dict[str, Any]:
+    chart = replace(chart, name=_free_name(chart.name, out))
     png = render(chart.figure, "png")
     chart.figure.set_layout_engine("none")  # The layout is done; doing it again for the PDF is slow.
     out[f"figures/{chart.name}.png"] = png

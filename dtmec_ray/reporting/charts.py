@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from dtmec_ray.problems.measures import Measure
+from dtmec_ray.problems.measures import Measure, PublishedFigure
 from dtmec_ray.reporting import claims, figures
 from dtmec_ray.reporting.curve_charts import curve_charts
 from dtmec_ray.reporting.labels import axis, first_groups
@@ -14,19 +14,10 @@ from dtmec_ray.reporting.part_tables import PartTables, one_setting
 from dtmec_ray.reporting.statistics import summarise, swept_keys
 from dtmec_ray.studies.jobs import slug
 
-# The paper's figures, by the name of their study: the key along x, and what is drawn.
-_PAPER_FIGURES = {
-    "energy_vs_task_size": ("scenario.task_mbit", "objective_j"),
-    "energy_vs_users": ("scenario.users", "objective_j"),
-    "user_energy_vs_task_size": ("scenario.task_mbit", "user_energy_j"),
-    "twin_vs_no_twin": ("scenario.task_mbit", "objective_j"),
-    "energy_vs_deviation": ("scenario.deviation_hz", "objective_j"),
-    "energy_vs_user_cpu": ("scenario.user_max_cpu_hz", "objective_j"),
-}
 _BEHAVIOUR_PART = "energy_vs_task_size"
 _MAX_PANELS = 6
 _BARS = (
-    "Bars are 95% intervals over training seeds, or over episodes for schemes that do not train; "
+    "Bars are 95% intervals over test episodes and, for schemes that train, over seeds; "
     f"the frame may cut a long one. {OFF_SCALE}"
 )
 
@@ -48,23 +39,22 @@ def _schemes(part: PartTables) -> list[str]:
 
 
 def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Chart]:
-    """The figures of one study. Among several, a study's name goes before each that is not the paper's."""
-    name, measures, keys = part.name, part.measures, swept_keys(part.results)
-    if name.startswith("sensitivity_") and not alone:
-        return
-    paper_key, paper_column = _PAPER_FIGURES.get(name, (None, None))
-    papers = [measure for measure in (measures.main, *measures.others) if measure.column == paper_column]
-    prefix = "" if alone or name == "convergence" else f"{slug(name)}_"
+    """The figures of one study. Among several, one of the paper's gets its own figure and no other."""
+    measures = part.measures
+    keys = swept_keys(part.results)
     summary = summarise(part.selected, ["scheme", *keys], measures)
-    is_papers = bool(papers) and paper_key in keys and len(summary) > 0
-    if is_papers:
-        yield _sweep(name, summary, str(paper_key), papers[0], part, looks)
-    if len(part.curves) and (alone or not papers):
+    published = measures.published.get(part.name, PublishedFigure(swept=()))
+    # A user's part may have such a name by chance. Unless it has that sweep too, it loses no figure.
+    is_published = bool(keys) and set(published.swept) == set(keys)
+    prefix = "" if alone or published.curves else f"{slug(part.name)}_"
+    if published.shows and published.swept[0] in keys and len(summary):
+        yield _sweep(part.name, summary, published.swept[0], published.shows, part, looks)
+    if len(part.curves) and (alone or published.curves or not is_published):
         yield from curve_charts(part, looks, prefix)
-    if is_papers or summary.empty or (name == "convergence" and not alone):
+    if summary.empty or (is_published and (published.shows or not alone)):
         return
     if not keys:
-        caption = f"Mean {measures.main.name} with its 95% interval."
+        caption = f"Mean {measures.main.name}, with its 95% interval over test episodes and any training seeds."
         if measures.bound and measures.bound.column in summary:
             caption += f" The solid line is the {measures.bound.name}."
         if measures.twin_bound and measures.twin_bound.column in summary:
@@ -75,7 +65,7 @@ def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Cha
     for key in keys:
         short = slug(key.partition(".")[2].removeprefix("args.").replace(".", "_"))
         for word, measure in measures.figures.items():
-            yield _sweep(f"{prefix}{slug(word)}_vs_{short}", summary, key, measure, part, looks)
+            yield _sweep(f"{prefix}{slug(word)}_vs_{short}", summary, key, measure.in_summary, part, looks)
 
 
 def _sweep(name: str, summary: pd.DataFrame, key: str, measure: Measure, part: PartTables, looks: Looks) -> Chart:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dtmec_ray.arrays import Floats
 from dtmec_ray.reporting.convergence import DEFINITIONS, convergence_by_trial
-from dtmec_ray.reporting.statistics import Interval, saving, seeds_to_settle, swept_keys, trains
+from dtmec_ray.reporting.intervals import Interval, interval, needs_more_episodes, seeds_to_settle
+from dtmec_ray.reporting.statistics import ends, paired_savings, sample_of, swept_keys
 
 OURS = "paper_ddqn"
 SAVINGS = {"paper_dqn": 0.07, "fixed_cpu": 0.11, "greedy": 0.59}
@@ -16,14 +18,17 @@ NEGLIGIBLE = 0.03
 HOLDS, FAILS, NO_DIFFERENCE, UNCLEAR = "holds", "does not hold", "no difference", "inconclusive"
 RULE = (
     "Every figure is a paired difference on the same test episodes, as a share of the value compared against, "
-    "with a 95% interval over training seeds. It is a difference in the objective (energy plus miss penalty), "
+    "with a 95% interval over training seeds and test episodes. "
+    "It is a difference in the objective (energy plus miss penalty), "
     "or in the users' own energy where the claim is about what users spend. "
     f"A saving holds if its whole interval is no more than {MARGIN * 100:.0f} points below the paper's value, "
     "and does not hold if the whole interval is further below. "
     f"A trend shows no difference if its whole interval lies within ±{NEGLIGIBLE:.0%}. Otherwise it holds if its whole "
     "interval has the stated sign, and does not hold if none of it has. Anything else is inconclusive; "
-    "the seeds that would settle it are estimated as if its mean and variance stayed as found. "
-    f"The claims on convergence compare learning curves. {DEFINITIONS} "
+    "the seeds that would settle it are estimated as if its mean and variances stayed as found. "
+    "Where the test episodes alone leave it open, no number of seeds would. "
+    "The claims on convergence compare learning curves, which are means over the same few validation episodes; "
+    f"their intervals are over seeds alone. {DEFINITIONS} "
     "The parameters that the paper leaves out are ours, so a claim that fails here may hold under the authors' values."
 )
 _SIZE, _RATE = "scenario.task_mbit", "training.learning_rate"
@@ -79,7 +84,7 @@ CLAIMS = (
     *(
         _beats(
             "twin_vs_no_twin",
-            f"The twin saves energy against polling {bits:.0e} bits",
+            f"The twin saves energy against polling {bits / 1e3:,.0f} kbit",
             "no_twin",
             at={"scenario.poll_bits": bits},
         )
@@ -115,69 +120,92 @@ def judge(parts: dict[str, pd.DataFrame], curves: dict[str, pd.DataFrame]) -> pd
     """A row for each claim whose study is among `parts`."""
     rows = []
     for claim in CLAIMS:
-        on_curves = claim.metric in _CURVE_METRICS
-        table = (curves if on_curves else parts).get(claim.part, pd.DataFrame())
-        if table.empty or OURS not in set(table["scheme"]):
+        if claim.metric in _CURVE_METRICS:
+            table = _our_trials(curves.get(claim.part, pd.DataFrame()))
+        else:
+            table = parts.get(claim.part, pd.DataFrame())
+        if table.empty or claim.metric not in table:
             continue
-        if on_curves and (table := convergence_by_trial(table)).empty:
+        lower = _select(table, claim.lower)
+        higher = _select(table, claim.higher)
+        if lower.index.equals(higher.index):
             continue
-        lower, higher = (_select(table, selector) for selector in (claim.lower, claim.higher))
-        if (
-            lower.empty
-            or higher.empty
-            or lower.index.equals(higher.index)
-            or not (found := saving(lower, higher, claim.metric))
-        ):
-            continue
-        rows.append({"figure": claim.part, "claim": claim.text} | _with_advantages(found, claim.paper, lower, higher))
+        if judged := _judged(lower, higher, claim.metric, claim.paper):
+            rows.append({"figure": claim.part, "claim": claim.text} | judged)
     return pd.DataFrame(rows)
+
+
+def convergence_by_rate(curves: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """How fast each learning rate converges: to its own final level, and to a level that is common to all."""
+    trials = _our_trials(curves.get("convergence", pd.DataFrame()))
+    if trials.empty or swept_keys(trials) != [_RATE]:
+        return pd.DataFrame()
+    table = []
+    for rate, rows in trials.groupby(_RATE, sort=False):
+        row = {_RATE: rate, "seeds": len(rows), "common_level_j": rows["common_level_j"].iloc[0]}
+        for column in ("final_j", "episodes_to_converge", "episodes_to_common_level"):
+            row |= ends(column, sample_of(rows, column))
+        table.append(row | {"misses": rows["misses"].mean()})
+    return pd.DataFrame(table)
 
 
 def sensitivity(parts: dict[str, pd.DataFrame]) -> Iterator[dict[str, object]]:
     """The three savings at each value of each key that a `sensitivity_*` part sweeps."""
     for name, results in parts.items():
-        if not name.startswith("sensitivity_"):
+        if not name.startswith("sensitivity_") or "objective_j" not in results:
             continue
         selected = results[results["selected"]]
         for key in swept_keys(selected):
             for value, rows in selected.groupby(key):
+                ours = rows[rows["scheme"] == OURS]
                 for baseline, paper in SAVINGS.items():
-                    ours, theirs = rows[rows["scheme"] == OURS], rows[rows["scheme"] == baseline]
-                    if len(ours) and len(theirs) and (found := saving(ours, theirs, "objective_j")):
-                        yield {"key": key, "value": value, "against": baseline} | _with_advantages(
-                            found, paper, ours, theirs
-                        )
+                    theirs = rows[rows["scheme"] == baseline]
+                    if judged := _judged(ours, theirs, "objective_j", paper):
+                        yield {"key": key, "value": value, "against": baseline} | judged
+
+
+def _our_trials(curves: pd.DataFrame) -> pd.DataFrame:
+    if "validation_objective_j" not in curves:
+        return pd.DataFrame()
+    return convergence_by_trial(curves[curves["scheme"] == OURS])
 
 
 def _threshold(paper: float | None) -> float:
     return 0.0 if paper is None else paper - MARGIN
 
 
-def _seeds_to_settle(found: Interval, seeds: int, paper: float | None) -> float:
-    """The fewest seeds that would give any verdict."""
-    clear_of_threshold = seeds_to_settle(found, seeds, _threshold(paper))
-    if paper is not None or abs(found.mean) >= NEGLIGIBLE:
-        return clear_of_threshold
-    nearer_end = np.copysign(NEGLIGIBLE, found.mean)
-    return min(clear_of_threshold, seeds_to_settle(found, seeds, nearer_end))
-
-
-def _with_advantages(
-    found: Interval, paper: float | None, ours: pd.DataFrame, theirs: pd.DataFrame
-) -> dict[str, object]:
-    outcome = verdict(found, paper)
-    seeds = (
-        len(set.intersection(*(set(rows["seed"]) for rows in (ours, theirs) if trains(rows)))) if trains(ours) else 0
-    )
+def _judged(ours: pd.DataFrame, theirs: pd.DataFrame, metric: str, paper: float | None) -> dict[str, object]:
+    """The saving of `ours` and its verdict, as columns. Empty if the two cannot be paired."""
+    if ours.empty or theirs.empty:
+        return {}
+    savings = paired_savings(ours, theirs, metric)
+    if savings is None:
+        return {}
+    outcome = verdict(interval(savings), paper)
+    seeds = np.nan
+    more_episodes = False
+    if outcome == UNCLEAR:
+        thresholds = _thresholds_that_settle(savings, paper)
+        seeds = min(seeds_to_settle(savings, threshold) for threshold in thresholds)
+        more_episodes = all(needs_more_episodes(savings, threshold) for threshold in thresholds)
     return {
         "paper": np.nan if paper is None else paper,
-        **dict(zip(("ours", "ours_low", "ours_high"), found, strict=True)),
+        **ends("ours", savings),
         "misses": ours["misses"].mean(),
         "misses_against": theirs["misses"].mean(),
         "verdict": outcome,
-        "seeds": seeds,
-        "seeds_to_settle": _seeds_to_settle(found, seeds, paper) if outcome == UNCLEAR else np.nan,
+        "seeds": len(savings) if savings.ndim == 2 else 0,
+        "seeds_to_settle": seeds,
+        "needs_more_episodes": more_episodes,
     }
+
+
+def _thresholds_that_settle(savings: Floats, paper: float | None) -> list[float]:
+    """An interval that clears any of these has a verdict."""
+    if paper is not None or abs(savings.mean()) >= NEGLIGIBLE:
+        return [_threshold(paper)]
+    nearer_end = float(np.copysign(NEGLIGIBLE, savings.mean()))
+    return [_threshold(paper), nearer_end]
 
 
 def _select(results: pd.DataFrame, selector: Selector) -> pd.DataFrame:

@@ -16,7 +16,10 @@ from dtmec_ray.reporting.statistics import swept_keys
 from dtmec_ray.studies.jobs import slug
 
 _MAX_LINES, _MAX_PANELS = 16, 6
-_BANDS = "Lines are means over seeds, and bands their 95% intervals, cut to the range of the seeds."
+_BANDS = (
+    "Lines are means over seeds. Bands are 95% intervals over the seeds alone, for these same episodes, "
+    "and are cut to the range of the seeds."
+)
 
 
 def curve_charts(part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
@@ -35,7 +38,7 @@ def curve_charts(part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]
     schemes, where = _schemes_panel(part, looks)
     if not keys:
         groups.append(schemes)
-        yield from _charts(f"{prefix}convergence", f"{prefix}reward", schemes, part)
+        yield from _charts(f"{prefix}convergence", f"{prefix}reward", schemes, part, where)
     elif schemes.rows["line"].nunique() + len(schemes.levels) > 1 and len(schemes.rows):
         yield next(_charts(f"{prefix}convergence_schemes", "", schemes, part, where))
     yield _whole(f"{prefix}convergence_whole", groups, part)
@@ -47,16 +50,34 @@ def _point_names(curves: pd.DataFrame, keys: list[str]) -> pd.Series:
 
 
 def _schemes_panel(part: PartTables, looks: Looks) -> tuple[CurvePanel, str]:
-    """All schemes at one setting: a curve for each that trains, and a level line for each rule."""
-    measures, (chosen, where) = part.measures, one_setting(part)
+    """All schemes at one setting: a curve for each that trains, and a level line for each rule. Also its caption."""
+    chosen, where = one_setting(part)
     rows = chosen.curves.assign(line=chosen.curves["scheme"].map(part.curve_name))
-    rules = chosen.selected[chosen.selected["seed"].isna()]
-    levels = rules.groupby("scheme", sort=False)[measures.main.column].mean()
-    if measures.bound and measures.bound.column in rules and len(rules):
-        # The rules ran on other episodes, whose bound differs by chance. The distance from it carries over.
-        levels += rows[f"validation_{measures.bound.column}"].mean() - rules[measures.bound.column].mean()
+    levels, about_levels = _levels(chosen)
     named = looks | {part.curve_name(scheme): look for scheme, look in looks.items()}
-    return CurvePanel(rows, named, levels={str(name): level for name, level in levels.dropna().items()}), where
+    return CurvePanel(rows, named, levels={str(name): level for name, level in levels.items()}), about_levels + where
+
+
+def _levels(part: PartTables) -> tuple[pd.Series, str]:
+    """Each rule's main measure on the episodes behind the curves, and what a caption says of them."""
+    main = part.measures.main.column
+    bound = part.measures.bound
+    rules = part.selected[part.selected["seed"].isna()]
+    levels = rules.groupby("scheme", sort=False)[main].mean().dropna()
+    if levels.empty:
+        return levels, ""
+    about = " Level lines are schemes that do not train, {}. " + OFF_SCALE
+    if on_test(part.curves):
+        return levels, about.format("on the same episodes")
+    if len(part.levels) and set(part.levels["scheme"]) >= set(levels.index):
+        validated = part.levels.groupby("scheme", sort=False)[f"validation_{main}"].mean()
+        return validated, about.format("on the same episodes")
+    if bound and bound.column in rules:
+        # These tables have the rules on test episodes alone, whose bound differs by chance. The distance carries over.
+        levels += part.curves[f"validation_{bound.column}"].mean() - rules[bound.column].mean()
+        return levels.dropna(), about.format("at their distance from the bound on the test episodes")
+    missing = " Schemes that do not train are left out, since they have no results on these episodes yet."
+    return levels.iloc[:0], missing
 
 
 def _charts(name: str, reward_name: str, curves: CurvePanel, part: PartTables, where: str = "") -> Iterator[Chart]:
@@ -66,10 +87,6 @@ def _charts(name: str, reward_name: str, curves: CurvePanel, part: PartTables, w
     untrained = shown[shown["train_episodes"] == 0].groupby("scheme", sort=False)[measures.main.column].mean()
     starts = ", ".join(f"{part.curve_name(str(s))} {amount(value, measures.main)}" for s, value in untrained.items())
     caption = f"The greedy policy on {_split(part)} episodes. {_BANDS} Untrained: {starts}."
-    if curves.levels:
-        kept = "distance from the bound" if measures.bound and measures.bound.column in table else "mean"
-        caption += f" Level lines are schemes that do not train, at their {kept} on the test episodes."
-        caption += f" {OFF_SCALE}"
     figure = convergence_figure(replace(curves, rows=shown), measures)
     yield Chart(name, caption + where + cut, figure, table.drop(columns="line"))
 

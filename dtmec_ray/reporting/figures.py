@@ -76,7 +76,7 @@ def schemes_figure(summary: pd.DataFrame, measures: Measures, looks: Looks) -> F
     axes.set_yticks(range(len(summary)), _with_counts(summary, measures))
     axes.set(xlabel=main.label, ylim=(len(summary) - 0.5, -0.5))
     columns = [main.column, f"{main.column}_low", f"{main.column}_high", *(bound.column for bound in bounds)]
-    panels.frame(axes, "x", inside[columns].melt()["value"])
+    panels.frame(axes, "x", _all_values(inside[columns]))
     return figure
 
 
@@ -95,7 +95,7 @@ def stacked_figure(means: pd.DataFrame, labels: dict[str, str], breakdown: Break
     names = []
     for row, total in zip(means.to_dict("records"), totals, strict=True):
         count = f", {row[measures.beside.column]:.3g} {measures.beside.name}" if measures.beside else ""
-        names.append(f"{row['scheme']}\n{total:,.0f} {breakdown.whole.unit}{count}")
+        names.append(f"{row['scheme']}\n{amount(total, breakdown.whole)}{count}")
     axes.set_yticks(range(len(means)), names, fontsize=6)
     axes.set(xlabel=f"Share of the {breakdown.whole.name} (%)", xlim=(0, 100))
     axes.grid(visible=False)
@@ -166,7 +166,11 @@ def _outside(summary: pd.DataFrame, keys: list[str], measures: Measures) -> pd.S
 def _framed(rows: pd.DataFrame, columns: list[str]) -> pd.Series:
     """The values that a frame must show."""
     inside = rows[~rows["outside"]]
-    return (inside if len(inside) else rows)[columns].melt()["value"]
+    return _all_values((inside if len(inside) else rows)[columns])
+
+
+def _all_values(table: pd.DataFrame) -> pd.Series:
+    return pd.Series(table.to_numpy().ravel())
 
 
 def _along(rows: pd.DataFrame, key: str) -> pd.DataFrame:

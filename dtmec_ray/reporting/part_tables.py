@@ -7,7 +7,7 @@ import pandas as pd
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.measures import Measures
 from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.reporting.convergence import learning_curves, on_test
+from dtmec_ray.reporting.convergence import learning_curves, on_test, rule_levels
 from dtmec_ray.reporting.labels import point_label
 from dtmec_ray.reporting.statistics import swept_keys
 from dtmec_ray.runs.tables import Tables
@@ -26,6 +26,7 @@ class PartTables:
     refinement: pd.DataFrame
     curves: pd.DataFrame
     validated_under: dict[str, str] = field(default_factory=dict)  # By scheme, where that is not its own allocation.
+    levels: pd.DataFrame = field(default_factory=pd.DataFrame)  # As `curves`, for schemes that do not train.
 
     @property
     def selected(self) -> pd.DataFrame:
@@ -48,7 +49,9 @@ def split_parts(tables: Tables, study: Study, place: str) -> list[PartTables]:
                 raise InputError(f"{place}: the column '{missing[0]}' is missing")
             if measures.bound and frames["results"].reindex(columns=[measures.bound.column]).isna().all(axis=None):
                 measures = replace(measures, bound=None)
-            frames["curves"] = learning_curves(Tables(**frames), measures)
+            own = Tables(**frames)
+            frames["levels"] = rule_levels(own)
+            frames["curves"] = learning_curves(own, measures)
             parts.append(PartTables(name or study.name, measures, **frames, validated_under=validated_under(part)))
     return parts
 
@@ -103,4 +106,5 @@ def _only(part: PartTables, wanted: pd.DataFrame) -> PartTables:
         validation=matching(part.validation),
         refinement=matching(part.refinement),
         curves=matching(part.curves),
+        levels=matching(part.levels),
     )

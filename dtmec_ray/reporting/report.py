@@ -18,6 +18,7 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import read_csv
 from dtmec_ray.studies.jobs import digest
 
+HEADLINE_ROWS = 24  # A terminal shows no more.
 _STAMP = "state/report.json"
 
 

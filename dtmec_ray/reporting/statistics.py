@@ -1,45 +1,14 @@
-"""Intervals and paired comparisons."""
+"""Summaries and paired comparisons of the rows of results.csv."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from dtmec_ray.arrays import Floats
 from dtmec_ray.problems.measures import Measure, Measures
-
-_MOST_SEEDS = 10_000
-
-
-class Interval(NamedTuple):
-    """A mean and its 95% interval. The ends are NaN where one value is all there is."""
-
-    mean: float
-    low: float
-    high: float
-
-
-def interval(values: Floats | Sequence[float]) -> Interval:
-    """Student's t interval for the mean of independent `values`."""
-    values = np.asarray(values, dtype=np.float64)
-    mean = float(values.mean())
-    if len(values) < 2:
-        return Interval(mean, np.nan, np.nan)
-    half = float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / np.sqrt(len(values)))
-    return Interval(mean, mean - half, mean + half)
-
-
-def seeds_to_settle(found: Interval, seeds: int, threshold: float) -> float:
-    """The fewest seeds whose interval would clear `threshold`, at the same mean and variance. May be infinite."""
-    if seeds < 2:
-        return np.nan
-    std = (found.high - found.mean) * np.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
-    counts = np.arange(seeds + 1, _MOST_SEEDS + 1)
-    enough = stdtrit(counts - 1, 0.975) * std / np.sqrt(counts) < abs(found.mean - threshold)
-    return float(counts[enough.argmax()]) if enough.any() else np.inf
+from dtmec_ray.reporting.intervals import Interval, interval
 
 
 def swept_keys(frame: pd.DataFrame) -> list[str]:
@@ -75,19 +44,27 @@ def once(table: pd.DataFrame, idle: dict[str, set[str]], schemes: Sequence[str])
     return table.assign(**blanked).drop_duplicates([*schemes, *keys]).reset_index(drop=True)
 
 
-def replicates(rows: pd.DataFrame, column: str, *, by_seed: bool) -> pd.Series:
-    """The independent values behind an interval: each seed's mean over episodes, or else each episode."""
-    return rows.groupby("seed" if by_seed else "episode")[column].mean()
+def sample_of(rows: pd.DataFrame, column: str) -> pd.DataFrame | pd.Series:
+    """What an interval rests on: a table by seed and episode or, where nothing trains, a value for each episode.
+
+    Rows of several sweep points are averaged. Rows without an episode, one for each trial, count as one episode.
+    """
+    if "episode" not in rows:
+        rows = rows.assign(episode=0)
+    if not trains(rows):
+        return rows.groupby("episode")[column].mean()
+    return rows.groupby(["seed", "episode"])[column].mean().unstack("episode")
 
 
-def ends(name: str, values: Floats | pd.Series) -> dict[str, float]:
-    """The mean of independent values as the column `name`, and its interval as two more."""
-    return dict(zip((name, f"{name}_low", f"{name}_high"), interval(np.asarray(values)), strict=True))
+def ends(name: str, sample: Floats | pd.Series | pd.DataFrame) -> dict[str, float]:
+    """The mean of a sample as the column `name`, and its interval as two more."""
+    found = interval(np.asarray(sample, dtype=np.float64))
+    return {name: found.mean, f"{name}_low": found.low, f"{name}_high": found.high}
 
 
 def summarise(results: pd.DataFrame, keys: Sequence[str], measures: Measures) -> pd.DataFrame:
     """For each group of `keys`: every measure with its interval, and the gap to the bound if there is one."""
-    columns = [measure.column for measure in (measures.main, *measures.others) if _given(results, measure)]
+    given = [measure for measure in (measures.main, *measures.others) if _given(results, measure)]
     if (perfect := measures.perfect_twin_bound) and (twin := measures.twin_bound):
         counts = results.reindex(columns=[perfect.column, twin.column]).count()
         if counts[perfect.column] < counts[twin.column]:
@@ -97,8 +74,8 @@ def summarise(results: pd.DataFrame, keys: Sequence[str], measures: Measures) ->
     for values, rows in results.groupby(list(keys), sort=False, dropna=False):
         row = dict(zip(keys, values, strict=True))
         row |= {"seeds": rows["seed"].nunique(), "episodes": rows["episode"].nunique()}
-        for column in columns:
-            row |= ends(column, replicates(rows, column, by_seed=trains(rows)))
+        for measure in given:
+            row |= ends(measure.in_summary.column, sample_of(rows, measure.column))
         summary.append(row | _gaps(rows, measures))
     return pd.DataFrame(summary)
 
@@ -112,39 +89,46 @@ def _gaps(rows: pd.DataFrame, measures: Measures) -> dict[str, float]:
     if measures.bound is None or not _given(rows, measures.bound):
         return {}
 
-    def means(measure: Measure) -> pd.Series:
-        return replicates(rows, measure.column, by_seed=trains(rows))
+    def sample(measure: Measure) -> Floats:
+        return sample_of(rows, measure.column).to_numpy(dtype=np.float64)
 
-    main, bound = means(measures.main), means(measures.bound)
+    main = sample(measures.main)
+    bound = sample(measures.bound)
     scale = measures.sign * abs(bound.mean()) or np.nan
-    gaps = ends("gap", (main - bound) / scale) | {measures.bound.column: bound.mean()}
+    gaps = ends("gap", (main - bound) / scale)
+    gaps[measures.bound.column] = bound.mean()
     if measures.twin_bound and _given(rows, measures.twin_bound):
-        twin = means(measures.twin_bound)
-        perfect = means(measures.perfect_twin_bound) if measures.perfect_twin_bound else bound
-        gaps |= {measures.twin_bound.column: twin.mean(), "twin_error_gap": (twin - perfect).mean() / scale}
+        twin = sample(measures.twin_bound)
+        perfect = sample(measures.perfect_twin_bound) if measures.perfect_twin_bound else bound
+        gaps[measures.twin_bound.column] = twin.mean()
+        gaps["twin_error_gap"] = (twin - perfect).mean() / scale
         gaps |= ends("policy_gap", (main - twin) / scale)
         if measures.perfect_twin_bound:
             gaps["slack_gap"] = (perfect - bound).mean() / scale
     return gaps
 
 
-def paired_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) -> Interval | None:
-    """`first` minus `second` on the same episodes, seed by seed where both train. None without a common seed."""
-    by_seed = trains(first) or trains(second)
-    sides = [
-        replicates(rows, column, by_seed=by_seed) if trains(rows) == by_seed else rows[column].mean()
-        for rows in (first, second)
-    ]
-    differences = pd.Series(sides[0] - sides[1]).dropna()
-    return interval(differences.to_numpy()) if len(differences) else None
+def paired_differences(first: pd.DataFrame, second: pd.DataFrame, column: str) -> Floats:
+    """`first` minus `second` on the same episodes, and seed by seed where both train. Empty without a common seed."""
+    differences = sample_of(first, column) - sample_of(second, column)
+    if isinstance(differences, pd.DataFrame):
+        differences = differences.dropna(how="all").dropna(axis="columns")
+    return np.asarray(differences.dropna(), dtype=np.float64)
+
+
+def paired_savings(ours: pd.DataFrame, baseline: pd.DataFrame, column: str, sign: int = 1) -> Floats | None:
+    """By how much `ours` is better, pair by pair, as shares of the baseline's mean. With `sign` -1, more is better."""
+    differences = sign * paired_differences(baseline, ours, column)
+    scale = abs(float(baseline[column].mean()))
+    if not differences.size or scale == 0:
+        return None
+    return differences / scale
 
 
 def saving(ours: pd.DataFrame, baseline: pd.DataFrame, column: str, sign: int = 1) -> Interval | None:
-    """By how much `ours` is better, paired and as a share of the baseline's mean. With `sign` -1, more is better."""
-    worse, better = (baseline, ours) if sign > 0 else (ours, baseline)
-    difference = paired_difference(worse, better, column)
-    scale = abs(float(baseline[column].mean()))
-    return None if difference is None or scale == 0 else Interval(*(value / scale for value in difference))
+    """The mean of `paired_savings`."""
+    savings = paired_savings(ours, baseline, column, sign)
+    return None if savings is None else interval(savings)
 
 
 def comparisons(selected: pd.DataFrame, keys: Sequence[str], measures: Measures) -> pd.DataFrame:

@@ -1,16 +1,14 @@
 """What a run folder still lacks."""
 
 from collections import defaultdict, deque
+from collections.abc import Sequence
 
 from dtmec_ray.runs.inventory import Inventory
-from dtmec_ray.runs.records import (
-    TrialRecord,
-    bounds_files,
-    evaluation_file,
-)
-from dtmec_ray.runs.refine_job import BoundsJob, Job, RefineJob, RefinePolicy, StoredPolicy
+from dtmec_ray.runs.records import TrialRecord, bounds_files, evaluation_file, level_file
+from dtmec_ray.runs.refine_job import BoundsJob, Job, LevelJob, RefineJob, RefinePolicy, StoredPolicy
 from dtmec_ray.studies.estimate import episode_s, refinement_s, training_s
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work
+from dtmec_ray.studies.study import CURVE_EPISODES
 
 
 class Backlog:
@@ -18,7 +16,7 @@ class Backlog:
 
     def __init__(self, work: Work, names: dict[str, str], inventory: Inventory) -> None:
         self._inventory = inventory
-        self._bounded = set(inventory.files)
+        self._made = set(inventory.files)  # Files that exist, or whose job is queued.
         self._cells: dict[str, dict[str, Cell]] = defaultdict(dict)
         self._seen: dict[str, str] = {}  # The checksum of the policy behind each evaluation file.
         self.trials: dict[str, TrialJob] = {}
@@ -29,11 +27,12 @@ class Backlog:
         self.refined = self.queued = 0
         self.damaged: dict[str, int] = {}  # How many checkpoints of each such trial are sound.
 
+        parts_with_curves = {cell.part for cell in work.cells if cell.trial}
         for cell in work.cells:
             if isinstance(cell.policy, TrialJob):
                 self._cells[names[cell.policy.key]][cell.key] = cell
             else:
-                self._queue(cell, f"{cell.scheme} {cell.point or ''}".strip(), 0, cell.policy)
+                self._queue_rule(cell, cell.policy, beside_curves=cell.part in parts_with_curves)
         unfinished = {}
         records = inventory.records(names.values())
         digests = inventory.policy_digests(c.policy for record in records.values() for c in record.checkpoints)
@@ -83,20 +82,48 @@ class Backlog:
         stops = self.trials[name].training.stops
         return sum(evaluation_file(key, stop) not in self._seen for key in self._cells[name] for stop in stops)
 
-    def _queue(self, cell: Cell, label: str, episodes: int, policy: RefinePolicy) -> None:
+    def _queue_rule(self, cell: Cell, policy: RefinePolicy, *, beside_curves: bool) -> None:
+        label = f"{cell.scheme} {cell.point or ''}".strip()
+        file = level_file(cell.key)
+        # A rule that was tested before keeps its place in a figure by its distance from the bound, if there is one.
+        placed_by_bound = cell.world.has_bound and self._inventory.has_evaluation(evaluation_file(cell.key, 0), "")
+        needs = []
+        if beside_curves and not placed_by_bound and file not in self._made:
+            self._made.add(file)
+            seconds = min(cell.evaluation.validation_episodes, CURVE_EPISODES) * episode_s(cell.world)
+            self.refinements.append(
+                LevelJob(f"validation of {label}", file, cell.world, policy, cell.allocation, cell.evaluation, seconds)
+            )
+            needs.append(file)
+        self._queue(cell, label, 0, policy, needs)
+
+    def _queue(self, cell: Cell, label: str, episodes: int, policy: RefinePolicy, needs: Sequence[str] = ()) -> None:
         file = evaluation_file(cell.key, episodes)
         sha256 = policy.sha256 if isinstance(policy, StoredPolicy) else ""
         if self._seen.get(file) != sha256 and not self._inventory.has_evaluation(file, sha256):
-            bounds = bounds_files(cell.world, cell.evaluation.test_episodes)
-            for name, span in bounds.items():
-                if name not in self._bounded:
-                    self._bounded.add(name)
-                    about = f"bounds of test episodes {span.start} to {span.stop - 1}"
-                    self.refinements.append(BoundsJob(about, name, cell.world, span, len(span) * episode_s(cell.world)))
-            what = (cell.world, policy, cell.allocation, cell.evaluation)
-            self.refinements.append(RefineJob(f"refinement of {label}", file, *what, refinement_s(cell), tuple(bounds)))
+            job = RefineJob(
+                label=f"refinement of {label}",
+                file=file,
+                world=cell.world,
+                policy=policy,
+                allocation=cell.allocation,
+                evaluation=cell.evaluation,
+                seconds=refinement_s(cell),
+                needs=(*self._queue_bounds(cell), *needs),
+            )
+            self.refinements.append(job)
             self.queued += 1
         self._seen[file] = sha256
+
+    def _queue_bounds(self, cell: Cell) -> list[str]:
+        """Returns the files that hold the bounds of the cell's test episodes."""
+        spans = bounds_files(cell.world, cell.evaluation.test_episodes)
+        for file, span in spans.items():
+            if file not in self._made:
+                self._made.add(file)
+                label = f"bounds of test episodes {span.start} to {span.stop - 1}"
+                self.refinements.append(BoundsJob(label, file, cell.world, span, len(span) * episode_s(cell.world)))
+        return list(spans)
 
     def _drop_damaged(self, record: TrialRecord, digests: dict[str, str]) -> None:
         """Forget the checkpoints from the first whose policy is lost, so that they are trained again."""

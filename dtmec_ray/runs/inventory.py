@@ -24,7 +24,7 @@ class Inventory:
         requests: list[Callable[[], Any]] = [
             lambda: store.read_json(MANIFEST),
             lambda: None if store.is_local else store.read_json(_INDEX),
-            *(partial(store.listing, f"state/{part}") for part in ("trials", "evaluations", "bounds")),
+            *(partial(store.listing, f"state/{part}") for part in ("trials", "evaluations", "bounds", "levels")),
         ]
         manifest, index, *listings = store.each(lambda request: request(), requests)
         self.manifest = checked_manifest(manifest, store)

@@ -123,6 +123,11 @@ def evaluation_file(cell_key: str, episodes: int) -> str:
     return f"state/evaluations/{cell_key}_{episodes:06d}.json"
 
 
+def level_file(cell_key: str) -> str:
+    """Where a rule's means on the learning curves' episodes lie."""
+    return f"state/levels/{cell_key}.json"
+
+
 def bounds_files(world: BaseWorld, episodes: int) -> dict[str, range]:
     """Where the bounds of the first test episodes lie, in files of a few seconds' work each."""
     size = max(1, _OPTIONS_PER_FILE // world.options)

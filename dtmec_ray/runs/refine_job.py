@@ -40,7 +40,7 @@ class RefineJob:
     allocation: str
     evaluation: Evaluation
     seconds: float  # Estimated.
-    needs: tuple[str, ...]  # The files of its instances' bounds.
+    needs: tuple[str, ...]  # Files that are made first: those of its instances' bounds, and any of a `LevelJob`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,4 +55,18 @@ class BoundsJob:
     needs: tuple[str, ...] = ()
 
 
-Job = RefineJob | BoundsJob
+@dataclass(frozen=True, eq=False)
+class LevelJob:
+    """A rule on the validation episodes behind the learning curves, beside which it is drawn as a level line."""
+
+    label: str
+    file: str
+    world: BaseWorld
+    policy: RefinePolicy
+    allocation: str
+    evaluation: Evaluation
+    seconds: float
+    needs: tuple[str, ...] = ()
+
+
+Job = RefineJob | BoundsJob | LevelJob

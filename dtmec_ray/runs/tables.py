@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_file, load_evaluation, load_manifest
+from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_file, level_file, load_evaluation, load_manifest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import shown_value
 
@@ -63,8 +63,11 @@ def gather(store: Store) -> Tables | None:
         for checkpoint in _checkpoints(trials.get(cell["trial"]))
     }
     evaluations = dict(zip(digests, store.each(lambda f: load_evaluation(store, f, digests[f]), digests), strict=True))
+    rule_keys = list(dict.fromkeys(cell["key"] for cell in manifest["cells"] if not cell["trial"]))
+    levels = dict(zip(rule_keys, store.each(lambda key: store.read_json(level_file(key)), rule_keys), strict=True))
     swept = list(dict.fromkeys(key for cell in manifest["cells"] for key in cell["point"]))
     results, validation, refinement, curves = [], [], [], []
+    rule_points = []
     for cell in manifest["cells"]:
         head = {"part": cell["part"]} if cell["part"] else {}
         head |= {
@@ -74,6 +77,8 @@ def gather(store: Store) -> Tables | None:
         }
         record = trials.get(cell["trial"])
         curves += [head | point for point in (record.points() if record else ())]
+        if level := levels.get(cell["key"]):
+            rule_points.append(head | {"train_episodes": 0} | level["point"])
         for checkpoint in _checkpoints(record):
             selected = record is None or checkpoint is record.selected
             keys = head | {"train_episodes": checkpoint.episodes, "selected": selected}
@@ -87,6 +92,8 @@ def gather(store: Store) -> Tables | None:
             for number in range(max(map(len, rounds_j), default=0)):
                 mean_j = sum(each[min(number, len(each) - 1)] for each in rounds_j) / len(rounds_j)
                 refinement.append(keys | {"round": number, "objective_j": mean_j})
+    if curves:
+        curves += rule_points
     return Tables(*map(_frame, (results, validation, refinement, curves)))
 
 

@@ -1,10 +1,12 @@
 """Scoring a policy on held-out instances; shared by trials, refiners and the Python API."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any, cast
+
+import numpy as np
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.inputs.plugins import Plugin, class_name, is_class_reference
@@ -75,6 +77,11 @@ def outcomes(
     remembers = not isinstance(policy, type) and (hasattr(policy, "choose") or getattr(policy, "reset", None))
     groups = [[case] for case in cases] if remembers else [cases]
     return chain.from_iterable(problem.solve(group, controller, allocation, tolerance) for group in groups)
+
+
+def curve_point(rows: Sequence[Mapping[str, float]], columns: Sequence[str]) -> dict[str, float]:
+    """The validation columns of `curves.csv`, from each episode's summary. A bound may be missing from those."""
+    return {f"validation_{key}": float(np.mean([row[key] for row in rows])) for key in columns if key in rows[0]}
 
 
 def solutions(cases: Sequence[Case], policy: FoundPolicy | Any, allocation: str) -> Iterator[Solution]:

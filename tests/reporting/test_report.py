@@ -11,62 +11,19 @@ from PIL import Image
 from scipy import stats
 
 import dtmec_ray
-from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, NO_DIFFERENCE, UNCLEAR, judge, verdict
+from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, NO_DIFFERENCE, UNCLEAR, convergence_by_rate, judge, verdict
+from dtmec_ray.reporting.intervals import Interval
 from dtmec_ray.reporting.part_tables import PartTables, best_settings, validated_under
-from dtmec_ray.reporting.statistics import (
-    Interval,
-    idle_keys,
-    interval,
-    once,
-    paired_difference,
-    saving,
-    seeds_to_settle,
-    summarise,
-)
+from dtmec_ray.reporting.statistics import idle_keys, once, summarise
+from dtmec_ray.reporting.tabulate import claims_table
 from dtmec_ray.studies.loading import load_study
 from tests.support.browser import open_page
-from tests.support.helpers import CASES, MEASURES, ROOT, cli
+from tests.support.helpers import CASES, MEASURES, ROOT, cli, rows
 
 PAPER_FIGURES = (
     "convergence", "energy_vs_task_size", "energy_vs_users", "user_energy_vs_task_size",
     "twin_vs_no_twin", "energy_vs_deviation", "energy_vs_user_cpu",
 )  # fmt: skip
-
-
-def rows(scheme, objective_j, **keys):
-    """`objective_j` is [seeds, episodes], or [episodes] for a scheme that does not train."""
-    trained = np.ndim(objective_j) == 2
-    table = [
-        {"scheme": scheme, "seed": seed if trained else None, "episode": episode, "objective_j": j, "energy_j": j}
-        for seed, episodes in enumerate(np.atleast_2d(objective_j))
-        for episode, j in enumerate(episodes)
-    ]
-    return pd.DataFrame(table).assign(user_energy_j=1, misses=0, lower_bound_j=10, selected=True, **keys)
-
-
-def test_the_interval_is_students():
-    values = [3.0, 5.5, 4.1, 9.0]
-    assert interval(values)[1:] == pytest.approx(stats.t.interval(0.95, 3, np.mean(values), stats.sem(values)))
-    assert np.isnan(interval([1.0]).low)
-
-
-def test_intervals_are_over_seeds_where_there_are_any_and_else_over_episodes():
-    results = pd.concat([rows("learned", [[10, 30], [12, 32], [14, 34]]), rows("rule", [10, 30])])
-    learned, rule = summarise(results, ["scheme"], MEASURES).to_dict("records")
-    assert (learned["objective_j"], learned["gap"]) == pytest.approx((22, 1.2))
-    assert learned["objective_j_high"] == pytest.approx(22 + 4.302653 * 2 / 3**0.5)
-    assert rule["objective_j_high"] == pytest.approx(20 + 12.706205 * 10)
-
-
-def test_differences_are_paired():
-    first, second = [100.0, 220.0, 290.0], [99.0, 218.0, 287.0]
-    expected = stats.ttest_rel(first, second).confidence_interval()
-    assert paired_difference(rows("a", first), rows("b", second), "objective_j")[1:] == pytest.approx(expected)
-    by_seed = paired_difference(rows("a", np.c_[first]), rows("b", np.c_[second]), "objective_j")
-    assert by_seed[1:] == pytest.approx(expected)
-    assert saving(rows("a", [[40, 60], [40, 60]]), rows("b", [100, 300]), "objective_j") == pytest.approx(
-        (0.75, 0.75, 0.75)
-    )
 
 
 @pytest.mark.parametrize(
@@ -115,6 +72,18 @@ def test_convergence_is_measured_against_each_trials_own_end():
     assert list(judged["verdict"]) == [HOLDS, HOLDS]
 
 
+def test_a_common_level_is_the_same_for_all_rates_and_a_dip_at_the_start_does_not_reach_it():
+    def curve(rate, objective_j):
+        keys = {"scheme": "paper_ddqn", "training.learning_rate": rate, "seed": 0, "validation_misses": 0}
+        return pd.DataFrame(keys | {"train_episodes": range(0, 51, 10), "validation_objective_j": objective_j})
+
+    curves = pd.concat([curve(0.01, [900, 500, 290, 280, 270, 260]), curve(0.0001, [900, 250, 600, 400, 300, 100])])
+    rates = convergence_by_rate({"convergence": curves})
+    assert rates["common_level_j"].tolist() == [300, 300]
+    assert rates["episodes_to_common_level"].tolist() == [20, 40]
+    assert rates["episodes_to_converge"].tolist() == [30, 50]
+
+
 def test_a_curve_that_was_scored_with_another_allocation_than_its_schemes_says_so():
     own = {"name": "own", "base": "paper_dqn", "allocation": "fixed"}
     (part,) = load_study({"schemes": ["paper_ddqn", "fixed_cpu", own, "twin_ddqn"]}).parts.values()
@@ -129,12 +98,15 @@ def test_a_curve_that_was_scored_with_another_allocation_than_its_schemes_says_s
     assert names(curves.assign(on_test=True)) == list(curves["scheme"])
 
 
-def test_the_seeds_that_would_settle_a_claim_do_and_one_fewer_does_not():
-    values = np.array([0.3, -0.1, 0.25, -0.05])
-    seeds = int(seeds_to_settle(interval(values), 4, 0.04))
-    lows = [stats.t.interval(0.95, n - 1, 0.1, values.std(ddof=1) / n**0.5)[0] for n in (seeds - 1, seeds)]
-    assert lows[0] <= 0.04 < lows[1]
-    assert seeds_to_settle(interval(values), 4, 0.1) == np.inf
+def test_a_claim_that_the_episodes_leave_open_says_that_no_seeds_would_settle_it():
+    at = {"scenario.users": 4}
+    ours = rows("paper_ddqn", [[70, 120, 80, 110], [71, 121, 81, 111]], **at)
+    results = pd.concat([ours, rows("paper_dqn", [[100] * 4] * 2, **at)], ignore_index=True)
+    judged = judge({"energy_vs_users": results}, {})
+    assert judged[["verdict", "seeds_to_settle", "needs_more_episodes"]].to_numpy().tolist() == [
+        [UNCLEAR, np.inf, True]
+    ]
+    assert claims_table(judged)["seeds to settle"].item() == "none: needs more test episodes"
 
 
 def test_a_trend_near_zero_is_settled_by_the_seeds_that_would_show_no_difference():
@@ -144,7 +116,7 @@ def test_a_trend_near_zero_is_settled_by_the_seeds_that_would_show_no_difference
     (judged,) = judge({"energy_vs_users": results.reset_index(drop=True)}, {}).to_dict("records")
     seeds = int(judged["seeds_to_settle"])
     highs = [stats.t.interval(0.95, n - 1, 0, ours_j.std(ddof=1) / 100 / n**0.5)[1] for n in (seeds - 1, seeds)]
-    assert judged["verdict"] == UNCLEAR
+    assert (judged["verdict"], judged["needs_more_episodes"]) == (UNCLEAR, False)
     assert highs[1] <= 0.03 < highs[0]
 
 

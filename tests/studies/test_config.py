@@ -1,5 +1,6 @@
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 import yaml
 
 import dtmec_ray
+from dtmec_ray.execution.preflight import preflight
 from dtmec_ray.inputs.units import parse_quantity
 from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.studies.jobs import plan_work
@@ -255,3 +257,25 @@ def test_random_search_draws_what_tune_would():
     for kind, bounds in list(kinds.items()) * 20:
         domain = Domain(**{kind: bounds[0] if kind == "choice" else bounds})
         assert domain.draw(ours) == getattr(tune, kind)(*bounds).sample(random_state=theirs)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "name"),
+    [({"env": "CartPole-v1"}, "PPO"), ({"env": "CartPole-v1"}, "DQN"), ("fleet", "SAC"), ("fleet", "Mappo")],
+)
+@pytest.mark.filterwarnings("error::dtmec_ray.InputWarning")
+def test_an_algorithms_name_means_the_same_in_capitals(scenario, name):
+    jobs = []
+    for spelling in (name, name.lower()):
+        work = plan_work(load_study({"scenario": scenario, "schemes": [{"name": "mine", "algorithm": spelling}]}))
+        preflight(work)
+        jobs += work.trials.values()
+    assert jobs[0].training == jobs[1].training
+    assert replace(jobs[0].agent, algorithm=name.lower()) == jobs[1].agent
+
+
+def test_python_gets_the_whole_text_of_an_error(tmp_path):
+    study = {"schemes": ["local"], "scenario": {"slots": 3}}
+    (tmp_path / "config.yaml").write_text(dump_yaml(load_study(study).resolved()))
+    with pytest.raises(dtmec_ray.InputError, match=r"holds a different study.*\n  scenario\.twin_error: the folder"):
+        dtmec_ray.run(study | {"scenario": {"slots": 3, "twin_error": {"spread": 0.1}}}, tmp_path, cpus=1)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+import pandas as pd
 from hypothesis import strategies as st
 
 import dtmec_ray
@@ -57,6 +59,17 @@ def inspected(scenario, *changes):
     outcome = cli("inspect", scenario, *(f"--set={change}" for change in changes))
     facts = (line.split(":", 1) for line in outcome.out.splitlines())
     return {name: fact.strip() for name, fact in facts} | {"stderr": outcome.err}
+
+
+def rows(scheme, objective_j, **keys):
+    """Rows of results.csv. `objective_j` is [seeds, episodes], or [episodes] for a scheme that does not train."""
+    trained = np.ndim(objective_j) == 2
+    table = [
+        {"scheme": scheme, "seed": seed if trained else None, "episode": episode, "objective_j": j, "energy_j": j}
+        for seed, episodes in enumerate(np.atleast_2d(objective_j))
+        for episode, j in enumerate(episodes)
+    ]
+    return pd.DataFrame(table).assign(user_energy_j=1, misses=0, lower_bound_j=10, selected=True, **keys)
 
 
 def world_of(**keys):

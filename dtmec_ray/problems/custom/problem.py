@@ -28,6 +28,9 @@ _LEARNERS = {
     "matd3": "TD3 for several agents, with centralised critics.",
 }
 _AGENT = {"network": "mlp", "observation": "own", "actions": "own"}
+# Columns of a summary, and headings of its table, that a metric may be named like.
+_SUMMARY_COLUMNS = ("slack_gap", "twin_error_gap", "policy_gap")
+_HEADINGS = ("return", "gap to bound", "max_steps", "env", "args")
 _ABOUT = (
     "The return is the sum of an episode's rewards, over all its agents. Where a gap is given, it is to the env's own "
     "return_bound(). That bound is the user's own, and dtmec has not checked it."
@@ -79,6 +82,18 @@ def _rule_controller(policy: Any) -> EnvController:
     return start
 
 
+def _metric(name: str, metrics: tuple[str, ...]) -> Measure:
+    """A metric whose name a summary or its table has for something else is set apart there."""
+    with_intervals = (RETURN, "gap", *metrics)
+    taken = {f"{column}_{end}" for column in with_intervals for end in ("low", "high")}
+    apart = f"{name} (metric)"
+    if name in taken or name in _SUMMARY_COLUMNS:
+        return Measure(name, apart, axis=name, summary_column=apart)
+    if name in _HEADINGS:
+        return Measure(name, apart, axis=name)
+    return Measure(name, name, axis=name)
+
+
 class CustomProblem(Problem):
     name = "custom"
     scenario = CustomScenario
@@ -94,8 +109,9 @@ class CustomProblem(Problem):
         return try_env(scenario, folders)
 
     def measures(self, scenario: CustomScenario) -> Measures:
-        main, metrics = Measure(RETURN, "return"), tuple(Measure(name, name, axis=name) for name in scenario.metrics)
-        figures = {"return": main} | {metric.column: metric for metric in metrics}
+        main = Measure(RETURN, "return")
+        metrics = tuple(_metric(name, scenario.metrics) for name in scenario.metrics)
+        figures = {measure.name: measure for measure in (main, *metrics)}
         bound = Measure(BOUND, "the env's own bound")
         return Measures(main, _ABOUT, higher_is_better=True, others=metrics, bound=bound, figures=figures)
 

@@ -31,6 +31,7 @@ class EnvWorld(BaseWorld):
     shape: EnvShape
     tried_steps: int  # Of one episode with random actions.
     draws_from_torch: bool
+    has_bound: bool = False
 
     @cached_property
     def fingerprint(self) -> str:
@@ -92,7 +93,7 @@ def _tried(maker: EnvMaker) -> EnvWorld:
             known = sorted(map(str, episode.info_keys))
             hint = suggestion(metric, known) if known else "info is empty"
             raise InputError(f"the metric '{metric}' was in no step's info; {hint}")
-    episode.bound()
+    has_bound = bool(episode.bound())
     episode.close()
 
     def history(of_seed: int) -> list[bytes]:
@@ -111,7 +112,7 @@ def _tried(maker: EnvMaker) -> EnvWorld:
             f"{scenario.env}: two seeds gave the same episode, so the test episodes are the training episode again, "
             "and intervals over episodes mean nothing. Let reset(seed=...) decide what is drawn"
         )
-    return EnvWorld(scenario, maker, episode.shape, episode.steps, with_torch)
+    return EnvWorld(scenario, maker, episode.shape, episode.steps, with_torch, has_bound)
 
 
 def _torch_state() -> bytes | None:

@@ -1,6 +1,7 @@
 """The paper's problem behind the shared interface."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from dtmec_ray.arrays import Floats, Ints
@@ -17,8 +18,8 @@ from dtmec_ray.problems.diten.scenario import DitenScenario
 from dtmec_ray.problems.diten.score import reassigned_j, score
 from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, DitenPolicy, solve_cases
 from dtmec_ray.problems.diten.training import DitenLearning
-from dtmec_ray.problems.energy_measures import energy_measures
-from dtmec_ray.problems.measures import Measures
+from dtmec_ray.problems.energy_measures import USER_ENERGY, energy_measures
+from dtmec_ray.problems.measures import Measures, PublishedFigure
 from dtmec_ray.problems.offloading import OffloadingProblem, Solution
 
 _PAPER = {
@@ -65,11 +66,25 @@ _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-_MEASURES = energy_measures(
+_ENERGY_MEASURES = energy_measures(
     "Every plan has passed the audit. The objective is energy plus a penalty for each missed task. The gap is the "
     "excess over a lower bound that no policy can go below; without budgets, that is the optimum itself.",
     "Energy + penalty (J)",
 )
+_OBJECTIVE = _ENERGY_MEASURES.main
+_PAPER_FIGURES = {
+    "convergence": PublishedFigure(("training.learning_rate",), curves=True),
+    "energy_vs_task_size": PublishedFigure(("scenario.task_mbit",), _OBJECTIVE),
+    "energy_vs_users": PublishedFigure(("scenario.users",), _OBJECTIVE),
+    "user_energy_vs_task_size": PublishedFigure(("scenario.task_mbit",), USER_ENERGY),
+    "twin_vs_no_twin": PublishedFigure(("scenario.task_mbit", "scenario.poll_bits"), _OBJECTIVE),
+    "energy_vs_deviation": PublishedFigure(("scenario.deviation_hz", "scenario.task_mbit"), _OBJECTIVE),
+    "energy_vs_user_cpu": PublishedFigure(("scenario.user_max_cpu_hz",), _OBJECTIVE),
+    "sensitivity_noise": PublishedFigure(("scenario.noise_w",)),
+    "sensitivity_device_kappa": PublishedFigure(("scenario.device_kappa",)),
+    "sensitivity_cpu_share": PublishedFigure(("scenario.start_cpu_share",)),
+}
+_MEASURES = replace(_ENERGY_MEASURES, published=_PAPER_FIGURES)
 
 
 class DitenProblem(OffloadingProblem):

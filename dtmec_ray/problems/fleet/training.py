@@ -57,7 +57,7 @@ class FleetLearning(LearningSetup):
         return (share_controller if card["actions"] == "shares" else fleet_controller)(make_act, card)
 
     def base_scheme(self, keys: Mapping[str, Any]) -> str:
-        algorithm = str(keys.get("algorithm"))
+        algorithm = str(keys.get("algorithm")).lower()
         if keys.get("actions") == "shares":
             return "sac_shares"
         if "sets" in (keys.get("network"), keys.get("observation")):

@@ -10,6 +10,11 @@ import pandas as pd
 import pytest
 
 import dtmec_ray
+from dtmec_ray.reporting.charts import all_charts
+from dtmec_ray.reporting.part_tables import split_parts
+from dtmec_ray.runs.folder import stored_study
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.tables import gather
 from tests.problems.custom import envs
 from tests.support.helpers import ROOT, command
 from tests.support.runs import all_gone, start, wait_until_mid_trial
@@ -109,3 +114,43 @@ def test_the_examples_bound_is_found_where_its_first_solver_stalls(monkeypatch):
     monkeypatch.chdir(ROOT / "examples" / "own_env")
     rows = dtmec_ray.evaluate("random", {"env": "queues:QueueEnv", "args": {"users": 4}}, episodes=11)
     assert rows["return_bound"][10] == pytest.approx(-2.8186, abs=1e-3)
+
+
+LOADS = """
+import gymnasium as gym, numpy as np
+class Loads(gym.Env):
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(2)
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        self.load = self.np_random.exponential(10)
+        return np.zeros(1, np.float32), {}
+    def step(self, action):
+        return np.zeros(1, np.float32), -self.load, False, False, {}
+"""
+
+
+def test_equal_schemes_coincide_in_the_convergence_figure(tmp_path):
+    (tmp_path / "loads.py").write_text(LOADS)
+    (tmp_path / "study.yaml").write_text("""
+        scenario: {env: "loads:Loads", max_steps: 4}
+        schemes: [ppo, random]
+        training: {episodes: 16, checkpoints: 1}
+        evaluation: {test_episodes: 5, validation_episodes: 12}
+    """)
+    out = tmp_path / "out"
+    command("run", tmp_path / "study.yaml", "--out", out, "--cpus=1")
+
+    def lines():
+        store = Store(out)
+        parts = split_parts(gather(store), stored_study(store), "")
+        chart = next(all_charts(parts, pd.DataFrame()))
+        return [line.get_ydata()[-1] for line in chart.figure.axes[0].lines], chart.caption
+
+    (curve, level), caption = lines()
+    assert level == pytest.approx(curve)
+    assert level != pytest.approx(dtmec_ray.load_results(out)["episode_return"].mean(), rel=0.01)
+    assert "on the same episodes" in caption
+    # A folder that lacks the rule's validation draws no line from its test episodes.
+    shutil.rmtree(out / "state" / "levels")
+    drawn, caption = lines()
+    assert (drawn, "are left out" in caption) == ([curve], True)

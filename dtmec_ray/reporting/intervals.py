@@ -1,0 +1,93 @@
+"""95% intervals for a mean over training seeds and test episodes, both of which are samples."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+from dtmec_ray.arrays import Floats
+
+MOST_SEEDS = 10_000
+_UPPER_QUANTILE = 0.975
+
+Sample = Floats | Sequence[float] | Sequence[Sequence[float]]
+
+
+class Interval(NamedTuple):
+    """A mean and its 95% interval. The ends are NaN where one value, or one seed, is all there is."""
+
+    mean: float
+    low: float
+    high: float
+
+
+class Variance(NamedTuple):
+    """The variance of the mean of a table [seeds, episodes], by its source."""
+
+    from_seeds: float
+    from_episodes: float  # More seeds do not lessen it.
+    seeds: int
+    episodes: int
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Variance":
+        """By a two-way analysis of variance, for two seeds or more. A plain list counts as a table of one episode.
+
+        from_seeds = var(seed means) / S
+        from_episodes = max(0, var(episode means) / E - residual mean square / (S E))
+        """
+        table = np.asarray(sample, dtype=np.float64).reshape(len(sample), -1)
+        seeds, episodes = table.shape
+        seed_means = table.mean(axis=1)
+        from_seeds = seed_means.var(ddof=1) / seeds
+        if episodes < 2:
+            return cls(from_seeds, 0.0, seeds, episodes)
+        episode_means = table.mean(axis=0)
+        residuals = table - seed_means[:, None] - episode_means + table.mean()
+        residual_mean_square = np.square(residuals).sum() / ((seeds - 1) * (episodes - 1))
+        # Both kinds of mean hold the residual, which must count once.
+        from_episodes = episode_means.var(ddof=1) / episodes - residual_mean_square / (seeds * episodes)
+        return cls(from_seeds, max(0.0, from_episodes), seeds, episodes)
+
+    def half_width(self, seeds: ArrayLike) -> Floats:
+        """Of the interval with that many seeds and the same episodes, at Satterthwaite's degrees of freedom."""
+        count = np.asarray(seeds)
+        from_seeds = self.from_seeds * self.seeds / count
+        total = from_seeds + self.from_episodes
+        degrees = count - 1
+        if self.from_episodes > 0:
+            seed_share = from_seeds / total
+            degrees = 1 / (seed_share**2 / (count - 1) + (1 - seed_share) ** 2 / (self.episodes - 1))
+        return np.asarray(stdtrit(degrees, _UPPER_QUANTILE) * np.sqrt(total))
+
+
+def interval(sample: Sample) -> Interval:
+    """For the mean of a table [seeds, episodes]. For a plain list of independent values it is Student's t interval."""
+    mean = float(np.mean(sample))
+    if len(sample) < 2:
+        return Interval(mean, np.nan, np.nan)
+    half_width = float(Variance.of(sample).half_width(len(sample)))
+    return Interval(mean, mean - half_width, mean + half_width)
+
+
+def seeds_to_settle(table: Floats, threshold: float) -> float:
+    """The fewest seeds whose interval would clear `threshold`, at the same mean, variances and episodes.
+
+    It is infinite if `MOST_SEEDS` are too few, and NaN without two seeds to estimate it from.
+    """
+    if table.ndim < 2 or len(table) < 2:
+        return np.nan
+    counts = np.arange(len(table) + 1, MOST_SEEDS + 1)
+    enough = Variance.of(table).half_width(counts) < abs(table.mean() - threshold)
+    return float(counts[enough.argmax()]) if enough.any() else np.inf
+
+
+def needs_more_episodes(table: Floats, threshold: float) -> bool:
+    """Whether the episodes alone keep the interval from clearing `threshold`, however many seeds are trained."""
+    if len(table) < 2:
+        return False
+    if table.ndim == 1:  # Nothing trains.
+        return True
+    return bool(Variance.of(table).from_episodes > 0 and np.isinf(seeds_to_settle(table, threshold)))

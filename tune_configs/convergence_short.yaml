@@ -1,0 +1,13 @@
+# The paper's Fig. 5 on a small budget, and its method beside DQN and the rules; under 5 minutes on 2 cores.
+format: 1
+include:
+  convergence:
+    schemes: [paper_ddqn]
+    sweep:
+      training.learning_rate: [1e-2, 1e-3, 1e-4]
+  # At the paper's rate. The trials of paper_ddqn are those above, and are trained once.
+  baselines:
+    schemes: [paper_ddqn, paper_dqn, local, greedy, myopic, optimal]
+seeds: [0, 1]
+training: {episodes: 400, batch_size: 128, steps_per_update: 12, parallel_episodes: 40, checkpoints: 2}
+evaluation: {test_episodes: 20}
