@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from dtmec_ray.inputs.yaml_files import dump_yaml
+from dtmec_ray.config.yaml_files import dump_yaml
 
 ROOT = Path(__file__).parents[1]
 

@@ -8,12 +8,13 @@ from types import SimpleNamespace
 import dtmec_ray
 from benchmarks.common import timed
 from dtmec_ray.execution.tune_logs import TuneLogs
-from dtmec_ray.learning.trainer import Trainer
+from dtmec_ray.learning.rllib_trainer import RllibTrainer
+from dtmec_ray.problems.offloading.analysis.solutions import solutions
 from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
-from dtmec_ray.studies.scoring import held_out, solutions
+from dtmec_ray.studies.scoring import held_out
 from dtmec_ray.studies.study import CURVE_EPISODES
 
 WAVES, POINTS = 3, 1000
@@ -29,7 +30,7 @@ def measure():
     (job,) = plan_work(load_study({"schemes": ["paper_ddqn"]})).trials.values()
     with dtmec_ray.embedded_ray(1):
         trainer, cases = (
-            Trainer(job.world, job.agent, job.training, 0),
+            RllibTrainer(job.world, job.agent, job.training, 0),
             held_out(job.world, "validation", CURVE_EPISODES),
         )
         waves = [

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import dtmec_ray
 from benchmarks.common import timed
 from benchmarks.sizes import peak_bytes
-from dtmec_ray.problems.fleet.optimum import planner_for, route_and_bound
+from dtmec_ray.problems.fleet.planning.optimum import planner_for, route_and_bound
 
 HIGHS_LIMIT_S = 120
 # Sides of the grid and slots, at the spacing, the UAVs and the users of `fleet`.

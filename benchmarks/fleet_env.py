@@ -7,14 +7,14 @@ import numpy as np
 
 import dtmec_ray
 from benchmarks.common import spread, timed
-from dtmec_ray.learning.trainer import Trainer
+from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.problems.fleet.envs.batch import FleetBatch
 from dtmec_ray.problems.fleet.envs.source import EpisodeSource
+from dtmec_ray.problems.fleet.own_rules import roll_out
 from dtmec_ray.problems.fleet.problem import PROBLEM
-from dtmec_ray.problems.fleet.solve import roll_out
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
-from dtmec_ray.studies.scoring import controller_for, find_policy
+from dtmec_ray.studies.policies import find_policy
 
 ROUNDS = 5
 
@@ -34,7 +34,7 @@ def steps_per_s(episodes):
 
 def env_share(job):
     """Of the time of training alone; validation and checkpoints would lower it."""
-    trainer, spent_s = Trainer(job.world, job.agent, job.training, 0), []
+    trainer, spent_s = RllibTrainer(job.world, job.agent, job.training, 0), []
 
     def clocked(owner, name):
         method = getattr(owner, name)
@@ -64,7 +64,8 @@ def env_share(job):
 
 
 def slot_ms(name):
-    instance, policy = dtmec_ray.instance("fleet"), controller_for(PROBLEM, find_policy(PROBLEM, name, []))
+    instance = dtmec_ray.instance("fleet")
+    policy = find_policy(PROBLEM, name, []).controller(PROBLEM)
     roll_out(policy, instance, 0, slots=2)
     return spread([1e3 * timed(lambda: roll_out(policy, instance, 0)) / instance.slots for _ in range(3)])
 

@@ -2,8 +2,8 @@
 
 import dtmec_ray
 from benchmarks.common import spread, timed
-from dtmec_ray.problems.diten.allocation.costs import option_costs
-from dtmec_ray.problems.fleet.optimum import planner_for
+from dtmec_ray.problems.diten.costs.option_costs import option_costs
+from dtmec_ray.problems.fleet.planning.optimum import planner_for
 
 
 def ratio(price, instance, rounds):

@@ -14,7 +14,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 
 import dtmec_ray
 from benchmarks.common import spread
-from dtmec_ray.learning.trainer import Trainer
+from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.scoring import held_out, outcomes
@@ -78,7 +78,7 @@ def contest(name, seed):
     """The last policy of each on the same test episodes, and the CPU time of its training."""
     job, (env, steps) = job_of(name), ENVS_AND_STEPS[name]
     cases = held_out(job.world, "test", TEST_EPISODES)
-    trainer = Trainer(job.world, job.agent, job.training, seed)
+    trainer = RllibTrainer(job.world, job.agent, job.training, seed)
     started_s = time.thread_time()
     while trainer.env_steps < steps:
         trainer.advance()

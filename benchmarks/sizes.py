@@ -6,18 +6,19 @@ import tracemalloc
 import dtmec_ray
 from benchmarks.common import spread, timed
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.learning.saved import saved_controller
-from dtmec_ray.problems.diten.allocation.costs import option_costs
-from dtmec_ray.problems.diten.allocation.refine import refine
+from dtmec_ray.problems.diten.costs.option_costs import option_costs
 from dtmec_ray.problems.diten.episodes import roll_out
-from dtmec_ray.problems.diten.route import best_options
+from dtmec_ray.problems.diten.planning.route import best_options
+from dtmec_ray.problems.diten.problem import PROBLEM
+from dtmec_ray.problems.diten.refinement.refine import refine
 
 SIZES = {"paper": {}, "users_x10": {"users": 60}, "slots_x10": {"slots": 1000}}
 ROUNDS = 5
 
 
 def stages(instance):
-    costs, twin = option_costs(instance, "joint"), saved_controller(PolicyFiles.find("twin_ddqn", []))
+    costs = option_costs(instance, "joint")
+    twin = PolicyFiles.find("twin_ddqn", []).controller(PROBLEM)
     options = best_options(instance, option_costs(instance, "fixed").cost_j)[0]
     return {
         "pricing": lambda: option_costs(instance, "joint"),

@@ -12,7 +12,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from benchmarks.common import ROOT, unpack_release
-from dtmec_ray.inputs.yaml_files import dump_yaml, read_yaml
+from dtmec_ray.config.yaml_files import dump_yaml, read_yaml
 from dtmec_ray.runs.folder import record_study, trial_names
 from dtmec_ray.runs.records import TrialRecord, evaluation_file, policy_digest
 from dtmec_ray.runs.store import Store

@@ -15,14 +15,15 @@ from stable_baselines3 import DQN
 
 import dtmec_ray
 from benchmarks.common import spread, timed
-from dtmec_ray.learning.saved import saved_controller
-from dtmec_ray.learning.settings import Agent, Training
-from dtmec_ray.learning.trainer import Trainer
-from dtmec_ray.model.layout import build_world
-from dtmec_ray.networks.layers import mlp
+from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.learning.agent_config import AgentConfig
+from dtmec_ray.learning.networks.layers import mlp
+from dtmec_ray.learning.rllib_trainer import RllibTrainer
+from dtmec_ray.problems.diten.problem import PROBLEM
 from dtmec_ray.problems.diten.solve import solve_cases
 from dtmec_ray.problems.diten.training import TWIN_DEFAULTS
-from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.problems.offloading.layout import build_world
+from dtmec_ray.problems.offloading.training import OffloadingTraining
 from dtmec_ray.studies.scoring import held_out
 
 ROUNDS, STEPS_PER_UPDATE, FEATURES, ACTIONS = 7, 6, 24, 27
@@ -30,7 +31,8 @@ WORLD = build_world(load_scenario("paper"))
 
 
 def paper_trainer(algorithm="ddqn", **keys):
-    return Trainer(WORLD, Agent(algorithm, "mlp", "paper", "paper", "alternating"), Training(**keys), 0)
+    agent = AgentConfig(algorithm, "mlp", "paper", "paper", "alternating")
+    return RllibTrainer(WORLD, agent, OffloadingTraining(**keys), 0)
 
 
 def rllib(algorithm, batch, warm_steps, **keys):
@@ -106,11 +108,13 @@ def race(batch):
 
 def twin_time_s(seed):
     """Training time until the twin network is within 3% of the optimum on validation."""
-    agent = Agent("ddqn", "twin", "twin", "full", "joint")
-    trainer, total_s = Trainer(WORLD, agent, Training(**TWIN_DEFAULTS), seed), 0.0
+    agent = AgentConfig("ddqn", "twin", "twin", "full", "joint")
+    trainer = RllibTrainer(WORLD, agent, OffloadingTraining(**TWIN_DEFAULTS), seed)
+    total_s = 0.0
     while trainer.episodes < 200:
         total_s += timed(trainer.advance)
-        solutions = list(solve_cases(held_out(WORLD, "validation", 50), saved_controller(trainer.policy({})), "joint"))
+        controller = trainer.policy({}).controller(PROBLEM)
+        solutions = list(solve_cases(held_out(WORLD, "validation", 50), controller, "joint"))
         if sum(s.audit.objective_j for s in solutions) < 1.03 * sum(s.lower_bound_j for s in solutions):
             return total_s
     return float("inf")

@@ -3,10 +3,12 @@
 The names in `__all__` are the public API. They load on first use, so importing the package is quick.
 """
 
-from importlib import import_module, metadata
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
+
+from dtmec_ray.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dtmec_ray.api import (
@@ -25,17 +27,15 @@ if TYPE_CHECKING:
     )
     from dtmec_ray.errors import DtmecError, InputError, InputWarning
     from dtmec_ray.execution.ray_start import embedded_ray
-    from dtmec_ray.problems.diten.custom import Decision, Policy
-    from dtmec_ray.problems.diten.envs.batch import GymAgent
+    from dtmec_ray.problems.diten.envs.agent import GymAgent
     from dtmec_ray.problems.diten.envs.single import DitenEnv
-    from dtmec_ray.problems.diten.view import SlotView
+    from dtmec_ray.problems.diten.view import Decision, Policy, SlotView
     from dtmec_ray.problems.fleet.envs.agent import FleetAgent
     from dtmec_ray.problems.fleet.envs.parallel import FleetParallelEnv
     from dtmec_ray.problems.fleet.envs.single import FleetEnv
     from dtmec_ray.problems.fleet.view import FleetPolicy, FleetView
     from dtmec_ray.rllib_envs import register_with_rllib
 
-__version__ = metadata.version("dtmec-ray")
 __all__ = [
     "Decision",
     "DitenEnv",
@@ -69,15 +69,15 @@ _HOMES = {
     "FleetPolicy": "problems.fleet.view",
     "FleetView": "problems.fleet.view",
     "InputWarning": "errors",
-    "Decision": "problems.diten.custom",
-    "Policy": "problems.diten.custom",
+    "Decision": "problems.diten.view",
+    "Policy": "problems.diten.view",
     "DitenEnv": "problems.diten.envs.single",
     "register_with_rllib": "rllib_envs",
     "SlotView": "problems.diten.view",
     "FleetAgent": "problems.fleet.envs.agent",
     "FleetEnv": "problems.fleet.envs.single",
     "FleetParallelEnv": "problems.fleet.envs.parallel",
-    "GymAgent": "problems.diten.envs.batch",
+    "GymAgent": "problems.diten.envs.agent",
     "DtmecError": "errors",
     "InputError": "errors",
     "embedded_ray": "execution.ray_start",

@@ -1,5 +1,7 @@
 """Failures that users see as one message, without a traceback."""
 
+import errno
+import traceback
 import warnings
 
 # Names a file to which the command writes its error too, for `dtmec_ray.run`. Its output may hold anything else.
@@ -31,7 +33,8 @@ class AuditError(DtmecError):
 
     def __init__(self, *args: object, task: int | None = None, move: tuple[int, int] | None = None) -> None:
         super().__init__(*args)
-        self.task, self.move = task, move
+        self.task = task
+        self.move = move
 
 
 class RunError(DtmecError):
@@ -55,3 +58,15 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def describe(error: BaseException) -> str:
+    """The cause in words; the traceback goes to the log."""
+    if isinstance(error, DtmecError):
+        return str(error)
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return f"the disk is full ({error.filename or error}); free some space and run the same command again"
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    traceback.print_exception(error)
+    return f"{type(error).__name__}: {' '.join(str(error).split())}"

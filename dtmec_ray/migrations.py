@@ -1,81 +1,132 @@
-"""Everything that lets what earlier releases stored open today. Nothing else in the package knows of them.
+"""Everything that lets what earlier releases stored open today, and keep its hashes.
 
-Release 1 has format 1 of studies, run folders and saved policies. Release 2 added the fleet and the twin's error.
+The first three releases all called themselves 0.1.0. Here they are 0.1, 0.2 and 0.3, as in docs/architecture.md.
 """
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import fields, is_dataclass
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
-from pydantic import BaseModel
+from dtmec_ray.version import THIS_RELEASE, Release, __version__, release_of
 
-# The fields that a class had when it was first hashed. They are always in its hash, and later ones only where they
-# differ from their defaults. So a field may be added, but a default must never change.
-_FIRST_FIELDS = {
-    "Agent": ("algorithm", "network", "observation", "actions", "allocation"),
-    "Plugin": ("reference", "sources"),
-    "PolicyFiles": ("card", "weights", "network"),
-    "Evaluation": ("test_episodes", "validation_episodes", "tolerance"),
-    "Card": (
-        "format", "network", "hidden", "observation", "actions", "allocation", "users", "devices", "points", "origin",
-    ),
-    "TwinError": ("spread", "memory", "sync_slots", "sync_j"),
-    "Rotor": (
-        "blade_power_w", "induced_power_w", "tip_speed_mps", "induced_speed_mps", "drag_ratio", "air_density_kg_m3",
-        "solidity", "disc_area_m2",
-    ),
-}  # fmt: skip
-_NEVER_HASHED = {"Card": ("problem", "uavs", "belief")}  # Release 2 left them out; the weights tell them apart.
+if TYPE_CHECKING:
+    from dtmec_ray.studies.loading import Study
 
-# What a manifest says of the release that wrote it: each flag is a fault that its trials do not have.
-MANIFEST_FLAGS = {"rllib_checked": True, "target_every_counted": True}
-# What the curve of a trial's record has where the record does not say.
+_V0_1 = (0, 1, 0)
+_V0_2 = (0, 2, 0)
+_V0_3 = (0, 3, 0)
+
+# Before 0.3 the target was copied at most once a step. What that did at its default of 10 is `target_every: null`.
+CAPPED_TARGET_EVERY = 10
+# The measures of a trial's record that names none.
 FIRST_CURVE_MEASURES = ("objective_j", "misses", "lower_bound_j")
-# Settings of a user's config class that release 1 overwrote.
+# An evaluation file's key for the main measure after each round of refinement, whatever its unit.
+STORED_ROUNDS = "rounds_j"
+# Format 1 of policy.json has these sizes for every problem, as 0 where there are none.
+FIRST_POLICY_SIZES = {"users": 0, "devices": 0, "points": 0}
+_UNHASHED_POLICY_KEYS = ("problem", "uavs", "belief")  # The weights tell these apart.
+# Settings of a user's config class that 0.1 overwrote.
 _CLASS_KEYS = (
     r"\b(dueling|double_q|n_step|grad_clip|td_error_loss_fn|target_network_update_freq|replay_buffer_config"
     r"|num_steps_sampled_before_learning_starts|rollout_fragment_length|min_\w+_per_iteration)\b"
 )
-# Release 2 copied the target at most once a step. What it did at its default of 10 is `target_every: null` today.
-CAPPED_TARGET_EVERY = 10
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
-# Built-in schemes that came after release 1. A study that gives one of these names those keys means its own scheme.
+# Built-in schemes that came after 0.1. A study that gives one of these names those keys means its own scheme.
 _LATER_SCHEMES: dict[tuple[str, str], tuple[str, ...]] = {
     **{("diten", name): _LEARNING_KEYS for name in ("dueling_ddqn", "n_step_ddqn", "per_ddqn", "lookahead")},
     ("diten", "twin_general"): ("network",),
     **{("fleet", name): _LEARNING_KEYS for name in ("lookahead", "td3", "ddpg", "maddpg", "matd3")},
     **{("fleet", name): _LEARNING_KEYS for name in ("mappo_sets", "sac_sets", "sac_shares", "kmeans_shares")},
 }
+# A notebook's class is hashed with the full names of our classes that it uses. These are the modules in those names,
+# wherever the classes lie today. A public name that is not listed counts as being in `dtmec_ray` itself.
+_HASHED_MODULES = {
+    "problems.diten.custom": ("Decision", "Policy"),
+    "problems.diten.envs.batch": ("GymAgent",),
+    "problems.diten.envs.single": ("DitenEnv",),
+    "problems.diten.view": ("SlotView",),
+    "problems.fleet.envs.agent": ("FleetAgent",),
+    "problems.fleet.envs.parallel": ("FleetParallelEnv",),
+    "problems.fleet.envs.single": ("FleetEnv",),
+    "problems.fleet.view": ("FleetPolicy", "FleetView"),
+    "errors": ("DtmecError", "InputError", "InputWarning"),
+    "api.explanations": ("Explanation", "explain"),
+    "api.instances": ("Result", "instance", "score", "solve"),
+    "api.policies": ("benchmark", "evaluate"),
+    "api.studies": ("load_results", "report", "run", "status"),
+    "execution.ray_start": ("embedded_ray",),
+    "rllib_envs": ("register_with_rllib",),
+}
 
 
-def stable_fields(thing: BaseModel) -> dict[str, Any]:
-    """The content of a config section as it is hashed or stored, which a new field at its default leaves alone."""
-    name, every = _first_class(thing), thing.model_dump()
-    later = (key for key in thing.model_dump(exclude_defaults=True) if key not in _NEVER_HASHED.get(name, ()))
-    return {key: every[key] for key in (*_FIRST_FIELDS[name], *later)}
+@dataclass(frozen=True)
+class FolderOrigin:
+    """Which releases wrote a run folder, and all that is therefore special to it. The default is a new folder."""
+
+    began_with: Release = THIS_RELEASE  # Its training defaults hold in the folder for good.
+    last_run_by: Release = THIS_RELEASE
+    knows_packages: bool = True  # Whether it has digests of the user's packages.
+
+    @classmethod
+    def of(cls, manifest: Mapping[str, Any] | None) -> "FolderOrigin":
+        if manifest is None:
+            return cls()
+        if "began_with" in manifest:
+            return cls(release_of(manifest["began_with"]), release_of(manifest["last_run_by"]))
+        if manifest.get("target_every_counted"):
+            release = _V0_3
+        elif manifest.get("rllib_checked"):
+            release = _V0_2
+        else:
+            release = _V0_1
+        return cls(release, release, knows_packages="packages" in manifest)
+
+    def manifest_keys(self) -> dict[str, str]:
+        """What a run of this release writes into the manifest."""
+        return {"began_with": ".".join(map(str, self.began_with)), "last_run_by": __version__}
+
+    def same_setting(self, key: str, stored: Any, today: Any) -> bool:
+        """Whether the folder's value of a key and a study's other value mean the same training."""
+        capped_copies = self.last_run_by < _V0_3
+        return capped_copies and (key, stored, today) == ("training.target_every", CAPPED_TARGET_EVERY, None)
+
+    def unchecked_trials_warning(self, stored_study: Callable[[], "Study | None"]) -> str:
+        """For a folder of 0.1 whose trials may not have been trained as its config says; empty for any other."""
+        if self.last_run_by > _V0_1:
+            return ""
+        study = stored_study()
+        names = []
+        for part in study.parts.values() if study else ():
+            sweeps_rllib = any(key.startswith("training.rllib") for key in (*part.sweep, *part.search.space))
+            for scheme in part.schemes:
+                is_plain_dqn = scheme.algorithm in ("ddqn", "dqn") and not scheme.training.get("rllib")
+                if scheme.trains and (sweeps_rllib or not is_plain_dqn):
+                    names.append(scheme.name)
+        if not names:
+            return ""
+        return (
+            f"{', '.join(dict.fromkeys(names))}: trained by a release that ignored some RLlib settings, such as "
+            "dueling, and crippled PPO's critic. Run the study here again: that checks each setting and retrains what "
+            "differs."
+        )
+
+    def unknown_code_warning(self, packages: Mapping[str, str]) -> str:
+        """For a folder that has results of a user's package, but no digest of its code."""
+        unknown = [reference for reference, digest in packages.items() if digest]
+        if self.knows_packages or not unknown:
+            return ""
+        return f"the folder does not say which code of {unknown[0]} gave its results; if you edited it, use a new --out"
 
 
-def stable_form(thing: Any) -> Any:
-    """The same for a name, a plugin, an agent or a saved policy."""
-    if isinstance(thing, BaseModel):
-        return f"{_first_class(thing)}({', '.join(f'{k}={v!r}' for k, v in stable_fields(thing).items())})"
-    if not is_dataclass(thing):
-        return thing
-    first = _FIRST_FIELDS[_first_class(thing)]
-    later = {f.name: getattr(thing, f.name) for f in fields(thing) if f.name not in first}
-    changed = {f.name: later[f.name] for f in fields(thing) if f.name in later and later[f.name] != f.default}
-    return [*(stable_form(getattr(thing, name)) for name in first), *([changed] if changed else [])]
-
-
-def _first_class(thing: Any) -> str:
-    return next(cls.__name__ for cls in type(thing).__mro__ if cls.__name__ in _FIRST_FIELDS)
-
-
-def stable_training(training: BaseModel) -> dict[str, Any]:
-    """The training keys as they are hashed."""
-    keys = training.model_dump(exclude_defaults=True)
-    return keys | {"target_every": CAPPED_TARGET_EVERY} if keys.get("target_every", 0) is None else keys
+def superseded_trials(manifest: Mapping[str, Any] | None, keys: Mapping[str, str]) -> dict[str, str]:
+    """By their old keys, the names of the folder's trials that are trained again. `keys` maps today's to the old."""
+    known = manifest["trials"] if manifest else {}
+    superseded = {}
+    for new, old in keys.items():
+        if old in known and new not in known and old not in keys:
+            superseded[old] = known[old]["name"]
+    return superseded
 
 
 def was_trained_otherwise(algorithm: Any, rllib: Mapping[str, Any], *, copies_within_a_step: bool) -> bool:
@@ -88,10 +139,9 @@ def was_trained_otherwise(algorithm: Any, rllib: Mapping[str, Any], *, copies_wi
     return bool(clipped_critic or rllib.get("dueling") or own_buffer or copies_within_a_step)
 
 
-def same_setting(manifest: Mapping[str, Any] | None, key: str, stored: Any, today: Any) -> bool:
-    """Whether a folder's value of a key and a study's other value mean the same training."""
-    capped = manifest is not None and not manifest.get("target_every_counted")
-    return capped and (key, stored, today) == ("training.target_every", CAPPED_TARGET_EVERY, None)
+def algorithm_for_defaults(algorithm: str, release: Release) -> str:
+    """The name under which an algorithm's defaults are looked up. Before 0.4, a name in capitals found none."""
+    return algorithm if release <= _V0_3 else algorithm.lower()
 
 
 def is_own_scheme(problem: str, name: str, keys: Mapping[str, Any]) -> bool:
@@ -99,45 +149,22 @@ def is_own_scheme(problem: str, name: str, keys: Mapping[str, Any]) -> bool:
     return any(key in keys for key in _LATER_SCHEMES.get((problem, name), ()))
 
 
-def unchecked_trials_warning(manifest: Mapping[str, Any] | None, stored_study: Callable[[], Any]) -> str:
-    """For a folder of release 1 whose trials may not have been trained as its config says; empty for any other."""
-    if manifest is None or manifest.get("rllib_checked") or (study := stored_study()) is None:
-        return ""
-    names = [
-        scheme.name
-        for part in study.parts.values()
-        for scheme in part.schemes
-        if scheme.trains
-        and (
-            scheme.algorithm not in ("ddqn", "dqn")
-            or scheme.training.get("rllib")
-            or any(key.startswith("training.rllib") for key in (*part.sweep, *part.search.space))
-        )
-    ]
-    if not names:
-        return ""
-    return (
-        f"{', '.join(dict.fromkeys(names))}: trained by a release that ignored some RLlib settings, such as dueling, "
-        "and crippled PPO's critic. Run the study here again: that checks each setting and retrains what differs."
-    )
+def hashed_policy_metadata(stored: Mapping[str, Any]) -> str:
+    """The content of policy.json as the text that keys hold. Its first word is a part of that format."""
+    listed = [f"{key}={value!r}" for key, value in stored.items() if key not in _UNHASHED_POLICY_KEYS]
+    return f"Card({', '.join(listed)})"
 
 
-def unknown_code_warning(manifest: Mapping[str, Any] | None, packages: Mapping[str, str]) -> str:
-    """For a folder that has results of a user's package, but no digest of its code."""
-    unknown = [reference for reference, digest in packages.items() if digest]
-    if manifest is None or "packages" in manifest or not unknown:
-        return ""
-    return f"the folder does not say which code of {unknown[0]} gave its results; if you edited it, use a new --out"
-
-
-def superseded_trials(manifest: Mapping[str, Any] | None, keys: Mapping[str, str]) -> dict[str, str]:
-    """By their old keys, the names of the folder's trials that are trained again. `keys` maps today's to the old."""
-    known = manifest["trials"] if manifest else {}
-    return {
-        old: known[old]["name"] for new, old in keys.items() if old in known and new not in known and old not in keys
-    }
+def hashed_name(module: str, name: str) -> str:
+    """The full name of a class or function as it is hashed. For one of ours it does not depend on its place."""
+    if module.partition(".")[0] != "dtmec_ray":
+        return f"{module}.{name}"
+    for hashed_module, names in _HASHED_MODULES.items():
+        if name in names:
+            return f"dtmec_ray.{hashed_module}.{name}"
+    return f"dtmec_ray.{name}"
 
 
 def env_steps_in(runner_state: Mapping[str, Any], steps_per_episode: int) -> int:
-    """Release 1's checkpoints count only the episodes."""
+    """The checkpoints of 0.1 count only the episodes."""
     return int(runner_state.get("env_steps", runner_state["episodes_done"] * steps_per_episode))

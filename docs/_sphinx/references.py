@@ -8,10 +8,9 @@ import typer.main
 import dtmec_ray
 from dtmec_ray.cli.catalogue import defaults_by_scheme, shipped_names
 from dtmec_ray.cli.main import app as program
-from dtmec_ray.inputs.yaml_files import dump_yaml
-from dtmec_ray.learning.settings import Training
-from dtmec_ray.problems.registry import NAMES, problem_named
-from dtmec_ray.studies.schemes import Scheme
+from dtmec_ray.config.yaml_files import dump_yaml
+from dtmec_ray.core.registry import DEFAULT, NAMES, problem_named
+from dtmec_ray.studies.schemes import Scheme, built_in_scheme
 from dtmec_ray.studies.study import Evaluation, Part, Search
 
 
@@ -58,7 +57,11 @@ def _default(parameter):
 
 def keys():
     problems = [problem_named(name) for name in NAMES]
-    sections = {"A study": Part, "An entry of `schemes`": Scheme, "`training`": Training}
+    sections = {
+        "A study": Part,
+        "An entry of `schemes`": Scheme,
+        "`training`": problem_named(DEFAULT).learning.training,
+    }
     sections |= {"`evaluation`": Evaluation, "`search`": Search}
     sections |= {f"`scenario`, for the problem `{problem.name}`": problem.scenario for problem in problems}
     parts = [f"## {title}\n\n{_keys_of(section)}" for title, section in sections.items()]
@@ -67,7 +70,7 @@ def keys():
 
 
 def _training_defaults(problem):
-    schemes = [Scheme.model_validate(name, context=problem) for name in problem.schemes]
+    schemes = [built_in_scheme(problem, name) for name in problem.schemes]
     sharing = {}
     for name, own in defaults_by_scheme(problem, schemes).items():
         if own:

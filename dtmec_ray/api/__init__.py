@@ -1,8 +1,7 @@
 """The Python API: what the command line does, with pandas frames for results."""
 
-from dtmec_ray.api.arguments import AnyPolicy, Config, TableLike
 from dtmec_ray.api.explanations import Explanation, explain
-from dtmec_ray.api.instances import Result, instance, score, solve
+from dtmec_ray.api.instances import AnyPolicy, Config, Result, TableLike, instance, score, solve
 from dtmec_ray.api.policies import benchmark, evaluate
 from dtmec_ray.api.studies import load_results, report, run, status
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from dtmec_ray.api.arguments import AnyPolicy, TableLike
-from dtmec_ray.api.instances import scored
+from dtmec_ray.api.instances import AnyPolicy, TableLike, scored
+from dtmec_ray.core.registry import problem_of
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import write_atomically
-from dtmec_ray.model.instance import Instance
-from dtmec_ray.problems.instance_file import load_instance
-from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.studies.explaining import Excess, split_excess
-from dtmec_ray.studies.scoring import found_policy, policy_name, solutions
+from dtmec_ray.problems.offloading.analysis.explain import Excess, split_excess
+from dtmec_ray.problems.offloading.analysis.solutions import solutions
+from dtmec_ray.problems.offloading.instance import Instance
+from dtmec_ray.problems.offloading.instance_file import load_instance
+from dtmec_ray.studies.policies import find_policy, policy_name
 
 
 class Explanation:
@@ -30,18 +30,19 @@ class Explanation:
     """
 
     def __init__(self, excess: Excess, name: str) -> None:
-        self._excess, self._name = excess, name
+        self._excess = excess
+        self._name = name
         self.summary: dict[str, Any] = excess.summary
         self.by_slot = pd.DataFrame(excess.slot_j).rename_axis("slot")
 
     def html(self) -> str:
         """The replay, as a page that needs no network."""
-        from dtmec_ray.reporting.replay import replay_page
+        from dtmec_ray.problems.offloading.analysis.replay import replay_page
 
         return replay_page(self._excess, self._name)
 
     def _repr_html_(self) -> str:
-        from dtmec_ray.reporting.replay import in_frame
+        from dtmec_ray.problems.offloading.analysis.replay import in_frame
 
         return in_frame(self.html())
 
@@ -85,7 +86,7 @@ def explain(
         raise InputError("seed: has no effect without a policy" if policy is None else "seed: must be 0 or above")
     instance = instance if isinstance(instance, Instance) else load_instance(instance)
     if html is not None:
-        from dtmec_ray.reporting.replay import require_replayable
+        from dtmec_ray.problems.offloading.analysis.replay import require_replayable
 
         require_replayable(instance)
     problem = problem_of(instance)
@@ -96,7 +97,7 @@ def explain(
         solution = scored(instance, plan, route, allocation, case)
     else:
         name = Path(policy_name(policy)).name
-        solution = next(solutions([case], found_policy(problem, policy), allocation or "joint"))
+        solution = next(solutions([case], find_policy(problem, policy), allocation or "joint"))
     explanation = Explanation(split_excess(case, solution), name)
     if html is not None:
         write_atomically(Path(html), explanation.html())

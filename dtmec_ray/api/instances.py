@@ -2,24 +2,31 @@
 
 import os
 import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dtmec_ray.api.arguments import AnyPolicy, Config, TableLike
+from dtmec_ray.core.problem import Case
+from dtmec_ray.core.registry import problem_of
+from dtmec_ray.core.scenario_file import load_scenario
 from dtmec_ray.errors import InputError
-from dtmec_ray.model.instance import Instance
-from dtmec_ray.model.plan import ROUTE_COLUMNS
-from dtmec_ray.problems.instance_file import load_instance, save_instance
-from dtmec_ray.problems.interface import Case
-from dtmec_ray.problems.offloading import Solution, map_world
-from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.problems.scenario_file import load_scenario
-from dtmec_ray.problems.survey import warn_if_pointless
-from dtmec_ray.studies.given_plans import caveat_for, score_files
-from dtmec_ray.studies.scoring import found_policy, solutions
+from dtmec_ray.problems.diten.envs.agent import GymAgent
+from dtmec_ray.problems.diten.view import Policy
+from dtmec_ray.problems.fleet.view import FleetPolicy
+from dtmec_ray.problems.offloading.analysis.solutions import caveat_for, score_files, solutions
+from dtmec_ray.problems.offloading.base import Solution, map_world
+from dtmec_ray.problems.offloading.instance import Instance
+from dtmec_ray.problems.offloading.instance_file import load_instance, save_instance
+from dtmec_ray.problems.offloading.plan import ROUTE_COLUMNS
+from dtmec_ray.problems.offloading.survey import warn_if_pointless
+from dtmec_ray.studies.policies import find_policy
+
+Config = str | Path | Mapping[str, Any]
+AnyPolicy = str | Path | type[Policy] | Policy | type[FleetPolicy] | FleetPolicy | GymAgent
+TableLike = str | Path | pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +86,7 @@ def solve(instance: Instance | str | Path, policy: AnyPolicy, allocation: str = 
     """
     instance = instance if isinstance(instance, Instance) else load_instance(instance)
     problem = problem_of(instance)
-    return _result(next(solutions([problem.case(instance, seed)], found_policy(problem, policy), allocation)))
+    return _result(next(solutions([problem.case(instance, seed)], find_policy(problem, policy), allocation)))
 
 
 def score(

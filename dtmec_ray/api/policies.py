@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from dtmec_ray.api.arguments import AnyPolicy, Config
+from dtmec_ray.api.instances import AnyPolicy, Config
+from dtmec_ray.core.registry import problem_of
+from dtmec_ray.core.scenario_file import load_scenario
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.problems.scenario_file import load_scenario
-from dtmec_ray.studies.scoring import found_policy, held_out, outcomes
+from dtmec_ray.studies.policies import find_policy
+from dtmec_ray.studies.scoring import held_out, outcomes
 
 
 def benchmark(
@@ -42,7 +43,7 @@ def benchmark(
     >>> round(rows.loc[rows["own"], "gap"].item(), 3)
     0.094
     """
-    from dtmec_ray.reporting.standings import save_latex, standings
+    from dtmec_ray.problems.offloading.analysis.standings import save_latex, standings
 
     rows = standings(policy, [scenarios] if isinstance(scenarios, str) else scenarios, allocation, cpus, suite, explain)
     if latex is not None:
@@ -73,5 +74,5 @@ def evaluate(
         raise InputError(f"episodes: must be 1 or above, not {episodes}")
     checked = load_scenario(scenario, **changes)
     problem = problem_of(checked)
-    scored = outcomes(held_out(problem.world(checked), "test", episodes), found_policy(problem, policy), allocation)
+    scored = outcomes(held_out(problem.world(checked), "test", episodes), find_policy(problem, policy), allocation)
     return pd.DataFrame([{"episode": number} | outcome.row for number, outcome in enumerate(scored)])

@@ -12,16 +12,17 @@ from typing import Any
 import gymnasium as gym
 import pandas as pd
 
-from dtmec_ray.api.arguments import Config
+from dtmec_ray.api.instances import Config
+from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.errors import ERROR_FILE_VARIABLE, InputError, RunError
-from dtmec_ray.inputs.frames import with_frames_saved
-from dtmec_ray.inputs.live_classes import VARIABLE, save_classes, with_references
-from dtmec_ray.inputs.yaml_files import dump_yaml
+from dtmec_ray.problems.offloading.data_files.frames import with_frames_saved
+from dtmec_ray.runs.folder import open_study
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, gather
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import Study, load_study
+from dtmec_ray.user_code.live_classes import VARIABLE, save_classes, with_references
 
 
 def run(
@@ -53,15 +54,18 @@ def run(
     if cpus is not None and (not isinstance(cpus, Integral) or cpus < 1):
         raise InputError(f"cpus: expected a whole number of 1 or above, not {cpus!r:.40}")
     classes: dict[str, Any] = {}
-    study, changes = with_references(study, classes), with_references(changes, classes)
+    study = with_references(study, classes)
+    changes = with_references(changes, classes)
     out = out or default_folder(load_study(study, changes))
     # Frames are kept in the run folder, so that its config.yaml can be run again.
     kept = Path(out, "inputs") if "://" not in str(out) else None
-    study, changes = with_frames_saved(study, kept), with_frames_saved(changes, kept)
-    checked = load_study(study, changes)
+    study = with_frames_saved(study, kept)
+    changes = with_frames_saved(changes, kept)
+    checked, _ = open_study(study, changes, out)
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(study, Mapping):
-            study, changes = Path(folder, "study.yaml"), {}
+            study = Path(folder, "study.yaml")
+            changes = {}
             study.write_text(dump_yaml(checked.resolved()), encoding="utf-8")
         command = [sys.executable, "-m", "dtmec_ray", "run", f"--out={out}"]
         command += [f"--set={key}={dump_yaml(value, inline=True)}" for key, value in (changes or {}).items()]

@@ -4,16 +4,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from dtmec_ray.config.schema import Section
+from dtmec_ray.config.yaml_files import dump_yaml
+from dtmec_ray.core.problem import Problem
+from dtmec_ray.core.registry import NAMES, problem_named, problem_of
+from dtmec_ray.core.scenario_file import shipped_scenarios
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.schema import Section
-from dtmec_ray.inputs.yaml_files import dump_yaml
 from dtmec_ray.learning.policy_files import shipped_policies
-from dtmec_ray.learning.settings import training_defaults
-from dtmec_ray.problems.interface import Problem
-from dtmec_ray.problems.registry import NAMES, problem_named, problem_of
-from dtmec_ray.problems.scenario_file import shipped_scenarios
 from dtmec_ray.studies.loading import load_study, shipped_studies
-from dtmec_ray.studies.schemes import Scheme
+from dtmec_ray.studies.schemes import Scheme, built_in_scheme
 from dtmec_ray.studies.study import FORMAT, Part
 
 _STARTER = {"name": "my_study", "schemes": ["paper_ddqn", "twin_ddqn", "myopic", "optimal"], "seeds": [0, 1, 2]}
@@ -65,7 +64,7 @@ def commented_config(name: str | None) -> str:
 def defaults_by_scheme(problem: Problem, schemes: Iterable[Scheme]) -> dict[str, dict[str, Any]]:
     """For each scheme that trains, the defaults that its algorithm and network bring."""
     return {
-        scheme.name: training_defaults(problem.name, scheme.algorithm, scheme.network)
+        scheme.name: problem.learning.defaults_of(str(scheme.algorithm), str(scheme.network))
         for scheme in schemes
         if scheme.trains
     }
@@ -90,6 +89,6 @@ def _section(section: Section, defaults: Mapping[str, Mapping[str, Any]] | None)
 
 
 def _shortest(scheme: Scheme, problem: Problem) -> Any:
-    if scheme.name in problem.schemes and scheme == Scheme.model_validate(scheme.name, context=problem):
+    if scheme.name in problem.schemes and scheme == built_in_scheme(problem, scheme.name):
         return scheme.name
     return scheme.model_dump(mode="json", exclude_defaults=True) | {"allocation": scheme.allocation}

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dtmec_ray.cli.options import Changes, Plot
+from dtmec_ray.cli.common import Changes, Plot
 from dtmec_ray.errors import InputError
 
 if TYPE_CHECKING:
-    from dtmec_ray.model.world import World
+    from dtmec_ray.problems.offloading.world import World
 
 
 def instance(
@@ -22,8 +22,8 @@ def instance(
     changes: Changes = None,
 ) -> None:
     """Draw one episode's inputs from a scenario."""
-    from dtmec_ray.problems.instance_file import save_instance
-    from dtmec_ray.problems.survey import warn_if_pointless
+    from dtmec_ray.problems.offloading.instance_file import save_instance
+    from dtmec_ray.problems.offloading.survey import warn_if_pointless
 
     _refuse_overwrite(Path(scenario), out)
     drawn = _world(scenario, changes).draw("test", seed)
@@ -37,14 +37,14 @@ def inspect(
     changes: Changes = None,
 ) -> None:
     """Say what a scenario's files hold, and how far its users are from their helpers."""
-    from dtmec_ray.problems.survey import survey
+    from dtmec_ray.problems.offloading.survey import survey
 
     _check_plot(plot, animated=False)
     world = _world(scenario, changes)
     for name, fact in survey(world).items():
         print(f"{name + ':':26}{fact}")
     if plot:
-        from dtmec_ray.drawing.map import save_world
+        from dtmec_ray.problems.offloading.analysis.map import save_world
 
         save_world(world, plot)
 
@@ -66,9 +66,10 @@ def solve(
     seed: Annotated[int, typer.Option(min=0, help="Seed of a policy's random choices.")] = 0,
 ) -> None:
     """Solve one instance and print the audited summary as JSON."""
-    from dtmec_ray.problems.instance_file import load_instance
-    from dtmec_ray.problems.registry import problem_of
-    from dtmec_ray.studies.scoring import find_policy, solutions
+    from dtmec_ray.core.registry import problem_of
+    from dtmec_ray.problems.offloading.analysis.solutions import solutions
+    from dtmec_ray.problems.offloading.instance_file import load_instance
+    from dtmec_ray.studies.policies import find_policy
 
     _refuse_overwrite(file, plan, route, plot)
     _check_plot(plot, animated=True)
@@ -81,7 +82,7 @@ def solve(
     if route:
         solution.plan.save_route(route, loaded.hover_xy)
     if plot:
-        from dtmec_ray.drawing.map import save_map
+        from dtmec_ray.problems.offloading.analysis.map import save_map
 
         save_map(loaded, solution.plan, plot)
     print(json.dumps(solution.summary))
@@ -99,15 +100,15 @@ def score(
     plot: Plot = None,
 ) -> None:
     """Audit a plan that was made elsewhere, and print its summary as JSON."""
-    from dtmec_ray.problems.instance_file import load_instance
-    from dtmec_ray.studies.given_plans import caveat_for, score_files
+    from dtmec_ray.problems.offloading.analysis.solutions import caveat_for, score_files
+    from dtmec_ray.problems.offloading.instance_file import load_instance
 
     for given in (file, plan, route):
         _refuse_overwrite(given, plot)
     _check_plot(plot, animated=True)
     solution = score_files(load_instance(file), plan, route, allocation)
     if plot:
-        from dtmec_ray.drawing.map import save_map
+        from dtmec_ray.problems.offloading.analysis.map import save_map
 
         save_map(solution.instance, solution.plan, plot)
     print(json.dumps(solution.summary))
@@ -155,10 +156,9 @@ def benchmark(
     ] = False,
 ) -> None:
     """Score a policy on the frozen suite, beside the shipped schemes."""
-    from dtmec_ray.cli.printing import print_table
+    from dtmec_ray.cli.common import print_table
     from dtmec_ray.execution.ray_start import usable_cpus
-    from dtmec_ray.reporting import standings
-    from dtmec_ray.studies import suite
+    from dtmec_ray.problems.offloading.analysis import standings, suite
 
     if policy is None and (export is None or allocation or latex or cpus or explain):
         raise InputError("name a POLICY; without one, only --export, --scenario and --suite apply")
@@ -180,9 +180,9 @@ def benchmark(
 
 
 def _world(scenario: str, changes: list[str] | None) -> "World":
-    from dtmec_ray.inputs.schema import parse_assignments
-    from dtmec_ray.problems.offloading import map_world
-    from dtmec_ray.problems.scenario_file import load_scenario
+    from dtmec_ray.config.schema import parse_assignments
+    from dtmec_ray.core.scenario_file import load_scenario
+    from dtmec_ray.problems.offloading.base import map_world
 
     return map_world(load_scenario(scenario, **parse_assignments(changes or [])))
 

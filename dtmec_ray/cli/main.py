@@ -15,8 +15,7 @@ import typer
 from dtmec_ray import __version__
 from dtmec_ray.cli.instance_commands import benchmark, explain, inspect, instance, score, solve
 from dtmec_ray.cli.study_commands import config, dashboard, list_shipped, report, run, status
-from dtmec_ray.errors import ERROR_FILE_VARIABLE, DtmecError, InputError, InputWarning
-from dtmec_ray.execution.failures import describe
+from dtmec_ray.errors import ERROR_FILE_VARIABLE, DtmecError, InputError, InputWarning, describe
 from dtmec_ray.execution.ray_start import ONE_THREAD
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -45,7 +44,8 @@ app.command("list")(list_shipped)
 @contextlib.contextmanager
 def _plain_warnings() -> Iterator[None]:
     """Show each warning about input once, as a line of its own."""
-    said, usual = set(), warnings.showwarning
+    said = set()
+    usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any, **stream: Any) -> None:
         if not issubclass(category, InputWarning):

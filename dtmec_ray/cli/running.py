@@ -5,21 +5,20 @@ import signal
 import sys
 import threading
 
-from dtmec_ray.cli.printing import print_table
+from dtmec_ray.cli.common import print_table
+from dtmec_ray.config.schema import parse_assignments
 from dtmec_ray.errors import InputError
 from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.driver import Cluster, run_study
 from dtmec_ray.execution.preflight import preflight
 from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
-from dtmec_ray.inputs.schema import parse_assignments
 from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.folder import fit_into, trial_names
+from dtmec_ray.runs.folder import fit_into, open_study, trial_names
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.estimate import training_s
-from dtmec_ray.studies.jobs import Work, default_folder, plan_work
-from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.jobs import Work, plan_work
 
 _EXIT_WAIT_S = 10.0
 
@@ -34,8 +33,8 @@ def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster
         raise InputError(
             "--cpus and --dashboard are for the embedded Ray, not for a cluster given by --address or RAY_ADDRESS"
         )
-    study = load_study(name, parse_assignments(changes))
-    work, store = plan_work(study), Store(out or default_folder(study))
+    study, store = open_study(name, parse_assignments(changes), out)
+    work = plan_work(study)
     preflight(work)
     if (joined := fit_into(work, store)) is not work:  # A folder that is refused must not even get a lock file.
         preflight(joined)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from dtmec_ray.cli.options import Changes, Folder
+from dtmec_ray.cli.common import Changes, Folder
 from dtmec_ray.errors import InputError
 
 
@@ -32,8 +32,8 @@ def run(
 ) -> None:
     """Run a study, or resume it."""
     from dtmec_ray.cli.running import run_command
+    from dtmec_ray.config.units import parse_quantity
     from dtmec_ray.execution.driver import Cluster
-    from dtmec_ray.inputs.units import parse_quantity
 
     try:
         wait_s = None if wait is None else parse_quantity(wait, "s")

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import ray
 
-from dtmec_ray.execution import shared_storage
+from dtmec_ray.execution import nodes
+from dtmec_ray.execution.nodes import WorkerWatch
 from dtmec_ray.execution.pool import RefinerPool
-from dtmec_ray.execution.workers import WorkerWatch
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.store import Store
 
@@ -18,9 +18,9 @@ def run_backlog(backlog: Backlog, store: Store, watch: WorkerWatch | None, tick:
     `watch` is None for the embedded Ray, which has no workers to wait for.
     """
     run_id = uuid.uuid4().hex
-    shared_storage.mark(store, run_id)
+    nodes.mark(store, run_id)
     if watch:
-        shared_storage.check_nodes(store, run_id, watch)
+        nodes.check_nodes(store, run_id, watch)
     pool = RefinerPool(store, run_id, elastic=watch is not None)
 
     def pump(trials: int, wait_s: float = 0.0) -> None:

@@ -16,7 +16,9 @@ from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.store import Store
 
 LOG = "logs/ray.log"
-_REFRESH_S, _PLAIN_LINE_S, _UPLOAD_S = 0.5, 30.0, 10.0
+_REFRESH_S = 0.5
+_PLAIN_LINE_S = 30.0
+_UPLOAD_S = 10.0
 
 
 def duration(seconds: float) -> str:
@@ -52,7 +54,8 @@ def output_to_log(store: Store) -> Iterator[Console]:
 
 
 def _uploader(store: Store, path: Path) -> Callable[[], None]:
-    earlier, sent = store.read(LOG) or b"", -1
+    earlier = store.read(LOG) or b""
+    sent = -1
 
     def upload() -> None:
         nonlocal sent
@@ -83,7 +86,8 @@ def progress_display(backlog: Backlog, console: Console, cores: float) -> Iterat
         disable=not console.is_terminal,
     )
     task = bar.add_task("starting")
-    started_s, shown_s = time.monotonic(), 0.0
+    started_s = time.monotonic()
+    shown_s = 0.0
 
     def show() -> None:
         nonlocal shown_s

@@ -5,9 +5,8 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dtmec_ray.errors import DtmecError, RunError, StorageError
+from dtmec_ray.errors import DtmecError, RunError, StorageError, describe
 from dtmec_ray.execution.console import LOG, output_to_log, progress_display
-from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.ray_start import embedded_ray, joined_ray, token_path
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.folder import fit_into, record_study, trial_names
@@ -85,7 +84,7 @@ def _work_off(backlog: Backlog, store: Store, cluster: Cluster, require_held: Ca
         import ray
 
         from dtmec_ray.execution.backlog_loop import run_backlog
-        from dtmec_ray.execution.workers import WorkerWatch
+        from dtmec_ray.execution.nodes import WorkerWatch
 
         cores = ray.cluster_resources().get("CPU", 1.0)
         limit_s = DEFAULT_WAIT_S if cluster.wait_s is None else cluster.wait_s

@@ -17,7 +17,8 @@ _ATTEMPTS = 4
 _JOBS_PER_ACTOR = 2
 _CORES_PER_REFINER = 4
 # An actor takes seconds to start and a node minutes, so each is added only for this much waiting work.
-_ACTOR_WORTH_S, _NODE_WORTH_S = 5.0, 300.0
+_ACTOR_WORTH_S = 5.0
+_NODE_WORTH_S = 300.0
 _JOB_OVERHEAD_S = 0.1
 # Between checkpoints a refiner may rest this long. After that it would only keep its node from scaling down.
 _IDLE_S = 30.0
@@ -40,7 +41,9 @@ class RefinerPool:
     """
 
     def __init__(self, store: Store, run_id: str, *, elastic: bool) -> None:
-        self._store, self._run_id, self._elastic = store, run_id, elastic
+        self._store = store
+        self._run_id = run_id
+        self._elastic = elastic
         self._queue: deque[Job] = deque()
         self._blocked: list[Job] = []
         self._open: Counter[str] = Counter()  # The files of unfinished jobs.
@@ -110,7 +113,8 @@ class RefinerPool:
             if not trials:
                 self._start(None)
                 continue
-            placed, cores_each = Counter(m.node for m in self._members), _CORES_PER_REFINER if trials >= total else 1
+            placed = Counter(m.node for m in self._members)
+            cores_each = _CORES_PER_REFINER if trials >= total else 1
             if room := [node for node, count in cores.items() if placed[node] < math.ceil(count / cores_each)]:
                 self._start(min(room, key=placed.__getitem__))
 
@@ -123,8 +127,10 @@ class RefinerPool:
         # An actor works in order, so its oldest job is the one that ends, or dies, first.
         oldest = {next(iter(member.jobs)): member for member in self._members if member.jobs}
         while oldest and (ready := ray.wait(list(oldest), timeout=wait_s)[0]):
-            member, wait_s = oldest.pop(ready[0]), 0.0
-            job, member.worked_s = member.jobs.pop(ready[0]), time.monotonic()
+            member = oldest.pop(ready[0])
+            wait_s = 0.0
+            job = member.jobs.pop(ready[0])
+            member.worked_s = time.monotonic()
             try:
                 fault = ray.get(ready[0])
             except ray.exceptions.RayError as error:
@@ -150,6 +156,7 @@ class RefinerPool:
         if isinstance(job, RefineJob):
             self.finished += 1
             return
-        blocked, self._blocked = self._blocked, []
+        blocked = self._blocked
+        self._blocked = []
         for other in blocked:
             self._admit(other)

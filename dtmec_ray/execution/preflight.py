@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 
+from dtmec_ray.core.registry import problem_of
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.studies.jobs import Cell, Work
-from dtmec_ray.studies.scoring import controller_for
+from dtmec_ray.studies.jobs import Cell, TrialJob, Work
+from dtmec_ray.studies.policies import BuiltInRule
 
 
 def preflight(work: Work) -> None:
@@ -27,10 +27,8 @@ def preflight(work: Work) -> None:
 
 
 def _try(cell: Cell) -> None:
-    if job := cell.trial:
-        from dtmec_ray.learning.trial_config import check_trial
-
-        check_trial(job.world, job.agent, job.training)
-    elif not isinstance(cell.policy, str):
+    if isinstance(cell.policy, TrialJob):
+        cell.policy.agent.check(cell.world, cell.policy.training)
+    elif not isinstance(cell.policy, BuiltInRule):
         problem = problem_of(cell.world.scenario)
-        problem.try_controller(controller_for(problem, cell.policy), cell.world.draw("test", 0))
+        problem.try_controller(cell.policy.controller(problem), cell.world.draw("test", 0))

@@ -23,7 +23,8 @@ _REAL_HOME = "DTMEC_REAL_HOME"
 _EMBEDDED = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "token"}
 _OBJECT_STORE_BYTES = 1 << 30
 # A socket's path may have 107 bytes, and Ray adds up to 80 to the temporary folder's.
-_MAX_FOLDER_BYTES, _SHORT_FOLDER = 27, "/tmp"
+_MAX_FOLDER_BYTES = 27
+_SHORT_FOLDER = "/tmp"
 
 
 def prepare_embedded() -> None:

@@ -6,11 +6,11 @@ from typing import Any
 
 import ray
 
-from dtmec_ray.errors import StorageError
-from dtmec_ray.execution.failures import describe
+from dtmec_ray.core.registry import problem_of
+from dtmec_ray.errors import StorageError, describe
+from dtmec_ray.execution.nodes import require_shared
 from dtmec_ray.execution.ray_start import enter_worker
-from dtmec_ray.execution.shared_storage import require_shared
-from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.migrations import STORED_ROUNDS
 from dtmec_ray.runs.refine_job import BoundsJob, Job, LevelJob, RefineJob, StoredPolicy
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.scoring import curve_point, held_out, outcomes
@@ -22,12 +22,14 @@ class Refiner:
 
     def __init__(self, store: Store, run_id: str) -> None:
         enter_worker()
-        self._store, self._run_id, self._checked = store, run_id, False
+        self._store = store
+        self._run_id = run_id
+        self._checked = False
 
     def ready(self, for_trials: bool) -> None:
         """Returns once the actor has started, with the slow imports done that checkpoints will need."""
         if for_trials:
-            importlib.import_module("dtmec_ray.learning.saved")
+            importlib.import_module("dtmec_ray.learning.acting")
             importlib.import_module("cvxpy")
 
     def refine(self, job: Job) -> str:
@@ -74,7 +76,7 @@ class Refiner:
         policy = job.policy.fetch(self._store) if isinstance(job.policy, StoredPolicy) else job.policy
         cases = held_out(job.world, "test", job.evaluation.test_episodes, known)
         rows = [
-            outcome.row | {"rounds_j": outcome.rounds_j}
+            outcome.row | {STORED_ROUNDS: outcome.rounds}
             for outcome in outcomes(cases, policy, job.allocation, job.evaluation.tolerance)
         ]
         return {"rows": rows} | ({"policy_sha256": job.policy.sha256} if isinstance(job.policy, StoredPolicy) else {})

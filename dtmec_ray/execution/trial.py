@@ -5,25 +5,22 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import ray
 from ray import tune
 
-from dtmec_ray.errors import StorageError
-from dtmec_ray.execution.failures import describe
+from dtmec_ray.core.policy import Policy
+from dtmec_ray.core.trainer import Trainer
+from dtmec_ray.errors import StorageError, describe
+from dtmec_ray.execution.nodes import require_shared
 from dtmec_ray.execution.ray_start import enter_worker
-from dtmec_ray.execution.shared_storage import require_shared
-from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import TrialJob
 from dtmec_ray.studies.scoring import curve_point, held_out, outcomes
 from dtmec_ray.studies.study import CURVE_EPISODES
-
-if TYPE_CHECKING:
-    from dtmec_ray.learning.trainer import Trainer
 
 # Two, so that a damaged last checkpoint costs one interval and not the whole trial.
 _KEPT_ARCHIVES = 2
@@ -51,7 +48,8 @@ class Trial(tune.Trainable):
             self._assignment = assignment
         self._trainer: Trainer | None = None
         self._record = TrialRecord(config["trial"])
-        self._started, self._sent = False, 0
+        self._started = False
+        self._sent = 0
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()
@@ -74,26 +72,30 @@ class Trial(tune.Trainable):
             return {"done": True, "failure": describe(error)}
 
     def _start(self) -> None:
-        store, name = self._assignment.store, self._record.name
+        store = self._assignment.store
+        name = self._record.name
         require_shared(store, self._assignment.run_id)
         self._job: TrialJob = ray.get(self._assignment.jobs[name])
         self._record = record = TrialRecord.load(store, name)
         self._started = True
         if not record.finished:  # Otherwise it is here only to give Tune its curve.
-            record.error, record.logged, measures = "", False, self._job.measures
+            record.error = ""
+            record.logged = False
+            measures = self._job.measures
             if not record.checkpoints:
-                record.in_training, record.in_validation = measures.in_training, measures.in_validation
+                record.in_training = measures.in_training
+                record.in_validation = measures.in_validation
                 record.higher_is_better = measures.higher_is_better
             record.nodes = sorted({*record.nodes, ray.util.get_node_ip_address()})
             self._resume()
 
     def _resume(self) -> None:
-        from dtmec_ray.learning.trainer import Trainer
-
-        job, record, store = self._job, self._record, self._assignment.store
+        job = self._job
+        record = self._record
+        store = self._assignment.store
         record.rewind(len(record.checkpoints))
         while True:
-            self._trainer = Trainer(job.world, job.agent, job.training, job.seed)
+            self._trainer = job.agent.trainer(job.world, job.training, job.seed)
             # Training is deterministic, so going back to an older checkpoint gives the same policies again.
             while record.episodes and (archive := store.read(record.archive(record.episodes))) is None:
                 record.rewind(len(record.checkpoints) - 1)
@@ -107,19 +109,24 @@ class Trial(tune.Trainable):
                 record.rewind(len(record.checkpoints) - 1)
                 self._trainer.close()
 
-    def _advance(self, trainer: "Trainer") -> bool:
+    def _advance(self, trainer: Trainer) -> bool:
         """Train for one step. Returns whether that reached a checkpoint."""
-        record, training = self._record, self._job.training
-        stops, checkpointed = training.stops, False
+        record = self._record
+        training = self._job.training
+        stops = training.stops
+        checkpointed = False
         if len(record.checkpoints) < len(stops):
-            stop, until_s = stops[len(record.checkpoints)], time.monotonic() + self._assignment.step_s
+            stop = stops[len(record.checkpoints)]
+            until_s = time.monotonic() + self._assignment.step_s
             with self._counted():
                 while trainer.episodes < stop and time.monotonic() < until_s:
                     trainer.advance()
                     last = record.curve[-1]["train_episodes"] if record.curve else record.episodes
-                    if max(last, record.episodes) + training.parallel_episodes <= trainer.episodes < stop:
+                    next_point = max(last, record.episodes) + training.parallel_episodes
+                    if next_point <= trainer.episodes < stop:
                         self._add_point(trainer, trainer.episodes, self._validate(trainer.policy({}), CURVE_EPISODES))
-            if checkpointed := trainer.episodes >= stop:
+            checkpointed = trainer.episodes >= stop
+            if checkpointed:
                 self._checkpoint(trainer, stop, last=stop == stops[-1])
         if len(record.checkpoints) == len(stops):
             record.status = "done"
@@ -139,9 +146,11 @@ class Trial(tune.Trainable):
         ]
         news = {"rows": rows[self._sent :], "record": asdict(replace(record, curve=[]))}
         self._sent = len(rows)
+        latest = {key: value for key, value in rows[-1].items() if not math.isnan(value)}
         # ASHA reads the main measure, and must meet it only once for each checkpoint.
-        hidden = () if checkpointed or record.finished else blank
-        latest = {key: value for key, value in rows[-1].items() if key not in hidden and not math.isnan(value)}
+        asha_may_see_scores = checkpointed or record.finished
+        if not asha_may_see_scores:
+            latest = {key: value for key, value in latest.items() if key not in blank}
         return latest | {"done": record.finished, "news": news}
 
     @contextlib.contextmanager
@@ -151,20 +160,22 @@ class Trial(tune.Trainable):
         yield
         self._record.busy_s += time.process_time() - started_s
 
-    def _validate(self, policy: PolicyFiles, episodes: int | None = None) -> list[dict[str, float]]:
+    def _validate(self, policy: Policy, episodes: int | None = None) -> list[dict[str, float]]:
         job = self._job
         cases = held_out(job.world, "validation", job.evaluation.validation_episodes)[:episodes]
         solved = outcomes(cases, policy, job.agent.allocation, job.evaluation.tolerance)
         return [outcome.summary for outcome in solved]
 
-    def _add_point(self, trainer: "Trainer", episodes: int, rows: list[dict[str, float]]) -> None:
+    def _add_point(self, trainer: Trainer, episodes: int, rows: list[dict[str, float]]) -> None:
         self._record.in_validation = [key for key in self._record.in_validation if key in rows[0]]  # A bound may lack.
         means = curve_point(rows[:CURVE_EPISODES], self._record.in_validation)
         self._record.curve.append({"train_episodes": episodes} | trainer.take_scores() | means)
 
-    def _checkpoint(self, trainer: "Trainer", episodes: int, *, last: bool) -> None:
+    def _checkpoint(self, trainer: Trainer, episodes: int, *, last: bool) -> None:
         """Save the policy, then the archive, then the record that names them."""
-        job, record, store = self._job, self._record, self._assignment.store
+        job = self._job
+        record = self._record
+        store = self._assignment.store
         origin = {"seed": job.seed, "train_episodes": episodes, "training": job.training.model_dump(mode="json")}
         policy = trainer.policy(origin)
         with self._counted():
@@ -172,14 +183,15 @@ class Trial(tune.Trainable):
         self._add_point(trainer, episodes, rows)
         validation = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
         if (measures := job.measures).bound and measures.bound.column in validation:
-            main, bound = validation[measures.main.column], validation[measures.bound.column]
+            main = validation[measures.main.column]
+            bound = validation[measures.bound.column]
             validation["gap"] = measures.sign * (main - bound) / max(abs(bound), 1e-300)
 
         folder = f"policies/{record.name}_ep{episodes}"
         for name, content in policy.contents().items():
             store.write(f"{folder}/{name}", content)
         if episodes:
-            store.write(record.archive(episodes), trainer.checkpoint(with_replay=not last))
+            store.write(record.archive(episodes), trainer.checkpoint(last=last))
         record.checkpoints.append(Checkpoint(episodes, folder, policy_digest(policy.contents().values()), validation))
         record.save(store)
         record.prune(store, _KEPT_ARCHIVES)

@@ -53,7 +53,8 @@ class TuneLogs:
         """Bring the run folder's copy up to date. Another thread may go on logging meanwhile."""
         if self._folder is None:
             return
-        complete, store = list(self._complete), self._store
+        complete = list(self._complete)
+        store = self._store
         now = {path: path.stat().st_mtime_ns for path in (*self._folder.glob("*/*"), *self._folder.glob(f"{_STATE}*"))}
         changed = [path for path, changed_ns in now.items() if self._copied.get(path) != changed_ns]
         # The events of an earlier attempt would double the points that this one has logged again.

@@ -3,27 +3,29 @@
 import contextlib
 import os
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
 import ray
 from ray import tune
+from ray.tune.schedulers import ASHAScheduler, FIFOScheduler
 
-from dtmec_ray.errors import DtmecError, RunError
-from dtmec_ray.execution.asha import AshaByGroup
+from dtmec_ray.errors import DtmecError, RunError, describe
 from dtmec_ray.execution.background import repeated
 from dtmec_ray.execution.console import LOG
-from dtmec_ray.execution.failures import describe
 from dtmec_ray.execution.trial import Assignment, Trial
 from dtmec_ray.execution.tune_logs import TuneLogs
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.jobs import TrialJob
 
 # Spot nodes come and go, and a restart loses only the time since the last checkpoint.
 _RESTARTS = 10
 # Tune's loop takes one result at a time, so many trials report less often and send several points at once.
-_RESULTS_PER_S, _MIN_STEP_S = 10, 2.0
+_RESULTS_PER_S = 10
+_MIN_STEP_S = 2.0
 
 
 def step_s(trials: int) -> float:
@@ -86,7 +88,10 @@ class Watcher(tune.Callback):
     """An error in a callback ends the whole study. So a fault in keeping one trial's books fails that trial alone."""
 
     def __init__(self, backlog: Backlog, store: Store, logs: TuneLogs, pump: Callable[[int], None]) -> None:
-        self._backlog, self._store, self._logs, self._pump = backlog, store, logs, pump
+        self._backlog = backlog
+        self._store = store
+        self._logs = logs
+        self._pump = pump
         self._open = len(backlog.trials)
         self._records: dict[str, TrialRecord] = {}
 
@@ -105,7 +110,8 @@ class Watcher(tune.Callback):
             self._fail(name, result["failure"])
             return
         # Taken out, or Tune would keep them in every snapshot.
-        rows, data = result["news"].pop("rows"), result["news"].pop("record")
+        rows = result["news"].pop("rows")
+        data = result["news"].pop("record")
         record = TrialRecord.parse(name, data)
         self._backlog.episodes[name] = result["train_episodes"]
         if record != self._records.get(name):
@@ -115,7 +121,8 @@ class Watcher(tune.Callback):
             self._logs.log(trial, rows, done=record.finished)
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
-        name, backlog = trial.config["trial"], self._backlog
+        name = trial.config["trial"]
+        backlog = self._backlog
         self._open -= 1
         record = self._records.pop(name, TrialRecord(name))
         try:
@@ -138,6 +145,38 @@ class Watcher(tune.Callback):
         self._backlog.failures[name] = f"trial {name}: {cause}"
         with contextlib.suppress(OSError, DtmecError):  # The failure may be that nothing can be written.
             record = TrialRecord.load(self._store, name)
-            record.status, record.error = "failed", cause
+            record.status = "failed"
+            record.error = cause
             record.save(self._store)
             self._backlog.queue_refinements(record)
+
+
+class AshaByGroup(FIFOScheduler):
+    """One ASHA for each scheme and scenario, so that schemes are tuned equally and never against each other."""
+
+    def __init__(self, jobs: dict[str, TrialJob]) -> None:
+        super().__init__()
+        groups: dict[str, list[TrialJob]] = defaultdict(list)
+        for job in jobs.values():
+            if job.asha_group and job.training.episodes:
+                groups[job.asha_group].append(job)
+        ashas = {
+            asha_group: ASHAScheduler(
+                time_attr="train_episodes",
+                metric=group[0].measures.main.column,
+                mode="max" if group[0].measures.higher_is_better else "min",
+                max_t=max(job.training.episodes for job in group) + 1,
+                grace_period=min(job.training.stops[1] for job in group),
+                reduction_factor=group[0].reduction_factor,
+            )
+            for asha_group, group in groups.items()
+        }
+        self._asha = {name: ashas[job.asha_group] for name, job in jobs.items() if job.asha_group in ashas}
+
+    def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
+        if asha := self._asha.get(trial.config["trial"]):
+            asha.on_trial_add(tune_controller, trial)
+
+    def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
+        asha = self._asha.get(trial.config["trial"])
+        return str(asha.on_trial_result(tune_controller, trial, result) if asha else self.CONTINUE)

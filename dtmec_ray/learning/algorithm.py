@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.core.training import Training
 from dtmec_ray.errors import InputError
-from dtmec_ray.learning.settings import Agent, Training
-from dtmec_ray.problems.training import Shape
+from dtmec_ray.learning.agent_config import AgentConfig
 
 if TYPE_CHECKING:
     from dtmec_ray.learning.modules import MaskedModule
@@ -28,14 +29,14 @@ REPLAY_TRAINING = ("replay_size", "learning_starts", "steps_per_update")
 class TrialSetup:
     """What one trial's config is made from."""
 
-    agent: Agent
+    agent: AgentConfig
     training: Training
     seed: int
-    shape: Shape
+    spaces: Spaces
 
     @property
     def steps_per_update(self) -> int:
-        return self.training.steps_per_update or self.shape.turns
+        return self.training.steps_per_update or self.spaces.turns
 
 
 class Algorithm(ABC):

@@ -6,13 +6,14 @@ import numpy as np
 from ray.rllib.utils.replay_buffers.episode_replay_buffer import EpisodeReplayBuffer
 from ray.rllib.utils.replay_buffers.prioritized_episode_buffer import PrioritizedEpisodeReplayBuffer
 
+from dtmec_ray.core.training import Training
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import PLACE
 from dtmec_ray.learning.replay import ArrayReplay, PrioritisedReplay
 from dtmec_ray.learning.rllib_keys import check_inner
-from dtmec_ray.learning.settings import Training
 
-_UNIFORM, _PRIORITISED = "EpisodeReplayBuffer", "PrioritizedEpisodeReplayBuffer"
+_UNIFORM = "EpisodeReplayBuffer"
+_PRIORITISED = "PrioritizedEpisodeReplayBuffer"
 
 
 class _Seeded:

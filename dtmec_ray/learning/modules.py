@@ -13,35 +13,38 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from torch import Tensor
 
 from dtmec_ray.arrays import Floats32
-from dtmec_ray.learning.networks import MaskedQ
+from dtmec_ray.core.learning import Network
+from dtmec_ray.learning.networks.layers import mlp
 from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale, RewardScale
+from dtmec_ray.learning.policy_network import PolicyNetwork
 from dtmec_ray.learning.runner import NEXT_STATE, STATE
-from dtmec_ray.networks.layers import mlp
-from dtmec_ray.problems.training import Network
 
 Batch = dict[str, Any]
 
 
 class MaskedModule(TorchRLModule, TargetNetworkAPI):
-    """`model_config` holds `network`, `shape`, `training` and `seed`."""
+    """`model_config` holds `network`, `spaces`, `training` and `seed`."""
 
     centralised = False  # Whether training reads a global state.
 
     def setup(self) -> None:
-        self.shape, self.settings = self.model_config["shape"], self.model_config["training"]
+        self.spaces = self.model_config["spaces"]
+        self.settings = self.model_config["training"]
         with torch.random.fork_rng(devices=[]):  # The same start however many copies RLlib builds.
             torch.manual_seed(self.model_config["seed"])
-            self.online = MaskedQ(self.model_config["network"], self.shape, self.settings.hidden, self.outputs_wanted)
-        if self.shape.raw_units:
-            self.observation_scale = ObservationScale(self.shape.features)
+            self.online = PolicyNetwork(
+                self.model_config["network"], self.spaces, self.settings.hidden, self.outputs_wanted
+            )
+        if self.spaces.raw_units:
+            self.observation_scale = ObservationScale(self.spaces.features)
             # A stored n-step return is a sum of a varying number of rewards, so no one mean can be taken off it.
             self.reward_scale = RewardScale(may_centre=self.settings.rllib.get("n_step", 1) == 1)
             if self.centralised:
-                self.state_scale = ObservationScale(self.shape.state_size)
+                self.state_scale = ObservationScale(self.spaces.state_size)
 
     @property
     def outputs_wanted(self) -> int | None:
-        """The network's outputs, where they are not the shape's."""
+        """The network's outputs, where they are not `spaces.actions`."""
         outputs: int | None = self.model_config.get("outputs")
         return outputs
 
@@ -54,7 +57,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
     def new_critic(self, inputs: int) -> torch.nn.Module:
         """For one agent's features, followed by its action if `inputs` has room for that."""
         if self.own_critic:
-            critic: torch.nn.Module = pkgutil.resolve_name(self.own_critic)(self.shape, self.settings.hidden)
+            critic: torch.nn.Module = pkgutil.resolve_name(self.own_critic)(self.spaces, self.settings.hidden)
             return critic
         return mlp([inputs, *self.settings.hidden, 1])
 
@@ -67,7 +70,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
 
     def normalised(self, batch: Batch) -> Batch:
         """Transitions as the networks read them. Replay keeps them raw, since the statistics move."""
-        if not self.shape.raw_units:
+        if not self.spaces.raw_units:
             return batch
         scaled = {key: self.observation_scale(batch[key]) for key in (Columns.OBS, Columns.NEXT_OBS)}
         scaled |= {key: self.state_scale(batch[key]) for key in (STATE, NEXT_STATE) if key in batch}
@@ -75,7 +78,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
 
     def act(self, observation: Floats32, env_steps: int) -> np.ndarray:
         """`explore` for observations as the env gives them."""
-        if self.shape.raw_units:
+        if self.spaces.raw_units:
             observation = self.observation_scale.of(observation)
         return self.explore(observation, env_steps)
 
@@ -86,7 +89,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
     def saved_weights(self) -> dict[str, Tensor]:
         """Those of a saved policy: the network, and the statistics of its observations and its rewards."""
         weights = dict(self.online.state_dict())
-        if self.shape.raw_units:
+        if self.spaces.raw_units:
             weights |= self.observation_scale.state_dict(prefix=OBSERVATION_SCALE)
             weights |= self.reward_scale.state_dict(prefix=REWARD_SCALE)
         return {name: tensor.clone().contiguous() for name, tensor in weights.items()}
@@ -125,10 +128,10 @@ class MaskedActorCriticModule(MaskedModule, ValueFunctionAPI):
 
     def setup(self) -> None:
         super().setup()
-        self.critic = self.new_critic(self.shape.features)
+        self.critic = self.new_critic(self.spaces.features)
 
     def compute_values(self, batch: Batch, embeddings: Any = None) -> Tensor:
-        values: Tensor = self.critic(batch[Columns.OBS][..., : self.shape.features]).squeeze(-1)
+        values: Tensor = self.critic(batch[Columns.OBS][..., : self.spaces.features]).squeeze(-1)
         return values
 
     def forward_target(self, batch: Batch) -> dict[str, Tensor]:

@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from dtmec_ray.arrays import Floats32
 
-OBSERVATION_SCALE, REWARD_SCALE = "observation_scale.", "reward_scale."  # Their names among a policy's weights.
+# Their names among a policy's weights.
+OBSERVATION_SCALE = "observation_scale."
+REWARD_SCALE = "reward_scale."
 _CLIP = 10.0  # In standard deviations.
 
 
@@ -61,7 +63,8 @@ class ObservationScale(Moments):
 
     def of(self, rows: Floats32) -> Floats32:
         """In NumPy, which is several times faster on a few rows."""
-        centre, scaled = self.centre.numpy(), rows.copy()
+        centre = self.centre.numpy()
+        scaled = rows.copy()
         standard = (rows[:, : len(centre)] - centre) * self.factor.numpy()
         scaled[:, : len(centre)] = np.minimum(np.maximum(standard, -_CLIP), _CLIP)
         return scaled

@@ -1,16 +1,54 @@
-"""What the fast off-policy algorithms share: the loop of acting, storing and updating, and their Learner."""
+"""What the fast off-policy algorithms share: n-step returns, their Learner, and acting, storing and updating."""
 
+from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
+from ray.rllib.core.columns import Columns
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import PLACE
-from dtmec_ray.learning.lean import FastAlgorithm, Lean
-from dtmec_ray.learning.returns import NStepReturns
+from dtmec_ray.learning.fast_path import FastAlgorithm, LearnerWithoutConnectors
+from dtmec_ray.learning.runner import ENDED, Step
 
 
-class LeanWithTarget(Lean):
+class NStepReturns:
+    """Holds the last steps until their returns are known.
+
+    Before a termination a return is shorter, and needs no bootstrap. Before a truncation it would need one with another
+    discount, so those n - 1 transitions are left out.
+    """
+
+    def __init__(self, steps: int, discount: float) -> None:
+        self._steps = steps
+        self._discount = discount
+        self._open: deque[Step] = deque()
+
+    def complete(self, step: Step) -> Iterator[Step]:
+        """The transitions that `step` completes: from their own state to its next one, with the discounted rewards."""
+        self._open.append(step)
+        if len(self._open) == self._steps:
+            yield self._from(0)
+            self._open.popleft()
+        if self._open and step[ENDED].any():
+            if (terminated := step[ENDED] & step[Columns.TERMINATEDS]).any():
+                yield from (_rows(self._from(first), terminated) for first in range(len(self._open)))
+            self._open = deque([] if step[ENDED].all() else (_rows(each, ~step[ENDED]) for each in self._open))
+
+    def _from(self, first: int) -> Step:
+        steps = list(self._open)[first:]
+        rewards = np.sum([self._discount**age * each[Columns.REWARDS] for age, each in enumerate(steps)], axis=0)
+        ends = {column: steps[-1][column] for column in (Columns.NEXT_OBS, Columns.TERMINATEDS)}
+        return steps[0] | ends | {Columns.REWARDS: rewards}
+
+
+def _rows(step: Step, kept: np.ndarray) -> Step:
+    return {column: values[kept] for column, values in step.items()}
+
+
+class TargetLearnerWithoutConnectors(LearnerWithoutConnectors):
     """For a Learner with a target network."""
 
     last_update_ts_by_mid: dict[str, int]
@@ -31,12 +69,16 @@ class FastOffPolicy(FastAlgorithm):
     local_replay_buffer: Any
 
     def learn(self, episodes: int) -> list[float]:
-        runner, replay, config = self.env_runner, self.local_replay_buffer, self.config
-        settings, shape = runner.module.settings, runner.module.shape
-        stride = settings.steps_per_update or shape.turns
+        runner = self.env_runner
+        replay = self.local_replay_buffer
+        config = self.config
+        settings = runner.module.settings
+        spaces = runner.module.spaces
+        stride = settings.steps_per_update or spaces.turns
         # RLlib times its target copies by env steps, which stand still during the updates that follow one step.
-        by_update = settings.copies_within_a_step(stride, shape.agents)
-        losses, returns = [], NStepReturns(config.n_step, config.gamma)
+        by_update = settings.copies_within_a_step(stride, spaces.agents)
+        losses = []
+        returns = NStepReturns(config.n_step, config.gamma)
         horizon = {"n_step": torch.tensor(float(config.n_step))}
         before = runner.env_steps
         for step in (step for rollout in runner.rollouts(episodes) for step in rollout):

@@ -8,22 +8,25 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
+from dtmec_ray.config.schema import Count, Section, check_format, suggestion, validate
+from dtmec_ray.config.text import read_bytes, read_json
+from dtmec_ray.config.yaml_files import Source
+from dtmec_ray.core.learning import ControllerT
+from dtmec_ray.core.problem import Problem
+from dtmec_ray.core.registry import DEFAULT, NAMES, problem_named
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
-from dtmec_ray.inputs.plugins import Plugin
-from dtmec_ray.inputs.schema import Count, Section, check_format, suggestion, validate
-from dtmec_ray.inputs.text import read_bytes, read_json
-from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.migrations import stable_fields
-from dtmec_ray.problems.registry import DEFAULT, NAMES, problem_named
+from dtmec_ray.migrations import FIRST_POLICY_SIZES, hashed_policy_metadata
+from dtmec_ray.user_code.plugins import Plugin, identity_of
 
 FORMAT = 1
 DUELING = "dueling_mlp"
-CARD_FILE, WEIGHTS_FILE = "policy.json", "weights.safetensors"
+METADATA_FILE = "policy.json"
+WEIGHTS_FILE = "weights.safetensors"
 
 
-class Card(Section):
-    """The content of `policy.json`."""
+class PolicyMetadata(Section):
+    """The content of `policy.json`. There, the keys under `sizes` stand among the others."""
 
     format: int = FORMAT
     network: str
@@ -31,15 +34,25 @@ class Card(Section):
     observation: str
     actions: str
     allocation: str
-    users: int = 0
-    devices: int = 0
-    points: int = 0
     origin: dict[str, Any] = Field(default={}, description="How it was trained; never read back.")
     problem: str = DEFAULT
-    uavs: int = 1
-    belief: bool = Field(False, description="Whether its observation has the twin's belief.")
-    fading: bool = Field(False, description="Whether its observation has the links' fading.")
+    sizes: dict[str, Any] = Field(default={}, description="What it was trained for: its problem's `policy_sizes`.")
     outputs: Count | None = Field(None, description="The network's outputs, where they are not the usual ones.")
+
+    @classmethod
+    def read(cls, data: Any, source: Source) -> "PolicyMetadata":
+        """From the content of its file."""
+        if not isinstance(data, dict):
+            return validate(cls, data, source)
+        check_format(data, FORMAT, source.name)
+        own_keys = cls.model_fields.keys() - {"sizes"}
+        metadata = validate(cls, {key: value for key, value in data.items() if key in own_keys}, source)
+        sizes = {key: value for key, value in data.items() if key not in own_keys}
+        for key, unset in FIRST_POLICY_SIZES.items():
+            if sizes.get(key) == unset:
+                del sizes[key]
+        checked = validate(problem_named(metadata.problem).learning.policy_sizes, sizes, source)
+        return metadata.model_copy(update={"sizes": checked.model_dump()})
 
     @model_validator(mode="after")
     def _known(self) -> Self:
@@ -50,21 +63,32 @@ class Card(Section):
             raise ValueError(fault)
         return self
 
+    def stored_fields(self) -> dict[str, Any]:
+        """In the order of format 1, and later keys only where they are set, so that a policy keeps its bytes."""
+        first = ("format", "network", "hidden", "observation", "actions", "allocation")
+        stored = {key: getattr(self, key) for key in first} | FIRST_POLICY_SIZES | {"origin": self.origin}
+        stored |= self.model_dump(include={"problem"}, exclude_defaults=True)
+        stored |= problem_named(self.problem).learning.policy_sizes(**self.sizes).model_dump(exclude_defaults=True)
+        return stored | self.model_dump(exclude={*stored, "sizes"}, exclude_defaults=True)
+
     def text(self) -> str:
-        """Later keys stay out at their defaults, so that a policy keeps its bytes."""
-        return json.dumps(stable_fields(self) | self.model_dump(exclude_defaults=True), indent=2) + "\n"
+        return json.dumps(self.stored_fields(), indent=2) + "\n"
+
+    def as_keys(self) -> dict[str, Any]:
+        """As a problem reads it."""
+        return dict(self) | self.sizes
 
 
 def shipped_policies() -> dict[str, Path]:
     """The trained policies that come with the package, by name."""
-    return {path.parent.name: path.parent for path in sorted(shipped("results/policies").glob(f"*/{CARD_FILE}"))}
+    return {path.parent.name: path.parent for path in sorted(shipped("results/policies").glob(f"*/{METADATA_FILE}"))}
 
 
 @dataclass(frozen=True)
 class PolicyFiles:
-    """A policy as it travels between processes."""
+    """A trained network as it travels between processes. It is a `SavedPolicy`."""
 
-    card: Card
+    metadata: PolicyMetadata
     weights: bytes
     network: str | Plugin
 
@@ -72,23 +96,32 @@ class PolicyFiles:
     def find(cls, name: str, folders: Sequence[Path], built_in: Iterable[str] = ()) -> "PolicyFiles":
         """Read the folder or the shipped policy `name`. A user's network is looked for in `folders`."""
         known = shipped_policies()
-        folder = Path(name) if (Path(name) / CARD_FILE).is_file() else known.get(name)
+        folder = Path(name) if (Path(name) / METADATA_FILE).is_file() else known.get(name)
         if folder is None:
             hint = suggestion(name, [*built_in, *known])
             raise InputError(
-                f"policy '{name}' is not a built-in name, module:Class or a folder with a {CARD_FILE}; {hint}"
+                f"policy '{name}' is not a built-in name, module:Class or a folder with a {METADATA_FILE}; {hint}"
             )
-        data, place = read_json(folder / CARD_FILE), str(folder / CARD_FILE)
-        if isinstance(data, dict):
-            check_format(data, FORMAT, place)
-        card = validate(Card, data, Source(place))
-        network = (
-            card.network
-            if card.network in ("mlp", DUELING, *problem_named(card.problem).learning.networks)
-            else Plugin.find(card.network, folders)
-        )
-        return cls(card, read_bytes(folder / WEIGHTS_FILE), network)
+        metadata = PolicyMetadata.read(read_json(folder / METADATA_FILE), Source(str(folder / METADATA_FILE)))
+        network: str | Plugin = metadata.network
+        if network not in ("mlp", DUELING, *problem_named(metadata.problem).learning.networks):
+            network = Plugin.find(metadata.network, folders)
+        return cls(metadata, read_bytes(folder / WEIGHTS_FILE), network)
+
+    @property
+    def identity(self) -> list[Any]:
+        return [hashed_policy_metadata(self.metadata.stored_fields()), self.weights, identity_of(self.network)]
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        return [self.network] if isinstance(self.network, Plugin) else []
+
+    def controller(self, problem: Problem[ControllerT]) -> ControllerT:
+        """This imports torch."""
+        from dtmec_ray.learning.acting import act_maker
+
+        return problem.learning.controller(act_maker(self), self.metadata.as_keys())
 
     def contents(self) -> dict[str, bytes]:
         """The policy's folder, by file name."""
-        return {WEIGHTS_FILE: self.weights, CARD_FILE: self.card.text().encode()}
+        return {WEIGHTS_FILE: self.weights, METADATA_FILE: self.metadata.text().encode()}

@@ -3,13 +3,15 @@
 import pkgutil
 from importlib import import_module
 
+from dtmec_ray.config.schema import suggestion
+from dtmec_ray.core.learning import LearningSetup
+from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.core.training import Training
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import Plugin
-from dtmec_ray.inputs.schema import suggestion
 from dtmec_ray.learning import algorithms
+from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.algorithm import Algorithm
-from dtmec_ray.learning.settings import Agent, Training
-from dtmec_ray.problems.training import LearningSetup, Shape
+from dtmec_ray.user_code.plugins import Plugin
 
 NAMES = tuple(file.name for file in pkgutil.iter_modules(algorithms.__path__))
 # Those whose RLlib config a user's class may extend. APPO's config is an IMPALA config too, so it comes first.
@@ -24,7 +26,7 @@ def algorithm_named(name: str) -> Algorithm:
     return algorithm
 
 
-def algorithm_for(agent: Agent, training: Training, learning: LearningSetup) -> Algorithm:
+def algorithm_for(agent: AgentConfig, training: Training, learning: LearningSetup) -> Algorithm:
     """The built-in one of that name, or the one that a user's config class extends."""
     if not isinstance(agent.algorithm, Plugin):
         return _named_for(agent.algorithm, learning).for_sampler(training.sampler)
@@ -38,10 +40,10 @@ def algorithm_for(agent: Agent, training: Training, learning: LearningSetup) -> 
     )
 
 
-def require_fit(name: str, algorithm: Algorithm, learning: LearningSetup, shape: Shape) -> None:
+def require_fit(name: str, algorithm: Algorithm, learning: LearningSetup, spaces: Spaces) -> None:
     """Raise `InputError`, naming the algorithms that do fit."""
-    if cause := _fit_error(algorithm, learning, shape):
-        fitting = [other for other in NAMES if not _fit_error(_named_for(other, learning), learning, shape)]
+    if cause := _fit_error(algorithm, learning, spaces):
+        fitting = [other for other in NAMES if not _fit_error(_named_for(other, learning), learning, spaces)]
         raise InputError(f"algorithm: {name} {cause}; these fit: {', '.join(fitting) or 'none'}")
 
 
@@ -50,11 +52,11 @@ def _named_for(name: str, learning: LearningSetup) -> Algorithm:
     return algorithm if learning.stock_env else algorithm.without_stock_env()
 
 
-def _fit_error(algorithm: Algorithm, learning: LearningSetup, shape: Shape) -> str:
+def _fit_error(algorithm: Algorithm, learning: LearningSetup, spaces: Spaces) -> str:
     if not algorithm.fast and learning.stock_env is None:
         return "needs RLlib's stock sampler, and this problem trains on the fast path alone"
-    if not (algorithm.continuous if shape.axes else algorithm.discrete):
-        return f"needs {'discrete' if shape.axes else 'continuous'} actions"
-    if algorithm.centralised and not shape.state_size:
+    if not (algorithm.continuous if spaces.action_dims else algorithm.discrete):
+        return f"needs {'discrete' if spaces.action_dims else 'continuous'} actions"
+    if algorithm.centralised and not spaces.state_size:
         return "needs several agents with a global state"
     return ""

@@ -9,7 +9,7 @@ from ray.rllib.utils.replay_buffers import ReplayBuffer
 from torch import Tensor
 
 from dtmec_ray.arrays import Floats32, Ints
-from dtmec_ray.problems.training import Shape
+from dtmec_ray.core.spaces import Spaces
 
 _BLOCK = 64
 _FLOOR = 1e-6  # So that every transition can be drawn again.
@@ -19,23 +19,29 @@ class ArrayReplay(ReplayBuffer):
     """A ring of rows: observation, next observation, action, reward, terminated.
 
     A batch is one gather, where RLlib's episode buffer makes a Python object per transition.
-    An action is a whole number, or a vector of that many `axes`, which are whole numbers too if `discrete`.
+    An action is a whole number, or a vector of `action_dims` numbers, which are whole numbers too if `discrete`.
     With `group`, that many rows belong together and are drawn together: those of all agents at one step.
     """
 
     def __init__(
-        self, capacity: int, seed: int = 0, axes: int = 0, discrete: bool = False, group: int = 1, **kwargs: Any
+        self, capacity: int, seed: int = 0, action_dims: int = 0, discrete: bool = False, group: int = 1, **kwargs: Any
     ) -> None:
         self.capacity = max(group, capacity // group * group)
-        self._axes, self._discrete, self._group = axes, discrete, group
+        self._action_dims = action_dims
+        self._discrete = discrete
+        self._group = group
         self._rows: Floats32 = np.empty((0, 0), dtype=np.float32)
         self._added = 0
         self._rng = np.random.default_rng((seed, capacity))
 
     @staticmethod
-    def action_keys(shape: Shape) -> dict[str, Any]:
-        """The arguments that say what the actions of a shape are."""
-        return {"axes": len(shape.branches), "discrete": True} if len(shape.branches) > 1 else {"axes": shape.axes}
+    def action_keys(spaces: Spaces) -> dict[str, Any]:
+        """The arguments that say what the actions of these spaces are."""
+        return (
+            {"action_dims": len(spaces.branches), "discrete": True}
+            if len(spaces.branches) > 1
+            else {"action_dims": spaces.action_dims}
+        )
 
     def __len__(self) -> int:
         return min(self._added, self.capacity)
@@ -53,12 +59,12 @@ class ArrayReplay(ReplayBuffer):
         """A batch with the columns that RLlib's DQN loss reads."""
         index, weights = self._draw(num_items)
         rows = torch.from_numpy(self._rows.take(index, axis=0))
-        width = (rows.shape[1] - 2 - (self._axes or 1)) // 2
-        actions = rows[:, 2 * width : -2] if self._axes else rows[:, -3]
+        width = (rows.shape[1] - 2 - (self._action_dims or 1)) // 2
+        actions = rows[:, 2 * width : -2] if self._action_dims else rows[:, -3]
         return {
             Columns.OBS: rows[:, :width],
             Columns.NEXT_OBS: rows[:, width : 2 * width],
-            Columns.ACTIONS: actions if self._axes and not self._discrete else actions.long(),
+            Columns.ACTIONS: actions if self._action_dims and not self._discrete else actions.long(),
             Columns.REWARDS: rows[:, -2],
             Columns.TERMINATEDS: rows[:, -1],
             "weights": weights,
@@ -75,7 +81,8 @@ class ArrayReplay(ReplayBuffer):
         return {"rows": self._rows[: len(self)], "added": self._added, "rng": self._rng.bit_generator.state}
 
     def set_state(self, state: dict[str, Any]) -> None:
-        self._added, self._rng.bit_generator.state = state["added"], state["rng"]
+        self._added = state["added"]
+        self._rng.bit_generator.state = state["rng"]
         self._rows = np.empty((self.capacity, state["rows"].shape[1]), dtype=np.float32)
         self._rows[: len(self)] = state["rows"]
 
@@ -88,7 +95,9 @@ class PrioritisedReplay(ArrayReplay):
 
     def __init__(self, capacity: int, seed: int = 0, alpha: float = 0.6, beta: float = 0.4, **kwargs: Any) -> None:
         super().__init__(capacity, seed, **kwargs)
-        self._alpha, self._beta, self._highest = alpha, beta, 1.0
+        self._alpha = alpha
+        self._beta = beta
+        self._highest = 1.0
         self._priorities = np.zeros((-(-capacity // _BLOCK), _BLOCK))
         self._sums = np.zeros(len(self._priorities))
 
@@ -121,5 +130,6 @@ class PrioritisedReplay(ArrayReplay):
 
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
-        self._priorities, self._highest = state["priorities"].copy(), state["highest"]
+        self._priorities = state["priorities"].copy()
+        self._highest = state["highest"]
         self._sums = self._priorities.sum(axis=1)

@@ -1,11 +1,14 @@
-"""Checking users' keys for RLlib. One that the algorithm does not read is refused, so that none is ignored."""
+"""Checking users' keys for RLlib. One that a trial would not follow is refused or warned of."""
 
 from collections.abc import Mapping
 from typing import Any
 
+from ray.rllib.callbacks.callbacks import RLlibCallback
+
+from dtmec_ray.config.schema import suggestion
+from dtmec_ray.core.learning import LearningSetup
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.inputs.schema import suggestion
-from dtmec_ray.learning.algorithm import PLACE, Algorithm
+from dtmec_ray.learning.algorithm import PLACE, Algorithm, TrialSetup
 
 HARDWARE = {"num_gpus", "num_gpus_per_learner", "num_gpus_per_env_runner", "local_gpu_idx"}
 PROCESSES = {"num_env_runners", "num_learners", "evaluation_num_env_runners", "num_aggregator_actors_per_learner"}
@@ -32,6 +35,23 @@ _OURS = {
     "entropy_coeff_schedule": "entropy_coeff, which takes a schedule",
 }
 _STUDY_KEYS = ("lr", "gamma", "train_batch_size_per_learner", "seed")
+
+# Each training key, and the key of RLlib's that wins over it.
+_OVERRIDDEN_BY = {
+    "learning_rate": "lr",
+    "discount": "gamma",
+    "batch_size": "train_batch_size_per_learner",
+    "loss": "td_error_loss_fn",
+    "target_every": "target_network_update_freq",
+    "learning_starts": "num_steps_sampled_before_learning_starts",
+    "steps_per_update": "rollout_fragment_length",
+    "replay_size": "replay_buffer_config.capacity",
+}
+# RLlib's own env runner calls these, and ours does not.
+_RUNNER_CALLBACKS = (
+    "on_environment_created", "on_episode_created", "on_episode_start", "on_episode_step", "on_episode_end",
+    "on_sample_end",
+)  # fmt: skip
 
 
 def usable_keys(
@@ -72,20 +92,7 @@ def of_own_class(reference: str, config: Any, base: Any, algorithm: Algorithm) -
     """What a user's subclass of RLlib's `base` sets, checked like `training.rllib`, and all keys that are read."""
     if type(config) is base:
         return {}, set(algorithm.rllib_keys)
-    written: dict[str, Any] = {}
-
-    class Listener(base):
-        """Stands between the user's class and RLlib's, to see also a key that is set to its default."""
-
-        def __init__(self, *args: Any, **kwargs: Any) -> None:
-            super().__init__(*args, **kwargs)
-            written.clear()
-
-        def __setattr__(self, key: str, value: Any) -> None:
-            written[key] = value
-            super().__setattr__(key, value)
-
-    type("Heard", (type(config), Listener), {})()
+    written = _keys_written_by(type(config), base)
     stock = base()
     own = set(algorithm.rllib_keys) | (set(vars(config)) - set(vars(stock)))
     learner = config.learner_class is not stock.learner_class
@@ -96,6 +103,26 @@ def of_own_class(reference: str, config: Any, base: Any, algorithm: Algorithm) -
     # Classes and functions, such as callbacks and connectors, take effect as they are.
     plain = {key: value for key, value in written.items() if not key.startswith("_") and not callable(value)}
     return usable_keys(plain, config, algorithm, own, f"{reference} sets "), own
+
+
+def _keys_written_by(users_class: Any, base: Any) -> dict[str, Any]:
+    """What the user's constructor sets after RLlib's has run. Comparing two configs would miss a key at its default."""
+    written: dict[str, Any] = {}
+
+    class Recorder(base):
+        def __init__(self, *args: Any, **kwargs: Any) -> None:
+            super().__init__(*args, **kwargs)
+            written.clear()
+
+        def __setattr__(self, key: str, value: Any) -> None:
+            written[key] = value
+            super().__setattr__(key, value)
+
+    class RecordedConfig(users_class, Recorder):
+        """The user's call of `super().__init__` reaches `Recorder`, and that one's reaches RLlib."""
+
+    RecordedConfig()
+    return written
 
 
 def without_study_keys(class_keys: Mapping[str, Any], config: Any, rllib: Mapping[str, Any]) -> dict[str, Any]:
@@ -116,3 +143,28 @@ def check_inner(key: str, value: Any, read: set[str]) -> None:
     for inner in value:
         if inner not in read:
             raise InputError(f"{PLACE}{key}.{inner}: is not read here; {suggestion(str(inner), sorted(read))}")
+
+
+def warn_of_unread_keys(
+    setup: TrialSetup, algorithm: Algorithm, learning: LearningSetup, rllib: Mapping[str, Any], config: Any
+) -> None:
+    """`rllib` are the keys of RLlib's that the user set. A training key at its scheme's default gets no warning."""
+    agent = setup.agent
+    training = setup.training
+    defaults = learning.training(**learning.defaults_of(agent.algorithm_name, str(agent.network)))
+    changed = {key for key in type(training).model_fields if getattr(training, key) != getattr(defaults, key)}
+    for key in (*algorithm.unread_training, *learning.unread_keys(agent.observation)):
+        if key in changed:
+            warn(f"training.{key}: has no effect on {agent.algorithm_name} with observation: {agent.observation}")
+    inner = {f"{key}.{name}": v for key, some in rllib.items() if isinstance(some, Mapping) for name, v in some.items()}
+    given = {**rllib, **inner}
+    for_env = {key: f"env_config.{key}" for key in learning.env_keys(training.model_dump())}
+    for key, winner in (_OVERRIDDEN_BY | for_env).items():
+        if key in changed and winner in given and given[winner] != getattr(training, key):
+            warn(f"training.{key}: has no effect beside {PLACE}{winner}")
+    if algorithm.fast:
+        classes = config.callbacks_class if isinstance(config.callbacks_class, list) else [config.callbacks_class]
+        for name in _RUNNER_CALLBACKS:
+            stock = getattr(RLlibCallback, name)
+            if any(getattr(cls, name, stock) is not stock for cls in classes):
+                warn(f"{PLACE}callbacks_class: the fast path never calls {name}; it does call on_train_result")

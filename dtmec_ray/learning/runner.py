@@ -12,10 +12,11 @@ from ray.rllib.utils.checkpoints import Checkpointable
 
 from dtmec_ray import migrations
 from dtmec_ray.arrays import Floats32
-from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.problems.training import EnvBatch, TrainingEnvs
+from dtmec_ray.core.learning import EnvBatch, TrainingEnvs
+from dtmec_ray.core.registry import problem_of
 
-STATE, NEXT_STATE = "state", "new_state"
+STATE = "state"
+NEXT_STATE = "new_state"
 ENDED = "ended"  # Whether the row's episode has ended, by termination or by truncation.
 Step = dict[str, np.ndarray]  # By RLlib's columns, with a row for each agent of each episode.
 
@@ -47,10 +48,10 @@ class RolloutRunner(EnvRunner, Checkpointable):
 
     def start_normalising(self, episodes: int) -> None:
         """Before the first rollout, take the scale of raw units from the same episodes, played at random."""
-        if self.envs.shape.raw_units and not self.episodes_done:
+        if self.envs.spaces.raw_units and not self.episodes_done:
             rng = np.random.default_rng(self.config.seed)
             for batch in self.envs.batches([(self.config.seed, n) for n in range(episodes)]):
-                for _ in self._played(batch, lambda observation: self.envs.shape.random_actions(observation, rng)):
+                for _ in self._played(batch, lambda observation: self.envs.spaces.random_actions(observation, rng)):
                     pass
                 batch.scores()
             self.update_normalisers()
@@ -74,14 +75,16 @@ class RolloutRunner(EnvRunner, Checkpointable):
         def seen(observation: str, state: str) -> Step:
             return {observation: batch.observe()} | ({state: batch.states()} if self.module.centralised else {})
 
-        now, steps = seen(Columns.OBS, STATE), []
+        now = seen(Columns.OBS, STATE)
+        steps = []
         while not batch.done:
             actions = act(now[Columns.OBS])
             rewards = batch.step(self.module.for_env(actions))
             step = now | seen(Columns.NEXT_OBS, NEXT_STATE)
-            step[Columns.ACTIONS], step[Columns.REWARDS] = actions, rewards + (1 - self.config.gamma) * batch.shaping()
+            step[Columns.ACTIONS] = actions
+            step[Columns.REWARDS] = rewards + (1 - self.config.gamma) * batch.shaping()
             step[Columns.TERMINATEDS], step[ENDED] = batch.endings(len(actions))
-            if self.envs.shape.raw_units:
+            if self.envs.spaces.raw_units:
                 steps.append(step)
             yield step
             following = ((Columns.OBS, Columns.NEXT_OBS), (STATE, NEXT_STATE))
@@ -97,7 +100,7 @@ class RolloutRunner(EnvRunner, Checkpointable):
         """There is no remote part that could fail."""
 
     def get_spaces(self) -> dict[str, Any]:
-        spaces = self.envs.shape.spaces()
+        spaces = self.envs.spaces.gym_spaces()
         return {INPUT_ENV_SPACES: spaces, DEFAULT_MODULE_ID: spaces}
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:

@@ -5,35 +5,38 @@ from typing import Any
 
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
+from dtmec_ray.core.registry import problem_of
+from dtmec_ray.core.training import Training
+from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import Plugin, guarded
-from dtmec_ray.learning import rllib_keys, void_keys
+from dtmec_ray.learning import rllib_keys
+from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.algorithm import PLACE, TrialSetup
-from dtmec_ray.learning.networks import MaskedQ
+from dtmec_ray.learning.policy_network import PolicyNetwork
 from dtmec_ray.learning.registry import algorithm_for, require_fit
 from dtmec_ray.learning.runner import RolloutRunner, envs_for
-from dtmec_ray.learning.settings import Agent, Training
-from dtmec_ray.model.base import BaseWorld
-from dtmec_ray.problems.registry import problem_of
+from dtmec_ray.user_code.plugins import Plugin, guarded
 
 
-def algorithm_config(world: BaseWorld, agent: Agent, training: Training, seed: int) -> Any:
+def algorithm_config(world: BaseWorld, agent: AgentConfig, training: Training, seed: int) -> Any:
     """The config of one trial: one process and one thread, with sampling and learning in turn."""
     # The problem says what there is to learn from, and the algorithm whether it can.
     learning = problem_of(world.scenario).learning
     algorithm = algorithm_for(agent, training, learning)
     env_config = {"scenario": world, **agent.env_keys, **learning.env_keys(training.model_dump())}
-    envs, network = learning.envs(env_config), learning.networks.get(str(agent.network))
-    require_fit(agent.algorithm_name, algorithm, learning, envs.shape)
+    envs = learning.envs(env_config)
+    network = learning.networks.get(str(agent.network))
+    require_fit(agent.algorithm_name, algorithm, learning, envs.spaces)
     envs.require_fit(any_size=network is not None and network.any_size, fast=algorithm.fast)
-    setup = TrialSetup(agent, training, seed, envs.shape)
+    setup = TrialSetup(agent, training, seed, envs.spaces)
 
     # The algorithm's defaults, or those of the user's class.
     config = algorithm.new_config(setup)
     class_keys: dict[str, Any] = {}
     readable = set(algorithm.rllib_keys)
     if isinstance(agent.algorithm, Plugin):
-        rllib_class, config = type(config), guarded(agent.algorithm.reference, agent.algorithm.load())
+        rllib_class = type(config)
+        config = guarded(agent.algorithm.reference, agent.algorithm.load())
         class_keys, readable = rllib_keys.of_own_class(agent.algorithm.reference, config, rllib_class, algorithm)
 
     # The study's training keys.
@@ -54,20 +57,20 @@ def algorithm_config(world: BaseWorld, agent: Agent, training: Training, seed: i
     if "env_config" in keys:
         rllib_keys.check_inner("env_config", keys["env_config"], learning.open_env_keys(fast=algorithm.fast))
     for_module = algorithm.apply_rllib(config, dict(keys), setup)
-    void_keys.warn_of(setup, algorithm, learning, keys, config)
+    rllib_keys.warn_of_unread_keys(setup, algorithm, learning, keys, config)
 
-    model_config = {"network": network or agent.network, "shape": envs.shape, "training": training, "seed": seed}
+    model_config = {"network": network or agent.network, "spaces": envs.spaces, "training": training, "seed": seed}
     spec = RLModuleSpec(module_class=algorithm.module, model_config=model_config | for_module)
     return config.rl_module(rl_module_spec=spec)
 
 
-def check_trial(world: BaseWorld, agent: Agent, training: Training) -> None:
+def check_trial(world: BaseWorld, agent: AgentConfig, training: Training) -> None:
     """Raise `InputError` for a network or settings with which a trial could not start. Needs no running Ray."""
     logging.disable(logging.WARNING)  # The trials repeat RLlib's notices, into the run's log.
     try:
         config = algorithm_config(world, agent, training, 0)
         model_config = config.rl_module_spec.model_config
-        MaskedQ(model_config["network"], model_config["shape"], training.hidden, model_config.get("outputs"))
+        PolicyNetwork(model_config["network"], model_config["spaces"], training.hidden, model_config.get("outputs"))
         envs_for(config)
         config.validate()
     except InputError:

@@ -7,16 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from dtmec_ray.drawing.style import COLUMN_IN, render
+from dtmec_ray.core.registry import problem_named
 from dtmec_ray.errors import InputError
-from dtmec_ray.reporting import claims, tabulate
+from dtmec_ray.reporting import tabulate
 from dtmec_ray.reporting.charts import all_charts
-from dtmec_ray.reporting.convergence import COMMON_LEVEL
+from dtmec_ray.reporting.findings import Finding
 from dtmec_ray.reporting.panels import Chart, report_style
 from dtmec_ray.reporting.part_tables import PartTables, split_parts
 from dtmec_ray.reporting.report import HEADLINE_ROWS
 from dtmec_ray.reporting.statistics import comparisons, idle_keys, once, summarise, swept_keys
-from dtmec_ray.reporting.templates import TEMPLATES
+from dtmec_ray.reporting.style import COLUMN_IN, render
+from dtmec_ray.reporting.tabulate import page_template
 from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, csv_text, gather, table_file
@@ -35,49 +36,54 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str) -> tuple
     parts = split_parts(tables, study, f"{store.shown}/{table_file(store)}")
     finished = [part for part in parts if len(part.selected)]
     summaries = {part.name: _summary(part) for part in finished}
-    results, curves = {part.name: part.results for part in parts}, {part.name: part.curves for part in parts}
-    written = {
-        "summary": _stacked(summaries, "part" in tables.results),
-        "comparisons": _stacked({part.name: _comparisons(part) for part in finished}, "part" in tables.results),
-        "claims": claims.judge(results, curves),
-        "sensitivity": pd.DataFrame(claims.sensitivity(results)),
-        "convergence": claims.convergence_by_rate(curves),
-    }
     shown = {part.name: tabulate.summary_table(summaries[part.name], part.measures) for part in finished}
-    verdicts = {name: tabulate.claims_table(written[name]) for name in ("claims", "sensitivity") if len(written[name])}
-    if len(written["convergence"]):
-        verdicts["convergence_levels"] = tabulate.convergence_table(written["convergence"])
+    findings = _findings(parts)
+    with_part = "part" in tables.results
+    summary = _stacked(summaries, with_part)
 
-    out: dict[str, bytes | str] = {f"{name}.csv": csv_text(frame) for name, frame in written.items() if len(frame)}
-    out |= {f"tables/{slug(name)}.tex": tabulate.latex(table) for name, table in (shown | verdicts).items()}
+    frames = {
+        "summary": summary,
+        "comparisons": _stacked({part.name: _comparisons(part) for part in finished}, with_part),
+        **{finding.name: finding.rows for finding in findings},
+    }
+    out: dict[str, bytes | str] = {f"{name}.csv": csv_text(frame) for name, frame in frames.items() if len(frame)}
+    for name, table in (shown | {finding.name: finding.table for finding in findings}).items():
+        out[f"tables/{slug(name)}.tex"] = tabulate.latex(table)
     with report_style():
-        pictures = [_render(chart, out) for chart in all_charts(parts, written["sensitivity"])]
-    out["report.html"] = TEMPLATES.get_template("report.html").render(
+        pictures = [_render(chart, out) for chart in all_charts(parts, findings)]
+    out["report.html"] = page_template("dtmec_ray.reporting", "report.html").render(
         name=study.name,
         open_work=open_work,
         warning=warning,
         about=" ".join(dict.fromkeys(part.measures.about for part in parts)),
-        rule=claims.RULE,
-        common_level=COMMON_LEVEL,
-        one_episode=any((summary["episodes"] == 1).any() for summary in summaries.values()),
-        verdicts=verdicts,
+        one_episode=any((each["episodes"] == 1).any() for each in summaries.values()),
+        findings=findings,
         pictures=pictures,
         summaries=list(shown.items()),
         versions=store.read_json(VERSIONS) or [],
         config=(store.read(CONFIG) or b"").decode(errors="replace"),
     )
     store.each(lambda name: store.write(name, out[name]), out)
+
+    leading = [finding for finding in findings if finding.leads]
     files = [
         table_file(store) or "results.csv",
-        *(["claims.csv"] if "claims" in verdicts else []),
+        *(f"{finding.name}.csv" for finding in leading),
         *(f"figures/{picture['name']}.png" for picture in pictures),
         "report.html",
     ]
     several = len(parts) > 1
     headline = _stacked(shown, several).fillna("")
-    if several and "claims" in verdicts and len(headline) > HEADLINE_ROWS:
-        headline = verdicts["claims"]
-    return written["summary"], headline, files
+    if several and leading and len(headline) > HEADLINE_ROWS:
+        headline = leading[0].table
+    return summary, headline, files
+
+
+def _findings(parts: list[PartTables]) -> list[Finding]:
+    findings = []
+    for name in dict.fromkeys(part.problem for part in parts):
+        findings += problem_named(name).findings([part for part in parts if part.problem == name])
+    return findings
 
 
 def _summary(part: PartTables) -> pd.DataFrame:

@@ -1,12 +1,13 @@
 """Which figures a study gets: of its curves, along whatever it swept, and of how its schemes behave."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from dtmec_ray.problems.measures import Measure, PublishedFigure
-from dtmec_ray.reporting import claims, figures
+from dtmec_ray.core.measures import Measure, PublishedFigure
+from dtmec_ray.reporting import figures
 from dtmec_ray.reporting.curve_charts import curve_charts
+from dtmec_ray.reporting.findings import Finding
 from dtmec_ray.reporting.labels import axis, first_groups
 from dtmec_ray.reporting.looks import Looks, looks_for
 from dtmec_ray.reporting.panels import OFF_SCALE, Chart
@@ -14,7 +15,6 @@ from dtmec_ray.reporting.part_tables import PartTables, one_setting
 from dtmec_ray.reporting.statistics import summarise, swept_keys
 from dtmec_ray.studies.jobs import slug
 
-_BEHAVIOUR_PART = "energy_vs_task_size"
 _MAX_PANELS = 6
 _BARS = (
     "Bars are 95% intervals over test episodes and, for schemes that train, over seeds; "
@@ -22,16 +22,23 @@ _BARS = (
 )
 
 
-def all_charts(parts: list[PartTables], savings: pd.DataFrame) -> Iterator[Chart]:
+def all_charts(parts: list[PartTables], findings: Iterable[Finding] = ()) -> Iterator[Chart]:
     """Every figure of a run, the main one first."""
-    looks = looks_for(list(dict.fromkeys(scheme for part in parts for scheme in _schemes(part))))
+    schemes = dict.fromkeys(scheme for part in parts for scheme in _schemes(part))
+    built_in = {name: look for part in parts for name, look in part.measures.looks.items()}
+    looks = looks_for(list(schemes), built_in)
     for part in parts:
         yield from _part_charts(part, looks, alone="part" not in part.results)
-    if len(savings) and (misses := parts[0].measures.beside):
-        caption = f"Savings of {claims.OURS} along parameters that the paper leaves out. Thin lines are its values."
-        yield Chart("sensitivity", caption, figures.sensitivity_figure(savings, claims.OURS, misses, looks), savings)
+    for finding in findings:
+        if finding.chart:
+            yield finding.chart(looks)
     if parts:
-        yield from _behaviour_charts(next((p for p in parts if p.name == _BEHAVIOUR_PART), parts[0]), looks)
+        preferred = [part for part in parts if _published(part).breakdowns]
+        yield from _behaviour_charts((preferred or parts)[0], looks)
+
+
+def _published(part: PartTables) -> PublishedFigure:
+    return part.measures.published.get(part.name, PublishedFigure(swept=()))
 
 
 def _schemes(part: PartTables) -> list[str]:
@@ -43,7 +50,7 @@ def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Cha
     measures = part.measures
     keys = swept_keys(part.results)
     summary = summarise(part.selected, ["scheme", *keys], measures)
-    published = measures.published.get(part.name, PublishedFigure(swept=()))
+    published = _published(part)
     # A user's part may have such a name by chance. Unless it has that sweep too, it loses no figure.
     is_published = bool(keys) and set(published.swept) == set(keys)
     prefix = "" if alone or published.curves else f"{slug(part.name)}_"
@@ -57,8 +64,8 @@ def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Cha
         caption = f"Mean {measures.main.name}, with its 95% interval over test episodes and any training seeds."
         if measures.bound and measures.bound.column in summary:
             caption += f" The solid line is the {measures.bound.name}."
-        if measures.twin_bound and measures.twin_bound.column in summary:
-            caption += f" The dashed one is the {measures.twin_bound.name}, which holds on average."
+        if measures.mean_bound and measures.mean_bound.column in summary:
+            caption += f" The dashed one is the {measures.mean_bound.name}, which holds on average."
         yield Chart(
             prefix + slug(measures.main.name), caption, figures.schemes_figure(summary, measures, looks), summary
         )
@@ -69,19 +76,21 @@ def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Cha
 
 
 def _sweep(name: str, summary: pd.DataFrame, key: str, measure: Measure, part: PartTables, looks: Looks) -> Chart:
-    panel_keys, beside = [other for other in swept_keys(summary) if other != key], part.measures.beside
+    panel_keys = [other for other in swept_keys(summary) if other != key]
+    beside = part.measures.beside
     if panel_keys and not summary.duplicated(["scheme", *panel_keys]).any():
         panel_keys = []  # Random search: no two points share the other keys, so one panel shows them all.
     shown, cut = first_groups(summary, panel_keys, _MAX_PANELS)
     below = f", with {beside.name} per episode below" if beside else ""
-    caption = f"{measure.label} against {axis(key)[0]}{below}. {_BARS}{cut}"
+    caption = f"{measure.label} against {axis(key, part.measures).label}{below}. {_BARS}{cut}"
     return Chart(name, caption, figures.sweep_figure(shown, key, panel_keys, measure, part.measures, looks), summary)
 
 
 def _behaviour_charts(whole: PartTables, looks: Looks) -> Iterator[Chart]:
-    """The problem's breakdowns, such as energy by part, and the refinement's rounds, at one setting."""
+    """The problem's breakdowns and the refinement's rounds, at one setting."""
     part, where = one_setting(whole)
-    selected, measures = part.selected, part.measures
+    selected = part.selected
+    measures = part.measures
     if selected.empty:
         return
     beside = [measures.beside.column] if measures.beside else []

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from dtmec_ray.problems.measures import Measure
-from dtmec_ray.reporting.convergence import bands, on_test
+from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.reporting.curve_figures import CurvePanel, convergence_figure, reward_figure, whole_figure
+from dtmec_ray.reporting.curves import bands, on_test
 from dtmec_ray.reporting.labels import amount, axis, first_groups, value_labels
 from dtmec_ray.reporting.looks import Looks, looks_for
 from dtmec_ray.reporting.panels import OFF_SCALE, Chart
@@ -15,7 +15,8 @@ from dtmec_ray.reporting.part_tables import PartTables, one_setting
 from dtmec_ray.reporting.statistics import swept_keys
 from dtmec_ray.studies.jobs import slug
 
-_MAX_LINES, _MAX_PANELS = 16, 6
+_MAX_LINES = 16
+_MAX_PANELS = 6
 _BANDS = (
     "Lines are means over seeds. Bands are 95% intervals over the seeds alone, for these same episodes, "
     "and are cut to the range of the seeds."
@@ -26,14 +27,18 @@ def curve_charts(part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]
     """Under a sweep each scheme gets figures with a line for each point, the first under the plain names."""
     longest = part.curves.groupby("scheme")["train_episodes"].transform("max")
     curves = part.curves[longest > 0] if longest.any() else part.curves  # One point is no curve.
-    part, keys = replace(part, curves=curves), swept_keys(curves)
+    part = replace(part, curves=curves)
+    keys = swept_keys(curves)
     groups: list[CurvePanel] = []
     if keys:
-        point_looks = looks_for(list(_point_names(curves, keys).unique()))
+        point_looks = looks_for(list(_point_names(curves, keys, part.measures).unique()))
         for scheme, rows in curves.groupby("scheme", sort=False):
             suffix = f"_{slug(str(scheme))}" if groups else ""
-            title, legend_title = part.curve_name(str(scheme)), ", ".join(axis(key)[0] for key in keys)
-            groups.append(CurvePanel(rows.assign(line=_point_names(rows, keys)), point_looks, title, legend_title))
+            title = part.curve_name(str(scheme))
+            legend_title = ", ".join(axis(key, part.measures).label for key in keys)
+            groups.append(
+                CurvePanel(rows.assign(line=_point_names(rows, keys, part.measures)), point_looks, title, legend_title)
+            )
             yield from _charts(f"{prefix}convergence{suffix}", f"{prefix}reward{suffix}", groups[-1], part)
     schemes, where = _schemes_panel(part, looks)
     if not keys:
@@ -44,9 +49,9 @@ def curve_charts(part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]
     yield _whole(f"{prefix}convergence_whole", groups, part)
 
 
-def _point_names(curves: pd.DataFrame, keys: list[str]) -> pd.Series:
+def _point_names(curves: pd.DataFrame, keys: list[str], measures: Measures) -> pd.Series:
     points = curves[keys].astype(object).itertuples(index=False)
-    return pd.Series([", ".join(value_labels(keys, tuple(point))) for point in points], curves.index)
+    return pd.Series([", ".join(value_labels(keys, tuple(point), measures)) for point in points], curves.index)
 
 
 def _schemes_panel(part: PartTables, looks: Looks) -> tuple[CurvePanel, str]:
@@ -81,7 +86,8 @@ def _levels(part: PartTables) -> tuple[pd.Series, str]:
 
 
 def _charts(name: str, reward_name: str, curves: CurvePanel, part: PartTables, where: str = "") -> Iterator[Chart]:
-    measures, keys = part.measures, ["line", *swept_keys(curves.rows)]
+    measures = part.measures
+    keys = ["line", *swept_keys(curves.rows)]
     table = bands(curves.rows, keys, "validation_", measures.in_validation)
     shown, cut = first_groups(table, ["line"], _MAX_LINES)
     untrained = shown[shown["train_episodes"] == 0].groupby("scheme", sort=False)[measures.main.column].mean()

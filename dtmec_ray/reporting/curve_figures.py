@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from dtmec_ray.problems.measures import Measure, Measures
+from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.labels import amount
 from dtmec_ray.reporting.looks import BOUND, Looks
@@ -45,7 +45,9 @@ class CurvePanel:
 def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
     """One panel, whose range shows the trained curves apart. An untrained value outside it is written there."""
     figure, ((axes, _),) = panels.panel_grid(1, strips=False)
-    main, sign, rows = measures.main, measures.sign, curves.rows
+    main = measures.main
+    sign = measures.sign
+    rows = curves.rows
     trained = rows[rows["train_episodes"] > 0] if rows["train_episodes"].max() else rows
     usual = pd.concat(
         [trained.groupby("line", sort=False)[main.column].median(), pd.Series(curves.levels, dtype=float)]
@@ -66,7 +68,8 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
     _draw_curves(axes, rows[(rows["train_episodes"] > 0) | (sign * rows[main.column] <= limit)], main, curves.looks)
     entries = {}
     for name, value in usual.items():
-        look, is_level = curves.looks[str(name)], name in curves.levels
+        look = curves.looks[str(name)]
+        is_level = name in curves.levels
         if is_level:
             axes.axhline(value, color=look.colour, linestyle=look.linestyle, linewidth=0.9, zorder=1.5)
         label = panels.off_scale(str(name), value, main, measures) if name in outside else str(name)
@@ -97,7 +100,7 @@ def reward_figure(curves: CurvePanel, reward: Measure) -> Figure:
 
 
 def whole_figure(groups: list[CurvePanel], measures: Measures) -> Figure:
-    """A panel for each group, from the untrained start on and with the misses below."""
+    """A panel for each group, from the untrained start on and with the measure `beside` below."""
     figure, grid = panels.panel_grid(len(groups), strips=measures.beside is not None)
     main = measures.main
     entries: dict[str, Line2D] = {}

@@ -1,4 +1,4 @@
-"""The figures of test results. Each shows misses wherever it shows energy."""
+"""The figures of test results. Each shows the measure `beside` wherever it shows the main one."""
 
 from typing import Any
 
@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib import ticker
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from dtmec_ray.drawing.style import COLUMN_IN, PALETTE
-from dtmec_ray.problems.measures import Breakdown, Measure, Measures
+from dtmec_ray.core.measures import Breakdown, Measure, Measures
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.labels import amount, axis, split_by
-from dtmec_ray.reporting.looks import BOUND, TWIN_BOUND, Look, Looks
+from dtmec_ray.reporting.looks import BOUND, MEAN_BOUND, Look, Looks
 from dtmec_ray.reporting.ranges import alike, far_off
+from dtmec_ray.reporting.style import COLUMN_IN, PALETTE
 
 _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "++++", "oo", "----")
 
@@ -26,18 +25,19 @@ def sweep_figure(
     """The measure `shown` along `key`, with a line for each scheme and a panel for each point of the other keys."""
     is_main = shown == measures.main
     summary = summary.assign(outside=_outside(summary, [key, *panel_keys], measures) if is_main else False)
-    groups, beside = split_by(summary, panel_keys), measures.beside
+    groups = split_by(summary, panel_keys, measures)
+    beside = measures.beside
     figure, grid = panels.panel_grid(len(groups), strips=beside is not None)
-    # Without a twin's error `optimal` lies on the bound, so a line for that would only hide it.
-    bounds = _bounds(summary, measures) if is_main and _has(summary, measures.twin_bound) else {}
+    # Without a mean bound the best scheme may lie on the bound, so a line for that would only hide it.
+    bounds = _bounds(summary, measures) if is_main and _has(summary, measures.mean_bound) else {}
     columns = [shown.column, *(bound.column for bound in bounds)]
     # Panels share their ranges where that flattens none, so that they can be compared by eye.
     shared = alike([_framed(rows, columns) for _, rows in groups])
     for (title, unsorted), (panel, strip) in zip(groups, grid, strict=True):
-        rows = _along(unsorted, key)
+        rows = _along(unsorted, key, measures)
         panels.draw_lines(panel, rows, "along", shown.column, "scheme", looks)
         for scheme, line in rows[~rows["outside"]].groupby("scheme", sort=False):
-            _error_bars(panel, line["along"], line, shown.column, looks[str(scheme)])
+            panels.error_bars(panel, line["along"], line, shown.column, looks[str(scheme)])
         for bound, look in bounds.items():
             means = rows.groupby("along", sort=False)[bound.column].mean()
             panel.plot(means.index, means, color=look.colour, linestyle=look.linestyle, linewidth=0.8, zorder=3)
@@ -47,8 +47,9 @@ def sweep_figure(
         if beside and strip:
             panels.draw_lines(strip, rows, "along", beside.column, "scheme", looks)
             panels.finish_strip(strip, beside, in_range[beside.column])
-        panels.finish_key_axis(strip or panel, key, rows[key])
-    entries, outside = {}, set(summary.loc[summary["outside"], "scheme"])
+        panels.finish_key_axis(strip or panel, key, rows[key], measures)
+    entries = {}
+    outside = set(summary.loc[summary["outside"], "scheme"])
     for name, values in summary.groupby("scheme", sort=False)[shown.column]:
         worst = values.min() if measures.higher_is_better else values.max()
         label = panels.off_scale(str(name), worst, shown, measures) if name in outside else str(name)
@@ -59,10 +60,12 @@ def sweep_figure(
 
 def schemes_figure(summary: pd.DataFrame, measures: Measures, looks: Looks) -> Figure:
     """Each scheme's main measure beside the bound, where nothing is swept."""
-    figure, main = Figure(figsize=(COLUMN_IN, 0.7 + 0.24 * len(summary))), measures.main
+    figure = Figure(figsize=(COLUMN_IN, 0.7 + 0.24 * len(summary)))
+    main = measures.main
     axes = figure.subplots()
     rows = summary.assign(row=range(len(summary)), outside=_outside(summary, [], measures))
-    inside, bounds = rows[~rows["outside"]], _bounds(summary, measures)
+    inside = rows[~rows["outside"]]
+    bounds = _bounds(summary, measures)
     panels.draw_lines(axes, inside, main.column, "row", "scheme", looks, markersize=5)
     for row in inside.to_dict("records"):
         error = np.nan_to_num(row[f"{main.column}_high"] - row[main.column])
@@ -105,7 +108,8 @@ def stacked_figure(means: pd.DataFrame, labels: dict[str, str], breakdown: Break
 
 def refinement_figure(rounds: pd.DataFrame, measures: Measures, looks: Looks) -> Figure:
     """The main measure after each round, as a share of its start."""
-    figure, main = Figure(figsize=(COLUMN_IN, 2.3)), measures.main
+    figure = Figure(figsize=(COLUMN_IN, 2.3))
+    main = measures.main
     axes = figure.subplots()
     starts = rounds.groupby("scheme", sort=False)[main.column].transform("first")
     panels.draw_lines(axes, rounds.assign(share=100 * rounds[main.column] / starts), "round", "share", "scheme", looks)
@@ -117,41 +121,19 @@ def refinement_figure(rounds: pd.DataFrame, measures: Measures, looks: Looks) ->
     return figure
 
 
-def sensitivity_figure(savings: pd.DataFrame, scheme: str, misses: Measure, looks: Looks) -> Figure:
-    """The savings of `scheme` along each key, with the paper's values as thin lines."""
-    groups = list(savings.groupby("key", sort=False))
-    figure, grid = panels.panel_grid(len(groups), strips=True)
-    for (key, fractions), (panel, strip) in zip(groups, grid, strict=True):
-        assert strip is not None
-        rows = fractions.assign(**{column: 100 * fractions[column] for column in ("ours", "ours_high", "paper")})
-        panels.draw_lines(panel, rows, "value", "ours", "against", looks)
-        for against, line in rows.groupby("against", sort=False):
-            look = looks[str(against)]
-            _error_bars(panel, line["value"], line, "ours", look)
-            panel.axhline(line["paper"].iloc[0], color=look.colour, linewidth=0.6, linestyle=look.linestyle)
-        panel.set_ylabel("Saving (%)")
-        panels.draw_lines(strip, rows, "value", "misses_against", "against", looks)
-        panels.draw_lines(strip, rows.drop_duplicates("value").assign(own=scheme), "value", "misses", "own", looks)
-        panels.finish_strip(strip, misses, pd.concat([rows["misses"], rows["misses_against"]]))
-        panels.finish_key_axis(strip, str(key), rows["value"])
-    entries = {f"vs {against}": panels.legend_line(looks[against]) for against in savings["against"].unique()}
-    panels.add_legend(figure, entries | {scheme: panels.legend_line(looks[scheme])})
-    return figure
-
-
 def _has(rows: pd.DataFrame, measure: Measure | None) -> bool:
     return measure is not None and measure.column in rows
 
 
 def _bounds(summary: pd.DataFrame, measures: Measures) -> dict[Measure, Look]:
-    both = ((measures.twin_bound, TWIN_BOUND), (measures.bound, BOUND))
+    both = ((measures.mean_bound, MEAN_BOUND), (measures.bound, BOUND))
     return {bound: look for bound, look in both if bound and _has(summary, bound)}
 
 
 def _outside(summary: pd.DataFrame, keys: list[str], measures: Measures) -> pd.Series:
     """Which rows lie outside the frame: all of a scheme that is far off at most points, and the peaks of any other."""
     learners = set(summary.loc[summary["seeds"] > 0, "scheme"])
-    points = [rows.set_index("scheme")[measures.main.column] for _, rows in split_by(summary, keys)]
+    points = [rows.set_index("scheme")[measures.main.column] for _, rows in split_by(summary, keys, measures)]
     far = pd.Series([scheme for values in points for scheme in far_off(measures.sign * values, learners)], dtype=str)
     mostly = summary["scheme"].map(far.value_counts()) > len(points) / 2
     if not keys:
@@ -173,16 +155,11 @@ def _all_values(table: pd.DataFrame) -> pd.Series:
     return pd.Series(table.to_numpy().ravel())
 
 
-def _along(rows: pd.DataFrame, key: str) -> pd.DataFrame:
+def _along(rows: pd.DataFrame, key: str, measures: Measures) -> pd.DataFrame:
     """With the column `along`: the key in the unit of its axis, or as text."""
     if pd.api.types.is_numeric_dtype(rows[key]):
-        return rows.assign(along=rows[key] * axis(key)[1]).sort_values("along", kind="stable")
+        return rows.assign(along=rows[key] * axis(key, measures).factor).sort_values("along", kind="stable")
     return rows.assign(along=rows[key].astype(str))
-
-
-def _error_bars(axes: Axes, along: pd.Series, line: pd.DataFrame, column: str, look: Look) -> None:
-    errors = (line[f"{column}_high"] - line[column]).fillna(0)
-    axes.errorbar(along, line[column], errors, fmt="none", ecolor=look.colour, elinewidth=0.6, capsize=1.5, alpha=0.6)
 
 
 def _with_counts(rows: pd.DataFrame, measures: Measures) -> list[str]:

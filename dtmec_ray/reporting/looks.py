@@ -1,12 +1,15 @@
 """How each line of a figure looks. Marker and dashes tell lines apart without colour."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 Dashes = tuple[float, ...]
-_SOLID: Dashes = ()
-_DASHED, _DASH_DOT, _DOTTED, _LONG = (4, 1.6), (5, 1.3, 1, 1.3), (1, 1.4), (8, 2)
+SOLID: Dashes = ()
+DASHED = (4, 1.6)
+DASH_DOT = (5, 1.3, 1, 1.3)
+DOTTED = (1, 1.4)
+LONG = (8, 2)
 
 
 class Look(NamedTuple):
@@ -20,41 +23,28 @@ class Look(NamedTuple):
 
 
 Looks = dict[str, Look]
-BOUND, TWIN_BOUND = Look("black", "", _SOLID), Look("black", "", _DASHED)
+BOUND = Look("black", "", SOLID)
+MEAN_BOUND = Look("black", "", DASHED)
 # Okabe and Ito's palette, then Paul Tol's: both suit colour-blind readers.
 _COLOURS = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#332288", "#56B4E9", "#882255",
     "#999933", "#117733", "#AA4499", "#661100", "#44AA99", "#CC6677", "#888888", "#6699CC",
 )  # fmt: skip
 _MARKERS = ("o", "s", "^", "D", "v", "X", "p", "P", "<", ">", "d", "h", "H")
-_DASHES = (_SOLID, _DASHED, _DASH_DOT, _LONG, _DOTTED)
-# Two schemes of one problem share neither colour nor marker.
-_BUILT_IN = {
-    "paper_ddqn": Look("#0072B2", "o", _SOLID),
-    "paper_dqn": Look("#E69F00", "s", _DASHED),
-    "fixed_cpu": Look("#56B4E9", "^", _DASH_DOT),
-    "no_twin": Look("#882255", "v", _DASHED),
-    "local": Look("#999933", "P", _DOTTED),
-    "greedy": Look("#D55E00", "X", _DASH_DOT),
-    "random": Look("#888888", "<", _DOTTED),
-    "twin_ddqn": Look("#009E73", "D", _SOLID),
-    "twin_dqn": Look("#661100", "d", _DASHED),
-    "twin_general": Look("#117733", "p", _DASH_DOT),
-    "myopic": Look("#CC79A7", ">", _DASHED),
-    "lookahead": Look("#332288", "h", _LONG),
-    "hover": Look("#56B4E9", "s", _DOTTED),
-    "kmeans": Look("#E69F00", "^", _DASH_DOT),
-    "mappo": Look("#D55E00", "X", _DASH_DOT),
-    "sac": Look("#0072B2", "v", _DASHED),
-    "optimal": Look("#000000", "*", _DOTTED),
+_DASHES = (SOLID, DASHED, DASH_DOT, LONG, DOTTED)
+# For schemes that any problem may have.
+_COMMON = {
+    "random": Look("#888888", "<", DOTTED),
+    "mappo": Look("#D55E00", "X", DASH_DOT),
+    "sac": Look("#0072B2", "v", DASHED),
 }
 
 
-def looks_for(names: Sequence[str]) -> Looks:
+def looks_for(names: Sequence[str], built_in: Mapping[str, Look] | None = None) -> Looks:
     """A look for each name, and no two alike. A built-in scheme keeps its own from run to run."""
     looks: Looks = {}
     for name in names:
-        own = _BUILT_IN.get(name)
+        own = (built_in or {}).get(name, _COMMON.get(name))
         if own and all(own.colour != other.colour for other in looks.values()):
             looks[name] = own
     for name in names:

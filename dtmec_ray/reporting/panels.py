@@ -13,16 +13,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from dtmec_ray.drawing.style import COLUMN_IN, PAGE_IN, paper_style
-from dtmec_ray.problems.measures import Measure, Measures
+from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.reporting.labels import amount, axis
 from dtmec_ray.reporting.looks import Look, Looks
+from dtmec_ray.reporting.style import COLUMN_IN, PAGE_IN, paper_style
 
 OFF_SCALE = "An arrow in the legend gives the value of a scheme that lies outside the frame."
 _LOG_SPAN = 12
 _ACROSS = 3
 # A legend's width for one character and for an entry's line, and its height for a row.
-_CHARACTER_IN, _HANDLE_IN, _ROW_IN = 0.054, 0.44, 0.15
+_CHARACTER_IN = 0.054
+_HANDLE_IN = 0.44
+_ROW_IN = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,8 @@ def report_style() -> Iterator[None]:
 def panel_grid(count: int, *, strips: bool) -> tuple[Figure, list[tuple[Axes, Axes | None]]]:
     """`count` panels, with `strips` each above a low second one. One is a column wide; more share a page."""
     across = 2 if count == 4 else min(count, _ACROSS)
-    down, height_in = -(-count // across), 2.9 if strips else 2.6
+    down = -(-count // across)
+    height_in = 2.9 if strips else 2.6
     figure = Figure(figsize=(COLUMN_IN, height_in) if count == 1 else (PAGE_IN, (height_in - 0.2) * down))
     heights = [3.2, 1] if strips else [1]
     grid = figure.add_gridspec(len(heights) * down, across, height_ratios=heights * down)
@@ -78,6 +81,11 @@ def draw_lines(axes: Axes, rows: pd.DataFrame, x: str, y: str, by: str, looks: L
         **line,
     )
     axes.set(xlabel="", ylabel="")
+
+
+def error_bars(axes: Axes, along: pd.Series, line: pd.DataFrame, column: str, look: Look) -> None:
+    errors = (line[f"{column}_high"] - line[column]).fillna(0)
+    axes.errorbar(along, line[column], errors, fmt="none", ecolor=look.colour, elinewidth=0.6, capsize=1.5, alpha=0.6)
 
 
 def off_scale(name: str, value: float, shown: Measure, measures: Measures) -> str:
@@ -119,9 +127,9 @@ def finish_strip(strip: Axes, measure: Measure, values: pd.Series) -> None:
         strip.set_ylim(-0.08 * most, 1.15 * most)
 
 
-def finish_key_axis(axes: Axes, key: str, values: pd.Series) -> None:
+def finish_key_axis(axes: Axes, key: str, values: pd.Series, measures: Measures) -> None:
     """The axis of a swept key, with a tick at each of a few values."""
-    label, factor = axis(key)
+    label, factor = axis(key, measures)
     axes.set(xlabel=label)
     if pd.api.types.is_numeric_dtype(values):
         ticks = np.unique(values * factor)
@@ -154,7 +162,8 @@ def log_if_wide(axes: Axes, which: str, values: pd.Series) -> bool:
 
 def frame(axes: Axes, which: str, values: pd.Series) -> None:
     """Show these values with a margin, and no more: with few seeds, one wide interval would squash every line."""
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     if log_if_wide(axes, which, values):
         limits = (low / 1.4, high * 1.3) if low > 0 else (low * 1.3, high / 1.4)
     else:

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from dtmec_ray.core.measures import Measures
+from dtmec_ray.core.registry import DEFAULT, problem_of
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.measures import Measures
-from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.reporting.convergence import learning_curves, on_test, rule_levels
+from dtmec_ray.reporting.curves import learning_curves, on_test
 from dtmec_ray.reporting.labels import point_label
-from dtmec_ray.reporting.statistics import swept_keys
+from dtmec_ray.reporting.statistics import is_given, swept_keys
 from dtmec_ray.runs.tables import Tables
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.study import Part
@@ -27,6 +27,7 @@ class PartTables:
     curves: pd.DataFrame
     validated_under: dict[str, str] = field(default_factory=dict)  # By scheme, where that is not its own allocation.
     levels: pd.DataFrame = field(default_factory=pd.DataFrame)  # As `curves`, for schemes that do not train.
+    problem: str = DEFAULT
 
     @property
     def selected(self) -> pd.DataFrame:
@@ -42,23 +43,43 @@ def split_parts(tables: Tables, study: Study, place: str) -> list[PartTables]:
     """The parts that have results so far. `place` names the file of results."""
     parts = []
     for name, part in study.parts.items():
-        frames = {key: f[f["part"] == name] if "part" in f else f for key, f in vars(tables).items()}
-        if len(frames["results"]):
-            measures = problem_of(part.scenario).measures(part.scenario)
-            if missing := [column for column in measures.in_training if column not in tables.results]:
-                raise InputError(f"{place}: the column '{missing[0]}' is missing")
-            if measures.bound and frames["results"].reindex(columns=[measures.bound.column]).isna().all(axis=None):
-                measures = replace(measures, bound=None)
-            own = Tables(**frames)
-            frames["levels"] = rule_levels(own)
-            frames["curves"] = learning_curves(own, measures)
-            parts.append(PartTables(name or study.name, measures, **frames, validated_under=validated_under(part)))
+        own = Tables(**{key: _of_part(frame, name) for key, frame in vars(tables).items()})
+        if own.results.empty:
+            continue
+        measures = problem_of(part.scenario).measures(part.scenario)
+        if missing := [column for column in measures.in_training if column not in own.results]:
+            raise InputError(f"{place}: the column '{missing[0]}' is missing")
+        if measures.bound and not is_given(own.results, measures.bound):
+            measures = replace(measures, bound=None)
+        parts.append(
+            PartTables(
+                name=name or study.name,
+                measures=measures,
+                results=own.results,
+                validation=own.validation,
+                refinement=own.refinement,
+                curves=learning_curves(own, measures),
+                validated_under=validated_under(part),
+                levels=own.levels,
+                problem=part.scenario.problem,
+            )
+        )
     return parts
 
 
+def _of_part(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    return frame[frame["part"] == name] if "part" in frame else frame
+
+
 def validated_under(part: Part) -> dict[str, str]:
-    under = problem_of(part.scenario).learning.trains_under
-    return {s.name: under(s.allocation) for s in part.schemes if s.trains and under(s.allocation) != s.allocation}
+    """By scheme, the allocation under which it trains, where that is not its own."""
+    learning = problem_of(part.scenario).learning
+    others = {}
+    for scheme in part.schemes:
+        allocation = learning.trains_under(scheme.allocation)
+        if scheme.trains and allocation != scheme.allocation:
+            others[scheme.name] = allocation
+    return others
 
 
 def one_setting(part: PartTables) -> tuple[PartTables, str]:
@@ -69,7 +90,7 @@ def one_setting(part: PartTables) -> tuple[PartTables, str]:
     keys = swept_keys(part.results)
     values = {key: part.results[key].unique() for key in keys if key.startswith("scenario.")}
     middle = {key: some[len(some) // 2] for key, some in values.items()}
-    where = f" {point_label(list(middle), tuple(middle.values()))}." if middle else ""
+    where = f" {point_label(list(middle), tuple(middle.values()), part.measures)}." if middle else ""
     if middle:
         part = _only(part, pd.DataFrame([middle]))
     if (tuned := [key for key in keys if key not in middle]) and len(part.selected):
@@ -77,7 +98,9 @@ def one_setting(part: PartTables) -> tuple[PartTables, str]:
         best = best_settings(part.selected, validation, tuned, part.measures)
         part = _only(part, best)
         learners = best[best["scheme"].isin(part.selected.loc[part.selected["seed"].notna(), "scheme"])]
-        if each := [f"{row[0]}, {point_label(tuned, row[1:])}" for row in learners.itertuples(index=False)]:
+        settings = learners.itertuples(index=False)
+        each = [f"{row[0]}, {point_label(tuned, row[1:], part.measures)}" for row in settings]
+        if each:
             where += f" {'First setting' if validation is None else 'Best on validation'}: {'; '.join(each)}."
     return part, where
 
@@ -86,7 +109,8 @@ def best_settings(
     selected: pd.DataFrame, validation: pd.DataFrame | None, keys: list[str], measures: Measures
 ) -> pd.DataFrame:
     """A row for each scheme, with the values of `keys` that were best on validation, or else the first."""
-    settings, main = selected[["scheme", *keys]].drop_duplicates(), measures.main.column
+    settings = selected[["scheme", *keys]].drop_duplicates()
+    main = measures.main.column
     if validation is not None:
         means = validation.groupby(["scheme", *keys], as_index=False)[main].mean()
         settings = settings.merge(means, how="left")

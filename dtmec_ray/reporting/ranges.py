@@ -10,7 +10,8 @@ _JUMP = 3.0
 _LEARNER_RATIO = 4.0
 # A curve's frame reaches this many times as far from the best as the worst curve usually is.
 # A logarithmic axis of episodes gives the early, high points more room, and so needs more.
-_CURVE_REACH, _LOG_CURVE_REACH = 2.0, 3.0
+_CURVE_REACH = 2.0
+_LOG_CURVE_REACH = 3.0
 
 
 def far_off(costs: pd.Series, learners: Collection[str] = (), best: float | None = None) -> list[str]:

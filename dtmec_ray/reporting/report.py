@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from dtmec_ray import migrations
 from dtmec_ray.errors import warn
+from dtmec_ray.migrations import FolderOrigin
 from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
@@ -43,7 +43,7 @@ def current_report(store: Store, *, anew: bool = False) -> Report:
     inventory, stamp, outputs, *texts = store.each(lambda request: request(), requests)
     states = run_status(store, inventory)["status"] if inventory.manifest else pd.Series([], dtype=str)
     open_work = states[~states.isin(["done", "stopped"])].value_counts().to_dict()
-    warning = migrations.unchecked_trials_warning(inventory.manifest, lambda: stored_study(store))
+    warning = FolderOrigin.of(inventory.manifest).unchecked_trials_warning(lambda: stored_study(store))
     if warning:
         warn(warning)
     inputs = digest(inventory.manifest, inventory.files, texts, open_work, _code())
@@ -69,7 +69,14 @@ def _outputs(store: Store) -> str:
 
 def _code() -> str:
     package = Path(__file__).parents[1]
-    files = sorted(path for folder in ("reporting", "runs") for path in (package / folder).glob("*.*"))
+    patterns = (
+        "reporting/*.*",
+        "runs/*.py",
+        "problems/*/measures.py",
+        "problems/*/problem.py",
+        "problems/*/paper/*.py",
+    )
+    files = sorted(path for pattern in patterns for path in package.glob(pattern))
     return digest(
         [path.read_text(encoding="utf-8") for path in files if path.suffix in (".py", ".html")],
         [metadata.version(package) for package in ("matplotlib", "seaborn")],

@@ -1,13 +1,12 @@
 """Summaries and paired comparisons of the rows of results.csv."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.problems.measures import Measure, Measures
+from dtmec_ray.core.measures import GapPart, Measure, Measures
 from dtmec_ray.reporting.intervals import Interval, interval
 
 
@@ -22,7 +21,8 @@ def trains(rows: pd.DataFrame) -> bool:
 
 def idle_keys(selected: pd.DataFrame) -> dict[str, set[str]]:
     """For each scheme, the swept keys that do not affect it: every value of them gives the very same rows."""
-    keys, idle = swept_keys(selected), {}
+    keys = swept_keys(selected)
+    idle = {}
     for scheme, rows in selected.groupby("scheme", sort=False):
         idle[str(scheme)] = {key for key in keys if key.startswith("training.") and not trains(rows)}
         for key in keys:
@@ -64,29 +64,37 @@ def ends(name: str, sample: Floats | pd.Series | pd.DataFrame) -> dict[str, floa
 
 def summarise(results: pd.DataFrame, keys: Sequence[str], measures: Measures) -> pd.DataFrame:
     """For each group of `keys`: every measure with its interval, and the gap to the bound if there is one."""
-    given = [measure for measure in (measures.main, *measures.others) if _given(results, measure)]
-    if (perfect := measures.perfect_twin_bound) and (twin := measures.twin_bound):
-        counts = results.reindex(columns=[perfect.column, twin.column]).count()
-        if counts[perfect.column] < counts[twin.column]:
-            # Results of earlier releases lack that bound, so their twin's error includes the slack.
-            measures = replace(measures, perfect_twin_bound=None)
+    given = [measure for measure in (measures.main, *measures.others) if is_given(results, measure)]
+    gap_parts = _gap_parts(results, measures)
     summary = []
     for values, rows in results.groupby(list(keys), sort=False, dropna=False):
         row = dict(zip(keys, values, strict=True))
         row |= {"seeds": rows["seed"].nunique(), "episodes": rows["episode"].nunique()}
         for measure in given:
             row |= ends(measure.in_summary.column, sample_of(rows, measure.column))
-        summary.append(row | _gaps(rows, measures))
+        summary.append(row | _gaps(rows, measures, gap_parts))
     return pd.DataFrame(summary)
 
 
-def _given(rows: pd.DataFrame, measure: Measure) -> bool:
+def is_given(rows: pd.DataFrame, measure: Measure) -> bool:
     return measure.column in rows and bool(rows[measure.column].notna().any())
 
 
-def _gaps(rows: pd.DataFrame, measures: Measures) -> dict[str, float]:
-    """The gap to the bound. Under a twin's error it is the sum of `slack_gap`, `twin_error_gap` and `policy_gap`."""
-    if measures.bound is None or not _given(rows, measures.bound):
+def _gap_parts(results: pd.DataFrame, measures: Measures) -> tuple[GapPart, ...]:
+    """The first of the problem's splits whose columns are filled in wherever the mean bound is."""
+    if measures.mean_bound is None or not is_given(results, measures.mean_bound):
+        return ()
+    rows = results.dropna(subset=measures.mean_bound.column)
+    for parts in measures.gap_splits:
+        columns = list({end.column for part in parts for end in (part.lower, part.upper)})
+        if rows.reindex(columns=columns).notna().all(axis=None):
+            return parts
+    return ()
+
+
+def _gaps(rows: pd.DataFrame, measures: Measures, parts: tuple[GapPart, ...]) -> dict[str, float]:
+    """The gap to the bound, and the parts that add up to it."""
+    if measures.bound is None or not is_given(rows, measures.bound):
         return {}
 
     def sample(measure: Measure) -> Floats:
@@ -97,14 +105,10 @@ def _gaps(rows: pd.DataFrame, measures: Measures) -> dict[str, float]:
     scale = measures.sign * abs(bound.mean()) or np.nan
     gaps = ends("gap", (main - bound) / scale)
     gaps[measures.bound.column] = bound.mean()
-    if measures.twin_bound and _given(rows, measures.twin_bound):
-        twin = sample(measures.twin_bound)
-        perfect = sample(measures.perfect_twin_bound) if measures.perfect_twin_bound else bound
-        gaps[measures.twin_bound.column] = twin.mean()
-        gaps["twin_error_gap"] = (twin - perfect).mean() / scale
-        gaps |= ends("policy_gap", (main - twin) / scale)
-        if measures.perfect_twin_bound:
-            gaps["slack_gap"] = (perfect - bound).mean() / scale
+    if measures.mean_bound and is_given(rows, measures.mean_bound):
+        gaps[measures.mean_bound.column] = sample(measures.mean_bound).mean()
+        for part in parts:
+            gaps |= ends(part.column, (sample(part.upper) - sample(part.lower)) / scale)
     return gaps
 
 

@@ -3,9 +3,10 @@
 from collections import defaultdict, deque
 from collections.abc import Sequence
 
+from dtmec_ray.core.policy import Policy
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.records import TrialRecord, bounds_files, evaluation_file, level_file
-from dtmec_ray.runs.refine_job import BoundsJob, Job, LevelJob, RefineJob, RefinePolicy, StoredPolicy
+from dtmec_ray.runs.refine_job import BoundsJob, Job, LevelJob, RefineJob, StoredPolicy
 from dtmec_ray.studies.estimate import episode_s, refinement_s, training_s
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work
 from dtmec_ray.studies.study import CURVE_EPISODES
@@ -35,7 +36,13 @@ class Backlog:
                 self._queue_rule(cell, cell.policy, beside_curves=cell.part in parts_with_curves)
         unfinished = {}
         records = inventory.records(names.values())
-        digests = inventory.policy_digests(c.policy for record in records.values() for c in record.checkpoints)
+        digests = inventory.policy_digests(
+            {
+                checkpoint.policy: job.agent.policy_files
+                for key, job in work.trials.items()
+                for checkpoint in records[names[key]].checkpoints
+            }
+        )
         for key, job in work.trials.items():
             record = records[names[key]]
             self._drop_damaged(record, digests)
@@ -67,9 +74,8 @@ class Backlog:
         """Queue what the trial's checkpoints still need."""
         for checkpoint in record.checkpoints:
             for cell in self._cells[record.name].values():
-                policy = StoredPolicy(
-                    checkpoint.policy, checkpoint.sha256, cell.trial.agent.network if cell.trial else ""
-                )
+                assert cell.trial
+                policy = StoredPolicy(checkpoint.policy, checkpoint.sha256, cell.trial.agent)
                 self._queue(cell, f"{checkpoint.policy} ({cell.allocation})", checkpoint.episodes, policy)
         if record.name in self.trials:
             self._to_come[record.name] = self._refinements_to_come(record.name)
@@ -82,7 +88,7 @@ class Backlog:
         stops = self.trials[name].training.stops
         return sum(evaluation_file(key, stop) not in self._seen for key in self._cells[name] for stop in stops)
 
-    def _queue_rule(self, cell: Cell, policy: RefinePolicy, *, beside_curves: bool) -> None:
+    def _queue_rule(self, cell: Cell, policy: Policy, *, beside_curves: bool) -> None:
         label = f"{cell.scheme} {cell.point or ''}".strip()
         file = level_file(cell.key)
         # A rule that was tested before keeps its place in a figure by its distance from the bound, if there is one.
@@ -97,7 +103,9 @@ class Backlog:
             needs.append(file)
         self._queue(cell, label, 0, policy, needs)
 
-    def _queue(self, cell: Cell, label: str, episodes: int, policy: RefinePolicy, needs: Sequence[str] = ()) -> None:
+    def _queue(
+        self, cell: Cell, label: str, episodes: int, policy: Policy | StoredPolicy, needs: Sequence[str] = ()
+    ) -> None:
         file = evaluation_file(cell.key, episodes)
         sha256 = policy.sha256 if isinstance(policy, StoredPolicy) else ""
         if self._seen.get(file) != sha256 and not self._inventory.has_evaluation(file, sha256):

@@ -1,26 +1,40 @@
 """Opening a run folder: refusing a study that conflicts with it, and recording one that fits."""
 
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from dtmec_ray import migrations
+from dtmec_ray.config.yaml_files import Source, dump_yaml, parse_yaml
+from dtmec_ray.core.registry import scenario_type
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.inputs.package_code import package_digest
-from dtmec_ray.inputs.schema import FILE_KEYS
-from dtmec_ray.inputs.yaml_files import Source, dump_yaml, parse_yaml
+from dtmec_ray.migrations import FolderOrigin
 from dtmec_ray.runs import records
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import table_file
-from dtmec_ray.studies.jobs import Work, digest, plan_work
+from dtmec_ray.studies.jobs import Work, default_folder, digest, plan_work
 from dtmec_ray.studies.loading import Study, load_study
+from dtmec_ray.user_code.package_code import package_digest
+from dtmec_ray.version import __version__
 
 CONFIG, VERSIONS = "config.yaml", "versions.json"
 _SUPERSEDED = "results_superseded.csv"
-_PACKAGES = ("dtmec-ray", "ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel", "pandas")
-_FILE_KEYS = (*FILE_KEYS, "path", "policy")
+_PACKAGES = ("ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel", "pandas")
+
+
+def open_study(
+    study: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None, out: str | Path | None
+) -> tuple[Study, Store]:
+    """A study and its folder. It has the defaults with which that folder began, and in a new one today's."""
+    store = Store(out or default_folder(load_study(study, changes)))
+    return load_study(study, changes, origin_of(store).began_with), store
+
+
+def origin_of(store: Store) -> FolderOrigin:
+    return FolderOrigin.of(records.load_manifest(store))
 
 
 def stored_study(store: Store) -> Study | None:
@@ -30,10 +44,11 @@ def stored_study(store: Store) -> Study | None:
         return None
     source = Source(f"{store.shown}/{CONFIG}")
     data = parse_yaml(text.decode(errors="replace"), source)
+    release = origin_of(store).began_with
     try:
         if not isinstance(data, dict) or "format" not in data:
             raise InputError("not the config of a run")
-        return replace(load_study(data), source=source)
+        return replace(load_study(data, release=release), source=source)
     except InputError as error:
         raise InputError(f"{source.name}: {str(error).removeprefix('study: ')}") from None
 
@@ -46,6 +61,7 @@ def fit_into(work: Work, store: Store) -> Work:
             raise InputError(f"{store.shown} holds a {foreign} that is not from dtmec; choose another --out")
         return work
     manifest = records.load_manifest(store)
+    origin = FolderOrigin.of(manifest)
     if manifest is None and table_file(store) and not store.exists("state/run_id"):
         raise InputError(
             f"{store.shown} holds a run's tables without its state, so it cannot be resumed; choose another --out"
@@ -55,7 +71,7 @@ def fit_into(work: Work, store: Store) -> Work:
     old, new = stored.resolved(), study.resolved()
     parts, differences = dict(old.get("include", {"": old})), []
     for name, part in new.get("include", {"": new}).items():
-        differences += _differences(parts[name], part, f"{name}: " if name else "", manifest) if name in parts else []
+        differences += _differences(parts[name], part, f"{name}: " if name else "", origin) if name in parts else []
         parts[name] = _joined(parts.get(name, part), part) if not differences else part
     if differences:
         raise _conflict(store, differences)
@@ -63,7 +79,7 @@ def fit_into(work: Work, store: Store) -> Work:
         "include": {name: parts[name] for name in _union(list(old["include"]), list(new["include"]))}
     }
     if joined != new:
-        work = plan_work(replace(study, parts=load_study(joined).parts))
+        work = plan_work(replace(study, parts=load_study(joined, release=origin.began_with).parts))
     keys = {_identity(cell): cell["key"] for cell in _cells(work)}
     superseded = _superseded(work, manifest)
     for cell in manifest["cells"] if manifest else ():
@@ -99,19 +115,20 @@ def record_study(work: Work, names: dict[str, str], store: Store, failures: dict
     """Write the config, the versions and the manifest."""
     earlier, packages = records.load_manifest(store), _packages(work)
     _set_aside(list(_superseded(work, earlier).values()), store)
-    if warning := migrations.unknown_code_warning(earlier, packages):
+    origin = FolderOrigin.of(earlier)
+    if warning := origin.unknown_code_warning(packages):
         warn(f"{store.shown}: {warning}")
     # Only at the start of a run: the code may be edited while it runs.
     packages = earlier["packages"] if earlier and failures else packages
     store.write(CONFIG, dump_yaml(work.study.resolved()))
-    versions = {"python": platform.python_version(), "machine": platform.machine()}
+    versions = {"python": platform.python_version(), "machine": platform.machine(), "dtmec-ray": __version__}
     versions |= {package: metadata.version(package) for package in _PACKAGES}
     history = store.read_json(VERSIONS) or []
     if versions not in history:
         store.write_json(VERSIONS, [*history, versions])
     trials = {key: {"name": names[key], "stops": job.training.stops} for key, job in work.trials.items()}
     manifest = {"format": records.FORMAT, "cells": _cells(work), "trials": trials, "failures": failures}
-    store.write_json(records.MANIFEST, manifest | {"packages": packages} | migrations.MANIFEST_FLAGS)
+    store.write_json(records.MANIFEST, manifest | {"packages": packages} | origin.manifest_keys())
 
 
 def _superseded(work: Work, manifest: dict[str, Any] | None) -> dict[str, str]:
@@ -151,11 +168,14 @@ def _conflict(store: Store, differences: list[str]) -> InputError:
     return InputError(f"{store.shown} holds a different study; choose another --out, or undo this:{listed}")
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any], prefix: str, manifest: dict[str, Any] | None) -> list[str]:
+def _differences(old: dict[str, Any], new: dict[str, Any], prefix: str, origin: FolderOrigin) -> list[str]:
+    file_keys = (*scenario_type(new["scenario"]).file_keys, "path", "policy")
+
     def differs(key: str, stored: Any, today: Any) -> bool:
-        if stored == today or key in new["sweep"] or _both_paths(key, stored, today):
+        moved = key.rpartition(".")[2] in file_keys and _both_paths(stored, today)
+        if stored == today or key in new["sweep"] or moved:
             return False
-        return not migrations.same_setting(manifest, key, stored, today)
+        return not origin.same_setting(key, stored, today)
 
     found = []
     if set(old["sweep"]) != set(new["sweep"]):
@@ -177,9 +197,9 @@ def _changes(old: Any, new: Any, key: str, differs: Callable[[str, Any, Any], bo
         yield f"{key}: the folder has {old!r:.80}, this study {new!r:.80}"
 
 
-def _both_paths(key: str, old: Any, new: Any) -> bool:
+def _both_paths(old: Any, new: Any) -> bool:
     """A file may move, as it does under `ray job submit`; its content is compared through the cells' keys."""
-    return key.rpartition(".")[2] in _FILE_KEYS and all(isinstance(v, str) and v.startswith("/") for v in (old, new))
+    return all(isinstance(v, str) and v.startswith("/") for v in (old, new))
 
 
 def _joined(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:

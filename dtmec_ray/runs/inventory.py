@@ -1,11 +1,10 @@
 """What a run folder's state holds, in a few requests however many checkpoints it has."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE
 from dtmec_ray.runs.records import MANIFEST, TrialRecord, checked_manifest, policy_digest
 from dtmec_ray.runs.store import Entry, Store
 
@@ -47,12 +46,12 @@ class Inventory:
         """Whether the file is whole, and holds the results of these weights."""
         return self._evaluated.get(file) in ("", policy_sha256)
 
-    def policy_digests(self, folders: Iterable[str]) -> dict[str, str]:
-        """The checksum of each of these policies that has both its files."""
-        names, files = (CARD_FILE, WEIGHTS_FILE), self.store.listing("policies")
+    def policy_digests(self, names: Mapping[str, Sequence[str]]) -> dict[str, str]:
+        """The checksum of each policy that has all its files. `names` has those by the policy's folder."""
+        files = self.store.listing("policies")
         return self._learn(
-            {folder: [files.get(f"{folder}/{name}") for name in names] for folder in folders},
-            lambda folder: policy_digest(self.store.read(f"{folder}/{name}") or b"" for name in names),
+            {folder: [files.get(f"{folder}/{name}") for name in names[folder]] for folder in names},
+            lambda folder: policy_digest(self.store.read(f"{folder}/{name}") or b"" for name in names[folder]),
         )
 
     def keep(self) -> None:

@@ -7,9 +7,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from dtmec_ray import migrations
+from dtmec_ray.config.schema import check_format
+from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.schema import check_format
-from dtmec_ray.model.base import BaseWorld
 from dtmec_ray.runs.store import Store
 
 FORMAT = 1

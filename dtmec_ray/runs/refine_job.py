@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from dtmec_ray.core.policy import Policy
+from dtmec_ray.core.trainer import TrainerConfig
+from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import RunError
-from dtmec_ray.inputs.plugins import Plugin
-from dtmec_ray.learning.policy_files import CARD_FILE, WEIGHTS_FILE, Card, PolicyFiles
-from dtmec_ray.model.base import BaseWorld
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.study import Evaluation
 
@@ -16,17 +16,16 @@ class StoredPolicy:
 
     folder: str
     sha256: str
-    network: str | Plugin
+    agent: TrainerConfig
 
-    def fetch(self, store: Store) -> PolicyFiles:
-        card, weights = (store.read(f"{self.folder}/{name}") for name in (CARD_FILE, WEIGHTS_FILE))
-        if card is None or weights is None:
-            raise RunError(f"{self.folder} is missing")
-        read = Card.model_validate_json(card)
-        return PolicyFiles(read, weights, self.network if isinstance(self.network, Plugin) else read.network)
-
-
-RefinePolicy = str | Plugin | PolicyFiles | StoredPolicy
+    def fetch(self, store: Store) -> Policy:
+        contents = {}
+        for name in self.agent.policy_files:
+            content = store.read(f"{self.folder}/{name}")
+            if content is None:
+                raise RunError(f"{self.folder} is missing")
+            contents[name] = content
+        return self.agent.load_policy(contents)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class RefineJob:
     label: str
     file: str
     world: BaseWorld
-    policy: RefinePolicy
+    policy: Policy | StoredPolicy
     allocation: str
     evaluation: Evaluation
     seconds: float  # Estimated.
@@ -62,7 +61,7 @@ class LevelJob:
     label: str
     file: str
     world: BaseWorld
-    policy: RefinePolicy
+    policy: Policy
     allocation: str
     evaluation: Evaluation
     seconds: float

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dtmec_ray.errors import InputError
+from dtmec_ray.migrations import STORED_ROUNDS
 from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_file, level_file, load_evaluation, load_manifest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import shown_value
@@ -25,9 +26,12 @@ class Tables:
     validation: pd.DataFrame
     refinement: pd.DataFrame
     curves: pd.DataFrame
+    levels: pd.DataFrame
 
     def save(self, store: Store) -> None:
         texts = {f"{name}.csv": csv_text(frame) for name, frame in vars(self).items()}
+        if self.levels.empty:
+            del texts["levels.csv"]
         store.each(lambda name: store.write(name, texts[name]), texts)
 
     @classmethod
@@ -78,23 +82,22 @@ def gather(store: Store) -> Tables | None:
         record = trials.get(cell["trial"])
         curves += [head | point for point in (record.points() if record else ())]
         if level := levels.get(cell["key"]):
-            rule_points.append(head | {"train_episodes": 0} | level["point"])
+            rule_points.append(head | level["point"])
         for checkpoint in _checkpoints(record):
             selected = record is None or checkpoint is record.selected
             keys = head | {"train_episodes": checkpoint.episodes, "selected": selected}
             if record:
                 validation.append(keys | {"status": record.status} | checkpoint.validation)
             rows = [dict(row) for row in evaluations[evaluation_file(cell["key"], checkpoint.episodes)] or ()]
-            rounds_j = [row.pop("rounds_j") for row in rows]
+            rounds = [row.pop(STORED_ROUNDS) for row in rows]
             results += [
                 keys | {"policy": checkpoint.policy, "episode": number} | row for number, row in enumerate(rows)
             ]
-            for number in range(max(map(len, rounds_j), default=0)):
-                mean_j = sum(each[min(number, len(each) - 1)] for each in rounds_j) / len(rounds_j)
-                refinement.append(keys | {"round": number, "objective_j": mean_j})
-    if curves:
-        curves += rule_points
-    return Tables(*map(_frame, (results, validation, refinement, curves)))
+            for number in range(max(map(len, rounds), default=0)):
+                main = next(iter(rows[0]))  # A row begins with the main measure.
+                mean = sum(each[min(number, len(each) - 1)] for each in rounds) / len(rounds)
+                refinement.append(keys | {"round": number, main: mean})
+    return Tables(*map(_frame, (results, validation, refinement, curves, rule_points)))
 
 
 def _checkpoints(record: TrialRecord | None) -> list[Checkpoint]:

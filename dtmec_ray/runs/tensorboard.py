@@ -15,6 +15,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from dtmec_ray.errors import InputError, RunError
+from dtmec_ray.migrations import FIRST_CURVE_MEASURES
 from dtmec_ray.runs.records import load_manifest
 from dtmec_ray.runs.store import Store
 
@@ -102,8 +103,8 @@ class Mirror:
 def _curve_point(row: dict[str, Any]) -> Summary:
     """Numbered, so that the cards keep the order of `curves.csv`: validation first, and its main measure first."""
     keys = [key for prefix in ("validation_", "train_") for key in row if key.startswith(prefix)]
-    # The first release logged only its checkpoints' validation.
-    keys = [key for key in keys if key != "train_episodes" and "bound" not in key] or ["objective_j", "misses"]
+    keys = [key for key in keys if key != "train_episodes" and "bound" not in key]
+    keys = keys or list(FIRST_CURVE_MEASURES[:2])  # The first release logged only its checkpoints' validation.
     return Summary(
         value=[
             Summary.Value(tag=f"{CURVES}/{number}_{key}", simple_value=row[key])

@@ -13,24 +13,22 @@ from typing import Any
 
 import numpy as np
 
-from dtmec_ray import migrations
+from dtmec_ray.config.schema import validate, with_value
+from dtmec_ray.config.yaml_files import Source, dump_yaml
+from dtmec_ray.core.measures import Measures
+from dtmec_ray.core.policy import Policy
+from dtmec_ray.core.registry import problem_of
+from dtmec_ray.core.trainer import TrainerConfig
+from dtmec_ray.core.training import Training
+from dtmec_ray.core.world import SPLITS, BaseWorld
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import Plugin, is_class_reference
-from dtmec_ray.inputs.schema import validate, with_value
-from dtmec_ray.inputs.yaml_files import Source, dump_yaml
-from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.learning.settings import Agent, Training
+from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.limits import MAX_TRIALS
-from dtmec_ray.model.base import SPLITS, BaseWorld
-from dtmec_ray.problems.measures import Measures
-from dtmec_ray.problems.registry import problem_of
-from dtmec_ray.problems.training import Shape, shape_of
 from dtmec_ray.studies.loading import Study, normalised
+from dtmec_ray.studies.policies import find_policy
 from dtmec_ray.studies.schemes import Scheme
-from dtmec_ray.studies.scoring import find_policy
 from dtmec_ray.studies.study import Evaluation, Part
-
-DEFAULT_POLL_BITS = 1e5
+from dtmec_ray.user_code.plugins import Plugin, is_class_reference
 
 
 def digest(*content: Any) -> str:
@@ -58,7 +56,7 @@ class TrialJob:
     """One training run."""
 
     world: BaseWorld
-    agent: Agent
+    agent: TrainerConfig
     training: Training
     seed: int
     evaluation: Evaluation
@@ -68,27 +66,21 @@ class TrialJob:
 
     @cached_property
     def key(self) -> str:
-        training, agent = self.training, self.agent
-        early_copies = agent.algorithm in ("ddqn", "dqn") and training.sampler == "fast"
-        early_copies &= training.copies_within_a_step(training.steps_per_update or self.shape.turns, self.shape.agents)
-        revised = migrations.was_trained_otherwise(agent.algorithm, training.rllib, copies_within_a_step=early_copies)
-        return digest(self.first_key, "revised") if revised else self.first_key
+        if isinstance(self.agent, AgentConfig) and self.agent.was_trained_otherwise(self.world, self.training):
+            return digest(self.first_key, "revised")
+        return self.first_key
 
     @property
     def first_key(self) -> str:
         """Its key under the first release that could run it."""
         return digest(
             self.world.fingerprint,
-            migrations.stable_form(self.agent),
-            migrations.stable_training(self.training),
+            self.agent.identity,
+            self.training.identity,
             self.seed,
-            migrations.stable_fields(self.evaluation),
+            self.evaluation.stored_fields(),
             self.asha_group,
         )
-
-    @property
-    def shape(self) -> Shape:
-        return shape_of(problem_of(self.world.scenario).learning, self.world, **self.agent.env_keys)
 
     @property
     def measures(self) -> Measures:
@@ -105,7 +97,7 @@ class Cell:
     world: BaseWorld
     allocation: str
     evaluation: Evaluation
-    policy: TrialJob | str | Plugin | PolicyFiles
+    policy: TrialJob | Policy
 
     @property
     def trial(self) -> TrialJob | None:
@@ -114,17 +106,13 @@ class Cell:
     @property
     def plugins(self) -> list[Plugin]:
         """The user's classes that its results depend on."""
-        policy = self.policy
-        if isinstance(policy, TrialJob):
-            parts: list[Any] = [policy.agent.algorithm, policy.agent.network]
-        else:
-            parts = [policy.network if isinstance(policy, PolicyFiles) else policy]
-        return [part for part in parts if isinstance(part, Plugin)] + self.world.plugins
+        decider = self.policy.agent if isinstance(self.policy, TrialJob) else self.policy
+        return [*decider.plugins, *self.world.plugins]
 
     @cached_property
     def key(self) -> str:
-        policy = self.policy.key if isinstance(self.policy, TrialJob) else migrations.stable_form(self.policy)
-        return digest(self.world.fingerprint, policy, self.allocation, migrations.stable_fields(self.evaluation))
+        policy = self.policy.key if isinstance(self.policy, TrialJob) else self.policy.identity
+        return digest(self.world.fingerprint, policy, self.allocation, self.evaluation.stored_fields())
 
 
 @dataclass
@@ -164,29 +152,42 @@ def _value_at(data: Any, key: str) -> Any:
 
 def plan_work(study: Study) -> Work:
     """Expand a study, reading and checking every file that it names."""
-    size = sum(
-        math.prod(map(len, part.sweep.values()))
-        * (part.search.samples if part.search.space else 1)
-        * sum(len(part.seeds) if scheme.trains else 1 for scheme in part.schemes)
-        for part in study.parts.values()
-    )
+    size = sum(map(_cell_count, study.parts.values()))
     if size > MAX_TRIALS:
         raise InputError(f"{study.source.name}: {size:,} trials and baselines are over the limit of {MAX_TRIALS:,}")
     work = Work(study)
     for name, part in study.parts.items():
         points = list(_points(part, study.source))
         for scheme in part.schemes:
-            fixed = (
-                None if scheme.policy is None else find_policy(problem_of(part.scenario), scheme.policy, study.folders)
-            )
-            agent = _agent(scheme, study, part) if fixed is None else None
-            for point in points:
-                world = _world(work, part, scheme, point)
-                policies = [fixed] if agent is None else _trials(work, part, scheme, agent, point, world)
-                work.cells += [
-                    Cell(name, scheme.name, point, world, scheme.allocation, part.evaluation, d) for d in policies if d
-                ]
+            work.cells += _cells(work, name, scheme, points)
     return work
+
+
+def _cell_count(part: Part) -> int:
+    points = math.prod(map(len, part.sweep.values()))
+    if part.search.space:
+        points *= part.search.samples
+    learners = sum(scheme.trains for scheme in part.schemes)
+    rules = len(part.schemes) - learners
+    return points * (learners * len(part.seeds) + rules)
+
+
+def _cells(work: Work, part_name: str, scheme: Scheme, points: list[dict[str, Any]]) -> Iterator[Cell]:
+    part = work.study.parts[part_name]
+
+    def cell(point: dict[str, Any], world: BaseWorld, policy: TrialJob | Policy) -> Cell:
+        return Cell(part_name, scheme.name, point, world, scheme.allocation, part.evaluation, policy)
+
+    if scheme.policy is not None:
+        rule = find_policy(problem_of(part.scenario), scheme.policy, work.study.folders)
+        for point in points:
+            yield cell(point, _world(work, part, scheme, point), rule)
+        return
+    agent = _agent(scheme, work.study, part)
+    for point in points:
+        world = _world(work, part, scheme, point)
+        for trial in _trials(work, part, scheme, agent, point, world):
+            yield cell(point, world, trial)
 
 
 def _points(part: Part, source: Source) -> Iterator[dict[str, Any]]:
@@ -204,11 +205,10 @@ def _points(part: Part, source: Source) -> Iterator[dict[str, Any]]:
             yield dict(zip(part.sweep, values, strict=True)) | draw
 
 
-def _at_point(data: dict[str, Any], section: str, point: dict[str, Any]) -> dict[str, Any]:
-    for key, value in point.items():
-        if key.startswith(section + "."):
-            data = with_value(data, key.removeprefix(section + "."), value)
-    return data
+def _section_of(point: dict[str, Any], section: str) -> dict[str, Any]:
+    """The point's values of the keys under `scenario` or `training`, without that word."""
+    prefix = f"{section}."
+    return {key.removeprefix(prefix): value for key, value in point.items() if key.startswith(prefix)}
 
 
 def _source(work: Work, point: dict[str, Any]) -> Source:
@@ -216,10 +216,10 @@ def _source(work: Work, point: dict[str, Any]) -> Source:
 
 
 def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> BaseWorld:
-    data = _at_point(part.scenario.model_dump(), "scenario", point)
-    if any(other.polls for other in part.schemes):
-        # Polling is what sets `no_twin` apart, so beside it the other schemes do not poll.
-        data["poll_bits"] = (data.get("poll_bits") or DEFAULT_POLL_BITS) if scheme.polls else 0.0
+    data = part.scenario.model_dump()
+    for key, value in _section_of(point, "scenario").items():
+        data = part.scenario.with_key(data, key, value)
+    data = problem_of(part.scenario).scenario_for(data, dict(scheme), [dict(each) for each in part.schemes])
     source = _source(work, point)
     scenario = validate(type(part.scenario), data, source, "scenario")
     key = scenario.model_dump_json()
@@ -235,37 +235,44 @@ def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> Bas
     return world
 
 
-def _agent(scheme: Scheme, study: Study, part: Part) -> Agent:
-    algorithm, network = (
-        Plugin.find(name, study.folders) if is_class_reference(name) else name
-        for name in (str(scheme.algorithm), str(scheme.network))
+def _agent(scheme: Scheme, study: Study, part: Part) -> TrainerConfig:
+    def found(name: str) -> str | Plugin:
+        return Plugin.find(name, study.folders) if is_class_reference(name) else name
+
+    return AgentConfig(
+        algorithm=found(str(scheme.algorithm)),
+        network=found(str(scheme.network)),
+        observation=str(scheme.observation),
+        actions=str(scheme.actions),
+        allocation=problem_of(part.scenario).learning.trains_under(scheme.allocation),
     )
-    allocation = problem_of(part.scenario).learning.trains_under(scheme.allocation)
-    return Agent(algorithm, network, str(scheme.observation), str(scheme.actions), allocation)
 
 
-def _trials(work: Work, part: Part, scheme: Scheme, agent: Agent, point: dict[str, Any], world: BaseWorld) -> list[Any]:
-    training = validate(
-        Training, _at_point(part.training_keys(scheme), "training", point), _source(work, point), "training"
-    )
-    asha_group = digest(world.fingerprint, migrations.stable_form(agent)) if part.search.scheduler == "asha" else None
-    shown = "".join(f"_{key.rpartition('.')[2]}={_short(value)}" for key, value in point.items())
-    label = slug(scheme.name + shown.replace("=", "-"))
-    trials = [
-        TrialJob(
-            world,
-            agent,
-            training,
-            seed,
-            part.evaluation,
-            f"{label}_seed{seed}",
-            asha_group,
-            part.search.reduction_factor,
+def _trials(
+    work: Work, part: Part, scheme: Scheme, agent: TrainerConfig, point: dict[str, Any], world: BaseWorld
+) -> Iterator[TrialJob]:
+    keys = part.training_keys(scheme)
+    for key, value in _section_of(point, "training").items():
+        keys = with_value(keys, key, value)
+    training = validate(type(part.training), keys, _source(work, point), "training")
+    asha_group = digest(world.fingerprint, agent.identity) if part.search.scheduler == "asha" else None
+    shown = "".join(f"_{key.rpartition('.')[2]}-{_short(value)}" for key, value in point.items())
+    label = slug(scheme.name + shown)
+    for seed in part.seeds:
+        trial = TrialJob(
+            world=world,
+            agent=agent,
+            training=training,
+            seed=seed,
+            evaluation=part.evaluation,
+            label=f"{label}_seed{seed}",
+            asha_group=asha_group,
+            reduction_factor=part.search.reduction_factor,
         )
-        for seed in part.seeds
-    ]
-    return [work.trials.setdefault(trial.key, trial) for trial in trials]
+        yield work.trials.setdefault(trial.key, trial)
 
 
 def _short(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else Path(value).stem if isinstance(value, str) else str(value)
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return Path(value).stem if isinstance(value, str) else str(value)

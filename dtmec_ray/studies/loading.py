@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dtmec_ray.config.schema import check_format, suggestion, validate, with_value
+from dtmec_ray.config.yaml_files import Source, read_yaml
+from dtmec_ray.core.registry import problem_in, scenario_type
+from dtmec_ray.core.scenario_file import expand_base, with_scenario_key
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.files import shipped
-from dtmec_ray.inputs.schema import check_format, suggestion, validate, with_value
-from dtmec_ray.inputs.yaml_files import Source, read_yaml
-from dtmec_ray.learning.settings import Training
-from dtmec_ray.problems.registry import problem_in
-from dtmec_ray.problems.scenario_file import anchor_path, expand_base
-from dtmec_ray.studies.schemes import Scheme
+from dtmec_ray.studies.schemes import Scheme, StudyContext
 from dtmec_ray.studies.study import FORMAT, Part
+from dtmec_ray.version import THIS_RELEASE, Release
 
 _MERGED = ("scenario", "training", "evaluation", "search")
 
@@ -38,13 +38,19 @@ def shipped_studies() -> dict[str, Path]:
     return {path.stem: path for path in sorted(shipped("tune_configs").glob("*.yaml"))}
 
 
-def load_study(study: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Study:
-    """A shipped name, a YAML file or a mapping, with dotted `changes` applied to every part."""
+def load_study(
+    study: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None = None, release: Release = THIS_RELEASE
+) -> Study:
+    """A shipped name, a YAML file or a mapping, with dotted `changes` to every part and the defaults of `release`."""
     if isinstance(study, Mapping):
-        data, source, folder, name = dict(study), Source("study"), Path(), "study"
+        data = dict(study)
+        source = Source("study")
+        folder = Path()
+        name = "study"
     else:
         data, source, path = _read(str(study), Path())
-        folder, name = path.parent, path.stem
+        folder = path.parent
+        name = path.stem
     check_format(data, FORMAT, source.name)
     data.pop("format", None)
     changes = dict(changes or {})
@@ -60,7 +66,7 @@ def load_study(study: str | Path | Mapping[str, Any], changes: Mapping[str, Any]
         for key, value in changes.items():
             merged = _changed(merged, key, value)
         lines = {key: line for key, line in part_source.lines.items() if key not in changes}
-        parts[part_name] = _checked(merged, Source(part_source.name, lines))
+        parts[part_name] = _checked(merged, Source(part_source.name, lines), release)
         folders.append(part_folder.resolve())
     return Study(str(name), parts, tuple(dict.fromkeys(folders)), source)
 
@@ -86,7 +92,9 @@ def _included(include: Any, folder: Path, source: Source) -> dict[str, tuple[dic
     parts = {}
     for name, entry in include.items():
         if isinstance(entry, Mapping):
-            data, part_source, part_folder = dict(entry), Source(f"{source.name}, part {name}"), folder
+            data = dict(entry)
+            part_source = Source(f"{source.name}, part {name}")
+            part_folder = folder
         else:
             data, part_source, path = _read(str(entry), folder)
             part_folder = path.parent
@@ -109,12 +117,11 @@ def _anchored(data: dict[str, Any], folder: Path, source: Source) -> dict[str, A
     if "scenario" in data:
         data["scenario"] = expand_base(data["scenario"], folder)
     if "sweep" in data:
-        data["sweep"] = {
-            key: [anchor_path(key.removeprefix("scenario."), v, folder) for v in values]
-            if isinstance(values, list)
-            else values
-            for key, values in data["sweep"].items()
-        }
+        kind = scenario_type(data.get("scenario"))
+        data["sweep"] = dict(data["sweep"])
+        for key, values in data["sweep"].items():
+            if isinstance(values, list):
+                data["sweep"][key] = [kind.anchored(key.removeprefix("scenario."), v, folder) for v in values]
     if isinstance(data.get("schemes"), list):
         data["schemes"] = [_anchored_scheme(scheme, folder) for scheme in data["schemes"]]
     return data
@@ -137,23 +144,24 @@ def _changed(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     if not field or section == "sweep":
         anchored = _anchored(with_value({}, key, value), Path(), Source(f"--set {key}")).get(section)
         value = anchored[field] if field and anchored else anchored
-    data = with_value(data, key, anchor_path(field, value, Path()) if section == "scenario" else value)
+    if section == "scenario" and field:
+        return {**data, "scenario": with_scenario_key(data.get("scenario", {}), field, value)}
+    data = with_value(data, key, value)
     if section == "training" and isinstance(data.get("schemes"), list):
-        data["schemes"] = [
-            with_value(scheme, key, value)
-            if isinstance(scheme, Mapping) and scheme.get("training") and field
-            else scheme
-            for scheme in data["schemes"]
-        ]
+        data["schemes"] = list(data["schemes"])
+        for index, scheme in enumerate(data["schemes"]):
+            if isinstance(scheme, Mapping) and scheme.get("training") and field:
+                data["schemes"][index] = with_value(scheme, key, value)
     return {key: value for key, value in data.items() if value is not None}
 
 
-def _checked(data: dict[str, Any], source: Source) -> Part:
+def _checked(data: dict[str, Any], source: Source, release: Release) -> Part:
     """Validate, and bring swept values to the form that their key takes: `50 Mbit` becomes 50.0."""
-    part = validate(Part, data, source, context=problem_in(data.get("scenario"), source, "scenario.problem"))
+    problem = problem_in(data.get("scenario"), source, "scenario.problem")
+    part = validate(Part, data, source, context=StudyContext(problem, release))
     for index, scheme in enumerate(part.schemes):
         if scheme.trains:
-            own = validate(Training, part.training_keys(scheme), source, f"schemes.{index}.training")
+            own = validate(type(part.training), part.training_keys(scheme), source, f"schemes.{index}.training")
             if lost := sorted(part.training.rllib.keys() - own.rllib.keys()):
                 warn(
                     f"{source.name}: scheme {scheme.name} has its own training.rllib, and so not the study's {lost[0]}"
@@ -171,8 +179,9 @@ def _checked(data: dict[str, Any], source: Source) -> Part:
 def normalised(part: Part, key: str, value: Any, source: Source) -> Any:
     """`value` as the dotted scenario or training `key` reads it. Rules between keys are checked later."""
     section, field, *inner = key.split(".")
-    model = (part.scenario if section == "scenario" else Training).only(field)
-    data = validate(model, with_value({}, ".".join([field, *inner]), value), source, section)
+    model = (part.scenario if section == "scenario" else part.training).only(field)
+    with_key = part.scenario.with_key if section == "scenario" else with_value
+    data = validate(model, with_key({}, ".".join([field, *inner]), value), source, section)
     value = data.model_dump(mode="json")[field]
     for step in inner:
         value = value[step]
@@ -189,5 +198,5 @@ def _resolved(part: Part) -> dict[str, Any]:
 def _resolved_scheme(part: Part, scheme: Scheme) -> dict[str, Any]:
     data = scheme.model_dump(mode="json", exclude_none=True, exclude={"training"})
     if scheme.trains:
-        data["training"] = Training(**part.training_keys(scheme)).model_dump(mode="json")
+        data["training"] = type(part.training)(**part.training_keys(scheme)).model_dump(mode="json")
     return data

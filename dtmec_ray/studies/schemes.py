@@ -1,14 +1,15 @@
 """Schemes: who decides, and which allocation refines the plan."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from dtmec_ray import migrations
-from dtmec_ray.inputs.schema import Section, suggestion
-from dtmec_ray.problems.interface import Problem
-from dtmec_ray.problems.registry import DEFAULT, problem_named
+from dtmec_ray.config.schema import Section, suggestion
+from dtmec_ray.core.problem import Problem
+from dtmec_ray.core.registry import DEFAULT, problem_named
+from dtmec_ray.version import THIS_RELEASE, Release
 
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
 
@@ -19,10 +20,21 @@ def merged_training(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[s
     return {**under, **over, **({"rllib": under["rllib"] | over["rllib"]} if both else {})}
 
 
+class StudyContext(NamedTuple):
+    """What checking a study's keys depends on."""
+
+    problem: Problem
+    release: Release = THIS_RELEASE  # Whose defaults hold.
+
+
 def problem_at(info: ValidationInfo) -> Problem:
-    """The problem of the study that is being checked, which is the validation's context."""
-    problem: Problem = info.context or problem_named(DEFAULT)
-    return problem
+    """The problem of the study that is being checked."""
+    context: StudyContext = info.context or StudyContext(problem_named(DEFAULT))
+    return context.problem
+
+
+def built_in_scheme(problem: Problem, name: str) -> "Scheme":
+    return Scheme.model_validate(name, context=StudyContext(problem))
 
 
 class Scheme(Section):
@@ -64,7 +76,9 @@ class Scheme(Section):
                     f"give a base, policy, algorithm or network, or a built-in name; "
                     f"{suggestion(str(data.get('name')), built_in)}"
                 )
-            base = problem.learning.base_scheme(data)
+            release = info.context.release if info.context else THIS_RELEASE
+            algorithm = migrations.algorithm_for_defaults(str(data.get("algorithm")), release)
+            base = problem.learning.base_scheme(data | {"algorithm": algorithm})
         if base is not None and str(base) not in built_in:
             raise ValueError(f"unknown base '{base}'; {suggestion(str(base), built_in)}")
         start = built_in[base][1] if base else {}
@@ -81,28 +95,24 @@ class Scheme(Section):
     @classmethod
     def _known(cls, name: str, info: ValidationInfo) -> str:
         problem = problem_at(info)
-        if name not in (
-            known := problem.learning.actions if info.field_name == "actions" else problem.learning.observations
-        ):
+        known = problem.learning.actions if info.field_name == "actions" else problem.learning.observations
+        if name not in known:
             raise ValueError(f"unknown {info.field_name} '{name}'; {suggestion(name, known)}")
         return name
 
     @model_validator(mode="after")
     def _consistent(self, info: ValidationInfo) -> Self:
         problem = problem_at(info)
-        if self.polls and "poll_bits" not in problem.scenario.model_fields:
-            raise ValueError(f"polls: there is no polling under problem: {problem.name}")
-        if self.policy and (extra := [key for key in (*_LEARNING_KEYS, "training") if getattr(self, key)]):
-            raise ValueError(f"a scheme with a policy does not train, so it takes no {extra[0]}")
-        if (
-            self.network
-            and self.network not in (known := ("mlp", *problem.learning.networks))
-            and ":" not in self.network
-        ):
-            raise ValueError(f"unknown network '{self.network}'; expected {', '.join(known)} or module:Class")
-        if self.trains and (
-            fault := problem.learning.agent_error(str(self.network), str(self.observation), str(self.actions))
-        ):
+        problem.check_scheme(dict(self))
+        if not self.trains:
+            for key in (*_LEARNING_KEYS, "training"):
+                if getattr(self, key):
+                    raise ValueError(f"a scheme with a policy does not train, so it takes no {key}")
+            return self
+        networks = ("mlp", *problem.learning.networks)
+        if self.network and self.network not in networks and ":" not in self.network:
+            raise ValueError(f"unknown network '{self.network}'; expected {', '.join(networks)} or module:Class")
+        if fault := problem.learning.agent_error(str(self.network), str(self.observation), str(self.actions)):
             raise ValueError(fault)
         return self
 

@@ -5,13 +5,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
-from dtmec_ray.inputs.domains import Domain
-from dtmec_ray.inputs.schema import Count, Number, Section, Whole, suggestion
-from dtmec_ray.learning.settings import Training, training_defaults
-from dtmec_ray.model.base import BaseScenario
-from dtmec_ray.problems.interface import DEFAULT_TOLERANCE
-from dtmec_ray.problems.registry import DEFAULT, problem_named, problem_of
-from dtmec_ray.studies.schemes import Scheme, merged_training, problem_at
+from dtmec_ray.config.schema import Count, Domain, Number, Section, Whole, suggestion
+from dtmec_ray.core.problem import DEFAULT_TOLERANCE, Problem
+from dtmec_ray.core.registry import DEFAULT, problem_named, problem_of
+from dtmec_ray.core.training import Training
+from dtmec_ray.core.world import BaseScenario
+from dtmec_ray.studies.schemes import Scheme, StudyContext, merged_training, problem_at
+from dtmec_ray.version import THIS_RELEASE, Release
 
 FORMAT = 1
 # A learning curve's cost must not grow with the validation episodes on which checkpoints are chosen.
@@ -19,25 +19,28 @@ CURVE_EPISODES = 10
 _listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 
 
-def sweep_keys(scenario: type[BaseScenario]) -> list[str]:
-    """The dotted keys that a study of this kind of scenario can sweep."""
+def sweep_keys(problem: Problem) -> list[str]:
+    """The dotted keys that a study of this problem can sweep. One that ends in a dot stands for any key below it."""
     return [
-        *(f"scenario.{key}" for key in scenario.sweep_keys()),
-        *(f"training.{key}" for key in Training.model_fields),
+        *(f"scenario.{key}" for key in problem.scenario.sweep_keys()),
+        *(f"training.{key}" for key in problem.learning.training.model_fields),
     ]
 
 
 def _check_keys(keys: Mapping[str, Any], info: ValidationInfo) -> None:
-    scenario = problem_at(info).scenario
-    known = sweep_keys(scenario)
+    problem = problem_at(info)
+    known = sweep_keys(problem)
+    open_sections = tuple(key for key in (*known, "training.rllib.") if key.endswith("."))
     for key in keys:
-        if key not in known and not key.startswith(("training.rllib.", *(k for k in known if k.endswith(".")))):
-            cause = scenario.foreign_keys.get(key.removeprefix("scenario."))
+        if key not in known and not key.startswith(open_sections):
+            cause = problem.scenario.foreign_keys.get(key.removeprefix("scenario."))
             raise ValueError(f"{key}: {cause}" if cause else f"unknown key '{key}'; {suggestion(key, known)}")
 
 
 class Evaluation(Section):
     """How policies are scored."""
+
+    first_fields = ("test_episodes", "validation_episodes", "tolerance")
 
     test_episodes: Count = Field(50, le=100_000, description="Held-out episodes behind every reported figure.")
     validation_episodes: Count = Field(
@@ -74,21 +77,33 @@ class Part(Section):
         min_length=1, description="What to compare; `dtmec list` names the built-in ones."
     )
     seeds: Annotated[tuple[Whole, ...], _listed] = Field((0,), min_length=1, description="Training seeds.")
-    training: Training = Field(Training(), description="For every scheme that trains.")
+    training: SerializeAsAny[Training] = Field(
+        default={}, validate_default=True, description="For every scheme that trains."
+    )
     evaluation: Evaluation = Field(Evaluation(), description="How policies are scored.")
     sweep: dict[str, Annotated[tuple[Any, ...], _listed, Field(min_length=1)]] = Field(
         default={}, description="Values of any scenario.* or training.* keys; every combination runs."
     )
     search: Search = Field(Search(), description="Random search and early stopping.")
+    _release: Release = THIS_RELEASE  # Whose training defaults hold.
+
+    def model_post_init(self, context: StudyContext | None) -> None:
+        if context:
+            self._release = context.release
 
     @classmethod
     def nearby_keys(cls) -> list[str]:
-        return [*cls.model_fields, "name", "include", *sweep_keys(problem_named(DEFAULT).scenario)]
+        return [*cls.model_fields, "name", "include", *sweep_keys(problem_named(DEFAULT))]
 
     @field_validator("scenario", mode="before")
     @classmethod
     def _of_its_problem(cls, data: Any, info: ValidationInfo) -> BaseScenario:
         return problem_at(info).scenario.model_validate(data)
+
+    @field_validator("training", mode="before")
+    @classmethod
+    def _with_its_problems_keys(cls, data: Any, info: ValidationInfo) -> Training:
+        return problem_at(info).learning.training.model_validate(data)
 
     @field_validator("sweep")
     @classmethod
@@ -108,8 +123,9 @@ class Part(Section):
 
     def training_keys(self, scheme: Scheme) -> dict[str, Any]:
         """The network's defaults, under the study's training keys, under the scheme's own."""
-        defaults = training_defaults(self.scenario.problem, scheme.algorithm, scheme.network)
+        problem = problem_of(self.scenario)
+        defaults = problem.learning.defaults_of(str(scheme.algorithm), str(scheme.network), self._release)
         under = defaults | self.training.model_dump(exclude_unset=True)
         # A built-in scheme's `rllib` adds to the study's; one that the user gave it takes its place.
-        built_in = problem_of(self.scenario).schemes.get(scheme.name, ("", {}))[1]
+        built_in = problem.schemes.get(scheme.name, ("", {}))[1]
         return merged_training(under, scheme.training) if "training" in built_in else under | scheme.training

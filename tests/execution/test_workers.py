@@ -11,7 +11,7 @@ from ray.autoscaler.node_launch_exception import NodeLaunchException
 from ray.autoscaler.v2.sdk import get_cluster_status
 from ray.experimental.internal_kv import _internal_kv_put
 
-from dtmec_ray.execution import shared_storage
+from dtmec_ray.execution import nodes
 from dtmec_ray.execution.pool import RefinerPool
 from dtmec_ray.execution.ray_start import embedded_ray
 from dtmec_ray.runs.backlog import Backlog
@@ -25,7 +25,7 @@ from tests.support.helpers import command, wait_for
 
 def pool_with(tmp_path, study):
     store, work = Store(tmp_path), plan_work(load_study(study))
-    shared_storage.mark(store, "id")
+    nodes.mark(store, "id")
     pool = RefinerPool(store, "id", elastic=True)
     for job in Backlog(work, trial_names(work, store), Inventory(store)).refinements:
         pool.add(job)

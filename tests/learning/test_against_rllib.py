@@ -15,8 +15,8 @@ from ray.rllib.core.models.base import ENCODER_OUT
 from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 
+from dtmec_ray.core.registry import problem_of
 from dtmec_ray.learning.registry import algorithm_for
-from dtmec_ray.problems.registry import problem_of
 from tests.learning import test_diten, test_fleet
 
 pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("learning")]
@@ -48,9 +48,9 @@ def assert_same_way(ours, theirs, start):
 
 def test_mappo_makes_the_update_of_stock_ppo_whose_critic_alone_sees_the_state():
     run = test_fleet.trainer("mappo")
-    module, features = run.module, run.module.shape.features
+    module, features = run.module, run.module.spaces.features
     config = PPOConfig().training(lr=1e-3, use_kl_loss=False, vf_clip_param=np.inf, clip_param=0.2, entropy_coeff=0.01)
-    learner, stock = stock_learner(config, features + module.shape.state_size, gym.spaces.Discrete(9))
+    learner, stock = stock_learner(config, features + module.spaces.state_size, gym.spaces.Discrete(9))
     ours = weights(module.online, module.critic)
     first_layer, *others = weights(stock.encoder.actor_encoder, stock.pi, stock.encoder.critic_encoder, stock.vf)
     theirs, start = [first_layer[:, :features], *others], [own.clone() for own in ours]
@@ -58,7 +58,7 @@ def test_mappo_makes_the_update_of_stock_ppo_whose_critic_alone_sees_the_state()
         other.copy_(own)
     torch.manual_seed(0)
     for step in range(4):
-        seen, state = torch.randn(ROWS, features), torch.randn(ROWS, module.shape.state_size)
+        seen, state = torch.randn(ROWS, features), torch.randn(ROWS, module.spaces.state_size)
         logits, actions = torch.randn(ROWS, 9) / 3, torch.randint(9, (ROWS,))
         batch = {"actions": actions, "advantages": torch.randn(ROWS), "value_targets": 5 * torch.randn(ROWS)}
         batch |= {"action_dist_inputs": logits, "action_logp": logits.log_softmax(1)[range(ROWS), actions]}
@@ -79,7 +79,7 @@ class JoinedInputs(torch.nn.Linear):
 
 def test_sac_makes_the_update_of_stock_sac(monkeypatch):
     run = test_fleet.trainer("sac", rllib={"tau": 0.5})
-    module, features = run.module, run.module.shape.features
+    module, features = run.module, run.module.spaces.features
     monkeypatch.setattr(SACCatalog, "build_qf_encoder", lambda *_, **__: JoinedInputs(features + 2, 16))
     config = SACConfig().training(actor_lr=1e-3, critic_lr=1e-3, alpha_lr=1e-3, initial_alpha=0.1, gamma=0.95, tau=0.5)
     learner, stock = stock_learner(config, features, gym.spaces.Box(-1, 1, (2,)))

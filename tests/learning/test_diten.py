@@ -7,17 +7,17 @@ from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
 import dtmec_ray
+from dtmec_ray.core.scenario_file import load_scenario
 from dtmec_ray.errors import RunError
+from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.replay import ArrayReplay
-from dtmec_ray.learning.saved import saved_controller
-from dtmec_ray.learning.settings import Agent, Training
-from dtmec_ray.learning.trainer import Trainer
-from dtmec_ray.model.layout import build_world
+from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.problems.diten.solve import DitenCase
 from dtmec_ray.problems.diten.training import TWIN_DEFAULTS
-from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.problems.offloading.layout import build_world
+from dtmec_ray.problems.offloading.training import OffloadingTraining
 from dtmec_ray.reporting.statistics import interval
-from tests.support.helpers import ROOT, solved
+from tests.support.helpers import ROOT, saved_controller, solved
 
 pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("learning")]
 SMALL = {"users": 2, "slots": 10, "devices": [[400, 400]], "hover_points": [[750, 450]]}
@@ -25,16 +25,16 @@ SMALL = {"users": 2, "slots": 10, "devices": [[400, 400]], "hover_points": [[750
 
 def trainer(algorithm="ddqn", network="mlp", seed=0, scenario=SMALL, **training):
     twin = network == "twin"
-    agent = Agent(algorithm, network, *(("twin", "full") if twin else ("paper", "paper")), "joint")
+    agent = AgentConfig(algorithm, network, *(("twin", "full") if twin else ("paper", "paper")), "joint")
     keys = (TWIN_DEFAULTS if twin else {"hidden": [32]}) | {"batch_size": 32, "learning_starts": 40, "episodes": 1000}
-    return Trainer(build_world(load_scenario(scenario)), agent, Training(**keys | training), seed)
+    return RllibTrainer(build_world(load_scenario(scenario)), agent, OffloadingTraining(**keys | training), seed)
 
 
 def transitions(module, count, rng):
-    width = module.shape.features
-    seen = rng.normal(size=(2, count, width + module.shape.actions)).astype(np.float32)
-    actions = rng.integers(module.shape.actions, size=count)
-    seen[..., width:] = rng.random((2, count, module.shape.actions)) < 0.6
+    width = module.spaces.features
+    seen = rng.normal(size=(2, count, width + module.spaces.actions)).astype(np.float32)
+    actions = rng.integers(module.spaces.actions, size=count)
+    seen[..., width:] = rng.random((2, count, module.spaces.actions)) < 0.6
     seen[:, np.arange(count), width + actions] = 1
     rewards = rng.normal(size=count).astype(np.float32)
     return {
@@ -58,7 +58,7 @@ def test_the_targets_differ_as_they_should_and_skip_masked_actions(algorithm, bo
     for network, values in ((run.module.online, [1.0, 5.0, 3.0, 90.0]), (run.module.target, [0.0, 2.0, 7.0, 90.0])):
         network.body[-1].weight.data.zero_()
         network.body[-1].bias.data = torch.tensor(values)
-    seen = np.zeros((2, run.module.shape.features + 4), dtype=np.float32)
+    seen = np.zeros((2, run.module.spaces.features + 4), dtype=np.float32)
     seen[:, -4:] = [1, 1, 1, 0]
     batch = {"obs": seen, "new_obs": seen, "actions": [0, 0], "rewards": [-1.0, -1.0], "terminateds": [False, True]}
     expected = ((1 - (-1 + 0.5 * bootstrap)) ** 2 + (1 - -1) ** 2) / 2
@@ -120,7 +120,7 @@ def test_exploration_draws_every_allowed_action_and_no_other():
     module = trainer(epsilon_start=1, epsilon_end=1).module
     module.online.body[-1].weight.data.zero_()
     module.online.body[-1].bias.data.zero_()  # RLlib's own exploration never draws an action whose value is 0.
-    seen = np.zeros((3000, module.shape.features + 4), dtype=np.float32)
+    seen = np.zeros((3000, module.spaces.features + 4), dtype=np.float32)
     seen[:, -4:] = [1, 0, 1, 1]
     actions = module.forward_exploration({"obs": torch.from_numpy(seen)}, t=0)["actions"]
     assert np.bincount(actions) / 3000 == pytest.approx([1 / 3, 0, 1 / 3, 1 / 3], abs=0.03)

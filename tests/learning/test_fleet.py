@@ -11,15 +11,17 @@ from ray.rllib.utils.postprocessing.value_predictions import compute_value_targe
 import dtmec_ray
 from dtmec_ray import InputError, InputWarning
 from dtmec_ray.execution.preflight import preflight
+from dtmec_ray.learning.networks.sets import SetNetwork
 from dtmec_ray.learning.on_policy import advantages
 from dtmec_ray.learning.policy_files import PolicyFiles
+from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.learning.runner import envs_for
-from dtmec_ray.learning.trainer import Trainer
 from dtmec_ray.learning.trial_config import algorithm_config
-from dtmec_ray.networks.sets import SetNetwork
+from dtmec_ray.problems.offloading.analysis.solutions import solutions
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
-from dtmec_ray.studies.scoring import held_out, solutions
+from dtmec_ray.studies.policies import BuiltInRule
+from dtmec_ray.studies.scoring import held_out
 
 pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("learning")]
 FLEET = {
@@ -41,7 +43,7 @@ def trainer(name, scenario=FLEET, **training):
     keys = {"episodes": 1000, "checkpoints": 1, "parallel_episodes": 2, "batch_size": 16, "hidden": [16]}
     keys |= {} if name.startswith("mappo") else {"learning_starts": 0}
     (job,) = work_of(scenario, {"name": name, "training": keys | training}).trials.values()
-    return Trainer(job.world, job.agent, job.training, job.seed)
+    return RllibTrainer(job.world, job.agent, job.training, job.seed)
 
 
 def objective_j(run, policy, episodes=4):
@@ -101,7 +103,8 @@ def test_they_learn_to_leave_the_corner(name, keys, rollouts):
     )
     for _ in range(rollouts):
         run.advance()
-    assert objective_j(run, run.policy({})) < 0.95 * min(objective_j(run, rule) for rule in ("hover", "random"))
+    best_rule_j = min(objective_j(run, BuiltInRule(rule)) for rule in ("hover", "random"))
+    assert objective_j(run, run.policy({})) < 0.95 * best_rule_j
 
 
 @pytest.mark.parametrize(("every", "copies"), [(1, 240), (10, 24), (30, 8), (60, 4), (None, 8)])
@@ -126,8 +129,8 @@ def test_the_advantages_are_rllibs():
 
 def test_mappos_critic_reads_the_state_and_sacs_actor_loss_leaves_its_critics_alone():
     module = trainer("mappo").module
-    seen = torch.ones(2, module.shape.features + 9)
-    first, second = module.compute_values({"obs": seen, "state": torch.randn(2, module.shape.state_size)})
+    seen = torch.ones(2, module.spaces.features + 9)
+    first, second = module.compute_values({"obs": seen, "state": torch.randn(2, module.spaces.state_size)})
     assert first != second
     module = trainer("sac").module
     module.for_loss({"obs": seen, "new_obs": seen, "actions": torch.zeros(2, 2)})["q_curr"].sum().backward()
@@ -195,7 +198,7 @@ def test_what_cannot_train_is_refused_before_it_starts(scenario, scheme, message
 
 def test_untrained_twin_general_is_lookahead():
     run = trainer("twin_general", {"base": "battery", "slots": 8, "user_budget_j": 3, "uav_budget_j": 11})
-    assert objective_j(run, run.policy({})) == pytest.approx(objective_j(run, "lookahead"))
+    assert objective_j(run, run.policy({})) == pytest.approx(objective_j(run, BuiltInRule("lookahead")))
 
 
 @pytest.mark.parametrize("env", ["dtmec_ray/Fleet-v0", "dtmec_ray/FleetParallel-v0"])
@@ -214,7 +217,7 @@ def test_the_set_network_serves_any_number_of_users_and_uavs(algorithm):
     scheme = {"name": "own", "algorithm": algorithm, "network": "sets", "training": keys}
     scheme |= {"actions": "continuous"} if algorithm == "ppo" else {}
     (job,) = work_of(FLEET, scheme).trials.values()
-    run = Trainer(job.world, job.agent, job.training, job.seed)
+    run = RllibTrainer(job.world, job.agent, job.training, job.seed)
     run.advance()
     for sizes in ({"uavs": 1, "users": 1}, {"uavs": 4, "users": 9, "fading": {"air_k": 1}}):
         rows = dtmec_ray.evaluate(run.policy({}), FLEET | sizes, episodes=1)
@@ -225,7 +228,7 @@ def test_the_set_network_does_not_depend_on_the_order_of_the_users():
     instance, env = dtmec_ray.instance(FLEET), dtmec_ray.FleetEnv(FLEET, observation="sets")
     arrays = ("user_xy", "task_bits", "task_cycles_per_bit", "task_deadline_s")
     reversed_ = replace(instance, **{name: getattr(instance, name)[:, ::-1] for name in arrays})
-    network = SetNetwork(env.source.shape, [8, 8])
+    network = SetNetwork(env.source.spaces, [8, 8])
     seen = [torch.from_numpy(env.reset(options={"instance": each})[0].reshape(2, -1)) for each in (instance, reversed_)]
     assert not torch.equal(*seen)
     assert torch.allclose(network(seen[0]), network(seen[1]), atol=1e-6)

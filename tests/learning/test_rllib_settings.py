@@ -12,13 +12,13 @@ from ray.rllib.callbacks.callbacks import RLlibCallback
 
 import dtmec_ray
 from dtmec_ray import InputError, InputWarning
+from dtmec_ray.core.training import Training
 from dtmec_ray.execution.preflight import preflight
 from dtmec_ray.learning.algorithm import TrialSetup
+from dtmec_ray.learning.off_policy import NStepReturns
 from dtmec_ray.learning.registry import NAMES, algorithm_named
 from dtmec_ray.learning.replay import PrioritisedReplay
-from dtmec_ray.learning.returns import NStepReturns
 from dtmec_ray.learning.rllib_keys import usable_keys
-from dtmec_ray.learning.settings import Training
 from dtmec_ray.runs.records import evaluation_file
 from dtmec_ray.studies.jobs import digest, plan_work
 from dtmec_ray.studies.loading import load_study

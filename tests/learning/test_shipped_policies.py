@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import dtmec_ray
-from dtmec_ray.learning.networks import MaskedQ
+from dtmec_ray.learning.policy_network import PolicyNetwork
 from tests.support.helpers import CASES
 
 OTHER_LAYOUT = {"area_m": [1200, 1200], "devices": {"grid": [3, 2]}, "hover_points": {"grid": [4, 5]}}
@@ -60,8 +60,8 @@ def test_light_commands_import_nothing_heavy(arguments, absent):
 
 
 def test_a_saved_policy_acts_on_one_thread_and_leaves_the_callers_setting(monkeypatch):
-    forward, before, seen = MaskedQ.forward, torch.get_num_threads(), set()
-    monkeypatch.setattr(MaskedQ, "forward", lambda *both: seen.add(torch.get_num_threads()) or forward(*both))
+    forward, before, seen = PolicyNetwork.forward, torch.get_num_threads(), set()
+    monkeypatch.setattr(PolicyNetwork, "forward", lambda *both: seen.add(torch.get_num_threads()) or forward(*both))
     torch.set_num_threads(2)
     try:
         dtmec_ray.evaluate("twin_ddqn", episodes=1, slots=2)

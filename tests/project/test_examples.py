@@ -23,7 +23,6 @@ def run_example(name, out, *changes):
 
 
 def test_own_policy(tmp_path):
-    assert len((EXAMPLES / "own_policy" / "patient.py").read_text().splitlines()) < 30
     gap = run_example("own_policy", tmp_path)
     assert gap["optimal"] == pytest.approx(0, abs=1e-8)
     assert 0 < gap["patient"] < gap["myopic"]

@@ -4,7 +4,9 @@ import hashlib
 import json
 import os
 import shutil
-from dataclasses import dataclass, field, fields, make_dataclass
+import subprocess
+import sys
+from dataclasses import dataclass, field, fields, make_dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,20 +14,18 @@ import pytest
 from pydantic import create_model
 
 import dtmec_ray
-from dtmec_ray import migrations
 from dtmec_ray.arrays import Floats
-from dtmec_ray.inputs.plugins import Plugin
+from dtmec_ray.config.schema import Section
+from dtmec_ray.core.training import Training
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.learning.settings import Agent, Training
-from dtmec_ray.model.batch import InstanceBatch
-from dtmec_ray.model.instance import axes
-from dtmec_ray.model.twin_error import TwinError
 from dtmec_ray.problems.diten.scenario import DitenScenario
 from dtmec_ray.problems.fleet.constants import Rotor
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.scenario import FleetScenario
-from dtmec_ray.problems.instance_file import load_instance, save_instance
-from dtmec_ray.problems.offloading import map_world
+from dtmec_ray.problems.offloading.base import map_world
+from dtmec_ray.problems.offloading.instance import InstanceBatch, axes
+from dtmec_ray.problems.offloading.instance_file import load_instance, save_instance
+from dtmec_ray.problems.offloading.twin_error import TwinError
 from dtmec_ray.studies.study import Evaluation
 from tests.support.helpers import ROOT, command
 
@@ -68,6 +68,34 @@ def test_a_toy_problem_and_a_toy_algorithm_train_with_no_line_outside_their_own_
     assert (tmp_path / "out" / "figures" / "signs_points_vs_steps.png").exists()
 
 
+TOY_TRAINING = """
+import sys
+import dtmec_ray
+from dtmec_ray.execution.driver import Cluster, run_study
+from dtmec_ray.runs.folder import open_study
+from dtmec_ray.studies.jobs import plan_work
+from tests.project.toy.trainer import with_toy_trainer
+
+keys = {
+    "scenario": {"env": "tests.project.toy.trainer:Levers"},
+    "schemes": [{"name": "toy", "base": "ppo"}, "random"],
+    "training": {"episodes": 3, "checkpoints": 3},
+}
+study, store = open_study(keys, None, sys.argv[1])
+run_study(with_toy_trainer(plan_work(study)), store, Cluster(cpus=1), lambda worked: dtmec_ray.report(sys.argv[1]))
+assert "ray.rllib" not in sys.modules
+"""
+
+
+def test_a_trainer_without_rllib_goes_through_tune_to_a_report(tmp_path):
+    subprocess.run([sys.executable, "-c", TOY_TRAINING, tmp_path], cwd=ROOT, check=True)
+    assert pd.read_csv(tmp_path / "validation.csv")["episode_return"].tolist() == [1, 1, 2, 5]
+    assert pd.read_csv(tmp_path / "summary.csv").set_index("scheme").loc["toy", "episode_return"] == 5
+    logged = pd.read_csv(next(tmp_path.glob("tune/toy*/progress.csv")))
+    assert logged["train_rllib_imported"].tolist() == [0, 0, 0, 0]
+    assert "toy" in (tmp_path / "report.html").read_text()
+
+
 @dataclass(frozen=True, eq=False)
 class WithWeather(FleetInstance):
     rain: Floats | None = field(default=None, metadata=axes("NM"))
@@ -105,32 +133,32 @@ def fingerprint(scenario):
 
 POLICY = PolicyFiles.find("twin_ddqn_fleet", [])
 HASHED = [
-    (Training(episodes=5), migrations.stable_training),
-    (Evaluation(), migrations.stable_fields),
-    (Agent("ddqn", "mlp", "paper", "paper", "joint"), migrations.stable_form),
-    (Plugin("a:B", (("a", "class B: ..."),)), migrations.stable_form),
-    (POLICY, migrations.stable_form),
-    (POLICY.card, migrations.stable_form),
-    (POLICY.card, lambda card: card.text()),
-    (TwinError(), migrations.stable_fields),
-    (Rotor(), migrations.stable_fields),
+    (Training(episodes=5), lambda training: training.identity),
+    (Evaluation(), Section.stored_fields),
+    (POLICY.metadata, lambda metadata: replace(POLICY, metadata=metadata).identity),
+    (POLICY.metadata, lambda metadata: metadata.text()),
+    (TwinError(), Section.stored_fields),
+    (Rotor(), Section.stored_fields),
     (DitenScenario(users=3), fingerprint),
     (FleetScenario(problem="fleet"), fingerprint),
 ]
 
 
 @pytest.mark.parametrize(("thing", "hashed"), HASHED, ids=lambda value: type(value).__name__)
-def test_a_new_field_changes_no_hash_until_it_is_set(thing, hashed):
-    old = type(thing)
-    if hasattr(old, "model_fields"):
-        new, keys = create_model("Later", __base__=old, new_key=(int, 7)), dict(thing)
-    else:
-        new, keys = make_dataclass("Later", [("new_key", int, 7)], bases=(old,), frozen=True), vars(thing)
-    assert json.dumps(hashed(new(**keys)), default=repr) == json.dumps(hashed(thing), default=repr)
-    assert hashed(new(**keys, new_key=8)) != hashed(thing)
+def test_neither_another_class_name_nor_a_new_field_changes_a_hash_until_that_field_is_set(thing, hashed, monkeypatch):
+    expected = hashed(thing)
+    for ancestor in type(thing).__mro__:
+        if ancestor.__module__.startswith("dtmec_ray"):
+            monkeypatch.setattr(ancestor, "__name__", "Renamed")
+            monkeypatch.setattr(ancestor, "__module__", "moved")
+    later = create_model("Later", __base__=type(thing), new_key=(int, 7))
+    assert json.dumps(hashed(later(**dict(thing))), default=repr) == json.dumps(expected, default=repr)
+    assert hashed(later(**dict(thing), new_key=8)) != expected
 
 
 @pytest.mark.parametrize("name", ["twin_ddqn", "twin_ddqn_fleet"])
-def test_a_shipped_policy_keeps_the_bytes_of_its_card(name):
+def test_a_shipped_policy_keeps_the_bytes_of_its_metadata(name):
     stored = (ROOT / "results" / "policies" / name / "policy.json").read_bytes()
-    assert hashlib.sha256(PolicyFiles.find(name, []).card.text().encode()).digest() == hashlib.sha256(stored).digest()
+    assert (
+        hashlib.sha256(PolicyFiles.find(name, []).metadata.text().encode()).digest() == hashlib.sha256(stored).digest()
+    )

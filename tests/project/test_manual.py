@@ -64,3 +64,11 @@ def test_links_work_in_the_repository_too(page):
         if anchor:
             headings = re.findall(r"^#+ (.+)", target.read_text(), flags=re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], link
+
+
+@pytest.mark.parametrize("page", ["docs/architecture.md", "docs/model.md", "CONTRIBUTING.md"])
+def test_the_source_files_that_a_page_names_exist(page):
+    named = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / page).read_text())
+    folders = (ROOT, ROOT / "dtmec_ray", ROOT / "dtmec_ray" / "problems")
+    assert named
+    assert [name for name in named if not any((folder / name).is_file() for folder in folders)] == []

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from dtmec_ray.problems.registry import NAMES, problem_named
+from dtmec_ray.core.registry import NAMES, problem_named
 from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.figures import sweep_figure
 from dtmec_ray.reporting.looks import looks_for
@@ -40,7 +40,7 @@ def charts(learners, rules=RULES, rates=(None,)):
     curves = pd.concat(curves, ignore_index=True).assign(train_misses=0, validation_misses=0)
     validation = results[results["seed"].notna()]
     part = PartTables("", MEASURES, results, validation, pd.DataFrame(), curves.assign(validation_lower_bound_j=1000))
-    return {chart.name: chart for chart in all_charts([part], pd.DataFrame())}
+    return {chart.name: chart for chart in all_charts([part])}
 
 
 def legend(chart):
@@ -179,4 +179,4 @@ def test_a_scheme_that_never_trained_has_no_curve_beside_those_that_did():
     results = points.assign(selected=False, objective_j=9)
     for shown, expected in ((curves, "trained"), (curves[:1], "untrained")):
         part = PartTables("", MEASURES, results, pd.DataFrame(), pd.DataFrame(), shown)
-        assert legend(next(all_charts([part], pd.DataFrame()))) == [expected]
+        assert legend(next(all_charts([part]))) == [expected]

@@ -11,11 +11,20 @@ from PIL import Image
 from scipy import stats
 
 import dtmec_ray
-from dtmec_ray.reporting.claims import CLAIMS, FAILS, HOLDS, NO_DIFFERENCE, UNCLEAR, convergence_by_rate, judge, verdict
+from dtmec_ray.problems.diten.paper.claims import (
+    CLAIMS,
+    FAILS,
+    HOLDS,
+    NO_DIFFERENCE,
+    UNCLEAR,
+    convergence_by_rate,
+    judge,
+    verdict,
+)
+from dtmec_ray.problems.diten.paper.findings import claims_table
 from dtmec_ray.reporting.intervals import Interval
 from dtmec_ray.reporting.part_tables import PartTables, best_settings, validated_under
 from dtmec_ray.reporting.statistics import idle_keys, once, summarise
-from dtmec_ray.reporting.tabulate import claims_table
 from dtmec_ray.studies.loading import load_study
 from tests.support.browser import open_page
 from tests.support.helpers import CASES, MEASURES, ROOT, cli, rows

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dtmec_ray
-from dtmec_ray.inputs.yaml_files import dump_yaml
+from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.reporting.tabulate import plus_minus
 from dtmec_ray.studies.loading import load_study
 from tests.support.helpers import cli, rows

@@ -61,7 +61,8 @@ def test_an_edit_of_whatever_it_imports_is_refused(tmp_path, stored, scheme, edi
 def test_a_folder_of_an_earlier_release_resumes_with_a_warning(stored):
     store, open_again = stored({"policy": "mine.policy:Mine"})
     manifest = store.read_json(MANIFEST)
-    del manifest["packages"]
+    for key in ("packages", "began_with", "last_run_by"):
+        del manifest[key]
     store.write(MANIFEST, json.dumps(manifest))
     with pytest.warns(InputWarning, match="does not say which code of mine.policy:Mine"):
         open_again()

@@ -7,11 +7,17 @@ import pandas as pd
 import pytest
 
 import dtmec_ray
+from dtmec_ray.problems.custom.training import CustomLearning
+from dtmec_ray.runs.folder import open_study, record_study, trial_names
+from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.user_code.live_classes import remembered, saved_class
 from tests.support.helpers import ROOT, cli
 
 RUN = ROOT / "tests" / "formats" / "run_v1"
 FLEET_RUN = ROOT / "tests" / "formats" / "run_v1_fleet"
+ENV_RUN = ROOT / "tests" / "formats" / "run_v1_env"
 
 
 def test_a_stored_run_opens_whole_and_needs_no_new_work(tmp_path):
@@ -75,3 +81,41 @@ def test_stored_fleet_policies_give_their_stored_results(scheme):
     scenario = load_study(FLEET_RUN / "study.yaml").parts[""].scenario
     again = dtmec_ray.evaluate(FLEET_RUN / stored["policy"].iloc[0], scenario, allocation="robust", episodes=2)
     assert again["objective_j"].to_numpy() == pytest.approx(stored["objective_j"].to_numpy())
+
+
+def test_a_stored_run_on_a_users_env_needs_no_training_and_notes_who_ran_it(tmp_path):
+    out = shutil.copytree(ENV_RUN, tmp_path / "run")
+    for study in ("study.yaml", "config.yaml"):
+        assert "0 trials to train (3 done)" in cli("run", out / study, "--out", out, "--dry-run").out
+    work = plan_work(open_study(out / "study.yaml", None, out)[0])
+    record_study(work, trial_names(work, Store(out)), Store(out), {})
+    manifest = json.loads((out / "state" / "manifest.json").read_text())
+    assert (manifest["began_with"], manifest["last_run_by"]) == ("0.3.0", dtmec_ray.__version__)
+    assert "0 trials to train (3 done)" in cli("run", out / "study.yaml", "--out", out, "--dry-run").out
+    assert cli("report", out).code == 0
+    assert (out / "results.csv").read_bytes() == (ENV_RUN / "results.csv").read_bytes()
+
+
+@pytest.mark.parametrize("scheme", ["ppo", "ddqn", "emptiest", "random"])
+def test_stored_schemes_on_a_users_env_give_their_stored_results(scheme, monkeypatch):
+    monkeypatch.chdir(ENV_RUN)
+    stored = pd.read_csv("results.csv").query("selected and scheme == @scheme")
+    policy = {"emptiest": "relay:Emptiest", "random": "random"}.get(scheme) or stored["policy"].iloc[0]
+    again = dtmec_ray.evaluate(policy, {"env": "relay:Relay"}, episodes=3)
+    assert again["episode_return"].to_numpy() == pytest.approx(stored["episode_return"].to_numpy())
+
+
+def test_a_new_folder_takes_todays_defaults_and_an_old_one_keeps_its_own(tmp_path, monkeypatch):
+    usual = CustomLearning.training_defaults
+    monkeypatch.setattr(CustomLearning, "training_defaults", lambda *names: usual(*names) | {"discount": 0.5})
+    monkeypatch.setattr(CustomLearning, "earlier_defaults", {(0, 4, 0): {"mlp": {"discount": 0.99}}})
+    for out, discount in ((tmp_path, 0.5), (ENV_RUN, 0.99)):
+        work = plan_work(open_study(ENV_RUN / "study.yaml", None, out)[0])
+        assert {job.training.discount for job in work.trials.values()} == {discount}
+    assert "0 trials to train (3 done)" in cli("run", ENV_RUN / "study.yaml", "--out", ENV_RUN, "--dry-run").out
+
+
+def test_a_notebooks_class_keeps_its_digest_although_our_classes_have_moved():
+    mine = type("Mine", (dtmec_ray.DitenEnv,), {"error": dtmec_ray.InputError, "view": dtmec_ray.FleetView})
+    digest, _ = saved_class(remembered(mine))
+    assert digest == "b3b26f67daa9418a4e90c9cb4d65d0b1be1bce0cf908799e73c0bbdef20b91d8"  # As release 0.3 gave it.

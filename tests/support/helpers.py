@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 import dtmec_ray
 from dtmec_ray.cli.main import main
-from dtmec_ray.model.layout import build_world
+from dtmec_ray.core.registry import problem_named
+from dtmec_ray.core.scenario_file import load_scenario
 from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, solve_cases
-from dtmec_ray.problems.registry import problem_named
-from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.problems.offloading.layout import build_world
 
 ROOT = Path(__file__).parents[2]
 CASES = ROOT / "tests" / "cases"
@@ -112,3 +112,7 @@ def tiny_instances(draw, budgets=False, slots=3, users=2):
         keys["device_budget_j"] = draw(st.sampled_from([None, 0, 1.5]))
         keys["uav_budget_j"] = idle_j + draw(st.sampled_from([0, 0.5, 3]))
     return dtmec_ray.instance(keys, draw(st.integers(0, 1000)))
+
+
+def saved_controller(policy):
+    return policy.controller(problem_named(policy.metadata.problem))

@@ -16,7 +16,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, PLACE, STOCK_KEYS, Algorithm, TrialSetup
 from dtmec_ray.learning.buffers import buffer_config
 from dtmec_ray.learning.modules import Batch, MaskedModule
-from dtmec_ray.learning.off_policy import FastOffPolicy, LeanWithTarget, require_n_step
+from dtmec_ray.learning.off_policy import FastOffPolicy, TargetLearnerWithoutConnectors, require_n_step
 from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.learning.replay import ArrayReplay
 
@@ -38,7 +38,7 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
         """The share of random actions after `env_steps`."""
         settings = self.settings
         return float(
-            max(settings.epsilon_end, settings.epsilon_start - settings.epsilon_decay * env_steps / self.shape.turns)
+            max(settings.epsilon_end, settings.epsilon_start - settings.epsilon_decay * env_steps / self.spaces.turns)
         )
 
     def progress(self, env_steps: int) -> dict[str, float]:
@@ -50,10 +50,10 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
         rng = np.random.default_rng((self.model_config["seed"], env_steps))
         coin, pick = rng.random((2, len(observation)))
         wild = coin < self.epsilon(env_steps)
-        if len(self.shape.branches) > 1:
-            actions[wild] = self.shape.random_actions(observation[wild], rng)
+        if len(self.spaces.branches) > 1:
+            actions[wild] = self.spaces.random_actions(observation[wild], rng)
         elif wild.any():
-            actions = np.where(wild, pick_allowed(self.shape.explored(observation), pick), actions)
+            actions = np.where(wild, pick_allowed(self.spaces.explored(observation), pick), actions)
         return actions
 
     def compute_q_values(self, batch: Batch) -> dict[str, Tensor]:
@@ -65,8 +65,8 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
     def _greedy(self, observation: Tensor) -> Ints:
         with torch.inference_mode():
             values = self.online.unmasked(observation).numpy()
-        allowed = observation.numpy()[:, self.shape.features :] > 0
-        actions: Ints = self.shape.best_actions(np.where(allowed, values, -np.inf))
+        allowed = observation.numpy()[:, self.spaces.features :] > 0
+        actions: Ints = self.spaces.best_actions(np.where(allowed, values, -np.inf))
         return actions
 
     def _forward_inference(self, batch: Batch, **kwargs: Any) -> Batch:
@@ -89,9 +89,9 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
         return out | {QF_PREDS: self.online.unmasked(batch[Columns.OBS])}
 
 
-class DqnLearner(LeanWithTarget, DQNTorchLearner):
+class DqnLearner(TargetLearnerWithoutConnectors, DQNTorchLearner):
     def compute_loss_for_module(self, *, module_id: str, config: Any, batch: Batch, fwd_out: Batch) -> Any:
-        if len(branches := self.module[module_id].shape.branches) > 1:
+        if len(branches := self.module[module_id].spaces.branches) > 1:
             batch, fwd_out = _as_one_action(batch, fwd_out, branches)
         return super().compute_loss_for_module(module_id=module_id, config=config, batch=batch, fwd_out=fwd_out)
 
@@ -155,7 +155,7 @@ class Dqn(Algorithm):
             config.rollout_fragment_length = max(config.rollout_fragment_length, config.n_step)
         config.replay_buffer_config = buffer_config(buffer, setup.training, setup.seed, fast=self.fast)
         if self.fast:
-            config.replay_buffer_config |= ArrayReplay.action_keys(setup.shape)
+            config.replay_buffer_config |= ArrayReplay.action_keys(setup.spaces)
         # The learner reads `double_q` from the config and the module from here: they must agree.
         return {"double_q": config.double_q} | ({"network": DUELING} if config.dueling else {})
 

@@ -22,10 +22,10 @@ class MappoModule(PpoModule):
 
     def setup(self) -> None:
         super().setup()
-        self.critic = self.new_critic(self.shape.features + self.shape.state_size)
+        self.critic = self.new_critic(self.spaces.features + self.spaces.state_size)
 
     def compute_values(self, batch: Batch, embeddings: Any = None) -> Tensor:
-        inputs = batch[Columns.OBS][..., : self.shape.features]
+        inputs = batch[Columns.OBS][..., : self.spaces.features]
         values: Tensor = self.critic(inputs if self.own_critic else torch.cat([inputs, batch[STATE]], dim=-1))
         return values.squeeze(-1)
 

@@ -16,7 +16,7 @@ from dtmec_ray.arrays import Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
 from dtmec_ray.learning.modules import Batch, MaskedModule
-from dtmec_ray.learning.off_policy import FastOffPolicy, LeanWithTarget, require_n_step
+from dtmec_ray.learning.off_policy import FastOffPolicy, TargetLearnerWithoutConnectors, require_n_step
 from dtmec_ray.learning.replay import ArrayReplay
 
 
@@ -25,7 +25,7 @@ class SacModule(MaskedModule):
 
     def setup(self) -> None:
         super().setup()
-        self.critics = nn.ModuleList(self.new_critic(self.shape.features + self.shape.axes) for _ in range(2))
+        self.critics = nn.ModuleList(self.new_critic(self.spaces.features + self.spaces.action_dims) for _ in range(2))
         # Here, and not in the Learner, RLlib's checkpoints keep it.
         self.log_alpha = nn.Parameter(torch.tensor([math.log(self.model_config["initial_alpha"])]))
 
@@ -45,7 +45,8 @@ class SacModule(MaskedModule):
 
     def for_loss(self, batch: Batch) -> Batch:
         """What RLlib's SAC loss reads. Each of its terms reaches its own weights alone, so one backward pass serves."""
-        observation, following = batch[Columns.OBS], batch[Columns.NEXT_OBS]
+        observation = batch[Columns.OBS]
+        following = batch[Columns.NEXT_OBS]
         out = dict(
             zip((QF_PREDS, QF_TWIN_PREDS), self._values(self.critics, observation, batch[Columns.ACTIONS]), strict=True)
         )
@@ -61,17 +62,18 @@ class SacModule(MaskedModule):
     def _draw(self, observation: Tensor) -> tuple[Tensor, Tensor]:
         """Actions, and the logarithm of their density."""
         mean, log_std = self.online.unmasked(observation).chunk(2, dim=1)
-        log_std, noise = log_std.clamp(-5, 2), torch.randn_like(mean)
+        log_std = log_std.clamp(-5, 2)
+        noise = torch.randn_like(mean)
         actions = (mean + log_std.exp() * noise).tanh()
         density = -0.5 * (noise**2 + np.log(2 * np.pi)) - log_std - (1 + 1e-6 - actions**2).log()
         return actions, density.sum(dim=1)
 
     def _values(self, critics: Any, observation: Tensor, actions: Tensor) -> list[Tensor]:
-        inputs = torch.cat([observation[:, : self.shape.features], actions], dim=1)
+        inputs = torch.cat([observation[:, : self.spaces.features], actions], dim=1)
         return [critic(inputs)[:, 0] for critic in critics]
 
 
-class SacLearner(LeanWithTarget, SACTorchLearner):
+class SacLearner(TargetLearnerWithoutConnectors, SACTorchLearner):
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         self.curr_log_alpha[module_id] = self.module[module_id].log_alpha
         super().configure_optimizers_for_module(module_id, config)
@@ -82,7 +84,7 @@ class FastSac(FastOffPolicy, SAC):
         super().setup(config)
         # SAC's config accepts only RLlib's own buffers by name.
         module = self.env_runner.module
-        self.local_replay_buffer = ArrayReplay(module.settings.replay_size, config.seed, module.shape.axes)
+        self.local_replay_buffer = ArrayReplay(module.settings.replay_size, config.seed, module.spaces.action_dims)
 
 
 class Sac(Algorithm):
@@ -94,7 +96,8 @@ class Sac(Algorithm):
         "n_step",
     }
     unread_training = DQN_TRAINING
-    discrete, continuous = False, True
+    discrete = False
+    continuous = True
     update_cost = 2.3
 
     def new_config(self, setup: TrialSetup) -> Any:
@@ -102,7 +105,8 @@ class Sac(Algorithm):
         return config.training(initial_alpha=0.1, replay_buffer_config={"type": "EpisodeReplayBuffer", "capacity": 1})
 
     def apply_training(self, config: Any, setup: TrialSetup) -> None:
-        config.lr, config.actor_lr = None, setup.training.learning_rate
+        config.lr = None
+        config.actor_lr = setup.training.learning_rate
 
     def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
         config.update_from_dict(keys)

@@ -20,11 +20,11 @@ from torch import Tensor, nn
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
-from dtmec_ray.learning.lean import SilentMetrics, adam_step
+from dtmec_ray.learning.fast_path import SilentMetrics, adam_step
 from dtmec_ray.learning.modules import Batch, MaskedModule
+from dtmec_ray.learning.networks.layers import mlp
 from dtmec_ray.learning.off_policy import FastOffPolicy, require_n_step
 from dtmec_ray.learning.replay import ArrayReplay
-from dtmec_ray.networks.layers import mlp
 
 # Keeps an actor's outputs from growing until tanh or softmax passes no gradient.
 _OUTPUT_PENALTY = 1e-3
@@ -55,14 +55,15 @@ class Td3Module(MaskedModule):
 
     def setup(self) -> None:
         super().setup()
-        self.agents = self.shape.agents if self.model_config["joint"] else 1
-        inputs = self.agents * (self.shape.features + (self.shape.axes or self.shape.actions))
+        self.agents = self.spaces.agents if self.model_config["joint"] else 1
+        inputs = self.agents * (self.spaces.features + (self.spaces.action_dims or self.spaces.actions))
         count = 2 if self.model_config["twin_q"] else 1
-        alone = self.agents == 1 and self.shape.axes
+        alone = self.agents == 1 and self.spaces.action_dims
         self.critics = nn.ModuleList(
             self.new_critic(inputs) if alone else mlp([inputs, *self.settings.hidden, 1]) for _ in range(count)
         )
-        self.target, self.target_critics = make_target_network(self.online), make_target_network(self.critics)
+        self.target = make_target_network(self.online)
+        self.target_critics = make_target_network(self.critics)
         # For each agent: itself, and then the others in turn.
         self._order = (torch.arange(self.agents)[:, None] + torch.arange(self.agents)) % self.agents
 
@@ -73,37 +74,38 @@ class Td3Module(MaskedModule):
         return {Columns.ACTIONS: self.actions(self.outputs(self.target, batch[Columns.OBS]))}
 
     def explore(self, observation: Floats32, env_steps: int) -> np.ndarray:
-        rng, shape = np.random.default_rng((self.model_config["seed"], env_steps)), self.shape
+        rng = np.random.default_rng((self.model_config["seed"], env_steps))
+        spaces = self.spaces
         if env_steps < self.settings.learning_starts:
-            return np.asarray(shape.random_actions(observation, rng))
+            return np.asarray(spaces.random_actions(observation, rng))
         with torch.inference_mode():
             outputs = self.outputs(self.online, torch.from_numpy(observation)).numpy()
-        if not shape.axes:
-            return np.asarray(shape.best_actions(outputs + rng.gumbel(size=outputs.shape)))
+        if not spaces.action_dims:
+            return np.asarray(spaces.best_actions(outputs + rng.gumbel(size=outputs.shape)))
         noise = self.model_config["exploration_noise"] * rng.standard_normal(outputs.shape, dtype=np.float32)
         return np.asarray((np.tanh(outputs) + noise).clip(-1, 1))
 
     def outputs(self, actor: Any, observation: Tensor) -> Tensor:
         """Before tanh, or logits under the mask."""
-        found: Tensor = actor.unmasked(observation) if self.shape.axes else actor(observation).clamp(min=-1e9)
+        found: Tensor = actor.unmasked(observation) if self.spaces.action_dims else actor(observation).clamp(min=-1e9)
         return found
 
     def actions(self, outputs: Tensor) -> Tensor:
-        if self.shape.axes:
+        if self.spaces.action_dims:
             return outputs.tanh()
-        parts = torch.split(outputs, list(self.shape.branches), dim=1)
+        parts = torch.split(outputs, list(self.spaces.branches), dim=1)
         return torch.cat([nn.functional.gumbel_softmax(part, hard=True) for part in parts], dim=1)
 
     def as_inputs(self, stored: Tensor) -> Tensor:
         """Actions from the replay buffer, as the critics read them."""
-        if self.shape.axes:
+        if self.spaces.action_dims:
             return stored
-        parts = zip(stored.reshape(len(stored), -1).unbind(dim=1), self.shape.branches, strict=True)
+        parts = zip(stored.reshape(len(stored), -1).unbind(dim=1), self.spaces.branches, strict=True)
         return torch.cat([nn.functional.one_hot(part, size) for part, size in parts], dim=1).float()
 
     def critic_inputs(self, observation: Tensor, actions: Tensor, own_actions: Tensor | None = None) -> Tensor:
         """For each agent all observations and all actions, its own first. `own_actions` replace its own action."""
-        seen, done = (self._of_all(each) for each in (observation[:, : self.shape.features], actions))
+        seen, done = (self._of_all(each) for each in (observation[:, : self.spaces.features], actions))
         own = actions if own_actions is None else own_actions
         return torch.cat([seen, own, done[:, actions.shape[1] :]], dim=1)
 
@@ -116,7 +118,8 @@ class Td3Module(MaskedModule):
 class Td3Learner(TorchLearner):
     def build(self) -> None:
         super().build()
-        self.metrics, self.updates = SilentMetrics(), 0
+        self.metrics = SilentMetrics()
+        self.updates = 0
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         module = self.module[module_id]
@@ -134,9 +137,12 @@ class Td3Learner(TorchLearner):
 
     def update_on(self, batch: Batch, env_steps: int) -> float:
         """A step of the critics and, every `policy_delay` updates, of the actor and the targets."""
-        module, config = self.module[DEFAULT_MODULE_ID], self.config
-        observation, actions = batch[Columns.OBS], module.as_inputs(batch[Columns.ACTIONS])
-        inputs, wanted = module.critic_inputs(observation, actions), self._targets(module, batch)
+        module = self.module[DEFAULT_MODULE_ID]
+        config = self.config
+        observation = batch[Columns.OBS]
+        actions = module.as_inputs(batch[Columns.ACTIONS])
+        inputs = module.critic_inputs(observation, actions)
+        wanted = self._targets(module, batch)
         values = torch.cat([critic(inputs) for critic in module.critics], dim=1)
         loss = (values - wanted[:, None]).square().mean(dim=0).sum()
         self._descend("critics", loss)
@@ -153,9 +159,10 @@ class Td3Learner(TorchLearner):
     @torch.no_grad()
     def _targets(self, module: Td3Module, batch: Batch) -> Tensor:
         """r + discount^n x the lower of the target critics' values, at the target actor's action with some noise."""
-        config, following = self.config, batch[Columns.NEXT_OBS]
+        config = self.config
+        following = batch[Columns.NEXT_OBS]
         actions = module.forward_target({Columns.OBS: following})[Columns.ACTIONS]
-        if config.target_noise and module.shape.axes:
+        if config.target_noise and module.spaces.action_dims:
             limit = config.target_noise_clip
             noise = (config.target_noise * torch.randn_like(actions)).clamp(-limit, limit)
             actions = (actions + noise).clamp(-1, 1)
@@ -193,7 +200,7 @@ class FastTd3(FastOffPolicy, RllibAlgorithm):
     def setup(self, config: Any) -> None:
         super().setup(config)
         module = self.env_runner.module
-        keys = ArrayReplay.action_keys(module.shape)
+        keys = ArrayReplay.action_keys(module.spaces)
         self.local_replay_buffer = ArrayReplay(module.settings.replay_size, config.seed, group=module.agents, **keys)
 
 
@@ -203,7 +210,8 @@ class Td3(Algorithm):
         "twin_q", "tau", "n_step", "policy_delay", "exploration_noise", "target_noise", "target_noise_clip",
     }  # fmt: skip
     unread_training = DQN_TRAINING
-    discrete, continuous = False, True
+    discrete = False
+    continuous = True
     update_cost = 1.5
     settings: ClassVar[dict[str, Any]] = {}  # Where it differs from `Td3Config`.
 
@@ -222,14 +230,14 @@ class Td3(Algorithm):
         ):
             if not sound:
                 raise InputError(f"{PLACE}{key}: expected {wanted}, not {getattr(config, key)!r:.40}")
-            if key in _NOISES and key in keys and not setup.shape.axes:
+            if key in _NOISES and key in keys and not setup.spaces.action_dims:
                 raise InputError(f"{PLACE}{key}: has no effect on discrete actions")
         module_keys = {
             "joint": self.centralised,
             "twin_q": config.twin_q,
             "exploration_noise": config.exploration_noise,
         }
-        return module_keys | {"outputs": setup.shape.axes or None}
+        return module_keys | {"outputs": setup.spaces.action_dims or None}
 
 
 _NOISES = ("exploration_noise", "target_noise", "target_noise_clip")

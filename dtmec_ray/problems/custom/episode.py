@@ -9,11 +9,11 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import guarded
-from dtmec_ray.problems.custom.generators import GlobalGenerators
 from dtmec_ray.problems.custom.maker import EnvMaker
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN
-from dtmec_ray.problems.custom.spaces import EnvShape
+from dtmec_ray.problems.custom.spaces import EnvSpaces
+from dtmec_ray.user_code.generators import GlobalGenerators
+from dtmec_ray.user_code.plugins import guarded
 
 MOST_STEPS = 10_000  # Without `max_steps`, a longer episode is taken for one that never ends.
 OLD_API = "it has the old Gym API; docs/own-env.md has a wrapper of a few lines for that"
@@ -26,15 +26,19 @@ class Episode:
     An agent that is not in play has a blank row, no reward, and counts as terminated.
     """
 
-    def __init__(self, maker: EnvMaker, seed: int, shape: EnvShape | None = None, *, with_torch: bool = False) -> None:
-        self._scenario, self._name = maker.scenario, maker.scenario.env
+    def __init__(
+        self, maker: EnvMaker, seed: int, spaces: EnvSpaces | None = None, *, with_torch: bool = False
+    ) -> None:
+        self._scenario = maker.scenario
+        self._name = maker.scenario.env
         self.env = maker.make(with_torch=with_torch)
         self.parallel = hasattr(self.env, "possible_agents")
         self._require_api()
         self.agents = list(self.env.possible_agents) if self.parallel else [_ONE_AGENT]
-        self.shape = shape or EnvShape(self.spaces("observation_space"), self.spaces("action_space"))
+        self.spaces = spaces or EnvSpaces(self.env_spaces("observation_space"), self.env_spaces("action_space"))
         self._generators = GlobalGenerators(seed, with_torch=with_torch)
-        self.steps, self.ended = 0, False
+        self.steps = 0
+        self.ended = False
         self.totals = dict.fromkeys((RETURN, *self._scenario.metrics), 0.0)
         self.info_keys: set[str] = set()
         answer = self._call("reset", lambda: self.env.reset(seed=seed))
@@ -45,7 +49,7 @@ class Episode:
     def step_rows(self, actions: np.ndarray) -> tuple[Floats, Bools]:
         """`step` for an algorithm's actions, one for each agent."""
         playing = self.env.agents if self.parallel else self.agents
-        own = {name: self.shape.env_action(i, actions[i]) for i, name in enumerate(self.agents) if name in playing}
+        own = {name: self.spaces.env_action(i, actions[i]) for i, name in enumerate(self.agents) if name in playing}
         return self.step(own if self.parallel else own[_ONE_AGENT])
 
     def step(self, action: Any) -> tuple[Floats, Bools]:
@@ -97,7 +101,7 @@ class Episode:
         except TypeError:
             raise InputError(f"its reset takes no seed: {OLD_API}") from None
 
-    def spaces(self, kind: str) -> list[Any]:
+    def env_spaces(self, kind: str) -> list[Any]:
         """Each agent's `observation_space` or `action_space`."""
         if not hasattr(self.env, kind):
             raise InputError(f"it has no {kind}")
@@ -118,15 +122,15 @@ class Episode:
 
     def _see(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> None:
         self.observations = observations
-        self.rows: Floats32 = self.shape.blank_rows.copy()
+        self.rows: Floats32 = self.spaces.blank_rows.copy()
         for agent, name in enumerate(self.agents):
             if name in observations:
                 try:
-                    self.shape.write(self.rows[agent], agent, observations[name], infos.get(name) or {})
+                    self.spaces.write(self.rows[agent], agent, observations[name], infos.get(name) or {})
                 except InputError:
                     raise
                 except (ValueError, TypeError, LookupError, AttributeError) as error:
-                    space = self.shape.observation_spaces[agent]
+                    space = self.spaces.observation_spaces[agent]
                     raise InputError(f"the observation {self._when} does not fit its space {space}: {error}") from None
         if not np.isfinite(self.rows).all():
             raise InputError(f"the observation {self._when} holds NaN or an infinite number")

@@ -10,9 +10,9 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import Plugin, guarded
-from dtmec_ray.problems.custom.generators import GlobalGenerators
 from dtmec_ray.problems.custom.scenario import CustomScenario
+from dtmec_ray.user_code.generators import GlobalGenerators
+from dtmec_ray.user_code.plugins import Plugin, guarded
 
 # What an env draws while it is built, such as a map, is the same in all episodes, as in a script that builds it once.
 _BUILD_SEED = 0
@@ -38,7 +38,8 @@ class EnvMaker:
 
     def make(self, *, with_torch: bool = False) -> Any:
         """A new env, so that nothing runs on from one episode into the next."""
-        name, args = self.scenario.env, self.scenario.model_dump()["args"]  # A copy, which the env may change.
+        name = self.scenario.env
+        args = self.scenario.model_dump()["args"]  # A copy, which the env may change.
         source = self._source()
         with GlobalGenerators(_BUILD_SEED, with_torch=with_torch):
             if isinstance(source, EnvSpec):

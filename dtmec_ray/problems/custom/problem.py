@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dtmec_ray.core.measures import Measure, Measures
+from dtmec_ray.core.problem import Case, Outcome, Problem
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.plugins import class_name, for_new_episode, guarded
 from dtmec_ray.problems.custom.episode import Episode
-from dtmec_ray.problems.custom.generators import GlobalGenerators
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario
 from dtmec_ray.problems.custom.training import CustomLearning, EnvController
 from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld, try_env
-from dtmec_ray.problems.interface import Case, Outcome, Problem
-from dtmec_ray.problems.measures import Measure, Measures
+from dtmec_ray.user_code.generators import GlobalGenerators
+from dtmec_ray.user_code.plugins import class_name, for_new_episode, guarded
 
 _LEARNERS = {
     "ddqn": "Double-DQN, for discrete actions.",
@@ -28,8 +28,7 @@ _LEARNERS = {
     "matd3": "TD3 for several agents, with centralised critics.",
 }
 _AGENT = {"network": "mlp", "observation": "own", "actions": "own"}
-# Columns of a summary, and headings of its table, that a metric may be named like.
-_SUMMARY_COLUMNS = ("slack_gap", "twin_error_gap", "policy_gap")
+# Headings of a summary's table that a metric may be named like.
 _HEADINGS = ("return", "gap to bound", "max_steps", "env", "args")
 _ABOUT = (
     "The return is the sum of an episode's rewards, over all its agents. Where a gap is given, it is to the env's own "
@@ -53,7 +52,7 @@ class EnvCase(Case):
 
 def _random(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
     rng = np.random.default_rng((instance.seed, 1))
-    return lambda: episode.step_rows(episode.shape.random_actions(episode.rows, rng))
+    return lambda: episode.step_rows(episode.spaces.random_actions(episode.rows, rng))
 
 
 def _rule_controller(policy: Any) -> EnvController:
@@ -66,7 +65,7 @@ def _rule_controller(policy: Any) -> EnvController:
         own_seed = int(np.random.default_rng((instance.seed, 2)).integers(2**31))
         generators = GlobalGenerators(own_seed, with_torch=instance.world.draws_from_torch)
         env = episode.env.unwrapped if instance.world.maker.is_registered else episode.env
-        for number, space in enumerate(episode.spaces("action_space")):
+        for number, space in enumerate(episode.env_spaces("action_space")):
             space.seed(own_seed + number)
         with generators:
             rule = for_new_episode(name, policy)
@@ -87,14 +86,14 @@ def _metric(name: str, metrics: tuple[str, ...]) -> Measure:
     with_intervals = (RETURN, "gap", *metrics)
     taken = {f"{column}_{end}" for column in with_intervals for end in ("low", "high")}
     apart = f"{name} (metric)"
-    if name in taken or name in _SUMMARY_COLUMNS:
+    if name in taken:
         return Measure(name, apart, axis=name, summary_column=apart)
     if name in _HEADINGS:
         return Measure(name, apart, axis=name)
     return Measure(name, name, axis=name)
 
 
-class CustomProblem(Problem):
+class CustomProblem(Problem[EnvController]):
     name = "custom"
     scenario = CustomScenario
     learning = CustomLearning()
@@ -102,7 +101,7 @@ class CustomProblem(Problem):
         **{name: (about, {"algorithm": name, **_AGENT}) for name, about in _LEARNERS.items()},
         "random": ("Uniform over the allowed actions.", {"policy": "random"}),
     }
-    policies: ClassVar = {"random": _random}
+    policies = {"random": _random}  # noqa: RUF012
     case = EnvCase
 
     def world(self, scenario: CustomScenario, folders: Sequence[Path] = (Path(),)) -> EnvWorld:

@@ -5,11 +5,12 @@ from typing import Any, Literal
 
 from pydantic import Field, JsonValue, field_validator
 
-from dtmec_ray.inputs.live_classes import remembered
-from dtmec_ray.inputs.schema import Count
-from dtmec_ray.model.base import BaseScenario
+from dtmec_ray.config.schema import Count
+from dtmec_ray.core.world import BaseScenario
+from dtmec_ray.user_code.live_classes import remembered
 
-RETURN, BOUND = "episode_return", "return_bound"
+RETURN = "episode_return"
+BOUND = "return_bound"
 # Columns that the tables and Tune's results have already.
 _TAKEN = {
     RETURN, BOUND, "part", "scheme", "seed", "seeds", "train_episodes", "selected", "policy", "episode", "episodes",

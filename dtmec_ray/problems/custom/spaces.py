@@ -9,8 +9,8 @@ import numpy as np
 from gymnasium import spaces
 
 from dtmec_ray.arrays import Floats32
+from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.training import Shape
 
 MASK = "action_mask"
 
@@ -31,7 +31,7 @@ def action_branches(space: spaces.Space[Any]) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True, eq=False)
-class EnvShape(Shape):
+class EnvSpaces(Spaces):
     """The agents share one network, so rows are as long as the longest, and several agents also see their number."""
 
     observation_spaces: Sequence[spaces.Space[Any]]
@@ -62,12 +62,12 @@ class EnvShape(Shape):
         return tuple(max(own[part] for own in each if part < len(own)) for part in range(max(map(len, each))))
 
     @cached_property
-    def axes(self) -> int:
+    def action_dims(self) -> int:
         return 0 if self.branches else max(map(spaces.flatdim, self.action_spaces))
 
     @property
     def actions(self) -> int:
-        return 2 * self.axes or sum(self.branches)
+        return 2 * self.action_dims or sum(self.branches)
 
     @property
     def state_size(self) -> int:
@@ -84,7 +84,8 @@ class EnvShape(Shape):
         for agent, space in enumerate(self.action_spaces):
             if self.agents > 1:
                 rows[agent, self.features - self.agents + agent] = 1
-            own, start = action_branches(space), self.features
+            own = action_branches(space)
+            start = self.features
             for part, size in enumerate(self.branches):
                 rows[agent, start : start + (own[part] if part < len(own) else 1)] = 1
                 start += size

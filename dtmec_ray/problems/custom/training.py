@@ -4,12 +4,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from dtmec_ray.arrays import Bools, Floats, Floats32
+from dtmec_ray.config.schema import Joules
+from dtmec_ray.core.learning import Act, EnvBatch, LearningSetup, TrainingEnvs
+from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.core.training import Training
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.scenario import RETURN
 from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld
-from dtmec_ray.problems.training import Act, EnvBatch, LearningSetup, Shape, TrainingEnvs
 
 # Starts an episode, and gives the function that takes each of its steps.
 EnvController = Callable[[Episode, EnvInstance], Callable[[], Any]]
@@ -25,7 +29,8 @@ class EpisodeBatch(EnvBatch):
 
     def __init__(self, instances: Sequence[EnvInstance]) -> None:
         self._all = [instance.start() for instance in instances]
-        self._stepped, self._agents = self._all, instances[0].world.shape.agents
+        self._stepped = self._all
+        self._agents = instances[0].world.spaces.agents
 
     @property
     def done(self) -> bool:
@@ -36,7 +41,7 @@ class EpisodeBatch(EnvBatch):
 
     def states(self) -> Floats32:
         """All agents' observations, one after another."""
-        features = self._all[0].shape.features
+        features = self._all[0].spaces.features
         return np.array([episode.rows[:, :features].ravel() for episode in self._stepped]).repeat(self._agents, axis=0)
 
     def step(self, actions: np.ndarray) -> Floats:
@@ -57,25 +62,34 @@ class EpisodeBatch(EnvBatch):
 
 class CustomEnvs(TrainingEnvs):
     def __init__(self, world: EnvWorld) -> None:
-        self.world, self.shape = world, world.shape
+        self.world = world
+        self.spaces = world.spaces
 
     def batches(self, numbers: Sequence[tuple[int, int]]) -> Iterator[EpisodeBatch]:
         yield EpisodeBatch([self.world.draw("train", *number) for number in numbers])
 
 
-class CustomLearning(LearningSetup):
-    observations = actions = ("own",)
+class CustomTraining(Training):
+    """Stored configs name one more key, whatever their problem."""
+
+    soft_clip_j: Joules = Field(3.0, gt=0, description="Has no effect on your own env.")
+
+
+class CustomLearning(LearningSetup[EnvController]):
+    observations = ("own",)
+    actions = ("own",)
+    training = CustomTraining
 
     def envs(self, env_config: Mapping[str, Any]) -> CustomEnvs:
         return CustomEnvs(env_config["scenario"])
 
-    def controller(self, make_act: Callable[[Shape], Act], card: Mapping[str, Any]) -> EnvController:
-        networks: dict[Shape, Act] = {}
+    def controller(self, make_act: Callable[[Spaces], Act], metadata: Mapping[str, Any]) -> EnvController:
+        networks: dict[Spaces, Act] = {}
 
         def start(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
-            if episode.shape not in networks:
-                networks[episode.shape] = make_act(episode.shape)
-            return lambda: episode.step_rows(networks[episode.shape](episode.rows))
+            if episode.spaces not in networks:
+                networks[episode.spaces] = make_act(episode.spaces)
+            return lambda: episode.step_rows(networks[episode.spaces](episode.rows))
 
         return start
 

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from dtmec_ray.config.schema import suggestion
+from dtmec_ray.core.world import SPLITS, BaseWorld, Split, stream
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.inputs.plugins import Plugin
-from dtmec_ray.inputs.schema import suggestion
-from dtmec_ray.model.base import SPLITS, BaseWorld, Split, stream
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.maker import EnvMaker
 from dtmec_ray.problems.custom.scenario import CustomScenario
-from dtmec_ray.problems.custom.spaces import EnvShape
+from dtmec_ray.problems.custom.spaces import EnvSpaces
+from dtmec_ray.user_code.plugins import Plugin
 
 _COMPARED_STEPS = 200
 
@@ -28,7 +28,7 @@ _COMPARED_STEPS = 200
 class EnvWorld(BaseWorld):
     scenario: CustomScenario
     maker: EnvMaker
-    shape: EnvShape
+    spaces: EnvSpaces
     tried_steps: int  # Of one episode with random actions.
     draws_from_torch: bool
     has_bound: bool = False
@@ -61,7 +61,7 @@ class EnvInstance:
     seed: int
 
     def start(self) -> Episode:
-        return Episode(self.world.maker, self.seed, self.world.shape, with_torch=self.world.draws_from_torch)
+        return Episode(self.world.maker, self.seed, self.world.spaces, with_torch=self.world.draws_from_torch)
 
 
 def episode_seed(split: Split, number: tuple[int, ...]) -> int:
@@ -81,7 +81,9 @@ def try_env(scenario: CustomScenario, folders: Sequence[Path]) -> EnvWorld:
 
 
 def _tried(maker: EnvMaker) -> EnvWorld:
-    scenario, seed, other_seed = maker.scenario, episode_seed("train", (0,)), episode_seed("train", (1,))
+    scenario = maker.scenario
+    seed = episode_seed("train", (0,))
+    other_seed = episode_seed("train", (1,))
     maker.make()  # Its module may import torch.
     before = _torch_state()
     episode = Episode(maker, seed)
@@ -97,7 +99,7 @@ def _tried(maker: EnvMaker) -> EnvWorld:
     episode.close()
 
     def history(of_seed: int) -> list[bytes]:
-        replayed = Episode(maker, of_seed, episode.shape, with_torch=with_torch)
+        replayed = Episode(maker, of_seed, episode.spaces, with_torch=with_torch)
         seen = list(islice(_random_steps(replayed), _COMPARED_STEPS))
         replayed.close()
         return seen
@@ -112,7 +114,7 @@ def _tried(maker: EnvMaker) -> EnvWorld:
             f"{scenario.env}: two seeds gave the same episode, so the test episodes are the training episode again, "
             "and intervals over episodes mean nothing. Let reset(seed=...) decide what is drawn"
         )
-    return EnvWorld(scenario, maker, episode.shape, episode.steps, with_torch, has_bound)
+    return EnvWorld(scenario, maker, episode.spaces, episode.steps, with_torch, has_bound)
 
 
 def _torch_state() -> bytes | None:
@@ -124,12 +126,12 @@ def _random_steps(episode: Episode) -> Iterator[bytes]:
     rng = np.random.default_rng(0)
     yield episode.rows.tobytes()
     while not episode.ended:
-        rewards, _ = episode.step_rows(episode.shape.random_actions(episode.rows, rng))
+        rewards, _ = episode.step_rows(episode.spaces.random_actions(episode.rows, rng))
         yield episode.rows.tobytes() + rewards.tobytes()
 
 
 def _require_within_spaces(episode: Episode) -> None:
-    for name, space in zip(episode.agents, episode.shape.observation_spaces, strict=True):
+    for name, space in zip(episode.agents, episode.spaces.observation_spaces, strict=True):
         if name in episode.observations and (fault := _outside(space, episode.observations[name], "")):
             whose = f" of {name}" if episode.parallel else ""
             raise InputError(f"the observation{whose} after step {episode.steps} is outside its space: {fault}")
@@ -143,7 +145,9 @@ def _outside(space: spaces.Space[Any], value: Any, place: str) -> str:
         )
     if not isinstance(space, spaces.Box):
         return "" if space.contains(value) else f"observation{place} is {value!r:.60}, and its space {space}"
-    flat, low, high = np.ravel(value).astype(np.float64), space.low.ravel(), space.high.ravel()
+    flat = np.ravel(value).astype(np.float64)
+    low = space.low.ravel()
+    high = space.high.ravel()
     slack = 1e-6 * np.maximum(np.abs(flat), 1)
     if not (wrong := (flat < low - slack) | (flat > high + slack)).any():
         return ""

@@ -4,15 +4,16 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats
 from dtmec_ray.errors import AuditError
-from dtmec_ray.model.audit import TOLERANCE, Audit, TaskAudit
-from dtmec_ray.model.instance import Mode
-from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.offloading.audit import TOLERANCE, Audit, TaskAudit
+from dtmec_ray.problems.offloading.instance import Mode
+from dtmec_ray.problems.offloading.plan import Plan
 
 
 def audit(instance: DitenInstance, plan: Plan) -> Audit:
     """Recompute `plan`; raise `AuditError` at the first constraint or claim that fails."""
-    check, c = TaskAudit(instance, plan), instance.constants
+    check = TaskAudit(instance, plan)
+    c = instance.constants
     if c.user_budget_j is None:
         check.require(plan.mode != Mode.DROPPED, "is dropped, though it could run locally")
     check.part_j["hover"] = c.uav_hover_power_w * check.latency_s * check.airborne
@@ -29,7 +30,8 @@ def audit(instance: DitenInstance, plan: Plan) -> Audit:
 
 
 def _flight_j(instance: DitenInstance, check: TaskAudit) -> Floats:
-    c, served = instance.constants, np.flatnonzero(check.airborne)
+    c = instance.constants
+    served = np.flatnonzero(check.airborne)
     route = np.concatenate([[instance.uav_start], check.plan.hover_point[served]])
     stays = np.ones(instance.tasks, dtype=bool)
     stays[served] = (np.diff(route) == 0) | (np.diff(served // instance.users, prepend=-1) > 0)
@@ -40,7 +42,9 @@ def _flight_j(instance: DitenInstance, check: TaskAudit) -> Floats:
 
 
 def _check_budgets(instance: DitenInstance, check: TaskAudit) -> None:
-    c, plan, part_j = instance.constants, check.plan, check.part_j
+    c = instance.constants
+    plan = check.plan
+    part_j = check.part_j
     uav_j = sum(part_j[name] for name in ("uav_cpu", "uav_radio", "hover", "flight"))
     uav_j = uav_j + ~check.airborne * c.uav_hover_power_w * c.slot_s / instance.users
     for name, task_j, payer, budget_j in (

@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from dtmec_ray.inputs.schema import Joules, Number, Watts, quantity
-from dtmec_ray.model.constants import Constants, Hardware
+from dtmec_ray.config.schema import Joules, Number, Watts, quantity
+from dtmec_ray.problems.offloading.constants import Constants, Hardware
 
 
 class DitenHardware(Hardware):

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
-from dtmec_ray.problems.diten.allocation.budgets import budgets_j, option_payer
-from dtmec_ray.problems.diten.allocation.costs import OptionCosts, option_costs
+from dtmec_ray.problems.diten.costs.budgets import budgets_j, option_payer
+from dtmec_ray.problems.diten.costs.option_costs import OptionCosts, option_costs
 from dtmec_ray.problems.diten.instance import DROP, LOCAL
 
 
@@ -69,13 +69,16 @@ class Episodes:
 
         Only `joint` costs can shift energy from a user to its helper; others stay as they are.
         """
-        layout, costs = self.layout, self.costs[row]
+        layout = self.layout
+        costs = self.costs[row]
         if costs.cost_model != "joint" or not self.has_budgets:
             return
-        slot, tasks = self.task // layout.users, slice(self.task, self.task + layout.users)
+        slot = self.task // layout.users
+        tasks = slice(self.task, self.task + layout.users)
         now = option_costs(costs.instance.only_slot(slot), "joint", weights)
         self.weights[row, slot] = weights
-        self.task_cost_j[tasks, row], self.task_user_j[tasks, row] = now.cost_j, now.user_j
+        self.task_cost_j[tasks, row] = now.cost_j
+        self.task_user_j[tasks, row] = now.user_j
         self.task_helper_j[tasks, row] = now.helper_j - layout.idle_j * self._airborne
         self._offer()
 
@@ -94,7 +97,8 @@ class Episodes:
 
     def step(self, options: Ints) -> Floats:
         """Take one option in each episode, as far as it is permitted; return its share of the objective."""
-        rows, options = self.rows, self.permitted(options)
+        rows = self.rows
+        options = self.permitted(options)
         served = options != DROP
         cost_j = np.where(served, self.cost_j[rows, options], self.layout.constants.miss_penalty_j)
         if self.has_budgets:

@@ -5,12 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dtmec_ray import limits
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.model import physics
-from dtmec_ray.model.instance import Instance, Mode
 from dtmec_ray.problems.diten.constants import DitenConstants
+from dtmec_ray.problems.offloading import limits, physics
+from dtmec_ray.problems.offloading.instance import Instance, Mode
 
 LOCAL = 0
 DROP = -1
@@ -32,7 +31,8 @@ class DitenInstance(Instance):
         super().__post_init__()
         if self.twin_error and self.constants.twin_error_conflict:
             raise InputError(self.constants.twin_error_conflict)
-        budget_j, idle_j = self.constants.uav_budget_j, self.idle_j * self.tasks
+        budget_j = self.constants.uav_budget_j
+        idle_j = self.idle_j * self.tasks
         if budget_j is not None and budget_j < idle_j * (1 - 1e-12) and not self.excerpt:
             raise InputError(f"uav_budget_j: {budget_j:g} J does not cover the {idle_j:g} J of idle hover")
 

@@ -1,27 +1,32 @@
 """The paper's problem behind the shared interface."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.core.measures import Measures, PublishedFigure
 from dtmec_ray.errors import AuditError
-from dtmec_ray.model.audit import Audit
-from dtmec_ray.model.plan import Plan
-from dtmec_ray.problems.diten.allocation.costs import option_costs
-from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS, Allocation, cost_model_for
-from dtmec_ray.problems.diten.custom import custom_controller
-from dtmec_ray.problems.diten.envs.batch import GymAgent
+from dtmec_ray.problems.diten.costs.option_costs import option_costs
+from dtmec_ray.problems.diten.envs.agent import GymAgent
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.diten.own_rules import custom_controller
+from dtmec_ray.problems.diten.refinement.refine import ALLOCATIONS, Allocation, cost_model_for
 from dtmec_ray.problems.diten.scenario import DitenScenario
 from dtmec_ray.problems.diten.score import reassigned_j, score
-from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, DitenPolicy, solve_cases
+from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, DitenPolicy, OneEpisodeAtATime, solve_cases
 from dtmec_ray.problems.diten.training import DitenLearning
-from dtmec_ray.problems.energy_measures import USER_ENERGY, energy_measures
-from dtmec_ray.problems.measures import Measures, PublishedFigure
-from dtmec_ray.problems.offloading import OffloadingProblem, Solution
+from dtmec_ray.problems.offloading.audit import Audit
+from dtmec_ray.problems.offloading.base import OffloadingProblem, Solution
+from dtmec_ray.problems.offloading.measures import USER_ENERGY, energy_measures
+from dtmec_ray.problems.offloading.plan import Plan
 
+if TYPE_CHECKING:
+    from dtmec_ray.reporting.findings import Finding
+    from dtmec_ray.reporting.part_tables import PartTables
+
+_USUAL_POLL_BITS = 1e5
 _PAPER = {
     "algorithm": "ddqn",
     "network": "mlp",
@@ -74,7 +79,7 @@ _ENERGY_MEASURES = energy_measures(
 _OBJECTIVE = _ENERGY_MEASURES.main
 _PAPER_FIGURES = {
     "convergence": PublishedFigure(("training.learning_rate",), curves=True),
-    "energy_vs_task_size": PublishedFigure(("scenario.task_mbit",), _OBJECTIVE),
+    "energy_vs_task_size": PublishedFigure(("scenario.task_mbit",), _OBJECTIVE, breakdowns=True),
     "energy_vs_users": PublishedFigure(("scenario.users",), _OBJECTIVE),
     "user_energy_vs_task_size": PublishedFigure(("scenario.task_mbit",), USER_ENERGY),
     "twin_vs_no_twin": PublishedFigure(("scenario.task_mbit", "scenario.poll_bits"), _OBJECTIVE),
@@ -87,7 +92,7 @@ _PAPER_FIGURES = {
 _MEASURES = replace(_ENERGY_MEASURES, published=_PAPER_FIGURES)
 
 
-class DitenProblem(OffloadingProblem):
+class DitenProblem(OffloadingProblem[DitenPolicy]):
     name = "diten"
     scenario = DitenScenario
     learning = DitenLearning()
@@ -100,6 +105,24 @@ class DitenProblem(OffloadingProblem):
 
     def measures(self, scenario: DitenScenario) -> Measures:
         return _MEASURES
+
+    def check_scheme(self, scheme: Mapping[str, Any]) -> None:
+        """Any scheme may poll."""
+
+    def scenario_for(
+        self, keys: dict[str, Any], scheme: Mapping[str, Any], schemes: Sequence[Mapping[str, Any]]
+    ) -> dict[str, Any]:
+        """Polling is what sets `no_twin` apart, so beside it the other schemes do not poll."""
+        if scheme["polls"]:
+            return keys | {"poll_bits": keys.get("poll_bits") or _USUAL_POLL_BITS}
+        if any(other["polls"] for other in schemes):
+            return keys | {"poll_bits": 0.0}
+        return keys
+
+    def findings(self, parts: Sequence["PartTables"]) -> list["Finding"]:
+        from dtmec_ray.problems.diten.paper.findings import paper_findings
+
+        return paper_findings(parts)
 
     def solve(
         self, cases: Sequence[DitenCase], controller: DitenPolicy, allocation: Allocation, tolerance: float
@@ -124,7 +147,10 @@ class DitenProblem(OffloadingProblem):
         return reassigned_j(case.costs(cost_model_for(allocation, instance)), plan.route, allocation)
 
     def own_controller(self, policy: Any) -> DitenPolicy:
-        return policy.controller if isinstance(policy, GymAgent) else custom_controller(policy)
+        if isinstance(policy, GymAgent):
+            return OneEpisodeAtATime(policy.controller) if policy.reset else policy.controller
+        controller = custom_controller(policy)
+        return controller if isinstance(policy, type) else OneEpisodeAtATime(controller)
 
     def try_controller(self, controller: DitenPolicy, instance: DitenInstance) -> None:
         if callable(controller):

@@ -4,10 +4,10 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from dtmec_ray.inputs.schema import Seconds, Whole
-from dtmec_ray.model.scenario import PAPER_AREA_M, Scenario
+from dtmec_ray.config.schema import Seconds, Whole
 from dtmec_ray.problems.diten.constants import DitenConstants, DitenHardware
 from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.offloading.scenario import PAPER_AREA_M, Scenario
 
 
 class DitenScenario(Scenario, DitenHardware):

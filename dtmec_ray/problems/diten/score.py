@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtmec_ray.allocation.joint import joint_timing
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import AuditError, InputError, RunError
-from dtmec_ray.model.audit import Audit, require
-from dtmec_ray.model.instance import Mode
-from dtmec_ray.model.plan import Plan
-from dtmec_ray.problems.diten.allocation.costs import OptionCosts
-from dtmec_ray.problems.diten.allocation.refine import Allocation, refine
-from dtmec_ray.problems.diten.allocation.schedule import Schedule, route_of
 from dtmec_ray.problems.diten.audit import audit
+from dtmec_ray.problems.diten.costs.option_costs import OptionCosts
 from dtmec_ray.problems.diten.instance import DROP, LOCAL, DitenInstance
-from dtmec_ray.problems.diten.route import cheapest_along
+from dtmec_ray.problems.diten.planning.route import cheapest_along
+from dtmec_ray.problems.diten.refinement.refine import Allocation, refine
+from dtmec_ray.problems.diten.refinement.schedule import Schedule, route_of
+from dtmec_ray.problems.offloading.allocation.joint import joint_timing
+from dtmec_ray.problems.offloading.audit import Audit, require
+from dtmec_ray.problems.offloading.instance import Mode
+from dtmec_ray.problems.offloading.plan import Plan
 
 
 def score(instance: DitenInstance, plan: Plan | None, route: Ints | None, allocation: Allocation) -> tuple[Plan, Audit]:

@@ -1,27 +1,38 @@
 """Policy, allocation, audit and bound together: the path that every reported plan takes."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.problems.diten.allocation.costs import CostModel, OptionCosts, option_costs
-from dtmec_ray.problems.diten.allocation.refine import Allocation, cost_model_for, refine
+from dtmec_ray.core.problem import DEFAULT_TOLERANCE, Case
 from dtmec_ray.problems.diten.audit import audit
-from dtmec_ray.problems.diten.baselines import BASELINES
-from dtmec_ray.problems.diten.custom import custom_controller
-from dtmec_ray.problems.diten.episodes import Controller, roll_out
+from dtmec_ray.problems.diten.costs.option_costs import CostModel, OptionCosts, option_costs
+from dtmec_ray.problems.diten.episodes import Controller, Episodes, roll_out
 from dtmec_ray.problems.diten.instance import DitenInstance
-from dtmec_ray.problems.diten.lookahead import Lookahead
-from dtmec_ray.problems.diten.optimum import Relaxed, clairvoyant_bound_j, optimal_options, relax
-from dtmec_ray.problems.interface import DEFAULT_TOLERANCE, Case
-from dtmec_ray.problems.offloading import Solution, alike_runs
+from dtmec_ray.problems.diten.own_rules import custom_controller
+from dtmec_ray.problems.diten.planning.baselines import BASELINES
+from dtmec_ray.problems.diten.planning.lookahead import Lookahead
+from dtmec_ray.problems.diten.planning.optimum import Relaxed, clairvoyant_bound_j, optimal_options, relax
+from dtmec_ray.problems.diten.refinement.refine import Allocation, cost_model_for, refine
+from dtmec_ray.problems.offloading.base import Solution
+from dtmec_ray.problems.offloading.training import alike_runs
 
 DitenPolicy = Controller | Literal["optimal"]
 POLICIES: dict[str, DitenPolicy] = {**BASELINES, "lookahead": custom_controller(Lookahead), "optimal": "optimal"}
 # Episodes are played side by side up to this many options in all, to bound memory.
 _BATCH_OPTIONS = 1_500_000
+
+
+@dataclass(frozen=True)
+class OneEpisodeAtATime:
+    """The controller of a user's object, which remembers one episode and so cannot follow several at once."""
+
+    start: Controller
+
+    def __call__(self, episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
+        return self.start(episodes, seeds)
 
 
 class DitenCase(Case):
@@ -67,7 +78,8 @@ def solve_cases(
 ) -> Iterator[Solution]:
     """Solve cases of one scenario, in order."""
     size = cases[0].instance.tasks * cases[0].instance.options
-    for rows in alike_runs([case.instance for case in cases], max(1, _BATCH_OPTIONS // size)):
+    side_by_side = 1 if isinstance(policy, OneEpisodeAtATime) else max(1, _BATCH_OPTIONS // size)
+    for rows in alike_runs([case.instance for case in cases], side_by_side):
         some = cases[rows]
         cost_model = cost_model_for(allocation, some[0].instance)
         chosen: list[tuple[Ints, Floats | None]]

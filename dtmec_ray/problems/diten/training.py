@@ -3,13 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, get_args
 
-from dtmec_ray.model.base import Split
-from dtmec_ray.problems.diten.envs.batch import BatchEnv, agent_controller
-from dtmec_ray.problems.diten.envs.shape import ActionSet, DitenShape, Observation
+from dtmec_ray.core.learning import Act, LearningSetup, Network
+from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.core.world import Split
+from dtmec_ray.problems.diten.envs.agent import agent_controller
+from dtmec_ray.problems.diten.envs.batch import BatchEnv
 from dtmec_ray.problems.diten.envs.single import DitenEnv, ScoredDitenEnv
+from dtmec_ray.problems.diten.envs.spaces import ActionSet, DitenSpaces, Observation
 from dtmec_ray.problems.diten.instance import DitenInstance
-from dtmec_ray.problems.offloading import InstanceEnvs
-from dtmec_ray.problems.training import Act, Controller, LearningSetup, Network, Shape
+from dtmec_ray.problems.diten.solve import DitenPolicy
+from dtmec_ray.problems.offloading.training import InstanceEnvs, OffloadingTraining, TrainedSizes
 
 # All were chosen on validation episodes; docs/results.md says how.
 # The twin network is small and starts from the myopic rule, so it needs less of everything than the paper's.
@@ -40,33 +43,38 @@ class DitenEnvs(InstanceEnvs):
 
     def __init__(self, env_config: Mapping[str, Any]) -> None:
         self._env = DitenEnv(**env_config)
-        self.world, self.shape = self._env.world, self._env.shape
+        self.world = self._env.world
+        self.spaces = self._env.spaces
 
     def draw(self, split: Split, *number: int) -> DitenInstance:
         return self._env.draw(split, *number)
 
-    def shape_of(self, instance: DitenInstance) -> DitenShape:
-        return self._env.shape_of(instance)
+    def spaces_of(self, instance: DitenInstance) -> DitenSpaces:
+        return self._env.spaces_of(instance)
 
     def batch(self, instances: Sequence[DitenInstance], seeds: Sequence[Any]) -> BatchEnv:
         return self._env.batch(instances, seeds)
 
 
-class DitenLearning(LearningSetup):
+class DitenLearning(LearningSetup[DitenPolicy]):
     observations = get_args(Observation)
     actions = get_args(ActionSet)
     networks: ClassVar = {
         "twin": Network("dtmec_ray.problems.diten.twin_network:TwinNetwork", "twin", "full", 3.9e-3),
-        "mixture": Network("dtmec_ray.networks.mixture:MixtureNetwork", "forecast", "shortlist", 1.4e-3, any_size=True),
+        "mixture": Network(
+            "dtmec_ray.learning.networks.mixture:MixtureNetwork", "forecast", "shortlist", 1.4e-3, any_size=True
+        ),
     }
     defaults: ClassVar = {"twin": TWIN_DEFAULTS, "mixture": _MIXTURE_DEFAULTS}
+    training = OffloadingTraining
+    policy_sizes = TrainedSizes
     stock_env = ScoredDitenEnv
 
     def envs(self, env_config: Mapping[str, Any]) -> DitenEnvs:
         return DitenEnvs(env_config)
 
-    def controller(self, make_act: Callable[[Shape], Act], card: Mapping[str, Any]) -> Controller:
-        return agent_controller(make_act, card["observation"], card["actions"], card["belief"])
+    def controller(self, make_act: Callable[[Spaces], Act], metadata: Mapping[str, Any]) -> DitenPolicy:
+        return agent_controller(make_act, metadata["observation"], metadata["actions"], metadata["belief"])
 
     def base_scheme(self, keys: Mapping[str, Any]) -> str:
         return {"twin": "twin_ddqn", "mixture": "twin_general"}.get(str(keys.get("network")), "paper_ddqn")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from dtmec_ray.networks.layers import mlp
-from dtmec_ray.problems.diten.envs.shape import CONTEXT_FEATURES, POINT_FEATURES, DitenShape
+from dtmec_ray.learning.networks.layers import mlp
+from dtmec_ray.problems.diten.envs.spaces import CONTEXT_FEATURES, POINT_FEATURES, DitenSpaces
 
 
 class TwinNetwork(nn.Module):
@@ -16,9 +16,10 @@ class TwinNetwork(nn.Module):
     weight depends on M, K or Q. Every learned term starts at zero: untrained, this is `myopic`.
     """
 
-    def __init__(self, shape: DitenShape, hidden: Sequence[int]) -> None:
+    def __init__(self, spaces: DitenSpaces, hidden: Sequence[int]) -> None:
         super().__init__()
-        self.shape, self._sections = shape, shape.twin_sections
+        self.spaces = spaces
+        self._sections = spaces.twin_sections
         self.point_in = nn.Linear(POINT_FEATURES, hidden[0])
         self.context_in = nn.Linear(CONTEXT_FEATURES, hidden[0], bias=False)
         self.value = mlp([*hidden, 2], start_at_zero=True)  # With the point still free, and fixed for the slot.
@@ -32,7 +33,8 @@ class TwinNetwork(nn.Module):
         regret, points, context, state, *budgets = features[:, : sum(self._sections)].split_with_sizes(
             self._sections, dim=1
         )
-        devices, count = self.shape.devices, self.shape.points
+        devices = self.spaces.devices
+        count = self.spaces.points
         hidden = (self.point_in(points.reshape(-1, count, POINT_FEATURES)) + self.context_in(context)[:, None]).relu()
         free, fixed = self.value(hidden).unbind(dim=2)
         # After a slot's last turn the point is free again.

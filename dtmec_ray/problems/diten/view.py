@@ -1,11 +1,12 @@
-"""What a policy for the paper's problem knows of a whole slot. Built-in policies and users' own get the very same."""
+"""What a policy for the paper's problem is shown. Built-in causal policies and users' own get the very same."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dtmec_ray.arrays import Floats
-from dtmec_ray.problems.diten.allocation.costs import option_costs
+from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.problems.diten.costs.option_costs import option_costs
 from dtmec_ray.problems.diten.episodes import Episodes
 
 
@@ -48,18 +49,27 @@ class SlotView:
     """
 
     def __init__(self, episodes: Episodes, row: int, rng: np.random.Generator) -> None:
-        costs, layout = episodes.costs[row], episodes.layout
-        self.slot, self.slots, self.rng = episodes.task // layout.users, layout.slots, rng
+        costs = episodes.costs[row]
+        layout = episodes.layout
+        self.slot = episodes.task // layout.users
+        self.slots = layout.slots
+        self.rng = rng
         now = self._now = costs.instance.only_slot(self.slot)
-        self._cost_model, self.constants = costs.cost_model, now.constants
+        self._cost_model = costs.cost_model
+        self.constants = now.constants
         tasks = np.s_[self.slot * layout.users : (self.slot + 1) * layout.users, row]
         tables = (episodes.task_cost_j, episodes.task_user_j, episodes.task_helper_j, episodes.task_risk)
         self.prices = Prices(*(table[tasks].copy() for table in tables))
-        self.user_xy, self.task_bits = now.user_xy[0], now.task_bits[0]
-        self.task_cycles_per_bit, self.task_deadline_s = now.task_cycles_per_bit[0], now.task_deadline_s[0]
-        self.hover_xy, self.device_xy = now.hover_xy.copy(), now.device_xy.copy()
-        self.base_station_xy, self.uav_point = now.base_station_xy.copy(), int(episodes.point[row])
-        self.hover_point, self.payer = layout.option_point[:-1].copy(), episodes.payer[:-1].copy()
+        self.user_xy = now.user_xy[0]
+        self.task_bits = now.task_bits[0]
+        self.task_cycles_per_bit = now.task_cycles_per_bit[0]
+        self.task_deadline_s = now.task_deadline_s[0]
+        self.hover_xy = now.hover_xy.copy()
+        self.device_xy = now.device_xy.copy()
+        self.base_station_xy = now.base_station_xy.copy()
+        self.uav_point = int(episodes.point[row])
+        self.hover_point = layout.option_point[:-1].copy()
+        self.payer = episodes.payer[:-1].copy()
         self.budgets_left_j = episodes.left_j[row].copy()
         self.error_mean, self.error_spread = now.belief()
 
@@ -78,3 +88,80 @@ class SlotView:
         costs = option_costs(made, self._cost_model, None if weights is None or made.twin_error else np.array(weights))
         tables = (costs.cost_j, costs.user_j, costs.helper_j - made.idle_j * (self.hover_point >= 0), costs.risk)
         return Prices(*(table.reshape(made.slots, made.users, -1) for table in tables))
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """What a policy for the paper's problem knows at one task.
+
+    There are M users, K devices, Q hover points and A = 1 + K + 2 Q options: local, each device, the UAV at each
+    point, and the relay via each point. All arrays are copies.
+
+    Attributes:
+        slot, user: Whose task this is, counted from 0.
+        slots: The slots in the episode.
+        cost_j [A]: Each option's share of the objective, with flight and miss penalty, in joules.
+        flight_j [A]: The flight within `cost_j`.
+        user_energy_j [A]: What the user's battery would pay.
+        late [A]: Whether the task would miss its deadline.
+        allowed [A]: Whether the option may be chosen. At least one may.
+        mode [A]: "local", "device", "uav" or "relay".
+        device, hover_point [A]: The option's device and hover point; -1 where it has none.
+        uav_point: The hover point at which the UAV is.
+        uav_pinned: Whether an earlier task has fixed this slot's hover point.
+        user_xy [M, 2], device_xy [K, 2], hover_xy [Q, 2]: Positions in this slot, in metres.
+        task_bits, task_cycles_per_bit, task_deadline_s: The task's size, its work for each bit, and its deadline.
+        user_budget_left_j: What is left of this user's budget; infinite without one.
+        uav_budget_left_j: The same for the UAV, less the idle hover still to come.
+        rng: A NumPy generator that the episode seeds.
+        view: A `SlotView`, with all tasks of this slot, all budgets and the twin's belief.
+
+    >>> class Thrifty:
+    ...     def choose(self, decision):
+    ...         return (decision.user_energy_j + 1e9 * (decision.late | ~decision.allowed)).argmin()
+    >>> dtmec_ray.solve(dtmec_ray.instance(slots=5), Thrifty).summary["misses"]
+    0
+    """
+
+    slot: int
+    user: int
+    slots: int
+    cost_j: Floats
+    flight_j: Floats
+    user_energy_j: Floats
+    late: Bools
+    allowed: Bools
+    mode: np.ndarray
+    device: Ints
+    hover_point: Ints
+    uav_point: int
+    user_xy: Floats
+    device_xy: Floats
+    hover_xy: Floats
+    task_bits: float
+    task_cycles_per_bit: float
+    task_deadline_s: float
+    user_budget_left_j: float
+    uav_budget_left_j: float
+    rng: np.random.Generator
+    uav_pinned: bool = False
+    view: SlotView = None  # type: ignore[assignment]
+
+
+class Policy(Protocol):
+    """A decision rule. A class is built anew for each episode; an object is used as it is.
+
+    If it has a method `reset(self)`, that is called before each episode: clear there whatever it remembers.
+
+    It may also have `weigh(self, view)`, which under budgets returns a weight for each budget as a slot begins.
+    `joint` then times that slot's options for the least weighted energy, which shifts energy between the payers.
+
+    >>> class Local:
+    ...     def choose(self, decision):
+    ...         return 0
+    >>> dtmec_ray.evaluate(Local, "paper", episodes=1, slots=5)["local_share"].item()
+    1.0
+    """
+
+    def choose(self, decision: Decision) -> int:
+        """The number of an allowed option."""

@@ -6,15 +6,16 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import AuditError
-from dtmec_ray.model.audit import Audit, TaskAudit
-from dtmec_ray.model.instance import Mode
-from dtmec_ray.model.plan import Plan
 from dtmec_ray.problems.fleet.instance import FleetInstance
+from dtmec_ray.problems.offloading.audit import Audit, TaskAudit
+from dtmec_ray.problems.offloading.instance import Mode
+from dtmec_ray.problems.offloading.plan import Plan
 
 
 def audit(instance: FleetInstance, plan: Plan) -> Audit:
     """Recompute `plan` and its route; raise `AuditError` at the first constraint or claim that fails."""
-    c, power_w = instance.constants, _propulsion_w(instance, plan.route)
+    c = instance.constants
+    power_w = _propulsion_w(instance, plan.route)
     if plan.share is not None and not instance.splits:
         raise AuditError("the plan splits tasks, which needs offloading: partial")
     check = TaskAudit(instance, plan, *_loads_and_fading(instance, plan))
@@ -30,7 +31,8 @@ def audit(instance: FleetInstance, plan: Plan) -> Audit:
         for number in np.unique(server[server >= 0]):
             served = (by_slot != number) | ((by_slot == number).cumsum(axis=1) <= channels)
             check.require(served.ravel(), f"takes a channel of {kind} {number} that is taken")
-    tasks, propulsion_j = check.conclude(), float(power_w.sum() * c.slot_s)
+    tasks = check.conclude()
+    propulsion_j = float(power_w.sum() * c.slot_s)
     latency_s = check.latency_s.reshape(instance.slots, -1).sum(axis=1)
     return replace(
         tasks,
@@ -43,7 +45,8 @@ def audit(instance: FleetInstance, plan: Plan) -> Audit:
 
 
 def _loads_and_fading(instance: FleetInstance, plan: Plan) -> tuple[Ints, Floats]:
-    load, fading = np.ones((instance.slots, instance.users), dtype=np.int64), np.ones(instance.tasks)
+    load = np.ones((instance.slots, instance.users), dtype=np.int64)
+    fading = np.ones(instance.tasks)
     if plan.mode.shape != fading.shape or (instance.constants.sharing == "seats" and not instance.fading):
         return load.ravel(), fading
     for uav in range(instance.uavs):
@@ -62,7 +65,8 @@ def _loads_and_fading(instance: FleetInstance, plan: Plan) -> tuple[Ints, Floats
 
 def _propulsion_w(instance: FleetInstance, route: Ints) -> Floats:
     """[N, U]"""
-    c, r = instance.constants, instance.constants.rotor
+    c = instance.constants
+    r = instance.constants.rotor
     if route.shape != (instance.slots, instance.uavs) or route.min() < 0 or route.max() >= instance.points:
         raise AuditError(
             f"the route must name a hover point for each of {instance.uavs} UAVs in {instance.slots} slots"

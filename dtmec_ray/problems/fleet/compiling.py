@@ -7,11 +7,11 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 
-from dtmec_ray.model import physics
+from dtmec_ray.problems.offloading import physics
 
 _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 # Numba's cache notices an edit to a function's own file alone. These files are compiled into the functions of others.
-_CALLED = (Path(physics.__file__), Path(__file__).with_name("task_run.py"))
+_CALLED = (Path(physics.__file__), Path(__file__).parent / "costs" / "task_run.py")
 _VERSION = hashlib.sha256(b"".join(path.read_bytes() for path in _CALLED)).hexdigest()[:8]
 
 

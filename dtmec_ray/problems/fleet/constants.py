@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.inputs.schema import Count, Number, Section, Speed, Watts
-from dtmec_ray.model.constants import Constants, Hardware
+from dtmec_ray.config.schema import Count, Number, Section, Speed, Watts
+from dtmec_ray.problems.offloading.constants import Constants, Hardware
 
 _PAPERS_ALONE = {
     "user_budget_j": "budgets",
@@ -24,6 +24,11 @@ _Positive = Annotated[Number, Field(gt=0)]
 
 class Rotor(Section):
     """A rotary wing, after Zeng, Xu and Zhang, 2019."""
+
+    first_fields = (
+        "blade_power_w", "induced_power_w", "tip_speed_mps", "induced_speed_mps", "drag_ratio", "air_density_kg_m3",
+        "solidity", "disc_area_m2",
+    )  # fmt: skip
 
     blade_power_w: Watts = Field(79.856, ge=0)  # P0
     induced_power_w: Watts = Field(88.628, ge=0)  # Pi

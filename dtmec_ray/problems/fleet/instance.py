@@ -6,13 +6,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from dtmec_ray import limits
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.model.instance import Instance, Mode, axes
-from dtmec_ray.problems.fleet.assignment import loads_of
 from dtmec_ray.problems.fleet.constants import FleetConstants
 from dtmec_ray.problems.fleet.reach import Reach
+from dtmec_ray.problems.offloading import limits
+from dtmec_ray.problems.offloading.instance import Instance, Mode, axes
 
 NO_SPLIT_UNDER_ERROR = "offloading: partial does not go with twin_error, since no allocation here splits under doubt"
 _SHARED = ("bandwidth_hz", "noise_w", "uav_max_power_w", "uav_max_cpu_hz")
@@ -122,7 +121,8 @@ class FleetInstance(Instance):
 
     def destinations(self, route: Ints, options: Ints) -> tuple[Ints, Ints, Ints]:
         """[tasks] The mode, the device or hover point, and the UAV of `options` [N, M] under `route` [N, U]."""
-        option, uavs = options.ravel(), self.uavs
+        option = options.ravel()
+        uavs = self.uavs
         mode = np.repeat([Mode.LOCAL, Mode.DEVICE, Mode.UAV, Mode.RELAY], [1, self.devices, uavs, uavs])[option]
         uav = self.uav_of(option)
         return mode, np.where(uav >= 0, route[np.arange(len(option)) // self.users, uav], option - 1), uav
@@ -153,3 +153,9 @@ def check_fleet_size(
     for what, for_each_task, limit in sizes:
         if (size := tasks * for_each_task) > limit:
             raise InputError(f"slots x users x {what} is {size:,}, over the limit of {limit:,}")
+
+
+def loads_of(uav: Ints) -> Ints:
+    """[N, M] How many of a slot's tasks use each task's UAV; 1 for a task whose `uav` [N, M] is below 0."""
+    numbered = uav.clip(min=0) + np.arange(len(uav))[:, None] * (1 + uav.max(initial=0))
+    return np.where(uav >= 0, np.bincount(numbered[uav >= 0], minlength=1 + numbered.max())[numbered], 1)

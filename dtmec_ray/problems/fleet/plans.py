@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from dtmec_ray.allocation.groups import Group, make_plan, snap, time_groups
-from dtmec_ray.allocation.rules import RULES, Rule
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.model import physics
-from dtmec_ray.model.instance import Mode
-from dtmec_ray.model.plan import Plan
-from dtmec_ray.problems.fleet import costs
-from dtmec_ray.problems.fleet.assignment import best_options
+from dtmec_ray.problems.fleet.costs import option_costs
 from dtmec_ray.problems.fleet.instance import FleetInstance
+from dtmec_ray.problems.fleet.planning.assignment import best_options
+from dtmec_ray.problems.offloading import physics
+from dtmec_ray.problems.offloading.allocation.groups import Group, make_plan, snap, time_groups
+from dtmec_ray.problems.offloading.allocation.rules import RULES, Rule
+from dtmec_ray.problems.offloading.instance import Mode
+from dtmec_ray.problems.offloading.plan import Plan
 
 
 def plan_for(
@@ -22,9 +22,9 @@ def plan_for(
 ) -> Plan:
     """The plan of a route [N, U], with these options and shares [N, M] or else the cheapest."""
     if options is None:
-        both_j = costs.route_costs_j(instance, route, allocation)
-        options, _ = best_options(costs.ground_costs_j(instance, allocation), both_j, instance.channels)
-    if costs.is_joint(instance, allocation) and instance.splits:
+        both_j = option_costs.route_costs_j(instance, route, allocation)
+        options, _ = best_options(option_costs.ground_costs_j(instance, allocation), both_j, instance.channels)
+    if option_costs.is_joint(instance, allocation) and instance.splits:
         return _split_plan(instance, route, options.reshape(instance.slots, -1), shares)
     _, target, uav = instance.destinations(route, options)
     return make_plan(instance, timed_groups(instance, route, options, RULES[allocation]), target, route, uav)
@@ -42,12 +42,15 @@ def timed_groups(instance: FleetInstance, route: Ints, options: Ints, rule: Rule
 
 
 def _split_plan(instance: FleetInstance, route: Ints, options: Ints, shares: Floats | None) -> Plan:
-    from dtmec_ray.problems.fleet.compiled_costs import CompiledCosts
+    from dtmec_ray.problems.fleet.costs.compiled_costs import CompiledCosts
 
     run, signal, backhaul_signal = CompiledCosts.of([instance]).runs(route, options, shares)
-    c, (mode, target, uav) = instance.constants, instance.destinations(route, options)
-    load, bits = instance.load_of(uav), instance.task_bits.ravel()
-    cycles, deviation_hz = bits * instance.task_cycles_per_bit.ravel(), instance.deviation_hz
+    c = instance.constants
+    mode, target, uav = instance.destinations(route, options)
+    load = instance.load_of(uav)
+    bits = instance.task_bits.ravel()
+    cycles = bits * instance.task_cycles_per_bit.ravel()
+    deviation_hz = instance.deviation_hz
     # A stage that has nothing to do has no power and no frequency.
     send_s, work_s = np.where(run.share > 0, [run.send_s, run.work_s], np.nan)
     relay_s = np.where(mode == Mode.RELAY, work_s, np.nan)

@@ -4,22 +4,22 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.model.audit import Audit
-from dtmec_ray.model.plan import Plan
-from dtmec_ray.model.world import World
-from dtmec_ray.problems.energy_measures import energy_measures
-from dtmec_ray.problems.fleet import baselines
-from dtmec_ray.problems.fleet.free_flight import score_in_metres
+from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.problems.fleet.instance import FleetInstance
-from dtmec_ray.problems.fleet.lookahead import Lookahead
+from dtmec_ray.problems.fleet.own_rules import checked_policy, roll_out
+from dtmec_ray.problems.fleet.planning import baselines
+from dtmec_ray.problems.fleet.planning.lookahead import Lookahead
 from dtmec_ray.problems.fleet.scenario import FleetScenario
-from dtmec_ray.problems.fleet.score import score
-from dtmec_ray.problems.fleet.solve import OPTIMAL, FleetCase, checked_policy, roll_out, solve_cases
+from dtmec_ray.problems.fleet.score import score, score_in_metres
+from dtmec_ray.problems.fleet.solve import OPTIMAL, FleetCase, FleetController, solve_cases
 from dtmec_ray.problems.fleet.training import FleetLearning
-from dtmec_ray.problems.measures import Measure, Measures
-from dtmec_ray.problems.offloading import OffloadingProblem, Solution
+from dtmec_ray.problems.offloading.audit import Audit
+from dtmec_ray.problems.offloading.base import OffloadingProblem, Solution
+from dtmec_ray.problems.offloading.measures import energy_measures
+from dtmec_ray.problems.offloading.plan import Plan
+from dtmec_ray.problems.offloading.world import World
 
-_POLICIES: dict[str, tuple[Any, str]] = {
+_POLICIES: dict[str, tuple[FleetController, str]] = {
     "local": (baselines.Local, "The UAVs never move, and every task stays local."),
     "hover": (baselines.Hover, "The UAVs never move."),
     "random": (baselines.Random, "Each UAV takes any reachable point."),
@@ -75,12 +75,12 @@ _MEASURES = energy_measures(
 )
 
 
-class FleetProblem(OffloadingProblem):
+class FleetProblem(OffloadingProblem[FleetController]):
     name = "fleet"
     scenario = FleetScenario
     learning = FleetLearning()
     schemes: ClassVar = {name: (about, {"policy": name}) for name, (_, about) in _POLICIES.items()} | _LEARNERS
-    policies: ClassVar = {name: policy for name, (policy, _) in _POLICIES.items()}
+    policies = {name: policy for name, (policy, _) in _POLICIES.items()}  # noqa: RUF012
     case = FleetCase
     allocations = ("joint", "robust", "margin")
     option_s = 4e-7
@@ -99,7 +99,7 @@ class FleetProblem(OffloadingProblem):
         return super().episode_s(world, observation) * tables
 
     def solve(
-        self, cases: Sequence[FleetCase], controller: Any, allocation: str, tolerance: float
+        self, cases: Sequence[FleetCase], controller: FleetController, allocation: str, tolerance: float
     ) -> Iterator[Solution]:
         return solve_cases(cases, controller, allocation, tolerance)
 
@@ -113,10 +113,10 @@ class FleetProblem(OffloadingProblem):
     ) -> tuple[Plan, Audit]:
         return score_in_metres(instance, plan, route_xy, allocation)
 
-    def own_controller(self, policy: Any) -> Any:
+    def own_controller(self, policy: Any) -> FleetController:
         return checked_policy(policy)
 
-    def try_controller(self, controller: Any, instance: FleetInstance) -> None:
+    def try_controller(self, controller: FleetController, instance: FleetInstance) -> None:
         roll_out(controller, instance, 0, slots=1)
 
 

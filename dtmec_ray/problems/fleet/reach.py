@@ -8,9 +8,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dtmec_ray import limits
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.errors import InputError
+from dtmec_ray.problems.offloading import limits
 
 _TOLERANCE = 1e-9
 
@@ -26,7 +26,8 @@ class Reach:
     @cached_property
     def moves(self) -> tuple[Ints, Ints]:
         """`first` [Q + 1] and `target`: the moves from point q lead to `target[first[q] : first[q + 1]]`."""
-        tree, radius_m = KDTree(self.hover_xy), self.distance_m * (1 + _TOLERANCE)
+        tree = KDTree(self.hover_xy)
+        radius_m = self.distance_m * (1 + _TOLERANCE)
         if (count := tree.count_neighbors(tree, radius_m)) > limits.MAX_FLEET_MOVES:
             raise InputError(
                 f"hover_points: {count:,} moves in a slot are over the limit of {limits.MAX_FLEET_MOVES:,}"

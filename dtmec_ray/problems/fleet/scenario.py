@@ -1,4 +1,4 @@
-"""The scenario of the fleet problem."""
+"""The scenario of the fleet problem, with the fading of its links."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -6,14 +6,15 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from dtmec_ray import limits
 from dtmec_ray.arrays import Floats
-from dtmec_ray.inputs.schema import Count, Seconds, Whole
-from dtmec_ray.model.scenario import Scenario
+from dtmec_ray.config.schema import Count, Seconds, Section, Whole, quantity
 from dtmec_ray.problems.fleet.constants import FleetConstants, FleetHardware, Rotor
-from dtmec_ray.problems.fleet.fading import Fading
 from dtmec_ray.problems.fleet.instance import NO_SPLIT_UNDER_ERROR, FleetInstance, check_fleet_size
 from dtmec_ray.problems.fleet.reach import Reach
+from dtmec_ray.problems.offloading import limits
+from dtmec_ray.problems.offloading.scenario import Scenario
+
+_RiceFactor = Annotated[float, Field(ge=0), quantity("gain")]
 
 # Where the `fleet` scenario differs from the shared defaults. Chosen before any policy was tried.
 _DEFAULTS = {
@@ -45,6 +46,30 @@ _Starts = Annotated[
     Annotated[Whole, Tag("<one>")] | Annotated[tuple[Whole, ...], Tag("<each>")],
     Discriminator(lambda value: "<each>" if isinstance(value, list | tuple) else "<one>"),
 ]
+
+
+class Fading(Section):
+    """Rice's factor K of the links to UAVs and to devices. 0 is Rayleigh fading, and null is none."""
+
+    air_k: _RiceFactor | None = None
+    ground_k: _RiceFactor | None = None
+
+    def draw(self, slots: int, users: int, uavs: int, devices: int, rng: np.random.Generator) -> dict[str, Floats]:
+        """The power gains `air` [N, M, U] and `device` [N, M, K]. Each has a random stream of its own."""
+        air, ground = rng.spawn(2)
+        return {
+            "air": _rice_gains(self.air_k, (slots, users, uavs), air),
+            "device": _rice_gains(self.ground_k, (slots, users, devices), ground),
+        }
+
+
+def _rice_gains(factor: float | None, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+    """|sqrt(K) + z|^2 / (K + 1), with z a standard complex normal. The mean is 1."""
+    if factor is None:
+        return np.ones(shape)
+    scattered = rng.normal(scale=np.sqrt(0.5), size=(*shape, 2))
+    gains: Floats = ((np.sqrt(factor) + scattered[..., 0]) ** 2 + scattered[..., 1] ** 2) / (factor + 1)
+    return gains
 
 
 class FleetScenario(Scenario, FleetHardware):
@@ -90,7 +115,8 @@ class FleetScenario(Scenario, FleetHardware):
         return {"fading": self.fading.draw(self.slots, self.users, self.uavs, devices, rng)} if self.fading else {}
 
     def check_map(self, devices: int, hover_xy: Floats, area_xy: Floats) -> list[str]:
-        channels, differ = min(self.uav_channels, self.users), bool(self.twin_error or self.fading)
+        channels = min(self.uav_channels, self.users)
+        differ = bool(self.twin_error or self.fading)
         loads = channels if self.sharing == "equal" else 1
         check_fleet_size(self.slots * self.users, devices, len(hover_xy), self.uavs, channels, loads, differ)
         return self._reach(hover_xy).warnings(area_xy[1] - area_xy[0])

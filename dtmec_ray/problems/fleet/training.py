@@ -3,12 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, get_args
 
-from dtmec_ray.model.world import World
+from dtmec_ray.core.learning import Act, LearningSetup, Network, TrainingEnvs
+from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.problems.fleet.envs.agent import fleet_controller
-from dtmec_ray.problems.fleet.envs.shape import ActionSet, Observation
 from dtmec_ray.problems.fleet.envs.shares import ShareEnvs, share_controller
 from dtmec_ray.problems.fleet.envs.source import EpisodeSource
-from dtmec_ray.problems.training import Act, Controller, LearningSetup, Network, Shape, TrainingEnvs
+from dtmec_ray.problems.fleet.envs.spaces import ActionSet, Observation
+from dtmec_ray.problems.fleet.solve import FleetController
+from dtmec_ray.problems.offloading.training import OffloadingTraining, TrainedSizes
+from dtmec_ray.problems.offloading.world import World
 
 # All were chosen on validation episodes; docs/results.md says how.
 _MIXTURE = {
@@ -29,15 +32,23 @@ _BY_VELOCITY = ("sac", "td3", "ddpg", "maddpg", "matd3")
 _OFF_POLICY = _RAW | {"episodes": 384, "batch_size": 256, "steps_per_update": 8}
 
 
-class FleetLearning(LearningSetup):
+class FleetLearning(LearningSetup[FleetController]):
     observations = get_args(Observation)
     actions = (*get_args(ActionSet), "shares")
     networks: ClassVar = {
-        "mixture": Network("dtmec_ray.networks.mixture:MixtureNetwork", "twin", "discrete", 1.4e-3, any_size=True),
+        "mixture": Network(
+            "dtmec_ray.learning.networks.mixture:MixtureNetwork", "twin", "discrete", 1.4e-3, any_size=True
+        ),
         "sets": Network(
-            "dtmec_ray.networks.sets:SetNetwork", "sets", None, 2e-2, critic="dtmec_ray.networks.sets:SetCritic"
+            "dtmec_ray.learning.networks.sets:SetNetwork",
+            "sets",
+            None,
+            2e-2,
+            critic="dtmec_ray.learning.networks.sets:SetCritic",
         ),
     }
+    training = OffloadingTraining
+    policy_sizes = TrainedSizes
     defaults: ClassVar = {
         "mixture": _MIXTURE,
         "mappo": _MAPPO,
@@ -53,16 +64,20 @@ class FleetLearning(LearningSetup):
         keys = {"reward": reward, "savings": reward != "marginal", **env_config}
         return ShareEnvs(keys) if shares else EpisodeSource(**keys)
 
-    def controller(self, make_act: Callable[[Shape], Act], card: Mapping[str, Any]) -> Controller:
-        return (share_controller if card["actions"] == "shares" else fleet_controller)(make_act, card)
+    def controller(self, make_act: Callable[[Spaces], Act], metadata: Mapping[str, Any]) -> FleetController:
+        if metadata["actions"] == "shares":
+            return share_controller(make_act, metadata)
+        return fleet_controller(make_act, metadata)
 
     def base_scheme(self, keys: Mapping[str, Any]) -> str:
-        algorithm = str(keys.get("algorithm")).lower()
+        algorithm = str(keys.get("algorithm"))
         if keys.get("actions") == "shares":
             return "sac_shares"
         if "sets" in (keys.get("network"), keys.get("observation")):
             return "sac_sets" if algorithm in _BY_VELOCITY else "mappo_sets"
-        return algorithm if algorithm in _BY_VELOCITY else "mappo" if algorithm in ("mappo", "ppo") else "twin_ddqn"
+        if algorithm in _BY_VELOCITY:
+            return algorithm
+        return "mappo" if algorithm in ("mappo", "ppo") else "twin_ddqn"
 
     def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
         keys = super().training_defaults(algorithm, network)
@@ -73,5 +88,5 @@ class FleetLearning(LearningSetup):
     def open_env_keys(self, *, fast: bool) -> set[str]:
         return {"reward", "savings"}
 
-    def actions_per_episode(self, world: World, shape: Shape) -> int:
-        return world.scenario.slots * shape.agents
+    def actions_per_episode(self, world: World, spaces: Spaces) -> int:
+        return world.scenario.slots * spaces.agents

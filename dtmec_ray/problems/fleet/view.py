@@ -7,9 +7,9 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.fleet import costs
-from dtmec_ray.problems.fleet.assignment import best_options
+from dtmec_ray.problems.fleet.costs import option_costs
 from dtmec_ray.problems.fleet.instance import FleetInstance, Moves
+from dtmec_ray.problems.fleet.planning.assignment import best_options
 
 
 class FleetView:
@@ -51,16 +51,23 @@ class FleetView:
         rng: np.random.Generator,
         allocation: str = "joint",
     ) -> None:
-        self._now, self._moves, self._allocation = now, moves, allocation
+        self._now = now
+        self._moves = moves
+        self._allocation = allocation
         self.error_mean, self.error_spread = now.belief()
-        self.slot, self.slots, self.slot_s = slot, slots, now.constants.slot_s
-        self.uav_points, self.seats, self.constants, self.rng = points.copy(), now.channels, now.constants, rng
-        self.user_xy, self.task_bits = now.user_xy[0].copy(), now.task_bits[0].copy()
-        self.task_cycles_per_bit, self.task_deadline_s = (
-            now.task_cycles_per_bit[0].copy(),
-            now.task_deadline_s[0].copy(),
-        )
-        self.hover_xy, self.device_xy = now.hover_xy.copy(), now.device_xy.copy()
+        self.slot = slot
+        self.slots = slots
+        self.slot_s = now.constants.slot_s
+        self.uav_points = points.copy()
+        self.seats = now.channels
+        self.constants = now.constants
+        self.rng = rng
+        self.user_xy = now.user_xy[0].copy()
+        self.task_bits = now.task_bits[0].copy()
+        self.task_cycles_per_bit = now.task_cycles_per_bit[0].copy()
+        self.task_deadline_s = now.task_deadline_s[0].copy()
+        self.hover_xy = now.hover_xy.copy()
+        self.device_xy = now.device_xy.copy()
         self.base_station_xy = now.base_station_xy.copy()
         self.fading = {link: gains[0].copy() for link, gains in now.fading_gains().items()}
 
@@ -75,7 +82,7 @@ class FleetView:
     @cached_property
     def ground_costs_j(self) -> Floats:
         """[M, 1 + K] Each task's cost locally and on each device."""
-        costs_j: Floats = costs.ground_costs_j(self._now, self._allocation)[0]
+        costs_j: Floats = option_costs.ground_costs_j(self._now, self._allocation)[0]
         return costs_j
 
     def seat_costs_j(
@@ -94,7 +101,7 @@ class FleetView:
         """[L, M, P] `seat_costs_j` at the loads 1 to `seats`. L is 1 unless the scenario has `sharing: equal`."""
         points = np.arange(self._now.points) if points is None else np.atleast_1d(points)
         ceiling_j = self.ground_costs_j[None, :, 0] if capped else np.full((1, self._now.users), np.inf)
-        return costs.point_costs_j(self._now, points, ceiling_j, self._allocation, uav)[:, 0]
+        return option_costs.point_costs_j(self._now, points, ceiling_j, self._allocation, uav)[:, 0]
 
     def option_costs_j(self, points: Any, load: int = 1) -> Floats:
         """[M, 1 + K + 2 U] The cost of each option, with the UAVs at `points` and `load` tasks on each."""
@@ -106,7 +113,7 @@ class FleetView:
         return options
 
     def _air_costs_j(self, points: Any) -> Floats:
-        return costs.route_costs_j(self._now, np.asarray(points)[None], self._allocation)
+        return option_costs.route_costs_j(self._now, np.asarray(points)[None], self._allocation)
 
     def _level(self, load: int) -> int:
         if not 1 <= load <= self.seats:

@@ -10,8 +10,8 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray import InputError, InputWarning
+from dtmec_ray.core.world import SPLITS
 from dtmec_ray.execution.preflight import preflight
-from dtmec_ray.model.base import SPLITS
 from dtmec_ray.problems.custom.world import episode_seed
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study

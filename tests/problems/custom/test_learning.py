@@ -10,9 +10,10 @@ import torch
 from dtmec_ray import InputWarning
 from dtmec_ray.learning.normaliser import ObservationScale, RewardScale
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.learning.trainer import Trainer
+from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.scoring import held_out, outcomes
 
 pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("own_env")]
@@ -26,7 +27,7 @@ def trainer(scheme, env, args=None, **training):
     scenario = {"env": env if ":" in env or "-" in env else f"{ENVS}:{env}", "args": args or {}}
     study = load_study({"scenario": scenario, "schemes": [scheme], "training": keys | training})
     (job,) = plan_work(study).trials.values()
-    return Trainer(job.world, job.agent, job.training, job.seed)
+    return RllibTrainer(job.world, job.agent, job.training, job.seed)
 
 
 def trained(run, episodes):
@@ -49,7 +50,7 @@ def returns(run, policy, episodes=10):
 )
 def test_every_kind_of_action_is_learned(scheme, kind):
     run = trainer(scheme, "Cue", {"kind": kind}, discount=0.5, learning_rate=3e-3)
-    assert returns(run, "random").mean() < -5
+    assert returns(run, BuiltInRule("random")).mean() < -5
     assert returns(run, trained(run, 200 if scheme == "ppo" else 60)).mean() > -2
 
 
@@ -159,9 +160,9 @@ def test_td3s_updates_are_those_of_the_papers_algorithm():
 
 def test_a_centralised_critic_reads_every_agent_with_its_own_first():
     module = trainer("maddpg", SPREAD).module
-    observation = torch.arange(6.0)[:, None].expand(6, module.shape.features + 5)
+    observation = torch.arange(6.0)[:, None].expand(6, module.spaces.features + 5)
     inputs = module.critic_inputs(observation, 10 + observation[:, :5], -observation[:, :5])
-    features = module.shape.features
+    features = module.spaces.features
     assert inputs[4].tolist() == [*np.repeat([4, 5, 3], features), *np.repeat([-4, 15, 13], 5)]
 
 
@@ -170,6 +171,6 @@ def test_a_centralised_critic_reads_every_agent_with_its_own_first():
 def test_agents_learn_to_spread(scheme, episodes):
     keys = {"steps_per_update": 12} if scheme == "maddpg" else {}
     run = trainer(scheme, SPREAD, hidden=[64, 64], batch_size=256, discount=0.9, **keys)
-    gain = returns(run, trained(run, episodes), 50) - returns(run, "random", 50)
+    gain = returns(run, trained(run, episodes), 50) - returns(run, BuiltInRule("random"), 50)
     print(scheme, gain.mean(), gain.std() / np.sqrt(50))
     assert gain.mean() > 4 * gain.std() / np.sqrt(50)

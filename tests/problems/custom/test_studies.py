@@ -143,7 +143,7 @@ def test_equal_schemes_coincide_in_the_convergence_figure(tmp_path):
     def lines():
         store = Store(out)
         parts = split_parts(gather(store), stored_study(store), "")
-        chart = next(all_charts(parts, pd.DataFrame()))
+        chart = next(all_charts(parts))
         return [line.get_ydata()[-1] for line in chart.figure.axes[0].lines], chart.caption
 
     (curve, level), caption = lines()

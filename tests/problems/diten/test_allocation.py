@@ -7,10 +7,10 @@ from hypothesis import given
 from scipy.optimize import minimize
 
 import dtmec_ray
-from dtmec_ray.model.instance import Mode
-from dtmec_ray.problems.diten.allocation.costs import option_costs
-from dtmec_ray.problems.diten.allocation.refine import joint_schedule, refine
 from dtmec_ray.problems.diten.audit import audit
+from dtmec_ray.problems.diten.costs.option_costs import option_costs
+from dtmec_ray.problems.diten.refinement.refine import joint_schedule, refine
+from dtmec_ray.problems.offloading.instance import Mode
 from tests.support.helpers import solved, tiny_instances
 
 
@@ -59,9 +59,9 @@ def test_joint_agrees_with_cvxpy_on_every_option(instance):
 def test_the_alternation_never_raises_the_objective(instance):
     for policy in ("random", "myopic"):
         solution = solved(instance, policy, "alternating")
-        assert all(after <= before * (1 + 1e-12) for before, after in pairwise(solution.rounds_j))
-        assert solution.rounds_j[0] == pytest.approx(solved(instance, policy, "fixed").audit.objective_j)
-        assert solution.rounds_j[-1] == pytest.approx(solution.audit.objective_j)
+        assert all(after <= before * (1 + 1e-12) for before, after in pairwise(solution.rounds))
+        assert solution.rounds[0] == pytest.approx(solved(instance, policy, "fixed").audit.objective_j)
+        assert solution.rounds[-1] == pytest.approx(solution.audit.objective_j)
         assert solution.audit.objective_j <= solved(instance, policy, "power").audit.objective_j * (1 + 1e-9)
 
 

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import dtmec_ray
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.learning.saved import saved_controller
-from tests.support.helpers import solved
+from tests.support.helpers import saved_controller, solved
 
 ENV = "dtmec_ray/Diten-v0"
 FORMS = [

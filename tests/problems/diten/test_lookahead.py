@@ -8,10 +8,10 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray import InputError
-from dtmec_ray.model.layout import build_world
-from dtmec_ray.problems.diten.lookahead import Lookahead
-from dtmec_ray.problems.diten.route import best_route
-from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.problems.diten.planning.lookahead import Lookahead
+from dtmec_ray.problems.diten.planning.route import best_route
+from dtmec_ray.problems.offloading.layout import build_world
 from dtmec_ray.studies.loading import load_study
 
 BUDGETS = {"slots": 12, "user_budget_j": 3.6, "uav_budget_j": 15.6}

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import dtmec_ray
+from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.world import SPLITS
 from dtmec_ray.errors import AuditError
-from dtmec_ray.model.base import SPLITS
-from dtmec_ray.model.instance import Mode
-from dtmec_ray.model.layout import build_world
 from dtmec_ray.problems.diten.audit import audit
-from dtmec_ray.problems.instance_file import load_instance, save_instance
-from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.problems.offloading.instance import Mode
+from dtmec_ray.problems.offloading.instance_file import load_instance, save_instance
+from dtmec_ray.problems.offloading.layout import build_world
 from tests.support.helpers import CASES, ROOT, cli, solved
 
 EXPECTED = json.loads((CASES / "expected_objective_j.json").read_text())

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 
 import dtmec_ray
-from dtmec_ray.model.instance import Mode
-from dtmec_ray.problems.diten.allocation.costs import option_costs
-from dtmec_ray.problems.diten.allocation.refine import ALLOCATIONS, joint_schedule
+from dtmec_ray.problems.diten.costs.option_costs import option_costs
 from dtmec_ray.problems.diten.episodes import Episodes
+from dtmec_ray.problems.diten.refinement.refine import ALLOCATIONS, joint_schedule
 from dtmec_ray.problems.diten.solve import POLICIES, DitenCase
+from dtmec_ray.problems.offloading.instance import Mode
 from tests.support.helpers import solved, tiny_instances
 
 

@@ -10,8 +10,8 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import dtmec_ray
 from dtmec_ray import FleetAgent, FleetEnv, FleetParallelEnv, InputError
-from dtmec_ray.problems.fleet.assignment import first_come
 from dtmec_ray.problems.fleet.envs.source import EpisodeSource
+from dtmec_ray.problems.fleet.planning.assignment import first_come
 from tests.problems.fleet.tiny import SHARED
 
 SMALL = {
@@ -151,8 +151,8 @@ def test_a_batch_is_its_single_episodes_and_no_size_follows_the_grid(observation
         assert together.observe()[6:] == pytest.approx(alone.observe())
         assert together.step(actions)[6:] == pytest.approx(alone.step(actions[2:]))
     assert (
-        EpisodeSource(SMALL | {"hover_points": {"grid": [9, 9]}}, observation=observation).shape.spaces()
-        == episodes.shape.spaces()
+        EpisodeSource(SMALL | {"hover_points": {"grid": [9, 9]}}, observation=observation).spaces.gym_spaces()
+        == episodes.shape.gym_spaces()
     )
 
 

@@ -76,7 +76,8 @@ def test_the_fleet_is_solved_where_no_cache_can_be_written(tmp_path):
     dtmec_ray.instance("fleet", slots=5, out=tmp_path / "f.json")
     shutil.copytree(ROOT / "dtmec_ray", tmp_path / "dtmec_ray", ignore=shutil.ignore_patterns("__pycache__"))
     # Files where the folders would be: that stops root too.
-    (tmp_path / "dtmec_ray" / "problems" / "fleet" / "__pycache__").touch()
+    for package in list((tmp_path / "dtmec_ray" / "problems").rglob("__init__.py")):
+        package.with_name("__pycache__").touch()
     (tmp_path / "home").touch()
     env = {key: value for key, value in os.environ.items() if key not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     done = command("solve", "f.json", "--policy=hover", cwd=tmp_path, env=env | {"HOME": str(tmp_path / "home")})

@@ -13,15 +13,16 @@ from hypothesis import strategies as st
 
 import dtmec_ray
 from dtmec_ray import InputError
-from dtmec_ray.model import physics
-from dtmec_ray.problems.fleet import array_costs, costs, load_search
-from dtmec_ray.problems.fleet.assignment import assign_tasks
 from dtmec_ray.problems.fleet.audit import audit
-from dtmec_ray.problems.fleet.compiled_costs import CompiledCosts
+from dtmec_ray.problems.fleet.costs import array_costs, option_costs
+from dtmec_ray.problems.fleet.costs.compiled_costs import CompiledCosts
+from dtmec_ray.problems.fleet.own_rules import roll_out
+from dtmec_ray.problems.fleet.planning import load_search
+from dtmec_ray.problems.fleet.planning.assignment import assign_tasks
 from dtmec_ray.problems.fleet.plans import plan_for
 from dtmec_ray.problems.fleet.problem import PROBLEM
-from dtmec_ray.problems.fleet.solve import roll_out
-from dtmec_ray.problems.instance_file import instance_data, load_instance
+from dtmec_ray.problems.offloading import physics
+from dtmec_ray.problems.offloading.instance_file import instance_data, load_instance
 from tests.problems.fleet.tiny import COMBINATIONS, SHARED, enumerated_optimum_j, tiny_fleets
 from tests.support.helpers import CASES
 
@@ -58,10 +59,10 @@ def test_bound_below_enumerated_optimum_below_optimal(options, data):
 def test_tables_routes_and_audited_plans_agree(options, data):
     instance = data.draw(tiny_fleets(**options))
     route = np.tile(instance.uav_start, (instance.slots, 1))
-    ground_j, both_j = costs.ground_costs_j(instance), costs.route_costs_j(instance, route)
+    ground_j, both_j = option_costs.ground_costs_j(instance), option_costs.route_costs_j(instance, route)
     air_j = np.minimum(*np.split(both_j, 2, axis=3))
     for uav in range(instance.uavs):
-        table_j = costs.point_costs_j(instance, np.arange(3), np.full((3, 3), np.inf), uav=uav)[..., 0]
+        table_j = option_costs.point_costs_j(instance, np.arange(3), np.full((3, 3), np.inf), uav=uav)[..., 0]
         assert table_j == pytest.approx(air_j[..., uav], rel=2e-5)
         assert (table_j <= air_j[..., uav] * (1 + 1e-9)).all()
     expected_j = assign_tasks(ground_j, air_j, instance.channels)[1].sum() + instance.flight_j(route, route).sum()
@@ -167,7 +168,10 @@ def test_the_search_over_loads_agrees_with_enumeration_even_where_costs_fall_wit
 def test_the_local_search_over_loads_comes_near_the_exact_one(monkeypatch):
     instance = dtmec_ray.instance("fleet_shared", slots=20)
     route = np.random.default_rng(0).integers(instance.points, size=(20, 3))
-    tables = costs.ground_costs_j(instance), np.minimum(*np.split(costs.route_costs_j(instance, route), 2, axis=3))
+    tables = (
+        option_costs.ground_costs_j(instance),
+        np.minimum(*np.split(option_costs.route_costs_j(instance, route), 2, axis=3)),
+    )
     exact_j = assign_tasks(*tables, 8)[1].sum(axis=1)
     monkeypatch.setattr(load_search, "MOST_EXACT", 0)
     near_j = assign_tasks(*tables, 8)[1].sum(axis=1)

@@ -11,17 +11,17 @@ from scipy.optimize import minimize, minimize_scalar
 
 import dtmec_ray
 from dtmec_ray import InputError, InputWarning
+from dtmec_ray.core.scenario_file import load_scenario
 from dtmec_ray.errors import AuditError
-from dtmec_ray.model.instance import Mode
-from dtmec_ray.model.physics import air_loss_db
-from dtmec_ray.problems.fleet import array_costs, costs
 from dtmec_ray.problems.fleet.audit import audit
 from dtmec_ray.problems.fleet.constants import Rotor
+from dtmec_ray.problems.fleet.costs import array_costs, option_costs
+from dtmec_ray.problems.fleet.own_rules import roll_out
 from dtmec_ray.problems.fleet.plans import plan_for
 from dtmec_ray.problems.fleet.problem import PROBLEM
-from dtmec_ray.problems.fleet.solve import roll_out
-from dtmec_ray.problems.instance_file import load_instance
-from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.problems.offloading.instance import Mode
+from dtmec_ray.problems.offloading.instance_file import load_instance
+from dtmec_ray.problems.offloading.physics import air_loss_db
 from tests.problems.fleet.tiny import tiny_fleets
 from tests.support.helpers import CASES, cli
 
@@ -107,9 +107,9 @@ def test_joint_with_a_latency_weight_agrees_with_a_search_over_power_and_frequen
 @given(tiny_fleets())
 def test_the_tables_short_cuts_change_no_cost(instance):
     everywhere = np.tile(np.arange(instance.points), (instance.slots, 1))
-    exact_j = np.minimum(*np.split(costs.route_costs_j(instance, everywhere)[0], 2, axis=2))
-    for ceiling_j in (costs.ground_costs_j(instance)[..., 0], np.full((3, 3), np.inf)):
-        table_j = costs.point_costs_j(instance, everywhere[0], ceiling_j)[0]
+    exact_j = np.minimum(*np.split(option_costs.route_costs_j(instance, everywhere)[0], 2, axis=2))
+    for ceiling_j in (option_costs.ground_costs_j(instance)[..., 0], np.full((3, 3), np.inf)):
+        table_j = option_costs.point_costs_j(instance, everywhere[0], ceiling_j)[0]
         assert table_j == pytest.approx(np.minimum(exact_j, ceiling_j[..., None]), rel=1e-12)
 
 
@@ -137,7 +137,9 @@ def test_the_audit_rejects_a_uav_too_fast_and_a_channel_taken_twice(seed, slot, 
 @given(st.integers(0, 100), st.integers(1, 6))
 @pytest.mark.parametrize("name", CAUSAL)
 def test_later_slots_never_change_a_causal_policys_moves(name, seed, known):
-    first, other = dtmec_ray.instance(SMALL, seed), dtmec_ray.instance(SMALL, seed + 1, task_mbit=6)
+    scenario = SMALL | {"offloading": "partial"} if name == "kmeans_shares" else SMALL
+    first = dtmec_ray.instance(scenario, seed)
+    other = dtmec_ray.instance(scenario, seed + 1, task_mbit=6)
     arrays = ("user_xy", "task_bits", "task_cycles_per_bit", "task_deadline_s")
     second = replace(
         first, **{a: np.concatenate([getattr(first, a)[:known], getattr(other, a)[known:]]) for a in arrays}
@@ -148,7 +150,8 @@ def test_later_slots_never_change_a_causal_policys_moves(name, seed, known):
 
 def test_the_policies_rank_as_they_should():
     keys = {"slots": 25, "area_m": [600, 600], "hover_points": {"grid": [15, 15]}, "users": 10, "uavs": 2}
-    found = {name: dtmec_ray.evaluate(name, "fleet", episodes=2, **keys) for name in PROBLEM.policies}
+    names = ("optimal", "lookahead", "kmeans", "myopic", "hover", "local")
+    found = {name: dtmec_ray.evaluate(name, "fleet", episodes=2, **keys) for name in names}
     j = {name: rows["objective_j"].mean() for name, rows in found.items()}
     assert j["optimal"] < j["lookahead"] < min(j["kmeans"], j["myopic"]) < j["hover"] < j["local"]
     assert (found["local"]["local_share"] == 1).all()

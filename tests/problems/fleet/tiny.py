@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 import dtmec_ray
-from dtmec_ray.problems.fleet import costs
+from dtmec_ray.problems.fleet.costs import option_costs
 
 _OPTIONS = {"fading": {"air_k": 2, "ground_k": 0}, "sharing": "equal", "offloading": "partial"}
 COMBINATIONS = [dict(some) for count in range(4) for some in itertools.combinations(_OPTIONS.items(), count)]
@@ -38,13 +38,13 @@ def tiny_fleets(draw, **options):
 def enumerated_optimum_j(instance):
     """Every assignment at every placement of the UAVs, joined by every route. No solver and no table."""
     fleets, devices = list(itertools.product(range(instance.points), repeat=instance.uavs)), instance.devices
-    ground_j, reach_m = costs.ground_costs_j(instance), instance.constants.uav_speed_mps * 2
+    ground_j, reach_m = option_costs.ground_costs_j(instance), instance.constants.uav_speed_mps * 2
     room = [instance.users, *[1] * devices, *[instance.constants.uav_channels] * instance.uavs]
     places = [p for p in itertools.product(range(len(room)), repeat=3) if all(p.count(i) <= room[i] for i in p)]
     levels = [[min(p.count(i), instance.loads) - 1 for i in p] for p in places]
     slot_j = {}
     for fleet in fleets:
-        air_j = np.minimum(*np.split(costs.route_costs_j(instance, np.tile(fleet, (3, 1))), 2, axis=3))
+        air_j = np.minimum(*np.split(option_costs.route_costs_j(instance, np.tile(fleet, (3, 1))), 2, axis=3))
         by_load_j = np.stack([np.concatenate([ground_j, each_j], axis=2) for each_j in air_j], axis=1)
         slot_j[fleet] = by_load_j[:, levels, range(3), places].sum(axis=2).min(axis=1)
     totals_j = []

@@ -5,11 +5,12 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from dtmec_ray.inputs.schema import Count
-from dtmec_ray.model.base import BaseScenario, BaseWorld, stream
-from dtmec_ray.problems.interface import Outcome, Problem
-from dtmec_ray.problems.measures import Measure, Measures
-from dtmec_ray.problems.training import EnvBatch, LearningSetup, Shape, TrainingEnvs
+from dtmec_ray.config.schema import Count
+from dtmec_ray.core.learning import EnvBatch, LearningSetup, TrainingEnvs
+from dtmec_ray.core.measures import Measure, Measures
+from dtmec_ray.core.problem import Outcome, Problem
+from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.core.world import BaseScenario, BaseWorld, stream
 
 
 class SignsScenario(BaseScenario):
@@ -35,7 +36,7 @@ class SignsWorld(BaseWorld):
         return SignsInstance(stream(split, number, 0).normal(size=self.steps))
 
 
-class SignsShape(Shape):
+class SignsSpaces(Spaces):
     features, actions = 1, 2
 
 
@@ -63,7 +64,7 @@ class SignsBatch(EnvBatch):
 
 
 class SignsEnvs(TrainingEnvs):
-    shape = SignsShape()
+    spaces = SignsSpaces()
 
     def __init__(self, world):
         self.world = world
@@ -79,8 +80,8 @@ class SignsLearning(LearningSetup):
     def envs(self, env_config):
         return SignsEnvs(env_config["scenario"])
 
-    def controller(self, make_act, card):
-        return make_act(SignsShape())
+    def controller(self, make_act, metadata):
+        return make_act(SignsSpaces())
 
     def base_scheme(self, keys):
         return "ddqn"

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Floats32, Ints
-from dtmec_ray.problems.diten.custom import begin_slot
-from dtmec_ray.problems.diten.envs.shape import CONTEXT_FEATURES, FORECASTS, SHORTLIST
+from dtmec_ray.problems.diten.envs.spaces import CONTEXT_FEATURES, FORECASTS, SHORTLIST
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DROP
-from dtmec_ray.problems.diten.lookahead import RouteValues
+from dtmec_ray.problems.diten.own_rules import begin_slot
+from dtmec_ray.problems.diten.planning.lookahead import RULE, RouteValues
+
+_PLANNED_SLOTS = RULE[1]
 
 
 class ForecastView:
@@ -21,21 +23,26 @@ class ForecastView:
     """
 
     def __init__(self, episodes: Episodes, seeds: Sequence[Any]) -> None:
-        self._episodes, self._task = episodes, -1
+        self._episodes = episodes
+        self._task = -1
         self._values = [RouteValues(FORECASTS) for _ in seeds]
         self._rngs = [np.random.default_rng(seed) for seed in seeds]
-        self._point, self._pinned = episodes.point.copy(), episodes.pinned.copy()  # The baseline's.
+        self._point = episodes.point.copy()  # This and the next are the baseline's.
+        self._pinned = episodes.pinned.copy()
         self._typical_j = np.zeros(episodes.size)
 
     def write(self, out: Floats32) -> None:
         """For each candidate: its worth to `lookahead`, then how much more each other forecast makes of it."""
-        episodes, layout = self._episodes, self._episodes.layout
+        episodes = self._episodes
+        layout = self._episodes.layout
         if self._task != episodes.task:
             self._task = episodes.task
             self._rank()
         out[:, :-CONTEXT_FEATURES] = self._features.reshape(episodes.size, -1)
         slot, user = divmod(episodes.task, layout.users)
-        out[:, -4:-1] = 1 - (user + 1) / layout.users, min((layout.slots - 1 - slot) / 30, 1), min(slot / 30, 1)
+        out[:, -4] = 1 - (user + 1) / layout.users
+        out[:, -3] = min((layout.slots - 1 - slot) / _PLANNED_SLOTS, 1)
+        out[:, -2] = min(slot / _PLANNED_SLOTS, 1)
         out[:, -1] = self._cost_ratio
 
     def reward(self, options: Ints) -> Floats:
@@ -58,28 +65,34 @@ class ForecastView:
 
     def _options_j(self, point: Ints, pinned: Bools) -> tuple[Floats, Floats]:
         """With the UAV so: each option's cost [E, A], and what follows it under each forecast [E, F, A]."""
-        episodes, rows = self._episodes, self._episodes.rows
-        there, bound_j = episodes.layout.option_point[:-1], self._bound_j[:, episodes.user]
+        episodes = self._episodes
+        rows = self._episodes.rows
+        there = episodes.layout.option_point[:-1]
+        bound_j = self._bound_j[:, episodes.user]
         flight_j = self._flight_j[rows, point]
         staying_j = np.where(pinned[:, None], bound_j[rows, :, point], (bound_j + flight_j[:, None]).min(axis=2))
         cost_j = self._slot_j[:, episodes.user] + flight_j[:, there] * (there >= 0)
         return cost_j, np.where(there < 0, staying_j[..., None], bound_j[..., there])
 
     def _rank(self) -> None:
-        episodes, layout, rows = self._episodes, self._episodes.layout, self._episodes.rows
+        episodes = self._episodes
+        layout = self._episodes.layout
+        rows = self._episodes.rows
         if not episodes.user:
             self._begin(episodes.task // layout.users)
         there = layout.option_point[:-1]
         cost_j, after_j = self._options_j(self._point, self._pinned)
         open_ = (there < 0) | ~self._pinned[:, None] | (there == self._point[:, None])
         taken = np.where(open_, cost_j + after_j[:, 0], np.inf).argmin(axis=1)
-        self._baseline_j, baseline_after_j = cost_j[rows, taken], after_j[rows, :, taken]
+        self._baseline_j = cost_j[rows, taken]
+        baseline_after_j = after_j[rows, :, taken]
         self._point = np.where(there[taken] < 0, self._point, there[taken])
         self._pinned |= there[taken] >= 0
 
         self._cost_j, after_j = self._options_j(episodes.point, episodes.pinned)
         worth_j = (self._baseline_j[:, None] + baseline_after_j)[..., None] - self._cost_j[:, None] - after_j
-        cost_j, ground = np.where(episodes.allowed, self._cost_j, np.inf), 1 + layout.devices
+        cost_j = np.where(episodes.allowed, self._cost_j, np.inf)
+        ground = 1 + layout.devices
         on_board_j, relayed_j = np.split(cost_j[:, ground:], 2, axis=1)
         air = ground + np.arange(layout.points) + layout.points * (relayed_j < on_board_j)
         # A point is as promising as the forecast that likes it best finds it; `lookahead`'s own choice comes first.

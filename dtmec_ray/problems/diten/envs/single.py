@@ -9,22 +9,22 @@ import numpy as np
 from pydantic import Field
 
 from dtmec_ray.arrays import Bools, Floats32
+from dtmec_ray.config.schema import Joules, Section, validate
+from dtmec_ray.config.yaml_files import Source
+from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.spaces import MAX_OBSERVED
+from dtmec_ray.core.world import Split
 from dtmec_ray.errors import InputError
-from dtmec_ray.inputs.schema import Joules, Section, validate
-from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.model.base import Split
-from dtmec_ray.model.scenario import Scenario
-from dtmec_ray.model.world import World
-from dtmec_ray.problems.diten.allocation.costs import option_costs
-from dtmec_ray.problems.diten.allocation.refine import Allocation, cost_model_for, rule_for
-from dtmec_ray.problems.diten.allocation.schedule import Schedule
+from dtmec_ray.problems.diten.costs.option_costs import LIKELY_LATE, option_costs
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
-from dtmec_ray.problems.diten.envs.shape import ActionSet, DitenShape, Observation
+from dtmec_ray.problems.diten.envs.spaces import ActionSet, DitenSpaces, Observation
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DROP, DitenInstance
-from dtmec_ray.problems.offloading import map_world
-from dtmec_ray.problems.scenario_file import load_scenario
-from dtmec_ray.problems.training import MAX_OBSERVED
+from dtmec_ray.problems.diten.refinement.refine import Allocation, cost_model_for, rule_for
+from dtmec_ray.problems.diten.refinement.schedule import Schedule
+from dtmec_ray.problems.offloading.base import map_world
+from dtmec_ray.problems.offloading.scenario import Scenario
+from dtmec_ray.problems.offloading.world import World
 
 ENV_ID = "dtmec_ray/Diten-v0"
 
@@ -93,19 +93,21 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
     ) -> None:
         if isinstance(scenario, Mapping) and hasattr(scenario, "worker_index"):  # RLlib's `env_config`.
             settings = dict(scenario) | settings
-            scenario, render_mode = settings.pop("scenario", "paper"), settings.pop("render_mode", render_mode)
+            scenario = settings.pop("scenario", "paper")
+            render_mode = settings.pop("render_mode", render_mode)
         if render_mode not in (None, "rgb_array"):
             raise InputError(f"{ENV_ID}: render_mode: expected rgb_array or None, not {render_mode!r}")
         self.render_mode = render_mode
         self.world = scenario if isinstance(scenario, World) else map_world(load_scenario(scenario))
         self.settings = validate(EnvSettings, settings, Source(ENV_ID))
-        self.shape = self.shape_of(self.draw(self.settings.split, 0))
-        self.action_space = MaskedDiscrete(self.shape.actions)
+        self.spaces = self.spaces_of(self.draw(self.settings.split, 0))
+        self.shape = self.spaces  # Its released name.
+        self.action_space = MaskedDiscrete(self.spaces.actions)
         self.observation_space = gym.spaces.Box(
-            -MAX_OBSERVED, MAX_OBSERVED, (self.shape.features + self.shape.actions,), np.float32
+            -MAX_OBSERVED, MAX_OBSERVED, (self.spaces.features + self.spaces.actions,), np.float32
         )
         self._batch: BatchEnv | None = None
-        self._observation: Floats32 = np.zeros(self.shape.features + self.shape.actions, dtype=np.float32)
+        self._observation: Floats32 = np.zeros(self.spaces.features + self.spaces.actions, dtype=np.float32)
 
     def draw(self, split: Split, *number: int) -> DitenInstance:
         """An instance of this env's scenario."""
@@ -129,11 +131,13 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
         super().reset(seed=seed)
-        instance = (options or {}).get("instance") or self.draw(
-            self.settings.split, int(self.np_random.integers(2**62))
-        )
-        given = self.shape_of(instance)
-        if given.features != self.shape.features if given.observation == "forecast" else given != self.shape:
+        instance = (options or {}).get("instance")
+        if not instance:
+            instance = self.draw(self.settings.split, int(self.np_random.integers(2**62)))
+        given = self.spaces_of(instance)
+        # The forecast observation has one size for any number of users, devices and hover points.
+        any_size = given.observation == "forecast" and given.features == self.spaces.features
+        if given != self.spaces and not any_size:
             raise InputError(
                 "the instance differs from the env's scenario in users, devices, hover points, budgets or twin_error"
             )
@@ -144,9 +148,10 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
     def step(self, action: np.int64 | int) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
         if self._batch is None or self._batch.episodes.done:
             raise gym.error.ResetNeeded("call reset() before step()")
-        if not 0 <= action < self.shape.actions:
+        if not 0 <= action < self.spaces.actions:
             raise InputError(f"action {action} is outside {self.action_space}")
-        episodes, invalid = self._batch.episodes, not self._observation[self.shape.features + action]
+        episodes = self._batch.episodes
+        invalid = not self._observation[self.spaces.features + action]
         cost_j, shaped = self._batch.play(np.array([action], dtype=np.int64).reshape(1))
         self._observation = self._batch.observe()[0]
         option = episodes.options[0, episodes.task - 1]
@@ -154,7 +159,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
             "action_mask": self.action_masks(),
             "invalid_action": invalid,
             "cost_j": float(cost_j[0]),
-            "missed": bool(option == DROP or episodes.task_risk[episodes.task - 1, 0, option] > 0.5),
+            "missed": bool(option == DROP or episodes.task_risk[episodes.task - 1, 0, option] > LIKELY_LATE),
         }
         reward = shaped[0] if self.settings.reward == "shaped" else -cost_j[0]
         return self._observation.copy(), float(reward), episodes.done, False, info
@@ -164,7 +169,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
             return None
         if self._batch is None:
             raise gym.error.ResetNeeded("call reset() before render()")
-        from dtmec_ray.drawing.map import frame
+        from dtmec_ray.problems.offloading.analysis.map import frame
 
         episodes = self._batch.episodes
         rule = rule_for(episodes.costs[0].cost_model)
@@ -172,10 +177,12 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
 
     def action_masks(self) -> Bools:
         """The actions that are allowed now."""
-        return self._observation[self.shape.features :].astype(np.bool_)
+        return self._observation[self.spaces.features :].astype(np.bool_)
 
-    def shape_of(self, instance: DitenInstance) -> DitenShape:
-        return DitenShape.of(instance, self.settings.observation, self.settings.actions)
+    def spaces_of(self, instance: DitenInstance) -> DitenSpaces:
+        return DitenSpaces.of(instance, self.settings.observation, self.settings.actions)
+
+    shape_of = spaces_of  # Its released name.
 
 
 class RllibDitenEnv(DitenEnv):
@@ -191,15 +198,19 @@ class ScoredDitenEnv(RllibDitenEnv):
     def __init__(self, config: Mapping[str, Any] | None = None) -> None:
         super().__init__(config)
         self.scores: list[dict[str, float]] = []
-        self._cost_j, self._misses = 0.0, 0
+        self._cost_j = 0.0
+        self._misses = 0
 
     def reset(self, **kwargs: Any) -> tuple[Floats32, dict[str, Any]]:
-        self._cost_j, self._misses = 0.0, 0
+        self._cost_j = 0.0
+        self._misses = 0
         return super().reset(**kwargs)
 
     def step(self, action: np.int64 | int) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        *_, done, _, info = outcome = super().step(action)
-        self._cost_j, self._misses = self._cost_j + info["cost_j"], self._misses + info["missed"]
+        outcome = super().step(action)
+        _, _, done, _, info = outcome
+        self._cost_j += info["cost_j"]
+        self._misses += info["missed"]
         if done:
             self.scores.append({"objective_j": self._cost_j, "misses": self._misses})
         return outcome

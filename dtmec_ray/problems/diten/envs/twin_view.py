@@ -4,16 +4,20 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats, Floats32, Ints
 from dtmec_ray.problems.diten.envs.pacing import budget_pressure, pacing_prices
-from dtmec_ray.problems.diten.envs.shape import CONTEXT_FEATURES
+from dtmec_ray.problems.diten.envs.spaces import CONTEXT_FEATURES
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DROP, LOCAL
-from dtmec_ray.problems.diten.route import cost_by_point_j
+from dtmec_ray.problems.diten.planning.route import cost_by_point_j
 
 # Beyond this many typical tasks' worth, one task's cost no longer tells hover points apart.
 _MAX_REGRET = 10.0
 _DECAY = np.array([0.8, 0.98])
 _NEED_DECAY = 0.8
 _HORIZON_SLOTS = np.array([6, 30])
+_END_IN_SIGHT_SLOTS = 20  # An end that is further off changes no choice.
+# These bring the features to a size of about 1. Saved policies were trained with them.
+_HORIZON_SCALES = (2, 8)
+_POINT_SCALE = 4
 
 
 class TwinView:
@@ -32,7 +36,8 @@ class TwinView:
 
     def write(self, out: Floats32) -> None:
         """Fill `out` [E, features] in the order of `DitenShape.twin_sections`."""
-        episodes, layout = self._episodes, self._episodes.layout
+        episodes = self._episodes
+        layout = self._episodes.layout
         slot, user = divmod(episodes.task, layout.users)
         if slot != self._slot:
             self._begin(slot)
@@ -43,7 +48,10 @@ class TwinView:
         out[:, : layout.options] = (cost_j - self._floor_j[user]) / self._unit_j
         context = layout.options + self._points.shape[2]
         out[:, layout.options : context] = self._points[user]
-        out[:, context : context + 2] = 1 - (user + 1) / layout.users, min((layout.slots - 1 - slot) / 20, 1)
+        out[:, context : context + 2] = (
+            1 - (user + 1) / layout.users,
+            min((layout.slots - 1 - slot) / _END_IN_SIGHT_SLOTS, 1),
+        )
         state = context + CONTEXT_FEATURES
         out[:, state] = episodes.point
         out[:, state + 1] = episodes.pinned
@@ -56,7 +64,8 @@ class TwinView:
 
     def reward(self, options: Ints) -> Floats:
         """[E] Minus the regret of the `options` about to be taken, pacing charge included."""
-        episodes, rows = self._episodes, self._episodes.rows
+        episodes = self._episodes
+        rows = self._episodes.rows
         cost_j = episodes.cost_j[rows, options]
         if episodes.has_budgets:
             cost_j += self._prices[:, episodes.user] * episodes.user_spend_j[rows, options]
@@ -65,7 +74,8 @@ class TwinView:
         return (self._floor_j[episodes.user, :, 0] - cost_j) / self._unit_j[:, 0]
 
     def _begin(self, slot: int) -> None:
-        episodes, layout = self._episodes, self._episodes.layout
+        episodes = self._episodes
+        layout = self._episodes.layout
         self._slot = slot
         tasks = slice(slot * layout.users, (slot + 1) * layout.users)
         cost_j = episodes.task_cost_j[tasks]  # [M, E, A]
@@ -91,6 +101,7 @@ class TwinView:
         ahead_j = self._means_j * np.minimum(layout.slots - 1 - slot, _HORIZON_SLOTS)[:, None, None]
         # From each point: the least of one flight plus the cost at the point where it lands.
         reach_j = [(stay_j[:, None, :] + layout.flight_j).min(axis=2) for stay_j in (*rest_j, *ahead_j)]
-        features_j = (rest_j, np.array(reach_j[:-2]), *self._means_j, reach_j[-2] / 2, reach_j[-1] / 8)
-        points = np.stack(np.broadcast_arrays(*features_j), axis=-1) / (4 * self._unit_j[..., None])
+        onward_j = [each_j / scale for each_j, scale in zip(reach_j[-2:], _HORIZON_SCALES, strict=True)]
+        features_j = (rest_j, np.array(reach_j[:-2]), *self._means_j, *onward_j)
+        points = np.stack(np.broadcast_arrays(*features_j), axis=-1) / (_POINT_SCALE * self._unit_j[..., None])
         self._points: Floats = points.reshape(layout.users, episodes.size, -1)

@@ -6,15 +6,15 @@ from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 from dtmec_ray.arrays import Floats, Floats32, Ints
+from dtmec_ray.config.schema import Section, validate
+from dtmec_ray.config.yaml_files import Source
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.inputs.schema import Section, validate
-from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.problems.fleet.assignment import first_come
 from dtmec_ray.problems.fleet.envs.observer import Observer
 from dtmec_ray.problems.fleet.envs.one_agent import OneAgent
-from dtmec_ray.problems.fleet.envs.shape import ActionSet, FleetShape, Observation
 from dtmec_ray.problems.fleet.envs.slots import Episodes, SlotBatch
+from dtmec_ray.problems.fleet.envs.spaces import ActionSet, FleetSpaces, Observation
 from dtmec_ray.problems.fleet.envs.steering import Steering, user_requests
+from dtmec_ray.problems.fleet.planning.assignment import first_come
 from dtmec_ray.problems.fleet.view import FleetView
 
 
@@ -44,7 +44,8 @@ class FleetAgent:
     observation: str = "raw"
     actions: str = "discrete"
     agents: str = "one"
-    _trained_with: ClassVar[Mapping[str, Any]] = {}  # The parts of a saved policy's shape that no scenario changes.
+    _shares: Floats | None = None
+    _trained_with: ClassVar[Mapping[str, Any]] = {}  # The parts of a saved policy's spaces that no scenario changes.
 
     def __init__(
         self,
@@ -58,17 +59,28 @@ class FleetAgent:
         vars(self).update({key: value for key, value in given.items() if value})
         self._check()
 
+    @property
+    def assign(self) -> Callable[[FleetView, Ints], Ints] | None:
+        """The method of a `FleetPolicy`, where users are agents and so choose their options."""
+        return self._requested_options if self._users_choose else None
+
+    @property
+    def offload_shares(self) -> Callable[[FleetView, Ints, Ints], Floats] | None:
+        """The same where they have continuous actions too, and so choose their shares."""
+        return self._requested_shares if self._users_choose and self._shares is not None else None
+
     def act(self, observation: Any) -> Any:
         raise InputError("give FleetAgent a function act, or a subclass the method")
 
     def move(self, view: FleetView) -> Ints:
-        now, points = view._now, view.uav_points[None]
+        now = view._now
+        points = view.uav_points[None]
         if not view.slot:
             self._check()
-            shape = replace(FleetShape.of(now, self.observation, self.actions), **self._trained_with)
-            self._warn_if_ambiguous(shape)
-            self._observer = Observer(shape, Steering(now, view._moves), view.slots, view._allocation, [view.rng])
-            self._one = OneAgent(shape, with_users=self._users_choose)
+            spaces = replace(FleetSpaces.of(now, self.observation, self.actions), **self._trained_with)
+            self._warn_if_ambiguous(spaces)
+            self._observer = Observer(spaces, Steering(now, view._moves), view.slots, view._allocation, [view.rng])
+            self._one = OneAgent(spaces, with_users=self._users_choose)
         self._observer.begin(SlotBatch(Episodes([now], view._allocation), 0), view.slot, points)
         if self.agents in ("one", "one_for_all"):
             moves, requests = self._one.actions(self.act(self._one.observe(self._observer)[0]), 1)
@@ -76,31 +88,28 @@ class FleetAgent:
             observations = by_agent(self._observer, with_users=self._users_choose)
             moves, requests = actions_of(self.act(observations), list(observations))
         if self._users_choose:
-            self._wishes, self._shares = user_requests(requests, 1, self._observer.shape)
+            self._wishes, self._shares = user_requests(requests, 1, self._observer.spaces)
         landed: Ints = self._observer.steering.fly(points, moves, self.actions)[0][0]
         return landed
 
-    @property
-    def assign(self) -> Callable[[FleetView, Ints], Ints]:
-        if not self._users_choose:
-            raise AttributeError("only where users are agents do they choose their options")
-        return lambda view, points: first_come(self._wishes, view._now)[0]
+    def _requested_options(self, view: FleetView, points: Ints) -> Ints:
+        options: Ints = first_come(self._wishes, view._now)[0]
+        return options
 
-    @property
-    def offload_shares(self) -> Callable[[FleetView, Ints, Ints], Floats]:
-        if not self._users_choose or (shares := self._shares) is None:
-            raise AttributeError("only users with continuous actions choose their shares")
-        return lambda view, points, options: shares[0]
+    def _requested_shares(self, view: FleetView, points: Ints, options: Ints) -> Floats:
+        assert self._shares is not None
+        shares: Floats = self._shares[0]
+        return shares
 
     @property
     def _users_choose(self) -> bool:
         return self.agents in ("all", "one_for_all")
 
-    def _warn_if_ambiguous(self, shape: FleetShape) -> None:
+    def _warn_if_ambiguous(self, spaces: FleetSpaces) -> None:
         """A network refuses an observation of another size, but not another one of the same size."""
         owners = [self, *(cls for cls in type(self).__mro__ if cls is not FleetAgent)]
         named = any("observation" in vars(owner) for owner in owners)
-        if not named and replace(shape, observation="twin").features == shape.features:
+        if not named and replace(spaces, observation="twin").features == spaces.features:
             warn(
                 f"{type(self).__name__}: no observation was named, so it gets raw; twin has the same size here, "
                 "so say which it was trained on"
@@ -111,19 +120,19 @@ class FleetAgent:
 
 
 def fleet_controller(
-    make_agent: Callable[[FleetShape], Callable[[Floats32], Any]], card: Mapping[str, Any]
+    make_agent: Callable[[FleetSpaces], Callable[[Floats32], Any]], metadata: Mapping[str, Any]
 ) -> FleetAgent:
     """Fly the fleet with a function from the UAVs' observations [U, size] to their actions."""
     agents = functools.cache(make_agent)
 
     class SavedPolicy(FleetAgent):
-        _trained_with: ClassVar = {key: card[key] for key in ("belief", "fading")}
+        _trained_with: ClassVar = {key: metadata[key] for key in ("belief", "fading")}
 
         def act(self, observation: Floats32) -> Any:
-            shape = self._observer.shape
-            return agents(shape)(observation.reshape(shape.uavs, -1))
+            spaces = self._observer.spaces
+            return agents(spaces)(observation.reshape(spaces.uavs, -1))
 
-    return SavedPolicy(None, card["observation"], card["actions"])
+    return SavedPolicy(None, metadata["observation"], metadata["actions"])
 
 
 def by_agent(observer: Observer, *, with_users: bool) -> dict[str, Floats32]:

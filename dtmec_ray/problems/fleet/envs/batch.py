@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from dtmec_ray.allocation.joint import full_power_timing
 from dtmec_ray.arrays import Floats, Floats32, Ints
-from dtmec_ray.model.plan import Plan
-from dtmec_ray.problems.fleet.assignment import assign_tasks, at_own_load, best_options, chosen, first_come
+from dtmec_ray.core.learning import EnvBatch
 from dtmec_ray.problems.fleet.envs.observer import Observer
-from dtmec_ray.problems.fleet.envs.shape import FleetSettings, FleetShape
 from dtmec_ray.problems.fleet.envs.slots import Episodes, SlotBatch
+from dtmec_ray.problems.fleet.envs.spaces import FleetSettings, FleetSpaces
 from dtmec_ray.problems.fleet.envs.steering import Steering, user_requests
 from dtmec_ray.problems.fleet.instance import FleetInstance
+from dtmec_ray.problems.fleet.planning.assignment import assign_tasks, at_own_load, best_options, chosen, first_come
 from dtmec_ray.problems.fleet.plans import plan_for, timed_groups
-from dtmec_ray.problems.training import EnvBatch
+from dtmec_ray.problems.offloading.allocation.joint import full_power_timing
+from dtmec_ray.problems.offloading.plan import Plan
 
 
 class FleetBatch(EnvBatch):
@@ -24,16 +24,19 @@ class FleetBatch(EnvBatch):
     def __init__(
         self, instances: Sequence[FleetInstance], settings: FleetSettings, seeds: Sequence[Any], steering: Steering
     ) -> None:
-        self.instances, self.settings, self.slot = instances, settings, 0
+        self.instances = instances
+        self.settings = settings
+        self.slot = 0
         layout = self.layout = instances[0]
-        self.shape = FleetShape.of(layout, settings.observation, settings.actions)
+        self.spaces = FleetSpaces.of(layout, settings.observation, settings.actions)
         rngs = [np.random.default_rng(seed) for seed in seeds]
-        self.observer = Observer(self.shape, steering, layout.slots, settings.allocation, rngs)
+        self.observer = Observer(self.spaces, steering, layout.slots, settings.allocation, rngs)
         self.points = np.tile(layout.uav_start, (len(instances), 1))
         self.route = np.repeat(self.points[:, None], layout.slots, axis=1)  # [E, N, U]
         self.options = np.zeros((len(instances), layout.slots, layout.users), dtype=np.int64)
         self.shares = np.full(self.options.shape, np.nan)  # NaN where nobody chose one.
-        self._episodes, self._total_j = Episodes(instances, settings.allocation), np.zeros(len(instances))
+        self._episodes = Episodes(instances, settings.allocation)
+        self._total_j = np.zeros(len(instances))
         self._begin()
 
     @property
@@ -56,7 +59,9 @@ class FleetBatch(EnvBatch):
             rewards = self._marginal_j(both_j, task_j) - flight_j
         else:
             rewards = self._rewards(options, task_j, flight_j, cost_j)
-        self.points, self.route[:, self.slot :], self.options[:, self.slot] = points, points[:, None], options
+        self.points = points
+        self.route[:, self.slot :] = points[:, None]
+        self.options[:, self.slot] = options
         self.slot += 1
         self._total_j += cost_j
         if not self.done:
@@ -80,7 +85,7 @@ class FleetBatch(EnvBatch):
 
     def states(self) -> Floats32:
         """[E U, size] The global state, once for each UAV."""
-        return self.observer.state().repeat(self.shape.uavs, axis=0)
+        return self.observer.state().repeat(self.spaces.uavs, axis=0)
 
     def step(self, actions: np.ndarray) -> Floats:
         """`play` for a learner: a row for each UAV, with rewards in units of the local cost of a UAV's load."""
@@ -90,9 +95,9 @@ class FleetBatch(EnvBatch):
 
     def shaping(self) -> Floats | float:
         """[E U] Under the twin's observation, what `lookahead` expects each UAV to earn from here, in those units."""
-        if self.done or self.shape.observation != "twin":
+        if self.done or self.spaces.observation != "twin":
             return 0.0
-        moves, features, _ = self.shape.mixture
+        moves, features, _ = self.spaces.mixture
         best: Floats = (
             self.observe()[:, : moves * features].reshape(-1, moves, features)[..., :2].sum(axis=2).max(axis=1)
         )
@@ -114,7 +119,7 @@ class FleetBatch(EnvBatch):
 
     def _as_requested(self, points: Ints, requests: Any) -> tuple[Ints, Floats]:
         """[E, M] The options that the users get, and their costs."""
-        wishes, shares = user_requests(requests, len(points), self.shape)
+        wishes, shares = user_requests(requests, len(points), self.spaces)
         options = first_come(wishes, self.layout)
         if shares is not None:
             self.shares[:, self.slot] = shares
@@ -124,7 +129,8 @@ class FleetBatch(EnvBatch):
 
     def _marginal_j(self, both_j: Floats, task_j: Floats) -> Floats:
         """[E, U] What the tasks would cost more without each UAV."""
-        layout, air_j = self.layout, np.minimum(*np.split(both_j, 2, axis=3))
+        layout = self.layout
+        air_j = np.minimum(*np.split(both_j, 2, axis=3))
         without_j = [
             assign_tasks(self._now.ground_j, np.delete(air_j, uav, axis=3), layout.channels)[1]
             for uav in range(layout.uavs)
@@ -133,7 +139,9 @@ class FleetBatch(EnvBatch):
         return marginal_j
 
     def _rewards(self, options: Ints, task_j: Floats, flight_j: Floats, cost_j: Floats) -> Floats:
-        layout, with_users, local_j = self.layout, self.settings.agents == "all", self._now.ground_j[..., 0]
+        layout = self.layout
+        with_users = self.settings.agents == "all"
+        local_j = self._now.ground_j[..., 0]
         if self.settings.reward == "team":
             team: Floats = (local_j - task_j).sum(axis=1) - flight_j.sum(axis=1) if self.settings.savings else -cost_j
             return team[:, None].repeat(layout.uavs + (layout.users if with_users else 0), axis=1)
@@ -141,5 +149,6 @@ class FleetBatch(EnvBatch):
         tasks = saved_j if self.settings.savings else -task_j
         serves = layout.uav_of(options)[..., None] == np.arange(layout.uavs)
         credit_j = serves * saved_j[..., None] / (2 if with_users else 1)
-        uavs, rest = credit_j.sum(axis=1) - flight_j, tasks - credit_j.sum(axis=2)
+        uavs = credit_j.sum(axis=1) - flight_j
+        rest = tasks - credit_j.sum(axis=2)
         return np.hstack([uavs, rest]) if with_users else uavs + rest.sum(axis=1, keepdims=True) / layout.uavs

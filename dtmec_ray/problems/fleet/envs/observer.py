@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Floats32, Ints
+from dtmec_ray.core.spaces import MAX_OBSERVED
 from dtmec_ray.problems.fleet.envs.set_observation import set_parts
-from dtmec_ray.problems.fleet.envs.shape import MOVES, RANGES, FleetShape
 from dtmec_ray.problems.fleet.envs.slots import SlotBatch
+from dtmec_ray.problems.fleet.envs.spaces import MOVES, RANGES, FleetSpaces
 from dtmec_ray.problems.fleet.envs.steering import Steering
-from dtmec_ray.problems.fleet.lookahead import Lookahead
+from dtmec_ray.problems.fleet.planning.lookahead import Lookahead
 from dtmec_ray.problems.fleet.view import FleetView
-from dtmec_ray.problems.training import MAX_OBSERVED
 
 _LONGEST = max(RANGES)
 
@@ -20,28 +20,37 @@ class Observer:
     """Follows E episodes. Positions are in half the side of the hover points' extent, from its middle."""
 
     def __init__(
-        self, shape: FleetShape, steering: Steering, slots: int, allocation: str, rngs: Sequence[np.random.Generator]
+        self, spaces: FleetSpaces, steering: Steering, slots: int, allocation: str, rngs: Sequence[np.random.Generator]
     ) -> None:
         from dtmec_ray.problems.fleet.envs.step_kernels import write_raw
 
         layout = self._layout = steering.layout
-        self.shape, self.steering, self._write_raw = shape, steering, write_raw
-        self._slots, self._allocation, self._rngs, self._size = slots, allocation, rngs, shape.features + MOVES
+        self.spaces = spaces
+        self.steering = steering
+        self._write_raw = write_raw
+        self._slots = slots
+        self._allocation = allocation
+        self._rngs = rngs
+        self._size = spaces.features + MOVES
         self._centre_xy = (layout.hover_xy.min(axis=0) + layout.hover_xy.max(axis=0)) / 2
         self._scale_m = max(float(np.ptp(layout.hover_xy, axis=0).max()) / 2, layout.constants.uav_altitude_m, 1.0)
-        self._hover_xy, self._planners = self._scaled(layout.hover_xy), [Lookahead() for _ in rngs]
+        self._hover_xy = self._scaled(layout.hover_xy)
+        self._planners = [Lookahead() for _ in rngs]
         self.unit_j = np.zeros(len(rngs))  # Under the twin's observation: the mean local cost of a UAV's load so far.
 
     def begin(self, now: SlotBatch, slot: int, points: Ints) -> None:
         """Look at a new slot. `points` [E, U] are where the UAVs are."""
-        self._now, self._points, self._left = now, points, 1 - slot / self._slots
-        self._uav_xy, self._user_xy = self._hover_xy.take(points, axis=0), self._scaled(now.user_xy)
+        self._now = now
+        self._points = points
+        self._left = 1 - slot / self._slots
+        self._uav_xy = self._hover_xy.take(points, axis=0)
+        self._user_xy = self._scaled(now.user_xy)
         self.uavs = np.empty((*points.shape, self._size), dtype=np.float32)  # [E, U, features + 9]
-        if self.shape.observation == "sets":
+        if self.spaces.observation == "sets":
             parts = set_parts(now, self.steering, points, self._slots - slot)
         else:
-            parts = self._raw() if self.shape.observation == "raw" else [self._twin(slot)]
-            if self.shape.belief:
+            parts = self._raw() if self.spaces.observation == "raw" else [self._twin(slot)]
+            if self.spaces.belief:
                 mean, std = now.belief
                 parts += [mean["uav"][..., None], std[:, None, None]]
         if parts:
@@ -51,26 +60,27 @@ class Observer:
 
     def users(self) -> Floats32:
         """[E, M, size] Own position and task, the time left, and the way to each UAV and device."""
-        now, own_xy = self._now, self._user_xy[:, :, None]
+        now = self._now
+        own_xy = self._user_xy[:, :, None]
         parts = [self._user_xy, now.task, np.full((1, 1, 1), self._left), self._uav_xy[:, None] - own_xy]
         parts.append(self._scaled(self._layout.device_xy) - own_xy)
-        if self.shape.observation == "twin":
+        if self.spaces.observation == "twin":
             costs_j = np.concatenate([now.ground_j, now.air_costs_j(self._points)[0]], axis=2)
             parts.append(np.log(costs_j / now.ground_j[..., :1]))
-        if self.shape.belief:
+        if self.spaces.belief:
             mean, std = now.belief
             parts += [mean["user"][..., None], std[:, None, None]]
-        if self.shape.fading:
+        if self.spaces.fading:
             parts += now.log_fading.values()
         return _joined(parts, self._user_xy.shape[:2])
 
     def state(self) -> Floats32:
         """[E, size] The time left, all positions and all tasks, the twin's belief, and the fading."""
         parts = [np.full((1, 1), self._left), self._uav_xy, self._user_xy, self._now.task]
-        if self.shape.belief:
+        if self.spaces.belief:
             mean, std = self._now.belief
             parts += [*mean.values(), std[:, None]]
-        if self.shape.fading:
+        if self.spaces.fading:
             parts += self._now.log_fading.values()
         return _joined(parts, (len(self._points),))
 
@@ -80,19 +90,22 @@ class Observer:
 
     def _raw(self) -> list[Floats]:
         """Writes positions and tasks. Returns what else is seen of each user: its fading, and the twin's belief."""
-        order, parts = self._write_raw(self.uavs, self._uav_xy, self._left, self._user_xy, self._now.task), []
-        if self.shape.fading:
+        order = self._write_raw(self.uavs, self._uav_xy, self._left, self._user_xy, self._now.task)
+        parts = []
+        if self.spaces.fading:
             parts.append(np.take_along_axis(self._now.log_fading["air"].swapaxes(1, 2), order, axis=2))
-        if self.shape.belief:
+        if self.spaces.belief:
             parts.append(np.take_along_axis(self._now.belief[0]["user"][:, None], order, axis=2))
         return parts
 
     def _twin(self, slot: int) -> Floats:
         """For each move: what it earns now less its flight, and what can be earned from there at each range."""
-        from dtmec_ray.problems.fleet.kernels import onward_j
+        from dtmec_ray.problems.fleet.planning.kernels import onward_j
 
-        moves, targets, later = self.steering.moves, self.steering.targets[self._points], self._slots - 1 - slot
-        moves_j = np.empty((*targets.shape, self.shape.mixture[1]))
+        moves = self.steering.moves
+        targets = self.steering.targets[self._points]
+        later = self._slots - 1 - slot
+        moves_j = np.empty((*targets.shape, self.spaces.mixture[1]))
         moves_j[..., 0] = -self._layout.flight_j(self._points[..., None], targets)
         for row, (planner, rng) in enumerate(zip(self._planners, self._rngs, strict=True)):
             view = FleetView(

@@ -6,23 +6,26 @@ import gymnasium as gym
 import numpy as np
 
 from dtmec_ray.arrays import Floats32
+from dtmec_ray.core.spaces import box
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.fleet.envs.observer import Observer
-from dtmec_ray.problems.fleet.envs.shape import MOVES, FleetShape
-from dtmec_ray.problems.training import box
+from dtmec_ray.problems.fleet.envs.spaces import MOVES, FleetSpaces
 
 
 class OneAgent:
     """The UAVs come first, and then the users if they choose too."""
 
-    def __init__(self, shape: FleetShape, *, with_users: bool) -> None:
-        self._shape, self._users = shape, shape.users if with_users else 0
-        self.observation_space = box(shape.uavs * (shape.features + MOVES) + self._users * shape.user_features)
+    def __init__(self, spaces: FleetSpaces, *, with_users: bool) -> None:
+        self._spaces = spaces
+        self._users = spaces.users if with_users else 0
+        self.observation_space = box(spaces.uavs * (spaces.features + MOVES) + self._users * spaces.user_features)
         self.action_space: gym.Space[Any]
-        if shape.axes:
-            self.action_space = box(shape.axes * shape.uavs + self._users * (shape.user_axes or shape.options), 1.0)
+        if spaces.action_dims:
+            self.action_space = box(
+                spaces.action_dims * spaces.uavs + self._users * (spaces.user_action_dims or spaces.options), 1.0
+            )
         else:
-            self.action_space = gym.spaces.MultiDiscrete([MOVES] * shape.uavs + [shape.options] * self._users)
+            self.action_space = gym.spaces.MultiDiscrete([MOVES] * spaces.uavs + [spaces.options] * self._users)
 
     def observe(self, observer: Observer) -> Floats32:
         """[E, size] A new array."""
@@ -32,21 +35,22 @@ class OneAgent:
     def masks(self, observer: Observer) -> list[np.ndarray]:
         """For each part of a discrete action, [E, choices] a 1 for those that differ."""
         masks = observer.uavs[..., -MOVES:].astype(np.int8)
-        users = [np.ones((len(masks), self._shape.options), dtype=np.int8) for _ in range(self._users)]
-        return [masks[:, uav] for uav in range(self._shape.uavs)] + users
+        users = [np.ones((len(masks), self._spaces.options), dtype=np.int8) for _ in range(self._users)]
+        return [masks[:, uav] for uav in range(self._spaces.uavs)] + users
 
     def actions(self, actions: Any, episodes: int) -> tuple[Any, Any]:
         """Those of the UAVs, and those of the users if they choose."""
         if not self._users:
             return actions, None
-        shape, size = self._shape, int(np.prod(self.action_space.shape or ()))
+        spaces = self._spaces
+        size = int(np.prod(self.action_space.shape or ()))
         try:
             values = np.asarray(actions, dtype=np.float64).reshape(episodes, size)
         except (ValueError, TypeError):
             values = np.array(np.nan)
         if not np.isfinite(values).all():
             raise InputError(f"actions: expected {size} finite numbers, for UAVs and users, not {actions!r:.80}")
-        moves, requests = np.split(values, [shape.uavs * (shape.axes or 1)], axis=1)
-        if shape.axes and not shape.user_axes:
-            requests = requests.reshape(episodes, shape.users, -1).argmax(axis=2)
+        moves, requests = np.split(values, [spaces.uavs * (spaces.action_dims or 1)], axis=1)
+        if spaces.action_dims and not spaces.user_action_dims:
+            requests = requests.reshape(episodes, spaces.users, -1).argmax(axis=2)
         return moves, requests

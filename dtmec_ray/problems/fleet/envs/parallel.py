@@ -8,10 +8,10 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from dtmec_ray.arrays import Floats32
+from dtmec_ray.core.spaces import box
 from dtmec_ray.problems.fleet.envs.agent import actions_of, by_agent
-from dtmec_ray.problems.fleet.envs.shape import MOVES
 from dtmec_ray.problems.fleet.envs.source import AnyScenario, EpisodeSource
-from dtmec_ray.problems.training import box
+from dtmec_ray.problems.fleet.envs.spaces import MOVES
 
 Infos = dict[str, dict[str, Any]]
 
@@ -62,15 +62,19 @@ class FleetParallelEnv(ParallelEnv):
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
         self.source = self.arena = EpisodeSource(scenario, render_mode, **settings)  # `arena` is its released name.
-        shape, self.render_mode = self.source.shape, self.source.render_mode
-        spaces = {f"uav_{uav}": shape.spaces() for uav in range(shape.uavs)}
-        for user in range(shape.users if self.source.settings.agents == "all" else 0):
-            choice = box(shape.user_axes, 1.0) if shape.user_axes else gym.spaces.Discrete(shape.options)
-            spaces[f"user_{user}"] = (box(shape.user_features), choice)
-        self.possible_agents = list(spaces)
+        spaces = self.source.spaces
+        self.render_mode = self.source.render_mode
+        by_name = {f"uav_{uav}": spaces.gym_spaces() for uav in range(spaces.uavs)}
+        for user in range(spaces.users if self.source.settings.agents == "all" else 0):
+            choice = (
+                box(spaces.user_action_dims, 1.0) if spaces.user_action_dims else gym.spaces.Discrete(spaces.options)
+            )
+            by_name[f"user_{user}"] = (box(spaces.user_features), choice)
+        self.possible_agents = list(by_name)
         self.agents: list[str] = []
-        self.observation_spaces, self.action_spaces = ({name: both[i] for name, both in spaces.items()} for i in (0, 1))
-        self.state_space = box(shape.state_size)
+        self.observation_spaces = {name: observations for name, (observations, _) in by_name.items()}
+        self.action_spaces = {name: actions for name, (_, actions) in by_name.items()}
+        self.state_space = box(spaces.state_size)
         self._rng: np.random.Generator | None = None
 
     @property
@@ -101,7 +105,8 @@ class FleetParallelEnv(ParallelEnv):
     def step(
         self, actions: Mapping[str, Any]
     ) -> tuple[dict[str, Floats32], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
-        episode, names = self.source.episode(open_=True), self.possible_agents
+        episode = self.source.episode(open_=True)
+        names = self.possible_agents
         cost_j, rewards = episode.play(*actions_of(actions, names))
         observations, infos = self._seen(float(cost_j[0]))
         self.agents = [] if episode.done else self.agents

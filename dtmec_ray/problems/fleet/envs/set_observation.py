@@ -13,7 +13,8 @@ _LAST_SLOTS = 20
 
 def set_parts(now: SlotBatch, steering: Steering, points: Ints, slots_left: int) -> list[Floats]:
     """Each [E, U, ...], in the order of `FleetShape.sets`."""
-    layout, numbers = steering.layout, np.arange(points.shape[1])
+    layout = steering.layout
+    numbers = np.arange(points.shape[1])
     own_xy = layout.hover_xy[points][:, :, None]
     to_users, user_distance = _way(now.user_xy[:, None] - own_xy)
     others = (numbers[:, None] + numbers[1:]) % len(numbers)

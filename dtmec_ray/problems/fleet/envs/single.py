@@ -39,8 +39,10 @@ class FleetEnv(gym.Env[Floats32, np.ndarray]):
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
         self.source = self.arena = EpisodeSource(scenario, render_mode, **settings)  # `arena` is its released name.
-        self.render_mode, self._agent = self.source.render_mode, one_agent(self.source)
-        self.observation_space, self.action_space = self._agent.observation_space, self._agent.action_space
+        self.render_mode = self.source.render_mode
+        self._agent = one_agent(self.source)
+        self.observation_space = self._agent.observation_space
+        self.action_space = self._agent.action_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -65,7 +67,7 @@ class FleetEnv(gym.Env[Floats32, np.ndarray]):
 
     def _info(self, episode: FleetBatch) -> dict[str, Any]:
         """A mask for each part of an action, as `MultiDiscrete.sample` takes them."""
-        if episode.shape.axes:
+        if episode.spaces.action_dims:
             return {}
         return {"action_mask": tuple(mask[0] for mask in self._agent.masks(episode.observer))}
 
@@ -73,4 +75,4 @@ class FleetEnv(gym.Env[Floats32, np.ndarray]):
 def one_agent(source: EpisodeSource) -> OneAgent:
     if source.settings.reward != "team":
         raise InputError(f"{ENV_ID}: reward: one agent allows only team; FleetParallelEnv has the others")
-    return OneAgent(source.shape, with_users=source.settings.agents == "all")
+    return OneAgent(source.spaces, with_users=source.settings.agents == "all")

@@ -7,20 +7,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.model.batch import InstanceBatch
-from dtmec_ray.problems.fleet import costs
+from dtmec_ray.problems.fleet.costs import option_costs
 from dtmec_ray.problems.fleet.instance import FleetInstance
+from dtmec_ray.problems.offloading.instance import InstanceBatch
 
 if TYPE_CHECKING:
-    from dtmec_ray.problems.fleet.compiled_costs import CompiledCosts
+    from dtmec_ray.problems.fleet.costs.compiled_costs import CompiledCosts
 
 
 class Episodes:
     """E episodes on one map, with all that no action changes worked out at once. Arrays are [N, E, ...]."""
 
     def __init__(self, instances: Sequence[FleetInstance], allocation: str) -> None:
-        self.instances, self.allocation, self.batch = instances, allocation, InstanceBatch(instances)
-        arrays, c = self.batch.arrays, instances[0].constants
+        self.instances = instances
+        self.allocation = allocation
+        self.batch = InstanceBatch(instances)
+        arrays = self.batch.arrays
+        c = instances[0].constants
         bits, cycles_per_bit, deadline_s = (arrays[f"task_{name}"] for name in ("bits", "cycles_per_bit", "deadline_s"))
         needs = (bits * cycles_per_bit / deadline_s / c.user_max_cpu_hz, bits / deadline_s / c.bandwidth_hz)
         self.task = _slots_first(np.log(np.stack([*needs, deadline_s / c.slot_s], axis=-1)))
@@ -29,9 +32,9 @@ class Episodes:
     @functools.cached_property
     def compiled(self) -> "CompiledCosts | None":
         """The quick way to costs, where the allocation is plain `joint`."""
-        if not costs.is_joint(self.instances[0], self.allocation):
+        if not option_costs.is_joint(self.instances[0], self.allocation):
             return None
-        from dtmec_ray.problems.fleet.compiled_costs import CompiledCosts
+        from dtmec_ray.problems.fleet.costs.compiled_costs import CompiledCosts
 
         return CompiledCosts.of(self.instances)
 
@@ -40,7 +43,7 @@ class Episodes:
         """[N, E, M, 1 + K] Locally, and on each device."""
         if self.compiled:
             return self.compiled.ground_j().reshape(*self.task.shape[:3], -1)
-        return np.stack([costs.ground_costs_j(each, self.allocation) for each in self.instances], axis=1)
+        return np.stack([option_costs.ground_costs_j(each, self.allocation) for each in self.instances], axis=1)
 
 
 def _slots_first(array: Floats) -> Floats:
@@ -51,7 +54,8 @@ class SlotBatch:
     """The present slot of E episodes. It gives nothing of a later one. Every array has the episodes first."""
 
     def __init__(self, episodes: Episodes, slot: int) -> None:
-        self._episodes, self._slot = episodes, slot
+        self._episodes = episodes
+        self._slot = slot
         self.user_xy = episodes.user_xy[slot]  # [E, M, 2]
         # [E, M, 3] The logarithms of the shares of its user's CPU, of a band and of the slot that a task has or needs.
         self.task = episodes.task[slot]
@@ -66,7 +70,8 @@ class SlotBatch:
         """The mean of the twin's error by kind of CPU, [E, M], [E, K] and [E, U], and its standard deviation [E]."""
         if errors := self.tasks.twin_error:
             return errors.mean, errors.std
-        counts, size = {"user": self.tasks.users, "device": self.tasks.devices, "uav": self.tasks.uavs}, len(self.task)
+        counts = {"user": self.tasks.users, "device": self.tasks.devices, "uav": self.tasks.uavs}
+        size = len(self.task)
         return {cpu: np.zeros((size, count)) for cpu, count in counts.items()}, np.zeros(size)
 
     @property
@@ -84,7 +89,7 @@ class SlotBatch:
         """[L, E, M, 2 U] On each UAV at `points` [E, U], and relayed by each."""
         if compiled := self._compiled():
             return compiled.route_j(points)
-        return costs.route_costs_j(self.tasks, points, self._episodes.allocation)
+        return option_costs.route_costs_j(self.tasks, points, self._episodes.allocation)
 
     def split_costs_j(self, points: Ints, options: Ints, shares: Floats) -> Floats:
         """[E, M] With these options and shares."""
@@ -94,5 +99,6 @@ class SlotBatch:
         return costs_j
 
     def _compiled(self) -> "CompiledCosts | None":
-        first, compiled = self._slot * len(self.task), self._episodes.compiled
+        first = self._slot * len(self.task)
+        compiled = self._episodes.compiled
         return compiled and compiled.rows(slice(first, first + len(self.task)))

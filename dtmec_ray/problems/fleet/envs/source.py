@@ -7,19 +7,20 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from dtmec_ray.config.schema import validate
+from dtmec_ray.config.yaml_files import Source
+from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.world import Split
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.inputs.schema import validate
-from dtmec_ray.inputs.yaml_files import Source
-from dtmec_ray.model.base import Split
-from dtmec_ray.model.scenario import Scenario
-from dtmec_ray.model.world import World
-from dtmec_ray.problems.fleet.costs import is_joint
+from dtmec_ray.problems.fleet.costs.option_costs import is_joint
 from dtmec_ray.problems.fleet.envs.batch import FleetBatch
-from dtmec_ray.problems.fleet.envs.shape import FleetSettings, FleetShape
+from dtmec_ray.problems.fleet.envs.spaces import FleetSettings, FleetSpaces
 from dtmec_ray.problems.fleet.envs.steering import Steering
 from dtmec_ray.problems.fleet.instance import FleetInstance
-from dtmec_ray.problems.offloading import InstanceEnvs, map_world
-from dtmec_ray.problems.scenario_file import load_scenario
+from dtmec_ray.problems.offloading.base import map_world
+from dtmec_ray.problems.offloading.scenario import Scenario
+from dtmec_ray.problems.offloading.training import InstanceEnvs
+from dtmec_ray.problems.offloading.world import World
 
 AnyScenario = str | Path | Mapping[str, Any] | Scenario | World
 
@@ -27,12 +28,13 @@ AnyScenario = str | Path | Mapping[str, Any] | Scenario | World
 class EpisodeSource(InstanceEnvs):
     """Holds the one episode that an env has under way, too."""
 
-    shape: FleetShape
+    spaces: FleetSpaces
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
         if isinstance(scenario, Mapping) and hasattr(scenario, "worker_index"):  # RLlib's `env_config`.
             settings = dict(scenario) | settings
-            scenario, render_mode = settings.pop("scenario", "fleet"), settings.pop("render_mode", render_mode)
+            scenario = settings.pop("scenario", "fleet")
+            render_mode = settings.pop("render_mode", render_mode)
         if isinstance(scenario, Mapping) and not {"base", "problem"} & scenario.keys():
             scenario = {"problem": "fleet", **scenario}
         if render_mode not in (None, "rgb_array"):
@@ -46,15 +48,15 @@ class EpisodeSource(InstanceEnvs):
             warn("savings: has no effect under reward: marginal, a difference in which the local cost cancels")
         first = self.draw(self.settings.split, 0)
         is_joint(first, self.settings.allocation)
-        self.shape = self.shape_of(first)
+        self.spaces = self.spaces_of(first)
         self._steering: Steering | None = None
         self._episode: FleetBatch | None = None
 
     def draw(self, split: Split, *number: int) -> FleetInstance:
         return _of_a_fleet(self.world.draw(split, *number))
 
-    def shape_of(self, instance: FleetInstance) -> FleetShape:
-        return FleetShape.of(instance, self.settings.observation, self.settings.actions)
+    def spaces_of(self, instance: FleetInstance) -> FleetSpaces:
+        return FleetSpaces.of(instance, self.settings.observation, self.settings.actions)
 
     def batch(self, instances: Sequence[FleetInstance], seeds: Sequence[Any]) -> FleetBatch:
         """Several episodes side by side. The seeds drive the twin's forecasts."""
@@ -71,8 +73,8 @@ class EpisodeSource(InstanceEnvs):
         """What a reset with these options plays, and the episode's seed."""
         number = int(rng.integers(2**62))
         instance = _of_a_fleet((options or {}).get("instance") or self.draw(self.settings.split, number))
-        both = (self.shape_of(instance), self.shape)
-        if len({(s.features, s.state_size, s.uavs, s.users, s.devices, s.user_axes) for s in both}) > 1:
+        both = (self.spaces_of(instance), self.spaces)
+        if len({(s.features, s.state_size, s.uavs, s.users, s.devices, s.user_action_dims) for s in both}) > 1:
             keys = "UAVs, users, devices, twin_error, fading or offloading"
             raise InputError(f"the instance differs from the env's scenario in its {keys}")
         return instance, number
@@ -86,7 +88,7 @@ class EpisodeSource(InstanceEnvs):
     def picture(self, batch: FleetBatch | None = None, episode: int = 0) -> Any:
         if self.render_mode is None:
             return None
-        from dtmec_ray.drawing.map import frame
+        from dtmec_ray.problems.offloading.analysis.map import frame
 
         batch = batch or self.episode()
         return frame(batch.instances[episode], batch.plan(episode), batch.slot * batch.layout.users)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.fleet.envs.shape import MOVES, FleetShape
+from dtmec_ray.problems.fleet.envs.spaces import MOVES, FleetSpaces
 from dtmec_ray.problems.fleet.instance import FleetInstance, Moves
 
 _ANGLES = np.arange(MOVES - 1) * 2 * np.pi / (MOVES - 1)
@@ -24,7 +24,9 @@ class Steering:
     def __init__(self, layout: FleetInstance, moves: Moves) -> None:
         from dtmec_ray.problems.fleet.envs.step_kernels import nearest_moves
 
-        self.layout, self.moves, points = layout, moves, np.arange(layout.points)
+        self.layout = layout
+        self.moves = moves
+        points = np.arange(layout.points)
         self.reach_m = layout.constants.uav_speed_mps * layout.constants.slot_s
         self._nearest = functools.partial(nearest_moves, layout.hover_xy, moves.first, moves.target)
         steps_xy = np.tile(self.reach_m * _COMPASS, (layout.points, 1))
@@ -44,12 +46,13 @@ class Steering:
         return self.moves.target[move], self.moves.cost_j[move]
 
 
-def user_requests(actions: Any, episodes: int, shape: FleetShape) -> tuple[Ints, Floats | None]:
+def user_requests(actions: Any, episodes: int, spaces: FleetSpaces) -> tuple[Ints, Floats | None]:
     """[E, M] The option that each user asks for, and its share if it chooses one."""
-    if not shape.user_axes:
-        return numbers(actions, (episodes, shape.users), shape.options, "user"), None
-    values = numbers(actions, (episodes, shape.users, shape.user_axes), None, "user")
-    options, shares = values[..., :-1].argmax(axis=2), (values[..., -1].clip(-1, 1) + 1) / 2
+    if not spaces.user_action_dims:
+        return numbers(actions, (episodes, spaces.users), spaces.options, "user"), None
+    values = numbers(actions, (episodes, spaces.users, spaces.user_action_dims), None, "user")
+    options = values[..., :-1].argmax(axis=2)
+    shares = (values[..., -1].clip(-1, 1) + 1) / 2
     return options * (shares > 0), shares
 
 

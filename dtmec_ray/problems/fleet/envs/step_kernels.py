@@ -3,8 +3,8 @@
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Floats32, Ints
+from dtmec_ray.core.spaces import MAX_OBSERVED
 from dtmec_ray.problems.fleet.compiling import compiled, inner
-from dtmec_ray.problems.training import MAX_OBSERVED
 
 
 @compiled()

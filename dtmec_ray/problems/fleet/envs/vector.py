@@ -33,7 +33,9 @@ class FleetVectorEnv(VectorEnv[Any, Any, Any]):
     metadata: dict[str, Any] = FleetEnv.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
     def __init__(self, num_envs: int, source: EpisodeSource) -> None:
-        self.num_envs, self.source, self.render_mode = num_envs, source, source.render_mode
+        self.num_envs = num_envs
+        self.source = source
+        self.render_mode = source.render_mode
         self._agent = one_agent(source)
         self.single_observation_space = self._agent.observation_space
         self.single_action_space = self._agent.action_space
@@ -83,7 +85,7 @@ class FleetVectorEnv(VectorEnv[Any, Any, Any]):
         return np.full(self.num_envs, value)
 
     def _info(self, batch: FleetBatch) -> dict[str, Any]:
-        if batch.shape.axes:
+        if batch.spaces.action_dims:
             return {}
         masks = np.fromiter(zip(*self._agent.masks(batch.observer), strict=True), dtype=object)
         return {"action_mask": masks, "_action_mask": self._all(True)}

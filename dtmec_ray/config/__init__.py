@@ -1,0 +1,1 @@
+"""YAML, text, schemas and units: how a study's keys are read and checked."""

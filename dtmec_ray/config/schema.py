@@ -1,0 +1,177 @@
+"""Config sections, their field types, and errors that name the key."""
+
+import difflib
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, ClassVar, Self, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model, model_validator
+from pydantic_core import PydanticCustomError
+
+from dtmec_ray.config.units import parse_quantity
+from dtmec_ray.config.yaml_files import Source, parse_yaml
+from dtmec_ray.errors import InputError
+
+
+def quantity(unit: str) -> BeforeValidator:
+    """Let a number field take text with a unit, and refuse `true` for 1."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError(f"expected a number, not {str(value).lower()}")
+        return parse_quantity(value, unit) if isinstance(value, str) else value
+
+    return BeforeValidator(convert)
+
+
+Number = Annotated[float, quantity("")]
+Whole = Annotated[int, Field(ge=0, le=2**31 - 1), quantity("")]
+Count = Annotated[int, Field(ge=1, le=2**31 - 1), quantity("")]
+Hertz = Annotated[float, quantity("Hz")]
+Watts = Annotated[float, quantity("W")]
+Joules = Annotated[float, quantity("J")]
+Seconds = Annotated[float, quantity("s")]
+Metres = Annotated[float, quantity("m")]
+Speed = Annotated[float, quantity("m/s")]
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of an error message: the nearest known name, or else the choices."""
+    names = list(known)
+    wanted = name.lower().replace("-", "_").replace(" ", "_")
+    close = [n for n in names if n.endswith("." + wanted)] or difflib.get_close_matches(wanted, names, n=1)
+    close = close or [n for n in names if len(wanted) > 3 and wanted in n]
+    if close:
+        return f"did you mean '{close[0]}'?"
+    return f"expected one of: {', '.join(names)}" if len(names) < 25 else "`dtmec config` lists the keys"
+
+
+class Section(BaseModel):
+    """An immutable group of config keys in which every number is finite."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # Why a key that users know from elsewhere does not exist here.
+    foreign_keys: ClassVar[dict[str, str]] = {}
+    # The keys that a section had when it was first stored or hashed, for `stored_fields`.
+    first_fields: ClassVar[tuple[str, ...]] = ()
+
+    def stored_fields(self) -> dict[str, Any]:
+        """The first keys, and later ones where they are set. So a key may be added, but no default may change."""
+        every = self.model_dump()
+        return {key: every[key] for key in (*self.first_fields, *self.model_dump(exclude_defaults=True))}
+
+    @classmethod
+    def nearby_keys(cls) -> list[str]:
+        """Names to suggest for an unknown key."""
+        return list(cls.model_fields)
+
+    @classmethod
+    def only(cls, field: str) -> type["Section"]:
+        """A section that holds this one field, free of the rules that tie it to others."""
+        return _one_field(cls, field)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, Mapping) else ():
+            if key not in cls.model_fields:
+                cause = cls.foreign_keys.get(key) or f"unknown key; {suggestion(str(key), cls.nearby_keys())}"
+                raise PydanticCustomError("unknown_key", "{cause}", {"key": str(key), "cause": cause})
+        return data
+
+
+@functools.cache
+def _one_field(section: type[Section], field: str) -> type[Section]:
+    info = section.model_fields[field]
+    fields: dict[str, Any] = {field: (info.annotation, info)}
+    return create_model(section.__name__, __base__=Section, **fields)
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def validate(section: type[SectionT], data: Any, source: Source, prefix: str = "", context: Any = None) -> SectionT:
+    """Build `section` from `data`, or raise one line per fault with file, line and key."""
+    try:
+        return section.model_validate(data, context=context)
+    except ValidationError as error:
+        lines = []
+        faults = error.errors()
+        # A list whose entries were refused is also too short, which is no news.
+        inner = {fault["loc"][:-depth] for fault in faults for depth in (1, 2)}
+        for fault in [f for f in faults if f["type"] != "too_short" or f["loc"] not in inner][:5]:
+            parts = [str(part) for part in fault["loc"] if not str(part).startswith("<")]
+            message = fault["msg"].removeprefix("Value error, ")
+            if fault["type"] == "unknown_key":
+                parts.append(fault["ctx"]["key"])
+            elif fault["type"] == "model_type":
+                message = "expected lines of the form `key: value`"
+            elif fault["type"] not in ("value_error", "missing"):
+                message += f", not {fault['input']!r:.60}"
+            key = ".".join([prefix, *parts] if prefix else parts)
+            lines.append(": ".join(filter(None, (source.place(key), key, message))))
+        raise InputError("\n".join(lines)) from None
+
+
+def check_format(data: Mapping[str, Any], newest: int, name: str) -> None:
+    """Refuse a file that a later release wrote."""
+    version = data.get("format", newest)
+    if type(version) is not int or version < 1:
+        raise InputError(f"{name}: format: expected a version number, not {version!r:.40}")
+    if version > newest:
+        raise InputError(f"{name}: format {version} is newer than this release reads ({newest}); upgrade dtmec-ray")
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """`KEY=VALUE` arguments as a mapping; each value is YAML."""
+    values = {}
+    for assignment in assignments:
+        key, equals, value = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {assignment}: expected KEY=VALUE")
+        values[key.strip()] = parse_yaml(value, Source(f"--set {key}"))
+    return values
+
+
+def with_value(data: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """A copy of `data` with the dotted `key` set. The keys of a sweep or a search keep their own dots."""
+    head, _, rest = key.partition(".")
+    if not rest:
+        return {**data, head: value}
+    inner = data.get(head)
+    if not isinstance(inner, Mapping):
+        inner = {}
+    if head in ("sweep", "space"):
+        return {**data, head: {**inner, rest: value}}
+    return {**data, head: with_value(inner, rest, value)}
+
+
+class Domain(Section):
+    """Where random search, or a scenario that varies, draws one key from."""
+
+    uniform: tuple[Number, Number] | None = None
+    loguniform: tuple[Annotated[Number, Field(gt=0)], Number] | None = None
+    randint: tuple[Whole, Whole] | None = None
+    choice: tuple[Any, ...] | None = Field(None, min_length=1)
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        given = self.model_dump(exclude_none=True)
+        if len(given) != 1:
+            raise ValueError("give one of uniform, loguniform, randint or choice")
+        if any(kind != "choice" and low_high[0] >= low_high[1] for kind, low_high in given.items()):
+            raise ValueError("expected [low, high] with low < high")
+        return self
+
+    def draw(self, rng: np.random.Generator) -> Any:
+        """The value that Tune's domain of the same name would draw."""
+        if self.uniform:
+            return float(rng.uniform(*self.uniform))
+        if self.loguniform:
+            low, high = map(np.log, self.loguniform)
+            return float(np.exp(rng.uniform(low, high, size=1))[0])
+        if self.randint:
+            return int(rng.integers(*self.randint))
+        choices = self.choice or ()
+        return choices[rng.integers(len(choices))]

@@ -1,0 +1,154 @@
+"""All that learning knows of a problem: batches of episodes, networks and defaults."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic
+
+import gymnasium as gym
+import numpy as np
+from typing_extensions import TypeVar
+
+from dtmec_ray.arrays import Bools, Floats, Floats32
+from dtmec_ray.config.schema import Section, suggestion
+from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.core.training import Training
+from dtmec_ray.migrations import algorithm_for_defaults
+from dtmec_ray.version import THIS_RELEASE, Release
+
+ControllerT = TypeVar("ControllerT", default=Any)
+# A trained network: from observations [rows, size] to an action for each row.
+Act = Callable[[Floats32], np.ndarray]
+
+
+class EnvBatch(ABC):
+    """A vectorised env: E episodes that start together, with a row for each agent of each episode.
+
+    The rows of an episode that has ended are observed once more, and are then left out of the actions.
+    """
+
+    @property
+    @abstractmethod
+    def done(self) -> bool:
+        """Whether all episodes have ended."""
+
+    @abstractmethod
+    def observe(self) -> Floats32:
+        """[rows, size] A new array of observations. It is called once before the first step and once after each."""
+
+    @abstractmethod
+    def step(self, actions: np.ndarray) -> Floats:
+        """Take an action for each row. Returns the rewards [rows] to learn from; about 1, unless in raw units."""
+
+    @abstractmethod
+    def scores(self) -> list[dict[str, float]]:
+        """Once done: each episode's true main measure, and the one that is shown beside it."""
+
+    def endings(self, rows: int) -> tuple[Bools, Bools]:
+        """[rows] each, after a step: whether nothing more can be earned, and whether the row's episode has ended."""
+        return np.full(rows, self.done), np.full(rows, self.done)
+
+    def states(self) -> Floats32:
+        """[rows, state_size] The global state of each row's episode."""
+        raise NotImplementedError
+
+    def shaping(self) -> Floats | float:
+        """[rows] An estimate of the observed state's value, which makes up for what the discount cuts off."""
+        return 0.0
+
+
+class TrainingEnvs(ABC):
+    """Where one trial's training episodes come from."""
+
+    spaces: Spaces
+
+    @abstractmethod
+    def batches(self, numbers: Sequence[tuple[int, int]]) -> Iterator[EnvBatch]:
+        """The training instances of these numbers, each a seed and a count, in order and in one batch or more."""
+
+    def require_fit(self, *, any_size: bool, fast: bool) -> None:  # noqa: B027
+        """Raise `InputError` if the episodes differ in a way that this kind of network or sampler cannot follow."""
+
+
+@dataclass(frozen=True)
+class Network:
+    """One of a problem's own networks, beside the `mlp` that all have."""
+
+    reference: str  # module:Class of a torch module that is built as Class(spaces, hidden). Imported only when needed.
+    observation: str
+    actions: str | None  # None for any.
+    update_s: float  # About the core-seconds of a DQN update, at its default batch and widths.
+    any_size: bool = False  # Whether it can train on episodes of several sizes.
+    critic: str | None = None  # The same for the value of its features, followed by any action. Else it is an MLP.
+
+
+class LearningSetup(ABC, Generic[ControllerT]):
+    """How a problem is learned. The first observation and the first action set are the defaults."""
+
+    observations: ClassVar[tuple[str, ...]]
+    actions: ClassVar[tuple[str, ...]]
+    networks: ClassVar[Mapping[str, Network]] = {}
+    training: ClassVar[type[Training]] = Training  # A subclass adds keys for its envs.
+    policy_sizes: ClassVar[type[Section]] = Section  # The keys of `Spaces.trained_sizes`, each with a default.
+    # Training keys that differ from the defaults of `Training`, by algorithm or else by network.
+    defaults: ClassVar[Mapping[str, dict[str, Any]]] = {}
+    # For each release that changed some: the values that those keys had before, by algorithm or else by network.
+    earlier_defaults: ClassVar[Mapping[Release, Mapping[str, dict[str, Any]]]] = {}
+    # For RLlib's stock algorithms: a Gymnasium env that takes `env_config` and notes `scores` as `EnvBatch` gives them.
+    stock_env: ClassVar[type[gym.Env[Any, Any]] | None] = None
+
+    @abstractmethod
+    def envs(self, env_config: Mapping[str, Any]) -> TrainingEnvs:
+        """`env_config` has `scenario`, which is the world, `observation`, `actions`, `allocation` and `env_keys`."""
+
+    @abstractmethod
+    def controller(self, make_act: Callable[[Spaces], Act], metadata: Mapping[str, Any]) -> ControllerT:
+        """The controller of a saved policy. `make_act` gives its network for given spaces."""
+
+    @abstractmethod
+    def base_scheme(self, keys: Mapping[str, Any]) -> str:
+        """The built-in scheme that fills in what a scheme with these keys leaves out."""
+
+    def env_keys(self, training: Mapping[str, Any]) -> dict[str, Any]:
+        """Further keys of `env_config`, given the training keys."""
+        return {}
+
+    def open_env_keys(self, *, fast: bool) -> set[str]:
+        """Those that users may set under `training.rllib.env_config`."""
+        return set()
+
+    def unread_keys(self, observation: str) -> tuple[str, ...]:
+        """Training keys that are for envs, and that this problem's does not read."""
+        return tuple(key for key in self.training.model_fields if key not in Training.model_fields)
+
+    def actions_per_episode(self, world: Any, spaces: Spaces) -> int:
+        """Of all agents together, for estimates of time."""
+        return int(world.steps * spaces.agents)
+
+    def trains_under(self, allocation: str) -> str:
+        """The allocation under which a policy for this one trains. Several may share one policy."""
+        return allocation
+
+    def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
+        """Today's, for the lower-case name of an algorithm."""
+        return self.defaults.get(algorithm) or self.defaults.get(network, {})
+
+    def defaults_of(self, algorithm: str, network: str, release: Release = THIS_RELEASE) -> dict[str, Any]:
+        """The training keys that hold unless a study says otherwise, in a folder that began with that release."""
+        name = algorithm_for_defaults(algorithm, release)
+        keys = self.training_defaults(name, network)
+        for changed_in in sorted(self.earlier_defaults, reverse=True):
+            if release < changed_in:
+                earlier = self.earlier_defaults[changed_in]
+                keys = keys | (earlier.get(name) or earlier.get(network, {}))
+        return keys
+
+    def agent_error(self, network: str, observation: str, actions: str) -> str:
+        """Why these do not make an agent for this problem; empty if they do."""
+        for key, name, known in (("observation", observation, self.observations), ("actions", actions, self.actions)):
+            if name not in known:
+                return f"unknown {key} '{name}'; {suggestion(name, known)}"
+        if (own := self.networks.get(network)) and (own.observation, own.actions or actions) != (observation, actions):
+            needed = f" and actions: {own.actions}" if own.actions else ""
+            return f"the {network} network needs observation: {own.observation}{needed}"
+        return ""

@@ -1,0 +1,106 @@
+"""What a problem measures. Tables, curves, the choice of checkpoints and figures all work from this."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from dtmec_ray.reporting.looks import Look
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A column of `results.csv`, and how to show it."""
+
+    column: str
+    name: str
+    unit: str = ""
+    axis: str = ""  # Its label on an axis, where that is not its name and unit.
+    decimals: int | None = None  # In a table. None leaves it to the value's size.
+    in_table: bool = True
+    summary_column: str = ""  # In `summary.csv`, where its own name means something else there.
+
+    @property
+    def in_summary(self) -> "Measure":
+        """The measure as a summary has it."""
+        return replace(self, column=self.summary_column or self.column)
+
+    @property
+    def heading(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    @property
+    def label(self) -> str:
+        return self.axis or self.heading[0].upper() + self.heading[1:]
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """Columns that add up to a whole, which a report draws as stacked shares."""
+
+    figure: str  # The name of its file.
+    caption: str
+    whole: Measure
+    labels: Mapping[str, str]  # By column.
+
+
+@dataclass(frozen=True)
+class PublishedFigure:
+    """A figure of a paper, which a shipped study of the same name reproduces."""
+
+    swept: tuple[str, ...]  # The keys that the study sweeps. The first is along x.
+    shows: Measure | None = None  # None for a study that is drawn as curves, or among the paper's claims.
+    curves: bool = False
+    breakdowns: bool = False  # Whether, among several parts, this is the one whose breakdowns are drawn.
+
+
+@dataclass(frozen=True)
+class GapPart:
+    """The distance between two columns, as a share of the bound."""
+
+    column: str
+    heading: str
+    lower: Measure
+    upper: Measure
+
+
+class Axis(NamedTuple):
+    """How a swept key is shown."""
+
+    label: str
+    factor: float = 1.0  # From the key's unit to the one in the label.
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Only `main` and `about` are needed; a report leaves out whatever a problem does not have."""
+
+    main: Measure
+    about: str  # What the main measure and its bound are, for a report.
+    higher_is_better: bool = False
+    others: tuple[Measure, ...] = ()  # Summaries give these too, with intervals.
+    beside: Measure | None = None  # One of `others` that is shown wherever `main` is.
+    bound: Measure | None = None  # No policy does better on any episode.
+    mean_bound: Measure | None = None  # A tighter bound that holds on average only, in some scenarios.
+    # Ways to split the gap where there is a `mean_bound`. The first for which all rows have the columns is taken.
+    gap_splits: tuple[tuple[GapPart, ...], ...] = ()
+    figures: Mapping[str, Measure] = field(default_factory=dict)  # Drawn along each swept key, by their files' names.
+    breakdowns: tuple[Breakdown, ...] = ()
+    published: Mapping[str, PublishedFigure] = field(default_factory=dict)  # By the name of the study.
+    axes: Mapping[str, Axis] = field(default_factory=dict)  # By swept key, where its own name reads badly.
+    looks: Mapping[str, "Look"] = field(default_factory=dict)  # By built-in scheme.
+
+    @property
+    def sign(self) -> int:
+        """Turns the main measure into a cost, of which less is better."""
+        return -1 if self.higher_is_better else 1
+
+    @property
+    def in_training(self) -> list[str]:
+        """The columns that a learning curve has for the training episodes."""
+        return [measure.column for measure in (self.main, self.beside) if measure]
+
+    @property
+    def in_validation(self) -> list[str]:
+        """The columns that a learning curve has for the validation episodes."""
+        return [measure.column for measure in (self.main, self.beside, self.bound) if measure]

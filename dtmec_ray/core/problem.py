@@ -1,0 +1,125 @@
+"""All that studies, run folders, execution and reporting know of a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, cast
+
+from dtmec_ray.config.schema import suggestion
+from dtmec_ray.core.learning import ControllerT, LearningSetup
+from dtmec_ray.core.measures import Measures
+from dtmec_ray.core.world import BaseScenario, BaseWorld
+from dtmec_ray.errors import InputError
+
+if TYPE_CHECKING:
+    from dtmec_ray.reporting.findings import Finding
+    from dtmec_ray.reporting.part_tables import PartTables
+
+DEFAULT_TOLERANCE = 1e-4
+
+
+class Case:
+    """An instance, with what all schemes share: its bounds, and whatever else a problem keeps here.
+
+    `known` is what `reference` gave for this instance before, perhaps in another process.
+    """
+
+    def __init__(self, instance: Any, seed: int = 0, known: dict[str, Any] | None = None) -> None:
+        self.instance = instance
+        self.seed = seed
+        self._known = known
+
+    @property
+    def reference(self) -> dict[str, Any]:
+        """The bounds, and whatever else is worth keeping from their search, for JSON."""
+        if self._known is None:
+            self._known = self._find_reference()
+        return self._known
+
+    @property
+    def bounds(self) -> dict[str, float]:
+        return {key: value for key, value in self.reference.items() if "bound" in key}
+
+    def _find_reference(self) -> dict[str, Any]:
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a policy achieved on one instance."""
+
+    summary: dict[str, float]  # By the columns of the problem's measures.
+    details: dict[str, float] = field(default_factory=dict)  # Further columns of `results.csv`.
+    rounds: list[float] = field(default_factory=list)  # The main measure after each round of refinement, if any.
+
+    @property
+    def row(self) -> dict[str, float]:
+        return self.summary | self.details
+
+
+class Problem(ABC, Generic[ControllerT]):
+    """One problem. Its folder's `problem.py` sets `PROBLEM` to an instance of a subclass.
+
+    A controller makes a policy's choices. Each problem has its own type of them, and only it looks inside.
+    """
+
+    name: ClassVar[str]
+    scenario: ClassVar[type[BaseScenario]]
+    learning: LearningSetup[ControllerT]
+    # A line of help and the keys of each built-in scheme.
+    schemes: ClassVar[Mapping[str, tuple[str, dict[str, Any]]]]
+    # The built-in policies that do not train.
+    policies: Mapping[str, ControllerT] = {}
+    case: ClassVar[type[Case]] = Case
+    allocations: ClassVar[tuple[str, ...]] = ("joint",)
+
+    @abstractmethod
+    def world(self, scenario: Any, folders: Sequence[Path] = (Path(),)) -> BaseWorld:
+        """Read whatever the scenario names, and warn of what makes no sense. Users' modules are in `folders`."""
+
+    @abstractmethod
+    def measures(self, scenario: Any) -> Measures:
+        """What is measured under that scenario."""
+
+    @abstractmethod
+    def solve(
+        self, cases: Sequence[Any], controller: ControllerT, allocation: Any, tolerance: float
+    ) -> Iterator[Outcome]:
+        """Play cases of one scenario, in order. The last two arguments are for problems that refine a plan."""
+
+    def own_controller(self, policy: Any) -> ControllerT:
+        """The controller for a user's class or object. Raises `InputError` for one that is no policy here."""
+        return cast(ControllerT, policy)
+
+    def try_controller(self, controller: ControllerT, instance: Any) -> None:
+        """Raise `InputError` if the controller could not even start on the instance."""
+        next(self.solve([self.case(instance)], controller, self.allocations[0], DEFAULT_TOLERANCE))
+
+    def check_worlds(self, worlds: Sequence[Any], where: str) -> None:
+        """Before a study starts: raise `InputError` for, or warn of, what is wrong with its worlds."""
+
+    def check_scheme(self, scheme: Mapping[str, Any]) -> None:
+        """Raise `InputError` for a scheme, given by its keys, that makes no sense here."""
+        if scheme["polls"]:
+            raise InputError(f"polls: there is no polling under problem: {self.name}")
+
+    def scenario_for(
+        self, keys: dict[str, Any], scheme: Mapping[str, Any], schemes: Sequence[Mapping[str, Any]]
+    ) -> dict[str, Any]:
+        """The scenario's keys as one of a study's schemes meets them."""
+        return keys
+
+    def findings(self, parts: Sequence["PartTables"]) -> list["Finding"]:
+        """What a report says of these parts beyond its usual tables and figures."""
+        return []
+
+    def episode_s(self, world: Any, observation: str | None = None) -> float:
+        """About the core-seconds for one episode: of a rule, or of a network with that observation."""
+        return float(world.steps * 1e-4)
+
+    def allocation(self, name: str) -> str:
+        """`name`, if this problem has such an allocation."""
+        if name not in self.allocations:
+            raise InputError(f"unknown allocation '{name}' for {self.name}; {suggestion(name, self.allocations)}")
+        return name

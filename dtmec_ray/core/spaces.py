@@ -1,0 +1,111 @@
+"""What an algorithm sees of one agent: its observations and its actions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats32
+
+MAX_OBSERVED = 1e6  # No number in an observation is larger.
+
+
+class Spaces(ABC):
+    """What an algorithm sees of one agent. An observation is `features` numbers, and then a 0 or 1 for each action.
+
+    All agents share one network. A continuous action is `action_dims` numbers from -1 to 1, and has no mask.
+    """
+
+    @property
+    @abstractmethod
+    def features(self) -> int:
+        """The length of an observation without its mask."""
+
+    @property
+    @abstractmethod
+    def actions(self) -> int:
+        """A network's outputs: one for each action, or a mean and a log standard deviation for each dimension."""
+
+    @property
+    def action_dims(self) -> int:
+        """The dimensions of a continuous action; 0 where actions are discrete."""
+        return 0
+
+    @property
+    def branches(self) -> tuple[int, ...]:
+        """The choices in each part of a discrete action. With several parts, an action has a number for each."""
+        return () if self.action_dims else (self.actions,)
+
+    @property
+    def raw_units(self) -> bool:
+        """Whether observations and rewards are in the env's own units, and learning must normalise them."""
+        return False
+
+    @property
+    def agents(self) -> int:
+        """How many act at once. Each has a row in a batch."""
+        return 1
+
+    @property
+    def turns(self) -> int:
+        """The agents' actions in one time slot. Epsilon falls by the slot, and by default each slot has one update."""
+        return self.agents
+
+    @property
+    def state_size(self) -> int:
+        """The length of the global state that a centralised critic reads; 0 if there is none."""
+        return 0
+
+    def gym_spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
+        """One agent's observations and actions."""
+        if self.action_dims:
+            return box(self.features), box(self.action_dims, 1.0)
+        several = len(self.branches) > 1
+        actions = gym.spaces.MultiDiscrete(list(self.branches)) if several else gym.spaces.Discrete(self.actions)
+        return box(self.features + self.actions), actions
+
+    def best_actions(self, values: np.ndarray) -> np.ndarray:
+        """The discrete actions of highest value, from values [rows, actions]."""
+        if len(self.branches) == 1:
+            return np.asarray(values.argmax(axis=1))
+        return np.column_stack(
+            [part.argmax(axis=1) for part in np.split(values, np.cumsum(self.branches)[:-1], axis=1)]
+        )
+
+    def random_actions(self, observation: Floats32, rng: np.random.Generator) -> np.ndarray:
+        """Uniform over what is allowed."""
+        if self.action_dims:
+            return rng.uniform(-1, 1, (len(observation), self.action_dims)).astype(np.float32)
+        allowed = self.explored(observation)
+        return self.best_actions(allowed * (1 + rng.random(allowed.shape)))
+
+    def explored(self, observation: Floats32) -> Bools:
+        """[rows, actions] Those among which a random action is drawn."""
+        return observation[:, self.features :] > 0
+
+    def trained_sizes(self) -> dict[str, Any]:
+        """What a saved policy's metadata says of these sizes."""
+        return {}
+
+    def require_trained_for(self, metadata: Mapping[str, Any]) -> None:  # noqa: B027
+        """Raise `InputError` if the metadata is of a policy for other sizes. Its weights are checked anyway."""
+
+
+class SetLayout(NamedTuple):
+    """An observation of sets, in the agent's own frame. Its parts stand in this order."""
+
+    own: int  # The agent's own features.
+    moves: int  # The x and y of each discrete move.
+    landmarks: int  # The x and y of the direction to each.
+    members: tuple[tuple[int, int], ...]  # For each set, its size and its features. A member is x, y and features.
+
+    @property
+    def sizes(self) -> list[int]:
+        sets = (count * (2 + features) for count, features in self.members)
+        return [self.own, 2 * self.moves, 2 * self.landmarks, *sets]
+
+
+def box(size: int, bound: float = MAX_OBSERVED) -> gym.spaces.Box:
+    return gym.spaces.Box(-bound, bound, (size,), np.float32)

@@ -1,0 +1,70 @@
+"""What a trial needs of anything that learns."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+from dtmec_ray.core.policy import Policy, SavedPolicy
+from dtmec_ray.core.training import Training
+from dtmec_ray.core.world import BaseWorld
+from dtmec_ray.user_code.plugins import Plugin
+
+
+class Trainer(Protocol):
+    """One training run. The same seed must give the same policies, whether or not it was restored on the way."""
+
+    @property
+    def episodes(self) -> int:
+        """The training episodes that it has played."""
+
+    def advance(self) -> object:
+        """Train on a few more episodes. Raises `RunError` if training cannot go on."""
+
+    def take_scores(self) -> dict[str, float]:
+        """Columns of `curves.csv`, for the training since the last call."""
+
+    def policy(self, origin: dict[str, Any]) -> SavedPolicy:
+        """How it acts now, without exploration. `origin` is for people who read the policy's files."""
+
+    def checkpoint(self, *, last: bool = False) -> bytes:
+        """All that `restore` needs. From the `last` checkpoint no training goes on, so that may be small."""
+
+    def restore(self, data: bytes) -> None:
+        """Go on from a checkpoint. If this raises, the trial goes back to an earlier one with a new trainer."""
+
+    def close(self) -> None:
+        """Free what it holds."""
+
+
+class TrainerConfig(Protocol):
+    """What a scheme trains. It is pickled and sent to the node on which its trial runs."""
+
+    @property
+    def identity(self) -> Any:
+        """Plain data that is equal for configs that train the same policies. Trials are named by it."""
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        """The user's code that it runs."""
+
+    @property
+    def allocation(self) -> str:
+        """The allocation under which its policies are validated."""
+
+    @property
+    def policy_files(self) -> tuple[str, ...]:
+        """The names of a saved policy's files."""
+
+    def check(self, world: BaseWorld, training: Training) -> None:
+        """Raise `InputError` if a trial could not even start. Ray is not running yet."""
+
+    def trainer(self, world: BaseWorld, training: Training, seed: int) -> Trainer:
+        """A new, untrained one."""
+
+    def load_policy(self, contents: Mapping[str, bytes]) -> Policy:
+        """From what `SavedPolicy.contents` gave."""
+
+    def updates_s(self, world: BaseWorld, training: Training) -> float:
+        """About the core-seconds that a whole trial spends on learning, apart from playing its episodes."""
+
+    def episode_s(self, world: BaseWorld) -> float:
+        """About the core-seconds in which its policy plays one episode."""

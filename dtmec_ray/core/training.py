@@ -1,0 +1,71 @@
+"""The keys under `training` in a study."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from dtmec_ray.config.schema import Count, Number, Section, Whole
+from dtmec_ray.migrations import CAPPED_TARGET_EVERY
+
+
+class Training(Section):
+    """Trials are hashed without the keys at these defaults, so they never change. A problem brings its own on top."""
+
+    episodes: Whole = Field(1000, description="Training episodes; 0 scores the untrained network.")
+    checkpoints: Count = Field(5, le=1000, description="Evenly spaced checkpoints, beside the untrained one.")
+    learning_rate: Number = Field(1e-3, gt=0, description="Adam's learning rate.")
+    batch_size: Count = Field(1000, ge=2, le=1_000_000, description="Transitions in an update.")
+    steps_per_update: Count | None = Field(
+        None, description="Agents' actions for each update; null means one update a slot."
+    )
+    hidden: tuple[Annotated[Count, Field(le=16384)], ...] = Field(
+        (128, 128), min_length=1, max_length=32, description="Widths of the hidden layers."
+    )
+    discount: Number = Field(0.8, ge=0, le=1, description="Discount for each step of the env.")
+    epsilon_start: Number = Field(0.95, ge=0, le=1, description="Share of random actions at the start.")
+    epsilon_decay: Number = Field(1e-4, ge=0, description="Taken off that share in each slot.")
+    epsilon_end: Number = Field(0.3, ge=0, le=1, description="Its floor.")
+    replay_size: Count = Field(100_000, le=100_000_000, description="Transitions that the replay buffer holds.")
+    learning_starts: Whole = Field(1000, description="Env steps before the first update.")
+    target_every: Count | None = Field(
+        200,
+        description="Updates between copies to the target network; null means 10, but at most one copy for each step "
+        "of the parallel episodes.",
+    )
+    loss: Literal["huber", "mse"] = Field("mse", description="Loss on the TD error: huber or mse.")
+    parallel_episodes: Count = Field(10, le=1000, description="Episodes that the fast sampler plays side by side.")
+    sampler: Literal["fast", "stock"] = Field(
+        "fast", description="fast, or stock for RLlib's own buffer, env runner and learner."
+    )
+    rllib: dict[str, Any] = Field(default={}, description="Further keys for RLlib's AlgorithmConfig.")
+
+    @model_validator(mode="after")
+    def _floor_below_start(self) -> Self:
+        if self.epsilon_end > self.epsilon_start:
+            raise ValueError(f"epsilon_end ({self.epsilon_end:g}) is above epsilon_start ({self.epsilon_start:g})")
+        return self
+
+    def target_steps(self, steps_per_update: int) -> int:
+        """The agents' actions between copies to the target network."""
+        return (self.target_every or CAPPED_TARGET_EVERY) * steps_per_update
+
+    def copies_within_a_step(self, steps_per_update: int, agents: int) -> bool:
+        """Whether the target is to be copied more often than the parallel episodes take a step."""
+        given = self.rllib.get("target_network_update_freq")
+        if not isinstance(given, int | float) and self.target_every is None:
+            return False
+        steps = given if isinstance(given, int | float) else self.target_steps(steps_per_update)
+        return 0 < steps < self.parallel_episodes * agents and steps_per_update < self.parallel_episodes * agents
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What these keys add to a trial's key."""
+        keys = self.model_dump(exclude_defaults=True)
+        if self.target_every is None:
+            keys["target_every"] = CAPPED_TARGET_EVERY
+        return keys
+
+    @property
+    def stops(self) -> list[int]:
+        """The episode counts at which a checkpoint is taken, from 0."""
+        return sorted({self.episodes * i // self.checkpoints for i in range(self.checkpoints + 1)})

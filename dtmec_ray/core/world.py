@@ -1,0 +1,82 @@
+"""What every problem has, whatever it models: a scenario, and the world that is built from it."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from dtmec_ray.config.schema import Section, with_value
+from dtmec_ray.user_code.plugins import Plugin
+
+Split = Literal["test", "validation", "train"]
+SPLITS: tuple[Split, ...] = ("test", "validation", "train")
+
+
+class BaseScenario(Section):
+    """The keys under `scenario` in a study. A problem's own class adds its keys, each with a default."""
+
+    # The keys that name a file. A run folder compares the file's content, so that it may move.
+    file_keys: ClassVar[tuple[str, ...]] = ()
+
+    problem: str
+
+    @classmethod
+    def sweep_keys(cls) -> list[str]:
+        """The dotted keys that a study can sweep. One that ends in a dot stands for any key below it."""
+        return [key for key in cls.model_fields if key != "problem"]
+
+    @classmethod
+    def with_key(cls, keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+        """A copy of a scenario's unchecked `keys`, with a dotted one set."""
+        return with_value(keys, key, value)
+
+    @classmethod
+    def anchored(cls, key: str, value: Any, folder: Path) -> Any:
+        """The value of a dotted key, with any file that it names taken as relative to `folder`."""
+        return value
+
+
+class BaseWorld(ABC):
+    """A scenario with its files read: all that drawing instances needs. It is pickled and sent to every node."""
+
+    scenario: BaseScenario
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for worlds that give the same instances. Keys at their defaults stay out, so that keys can be added."""
+        keys = self.scenario.model_dump(mode="json", exclude_defaults=True) | {"problem": self.scenario.problem}
+        return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()
+
+    @property
+    @abstractmethod
+    def steps(self) -> int:
+        """The decisions in an episode, or about as many. Tune's logs count by them."""
+
+    @property
+    def options(self) -> int:
+        """A measure of the work in scoring one episode, by which that work is split between actors."""
+        return self.steps
+
+    @property
+    def has_bound(self) -> bool:
+        """Whether each episode's results come with a bound."""
+        return False
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        """The user's code that it runs."""
+        return []
+
+    @abstractmethod
+    def draw(self, split: Split, *number: int) -> Any:
+        """Instance `number` of a split: all that one episode depends on. Its attribute `problem` names its problem."""
+
+
+def stream(split: Split, number: tuple[int, ...], purpose: int) -> np.random.Generator:
+    """The random numbers for one purpose in one instance. No two splits share any."""
+    return np.random.default_rng(np.random.SeedSequence(number, spawn_key=(SPLITS.index(split), purpose)))

@@ -1,0 +1,122 @@
+"""A cluster's nodes: waiting for them, and checking that each sees the same run folder."""
+
+import json
+import time
+from collections.abc import Callable
+
+import ray
+from ray.experimental.internal_kv import _internal_kv_get
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from dtmec_ray.errors import DtmecError, InputError, RunError
+from dtmec_ray.execution.console import duration
+from dtmec_ray.runs.store import Store
+
+_LOOK_S = 1.0
+# A process of our own that is starting holds a CPU too, so a full cluster counts only after this long.
+_START_S = 30.0
+
+_PROBE = "state/run_id"
+
+
+class WorkerWatch:
+    """Counts the time for which the study has had no CPU to run on."""
+
+    def __init__(self, limit_s: float, say: Callable[[str], None]) -> None:
+        self._limit_s = limit_s
+        self._say = say
+        self._since_s: float | None = None
+        self._looked_s = 0.0
+        self._said = ""
+
+    def look(self, *, starved: bool = False) -> None:
+        """Raise `RunError` after the limit. `starved` means that the cluster's CPUs, if any, are all taken."""
+        now_s = time.monotonic()
+        if now_s - self._looked_s < _LOOK_S:
+            return
+        self._looked_s = now_s
+        cpus = ray.cluster_resources().get("CPU", 0)
+        if cpus and not (starved and ray.available_resources().get("CPU", 0) < 1):
+            self._since_s = None
+            self._said = ""
+            return
+        self._since_s = self._since_s or now_s
+        if cpus and now_s - self._since_s < _START_S:
+            return
+        wanted = (
+            f"one of the cluster's {cpus:g} CPUs to be free" if cpus else "a worker node, as the cluster has no CPU"
+        )
+        reason = autoscaler_news()
+        if now_s - self._since_s >= self._limit_s:
+            raise RunError(
+                f"gave up after {duration(self._limit_s)} of waiting for {wanted}. {reason} "
+                "The same command resumes, and --wait sets the limit. The head keeps running until `ray down`."
+            )
+        if self._said != (line := f"Waiting for {wanted}; giving up after {duration(self._limit_s)}. {reason}"):
+            self._said = line
+            self._say(line)
+            print(line, flush=True)  # Into the run's log.
+
+
+def autoscaler_news() -> str:
+    """Why no node comes, from the two keys that `ray status` prints."""
+    if error := _internal_kv_get("__autoscaling_error"):
+        return f"The autoscaler failed: {error.decode(errors='replace').strip().splitlines()[-1]}"
+    report = json.loads(_internal_kv_get("__autoscaling_status") or "{}").get("autoscaler_report") or {}
+    kinds = (report.get("node_availability_summary") or {}).get("node_availabilities", {})
+    news = [
+        f"The autoscaler cannot launch {kind}: {why['category']}: {why['description']}"
+        for kind, record in kinds.items()
+        if (why := record.get("unavailable_node_information"))
+    ]
+    if failed := report.get("failed_nodes"):
+        news.append(f"{len(failed)} nodes failed to set up; `ray monitor` shows why.")
+    if starting := len(report.get("pending_nodes", ())) + sum(report.get("pending_launches", {}).values()):
+        news.append(f"{starting} nodes are starting.")
+    return " ".join(news) or "The autoscaler reports no launch."
+
+
+def mark(store: Store, run_id: str) -> None:
+    """Leave this run's id for the nodes to find."""
+    store.write(_PROBE, run_id)
+
+
+def require_shared(store: Store, run_id: str) -> None:
+    """Raise unless this node sees the id that the driver left."""
+    try:
+        if store.read(_PROBE) == run_id.encode():
+            return
+        cause = ""
+    except OSError as error:
+        cause = f" ({error})"
+    raise InputError(
+        f"node {ray.util.get_node_ip_address()} does not see {store.shown}{cause}; "
+        "--out must be a folder that all nodes share, or an s3:// URI"
+    )
+
+
+def _probe(store: Store, run_id: str) -> str:
+    try:
+        require_shared(store, run_id)
+    except DtmecError as error:
+        return str(error)
+    return ""
+
+
+def check_nodes(store: Store, run_id: str, watch: WorkerWatch) -> None:
+    """Ask each live node, and one that has a CPU: that brings up a worker where they scale from zero."""
+    probe = ray.remote(_probe)
+    asked = [probe.options(num_cpus=1).remote(store, run_id)]
+    for node in ray.nodes():
+        if node["Alive"]:
+            there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=True)
+            asked.append(probe.options(num_cpus=0, scheduling_strategy=there).remote(store, run_id))
+    while ray.wait(asked, num_returns=len(asked), timeout=0.5)[1]:
+        watch.look(starved=True)
+    try:
+        faults = ray.get(asked)
+    except ray.exceptions.RayError as error:
+        cause = str(error).strip().splitlines()[-1]
+        raise InputError(f"a node cannot run dtmec-ray; is it installed on all of them? ({cause})") from error
+    if any(faults):
+        raise InputError(max(faults))

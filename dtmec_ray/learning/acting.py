@@ -1,0 +1,74 @@
+"""Acting with a saved policy: safetensors plus JSON, no Ray and no pickle."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+
+from dtmec_ray.arrays import Floats32
+from dtmec_ray.core.learning import Act
+from dtmec_ray.core.registry import problem_named
+from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.errors import InputError
+from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale
+from dtmec_ray.learning.policy_files import WEIGHTS_FILE, PolicyFiles
+from dtmec_ray.learning.policy_network import PolicyNetwork
+
+
+def act_maker(policy: PolicyFiles) -> Callable[[Spaces], Act]:
+    """For given spaces, the function that takes the allowed action of highest value, or a continuous one's mean."""
+    metadata = policy.metadata
+    body = problem_named(metadata.problem).learning.networks.get(metadata.network) or policy.network
+    scale_weights = {}
+    network_weights = {}
+    for name, tensor in _weights(policy).items():
+        if name.startswith(OBSERVATION_SCALE):
+            scale_weights[name.removeprefix(OBSERVATION_SCALE)] = tensor
+        elif not name.startswith(REWARD_SCALE):
+            network_weights[name] = tensor
+
+    def make_act(spaces: Spaces) -> Act:
+        spaces.require_trained_for(metadata.as_keys())
+        with torch.random.fork_rng(devices=[]):  # Scoring a policy must not disturb its training.
+            network = PolicyNetwork(body, spaces, metadata.hidden, metadata.outputs)
+        scale = ObservationScale(spaces.features) if spaces.raw_units else torch.nn.Identity()
+        try:
+            scale.load_state_dict(scale_weights)
+            network.eval().load_state_dict(network_weights)
+        except RuntimeError as error:
+            raise InputError(f"the policy's weights do not fit its network on this instance: {error}") from error
+
+        def act(observation: Floats32) -> Any:
+            with torch.inference_mode(), _one_thread():
+                seen = scale(torch.from_numpy(observation))
+                if spaces.action_dims:
+                    return network.unmasked(seen)[:, : spaces.action_dims].tanh().numpy()
+                return spaces.best_actions(network(seen).numpy())
+
+        return act
+
+    return make_act
+
+
+def _weights(policy: PolicyFiles) -> dict[str, torch.Tensor]:
+    try:
+        weights = safetensors.torch.load(policy.weights)
+    except safetensors.SafetensorError as error:
+        raise InputError(f"the policy's {WEIGHTS_FILE} is damaged: {error}") from error
+    if not all(tensor.isfinite().all() for tensor in weights.values()):
+        raise InputError(f"the policy's {WEIGHTS_FILE} holds weights that are not finite")
+    return weights
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """Act as a study's refiner does. On a busy machine, more threads would only wait for each other."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

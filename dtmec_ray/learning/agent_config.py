@@ -1,0 +1,105 @@
+"""What the built-in trainer trains: an RLlib algorithm with one of our networks. Importing this needs no RLlib."""
+
+import functools
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from dtmec_ray import migrations
+from dtmec_ray.config.yaml_files import Source
+from dtmec_ray.core.registry import problem_of
+from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.core.trainer import Trainer
+from dtmec_ray.core.training import Training
+from dtmec_ray.core.world import BaseWorld
+from dtmec_ray.learning.policy_files import METADATA_FILE, WEIGHTS_FILE, PolicyFiles, PolicyMetadata
+from dtmec_ray.user_code.plugins import Plugin, identity_of
+
+# Core-seconds on the machine of docs/speed.md. A DQN update of an MLP has a fixed part, and one for each
+# multiplication in a forward pass.
+_UPDATE_S = 1.4e-3
+_MULTIPLICATION_S = 2.6e-10
+_STOCK_SAMPLER_STEP_S = 3e-3
+
+
+@dataclass(frozen=True)
+class AgentConfig:
+    """What learns, what it sees and at which costs it chooses. It is a `TrainerConfig`."""
+
+    algorithm: str | Plugin  # The name of a file in `algorithms`, or an AlgorithmConfig class.
+    network: str | Plugin  # A built-in network's name, or a torch module class.
+    observation: str
+    actions: str
+    allocation: str
+
+    policy_files = (METADATA_FILE, WEIGHTS_FILE)
+
+    @property
+    def identity(self) -> list[Any]:
+        return [identity_of(self.algorithm), identity_of(self.network), self.observation, self.actions, self.allocation]
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        return [part for part in (self.algorithm, self.network) if isinstance(part, Plugin)]
+
+    @property
+    def algorithm_name(self) -> str:
+        return self.algorithm.reference if isinstance(self.algorithm, Plugin) else self.algorithm
+
+    @property
+    def env_keys(self) -> dict[str, str]:
+        return {"observation": self.observation, "actions": self.actions, "allocation": self.allocation}
+
+    def spaces(self, world: BaseWorld) -> Spaces:
+        return _spaces(world, **self.env_keys)
+
+    def check(self, world: BaseWorld, training: Training) -> None:
+        from dtmec_ray.learning.trial_config import check_trial
+
+        check_trial(world, self, training)
+
+    def trainer(self, world: BaseWorld, training: Training, seed: int) -> Trainer:
+        from dtmec_ray.learning.rllib_trainer import RllibTrainer
+
+        return RllibTrainer(world, self, training, seed)
+
+    def load_policy(self, contents: Mapping[str, bytes]) -> PolicyFiles:
+        metadata = PolicyMetadata.read(json.loads(contents[METADATA_FILE]), Source(METADATA_FILE))
+        network = self.network if isinstance(self.network, Plugin) else metadata.network
+        return PolicyFiles(metadata, contents[WEIGHTS_FILE], network)
+
+    def updates_s(self, world: BaseWorld, training: Training) -> float:
+        from dtmec_ray.learning.algorithm import TrialSetup
+        from dtmec_ray.learning.registry import algorithm_for
+
+        learning = problem_of(world.scenario).learning
+        algorithm = algorithm_for(self, training, learning)
+        spaces = self.spaces(world)
+        if own_network := learning.networks.get(str(self.network)):
+            update_s = own_network.update_s
+        else:
+            widths = [spaces.features, *training.hidden, spaces.actions]
+            weights = sum(inputs * outputs for inputs, outputs in pairwise(widths))
+            update_s = _UPDATE_S + training.batch_size * weights * _MULTIPLICATION_S
+        steps = training.episodes * learning.actions_per_episode(world, spaces)
+        updates = algorithm.updates(TrialSetup(self, training, 0, spaces), steps)
+        sampling_s = 0.0 if algorithm.fast else steps * _STOCK_SAMPLER_STEP_S
+        return updates * algorithm.update_cost * update_s + sampling_s
+
+    def episode_s(self, world: BaseWorld) -> float:
+        return problem_of(world.scenario).episode_s(world, self.observation)
+
+    def was_trained_otherwise(self, world: BaseWorld, training: Training) -> bool:
+        """Whether an earlier release did not honour these settings."""
+        early_copies = False
+        if self.algorithm in ("ddqn", "dqn") and training.sampler == "fast":
+            spaces = self.spaces(world)
+            early_copies = training.copies_within_a_step(training.steps_per_update or spaces.turns, spaces.agents)
+        return migrations.was_trained_otherwise(self.algorithm, training.rllib, copies_within_a_step=early_copies)
+
+
+@functools.lru_cache(maxsize=256)
+def _spaces(world: BaseWorld, **env_keys: str) -> Spaces:
+    return problem_of(world.scenario).learning.envs({"scenario": world, **env_keys}).spaces

@@ -1,0 +1,82 @@
+"""The network of an agent: a problem's, a user's or an MLP, with the action mask around it."""
+
+import pkgutil
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from dtmec_ray.core.learning import Network
+from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.errors import InputError
+from dtmec_ray.learning.networks.layers import mlp
+from dtmec_ray.learning.policy_files import DUELING
+from dtmec_ray.user_code.plugins import Plugin
+
+
+class DuelingMlp(nn.Module):
+    """Q = V + A - mean A (Wang et al., 2016). Each of the two streams has a last hidden layer of its own."""
+
+    def __init__(self, features: int, hidden: Sequence[int], actions: int) -> None:
+        super().__init__()
+        widths = [features, *hidden]
+        self.shared = nn.Sequential(mlp(widths[:-1]), nn.ReLU()) if len(hidden) > 1 else nn.Identity()
+        self.value = mlp([*widths[-2:], 1])
+        self.advantage = mlp([*widths[-2:], actions])
+
+    def forward(self, features: Tensor) -> Tensor:
+        shared = self.shared(features)
+        advantage = self.advantage(shared)
+        q: Tensor = self.value(shared) + advantage - advantage.mean(dim=1, keepdim=True)
+        return q
+
+
+class PolicyNetwork(nn.Module):
+    """Splits an observation into features and mask, and gives masked actions a value of minus infinity."""
+
+    def __init__(
+        self, network: str | Plugin | Network, spaces: Spaces, hidden: Sequence[int], outputs: int | None = None
+    ) -> None:
+        super().__init__()
+        self.features = spaces.features
+        outputs = outputs or spaces.actions
+        self._first = outputs if isinstance(network, Network) and outputs < spaces.actions else None
+        self.body: nn.Module
+        if isinstance(network, Plugin):
+            self.body = _users_network(network, spaces.features, outputs)
+        elif isinstance(network, Network):
+            self.body = pkgutil.resolve_name(network.reference)(spaces, hidden)
+        elif network == DUELING:
+            self.body = DuelingMlp(spaces.features, hidden, outputs)
+        else:
+            self.body = mlp([spaces.features, *hidden, outputs])
+
+    def forward(self, observation: Tensor) -> Tensor:
+        return self.unmasked(observation) + self.penalty(observation)
+
+    def unmasked(self, observation: Tensor) -> Tensor:
+        q: Tensor = self.body(observation[:, : self.features])
+        # A problem's network always gives the standard deviations too, which some algorithms do not read.
+        return q if self._first is None else q[:, : self._first]
+
+    def penalty(self, observation: Tensor) -> Tensor:
+        """0 for an allowed action and minus infinity for a masked one; adding it is faster than masked_fill."""
+        allowed = observation[:, self.features :] > 0
+        return torch.where(allowed, 0.0, -torch.inf)
+
+
+def _users_network(plugin: Plugin, features: int, outputs: int) -> nn.Module:
+    cls = plugin.load()
+    if not issubclass(cls, nn.Module):
+        raise InputError(f"{plugin.reference} is not a torch.nn.Module")
+    try:
+        network: nn.Module = cls(features, outputs)
+        with torch.no_grad():
+            got = tuple(network.eval()(torch.zeros(2, features)).shape)
+    except Exception as error:
+        raise InputError(f"{plugin.reference}(features, actions) raised {type(error).__name__}: {error}") from error
+    if got != (2, outputs):
+        raise InputError(
+            f"{plugin.reference}: forward must return [batch, {outputs}], not {list(got)} for a batch of 2"
+        )
+    return network.train()

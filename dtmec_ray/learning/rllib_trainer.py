@@ -1,0 +1,124 @@
+"""The built-in `Trainer`: advance an RLlib algorithm, save and restore it, and export its policy."""
+
+import io
+import math
+import pickle
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ray
+import safetensors.torch
+import torch
+from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
+
+from dtmec_ray.core.training import Training
+from dtmec_ray.core.world import BaseWorld
+from dtmec_ray.errors import RunError
+from dtmec_ray.learning.agent_config import AgentConfig
+from dtmec_ray.learning.policy_files import DUELING, PolicyFiles, PolicyMetadata
+from dtmec_ray.learning.runner import RolloutRunner
+from dtmec_ray.learning.trial_config import algorithm_config
+from dtmec_ray.user_code.plugins import Plugin
+
+# Rewards are of order 1 to 100, so a loss this large never recovers.
+_DIVERGED_LOSS = 1e12
+_EXTRA_FILE = "replay_and_random_state.pkl"
+
+
+class RllibTrainer:
+    """An RLlib algorithm, counted in episodes."""
+
+    def __init__(self, world: BaseWorld, agent: AgentConfig, training: Training, seed: int) -> None:
+        if not ray.is_initialized():
+            # RLlib would start Ray by itself, and that start contacts cloud metadata addresses.
+            raise RunError("start Ray before training, with dtmec_ray.embedded_ray()")
+        torch.set_num_threads(1)
+        torch.set_flush_denormal(True)  # Adam's moments for dead units decay into slow denormals.
+        self.world = world
+        self.agent = agent
+        self.training = training
+        self.seed = seed
+        self.algorithm = algorithm_config(world, agent, training, seed).build_algo()
+        # RLlib's seeding turns this on. One CPU thread is deterministic without it, and faster.
+        torch.use_deterministic_algorithms(False)
+        learner = next(iter(self.algorithm.learner_group.foreach_learner(lambda learner: learner))).get()
+        self.module = learner.module[DEFAULT_MODULE_ID]
+        self.env_steps = 0
+        self._latest: dict[str, float] = {}
+
+    @property
+    def episodes(self) -> int:
+        if isinstance(runner := self.algorithm.env_runner, RolloutRunner):
+            return runner.episodes_done
+        return self.env_steps // self.world.steps
+
+    def advance(self) -> dict[str, float]:
+        """One RLlib iteration. Returns the loss and epsilon, where the algorithm has them."""
+        result = self.algorithm.train()
+        self.env_steps = int(result[ENV_RUNNER_RESULTS][NUM_ENV_STEPS_SAMPLED_LIFETIME])
+        learned = result.get(LEARNER_RESULTS, {}).get(DEFAULT_MODULE_ID, {})
+        loss = learned.get("qf_loss", learned.get("total_loss"))
+        metrics = {} if loss is None or math.isnan(loss) else {"loss": float(loss)}
+        metrics |= self.module.progress(self.env_steps)
+        if metrics.get("loss", 0) > _DIVERGED_LOSS or not all(p.isfinite().all() for p in self.module.parameters()):
+            raise RunError(
+                f"training diverged after {self.episodes} episodes (loss {loss}); lower training.learning_rate"
+            )
+        self._latest = metrics
+        return metrics
+
+    def take_scores(self) -> dict[str, float]:
+        """The training episodes' mean scores since the last call, and the latest loss and epsilon."""
+        runner = self.algorithm.env_runner
+        holders = [runner]
+        if not isinstance(runner, RolloutRunner):
+            holders = [env.unwrapped for env in runner.env.unwrapped.envs]
+        scores = [each for holder in holders for each in holder.scores]
+        for holder in holders:
+            holder.scores.clear()
+        keys = scores[0] if scores else ()
+        return self._latest | {f"train_{key}": float(np.mean([each[key] for each in scores])) for key in keys}
+
+    def policy(self, origin: dict[str, Any]) -> PolicyFiles:
+        """The present weights as a greedy policy."""
+        agent = self.agent
+        network = DUELING if self.module.model_config["network"] == DUELING else agent.network
+        metadata = PolicyMetadata(
+            network=network.reference if isinstance(network, Plugin) else network,
+            hidden=self.training.hidden,
+            origin=origin,
+            outputs=self.module.outputs_wanted,
+            problem=self.world.scenario.problem,
+            sizes=self.module.spaces.trained_sizes(),
+            **agent.env_keys,
+        )
+        return PolicyFiles(metadata, safetensors.torch.save(self.module.saved_weights()), network)
+
+    def checkpoint(self, *, last: bool = False) -> bytes:
+        """A zip of RLlib's checkpoint and what that leaves out: the replay buffer and torch's random state."""
+        replay = None if last else self.algorithm.local_replay_buffer
+        extra = (self.env_steps, None if replay is None else replay.get_state(), torch.get_rng_state())
+        data = io.BytesIO()
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(data, "w") as archive:
+            self.algorithm.save_to_path(folder)
+            for path in sorted(Path(folder).rglob("*")):
+                archive.write(path, path.relative_to(folder))
+            archive.writestr(_EXTRA_FILE, pickle.dumps(extra, protocol=5))
+        return data.getvalue()
+
+    def restore(self, data: bytes) -> None:
+        """Go on from `checkpoint`'s bytes. A damaged archive raises before anything is changed."""
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
+            archive.extractall(folder)
+            self.env_steps, replay_state, random_state = pickle.loads(Path(folder, _EXTRA_FILE).read_bytes())
+            self.algorithm.restore_from_path(folder)
+        if replay_state is not None:
+            self.algorithm.local_replay_buffer.set_state(replay_state)
+        torch.set_rng_state(random_state)
+
+    def close(self) -> None:
+        self.algorithm.stop()

@@ -1,1 +1,0 @@
-"""The system model: scenarios, instances, physics, plans and their audit."""

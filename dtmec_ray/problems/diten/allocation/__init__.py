@@ -1,1 +1,0 @@
-"""The paper's allocations, and what budgets add to the shared ones."""

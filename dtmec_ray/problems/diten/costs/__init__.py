@@ -1,0 +1,1 @@
+"""What each option of a task costs, and what the budgets allow."""

@@ -1,0 +1,1 @@
+"""The paper's claims and figures, judged and drawn from a run's tables."""

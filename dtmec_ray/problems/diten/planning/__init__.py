@@ -1,0 +1,1 @@
+"""The policies that do not learn, the optimum and the bound."""

@@ -1,0 +1,79 @@
+"""A weight for each budget, set so that a forecast of the remaining slots just uses it up."""
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats
+from dtmec_ray.problems.diten.planning.route import best_route, cost_by_point_j
+from dtmec_ray.problems.diten.view import Prices, SlotView
+
+# Chosen on validation episodes of `battery`.
+_FORECAST_SLOTS = 16
+_STEP = 0.3
+_FIRST_STEPS = 5
+_RESERVE = 2.5
+_SPARE_SLOTS = 2.0
+_DRIFT = 0.3
+_MAX_WEIGHT = 1e3
+
+
+def weighted_j(view: SlotView, prices: Prices, weights: Floats | None) -> tuple[Floats, Floats]:
+    """The options' costs and the flights', with each budget's joules counted at its weight."""
+    if weights is None:
+        return prices.cost_j, view.flight_j
+    extra = weights - 1
+    cost_j = prices.cost_j + extra[: len(view.user_xy), None] * prices.user_j + extra[view.payer] * prices.helper_j
+    return cost_j, weights[-1] * view.flight_j
+
+
+class BudgetPrices:
+    """In the forecast users drift on with growing noise, and tasks are redrawn from the past."""
+
+    def __init__(self) -> None:
+        self._tasks: list[Floats] = []
+        self._places: list[Floats] = []
+
+    def update(self, view: SlotView) -> Floats:
+        """[M + K + 1] Move each weight's logarithm by a share of the log ratio of forecast spending to what is left."""
+        self._tasks.append(np.column_stack([view.task_bits, view.task_cycles_per_bit, view.task_deadline_s]))
+        self._places.append(view.user_xy)
+        if not view.slot:
+            self._weights = np.ones(len(view.budgets_left_j))
+        users = len(view.user_xy)
+        left = view.slots - view.slot
+        # A flat user drops tasks, so it keeps a reserve that follows the standard deviation of its future needs.
+        reserve = (np.arange(len(self._weights)) < users) * (_RESERVE / np.sqrt(left) + _SPARE_SLOTS / left)
+        for _ in range(1 if view.slot else _FIRST_STEPS):
+            needed_j = self._spending_j(view, left) * (1 + reserve)
+            ratio = np.clip(needed_j / np.maximum(view.budgets_left_j, 1e-12), 0.1, 10.0)
+            self._weights = np.clip(self._weights * ratio ** max(_STEP, left**-0.5), 1.0, _MAX_WEIGHT)
+        return self._weights
+
+    def _spending_j(self, view: SlotView, left: int) -> Floats:
+        """[M + K + 1] Over the `left` slots, from a few spread over them, on the best route through those."""
+        users = len(view.user_xy)
+        span = left / _FORECAST_SLOTS
+        tasks = view.rng.choice(np.concatenate(self._tasks), (_FORECAST_SLOTS, users))
+        prices = view.imagine(self._positions(view, left), tasks[..., 0], tasks[..., 1], tasks[..., 2], self._weights)
+        cost_j, flight_j = weighted_j(view, prices, self._weights)
+        route = best_route(span * cost_by_point_j(cost_j, len(flight_j)).sum(axis=1), flight_j, view.uav_point)[0]
+        usable = (view.hover_point < 0) | (view.hover_point == route[1:, None, None])
+        option = np.where(usable, cost_j, np.inf).argmin(axis=2)[..., None]
+        user_j, helper_j = (np.take_along_axis(table, option, axis=2) for table in (prices.user_j, prices.helper_j))
+        spent_j = span * np.bincount(view.payer[option.ravel()], helper_j.ravel(), len(self._weights))
+        spent_j[:users] = span * user_j.sum(axis=(0, 2))
+        spent_j[-1] += view.flight_j[route[:-1], route[1:]].sum()
+        return np.asarray(spent_j, dtype=np.float64)
+
+    def _positions(self, view: SlotView, left: int) -> Floats:
+        """[F, M, 2] Mirrored into the box around all that has been seen."""
+        recent = self._places[-4:]
+        step_xy = (recent[-1] - recent[0]) / max(1, len(recent) - 1)
+        ahead = ((np.arange(_FORECAST_SLOTS) + 0.5) * (left - 1) / _FORECAST_SLOTS)[:, None, None]
+        noise_xy = _DRIFT * np.sqrt(np.mean(step_xy**2)) * view.rng.standard_normal((_FORECAST_SLOTS, *step_xy.shape))
+        seen_xy = np.concatenate([view.hover_xy, view.device_xy, *self._places])
+        low = seen_xy.min(axis=0)
+        size_m = np.maximum(np.ptp(seen_xy, axis=0), 1.0)
+        folded: Floats = (
+            low + size_m - np.abs((view.user_xy + ahead * (step_xy + noise_xy) - low) % (2 * size_m) - size_m)
+        )
+        return folded

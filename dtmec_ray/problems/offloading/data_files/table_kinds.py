@@ -1,0 +1,193 @@
+"""Spreadsheets, Parquet, GeoJSON and arrays. Each becomes CSV, for the one reader of tables."""
+
+import csv
+import io
+import json
+import zipfile
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.config.text import decoded, likeliest, read_unpacked
+from dtmec_ray.errors import InputError, warn
+from dtmec_ray.limits import MAX_DATA_BYTES
+from dtmec_ray.problems.offloading.data_files.geometry_cells import require_wgs84
+from dtmec_ray.problems.offloading.data_files.headers import Columns
+from dtmec_ray.problems.offloading.data_files.spreadsheets import cell_text, sheet_rows
+
+_POSITION_NAMES = {"x", "y", "lat", "latitude", "lon", "lng", "long", "longitude"}
+_SAVE_AS = "save it as .xlsx or as CSV with a header row"
+
+
+def table_bytes(path: Path, columns: Columns | None) -> bytes:
+    """The content of a text table, or that of another kind as CSV."""
+    data = read_unpacked(path)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix in (".xls", ".ods", ".numbers") and b"\0" in data[:512]:
+        raise InputError(f"{path}: {suffix} files are not read; {_SAVE_AS}")
+    if suffix not in CONVERTERS:
+        return data
+    try:
+        converted = CONVERTERS[suffix](data, columns, path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        raise InputError(f"{path}: cannot be read as a {suffix} file: {error}") from error
+    _require_small(len(converted), f"{path}: ")
+    return converted
+
+
+def _require_small(size_bytes: int, place: str = "") -> None:
+    if size_bytes > MAX_DATA_BYTES:
+        raise InputError(f"{place}unpacked, it is larger than the limit of {MAX_DATA_BYTES / 1e6:g} MB")
+
+
+def _csv(rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _spreadsheet(data: bytes, columns: Columns | None, path: Path) -> bytes:
+    _require_small(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()))
+    return _csv(sheet_rows(data, path))
+
+
+def _parquet(data: bytes, columns: Columns | None, path: Path) -> bytes:
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+    from pyarrow import parquet
+
+    file = parquet.ParquetFile(pa.BufferReader(data))
+    plain = [f.name for f in file.schema_arrow if not pa.types.is_nested(f.type) and "binary" not in str(f.type)]
+    # Of an index with equal steps, pandas stores only the start and the step.
+    indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    ranges = [index for index in indexes if isinstance(index, dict) and index["name"] not in (None, *plain)]
+    out = io.BytesIO()
+    first_row = 0
+    for batch in file.iter_batches(columns=plain):
+        for index, field in enumerate(batch.schema):
+            if pa.types.is_duration(field.type):  # Its bare numbers would lose their unit.
+                nanoseconds = batch.column(index).cast(pa.duration("ns")).cast(pa.int64())
+                batch = batch.set_column(index, field.name, pa.array(nanoseconds.to_numpy(False) / 1e9))
+        rows = np.arange(first_row, first_row + len(batch))
+        first_row += len(batch)
+        for each in ranges:
+            batch = batch.append_column(str(each["name"]), pa.array(each["start"] + each["step"] * rows))
+        arrow_csv.write_csv(batch, out, arrow_csv.WriteOptions(include_header=not out.tell()))
+        _require_small(out.tell())
+    return out.getvalue()
+
+
+def _geojson(data: bytes, columns: Columns | None, path: Path) -> bytes:
+    """A row for each point, with its feature's properties. Line 2 is the first point."""
+    content = json.loads(likeliest(decoded(data, path)))
+    if not isinstance(content, dict) or "type" not in content:
+        raise InputError("is JSON but not GeoJSON; save the table as CSV with a header row")
+    _require_degrees(content)
+    features: Any = content.get("features", content.get("geometries", [content]))
+    rows = []
+    unplaced = []
+    for number, feature in enumerate(features, start=1):
+        geometry = feature.get("geometry", feature)
+        if not geometry or geometry.get("coordinates") == []:
+            unplaced.append(number)
+            continue
+        _require_degrees(feature)
+        _require_degrees(geometry)
+        if (kind := geometry.get("type")) not in ("Point", "MultiPoint"):
+            raise InputError(f"feature {number} is a {kind or 'feature without a geometry'}; only points are read")
+        own = {k: v for k, v in (feature.get("properties") or {}).items() if k.lower() not in _POSITION_NAMES}
+        points = [geometry["coordinates"]] if kind == "Point" else geometry["coordinates"]
+        rows += [{"longitude": point[0], "latitude": point[1]} | own for point in points]
+    if unplaced and not rows:
+        raise InputError("no feature has a geometry")
+    if unplaced:
+        warn(f"{path}: left out {len(unplaced)} of its features that have no geometry, such as feature {unplaced[0]}")
+    header = list(dict.fromkeys(key for row in rows for key in row))
+    return _csv([header, *([cell_text(row.get(key)) for key in header] for row in rows)])
+
+
+def _require_degrees(member: Mapping[str, Any]) -> None:
+    """The GeoJSON of 2008 lets any object name its coordinate system, or link to a file that describes it."""
+    crs = member.get("crs")
+    if not crs:
+        return
+    about = crs.get("properties") or {} if isinstance(crs, dict) else {"name": crs}
+    if "href" in about:
+        raise InputError(f"its coordinates are in the system of {about['href']}; export it in WGS 84 (EPSG:4326)")
+    system = f"EPSG:{about['code']}" if "code" in about else str(about.get("name") or about.get("urn") or crs)
+    require_wgs84(system)
+
+
+def _numpy(data: bytes, columns: Columns | None, path: Path) -> bytes:
+    array = np.load(io.BytesIO(data), allow_pickle=False)
+    return _csv([array.dtype.names, *array.tolist()]) if array.dtype.names else _matrix(array, columns)
+
+
+def _matlab(data: bytes, columns: Columns | None, path: Path) -> bytes:
+    """One matrix, or vectors of one length whose names are the headers. Those may be the fields of a struct."""
+    from scipy.io import loadmat
+
+    if data.startswith(b"MATLAB 7.3"):
+        raise InputError("MATLAB's format 7.3 is not read; use save(FILE, VARIABLE, '-v7')")
+    loaded = loadmat(io.BytesIO(data))
+    variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
+    only = next(iter(variables.values())) if len(variables) == 1 else None
+    if only is not None and only.dtype.names and only.size == 1:
+        variables = {name: only[name].item() for name in only.dtype.names}
+    arrays = {name: value for name, value in variables.items() if _is_plain_array(value) and value.size > 1}
+    others = [name for name in variables if name not in arrays]
+    are_columns = len({value.size for value in arrays.values()}) == 1 and all(1 in v.shape for v in arrays.values())
+    if len(arrays) > 1 and are_columns:
+        table = _csv([arrays, *zip(*(value.ravel().tolist() for value in arrays.values()), strict=True)])
+    elif len(arrays) == 1 and not any(_may_be_a_table(variables[name]) for name in others):
+        table = _matrix(next(iter(arrays.values())), columns)
+    else:
+        raise InputError(
+            f"holds the variables {', '.join(variables) or 'none'}; save one matrix of numbers with a row for each "
+            "entry, or one vector for each column, such as x and y"
+        )
+    if others:
+        warn(f"{path}: read {', '.join(arrays)}, and not {', '.join(others)}")
+    return table
+
+
+def _is_plain_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+
+
+def _may_be_a_table(value: Any) -> bool:
+    """False for a single number, for text, and for a struct of only those."""
+    if type(value) is not np.ndarray:  # A sparse matrix, or an object such as MATLAB's table.
+        return True
+    if value.dtype.names and value.size == 1:
+        return any(_may_be_a_table(value[name].item()) for name in value.dtype.names)
+    if value.dtype.kind == "O":  # A cell array.
+        return any(cell.dtype.kind != "U" for cell in value.ravel())
+    return value.dtype.kind != "U" and value.size > 1
+
+
+def _matrix(array: np.ndarray, columns: Columns | None) -> bytes:
+    """An array has no header: it needs `columns` as a list, unless its two columns are x and y."""
+    if array.ndim != 2 or array.dtype.kind not in "iuf":
+        raise InputError(f"expected a matrix of numbers, not an array of {array.dtype} with the shape {array.shape}")
+    if isinstance(columns, Mapping):
+        raise InputError("an array has no headers; give `columns` as a list, such as [latitude, longitude]")
+    if array.shape[1] != (width := 2 if columns is None else len(columns)):
+        advice = "transpose it" if array.shape[0] == width else "name each with `columns`, as in [null, x, y]"
+        raise InputError(f"has {array.shape[0]} rows of {array.shape[1]} columns where {width} are expected; {advice}")
+    return _csv([*([["x", "y"]] if columns is None else []), *array.tolist()])
+
+
+CONVERTERS: dict[str, Callable[[bytes, Columns | None, Path], bytes]] = {
+    ".xlsx": _spreadsheet,
+    ".xlsm": _spreadsheet,
+    ".parquet": _parquet,
+    ".geojson": _geojson,
+    ".json": _geojson,
+    ".npy": _numpy,
+    ".mat": _matlab,
+}

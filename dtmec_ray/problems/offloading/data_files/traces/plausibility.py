@@ -1,0 +1,57 @@
+"""Whether tracks could be real movement. Every format is checked here, once it is in metres and seconds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.arrays import Bools, Floats
+from dtmec_ray.errors import warn
+from dtmec_ray.problems.offloading.data_files.traces.tracks import Stretches, Tracks
+
+_FASTEST_MPS = 120.0  # A high-speed train.
+_SLOWEST_MPS = 0.1  # A tenth of a walk.
+_SLIPS = 0.02  # Receivers slip now and then, so this share of impossible steps is let pass.
+_STILL_M = 0.1
+_MANY_SAMPLES = 5
+
+
+def check_tracks(tracks: Tracks, stretches: Stretches) -> None:
+    """Warn of what a wrong column, a wrong unit or a stray line makes of tracks. Call it before cropping."""
+    source = tracks.places.source
+    distance_m, duration_s = stretches.steps()
+    speeds_mps = distance_m / duration_s
+    if not len(speeds_mps):
+        return
+    if (too_fast := speeds_mps > _FASTEST_MPS).mean() > _SLIPS:
+        cause = (
+            "name the user column in traces.columns" if stretches.users == 1 else "check the columns and their units"
+        )
+        warn(
+            f"{source}: {too_fast.mean():.0%} of the steps have impossible speeds, up to {speeds_mps.max():,.0f} m/s; "
+            f"if several users were taken for one, or a unit is wrong, {cause}"
+        )
+    elif (top_mps := np.quantile(speeds_mps, 0.99)) < _SLOWEST_MPS:
+        warn(
+            f"{source}: the users hardly move, at up to {top_mps:.2g} m/s; if the times are not seconds or the "
+            "positions not metres, say so in traces.columns, as in {time_ms: HEADER} or {x (km): HEADER}"
+        )
+    samples = np.bincount(tracks.user)
+    if samples[tracks.user[0]] == 1 and np.sum(samples < _MANY_SAMPLES) == 1 and len(samples) > 1:
+        warn(f"{tracks.places.place(0)}: is the only sample of its user; if that line is no sample, delete it")
+
+
+def standing_still(pieces_xy: Floats) -> Bools:
+    """[pieces] Of pieces [pieces, slots, 2], those that do not move."""
+    still: Bools = np.ptp(pieces_xy, axis=1).max(axis=1) < _STILL_M
+    return still
+
+
+def check_splits(source: str, paths_xy: Mapping[Any, Floats]) -> None:
+    """Warn where the users move in one split and stand still in another."""
+    still = {split: standing_still(pieces).mean() for split, pieces in paths_xy.items() if len(pieces)}
+    if (frozen := [split for split, share in still.items() if share > 0.9]) and min(still.values()) <= 0.9:
+        warn(
+            f"{source}: nearly all users stand still in the {' and '.join(frozen)} episodes, unlike in the others; "
+            "cut the idle time from the file"
+        )

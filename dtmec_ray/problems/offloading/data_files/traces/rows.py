@@ -1,0 +1,177 @@
+"""Traces with a sample in each row: CSV, SUMO's CSV, GeoLife and plain text."""
+
+import contextlib
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats
+from dtmec_ray.errors import InputError, warn
+from dtmec_ray.problems.offloading.data_files.headers import Columns, MissingColumnsError, Wanted
+from dtmec_ray.problems.offloading.data_files.places import DEGREES, METRES, table_places
+from dtmec_ray.problems.offloading.data_files.spreadsheets import NO_STORED_VALUE
+from dtmec_ray.problems.offloading.data_files.table_files import parse_table
+from dtmec_ray.problems.offloading.data_files.table_kinds import table_bytes
+from dtmec_ray.problems.offloading.data_files.tables import Table
+from dtmec_ray.problems.offloading.data_files.times import has_dates, read_times_s, with_dates
+from dtmec_ray.problems.offloading.data_files.traces.samples import Reading, Sample, lines, number_at, numbered
+from dtmec_ray.problems.offloading.data_files.traces.xml import SUMO_KINDS, sumo_time_s
+
+_WHO: Wanted = {"user": ("user", "user_id", "id", "node", "vehicle", "vehicle_id")}
+_WHEN: Wanted = {"time": ("time", "timestamp", "datetime", "t", "date", "seconds")}
+_DATED: Wanted = {"time": ("time",), "date": ("date",)}
+_FRAMES: Wanted = {"time": ("frame", "frame_id", *_WHEN["time"])}
+_SUMO_CSV = {
+    kind: {"time": ("timestep_time",), "user": (f"{kind}_id",), "x": (f"{kind}_x",), "y": (f"{kind}_y",)}
+    for kind in SUMO_KINDS
+}
+_POINT_TO_COLUMNS = "say what it holds with traces.columns, as in [time, user, x, y, null]"
+_HEAD_BYTES = 6_000
+_LARGE_BYTES = 32_000
+
+
+class TableOptions(NamedTuple):
+    """What a scenario says of its tables of samples."""
+
+    columns: Columns | None
+    day_first: bool | None
+    in_frames: bool  # Whether the times are counts of frames.
+
+
+def read_csv(path: Path, options: TableOptions, advance: Callable[[int], None]) -> Reading:
+    """A table of time, user and position. With `columns`, one without users is a single user's."""
+    data = table_bytes(path, options.columns)
+    if len(data) > _LARGE_BYTES and NO_STORED_VALUE.encode() not in data:
+        from dtmec_ray.problems.offloading.data_files.traces.regular import read_regular
+
+        with contextlib.suppress(ValueError, LookupError):  # The careful reader copes, or names the line.
+            head = _table(data[: data.rindex(b"\n", 0, _HEAD_BYTES)], path, options)
+            return _checked(read_regular(data, head, options.day_first, advance), head, options)
+    try:
+        table = _table(data, path, options)
+    except MissingColumnsError:
+        if options.columns is None and (samples := _read_sumo_csv(data, path)):
+            return Reading.of(samples)
+        raise
+    except InputError as error:
+        if options.columns is not None and str(error).endswith("no rows under the header"):
+            return Reading.of([])  # Data sets with a file for each user have empty ones.
+        raise
+    if not table.lines:
+        return Reading.of([])
+    times = table.columns["time"].cells
+    if with_dates(table):
+        times[:] = map(" ".join, zip(table.columns["date"].cells, times, strict=True))
+    xy = table_places(table).points
+    time_s = read_times_s(table, "time", options.day_first)
+    users = [""] * len(time_s)
+    if "user" in table.columns:
+        users = [unicodedata.normalize("NFKC", cell) for cell in table.columns["user"].cells]
+        if "" in users:
+            raise table.fault("user", users.index(""), "the cell is empty")
+    return _checked(Reading(*numbered(users), time_s, xy, np.array(table.lines)), table, options)
+
+
+def _table(data: bytes, path: Path, options: TableOptions) -> Table:
+    times = [_FRAMES] if options.in_frames else [_DATED, _WHEN]
+    users = [_WHO] if options.columns is None else [_WHO, {}]
+    layouts = [{**when, **who, **where} for who in users for when in times for where in (DEGREES, METRES)]
+    return _without_empty_steps(parse_table(data, path, layouts, options.columns))
+
+
+def _checked(reading: Reading, table: Table, options: TableOptions) -> Reading:
+    """The reading, with what its table's columns say of it."""
+    time = table.columns["time"]
+    named = "user" in table.columns
+    if options.in_frames and (time.unit or has_dates(table, "time")):
+        raise table.fault("time", 0, "has times and not frames, so leave out traces.frame_rate_hz")
+    if not options.in_frames and "frame" in time.header.lower():
+        warn(f"{table.path}: the column '{time.header}' is read as seconds; for frames, set traces.frame_rate_hz")
+    if not named:
+        samples = np.column_stack([reading.time_s, reading.xy])
+        times = len(np.unique(reading.time_s))
+        if len(samples) > 1.5 * times and len(np.unique(samples, axis=0)) > 1.5 * times:
+            raise InputError(
+                f"{table.path}: has several positions at the same times, so traces.columns must name its user column"
+            )
+    return replace(reading, degrees="latitude" in table.columns or None, shared=named)
+
+
+def _without_empty_steps(table: Table) -> Table:
+    """SUMO writes a row with only the time for a step without vehicles."""
+    others = zip(*(column.cells for field, column in table.columns.items() if field not in _DATED), strict=True)
+    return table.without({row for row, cells in enumerate(others) if not any(cells)})
+
+
+def _read_sumo_csv(data: bytes, path: Path) -> list[Sample]:
+    samples = []
+    for kind, wanted in _SUMO_CSV.items():
+        with contextlib.suppress(MissingColumnsError):
+            table = _without_empty_steps(replace(parse_table(data, path, [wanted]), delimiter=","))
+            cells = (table.columns[field].cells for field in ("user", "time"))
+            for user, time, x, y, line in zip(*cells, *table_places(table).points.T, table.lines, strict=True):
+                samples.append(Sample(f"{kind} {user}", sumo_time_s(time, path, line), x, y, line))
+    return samples
+
+
+def read_geolife(path: Path) -> Reading:
+    """Six lines of header, then: latitude, longitude, 0, altitude, days since 1899-12-30, date, time."""
+    samples = []
+    for number, line in lines(path):
+        fields = line.split(",")
+        if number <= 6 and len(fields) != 7:
+            continue
+        try:
+            if len(fields) != 7:
+                raise ValueError(line)
+            # The text is exact to the second; the count of days is rounded.
+            time_s = float(np.datetime64(f"{fields[5].strip()}T{fields[6].strip()}", "s").astype(np.int64))
+        except ValueError:
+            raise InputError(
+                f"{path}, line {number}: expected latitude,longitude,0,altitude,days,YYYY-MM-DD,HH:MM:SS"
+            ) from None
+        samples.append(
+            Sample("", time_s, number_at(fields[1], path, number), number_at(fields[0], path, number), number)
+        )
+    return Reading.of(samples, degrees=True)
+
+
+def read_plain(path: Path) -> Reading:
+    """Lines of `time x y` for one user. Further columns are let pass only behind something like a clock."""
+    samples = []
+    widest = (3, 0)
+    rest: list[str] = []
+    for number, line in lines(path):
+        line = unicodedata.normalize("NFKC", line)
+        fields = re.split(r"\s*[;\s]\s*", re.sub(r",\s+", " ", line))
+        fields = line.split(",") if len(fields) == 1 else [field.replace(",", ".") for field in fields]
+        try:
+            time_s, x, y = (number_at(field, path, number) for field in fields[:3])
+        except ValueError:
+            raise InputError(
+                f"{path}, line {number}: expected `time x y`, not '{line:.40}'; {_POINT_TO_COLUMNS}"
+            ) from None
+        samples.append(Sample("", time_s, x, y, number))
+        widest = max(widest, (len(list(filter(None, fields))), -number), key=lambda pair: pair[0])
+        rest += fields[1:] if len(samples) == 1 else []
+    if widest[0] == 3:
+        return Reading.of(samples)
+    where = f"{path}, line {-widest[1]}: has {widest[0]} columns where `time x y` has 3"
+    unix_elsewhere = samples[0].time_s < 1e8 and any(re.fullmatch(r"1\d{9}(\d{3}|\.\d*)?", field) for field in rest)
+    if unix_elsewhere or not _is_clock(np.array([sample.time_s for sample in samples])):
+        raise InputError(f"{where}, and the first is not one user's clock; {_POINT_TO_COLUMNS}")
+    warn(f"{where}; took the first three as time, x and y. If that is wrong, set traces.columns")
+    return Reading.of(samples)
+
+
+def _is_clock(time_s: Floats) -> bool:
+    """It never goes back and seldom stands still, and its steps are longer than a latitude's."""
+    steps_s = np.diff(time_s)
+    return not len(steps_s) or bool(
+        (steps_s >= 0).all() and np.mean(steps_s == 0) <= 0.1 and np.median(steps_s) >= 0.009
+    )

@@ -1,0 +1,65 @@
+"""What the readers of traces share."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.config.text import read_text
+from dtmec_ray.config.units import parse_quantity
+from dtmec_ray.errors import InputError
+
+JUMP_S = 1e-3  # How long a jump takes in an exact path.
+
+
+class Sample(NamedTuple):
+    """One position of one user, and the line that gave it."""
+
+    user: str
+    time_s: float
+    x: float
+    y: float
+    line: int
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One file's samples, with an entry for each in every array."""
+
+    names: list[str]
+    user: Ints  # Which of `names`.
+    time_s: Floats
+    xy: Floats  # [n, 2]
+    lines: Ints
+    degrees: bool | None = None  # None where the file does not say.
+    exact: bool = False  # The samples are the corners of a path without gaps.
+    shared: bool = False  # Its users' names go on in the next file.
+
+    @classmethod
+    def of(cls, samples: list[Sample], degrees: bool | None = None, *, exact: bool = False) -> "Reading":
+        names, user = numbered([sample.user for sample in samples])
+        values = np.array([sample[1:] for sample in samples], dtype=np.float64).reshape(-1, 4)
+        return cls(names, user, values[:, 0], values[:, 1:3], values[:, 3].astype(np.int64), degrees, exact)
+
+
+def numbered(names: list[str]) -> tuple[list[str], Ints]:
+    """The distinct names, and which of them each one is."""
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    return list(numbers), np.array([numbers[name] for name in names], dtype=np.int64)
+
+
+def number_at(text: str, path: Path, line: int) -> float:
+    try:
+        return parse_quantity(text, "")
+    except ValueError as error:
+        raise InputError(f"{path}, line {line}: {error}") from None
+
+
+def lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Those that are neither empty nor comments, with their numbers."""
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        if (line := line.strip()) and not line.startswith("#"):
+            yield number, line

@@ -1,0 +1,11 @@
+"""Sizes of a map or an instance beyond which it is refused at once. docs/configuration.md lists them."""
+
+MAX_TASK_OPTIONS = 50_000_000
+MAX_HOVER_POINTS = 1_000
+MAX_TRACE_SAMPLES = 20_000_000
+MAX_REPLAY_TASKS = 200_000
+MAX_FLEET_POINTS = 20_000
+MAX_FLEET_MOVES = 5_000_000
+MAX_UAVS = 200
+MAX_FLEET_SERVER_OPTIONS = 10_000_000
+MAX_FLEET_TABLE_CELLS = 250_000_000

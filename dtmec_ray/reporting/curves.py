@@ -1,0 +1,46 @@
+"""Learning curves: their means over seeds, and what "converges faster" and "ends worse" mean for them."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from dtmec_ray.core.measures import Measures
+from dtmec_ray.reporting.statistics import swept_keys
+from dtmec_ray.runs.tables import Tables
+
+
+def learning_curves(tables: Tables, measures: Measures) -> pd.DataFrame:
+    """`curves.csv`, or the checkpoints of a folder that has none: on validation if that is kept, and else on test."""
+    if len(tables.curves):
+        return tables.curves
+    rows = tables.validation if len(tables.validation) else tables.results
+    keys = [*(["part"] if "part" in rows else []), "scheme", *swept_keys(rows), "seed", "train_episodes"]
+    columns = [column for column in measures.in_validation if column in rows]
+    means = rows[rows["seed"].notna()].groupby(keys, sort=False, dropna=False)[columns].mean()
+    return means.add_prefix("validation_").reset_index().assign(on_test=tables.validation.empty)
+
+
+def on_test(curves: pd.DataFrame) -> bool:
+    """Whether `learning_curves` had only the test results to go by."""
+    return "on_test" in curves and bool(curves["on_test"].any())
+
+
+def bands(curves: pd.DataFrame, keys: list[str], prefix: str, columns: list[str]) -> pd.DataFrame:
+    """At each point of each curve, the means over seeds of the `columns` that start with `prefix`.
+
+    The first also gets its 95% interval, cut to the seeds' range.
+    """
+    groups = curves.groupby(["scheme", *keys, "train_episodes"], sort=False, dropna=False)
+    first, *others = columns
+    values = groups[prefix + first]
+    mean = values.mean()
+    seeds = values.count()
+    half = (stdtrit(seeds - 1, 0.975) * values.std() / np.sqrt(seeds)).fillna(0)
+    table = {
+        "seeds": seeds,
+        first: mean,
+        f"{first}_low": np.maximum(mean - half, values.min()),
+        f"{first}_high": np.minimum(mean + half, values.max()),
+    }
+    table |= {column: groups[prefix + column].mean() for column in others if prefix + column in curves}
+    return pd.DataFrame(table).reset_index()

@@ -1,0 +1,22 @@
+"""What a problem adds to a report, such as its paper's claims."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from dtmec_ray.reporting.looks import Looks
+from dtmec_ray.reporting.panels import Chart
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """A table under a heading of its own."""
+
+    name: str  # Of its CSV and LaTeX files.
+    heading: str
+    rows: pd.DataFrame  # For programs.
+    table: pd.DataFrame  # For people.
+    note: str = ""
+    leads: bool = False  # Whether it stands before the figures. The terminal shows the first such for a long study.
+    chart: Callable[[Looks], Chart] | None = None

@@ -1,0 +1,72 @@
+"""The policies that a user can name: built-in rules, their own, and saved networks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dtmec_ray.core.learning import ControllerT
+from dtmec_ray.core.policy import Policy
+from dtmec_ray.core.problem import Problem
+from dtmec_ray.errors import InputError
+from dtmec_ray.learning.policy_files import PolicyFiles
+from dtmec_ray.user_code.plugins import Plugin, class_name, is_class_reference
+
+
+@dataclass(frozen=True)
+class BuiltInRule:
+    """One of a problem's `policies`."""
+
+    name: str
+
+    def controller(self, problem: Problem[ControllerT]) -> ControllerT:
+        return problem.policies[self.name]
+
+    @property
+    def identity(self) -> str:
+        return self.name
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        return []
+
+
+@dataclass(frozen=True)
+class OwnRule:
+    """A user's class by its reference or, outside a study, the class or object itself."""
+
+    given: Plugin | Any
+
+    def load(self) -> Any:
+        return self.given.load() if isinstance(self.given, Plugin) else self.given
+
+    def controller(self, problem: Problem[ControllerT]) -> ControllerT:
+        return problem.own_controller(self.load())
+
+    @property
+    def identity(self) -> list[Any]:
+        return self.given.identity
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        return [self.given] if isinstance(self.given, Plugin) else []
+
+
+def find_policy(problem: Problem, given: str | Path | Any, folders: Sequence[Path] = (Path(),)) -> Policy:
+    """From a built-in name, `module:Class`, a saved policy's folder or shipped name, a class or an object."""
+    if not isinstance(given, str | Path):
+        return OwnRule(given)
+    name = str(given)
+    if name in problem.policies:
+        return BuiltInRule(name)
+    if is_class_reference(name):
+        return OwnRule(Plugin.find(name, folders))
+    saved = PolicyFiles.find(name, folders, problem.policies)
+    if saved.metadata.problem != problem.name:
+        raise InputError(f"policy '{name}' was trained for the problem {saved.metadata.problem}, not {problem.name}")
+    return saved
+
+
+def policy_name(given: str | Path | Any) -> str:
+    """What tables call a name, a folder, a class or an object."""
+    return str(given) if isinstance(given, str | Path) else class_name(given)

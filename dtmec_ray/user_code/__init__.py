@@ -1,0 +1,1 @@
+"""Finding, carrying and fingerprinting a user's modules and classes."""

@@ -1,0 +1,56 @@
+"""Keys that another key makes void, and the shipped scenarios, of which none may warn."""
+
+import pytest
+
+from dtmec_ray import InputWarning
+from dtmec_ray.core.scenario_file import shipped_scenarios
+from dtmec_ray.studies.loading import shipped_studies
+from tests.support.helpers import ROOT, cli, inspected, world_of
+
+OWN_MAP = ROOT / "examples" / "own_map"
+TASKS, TRACES = {"tasks": OWN_MAP / "tasks.csv"}, {"traces": OWN_MAP / "walks.csv"}
+LOSSES = {"air_channel": [[0, 80], [9000, 120]]}
+
+
+@pytest.mark.parametrize("base", ["paper", "fleet"])
+@pytest.mark.parametrize(
+    ("beside", "key", "value"),
+    [
+        (TASKS, "task_mbit", 7),
+        (TASKS, "task_deadline_s", 1),
+        (TRACES, "mean_speed_mps", 9),
+        (TRACES, "heading_noise_rad", 0),
+        (LOSSES, "uav_altitude_m", 30),
+        (LOSSES, "carrier_hz", 1e9),
+        ({"devices": []}, "device_kappa", 1e-20),
+    ],
+)
+def test_a_void_key_is_warned_of(recwarn, base, beside, key, value):
+    world_of(base=base, **beside)
+    assert not [warning for warning in recwarn if "has no effect" in str(warning.message)]
+    with pytest.warns(InputWarning, match=f"{key}: has no effect"):
+        world_of(base=base, **beside, **{key: value})
+
+
+def test_also_where_it_is_swept_or_varied(tmp_path):
+    (tmp_path / "s.yaml").write_text(
+        f"schemes: [local]\nscenario: {{tasks: {TASKS['tasks']}}}\nsweep: {{scenario.task_mbit: [100, 150]}}"
+    )
+    assert "task_mbit: has no effect" in cli("run", tmp_path / "s.yaml", "--dry-run", "--out", tmp_path / "out").err
+    with pytest.warns(InputWarning, match="task_mbit: has no effect"):
+        world_of(**TASKS, vary={"task_mbit": {"uniform": [1, 2]}})
+
+
+@pytest.mark.parametrize("name", shipped_scenarios())
+def test_no_shipped_scenario_warns(name):
+    assert inspected(name)["stderr"] == ""
+
+
+@pytest.mark.parametrize(
+    "study",
+    [*shipped_studies(), *(path for path in sorted(ROOT.glob("examples/own*/study.yaml")))],
+    ids=lambda study: study if isinstance(study, str) else study.parent.name,
+)
+def test_no_shipped_study_or_example_warns(tmp_path, study):
+    outcome = cli("run", study, "--dry-run", "--out", tmp_path, "--set=seeds=0")
+    assert (outcome.code, outcome.err) == (0, "")
