@@ -92,6 +92,7 @@ include:
     - {name: mappo_sets_fleet, policy: mappo_sets_fleet, allocation: joint, polls: false}
     - {name: lookahead, policy: lookahead, allocation: joint, polls: false}
     - {name: kmeans, policy: kmeans, allocation: joint, polls: false}
+    - {name: kmeans_shares, policy: kmeans_shares, allocation: joint, polls: false}
     - {name: myopic, policy: myopic, allocation: joint, polls: false}
     - {name: random, policy: random, allocation: joint, polls: false}
     - {name: hover, policy: hover, allocation: joint, polls: false}

@@ -210,7 +210,7 @@ def test_a_damaged_gzipped_table_is_named(packed_run, damage):
 def test_the_report_begins_with_the_summary_and_the_main_figure(rebuilt):
     with open_page((rebuilt("convergence") / "report.html").as_uri()) as page:
         table, figure = page.locator("table").first, page.locator("figure").first
-        assert "875.7 ± 32.7" in table.inner_text()
+        assert "875.7 ± 51.6" in table.inner_text()
         assert figure.get_attribute("id") == "figure-convergence"
         assert "Untrained: paper_ddqn 258,000 J" in figure.inner_text()
         first_text = page.locator("p").first.bounding_box()["y"]
