@@ -9,5 +9,5 @@ include:
   baselines:
     schemes: [paper_ddqn, paper_dqn, local, greedy, myopic, optimal]
 seeds: [0, 1]
-training: {episodes: 400, batch_size: 128, steps_per_update: 12, parallel_episodes: 40, checkpoints: 2}
+training: {episodes: 160, batch_size: 128, parallel_episodes: 20, checkpoints: 2}
 evaluation: {test_episodes: 20}
