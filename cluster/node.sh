@@ -48,6 +48,9 @@ if [ "$1" = batch ]; then
   trap 'exit 143' TERM INT
   echo '{}' >"$scratch/ray_bootstrap_config.yaml"
   ln -s "$files" "$scratch/t"
+  # At the end Ray stops its own server while `ray start` is still connected. If that is slow to answer, as on a busy
+  # node, gRPC notes "Error code: 2 ... Cancelling all calls". It is no failure.
+  export GRPC_VERBOSITY=${GRPC_VERBOSITY:-ERROR}
   # Without --temp-dir a worker would take the head's path.
   DTMEC_REAL_HOME=$HOME HOME=$scratch RAY_TMPDIR=$scratch/t OMP_NUM_THREADS=1 "${@:2}" --temp-dir="$scratch/t/ray" &
   ray=$!
