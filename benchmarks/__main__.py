@@ -15,6 +15,7 @@ NAMES = (
     "sizes",
     "cores",
     "sweep",
+    "in_process",
     "many_trials",
     "curves",
     "storage",

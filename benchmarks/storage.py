@@ -38,7 +38,7 @@ def fill(folder):
     """A finished run, with a stored run's policy and rows standing in for each checkpoint's."""
     store, work = Store(folder), plan_work(load_study(STUDY))
     names = trial_names(work, store)
-    record_study(work, names, store, {})
+    record_study(work, names, store)
     model = TrialRecord.load(Store(STORED), next(STORED.glob("state/trials/paper*")).name).checkpoints[-1]
     files = {path.name: path.read_bytes() for path in (STORED / model.policy).iterdir()}
     rows = json.loads(min(STORED.glob("state/evaluations/*_000010.json")).read_text())["rows"][:1] * 50

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     )
     from dtmec_ray.errors import DtmecError, InputError, InputWarning
     from dtmec_ray.execution.ray_start import embedded_ray
+    from dtmec_ray.problems.custom.forking import fork
     from dtmec_ray.problems.diten.envs.agent import GymAgent
     from dtmec_ray.problems.diten.envs.single import DitenEnv
     from dtmec_ray.problems.diten.view import Decision, Policy, SlotView
@@ -56,6 +57,7 @@ __all__ = [
     "embedded_ray",
     "evaluate",
     "explain",
+    "fork",
     "instance",
     "load_results",
     "register_with_rllib",
@@ -80,6 +82,7 @@ _HOMES = {
     "GymAgent": "problems.diten.envs.agent",
     "DtmecError": "errors",
     "InputError": "errors",
+    "fork": "problems.custom.forking",
     "embedded_ray": "execution.ray_start",
 }
 

@@ -1,8 +1,11 @@
 """Failures that users see as one message, without a traceback."""
 
+import contextlib
 import errno
 import traceback
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 # Names a file to which the command writes its error too, for `dtmec_ray.run`. Its output may hold anything else.
 ERROR_FILE_VARIABLE = "DTMEC_ERROR_FILE"
@@ -58,6 +61,23 @@ class InputWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=2)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Yields the list that gets each distinct `InputWarning`, in place of its being shown."""
+    messages: list[str] = []
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **stream: Any) -> None:
+        if not issubclass(category, InputWarning):
+            usual(message, category, *place, **stream)
+        elif str(message) not in messages:
+            messages.append(str(message))
+
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        warnings.showwarning = show
+        yield messages
 
 
 def describe(error: BaseException) -> str:

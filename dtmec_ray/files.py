@@ -1,11 +1,15 @@
 """Atomic writes and the location of shipped files."""
 
+import contextlib
 import os
+import sys
+import time
 import uuid
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent
 PARTIAL_SUFFIX = ".partial"
+_TRIES_ON_WINDOWS = 50
 
 
 def write_atomically(path: Path, data: bytes | str) -> None:
@@ -21,11 +25,21 @@ def write_atomically(path: Path, data: bytes | str) -> None:
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(new: Path, old: Path) -> None:
+    """Windows refuses this while another process reads the file."""
+    for _ in range(_TRIES_ON_WINDOWS if sys.platform == "win32" else 0):
+        with contextlib.suppress(PermissionError):
+            new.replace(old)
+            return
+        time.sleep(0.1)
+    new.replace(old)
 
 
 def shipped(folder: str) -> Path:

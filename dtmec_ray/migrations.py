@@ -3,8 +3,9 @@
 The first three releases all called themselves 0.1.0. Here they are 0.1, 0.2 and 0.3, as in docs/architecture.md.
 """
 
+import hashlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -111,12 +112,24 @@ class FolderOrigin:
             "differs."
         )
 
-    def unknown_code_warning(self, packages: Mapping[str, str]) -> str:
-        """For a folder that has results of a user's package, but no digest of its code."""
-        unknown = [reference for reference, digest in packages.items() if digest]
-        if self.knows_packages or not unknown:
+    def unknown_code_warning(self, in_packages: Sequence[str]) -> str:
+        """For a folder that has results of classes in a user's packages, but no digest of their code."""
+        if self.knows_packages or not in_packages:
             return ""
-        return f"the folder does not say which code of {unknown[0]} gave its results; if you edited it, use a new --out"
+        name = in_packages[0]
+        return f"the folder does not say which code of {name} gave its results; if you edited it, use a new --out"
+
+    def corrected_env_warning(self, corrections: Sequence[str]) -> str:
+        """For a folder with results from before these faults in playing a user's env were mended."""
+        if self.began_with > _V0_3 or not corrections:
+            return ""
+        return f"it has results of an earlier release, in which {' and '.join(corrections)}; run it in a new --out"
+
+
+def has_other_package_code(manifest: Mapping[str, Any], reference: str, modules: Mapping[str, bytes]) -> bool:
+    """Before 0.4, a manifest had one digest for all of a class's modules that keys do not hold."""
+    present = hashlib.sha256(repr(sorted(modules.items())).encode()).hexdigest()[:12] if modules else ""
+    return bool(manifest.get("packages", {}).get(reference, present) != present)
 
 
 def superseded_trials(manifest: Mapping[str, Any] | None, keys: Mapping[str, str]) -> dict[str, str]:

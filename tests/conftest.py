@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import Phase, settings
 
-from dtmec_ray.execution.ray_start import ONE_THREAD, embedded_ray, prepare_embedded
+from dtmec_ray.execution.ray_start import ONE_THREAD, prepare_embedded
 from tests.support.s3 import serving
 
 os.environ.update(ONE_THREAD)
@@ -13,12 +13,6 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
 )
 settings.load_profile("seeded")
-
-
-@pytest.fixture(scope="module")
-def ray_here():
-    with embedded_ray(cpus=1):
-        yield
 
 
 @pytest.fixture

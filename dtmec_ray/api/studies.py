@@ -15,6 +15,8 @@ import pandas as pd
 from dtmec_ray.api.instances import Config
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.errors import ERROR_FILE_VARIABLE, InputError, RunError
+from dtmec_ray.execution.driver import Cluster, checked_work, run_study
+from dtmec_ray.execution.ray_start import environment
 from dtmec_ray.problems.offloading.data_files.frames import with_frames_saved
 from dtmec_ray.runs.folder import open_study
 from dtmec_ray.runs.status import run_status
@@ -33,6 +35,7 @@ def run(
     address: str | None = None,
     cpus: int | None = None,
     wait_s: float | None = None,
+    in_process: bool = False,
 ) -> pd.DataFrame:
     """Run or resume a study in a process of its own, so that a notebook's Ray session and output are left alone.
 
@@ -43,12 +46,13 @@ def run(
         address: A Ray cluster to join. By default Ray is started on this machine.
         cpus: The cores for that Ray. The default is all.
         wait_s: How long to wait for a cluster's first worker, in seconds. The default is 900.
+        in_process: Run everything in this process instead, without Ray, so that `breakpoint()` and a debugger work.
 
     Returns:
         The rows of `results.csv`.
 
     >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
-    >>> len(dtmec_ray.run(study, "example", cpus=1))
+    >>> len(dtmec_ray.run(study, "example", in_process=True))
     4
     """
     if cpus is not None and (not isinstance(cpus, Integral) or cpus < 1):
@@ -61,42 +65,57 @@ def run(
     kept = Path(out, "inputs") if "://" not in str(out) else None
     study = with_frames_saved(study, kept)
     changes = with_frames_saved(changes, kept)
-    checked, _ = open_study(study, changes, out)
+    checked, store = open_study(study, changes, out)
     with tempfile.TemporaryDirectory() as folder:
+        classes_file = Path(folder, "classes.pkl")
+        _save_classes_of(checked, classes, classes_file)
+        if in_process:
+            cluster = Cluster(address, cpus, wait_s=wait_s, in_process=True)
+            with environment({VARIABLE: str(classes_file)}):
+                run_study(checked_work(checked, store), store, cluster, lambda worked: _build_report(store, worked))
+            return load_results(out)
         if isinstance(study, Mapping):
             study = Path(folder, "study.yaml")
             changes = {}
             study.write_text(dump_yaml(checked.resolved()), encoding="utf-8")
-        command = [sys.executable, "-m", "dtmec_ray", "run", f"--out={out}"]
-        command += [f"--set={key}={dump_yaml(value, inline=True)}" for key, value in (changes or {}).items()]
-        command += [
-            f"--{flag}={value}"
-            for flag, value in (("address", address), ("cpus", cpus), ("wait", wait_s))
-            if value is not None
-        ]
-        schemes = [scheme for part in checked.parts.values() for scheme in part.schemes]
-        named = [name for scheme in schemes for name in (scheme.policy, scheme.network, scheme.algorithm) if name]
-        for env in _envs(checked):
-            named.append(env)
-            if env in gym.registry and not str(gym.spec(env).entry_point).startswith("gymnasium."):
-                classes[env] = gym.spec(env)  # The study's process does not know what this one has registered.
-        save_classes(named, classes, Path(folder, "classes.pkl"))
-        found = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
-        environment = os.environ | {"PYTHONPATH": found, VARIABLE: str(Path(folder, "classes.pkl"))}
-        error_file = Path(folder, "error.txt")
-        environment[ERROR_FILE_VARIABLE] = str(error_file)
-        with subprocess.Popen(
-            [*command, "--", str(study)], stderr=subprocess.PIPE, text=True, env=environment
-        ) as process:
-            for line in process.stderr or ():
-                sys.stderr.write(line)
-        if error_file.exists():
-            raise (InputError if process.returncode == 2 else RunError)(error_file.read_text(encoding="utf-8"))
+        flags = [f"--set={key}={dump_yaml(value, inline=True)}" for key, value in (changes or {}).items()]
+        for flag, value in (("out", out), ("address", address), ("cpus", cpus), ("wait", wait_s)):
+            if value is not None:
+                flags.append(f"--{flag}={value}")
+        _run_in_a_process([*flags, "--", str(study)], classes_file)
+    return load_results(out)
+
+
+def _save_classes_of(study: Study, classes: dict[str, Any], path: Path) -> None:
+    schemes = [scheme for part in study.parts.values() for scheme in part.schemes]
+    named = [name for scheme in schemes for name in (scheme.policy, scheme.network, scheme.algorithm) if name]
+    for env in _envs(study):
+        named.append(env)
+        if env in gym.registry and not str(gym.spec(env).entry_point).startswith("gymnasium."):
+            classes[env] = gym.spec(env)  # The study's processes do not know what this one has registered.
+    save_classes(named, classes, path)
+
+
+def _build_report(store: Store, anew: bool) -> None:
+    from dtmec_ray.reporting.report import current_report
+
+    current_report(store, anew=anew)
+
+
+def _run_in_a_process(arguments: list[str], classes_file: Path) -> None:
+    found = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
+    error_file = classes_file.with_name("error.txt")
+    variables = os.environ | {"PYTHONPATH": found, VARIABLE: str(classes_file), ERROR_FILE_VARIABLE: str(error_file)}
+    command = [sys.executable, "-m", "dtmec_ray", "run", *arguments]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=variables) as process:
+        for line in process.stderr or ():
+            sys.stderr.write(line)
+    if error_file.exists():
+        raise (InputError if process.returncode == 2 else RunError)(error_file.read_text(encoding="utf-8"))
     if process.returncode == 2:
         raise InputError("the study's process refused its arguments; its output is above")
     if process.returncode:
         raise RunError(f"the study's process ended with the code {process.returncode}; the same call resumes it")
-    return load_results(out)
 
 
 def load_results(folder: str | Path) -> pd.DataFrame:
@@ -109,7 +128,7 @@ def load_results(folder: str | Path) -> pd.DataFrame:
         A row for each scheme, sweep point, seed, checkpoint and test episode. Final figures use those with `selected`.
 
     >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
-    >>> _ = dtmec_ray.run(study, "example", cpus=1)
+    >>> _ = dtmec_ray.run(study, "example", in_process=True)
     >>> list(dtmec_ray.load_results("example")["scheme"])
     ['local', 'local', 'optimal', 'optimal']
     """
@@ -127,7 +146,7 @@ def report(folder: str | Path) -> pd.DataFrame:
         A row for each scheme and sweep point, with each measure's mean and the ends of its 95% interval.
 
     >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
-    >>> _ = dtmec_ray.run(study, "example", cpus=1)
+    >>> _ = dtmec_ray.run(study, "example", in_process=True)
     >>> list(dtmec_ray.report("example")["gap"] > 0.01)
     [True, False]
     """
@@ -146,7 +165,7 @@ def status(folder: str | Path) -> pd.DataFrame:
         A row for each trial and each scheme that does not train.
 
     >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
-    >>> _ = dtmec_ray.run(study, "example", cpus=1)
+    >>> _ = dtmec_ray.run(study, "example", in_process=True)
     >>> list(dtmec_ray.status("example")["status"])
     ['done', 'done']
     """

@@ -7,18 +7,16 @@ import threading
 
 from dtmec_ray.cli.common import print_table
 from dtmec_ray.config.schema import parse_assignments
-from dtmec_ray.errors import InputError
 from dtmec_ray.execution.console import duration
-from dtmec_ray.execution.driver import Cluster, run_study
-from dtmec_ray.execution.preflight import preflight
+from dtmec_ray.execution.driver import Cluster, checked_work, run_study
 from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
 from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.folder import fit_into, open_study, trial_names
+from dtmec_ray.runs.folder import open_study, trial_names
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.estimate import training_s
-from dtmec_ray.studies.jobs import Work, plan_work
+from dtmec_ray.studies.jobs import Work
 
 _EXIT_WAIT_S = 10.0
 
@@ -26,20 +24,11 @@ _EXIT_WAIT_S = 10.0
 def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster, *, dry_run: bool) -> None:
     """Check a study, then run it or say what running it would take."""
     if not cluster.address:
-        if cluster.wait_s is not None:
-            raise InputError("--wait is for a cluster given by --address or RAY_ADDRESS")
         prepare_embedded()
-    elif cluster.cpus or cluster.dashboard:
-        raise InputError(
-            "--cpus and --dashboard are for the embedded Ray, not for a cluster given by --address or RAY_ADDRESS"
-        )
     study, store = open_study(name, parse_assignments(changes), out)
-    work = plan_work(study)
-    preflight(work)
-    if (joined := fit_into(work, store)) is not work:  # A folder that is refused must not even get a lock file.
-        preflight(joined)
+    work = checked_work(study, store)
     if dry_run:
-        _print_plan(joined, store, cluster.cpus or usable_cpus())
+        _print_plan(work, store, 1 if cluster.in_process else cluster.cpus or usable_cpus())
         return
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell ignores it in a background job.
     try:

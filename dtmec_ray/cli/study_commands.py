@@ -26,6 +26,9 @@ def run(
         str | None,
         typer.Option(metavar="TIME", help="Give up after this long without a worker on a cluster. Default: 15min."),
     ] = None,
+    in_process: Annotated[
+        bool, typer.Option("--in-process", help="Run everything in this process, without Ray, as for a debugger.")
+    ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="List the trials and estimate the time; run nothing.")
     ] = False,
@@ -41,7 +44,7 @@ def run(
         raise InputError(f"--wait: {error}") from None
     if wait_s is not None and wait_s < 0:
         raise InputError(f"--wait: must be 0 or above, not {wait}")
-    cluster = Cluster(None if address == "local" else address, cpus, dashboard, wait_s)
+    cluster = Cluster(None if address == "local" else address, cpus, dashboard, wait_s, in_process)
     run_command(study, out, changes or [], cluster, dry_run=dry_run)
 
 

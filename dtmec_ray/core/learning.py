@@ -69,6 +69,16 @@ class TrainingEnvs(ABC):
     def require_fit(self, *, any_size: bool, fast: bool) -> None:  # noqa: B027
         """Raise `InputError` if the episodes differ in a way that this kind of network or sampler cannot follow."""
 
+    def state(self) -> Any:
+        """What later episodes depend on beside their numbers, for a checkpoint; None if there is nothing."""
+        return None
+
+    def restore(self, state: Any) -> None:  # noqa: B027
+        """Go on from `state`."""
+
+    def close(self) -> None:  # noqa: B027
+        """Free what is open."""
+
 
 @dataclass(frozen=True)
 class Network:

@@ -96,8 +96,12 @@ class Problem(ABC, Generic[ControllerT]):
         """Raise `InputError` if the controller could not even start on the instance."""
         next(self.solve([self.case(instance)], controller, self.allocations[0], DEFAULT_TOLERANCE))
 
-    def check_worlds(self, worlds: Sequence[Any], where: str) -> None:
-        """Before a study starts: raise `InputError` for, or warn of, what is wrong with its worlds."""
+    def check_worlds(self, worlds: Sequence[Any], where: str) -> list[str]:
+        """Before a study starts: raise `InputError` for, or warn of, what is wrong with its worlds.
+
+        Returns the warnings that the report should repeat.
+        """
+        return []
 
     def check_scheme(self, scheme: Mapping[str, Any]) -> None:
         """Raise `InputError` for a scheme, given by its keys, that makes no sense here."""

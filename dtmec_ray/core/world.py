@@ -45,6 +45,7 @@ class BaseWorld(ABC):
     """A scenario with its files read: all that drawing instances needs. It is pickled and sent to every node."""
 
     scenario: BaseScenario
+    corrections: tuple[str, ...] = ()  # What the releases before 0.4 got wrong in playing this world.
 
     @cached_property
     def fingerprint(self) -> str:

@@ -1,27 +1,23 @@
 """Running a study's outstanding work: trials in Tune, and refinements beside them."""
 
-import uuid
 from collections.abc import Callable
 
 import ray
 
 from dtmec_ray.execution import nodes
-from dtmec_ray.execution.nodes import WorkerWatch
+from dtmec_ray.execution.nodes import Attempt, WorkerWatch
 from dtmec_ray.execution.pool import RefinerPool
 from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.store import Store
 
 
-def run_backlog(backlog: Backlog, store: Store, watch: WorkerWatch | None, tick: Callable[[], None]) -> None:
+def run_backlog(backlog: Backlog, attempt: Attempt, watch: WorkerWatch | None, tick: Callable[[], None]) -> None:
     """Work the backlog off, calling `tick` often. Failures are noted in it and stop nothing else.
 
     `watch` is None for the embedded Ray, which has no workers to wait for.
     """
-    run_id = uuid.uuid4().hex
-    nodes.mark(store, run_id)
     if watch:
-        nodes.check_nodes(store, run_id, watch)
-    pool = RefinerPool(store, run_id, elastic=watch is not None)
+        nodes.check_nodes(attempt.store, attempt.run_id, watch)
+    pool = RefinerPool(attempt, elastic=watch is not None)
 
     def pump(trials: int, wait_s: float = 0.0) -> None:
         while backlog.refinements:
@@ -29,6 +25,7 @@ def run_backlog(backlog: Backlog, store: Store, watch: WorkerWatch | None, tick:
         pool.pump(trials=trials, wait_s=wait_s)
         backlog.refined = pool.finished
         backlog.failures |= pool.failures
+        backlog.notices += pool.stalled()
         if watch:
             watch.look(starved=not trials and pool.starved)
         tick()
@@ -39,7 +36,7 @@ def run_backlog(backlog: Backlog, store: Store, watch: WorkerWatch | None, tick:
             from dtmec_ray.execution.tuning import tune_trials
 
             most_at_once = len(backlog.trials) if watch else int(ray.cluster_resources()["CPU"])
-            tune_trials(backlog, store, run_id, pump, most_at_once)
+            tune_trials(backlog, attempt, pump, most_at_once)
         while backlog.refinements or pool.busy:
             pump(0, 0.1)
     finally:

@@ -16,9 +16,11 @@ from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.store import Store
 
 LOG = "logs/ray.log"
+QUIET_S = 120.0  # Work that reports nothing for this long is named.
 _REFRESH_S = 0.5
 _PLAIN_LINE_S = 30.0
 _UPLOAD_S = 10.0
+_TOLD_FAILURES = 20
 
 
 def duration(seconds: float) -> str:
@@ -26,6 +28,13 @@ def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def no_progress(work: str, quiet_s: float) -> str:
+    return (
+        f"warning: {work} has made no progress for {duration(quiet_s)}. If it hangs, run the study with --in-process "
+        "and a debugger to see where"
+    )
 
 
 @contextlib.contextmanager
@@ -39,7 +48,7 @@ def output_to_log(store: Store) -> Iterator[Console]:
         log = stack.enter_context(path.open("ab"))
         if not store.is_local:
             stack.enter_context(repeated(_uploader(store, path), _UPLOAD_S))
-        terminal = stack.enter_context(os.fdopen(os.dup(2), "w"))
+        terminal = stack.enter_context(os.fdopen(os.dup(2), "w", errors="backslashreplace"))
         _flush()
         saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
         for descriptor in saved:
@@ -88,9 +97,16 @@ def progress_display(backlog: Backlog, console: Console, cores: float) -> Iterat
     task = bar.add_task("starting")
     started_s = time.monotonic()
     shown_s = 0.0
+    told: set[str] = set()
 
     def show() -> None:
         nonlocal shown_s
+        for key in backlog.failures.keys() - told:
+            told.add(key)
+            if len(told) <= _TOLD_FAILURES:
+                console.print(f"failed: {backlog.failures[key]}")
+        while backlog.notices:
+            console.print(backlog.notices.pop(0))
         now_s = time.monotonic()
         if now_s - shown_s < (_REFRESH_S if console.is_terminal else _PLAIN_LINE_S):
             return

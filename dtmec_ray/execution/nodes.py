@@ -1,8 +1,12 @@
-"""A cluster's nodes: waiting for them, and checking that each sees the same run folder."""
+"""A cluster's nodes: waiting for them, and seeing that each has the run folder and the user's files."""
 
 import json
 import time
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import ray
 from ray.experimental.internal_kv import _internal_kv_get
@@ -10,7 +14,12 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dtmec_ray.errors import DtmecError, InputError, RunError
 from dtmec_ray.execution.console import duration
+from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.user_files import LaterReads
+from dtmec_ray.user_code.carrying import make_reachable, needed_files, pack
+from dtmec_ray.user_code.home import Home
+from dtmec_ray.user_code.reads import watch_reads
 
 _LOOK_S = 1.0
 # A process of our own that is starting holds a CPU too, so a full cluster counts only after this long.
@@ -76,9 +85,42 @@ def autoscaler_news() -> str:
     return " ".join(news) or "The autoscaler reports no launch."
 
 
-def mark(store: Store, run_id: str) -> None:
-    """Leave this run's id for the nodes to find."""
-    store.write(_PROBE, run_id)
+@dataclass(frozen=True)
+class Attempt:
+    """What every trial and refiner needs to know of one `dtmec run`."""
+
+    store: Store
+    run_id: str
+    expected: Mapping[Path, str] = field(default_factory=dict)  # The digests of the user's data files.
+    needed: Mapping[Path, str] = field(default_factory=dict)  # On a cluster, what a node must see to need no copies.
+    archive: Any = None  # On a cluster, the reference to those copies.
+
+    @classmethod
+    def begin(cls, store: Store, homes: Sequence[Home], expected: Mapping[Path, str], *, carry: bool) -> "Attempt":
+        """Leave this run's id for the nodes to find. With `carry`, offer them the user's files too."""
+        run_id = uuid.uuid4().hex
+        store.write(_PROBE, run_id)
+        if not (carry and homes):
+            return cls(store, run_id, expected)
+        needed = needed_files(homes, expected)
+        return cls(store, run_id, expected, needed, ray.put(pack(homes, needed)))
+
+    def enter(self) -> LaterReads:
+        """Make a worker's process ready. Raises `InputError` if its node lacks something."""
+        enter_worker()
+        require_shared(self.store, self.run_id)
+        if self.archive is not None:
+            make_reachable(self.needed, lambda: ray.get(self.archive), node_folder() / self.run_id)
+        watch_reads(self.expected)
+        return LaterReads(self.store, self.expected)
+
+
+def node_folder() -> Path:
+    """For this node's files. It lies among those of Ray's session, and goes with them."""
+    context = ray.get_runtime_context()
+    folder = Path(context.get_temp_dir(), context.get_session_name(), "dtmec")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
 
 
 def require_shared(store: Store, run_id: str) -> None:

@@ -1,5 +1,6 @@
 """The driver's pool of refiner actors."""
 
+import importlib
 import math
 import time
 from collections import Counter, deque
@@ -9,9 +10,12 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from dtmec_ray.execution.refiner import Refiner
+from dtmec_ray.errors import DtmecError, StorageError, describe
+from dtmec_ray.execution import refiner
+from dtmec_ray.execution.console import QUIET_S, no_progress
+from dtmec_ray.execution.nodes import Attempt
 from dtmec_ray.runs.refine_job import BoundsJob, Job, RefineJob
-from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.policies import OwnRule
 
 _ATTEMPTS = 4
 _JOBS_PER_ACTOR = 2
@@ -23,6 +27,32 @@ _JOB_OVERHEAD_S = 0.1
 # Between checkpoints a refiner may rest this long. After that it would only keep its node from scaling down.
 _IDLE_S = 30.0
 _RESIZE_S = 0.5
+_SLOWER = 10  # Than its estimate, before a job counts as stalled.
+
+
+class Refiner:
+    """The actor around a refiner."""
+
+    def __init__(self, attempt: Attempt) -> None:
+        self._attempt = attempt
+        self._refiner: refiner.Refiner | None = None
+
+    def ready(self, for_trials: bool) -> None:
+        """Returns once the actor has started, with the slow imports done that checkpoints will need."""
+        if for_trials:
+            importlib.import_module("dtmec_ray.learning.acting")
+            importlib.import_module("cvxpy")
+
+    def refine(self, job: Job) -> str:
+        if self._refiner is None:
+            try:
+                reads = self._attempt.enter()
+            except StorageError:
+                raise
+            except (DtmecError, OSError) as error:
+                return describe(error)
+            self._refiner = refiner.Refiner(self._attempt.store, reads, ray.util.get_node_ip_address())
+        return self._refiner.refine(job)
 
 
 @dataclass(eq=False)
@@ -40,9 +70,8 @@ class RefinerPool:
     Afterwards each new one reserves a CPU, which is how the autoscaler learns that workers are wanted.
     """
 
-    def __init__(self, store: Store, run_id: str, *, elastic: bool) -> None:
-        self._store = store
-        self._run_id = run_id
+    def __init__(self, attempt: Attempt, *, elastic: bool) -> None:
+        self._attempt = attempt
         self._elastic = elastic
         self._queue: deque[Job] = deque()
         self._blocked: list[Job] = []
@@ -50,6 +79,7 @@ class RefinerPool:
         self._members: list[_Member] = []
         self._deaths: Counter[str] = Counter()
         self._resized_s = 0.0
+        self._named: set[str] = set()
         self.finished = 0
         self.failures: dict[str, str] = {}
 
@@ -81,9 +111,24 @@ class RefinerPool:
                 if free and (not depth or self._queue[0].seconds < _ACTOR_WORTH_S):
                     job = self._queue.popleft()
                     member.jobs[member.actor.refine.remote(job)] = job
+                    if not depth:
+                        member.worked_s = time.monotonic()
         if time.monotonic() - self._resized_s > _RESIZE_S:
             self._resized_s = time.monotonic()
             self._resize(trials)
+
+    def stalled(self) -> list[str]:
+        """A line for each job on a user's code that takes far longer than it should, once."""
+        lines = []
+        for member in self._members:
+            job = next(iter(member.jobs.values()), None)
+            quiet_s = time.monotonic() - member.worked_s
+            if job is None or job.file in self._named or quiet_s < max(QUIET_S, _SLOWER * job.seconds):
+                continue
+            self._named.add(job.file)
+            if job.world.plugins or isinstance(getattr(job, "policy", None), OwnRule):
+                lines.append(no_progress(job.label, quiet_s))
+        return lines
 
     def close(self) -> None:
         for member in self._members:
@@ -120,7 +165,7 @@ class RefinerPool:
 
     def _start(self, node: str | None) -> None:
         there = {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=True)} if node else {}
-        actor = ray.remote(Refiner).options(**{"num_cpus": 1} | there).remote(self._store, self._run_id)
+        actor = ray.remote(Refiner).options(**{"num_cpus": 1} | there).remote(self._attempt)
         self._members.append(_Member(actor, node, actor.ready.remote(node is not None)))
 
     def _collect(self, wait_s: float) -> None:

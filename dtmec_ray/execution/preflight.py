@@ -6,6 +6,7 @@ from dtmec_ray.core.registry import problem_of
 from dtmec_ray.errors import InputError
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work
 from dtmec_ray.studies.policies import BuiltInRule
+from dtmec_ray.user_code.plugins import at_home_of
 
 
 def preflight(work: Work) -> None:
@@ -14,14 +15,15 @@ def preflight(work: Work) -> None:
     for world in work.worlds.values():
         by_problem[problem_of(world.scenario)].append(world)
     for problem, worlds in by_problem.items():
-        problem.check_worlds(worlds, work.study.source.name)
+        work.warnings += problem.check_worlds(worlds, work.study.source.name)
     seen = set()
     for cell in work.cells:
         kind = (cell.part, cell.scheme, id(cell.world), repr(cell.trial and cell.trial.training))
         if kind not in seen:
             seen.add(kind)
             try:
-                _try(cell)
+                with at_home_of(cell.plugins):
+                    _try(cell)
             except InputError as error:
                 raise InputError(f"{work.study.source.name}: scheme {cell.scheme}: {error}") from None
 

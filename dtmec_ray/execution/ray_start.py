@@ -22,8 +22,9 @@ _REAL_HOME = "DTMEC_REAL_HOME"
 # Read when Ray is imported. Without the first, Ray binds to the interface that has a route to the internet.
 _EMBEDDED = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0", "RAY_AUTH_MODE": "token"}
 _OBJECT_STORE_BYTES = 1 << 30
-# A socket's path may have 107 bytes, and Ray adds up to 80 to the temporary folder's.
-_MAX_FOLDER_BYTES = 27
+_HOME_VARIABLES = ("HOME", "USERPROFILE")  # Windows reads the second.
+# A socket's path may have 107 bytes, or 103 on macOS, and Ray adds up to 80 to the temporary folder's.
+_MAX_FOLDER_BYTES = 23 if sys.platform == "darwin" else 27
 _SHORT_FOLDER = "/tmp"
 
 
@@ -72,7 +73,8 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
     before = set(psutil.Process().children())
     reaper = None
     temporary = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or _SHORT_FOLDER
-    deep = len(os.fsencode(os.path.abspath(temporary))) > _MAX_FOLDER_BYTES
+    has_socket_files = sys.platform != "win32"
+    deep = has_socket_files and len(os.fsencode(os.path.abspath(temporary))) > _MAX_FOLDER_BYTES
     if deep and not os.access(_SHORT_FOLDER, os.W_OK):
         raise RunError(f"{temporary} is too long for Ray's sockets; set RAY_TMPDIR to a folder with a short path")
     with tempfile.TemporaryDirectory("", "dtmec-", _SHORT_FOLDER if deep else None, ignore_cleanup_errors=True) as home:
@@ -80,7 +82,8 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
         direct = ",".join(
             filter(None, (os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1,localhost"))
         )
-        inherited = {"HOME": home, _REAL_HOME: str(Path.home()), "no_proxy": direct, "NO_PROXY": direct, **ONE_THREAD}
+        inherited = {_REAL_HOME: str(Path.home()), "no_proxy": direct, "NO_PROXY": direct, **ONE_THREAD}
+        inherited |= dict.fromkeys(_HOME_VARIABLES, home)
         # Packages installed with `pip --user` are found through the home folder.
         inherited["PYTHONUSERBASE"] = site.getuserbase()
         if deep:
@@ -89,7 +92,7 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
             Path(home, "t").symlink_to(os.path.abspath(temporary))
             inherited["RAY_TMPDIR"] = f"{home}/t"
         try:
-            with _environment(inherited):
+            with environment(inherited):
                 context = ray.init(
                     address="local",
                     num_cpus=usable_cpus() if cpus is None else cpus,
@@ -131,7 +134,8 @@ def joined_ray(address: str) -> Iterator[None]:
 
 def enter_worker() -> None:
     """Give a trial or a refiner the user's own home back, where its S3 credentials are."""
-    os.environ["HOME"] = os.environ.get(_REAL_HOME) or os.environ.get("HOME", "/")
+    if home := os.environ.get(_REAL_HOME):
+        os.environ.update(dict.fromkeys(_HOME_VARIABLES, home))
 
 
 def _token_file() -> Path:
@@ -150,13 +154,16 @@ def _ensure_token(path: Path) -> None:
     """Make a token unless there is one. Linking a finished file is safe when two runs start together."""
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft, contextlib.suppress(FileExistsError):
-            print(secrets.token_hex(32), end="", file=draft, flush=True)
-            os.link(draft.name, path)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder, contextlib.suppress(FileExistsError):
+            draft = Path(folder, path.name)
+            draft.touch(0o600)
+            draft.write_text(secrets.token_hex(32))
+            os.link(draft, path)
 
 
 @contextlib.contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    """Set these variables meanwhile."""
     previous = {key: os.environ.get(key) for key in values}
     os.environ.update(values)
     try:
@@ -164,6 +171,6 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
     finally:
         for key, value in previous.items():
             if value is None:
-                del os.environ[key]
+                os.environ.pop(key, None)  # On Windows, names that differ in case are one variable.
             else:
                 os.environ[key] = value

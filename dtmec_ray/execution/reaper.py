@@ -5,9 +5,10 @@ Ray's own agents and workers would linger for a minute or more.
 """
 
 import contextlib
-import select
 import shutil
+import signal
 import sys
+import threading
 
 import psutil
 
@@ -17,11 +18,14 @@ def reap(folder: str, pids: list[int]) -> None:
     for pid in pids:
         with contextlib.suppress(psutil.NoSuchProcess):
             known.add(psutil.Process(pid))
+    waiting = threading.Thread(target=sys.stdin.read)
+    waiting.start()
     ended = False
     while not ended:
         parents = {process.pid for process in known if process.is_running()}
         known = {p for p in psutil.process_iter(["ppid"]) if p.pid in parents or p.info["ppid"] in parents}
-        ended = bool(select.select([sys.stdin], [], [], 1.0)[0])
+        waiting.join(1.0)
+        ended = not waiting.is_alive()
     for process in known:
         with contextlib.suppress(psutil.NoSuchProcess):
             process.kill()
@@ -29,4 +33,5 @@ def reap(folder: str, pids: list[int]) -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # On Windows, Ctrl-C reaches every process of the console.
     reap(sys.argv[1], [int(pid) for pid in sys.argv[2:]])

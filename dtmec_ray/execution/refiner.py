@@ -1,46 +1,34 @@
-"""The refiner actor: rolls a policy out on the test instances, refines and audits each plan."""
+"""The refiner: it rolls a policy out on the test instances, and refines and audits each plan. It needs no Ray."""
 
-import importlib
 import time
 from typing import Any
 
-import ray
-
 from dtmec_ray.core.registry import problem_of
-from dtmec_ray.errors import StorageError, describe
-from dtmec_ray.execution.nodes import require_shared
-from dtmec_ray.execution.ray_start import enter_worker
+from dtmec_ray.errors import StorageError, collected_warnings, describe
 from dtmec_ray.migrations import STORED_ROUNDS
 from dtmec_ray.runs.refine_job import BoundsJob, Job, LevelJob, RefineJob, StoredPolicy
 from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.user_files import LaterReads
 from dtmec_ray.studies.scoring import curve_point, held_out, outcomes
 from dtmec_ray.studies.study import CURVE_EPISODES
+from dtmec_ray.user_code.plugins import import_in_order
 
 
 class Refiner:
-    """Keeps the test instances and their costs between jobs."""
+    """Its process keeps the test instances and their costs between jobs."""
 
-    def __init__(self, store: Store, run_id: str) -> None:
-        enter_worker()
+    def __init__(self, store: Store, reads: LaterReads, node: str) -> None:
         self._store = store
-        self._run_id = run_id
-        self._checked = False
-
-    def ready(self, for_trials: bool) -> None:
-        """Returns once the actor has started, with the slow imports done that checkpoints will need."""
-        if for_trials:
-            importlib.import_module("dtmec_ray.learning.acting")
-            importlib.import_module("cvxpy")
+        self._reads = reads
+        self._node = node
 
     def refine(self, job: Job) -> str:
         """Write the job's results. Returns what went wrong, or an empty string."""
         try:
-            if not self._checked:
-                require_shared(self._store, self._run_id)
-                self._checked = True
             started_s = time.process_time()
+            import_in_order(job.world.plugins)
             result = self._result(job)
-            spent = {"busy_s": time.process_time() - started_s, "node": ray.util.get_node_ip_address()}
+            spent = {"busy_s": time.process_time() - started_s, "node": self._node}
             self._store.write_json(job.file, result | spent)
         except StorageError:
             raise  # The pool tries again.
@@ -75,8 +63,12 @@ class Refiner:
 
         policy = job.policy.fetch(self._store) if isinstance(job.policy, StoredPolicy) else job.policy
         cases = held_out(job.world, "test", job.evaluation.test_episodes, known)
-        rows = [
-            outcome.row | {STORED_ROUNDS: outcome.rounds}
-            for outcome in outcomes(cases, policy, job.allocation, job.evaluation.tolerance)
-        ]
-        return {"rows": rows} | ({"policy_sha256": job.policy.sha256} if isinstance(job.policy, StoredPolicy) else {})
+        with collected_warnings() as warnings:
+            solved = outcomes(cases, policy, job.allocation, job.evaluation.tolerance)
+            result: dict[str, Any] = {"rows": [outcome.row | {STORED_ROUNDS: outcome.rounds} for outcome in solved]}
+        self._reads.save([*job.world.plugins, *policy.plugins])
+        if warnings:
+            result["warnings"] = warnings
+        if isinstance(job.policy, StoredPolicy):
+            result["policy_sha256"] = job.policy.sha256
+        return result

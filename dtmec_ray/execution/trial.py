@@ -1,82 +1,67 @@
-"""The Tune trial: trains, validates and checkpoints into the run folder, and resumes from it."""
+"""One trial: it trains, validates and checkpoints into the run folder, and resumes from it. It needs no Ray."""
 
 import contextlib
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-import ray
-from ray import tune
 
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.trainer import Trainer
 from dtmec_ray.errors import StorageError, describe
-from dtmec_ray.execution.nodes import require_shared
-from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
 from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.user_files import LaterReads
 from dtmec_ray.studies.jobs import TrialJob
 from dtmec_ray.studies.scoring import curve_point, held_out, outcomes
 from dtmec_ray.studies.study import CURVE_EPISODES
+from dtmec_ray.user_code.plugins import at_home_of, import_in_order
 
 # Two, so that a damaged last checkpoint costs one interval and not the whole trial.
 _KEPT_ARCHIVES = 2
 
 
-@dataclass(frozen=True)
-class Assignment:
-    """What all trials of one attempt share. The jobs stay in the object store until a trial needs its own."""
+class TrialRun:
+    """A step lasts at least `step_s` unless a checkpoint is due, to spare Tune a flood of results."""
 
-    store: Store
-    run_id: str
-    jobs: dict[str, Any]
-    step_s: float  # A step lasts at least this long unless a checkpoint is due, to spare Tune a flood of results.
-
-
-class Trial(tune.Trainable):
-    """Tune restarts a trial whose process or storage failed; an error in its code would only repeat, so that ends it.
-
-    A result's `news` are the record and the curve's rows since the last result; after a start, all of them.
-    """
-
-    def setup(self, config: dict[str, Any], assignment: Assignment | None = None) -> None:
-        enter_worker()
-        if assignment is not None:
-            self._assignment = assignment
+    def __init__(self, name: str, job: TrialJob, store: Store, reads: LaterReads, node: str, step_s: float) -> None:
+        self._job = job
+        self._store = store
+        self._reads = reads
+        self._node = node
+        self._step_s = step_s
         self._trainer: Trainer | None = None
-        self._record = TrialRecord(config["trial"])
+        self._record = TrialRecord(name)
         self._started = False
         self._sent = 0
 
-    def reset_config(self, new_config: dict[str, Any]) -> bool:
-        self.cleanup()
-        self.setup(new_config)
-        return True
-
-    def cleanup(self) -> None:
-        if self._trainer is not None:
-            self._trainer.close()
-
     def step(self) -> dict[str, Any]:
+        """A result for Tune. Its `news` are the record, and the curve's rows since the last result.
+
+        An error in the code would only repeat, so it is a result too, with the key `failure`.
+        """
         try:
-            if not self._started:
-                self._start()
-            checkpointed = self._trainer is not None and self._advance(self._trainer)
+            with at_home_of(self._job.agent.plugins):
+                if not self._started:
+                    self._start()
+                checkpointed = self._trainer is not None and self._advance(self._trainer)
             return self._result(checkpointed=checkpointed)
         except StorageError:
             raise
         except Exception as error:
             return {"done": True, "failure": describe(error)}
 
+    def close(self) -> None:
+        if self._trainer is not None:
+            self._trainer.close()
+            self._trainer = None
+
     def _start(self) -> None:
-        store = self._assignment.store
-        name = self._record.name
-        require_shared(store, self._assignment.run_id)
-        self._job: TrialJob = ray.get(self._assignment.jobs[name])
-        self._record = record = TrialRecord.load(store, name)
+        record = TrialRecord.load(self._store, self._record.name)
+        self._record = record
         self._started = True
         if not record.finished:  # Otherwise it is here only to give Tune its curve.
             record.error = ""
@@ -86,13 +71,14 @@ class Trial(tune.Trainable):
                 record.in_training = measures.in_training
                 record.in_validation = measures.in_validation
                 record.higher_is_better = measures.higher_is_better
-            record.nodes = sorted({*record.nodes, ray.util.get_node_ip_address()})
+            record.nodes = sorted({*record.nodes, self._node})
+            import_in_order(self._job.world.plugins)
             self._resume()
 
     def _resume(self) -> None:
         job = self._job
         record = self._record
-        store = self._assignment.store
+        store = self._store
         record.rewind(len(record.checkpoints))
         while True:
             self._trainer = job.agent.trainer(job.world, job.training, job.seed)
@@ -117,7 +103,7 @@ class Trial(tune.Trainable):
         checkpointed = False
         if len(record.checkpoints) < len(stops):
             stop = stops[len(record.checkpoints)]
-            until_s = time.monotonic() + self._assignment.step_s
+            until_s = time.monotonic() + self._step_s
             with self._counted():
                 while trainer.episodes < stop and time.monotonic() < until_s:
                     trainer.advance()
@@ -130,8 +116,8 @@ class Trial(tune.Trainable):
                 self._checkpoint(trainer, stop, last=stop == stops[-1])
         if len(record.checkpoints) == len(stops):
             record.status = "done"
-            record.save(self._assignment.store)
-            record.prune(self._assignment.store, 1)
+            record.save(self._store)
+            record.prune(self._store, 1)
         return checkpointed
 
     def _result(self, *, checkpointed: bool) -> dict[str, Any]:
@@ -175,7 +161,7 @@ class Trial(tune.Trainable):
         """Save the policy, then the archive, then the record that names them."""
         job = self._job
         record = self._record
-        store = self._assignment.store
+        store = self._store
         origin = {"seed": job.seed, "train_episodes": episodes, "training": job.training.model_dump(mode="json")}
         policy = trainer.policy(origin)
         with self._counted():
@@ -187,6 +173,7 @@ class Trial(tune.Trainable):
             bound = validation[measures.bound.column]
             validation["gap"] = measures.sign * (main - bound) / max(abs(bound), 1e-300)
 
+        self._reads.save([*job.world.plugins, *job.agent.plugins])
         folder = f"policies/{record.name}_ep{episodes}"
         for name, content in policy.contents().items():
             store.write(f"{folder}/{name}", content)

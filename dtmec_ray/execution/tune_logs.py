@@ -5,15 +5,50 @@ Tune writes to the driver's disk alone, so that no fault of the storage reaches 
 
 import contextlib
 import json
+import tempfile
 from pathlib import Path
 from typing import Any
 
+from ray.train._internal.storage import StorageContext
+from ray.tune import PlacementGroupFactory
+from ray.tune.experiment import Trial
 from ray.tune.logger import CSVLoggerCallback, JsonLoggerCallback, TBXLoggerCallback
+from ray.tune.utils import date_str
 
 from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.runs.store import Store
 
 _STATE = "experiment_state-"
+
+
+class LocalTrial:
+    """What Tune's loggers and schedulers need of a trial, for one that runs without Ray."""
+
+    checkpoint = None
+
+    def __init__(self, config: dict[str, Any], folder: Path) -> None:
+        self.config = config
+        self.trial_id = Trial.generate_id()
+        self.local_path = str(folder / config["trial"])
+        self._folder = folder
+        self.init_local_path()
+
+    def init_local_path(self) -> None:
+        Path(self.local_path).mkdir(exist_ok=True)
+
+    def add_to_snapshot(self, last_result: dict[str, Any]) -> None:
+        """Note it in the file by which `ExperimentAnalysis` finds an experiment's trials."""
+        name = self.config["trial"]
+        with tempfile.TemporaryDirectory() as unused:
+            storage = StorageContext(unused, "tune", trial_dir_name=name)
+        trial = Trial("Trial", config=self.config, trial_id=self.trial_id, storage=storage, stub=True)
+        trial.placement_group_factory = PlacementGroupFactory([{"CPU": 1}])
+        trial.relative_logdir = name
+        trial.status = Trial.TERMINATED
+        trial.run_metadata.last_result = last_result | {"config": self.config}
+        path = next(self._folder.glob(f"{_STATE}*"), self._folder / f"{_STATE}{date_str()}.json")
+        earlier = json.loads(path.read_text())["trial_data"] if path.exists() else []
+        path.write_text(json.dumps({"trial_data": [*earlier, trial.get_json_state()]}))
 
 
 class TuneLogs:

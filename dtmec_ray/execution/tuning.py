@@ -3,6 +3,7 @@
 import contextlib
 import os
 import tempfile
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +14,9 @@ from ray.tune.schedulers import ASHAScheduler, FIFOScheduler
 
 from dtmec_ray.errors import DtmecError, RunError, describe
 from dtmec_ray.execution.background import repeated
-from dtmec_ray.execution.console import LOG
-from dtmec_ray.execution.trial import Assignment, Trial
+from dtmec_ray.execution.console import LOG, QUIET_S, no_progress
+from dtmec_ray.execution.nodes import Attempt
+from dtmec_ray.execution.trainable import Assignment, Trial
 from dtmec_ray.execution.tune_logs import TuneLogs
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.records import TrialRecord
@@ -26,6 +28,7 @@ _RESTARTS = 10
 # Tune's loop takes one result at a time, so many trials report less often and send several points at once.
 _RESULTS_PER_S = 10
 _MIN_STEP_S = 2.0
+_LONGER = 5  # A trial that was named for its silence is named again after this many times as long.
 
 
 def step_s(trials: int) -> float:
@@ -33,7 +36,7 @@ def step_s(trials: int) -> float:
     return max(_MIN_STEP_S, trials / _RESULTS_PER_S)
 
 
-def tune_trials(backlog: Backlog, store: Store, run_id: str, pump: Callable[[int], None], most_at_once: int) -> None:
+def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None], most_at_once: int) -> None:
     """Run the trials, calling `pump` with the count of unfinished ones between Tune's steps."""
     # Each snapshot covers every trial, so a fixed period would cost quadratic time.
     snapshot_s = max(10, len(backlog.trials) // 4)
@@ -45,11 +48,11 @@ def tune_trials(backlog: Backlog, store: Store, run_id: str, pump: Callable[[int
         TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S="0",
     )
     jobs = {name: ray.put(job) for name, job in backlog.trials.items()}
-    assignment = Assignment(store, run_id, jobs, step_s(min(len(jobs), most_at_once)))
+    assignment = Assignment(attempt, jobs, step_s(min(len(jobs), most_at_once)))
     trainable = tune.with_parameters(Trial, assignment=assignment)  # Tune gives each one CPU.
     trainable.__qualname__ = Trial.__name__  # What Ray's dashboard and `ps` show.
-    logs = TuneLogs(store)
-    watcher = Watcher(backlog, store, logs, pump)
+    logs = TuneLogs(attempt.store)
+    watcher = Watcher(backlog, attempt.store, logs, pump)
     with tempfile.TemporaryDirectory() as scratch, repeated(logs.copy, snapshot_s):
         tuner = tune.Tuner(
             trainable,
@@ -94,18 +97,33 @@ class Watcher(tune.Callback):
         self._pump = pump
         self._open = len(backlog.trials)
         self._records: dict[str, TrialRecord] = {}
+        self._heard_s: dict[str, float] = {}  # When each running trial last gave a result.
+        self._patience_s: dict[str, float] = defaultdict(lambda: QUIET_S)
 
     def __getstate__(self) -> dict[str, Any]:
         """Tune pickles its callbacks for a restore of its own, which is never used."""
         return {}
 
     def on_step_end(self, iteration: int, trials: list[Any], **info: Any) -> None:
+        for name, heard_s in self._heard_s.items():
+            if (quiet_s := time.monotonic() - heard_s) > self._patience_s[name]:
+                self._patience_s[name] = _LONGER * quiet_s
+                self._backlog.notices.append(no_progress(f"trial {name}", quiet_s))
         self._pump(self._open)
+
+    def on_trial_start(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
+        self._heard_s[trial.config["trial"]] = time.monotonic()
+
+    def on_trial_recover(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
+        name = trial.config["trial"]
+        self._heard_s.pop(name, None)
+        self._backlog.notices.append(f"trial {name} lost its process or its storage, and starts again")
 
     def on_trial_result(
         self, iteration: int, trials: list[Any], trial: Any, result: dict[str, Any], **info: Any
     ) -> None:
         name = trial.config["trial"]
+        self._heard_s[name] = time.monotonic()
         if "failure" in result:
             self._fail(name, result["failure"])
             return
@@ -124,6 +142,7 @@ class Watcher(tune.Callback):
         name = trial.config["trial"]
         backlog = self._backlog
         self._open -= 1
+        self._heard_s.pop(name, None)
         record = self._records.pop(name, TrialRecord(name))
         try:
             if name not in backlog.failures and not record.finished:
@@ -138,6 +157,7 @@ class Watcher(tune.Callback):
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         self._open -= 1
+        self._heard_s.pop(trial.config["trial"], None)
         cause = f"its process or its storage failed {trial.num_failures} times; it may be out of memory"
         self._fail(trial.config["trial"], cause)
 

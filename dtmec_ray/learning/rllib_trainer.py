@@ -1,15 +1,17 @@
 """The built-in `Trainer`: advance an RLlib algorithm, save and restore it, and export its policy."""
 
+import contextlib
 import io
 import math
 import pickle
 import tempfile
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
-import ray
 import safetensors.torch
 import torch
 from ray.rllib.core import DEFAULT_MODULE_ID
@@ -27,22 +29,36 @@ from dtmec_ray.user_code.plugins import Plugin
 # Rewards are of order 1 to 100, so a loss this large never recovers.
 _DIVERGED_LOSS = 1e12
 _EXTRA_FILE = "replay_and_random_state.pkl"
+_ENVS_FILE = "envs.pkl"
+
+
+@contextlib.contextmanager
+def _without_ray() -> Iterator[None]:
+    """An algorithm without remote parts needs no Ray. RLlib would start it all the same, and that is not ours to do.
+
+    It stores the config for remote runners, asks for this node's address, and makes a folder in the user's home.
+    """
+    with (
+        tempfile.TemporaryDirectory() as unused,
+        mock.patch("ray.put"),
+        mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"),
+        mock.patch("ray.tune.trainable.trainable.DEFAULT_STORAGE_PATH", unused),
+    ):
+        yield
 
 
 class RllibTrainer:
     """An RLlib algorithm, counted in episodes."""
 
     def __init__(self, world: BaseWorld, agent: AgentConfig, training: Training, seed: int) -> None:
-        if not ray.is_initialized():
-            # RLlib would start Ray by itself, and that start contacts cloud metadata addresses.
-            raise RunError("start Ray before training, with dtmec_ray.embedded_ray()")
         torch.set_num_threads(1)
         torch.set_flush_denormal(True)  # Adam's moments for dead units decay into slow denormals.
         self.world = world
         self.agent = agent
         self.training = training
         self.seed = seed
-        self.algorithm = algorithm_config(world, agent, training, seed).build_algo()
+        with _without_ray():
+            self.algorithm = algorithm_config(world, agent, training, seed).build_algo()
         # RLlib's seeding turns this on. One CPU thread is deterministic without it, and faster.
         torch.use_deterministic_algorithms(False)
         learner = next(iter(self.algorithm.learner_group.foreach_learner(lambda learner: learner))).get()
@@ -108,6 +124,9 @@ class RllibTrainer:
             for path in sorted(Path(folder).rglob("*")):
                 archive.write(path, path.relative_to(folder))
             archive.writestr(_EXTRA_FILE, pickle.dumps(extra, protocol=5))
+            runner = self.algorithm.env_runner
+            if isinstance(runner, RolloutRunner) and not last and (state := runner.envs.state()):
+                archive.writestr(_ENVS_FILE, pickle.dumps(state), zipfile.ZIP_DEFLATED)
         return data.getvalue()
 
     def restore(self, data: bytes) -> None:
@@ -116,9 +135,12 @@ class RllibTrainer:
             archive.extractall(folder)
             self.env_steps, replay_state, random_state = pickle.loads(Path(folder, _EXTRA_FILE).read_bytes())
             self.algorithm.restore_from_path(folder)
+            if _ENVS_FILE in archive.namelist():
+                self.algorithm.env_runner.envs.restore(pickle.loads(archive.read(_ENVS_FILE)))
         if replay_state is not None:
             self.algorithm.local_replay_buffer.set_state(replay_state)
         torch.set_rng_state(random_state)
 
     def close(self) -> None:
         self.algorithm.stop()
+        torch.set_flush_denormal(False)

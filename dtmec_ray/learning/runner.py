@@ -1,5 +1,6 @@
 """An RLlib env runner that plays a problem's vectorised envs."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -50,10 +51,12 @@ class RolloutRunner(EnvRunner, Checkpointable):
         """Before the first rollout, take the scale of raw units from the same episodes, played at random."""
         if self.envs.spaces.raw_units and not self.episodes_done:
             rng = np.random.default_rng(self.config.seed)
-            for batch in self.envs.batches([(self.config.seed, n) for n in range(episodes)]):
-                for _ in self._played(batch, lambda observation: self.envs.spaces.random_actions(observation, rng)):
-                    pass
-                batch.scores()
+            # On envs of their own, which may keep state from one episode to the next.
+            with contextlib.closing(envs_for(self.config)) as envs:
+                for batch in envs.batches([(self.config.seed, n) for n in range(episodes)]):
+                    for _ in self._played(batch, lambda observation: envs.spaces.random_actions(observation, rng)):
+                        pass
+                    batch.scores()
             self.update_normalisers()
 
     def update_normalisers(self) -> None:
@@ -105,6 +108,9 @@ class RolloutRunner(EnvRunner, Checkpointable):
 
     def get_state(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         return {"episodes_done": self.episodes_done, "env_steps": self.env_steps}
+
+    def stop(self) -> None:
+        self.envs.close()
 
     def set_state(self, state: dict[str, Any]) -> None:
         if "episodes_done" in state:

@@ -15,7 +15,8 @@ from dtmec_ray.learning.algorithm import PLACE, TrialSetup
 from dtmec_ray.learning.policy_network import PolicyNetwork
 from dtmec_ray.learning.registry import algorithm_for, require_fit
 from dtmec_ray.learning.runner import RolloutRunner, envs_for
-from dtmec_ray.user_code.plugins import Plugin, guarded
+from dtmec_ray.user_code.calls import guarded
+from dtmec_ray.user_code.plugins import Plugin
 
 
 def algorithm_config(world: BaseWorld, agent: AgentConfig, training: Training, seed: int) -> Any:

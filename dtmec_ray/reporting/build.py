@@ -54,7 +54,7 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str) -> tuple
     out["report.html"] = page_template("dtmec_ray.reporting", "report.html").render(
         name=study.name,
         open_work=open_work,
-        warning=warning,
+        warnings=[*filter(None, [warning]), *tables.warnings.get("warning", ())],
         about=" ".join(dict.fromkeys(part.measures.about for part in parts)),
         one_episode=any((each["episodes"] == 1).any() for each in summaries.values()),
         findings=findings,

@@ -32,7 +32,14 @@ class Report:
 
 
 def current_report(store: Store, *, anew: bool = False) -> Report:
-    """Needs no Ray. A folder with only its tables is always rebuilt."""
+    """Needs no Ray. A folder with only its tables is always rebuilt. It repeats the run's warnings."""
+    report = _current_report(store, anew)
+    for warning in read_csv(store, "warnings.csv").get("warning", ()):
+        warn(warning)
+    return report
+
+
+def _current_report(store: Store, anew: bool) -> Report:
     requests: list[Callable[[], Any]] = [
         lambda: Inventory(store),
         lambda: store.read_json(_STAMP),

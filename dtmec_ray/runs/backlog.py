@@ -23,6 +23,7 @@ class Backlog:
         self.trials: dict[str, TrialJob] = {}
         self.refinements: deque[Job] = deque()
         self.failures: dict[str, str] = {}
+        self.notices: list[str] = []  # For the user, until they are shown.
         self.episodes: dict[str, int] = {}
         self.closed: set[str] = set()
         self.refined = self.queued = 0

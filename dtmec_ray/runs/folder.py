@@ -1,5 +1,6 @@
 """Opening a run folder: refusing a study that conflicts with it, and recording one that fits."""
 
+import os
 import platform
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -12,16 +13,16 @@ from dtmec_ray.config.yaml_files import Source, dump_yaml, parse_yaml
 from dtmec_ray.core.registry import scenario_type
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.migrations import FolderOrigin
-from dtmec_ray.runs import records
+from dtmec_ray.runs import records, user_files
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import table_file
 from dtmec_ray.studies.jobs import Work, default_folder, digest, plan_work
 from dtmec_ray.studies.loading import Study, load_study
-from dtmec_ray.user_code.package_code import package_digest
 from dtmec_ray.version import __version__
 
 CONFIG, VERSIONS = "config.yaml", "versions.json"
 _SUPERSEDED = "results_superseded.csv"
+_CHANGED = "a data file, module or saved policy that it uses has changed"
 _PACKAGES = ("ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel", "pandas")
 
 
@@ -30,7 +31,8 @@ def open_study(
 ) -> tuple[Study, Store]:
     """A study and its folder. It has the defaults with which that folder began, and in a new one today's."""
     store = Store(out or default_folder(load_study(study, changes)))
-    return load_study(study, changes, origin_of(store).began_with), store
+    loaded = load_study(study, changes, origin_of(store).began_with)
+    return replace(loaded, hashed_before=store.read_json(user_files.SOURCES)), store
 
 
 def origin_of(store: Store) -> FolderOrigin:
@@ -79,30 +81,38 @@ def fit_into(work: Work, store: Store) -> Work:
         "include": {name: parts[name] for name in _union(list(old["include"]), list(new["include"]))}
     }
     if joined != new:
-        work = plan_work(replace(study, parts=load_study(joined, release=origin.began_with).parts))
+        whole = plan_work(replace(study, parts=load_study(joined, release=origin.began_with).parts))
+        work = replace(whole, warnings=list(work.warnings))
+    if manifest:
+        _require_same_files(work, manifest, store)
     keys = {_identity(cell): cell["key"] for cell in _cells(work)}
     superseded = _superseded(work, manifest)
     for cell in manifest["cells"] if manifest else ():
         if cell["trial"] in superseded:
             continue  # It is trained again under another key; `record_study` says so.
-        # Code that never gave a result may be mended in place.
-        if keys.get(_identity(cell), cell["key"]) != cell["key"] and store.exists(
-            records.evaluation_file(cell["key"], 0)
-        ):
-            raise _conflict(store, [f"{cell['scheme']}: a data file, module or saved policy that it uses has changed"])
-    known, now = (manifest or {}).get("packages", {}), _packages(work)
-    for own in work.cells:
-        for reference in (plugin.reference for plugin in own.plugins):
-            changed = known.get(reference, now[reference]) != now[reference]
-            if changed and store.exists(records.evaluation_file(own.key, 0)):
-                raise _conflict(store, [f"{own.scheme}: {reference} or a module that it imports has changed"])
+        if keys.get(_identity(cell), cell["key"]) != cell["key"] and _has_results(cell, manifest, store):
+            raise _conflict(store, [f"{cell['scheme']}: {_CHANGED}"])
     return work
 
 
-def _packages(work: Work) -> dict[str, str]:
-    """A digest for each of the user's classes. It is no part of a key, so that folders without it still resume."""
-    plugins = {plugin.reference: plugin for cell in work.cells for plugin in cell.plugins}
-    return {reference: package_digest(plugin) for reference, plugin in plugins.items()}
+def _require_same_files(work: Work, manifest: dict[str, Any], store: Store) -> None:
+    stored = user_files.stored_digests(manifest, store)
+    present = user_files.present_digests(work.plugins, stored)
+    plugins = {_identity(entry): cell.plugins for entry, cell in zip(_cells(work), work.cells, strict=True)}
+    for cell in manifest["cells"]:
+        for plugin in plugins.get(_identity(cell), ()):
+            changed = user_files.changed_files(plugin, stored, present, manifest)
+            if changed and _has_results(cell, manifest, store):
+                is_code = ".py" in changed[0]
+                what = f"{plugin.reference} or a module that it imports has changed" if is_code else _CHANGED
+                raise _conflict(store, [f"{cell['scheme']}: {what}: {', '.join(changed[:5])}"])
+
+
+def _has_results(cell: dict[str, Any], manifest: Any, store: Store) -> bool:
+    """Code that never gave a result may be mended in place."""
+    if store.exists(records.evaluation_file(cell["key"], 0)):
+        return True
+    return bool(cell["trial"] and records.TrialRecord.load(store, manifest["trials"][cell["trial"]]["name"]).episodes)
 
 
 def trial_names(work: Work, store: Store) -> dict[str, str]:
@@ -111,15 +121,18 @@ def trial_names(work: Work, store: Store) -> dict[str, str]:
     return {key: known[key]["name"] if key in known else f"{job.label}_{key[:6]}" for key, job in work.trials.items()}
 
 
-def record_study(work: Work, names: dict[str, str], store: Store, failures: dict[str, str]) -> None:
+def record_study(work: Work, names: dict[str, str], store: Store) -> None:
     """Write the config, the versions and the manifest."""
-    earlier, packages = records.load_manifest(store), _packages(work)
+    earlier = records.load_manifest(store)
     _set_aside(list(_superseded(work, earlier).values()), store)
     origin = FolderOrigin.of(earlier)
-    if warning := origin.unknown_code_warning(packages):
+    in_packages = [plugin.reference for plugin in work.plugins if len(plugin.home.files) > len(plugin.sources)]
+    if warning := origin.unknown_code_warning(in_packages):
         warn(f"{store.shown}: {warning}")
-    # Only at the start of a run: the code may be edited while it runs.
-    packages = earlier["packages"] if earlier and failures else packages
+    warnings = list(work.warnings)
+    corrections = dict.fromkeys(each for world in work.worlds.values() for each in world.corrections)
+    if warning := origin.corrected_env_warning(list(corrections)):
+        warnings.append(f"this folder: {warning}")
     store.write(CONFIG, dump_yaml(work.study.resolved()))
     versions = {"python": platform.python_version(), "machine": platform.machine(), "dtmec-ray": __version__}
     versions |= {package: metadata.version(package) for package in _PACKAGES}
@@ -127,8 +140,14 @@ def record_study(work: Work, names: dict[str, str], store: Store, failures: dict
     if versions not in history:
         store.write_json(VERSIONS, [*history, versions])
     trials = {key: {"name": names[key], "stops": job.training.stops} for key, job in work.trials.items()}
-    manifest = {"format": records.FORMAT, "cells": _cells(work), "trials": trials, "failures": failures}
-    store.write_json(records.MANIFEST, manifest | {"packages": packages} | origin.manifest_keys())
+    manifest = {"format": records.FORMAT, "cells": _cells(work), "trials": trials, "failures": {}}
+    manifest["files"] = user_files.record(work.plugins, earlier, store)
+    manifest["warnings"] = list(dict.fromkeys(warnings))
+    store.write_json(records.MANIFEST, manifest | origin.manifest_keys())
+
+
+def record_failures(failures: dict[str, str], store: Store) -> None:
+    store.write_json(records.MANIFEST, (records.load_manifest(store) or {}) | {"failures": failures})
 
 
 def _superseded(work: Work, manifest: dict[str, Any] | None) -> dict[str, str]:
@@ -199,7 +218,7 @@ def _changes(old: Any, new: Any, key: str, differs: Callable[[str, Any, Any], bo
 
 def _both_paths(old: Any, new: Any) -> bool:
     """A file may move, as it does under `ray job submit`; its content is compared through the cells' keys."""
-    return all(isinstance(v, str) and v.startswith("/") for v in (old, new))
+    return all(isinstance(v, str) and os.path.isabs(v) for v in (old, new))
 
 
 def _joined(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:

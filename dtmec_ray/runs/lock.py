@@ -1,15 +1,17 @@
 """One driver at a time in a run folder."""
 
 import contextlib
-import fcntl
+import importlib.util
 import json
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import psutil
 
@@ -28,11 +30,11 @@ def holder(store: Store) -> str | None:
     lease = store.read_json(_LOCK)
     if not lease:
         return None
-    if store.is_local:
-        with open(store.path(_LOCK), "rb") as stream, contextlib.suppress(BlockingIOError):
-            fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            return None
-    elif time.time() - lease["time"] > _EXPIRY_S or (
+    if _has_file_locks(store):
+        with open(store.path(_LOCK), "rb") as stream:
+            if _try_to_lock(stream, shared=True):
+                return None
+    elif time.time() - lease.get("time", 0) > _EXPIRY_S or (
         lease["host"] == socket.gethostname() and not _alive(lease["pid"])
     ):
         return None
@@ -41,13 +43,27 @@ def holder(store: Store) -> str | None:
 
 @contextlib.contextmanager
 def locked(store: Store) -> Iterator[Callable[[], None]]:
-    """Hold the folder. A disk's lock ends with the process; S3 has none, so a lease is renewed there.
+    """Hold the folder. A disk's lock ends with the process. On S3 and on Windows, a lease is renewed instead.
 
     Yields a function that raises once the folder is no longer held.
     """
     owner = {"host": socket.gethostname(), "pid": os.getpid(), "id": uuid.uuid4().hex}
-    with _file_lock(store, owner) if store.is_local else _lease(store, owner) as require_held:
+    with _file_lock(store, owner) if _has_file_locks(store) else _lease(store, owner) as require_held:
         yield require_held
+
+
+def _has_file_locks(store: Store) -> bool:
+    return store.is_local and importlib.util.find_spec("fcntl") is not None
+
+
+def _try_to_lock(stream: BinaryIO, *, shared: bool) -> bool:
+    if sys.platform != "win32":
+        import fcntl
+
+        with contextlib.suppress(BlockingIOError):
+            fcntl.flock(stream, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+            return True
+    return False
 
 
 def _in_use(store: Store) -> InputError:
@@ -70,8 +86,7 @@ def _file_lock(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], 
     with path.open("ab", buffering=0) as stream:
         # A few tries, since `dtmec status` holds the lock for an instant to test it.
         for _ in range(5):
-            with contextlib.suppress(BlockingIOError):
-                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if _try_to_lock(stream, shared=False):
                 break
             time.sleep(0.05)
         else:

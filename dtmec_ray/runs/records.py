@@ -135,12 +135,12 @@ def bounds_files(world: BaseWorld, episodes: int) -> dict[str, range]:
     return {f"state/bounds/{world.fingerprint[:12]}_{span.start:06d}_{span.stop:06d}.json": span for span in spans}
 
 
-def load_evaluation(store: Store, file: str, policy_sha256: str) -> list[dict[str, Any]] | None:
-    """A row for each test episode. None if they are missing, or are those of weights that were since retrained."""
+def load_evaluation(store: Store, file: str, policy_sha256: str) -> dict[str, Any] | None:
+    """`rows`, with one for each test episode, and any `warnings`. None if they are missing, or of other weights."""
     result = store.read_json(file)
     if result is None or result.get("policy_sha256", policy_sha256) != policy_sha256:
         return None
-    return list(result["rows"])
+    return dict(result)
 
 
 def load_manifest(store: Store) -> dict[str, Any] | None:

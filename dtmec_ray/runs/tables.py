@@ -15,6 +15,7 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import shown_value
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_ONLY_WITH_ROWS = ("levels", "warnings")
 _NEEDED = ("scheme", "seed", "train_episodes", "selected", "episode")
 
 
@@ -27,11 +28,15 @@ class Tables:
     refinement: pd.DataFrame
     curves: pd.DataFrame
     levels: pd.DataFrame
+    warnings: pd.DataFrame
 
     def save(self, store: Store) -> None:
         texts = {f"{name}.csv": csv_text(frame) for name, frame in vars(self).items()}
-        if self.levels.empty:
-            del texts["levels.csv"]
+        for name in _ONLY_WITH_ROWS:
+            if getattr(self, name).empty:
+                del texts[f"{name}.csv"]
+        if self.warnings.empty and store.exists("warnings.csv"):
+            store.delete("warnings.csv")
         store.each(lambda name: store.write(name, texts[name]), texts)
 
     @classmethod
@@ -72,6 +77,7 @@ def gather(store: Store) -> Tables | None:
     swept = list(dict.fromkeys(key for cell in manifest["cells"] for key in cell["point"]))
     results, validation, refinement, curves = [], [], [], []
     rule_points = []
+    warnings = list(manifest.get("warnings", ()))
     for cell in manifest["cells"]:
         head = {"part": cell["part"]} if cell["part"] else {}
         head |= {
@@ -88,7 +94,9 @@ def gather(store: Store) -> Tables | None:
             keys = head | {"train_episodes": checkpoint.episodes, "selected": selected}
             if record:
                 validation.append(keys | {"status": record.status} | checkpoint.validation)
-            rows = [dict(row) for row in evaluations[evaluation_file(cell["key"], checkpoint.episodes)] or ()]
+            evaluation = evaluations[evaluation_file(cell["key"], checkpoint.episodes)] or {}
+            rows = [dict(row) for row in evaluation.get("rows", ())]
+            warnings += evaluation.get("warnings", ())
             rounds = [row.pop(STORED_ROUNDS) for row in rows]
             results += [
                 keys | {"policy": checkpoint.policy, "episode": number} | row for number, row in enumerate(rows)
@@ -97,7 +105,14 @@ def gather(store: Store) -> Tables | None:
                 main = next(iter(rows[0]))  # A row begins with the main measure.
                 mean = sum(each[min(number, len(each) - 1)] for each in rounds) / len(rounds)
                 refinement.append(keys | {"round": number, main: mean})
-    return Tables(*map(_frame, (results, validation, refinement, curves, rule_points)))
+    return Tables(
+        results=_frame(results),
+        validation=_frame(validation),
+        refinement=_frame(refinement),
+        curves=_frame(curves),
+        levels=_frame(rule_points),
+        warnings=pd.DataFrame({"warning": list(dict.fromkeys(warnings))}),
+    )
 
 
 def _checkpoints(record: TrialRecord | None) -> list[Checkpoint]:

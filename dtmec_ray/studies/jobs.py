@@ -28,7 +28,7 @@ from dtmec_ray.studies.loading import Study, normalised
 from dtmec_ray.studies.policies import find_policy
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import Evaluation, Part
-from dtmec_ray.user_code.plugins import Plugin, is_class_reference
+from dtmec_ray.user_code.plugins import Plugin, hashed_as_before, is_class_reference
 
 
 def digest(*content: Any) -> str:
@@ -123,6 +123,12 @@ class Work:
     cells: list[Cell] = field(default_factory=list)
     trials: dict[str, TrialJob] = field(default_factory=dict)
     worlds: dict[str, BaseWorld] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)  # From the checks, for the report to repeat.
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        """Each of the user's classes, once for each set of arguments."""
+        return list({id(plugin): plugin for cell in self.cells for plugin in cell.plugins}.values())
 
     def hyperparameters(self) -> dict[str, dict[str, Any]]:
         """By key, each trial's scheme, seed and value of every key that any part sweeps."""
@@ -156,10 +162,11 @@ def plan_work(study: Study) -> Work:
     if size > MAX_TRIALS:
         raise InputError(f"{study.source.name}: {size:,} trials and baselines are over the limit of {MAX_TRIALS:,}")
     work = Work(study)
-    for name, part in study.parts.items():
-        points = list(_points(part, study.source))
-        for scheme in part.schemes:
-            work.cells += _cells(work, name, scheme, points)
+    with hashed_as_before(study.hashed_before or {}):
+        for name, part in study.parts.items():
+            points = list(_points(part, study.source))
+            for scheme in part.schemes:
+                work.cells += _cells(work, name, scheme, points)
     return work
 
 

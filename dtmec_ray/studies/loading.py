@@ -26,6 +26,7 @@ class Study:
     parts: dict[str, Part]
     folders: tuple[Path, ...]  # Where users' modules are looked for.
     source: Source
+    hashed_before: Mapping[str, Any] | None = None  # The sources that its folder's keys hold.
 
     def resolved(self) -> dict[str, Any]:
         """The content of a run's `config.yaml`, which is itself a study."""

@@ -10,7 +10,8 @@ from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.user_code.plugins import Plugin, class_name, is_class_reference
+from dtmec_ray.user_code.calls import class_name
+from dtmec_ray.user_code.plugins import Plugin, is_class_reference
 
 
 @dataclass(frozen=True)

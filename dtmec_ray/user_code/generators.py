@@ -1,19 +1,33 @@
-"""A private state of the global random generators, for code that draws from those."""
+"""Seeds for whatever a user's code draws from: the global generators, and those that it makes without a seed."""
 
+import gc
 import random
+import sys
+import types
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+_MOST_OBJECTS = 100_000  # In a search for the generators that an object holds.
+_NOT_SEARCHED = (type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType, types.FrameType, np.ndarray)
+
 
 class GlobalGenerators:
     """While it is entered, `np.random` and `random` draw from its own streams, and leave everyone else's alone.
 
+    A generator that is made meanwhile without a seed gets one from here, in place of the system's entropy.
     Swapping torch's generator takes longer than many an env's step, so that is done only when asked for.
     """
 
     def __init__(self, seed: int, *, with_torch: bool = False) -> None:
+        _intercept_entropy()
+        self._seed = seed
         self._numpy: Any = np.random.MT19937(seed)
         self._python = random.Random(seed).getstate()
         self._torch: Any = None
@@ -21,12 +35,45 @@ class GlobalGenerators:
             import torch
 
             self._torch = torch.Generator().manual_seed(seed).get_state()
+        self._asked: Counter[str] = Counter()
+        self._given: set[int] = set()
+        self._seeded_python: list[random.Random] = []
+        self._outer: GlobalGenerators | None = None
 
     def __enter__(self) -> None:
         self._swap()
+        self._outer = _ENTERED.get()
+        _ENTERED.set(self)
 
     def __exit__(self, *error: object) -> None:
+        _ENTERED.set(self._outer)
+        self._outer = None
         self._swap()
+
+    def entropy(self, python_generator: random.Random | None = None) -> int:
+        """The seed for a generator that was given none."""
+        # Each module counts apart. A library may make generators when it is imported, which one process has done
+        # already and another has not.
+        module = _module_being_imported()
+        self._asked[module] += 1
+        sequence = np.random.SeedSequence((self._seed, zlib.crc32(module.encode()), self._asked[module]))
+        entropy = int.from_bytes(sequence.generate_state(4).tobytes(), "little")
+        self._given.add(entropy)
+        if python_generator is not None:
+            self._seeded_python.append(python_generator)
+        return entropy
+
+    def unseeded_in(self, owner: Any) -> list[Any]:
+        """The generators of `owner` that got their seed from `entropy`."""
+        if not self._given:
+            return []
+        return [generator for generator in generators_in(owner) if self._has_seeded(generator)]
+
+    def _has_seeded(self, generator: Any) -> bool:
+        if isinstance(generator, np.random.BitGenerator):
+            entropy = getattr(generator.seed_seq, "entropy", None)
+            return isinstance(entropy, int) and entropy in self._given
+        return generator in self._seeded_python
 
     def _swap(self) -> None:
         numpy = get_bit_generator()
@@ -41,3 +88,94 @@ class GlobalGenerators:
             state = torch.get_rng_state()
             torch.set_rng_state(self._torch)
             self._torch = state
+
+
+_ENTERED: ContextVar[GlobalGenerators | None] = ContextVar("generators", default=None)
+
+
+@cache
+def _intercept_entropy() -> None:
+    """Let NumPy and `random` ask the entered `GlobalGenerators` for a seed. Outside of one, nothing changes."""
+    numpy_module: Any = np.random.bit_generator
+    system_bits = numpy_module.randbits
+    usual_seed = random.Random.seed
+
+    def randbits(count: int) -> int:
+        entered = _ENTERED.get()
+        return entered.entropy() if entered else int(system_bits(count))
+
+    def seed(self: random.Random, a: Any = None, version: int = 2) -> None:
+        if a is None and (entered := _ENTERED.get()) and not _asked_by_tempfile():
+            a = entered.entropy(self)
+        usual_seed(self, a, version)
+
+    numpy_module.randbits = randbits
+    random.Random.seed = seed  # type: ignore[method-assign]
+    global_generator: Any = random.seed.__self__  # type: ignore[attr-defined]
+    random.seed = global_generator.seed
+
+
+def _frames() -> Iterator[types.FrameType]:
+    frame: types.FrameType | None = sys._getframe()
+    while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def _asked_by_tempfile() -> bool:
+    """Its names must differ between processes."""
+    return any(frame.f_globals.get("__name__") == "tempfile" for frame in _frames())
+
+
+def _module_being_imported() -> str:
+    """The innermost one since we called the user's code; empty if there is none."""
+    for frame in _frames():
+        name = str(frame.f_globals.get("__name__"))
+        if frame.f_code.co_name == "<module>":
+            return name
+        if name.startswith("dtmec_ray.") and name != __name__:
+            break
+    return ""
+
+
+def objects_in(owner: Any) -> Iterator[Any]:
+    """What `owner` holds, nearest first, and itself. Classes, modules and functions are not looked into."""
+    seen = {id(owner)}
+    waiting = [owner]
+    for thing in waiting:
+        yield thing
+        for inner in gc.get_referents(thing):
+            is_plain = isinstance(inner, (str, int, float, *_NOT_SEARCHED))
+            if not is_plain and id(inner) not in seen and len(waiting) < _MOST_OBJECTS:
+                seen.add(id(inner))
+                waiting.append(inner)
+
+
+def generators_in(owner: Any) -> list[Any]:
+    """The random generators of NumPy, `random` and torch that `owner` holds."""
+    kinds: tuple[type, ...] = (np.random.BitGenerator, random.Random)
+    if "torch" in sys.modules:
+        kinds += (sys.modules["torch"].Generator,)
+    found = (thing for thing in objects_in(owner) if isinstance(thing, kinds))
+    return [generator for generator in found if not isinstance(generator, random.SystemRandom)]
+
+
+def reseed(generators: Iterable[Any], rng: np.random.Generator) -> None:
+    """Give each of `generators_in` a new stream, in place."""
+    for generator in generators:
+        seed = int(rng.integers(2**63))
+        if isinstance(generator, np.random.BitGenerator):
+            generator.state = type(generator)(seed).state
+        elif isinstance(generator, random.Random):
+            generator.seed(seed)
+        else:
+            generator.manual_seed(seed)
+
+
+def state_of(generator: Any) -> str:
+    """Equal for two of `generators_in` that will draw the same numbers."""
+    if isinstance(generator, np.random.BitGenerator):
+        return repr(generator.state)
+    if isinstance(generator, random.Random):
+        return repr(generator.getstate())
+    return repr(generator.get_state().tolist())

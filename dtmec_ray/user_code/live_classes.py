@@ -1,20 +1,27 @@
 """Classes and functions that exist only in the caller's process, as in a notebook, on their way to a study's."""
 
-import hashlib
+import io
 import os
 import pickle
 import sys
 import types
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.migrations import hashed_name
+from dtmec_ray.user_code.class_digests import MAIN, ClassContent, ClassMeaning, is_importable
 
 VARIABLE = "DTMEC_CLASSES"
-MAIN = "__main__"
 _REMEMBERED: dict[str, Any] = {}
+
+
+class PackedClass(NamedTuple):
+    meaning: str  # A digest of all that it does and reads.
+    payload: bytes
+    hashed: str  # The digest that keys hold.
+    strings: tuple[str, ...]  # Those in it that could name a file.
+    own: Any = None  # The caller's own object, in a call that plays it at once.
 
 
 def with_references(data: Any, classes: dict[str, Any]) -> Any:
@@ -25,7 +32,7 @@ def with_references(data: Any, classes: dict[str, Any]) -> Any:
         return [with_references(value, classes) for value in data]
     if not isinstance(data, type | types.FunctionType):
         return data
-    if _importable(data):
+    if is_importable(data):
         return f"{data.__module__}:{data.__name__}"
     reference = f"{MAIN}:{data.__name__.strip('<>')}"
     if classes.setdefault(reference, data) is not data:
@@ -54,62 +61,47 @@ def save_classes(references: Iterable[str], classes: dict[str, Any], path: Path)
     path.write_bytes(pickle.dumps(packed))
 
 
-def saved_class(reference: str) -> tuple[str, bytes] | None:
-    """The digest and the pickle of what this process remembers, or the one that started it has sent along."""
-    if reference in _REMEMBERED:
-        return _packed(_REMEMBERED[reference], reference)
+def saved_class(reference: str) -> PackedClass | None:
+    """What the caller of a study has sent along, or else what this process remembers."""
     path = os.environ.get(VARIABLE)
-    found: dict[str, tuple[str, bytes]] = pickle.loads(Path(path).read_bytes()) if path else {}
-    return found.get(reference)
+    sent: dict[str, PackedClass] = pickle.loads(Path(path).read_bytes()) if path else {}
+    if reference not in sent and reference in _REMEMBERED:
+        own = _REMEMBERED[reference]
+        return _packed(own, reference)._replace(own=own)
+    return sent.get(reference)
 
 
-def _packed(thing: Any, name: str) -> tuple[str, bytes]:
+def _packed(thing: Any, name: str) -> PackedClass:
     import cloudpickle
 
     try:
         payload = cloudpickle.dumps(thing)
     except Exception as error:
         raise InputError(f"{name} cannot be sent to the study ({error}); save it in a .py file") from error
-    return hashlib.sha256(repr(_content(thing, set())).encode()).hexdigest(), payload
+    meaning = ClassMeaning()
+    return PackedClass(meaning.digest(thing), payload, ClassContent().digest(thing), tuple(sorted(meaning.strings)))
 
 
-def _importable(thing: Any) -> bool:
-    module = sys.modules.get(thing.__module__)
-    return thing.__module__ != MAIN and hasattr(module, "__file__") and getattr(module, thing.__name__, None) is thing
+class _Unpickler(pickle.Unpickler):
+    """cloudpickle finds a class again by an id, and overwrites its attributes. Other ids spare the caller's class."""
+
+    generation = 0
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if name != "_make_skeleton_class":
+            return found
+
+        def make_class(maker: Any, title: str, bases: Any, keywords: Any, class_id: str, extra: Any) -> Any:
+            return found(maker, title, bases, keywords, f"{class_id}-{self.generation}", extra)
+
+        return make_class
 
 
-def _content(thing: Any, seen: set[int]) -> Any:
-    """What a class does, without what changes when a notebook's cell runs again: so a study can resume."""
-    if isinstance(thing, str | bytes | int | float | complex | None):
-        return thing
-    if isinstance(thing, types.ModuleType):
-        return thing.__name__
-    if isinstance(thing, list | tuple):
-        return [_content(item, seen) for item in thing]
-    if isinstance(thing, set | frozenset):
-        return sorted(map(repr, thing))
-    if isinstance(thing, Mapping):
-        return [(repr(key), _content(value, seen)) for key, value in thing.items()]
-    if isinstance(thing, types.CodeType):
-        return [thing.co_code, thing.co_names, _content(thing.co_consts, seen)]
-    if hasattr(thing, "tolist") and not isinstance(thing, type):
-        return thing.tolist()
-    if isinstance(thing, type | types.FunctionType) and (_importable(thing) or thing.__module__ == "builtins"):
-        return hashed_name(thing.__module__, thing.__name__)
-    if id(thing) in seen:
-        return None
-    seen.add(id(thing))
-    if isinstance(thing, type):
-        own = {k: v for k, v in vars(thing).items() if not k.startswith("__") or callable(v)}
-        return _content([thing.__name__, thing.__bases__, own], seen)
-    if isinstance(thing, types.FunctionType):
-        used = {name: thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__}
-        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-        return _content([thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, cells], seen)
-    wrapped = [getattr(thing, name, None) for name in ("__func__", "fget", "func", "args", "keywords")]
-    return _content([type(thing), wrapped, getattr(thing, "__dict__", None)], seen)
-
-
-def _names(code: types.CodeType) -> list[str]:
-    inner = (name for const in code.co_consts if isinstance(const, types.CodeType) for name in _names(const))
-    return [*code.co_names, *inner]
+def unpacked(packed: PackedClass, anew: bool) -> Any:
+    """With `anew`, the class shares nothing with any that was unpacked before."""
+    if packed.own is not None and not anew:
+        return packed.own
+    if anew:
+        _Unpickler.generation += 1
+    return _Unpickler(io.BytesIO(packed.payload)).load()

@@ -1,137 +1,204 @@
-"""Users' classes, named `module:Class`, carried with their source to wherever they run."""
+"""Users' classes, named `module:Class`: finding them, loading them wherever they run, and telling if they changed."""
 
-import ast
-import importlib
-import importlib.abc
-import inspect
-import pickle
+import contextlib
+import os
 import re
 import sys
-import sysconfig
-import traceback
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from importlib.machinery import ModuleSpec
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from weakref import WeakKeyDictionary
 
-from dtmec_ray.config.text import read_text
 from dtmec_ray.errors import InputError
-from dtmec_ray.user_code.live_classes import MAIN, saved_class
+from dtmec_ray.user_code.calls import guarded, place_of
+from dtmec_ray.user_code.class_digests import MAIN
+from dtmec_ray.user_code.home import AtHome, Home, named_paths, working_folder_for
+from dtmec_ray.user_code.importing import forget_modules, import_at_home
+from dtmec_ray.user_code.live_classes import PackedClass, saved_class, unpacked
+from dtmec_ray.user_code.reads import digest_of, files_read, forget_changed_reads, watch_reads
+from dtmec_ray.user_code.sources import (
+    find_module,
+    hashed_sources,
+    imported_files,
+    is_installed,
+    meaning_digest,
+    short_strings,
+)
 
-
-class _CarriedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """Imports modules from source held in memory, since nodes share no disk."""
-
-    def __init__(self) -> None:
-        self.sources: dict[str, str] = {}
-
-    def carry(self, sources: dict[str, str]) -> None:
-        if self not in sys.meta_path:
-            sys.meta_path.insert(0, self)
-        if any(self.sources.get(name) != source for name, source in sources.items()):
-            self.sources.update(sources)
-            for name in sources:
-                sys.modules.pop(name, None)
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in self.sources else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        exec(compile(self.sources[module.__name__], f"{module.__name__}.py", "exec"), module.__dict__)
-
-
-_CARRIED = _CarriedModules()
+Sources = tuple[tuple[str, str], ...]
+# Their readers open a file without Python's `open`, so a read is not seen. Naming such a file counts as reading it.
+_READ_NATIVELY = {
+    ".arrow", ".db", ".dll", ".dylib", ".feather", ".gpkg", ".h5", ".hdf5", ".mat", ".nc", ".onnx", ".parquet", ".pt",
+    ".pth", ".safetensors", ".shp", ".so", ".sqlite", ".sumocfg", ".tif", ".xml",
+}  # fmt: skip
+_HASHED_BEFORE: ContextVar[Mapping[str, Any] | None] = ContextVar("hashed_before", default=None)
+_LOADED_BY: WeakKeyDictionary[type, "Plugin"] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Plugin:
-    """A reference, with the source of its module and of the neighbours that it imports."""
+    """A reference, with all that another process needs to load it."""
 
     reference: str
-    sources: tuple[tuple[str, str], ...] = ()
+    sources: Sources  # What keys hold of its code. A run folder compares the rest through `digests`.
+    meaning: str = field(compare=False)  # Equal for `sources` that differ in comments, docstrings or layout alone.
+    home: Home = field(compare=False, repr=False)
+    packed: PackedClass | None = field(default=None, compare=False, repr=False)  # If it has no source file.
+    unseen_reads: tuple[Path, ...] = field(default=(), compare=False)
 
     @classmethod
-    def find(cls, reference: str, folders: Sequence[Path]) -> "Plugin":
-        """Look in `folders` first; a module found in none must be installed on every node."""
+    def find(cls, reference: str, folders: Sequence[Path], arguments: Any = None) -> "Plugin":
+        """Look in `folders` first. Text in `arguments` may name files that it reads."""
         if not re.fullmatch(r"\w+(\.\w+)*:\w+", reference):
             raise InputError(f"'{reference}' is not of the form module:Class")
-        module = reference.partition(":")[0]
-        if saved := cls.saved(reference):
+        if saved := cls.saved(reference, arguments):
             return saved
-        folder = next((f for f in folders if (f / f"{module}.py").is_file()), None)
-        sources: dict[str, str] = {}
-        if folder is not None:
-            if module in sys.stdlib_module_names:
-                raise InputError(f"{folder / module}.py: rename it; Python has a module of that name")
-            _gather(module, folder, sources)
-        return cls(reference, tuple(sorted(sources.items())))
+        module = reference.partition(":")[0]
+        folders = [folder.resolve() for folder in folders]
+        beside = next((folder for folder in folders if (folder / f"{module}.py").is_file()), None)
+        if beside and module in sys.stdlib_module_names:
+            raise InputError(f"{beside / module}.py: rename it; Python has a module of that name")
+        sources = hashed_sources(module, beside) if beside else ()
+        folder = beside or _folder_of(module, folders)
+        home = Home(module, folder, Path.cwd(), imported_files(module, [folder] if folder else []))
+        meaning = repr([(name, meaning_digest(text)) for name, text in sources])
+        strings = [text for file in home.files if not is_installed(file.path) for text in short_strings(file)]
+        return cls(reference, sources, meaning, home)._settled(strings, arguments)
 
-    @staticmethod
-    def saved(reference: str) -> "Plugin | None":
+    @classmethod
+    def saved(cls, reference: str, arguments: Any = None) -> "Plugin | None":
         """What the caller has under that name, if it has no file."""
-        saved = saved_class(reference)
-        return _PickledPlugin(reference, *saved) if saved else None
+        packed = saved_class(reference)
+        if packed is None:
+            return None
+        home = Home(reference, None, Path.cwd())
+        plugin = cls(reference, ((MAIN, packed.hashed),), packed.meaning, home, packed)
+        return plugin._settled(list(packed.strings), arguments)
+
+    def _settled(self, strings: list[str], arguments: Any) -> "Plugin":
+        """With the files that its strings name, and the sources under which the run folder knows it."""
+        given = list(_texts_in(arguments))
+        strings = list(dict.fromkeys([*strings, *given]))
+        working_folder = working_folder_for(strings, self.home.folder)
+        starts = dict.fromkeys((working_folder, self.home.base))
+        relative = [text for text in strings if not os.path.isabs(text)]
+        named = tuple(path for start in starts for path in named_paths(relative, start))
+        exact = [text for text in strings if "*" not in text and (text in given or Path(text).suffix in _READ_NATIVELY)]
+        unseen = tuple(path for start in starts for path in named_paths(exact, start) if path.is_file())
+        home = replace(self.home, working_folder=working_folder, named=named)
+        watch_reads()
+        if forget_changed_reads(home):
+            forget_modules(home)
+        sources = self.sources
+        before = (_HASHED_BEFORE.get() or {}).get(self.reference)
+        if before and before["meaning"] == self.meaning:
+            sources = tuple((name, text) for name, text in before["sources"])
+        return replace(self, sources=sources, home=home, unseen_reads=unseen)
 
     @property
     def identity(self) -> list[Any]:
         """What it adds to the key of a trial or a result."""
         return [self.reference, self.sources]
 
-    def load(self, *, functions_too: bool = False) -> Any:
-        """Import the module and return the class."""
+    def load(self, *, functions_too: bool = False, anew: bool = False) -> Any:
+        """The class. With `anew`, it shares no global or class variable with what was loaded before."""
+        if self.packed:
+            with AtHome(self.home):
+                return guarded(self.reference, unpacked, self.packed, anew)
         module_name, _, name = self.reference.partition(":")
-        found = getattr(self.module(), name, None)
+        found = getattr(self.module(anew=anew), name, None)
         if not (callable(found) if functions_too else isinstance(found, type)):
             hint = "; pass it to dtmec_ray.run where it is defined, or save it in a .py file"
             raise InputError(
                 f"{self.reference}: {module_name} has no class {name}{hint if module_name == MAIN else ''}"
             )
+        if isinstance(found, type):
+            _LOADED_BY[found] = self
         return found
 
-    def module(self) -> ModuleType:
-        name = self.reference.partition(":")[0]
-        _CARRIED.carry(dict(self.sources))
+    def module(self, *, anew: bool = False) -> ModuleType:
+        name = self.home.module
+        if anew:
+            forget_modules(self.home)
         try:
-            return importlib.import_module(name)
-        except Exception as error:
+            return import_at_home(self.home)
+        except (Exception, SystemExit) as error:
             missing = isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}.")
             hint = "it is looked for beside the study, in the current folder and among installed packages"
             raise InputError(
                 f"{self.reference}: cannot import {name.replace('.', '/')}.py ({type(error).__name__}: {error}); "
-                f"{hint if missing else _place(error)}"
+                f"{hint if missing else place_of(error)}"
             ) from error
 
+    def data_files(self) -> dict[Path, str]:
+        """The digest of each file that it is known to read."""
+        return files_read(self.home, self.unseen_reads)
 
-class _PickledPlugin(Plugin):
-    """A class that has no source file. Its digest stands for the source in a job's key."""
+    def digests(self) -> dict[str, str]:
+        """Of all its code and data, by the names that a run folder keeps."""
+        found = {self.name_of(path): digest for path, digest in self.data_files().items()}
+        for file in self.home.files:
+            found[file.name] = meaning_digest(file.text) if file.is_python else digest_of(file.path)
+        return found | ({self.reference: self.meaning} if self.packed else {})
 
-    _payload: bytes
+    def name_of(self, path: Path) -> str:
+        try:
+            return Path(os.path.relpath(path, self.home.base)).as_posix()
+        except ValueError:  # On another drive.
+            return path.as_posix()
 
-    def __init__(self, reference: str, digest: str, payload: bytes) -> None:
-        super().__init__(reference, ((MAIN, digest),))
-        object.__setattr__(self, "_payload", payload)
-
-    def load(self, *, functions_too: bool = False) -> Any:
-        return guarded(self.reference, pickle.loads, self._payload)
+    def path_of(self, name: str) -> Path:
+        return Path(os.path.normpath(self.home.base / name))
 
 
-def _gather(module: str, folder: Path, sources: dict[str, str]) -> None:
-    path = folder / f"{module}.py"
-    if module in sources or module in sys.stdlib_module_names or not path.is_file():
-        return
-    sources[module] = read_text(path)
+@contextlib.contextmanager
+def hashed_as_before(stored: Mapping[str, Any]) -> Iterator[None]:
+    """Meanwhile, a plugin whose meaning is that in `stored` takes its sources from there, and so keeps its keys."""
+    token = _HASHED_BEFORE.set(stored)
     try:
-        tree = ast.parse(sources[module])
-    except SyntaxError as error:
-        raise InputError(f"{path}, line {error.lineno}: {error.msg}") from error
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            for alias in node.names:
-                _gather(alias.name, folder, sources)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            _gather(node.module, folder, sources)
+        yield
+    finally:
+        _HASHED_BEFORE.reset(token)
+
+
+def at_home_of(plugins: Sequence[Plugin]) -> AtHome:
+    """For calls into the code of the first plugin, if there is one."""
+    return AtHome(plugins[0].home if plugins else None)
+
+
+def import_in_order(plugins: Sequence[Plugin]) -> None:
+    """Modules that import each other draw the same numbers only if each process imports them in the same order."""
+    for plugin in plugins:
+        if not plugin.packed:
+            plugin.module()
+
+
+def loaded_again(thing: Any) -> Any:
+    """A plugin's class as its module has it now, which may have been imported anew. Anything else as it is."""
+    plugin = _LOADED_BY.get(thing) if isinstance(thing, type) else None
+    return plugin.load() if plugin else thing
+
+
+def _folder_of(module: str, folders: Sequence[Path]) -> Path | None:
+    """The folder that holds the module's package; None for a library's."""
+    spec = find_module(module, folders)
+    if spec is None or spec.origin is None or not spec.has_location or is_installed(Path(spec.origin)):
+        return None
+    if module.partition(".")[0] in (*sys.stdlib_module_names, "dtmec_ray"):
+        return None
+    depth = module.count(".") + (spec.submodule_search_locations is not None)
+    return Path(spec.origin).absolute().parents[depth]
+
+
+def _texts_in(value: Any) -> Iterable[str]:
+    if isinstance(value, str) and value.isprintable():
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for inner in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts_in(inner)
 
 
 def identity_of(named: str | Plugin) -> Any:
@@ -142,44 +209,3 @@ def identity_of(named: str | Plugin) -> Any:
 def is_class_reference(text: str) -> bool:
     """Whether `text` has the form module:Class."""
     return ":" in text and "/" not in text and "\\" not in text
-
-
-def guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a user's code; whatever it raises is an `InputError` that says where."""
-    try:
-        return function(*arguments)
-    except Exception as error:
-        if isinstance(error, InputError):
-            raise InputError(f"{name}: {error}") from error
-        raise InputError(f"{name} raised {type(error).__name__}: {error} ({_place(error)})") from error
-
-
-def _place(error: Exception) -> str:
-    """The last line of the user's own code on the way to the error, or else the last line of all."""
-    frames = traceback.extract_tb(error.__traceback__)
-    libraries = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<frozen")
-    own = [frame for frame in frames if frame.filename.endswith(">") or frame.filename.endswith(".py")]
-    where = next((frame for frame in reversed(own) if not frame.filename.startswith(libraries)), frames[-1])
-    return f"{where.filename}, line {where.lineno}"
-
-
-def class_name(policy: Any) -> str:
-    """What messages and tables call a user's class or object."""
-    return str(getattr(policy, "__name__", type(policy).__name__))
-
-
-def for_new_episode(name: str, policy: Any) -> Any:
-    """A class built anew, or the object itself. Either is told by its `reset()`, if it has one."""
-    ready = guarded(name, policy) if isinstance(policy, type) else policy
-    if callable(reset := getattr(ready, "reset", None)) and _takes_no_argument(reset):
-        guarded(f"{name}.reset", reset)
-    return ready
-
-
-def _takes_no_argument(function: Callable[..., Any]) -> bool:
-    """A `reset` that needs arguments is the user's own business."""
-    try:
-        inspect.signature(function).bind()
-    except (TypeError, ValueError):
-        return False
-    return True

@@ -18,7 +18,7 @@ import dtmec_ray
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tensorboard import Mirror
 from tests.support.browser import open_page
-from tests.support.helpers import cli, command, wait_for
+from tests.support.helpers import cli, command, run_here, wait_for
 from tests.support.runs import TINY, actor, all_gone, records, start, wait_until_mid_trial
 
 pytestmark = pytest.mark.xdist_group("runs")
@@ -87,6 +87,13 @@ def test_a_curve_has_a_point_for_each_wave_and_meets_the_checkpoints(clean):
     assert len(both) == 10
     assert list(both["validation_objective_j"]) == list(both["objective_j"])
     assert_whole_curves(clean, clean.out)
+
+
+def test_in_process_writes_the_same_results_and_the_same_logs_for_tune(clean, tmp_path):
+    run_here(clean.study, tmp_path)
+    assert (tmp_path / "results.csv").read_bytes() == clean.csv
+    assert_whole_curves(clean, tmp_path)
+    assert "0 trials to train (2 done), 0 refinements" in cli("run", clean.study, "--out", tmp_path, "--dry-run").out
 
 
 def test_embedded_ray_contacts_nothing_beyond_loopback(clean):

@@ -25,8 +25,7 @@ from tests.support.helpers import command, wait_for
 
 def pool_with(tmp_path, study):
     store, work = Store(tmp_path), plan_work(load_study(study))
-    nodes.mark(store, "id")
-    pool = RefinerPool(store, "id", elastic=True)
+    pool = RefinerPool(nodes.Attempt.begin(store, [], {}, carry=False), elastic=True)
     for job in Backlog(work, trial_names(work, store), Inventory(store)).refinements:
         pool.add(job)
     return pool

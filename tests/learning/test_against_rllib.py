@@ -19,7 +19,6 @@ from dtmec_ray.core.registry import problem_of
 from dtmec_ray.learning.registry import algorithm_for
 from tests.learning import test_diten, test_fleet
 
-pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("learning")]
 ROWS = 32
 
 

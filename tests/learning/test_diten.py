@@ -19,7 +19,6 @@ from dtmec_ray.problems.offloading.training import OffloadingTraining
 from dtmec_ray.reporting.statistics import interval
 from tests.support.helpers import ROOT, saved_controller, solved
 
-pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("learning")]
 SMALL = {"users": 2, "slots": 10, "devices": [[400, 400]], "hover_points": [[750, 450]]}
 
 

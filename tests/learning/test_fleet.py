@@ -23,7 +23,6 @@ from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.scoring import held_out
 
-pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("learning")]
 FLEET = {
     "problem": "fleet",
     "users": 5,

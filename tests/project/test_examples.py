@@ -2,23 +2,21 @@ import os
 import re
 import subprocess
 import sys
+from collections import OrderedDict
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from tests.support.helpers import ROOT, command
+from tests.support.helpers import ROOT, run_here
 
 EXAMPLES = ROOT / "examples"
 EUA = Path(os.environ.get("DTMEC_EUA_DIR", ROOT.parent / "shared" / "data" / "eua"))
 
 
 def run_example(name, out, *changes):
-    flags = [
-        f"--set={change}" for change in ("evaluation.test_episodes=5", "evaluation.validation_episodes=2", *changes)
-    ]
-    done = command("run", EXAMPLES / name / "study.yaml", "--out", out, "--cpus=1", *flags, cwd=out)
-    assert "WARNING" not in done.err
+    small = ("evaluation.test_episodes=5", "evaluation.validation_episodes=2")
+    assert "warning" not in run_here(EXAMPLES / name / "study.yaml", out, *small, *changes).err.lower()
     return pd.read_csv(out / "summary.csv").set_index("scheme")["gap"]
 
 
@@ -26,6 +24,10 @@ def test_own_policy(tmp_path):
     gap = run_example("own_policy", tmp_path)
     assert gap["optimal"] == pytest.approx(0, abs=1e-8)
     assert 0 < gap["patient"] < gap["myopic"]
+
+
+def test_own_env(tmp_path):
+    assert (run_example("own_env", tmp_path, "training.episodes=2", "training.checkpoints=1", "seeds=0") > 0).all()
 
 
 def test_own_network_and_ppo(tmp_path):
@@ -75,7 +77,7 @@ def test_a_notebooks_classes_run_and_resume_until_they_change(tmp_path):
     assert "First: a data file, module or saved policy that it uses has changed" in done.stderr
 
 
-def test_a_fleet_study_with_an_own_policy_works_each_bound_out_once(tmp_path):
+def test_a_fleet_study_with_an_own_policy_works_each_bound_out_once(tmp_path, monkeypatch):
     small = ("scenario.slots=6", "scenario.hover_points={grid: [8, 8]}", "scenario.area_m=[320, 320]")
     gap = run_example("own_fleet_policy", tmp_path, *small)
     assert len(gap) == 4 * 2
@@ -87,6 +89,7 @@ def test_a_fleet_study_with_an_own_policy_works_each_bound_out_once(tmp_path):
     for path in tmp_path.glob("state/bounds/*"):
         path.write_text(re.sub(r'"lower_bound_j": [\d.]+', '"lower_bound_j": 1.5', path.read_text()))
     next(tmp_path.glob("state/evaluations/*")).unlink()
+    monkeypatch.setattr("dtmec_ray.studies.scoring._cases", OrderedDict())  # As in a new process.
     run_example("own_fleet_policy", tmp_path, *small)
     assert (pd.read_csv(tmp_path / "results.csv")["lower_bound_j"] == 1.5).sum() == 5
 
@@ -111,7 +114,7 @@ class Still(FleetAgent):
 def test_a_study_trains_a_fleet_and_scores_an_outside_agent_under_a_wrong_twin(tmp_path):
     (tmp_path / "outside.py").write_text(STILL)
     (tmp_path / "study.yaml").write_text(FLEET_STUDY)
-    command("run", tmp_path / "study.yaml", "--out", tmp_path / "out", "--cpus=1")
+    run_here(tmp_path / "study.yaml", tmp_path / "out")
     summary = pd.read_csv(tmp_path / "out" / "summary.csv").set_index("scheme")
     assert list(summary.loc["outside", "objective_j"]) == list(summary.loc["hover", "objective_j"])
     assert list(summary[["slack_gap", "twin_error_gap", "policy_gap"]].sum(axis=1)) == pytest.approx(

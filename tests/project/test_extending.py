@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import dataclass, field, fields, make_dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,7 @@ def test_a_toy_problem_and_a_toy_algorithm_train_with_no_line_outside_their_own_
     shutil.copy(toy / "bandit.py", package / "learning" / "algorithms")
     (tmp_path / "study.yaml").write_text(TOY_STUDY)
     done = command(
-        "run", "study.yaml", "--out=out", "--cpus=1", cwd=tmp_path, env=os.environ | {"PYTHONPATH": tmp_path}
+        "run", "study.yaml", "--out=out", "--in-process", cwd=tmp_path, env=os.environ | {"PYTHONPATH": tmp_path}
     )
     assert "warning" not in done.err
     summary = pd.read_csv(tmp_path / "out" / "summary.csv").query("`scenario.steps` == 40").set_index("scheme")
@@ -145,12 +146,13 @@ HASHED = [
 
 
 @pytest.mark.parametrize(("thing", "hashed"), HASHED, ids=lambda value: type(value).__name__)
-def test_neither_another_class_name_nor_a_new_field_changes_a_hash_until_that_field_is_set(thing, hashed, monkeypatch):
+def test_neither_another_class_name_nor_a_new_field_changes_a_hash_until_that_field_is_set(thing, hashed, request):
     expected = hashed(thing)
     for ancestor in type(thing).__mro__:
         if ancestor.__module__.startswith("dtmec_ray"):
-            monkeypatch.setattr(ancestor, "__name__", "Renamed")
-            monkeypatch.setattr(ancestor, "__module__", "moved")
+            for attribute in ("__name__", "__module__"):
+                request.addfinalizer(partial(setattr, ancestor, attribute, getattr(ancestor, attribute)))
+                setattr(ancestor, attribute, "Other")
     later = create_model("Later", __base__=type(thing), new_key=(int, 7))
     assert json.dumps(hashed(later(**dict(thing))), default=repr) == json.dumps(expected, default=repr)
     assert hashed(later(**dict(thing), new_key=8)) != expected

@@ -14,7 +14,7 @@ import pytest
 import dtmec_ray
 from tests.support.helpers import ROOT
 
-NEED_RAY = ("embedded_ray", "register_with_rllib", "run", "load_results", "report", "status")
+NEED_RAY = ("embedded_ray", "register_with_rllib")
 
 
 @pytest.mark.parametrize("name", dtmec_ray.__all__)

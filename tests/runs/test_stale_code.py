@@ -1,5 +1,6 @@
 """Results of a user's package do not outlive an edit of it."""
 
+import hashlib
 import importlib
 import json
 
@@ -38,7 +39,7 @@ def stored(tmp_path, monkeypatch):
 
         def open_again():
             work = fit_into(plan_work(load_study({"schemes": [{"name": "mine", **scheme}]})), store)
-            record_study(work, trial_names(work, store), store, {})
+            record_study(work, trial_names(work, store), store)
             return work
 
         store.write_json(evaluation_file(open_again().cells[0].key, 0), {"rows": []})
@@ -61,8 +62,22 @@ def test_an_edit_of_whatever_it_imports_is_refused(tmp_path, stored, scheme, edi
 def test_a_folder_of_an_earlier_release_resumes_with_a_warning(stored):
     store, open_again = stored({"policy": "mine.policy:Mine"})
     manifest = store.read_json(MANIFEST)
-    for key in ("packages", "began_with", "last_run_by"):
+    for key in ("files", "began_with", "last_run_by"):
         del manifest[key]
     store.write(MANIFEST, json.dumps(manifest))
     with pytest.warns(InputWarning, match="does not say which code of mine.policy:Mine"):
+        open_again()
+
+
+def test_an_edit_since_release_0_3_is_refused_by_the_digest_that_it_kept(tmp_path, stored):
+    store, open_again = stored({"network": "flat:Mine"})
+    modules = {"mine": b"", "mine.near": b"", "mine.deep.far": b"X = 1\n", "other": b""}
+    modules["mine.policy"] = FILES["mine/policy.py"].encode()
+    kept = {"flat:Mine": hashlib.sha256(repr(sorted(modules.items())).encode()).hexdigest()[:12]}
+    manifest = {key: store.read_json(MANIFEST)[key] for key in ("format", "cells", "trials", "failures")}
+    store.write_json(MANIFEST, manifest | {"packages": kept, "target_every_counted": True})
+    open_again()
+    store.write_json(MANIFEST, manifest | {"packages": kept, "target_every_counted": True})
+    (tmp_path / "mine" / "near.py").write_text("Y = 2")
+    with pytest.raises(InputError, match="Mine or a module that it imports has changed"):
         open_again()

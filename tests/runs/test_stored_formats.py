@@ -88,7 +88,7 @@ def test_a_stored_run_on_a_users_env_needs_no_training_and_notes_who_ran_it(tmp_
     for study in ("study.yaml", "config.yaml"):
         assert "0 trials to train (3 done)" in cli("run", out / study, "--out", out, "--dry-run").out
     work = plan_work(open_study(out / "study.yaml", None, out)[0])
-    record_study(work, trial_names(work, Store(out)), Store(out), {})
+    record_study(work, trial_names(work, Store(out)), Store(out))
     manifest = json.loads((out / "state" / "manifest.json").read_text())
     assert (manifest["began_with"], manifest["last_run_by"]) == ("0.3.0", dtmec_ray.__version__)
     assert "0 trials to train (3 done)" in cli("run", out / "study.yaml", "--out", out, "--dry-run").out
@@ -117,5 +117,5 @@ def test_a_new_folder_takes_todays_defaults_and_an_old_one_keeps_its_own(tmp_pat
 
 def test_a_notebooks_class_keeps_its_digest_although_our_classes_have_moved():
     mine = type("Mine", (dtmec_ray.DitenEnv,), {"error": dtmec_ray.InputError, "view": dtmec_ray.FleetView})
-    digest, _ = saved_class(remembered(mine))
+    digest = saved_class(remembered(mine)).hashed
     assert digest == "b3b26f67daa9418a4e90c9cb4d65d0b1be1bce0cf908799e73c0bbdef20b91d8"  # As release 0.3 gave it.

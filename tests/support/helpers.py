@@ -116,3 +116,10 @@ def tiny_instances(draw, budgets=False, slots=3, users=2):
 
 def saved_controller(policy):
     return policy.controller(problem_named(policy.metadata.problem))
+
+
+def run_here(study, out, *changes, expect=0):
+    """`dtmec run --in-process` in this process, which spares a test the start of Python and of Ray."""
+    outcome = cli("run", study, "--out", out, "--in-process", *(f"--set={change}" for change in changes))
+    assert outcome.code == expect, outcome.err
+    return outcome

@@ -124,6 +124,16 @@ def main(results):
     refused = on_head("dtmec run quick --address auto --out /tmp/unshared")
     assert (refused.returncode, f"node {WORKER} does not see" in refused.stderr) == (2, True), refused.stderr
 
+    # The head's /tmp is its own. The study keeps both nodes busy, and its env needs a package and a data file.
+    own = "/tmp/own_code"
+    samples = ROOT / "tests" / "samples" / "user_code"
+    copied = on_head(f"""cp -r {samples}/relative_path {own} && cp -r {samples}/package_beside_study/phy {own} &&
+        sed -i 's/self.gain = /from phy.channel import GAIN; self.gain = GAIN * /' {own}/link.py &&
+        dtmec run {own}/study.yaml --address auto --out s3://runs/own_code --set 'seeds=[0, 1, 2, 3]'""")
+    assert copied.returncode == 0, copied.stderr
+    assert any(WORKER in nodes for nodes in dtmec_ray.status("s3://runs/own_code")["nodes"])
+    assert dtmec_ray.load_results("s3://runs/own_code")["episode_return"].between(10, 11).all()
+
     subprocess.Popen(["ray", "dashboard", config], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
     wait_for(lambda: any(c.laddr.port == 8265 for c in psutil.net_connections()))
     submit = ["ray", "job", "submit", "--address=http://127.0.0.1:8265", f"--working-dir={study.parent}", "--"]

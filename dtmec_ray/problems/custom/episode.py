@@ -1,23 +1,22 @@
-"""One episode of a user's env. Gymnasium's and PettingZoo's look alike from outside."""
+"""One episode of a user's env, checked and added up."""
 
-import inspect
+import contextlib
 import math
+import pickle
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.custom.maker import EnvMaker
-from dtmec_ray.problems.custom.scenario import BOUND, RETURN
-from dtmec_ray.problems.custom.spaces import EnvSpaces
-from dtmec_ray.user_code.generators import GlobalGenerators
-from dtmec_ray.user_code.plugins import guarded
+from dtmec_ray.problems.custom.open_env import ONE_AGENT, Answer, OpenEnv
+from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario
+from dtmec_ray.problems.custom.spaces import EnvSpaces, space_like
+from dtmec_ray.user_code.generators import GlobalGenerators, reseed
 
 MOST_STEPS = 10_000  # Without `max_steps`, a longer episode is taken for one that never ends.
-OLD_API = "it has the old Gym API; docs/own-env.md has a wrapper of a few lines for that"
-_ONE_AGENT = ""
+_RESEEDING = 3  # Sets this stream of an episode's seed apart from those of its rules.
 
 
 class Episode:
@@ -27,111 +26,134 @@ class Episode:
     """
 
     def __init__(
-        self, maker: EnvMaker, seed: int, spaces: EnvSpaces | None = None, *, with_torch: bool = False
+        self,
+        opened: OpenEnv,
+        scenario: CustomScenario,
+        seed: int,
+        spaces: EnvSpaces | None = None,
+        *,
+        with_torch: bool = False,
+        closes_env: bool = True,
     ) -> None:
-        self._scenario = maker.scenario
-        self._name = maker.scenario.env
-        self.env = maker.make(with_torch=with_torch)
-        self.parallel = hasattr(self.env, "possible_agents")
-        self._require_api()
-        self.agents = list(self.env.possible_agents) if self.parallel else [_ONE_AGENT]
-        self.spaces = spaces or EnvSpaces(self.env_spaces("observation_space"), self.env_spaces("action_space"))
-        self._generators = GlobalGenerators(seed, with_torch=with_torch)
+        self.opened = opened
+        self.agents = opened.agents
         self.steps = 0
         self.ended = False
-        self.totals = dict.fromkeys((RETURN, *self._scenario.metrics), 0.0)
+        self.totals = dict.fromkeys((RETURN, *scenario.metrics), 0.0)
         self.info_keys: set[str] = set()
-        answer = self._call("reset", lambda: self.env.reset(seed=seed))
-        if not (isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Mapping)):
-            raise InputError(f"reset must return (observation, info): {OLD_API}")
-        self._see(*map(self._by_agent, answer))
+        self.had_reward_array = False
+        self.action_log: list[bytes] | None = None  # A list here gets the pickle of each action.
+        self.on_close = contextlib.ExitStack()
+        self._scenario = scenario
+        self._generators = GlobalGenerators(seed, with_torch=with_torch)
+        if closes_env:
+            self.on_close.callback(self._close_env)
+        try:
+            if opened.unseeded:
+                reseed(opened.unseeded, np.random.default_rng((seed, _RESEEDING)))
+            with self._generators:
+                observations, infos = opened.reset(seed)
+                self.spaces = spaces or self._own_spaces(observations)
+                self._see(observations, infos)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    @property
+    def observation(self) -> Any:
+        """As the env gave it."""
+        return self.observations if self.opened.parallel else self.observations[ONE_AGENT]
+
+    def env_action(self, actions: np.ndarray) -> Any:
+        """An algorithm's actions, one for each agent, as the env takes them."""
+        playing = self.opened.playing
+        own = {name: self.spaces.env_action(i, actions[i]) for i, name in enumerate(self.agents) if name in playing}
+        return own if self.opened.parallel else own[ONE_AGENT]
 
     def step_rows(self, actions: np.ndarray) -> tuple[Floats, Bools]:
-        """`step` for an algorithm's actions, one for each agent."""
-        playing = self.env.agents if self.parallel else self.agents
-        own = {name: self.spaces.env_action(i, actions[i]) for i, name in enumerate(self.agents) if name in playing}
-        return self.step(own if self.parallel else own[_ONE_AGENT])
+        """`step` for an algorithm's actions."""
+        return self.step(self.env_action(actions))
 
     def step(self, action: Any) -> tuple[Floats, Bools]:
         """Returns each agent's reward, and whether it has terminated."""
-        answer = self._call("step", lambda: self.env.step(action))
-        if not (isinstance(answer, tuple) and len(answer) == 5):
-            raise InputError(f"step must return (observation, reward, terminated, truncated, info): {OLD_API}")
-        observations, rewards, terminated, truncated, infos = map(self._by_agent, answer)
-        self.steps += 1
-        self._see(observations, infos)
-        paid = np.array([self._number(rewards.get(name, 0.0), "the reward") for name in self.agents])
+        if self.action_log is not None:
+            self.action_log.append(pickle.dumps(action))
+        with self._generators:
+            self.answer = answer = self.opened.step(action)
+            self.steps += 1
+            self._see(answer.observations, answer.infos)
+        rewards = [answer.rewards.get(name, 0.0) for name in self.agents]
+        self.had_reward_array |= any(not isinstance(each, float | int) and np.size(each) > 1 for each in rewards)
+        paid = np.array([self._number(reward, "the reward") for reward in rewards])
         self.totals[RETURN] += float(paid.sum())
-        for info in (infos.get(name, {}) for name in self.agents):
+        for info in (answer.infos.get(name, {}) for name in self.agents):
             self.info_keys.update(info)
             for metric in self._scenario.metrics:
                 self.totals[metric] += self._number(info.get(metric, 0.0), f"the metric {metric}")
-        self.ended = all(terminated[name] or truncated.get(name) for name in terminated)
-        self.ended |= self.steps == self._scenario.max_steps or (self.parallel and not self.env.agents)
+        self.ended = not self.opened.playing or self.steps == self._scenario.max_steps
         if not self.ended and self.steps == MOST_STEPS and self._scenario.max_steps is None:
             raise InputError(
                 f"an episode did not end within {MOST_STEPS:,} steps; "
                 "return terminated or truncated at its end, or set scenario.max_steps"
             )
-        return paid, np.array([bool(terminated.get(name, True)) for name in self.agents])
+        return paid, np.array([self._has_terminated(name, answer) for name in self.agents])
 
     def bound(self) -> dict[str, float]:
         """What the env's `return_bound()` says of this episode, if it has that method."""
-        owner = self.env if hasattr(self.env, BOUND) else getattr(self.env, "unwrapped", None)
+        env = self.opened.env
+        owner = env if hasattr(env, BOUND) else getattr(env, "unwrapped", None)
         if not hasattr(owner, BOUND):
             return {}
-        return {BOUND: self._number(self._call(BOUND, getattr(owner, BOUND)), f"{BOUND}()")}
+        with self._generators:
+            return {BOUND: self._number(self.opened.call(BOUND, getattr(owner, BOUND)), f"{BOUND}()")}
 
     def close(self) -> None:
-        if hasattr(self.env, "close"):
-            self._call("close", self.env.close)
+        self.on_close.close()
 
-    def _call(self, method: str, function: Any) -> Any:
+    def _close_env(self) -> None:
         with self._generators:
-            return guarded(f"{self._name}.{method}", function)
+            self.opened.close()
 
-    def _require_api(self) -> None:
-        if hasattr(self.env, "agent_iter"):
-            raise InputError("it is a PettingZoo AEC env; name its parallel_env")
-        for name in ("reset", "step"):
-            if not callable(getattr(self.env, name, None)):
-                raise InputError(f"it is no env: {type(self.env).__name__} has no method {name}")
-        try:
-            inspect.signature(self.env.reset).bind(seed=0)
-        except TypeError:
-            raise InputError(f"its reset takes no seed: {OLD_API}") from None
+    def _has_terminated(self, name: Any, answer: Answer) -> bool:
+        is_absent = name not in self.opened.playing and not answer.truncated.get(name)
+        return bool(answer.terminated.get(name, is_absent))
 
-    def env_spaces(self, kind: str) -> list[Any]:
-        """Each agent's `observation_space` or `action_space`."""
-        if not hasattr(self.env, kind):
-            raise InputError(f"it has no {kind}")
-        space = getattr(self.env, kind)
-        found = [guarded(self._name, space, name) for name in self.agents] if self.parallel else [space]
-        if not all(
-            type(each).__module__.startswith("gymnasium") or hasattr(each, "is_np_flattenable") for each in found
-        ):
-            raise InputError(f"its {kind} is not one of gymnasium.spaces: {OLD_API}")
-        return found
-
-    def _by_agent(self, value: Any) -> Mapping[Any, Any]:
-        if not self.parallel:
-            return {_ONE_AGENT: value}
-        if not isinstance(value, Mapping):
-            raise InputError(f"a ParallelEnv returns dicts by agent, not {value!r:.60}")
-        return value
+    def _own_spaces(self, observations: Mapping[Any, Any]) -> EnvSpaces:
+        actions = self.opened.spaces("action_space")
+        if any(space is None for space in actions):
+            raise InputError("it has no action_space; docs/own-env.md has a short wrapper that adds one")
+        declared = self.opened.spaces("observation_space")
+        if not observations:
+            raise InputError("reset gives no agent an observation")
+        first = next(iter(observations.values()))
+        seen = [
+            space_like(observations.get(name, first)) if space is None else space
+            for name, space in zip(self.agents, declared, strict=True)
+        ]
+        return EnvSpaces(seen, actions)
 
     def _see(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> None:
         self.observations = observations
+        self.infos = infos
         self.rows: Floats32 = self.spaces.blank_rows.copy()
         for agent, name in enumerate(self.agents):
-            if name in observations:
-                try:
-                    self.spaces.write(self.rows[agent], agent, observations[name], infos.get(name) or {})
-                except InputError:
-                    raise
-                except (ValueError, TypeError, LookupError, AttributeError) as error:
-                    space = self.spaces.observation_spaces[agent]
-                    raise InputError(f"the observation {self._when} does not fit its space {space}: {error}") from None
+            if name not in observations:
+                continue
+            observation = observations[name]
+            mask = self.opened.mask(name, observation, infos.get(name) or {}) if self.spaces.branches else None
+            try:
+                self.spaces.write(self.rows[agent], agent, observation, mask)
+            except InputError:
+                raise
+            except (ValueError, TypeError, LookupError, AttributeError) as error:
+                space = self.spaces.observation_spaces[agent]
+                raise InputError(f"the observation {self._when} does not fit its space {space}: {error}") from None
         if not np.isfinite(self.rows).all():
             raise InputError(f"the observation {self._when} holds NaN or an infinite number")
 

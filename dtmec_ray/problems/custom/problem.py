@@ -1,5 +1,6 @@
 """A user's env behind the shared interface."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
@@ -8,13 +9,14 @@ import numpy as np
 
 from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.core.problem import Case, Outcome, Problem
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, warn
+from dtmec_ray.problems.custom.checks import try_env
 from dtmec_ray.problems.custom.episode import Episode
+from dtmec_ray.problems.custom.histories import differs_in_another_process
+from dtmec_ray.problems.custom.own_rules import rule_controller
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario
 from dtmec_ray.problems.custom.training import CustomLearning, EnvController
-from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld, try_env
-from dtmec_ray.user_code.generators import GlobalGenerators
-from dtmec_ray.user_code.plugins import class_name, for_new_episode, guarded
+from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld
 
 _LEARNERS = {
     "ddqn": "Double-DQN, for discrete actions.",
@@ -34,6 +36,11 @@ _ABOUT = (
     "The return is the sum of an episode's rewards, over all its agents. Where a gap is given, it is to the env's own "
     "return_bound(). That bound is the user's own, and dtmec has not checked it."
 )
+_DIFFERS = (
+    "another process gave another episode for the same seed. So a policy may train on one map and be tested on "
+    "another, and a run does not repeat. Usual causes are a seed from the clock or the process id, hash() of a text, "
+    "and a loop over a set of texts"
+)
 
 
 class EnvCase(Case):
@@ -43,7 +50,7 @@ class EnvCase(Case):
     validation_bound: dict[str, float] | None = None
 
     def bound_of(self, episode: Episode) -> dict[str, float]:
-        if self.instance.split != "validation":
+        if self.instance.split != "validation" or self.instance.world.scenario.reuse:
             return episode.bound()
         if self.validation_bound is None:
             self.validation_bound = episode.bound()
@@ -53,32 +60,6 @@ class EnvCase(Case):
 def _random(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
     rng = np.random.default_rng((instance.seed, 1))
     return lambda: episode.step_rows(episode.spaces.random_actions(episode.rows, rng))
-
-
-def _rule_controller(policy: Any) -> EnvController:
-    name = class_name(policy)
-    if not callable(getattr(policy, "act", None)):
-        raise InputError(f"{name} has no method act(self, observation, env)")
-
-    def start(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
-        # The rule's draws must not shift the env's, or schemes would not meet the same episodes.
-        own_seed = int(np.random.default_rng((instance.seed, 2)).integers(2**31))
-        generators = GlobalGenerators(own_seed, with_torch=instance.world.draws_from_torch)
-        env = episode.env.unwrapped if instance.world.maker.is_registered else episode.env
-        for number, space in enumerate(episode.env_spaces("action_space")):
-            space.seed(own_seed + number)
-        with generators:
-            rule = for_new_episode(name, policy)
-
-        def step() -> Any:
-            seen = episode.observations if episode.parallel else next(iter(episode.observations.values()))
-            with generators:
-                action = guarded(f"{name}.act", rule.act, seen, env)
-            return episode.step(action)
-
-        return step
-
-    return start
 
 
 def _metric(name: str, metrics: tuple[str, ...]) -> Measure:
@@ -117,22 +98,40 @@ class CustomProblem(Problem[EnvController]):
     def solve(
         self, cases: Sequence[EnvCase], controller: EnvController, allocation: str, tolerance: float
     ) -> Iterator[Outcome]:
-        # One episode at a time: a network's last bits depend on the size of its batch, and a result must not.
-        for case in cases:
-            episode = case.instance.start()
-            step = controller(episode, case.instance)
-            while not episode.ended:
-                step()
-            yield Outcome(episode.totals | case.bound_of(episode))
-            episode.close()
+        world = cases[0].instance.world
+        with contextlib.ExitStack() as stack:
+            reused = None
+            if world.scenario.reuse:
+                reused = stack.enter_context(contextlib.closing(world.open_to_reuse(cases[0].instance.split)))
+            # One episode at a time: a network's last bits depend on the size of its batch, and a result must not.
+            for case in cases:
+                with case.instance.start(reused) as episode:
+                    step = controller(episode, case.instance)
+                    while not episode.ended:
+                        step()
+                    outcome = Outcome(episode.totals | case.bound_of(episode))
+                yield outcome
 
     def own_controller(self, policy: Any) -> EnvController:
-        return _rule_controller(policy)
+        return rule_controller(policy)
 
     def try_controller(self, controller: EnvController, instance: EnvInstance) -> None:
-        episode = instance.start()
-        controller(episode, instance)()
-        episode.close()
+        with instance.start() as episode:
+            controller(episode, instance)()
+
+    def check_worlds(self, worlds: Sequence[EnvWorld], where: str) -> list[str]:
+        warnings = [warning for world in worlds for warning in world.warnings]
+        # A new process takes a second or more, so each env is tried with one set of arguments.
+        for name, world in {world.scenario.env: world for world in worlds}.items():
+            repeats = not any("does not repeat" in warning for warning in world.warnings)
+            try:
+                differs = world.maker.plugin is not None and repeats and differs_in_another_process(world)
+            except InputError as error:
+                raise InputError(f"{where}: scenario: env: {name}: {error}") from None
+            if differs:
+                warnings.append(f"{name}: {_DIFFERS}")
+                warn(warnings[-1])
+        return warnings
 
 
 PROBLEM = CustomProblem()

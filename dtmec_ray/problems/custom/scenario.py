@@ -1,12 +1,13 @@
 """The scenario that names a user's env."""
 
+import copy
 import re
 from typing import Any, Literal
 
 from pydantic import Field, JsonValue, field_validator
 
 from dtmec_ray.config.schema import Count
-from dtmec_ray.core.world import BaseScenario
+from dtmec_ray.core.world import BaseScenario, Split
 from dtmec_ray.user_code.live_classes import remembered
 
 RETURN = "episode_return"
@@ -29,17 +30,25 @@ class CustomScenario(BaseScenario):
     )
     metrics: tuple[str, ...] = Field((), description="Keys of `info`, each summed over an episode.")
     max_steps: Count | None = Field(None, description="Truncate an episode after this many steps; null: the env does.")
+    reuse: bool = Field(False, description="Play one episode after another on one env, in place of a new env for each.")
+    split_args: dict[Split, dict[str, JsonValue]] = Field(
+        default={}, description="Arguments that differ for train, validation or test, such as the days to replay."
+    )
 
     @classmethod
     def sweep_keys(cls) -> list[str]:
-        return ["env", "args", "args.", "max_steps"]
+        return ["env", "args", "args.", "max_steps", "reuse", "split_args", "split_args."]
+
+    def args_of(self, split: Split) -> dict[str, Any]:
+        """A copy, which the env may change."""
+        return copy.deepcopy(self.args | self.split_args.get(split, {}))
 
     @field_validator("env", mode="before")
     @classmethod
     def _named(cls, env: Any) -> Any:
         return remembered(env) if callable(env) else env
 
-    @field_validator("args", mode="before")
+    @field_validator("args", "split_args", mode="before")
     @classmethod
     def _tuples_as_lists(cls, value: Any) -> Any:
         """As they are when they come from a study's file."""

@@ -11,8 +11,10 @@ from dtmec_ray.config.schema import Joules
 from dtmec_ray.core.learning import Act, EnvBatch, LearningSetup, TrainingEnvs
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.core.training import Training
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.scenario import RETURN
+from dtmec_ray.problems.custom.training_episodes import TrainingEpisodes
 from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld
 
 # Starts an episode, and gives the function that takes each of its steps.
@@ -27,10 +29,10 @@ _ON_POLICY = _ANY | {"episodes": 400, "batch_size": 128, "parallel_episodes": 8}
 class EpisodeBatch(EnvBatch):
     """Copies of the env. An episode that has ended is observed once more, and then leaves the batch."""
 
-    def __init__(self, instances: Sequence[EnvInstance]) -> None:
-        self._all = [instance.start() for instance in instances]
-        self._stepped = self._all
-        self._agents = instances[0].world.spaces.agents
+    def __init__(self, episodes: list[Episode]) -> None:
+        self._all = episodes
+        self._stepped = episodes
+        self._agents = episodes[0].spaces.agents
 
     @property
     def done(self) -> bool:
@@ -64,9 +66,29 @@ class CustomEnvs(TrainingEnvs):
     def __init__(self, world: EnvWorld) -> None:
         self.world = world
         self.spaces = world.spaces
+        self._episodes = TrainingEpisodes(world)
 
     def batches(self, numbers: Sequence[tuple[int, int]]) -> Iterator[EpisodeBatch]:
-        yield EpisodeBatch([self.world.draw("train", *number) for number in numbers])
+        one_at_a_time = self.world.scenario.reuse or self.world.copies_disturb
+        groups = [[number] for number in numbers] if one_at_a_time else [list(numbers)]
+        for group in groups:
+            yield EpisodeBatch([self._episodes.start(number) for number in group])
+
+    def require_fit(self, *, any_size: bool, fast: bool) -> None:
+        if self.world.scenario.reuse and self.world.opens_once:
+            raise InputError(
+                "scenario.reuse keeps the training env open while another is validated, and a second copy of this env "
+                "cannot be built; leave reuse out"
+            )
+
+    def state(self) -> Any:
+        return self._episodes.log or None
+
+    def restore(self, state: Any) -> None:
+        self._episodes.replay(state)
+
+    def close(self) -> None:
+        self._episodes.close()
 
 
 class CustomTraining(Training):

@@ -13,7 +13,7 @@ from dtmec_ray.problems.diten.episodes import Controller, Episodes
 from dtmec_ray.problems.diten.instance import DROP
 from dtmec_ray.problems.diten.view import Decision, Policy, SlotView
 from dtmec_ray.problems.offloading.instance import Mode
-from dtmec_ray.user_code.plugins import class_name, for_new_episode, guarded
+from dtmec_ray.user_code.calls import class_name, for_new_episode, guarded
 
 
 def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:

@@ -8,7 +8,7 @@ from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.view import FleetPolicy, FleetView
-from dtmec_ray.user_code.plugins import class_name, for_new_episode, guarded
+from dtmec_ray.user_code.calls import class_name, for_new_episode, guarded
 
 
 class Choices(NamedTuple):

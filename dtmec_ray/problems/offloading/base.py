@@ -86,13 +86,14 @@ class OffloadingProblem(Problem[ControllerT]):
     def world(self, scenario: Scenario, folders: Sequence[Path] = ()) -> World:
         return build_world(scenario)
 
-    def check_worlds(self, worlds: Sequence[World], where: str) -> None:
+    def check_worlds(self, worlds: Sequence[World], where: str) -> list[str]:
         # A sweep may well pass through values at which nobody offloads; a map on which nobody ever does is a mistake.
         maps = defaultdict(list)
         for world in worlds:
             maps[world.area_xy.tobytes(), world.device_xy.tobytes(), world.hover_xy.tobytes()].append(world)
         for alike in maps.values():
             warn_if_pointless([world.draw("test", 0) for world in alike], where)
+        return []
 
     def episode_s(self, world: World, observation: str | None = None) -> float:
         if observation and observation in self.task_s:

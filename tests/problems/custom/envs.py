@@ -44,6 +44,25 @@ class Oracle:
         return int(observation[0] / 1e8 > env.state[1] / 1000)
 
 
+DAYS = []
+
+
+class DayByDay(Habits):
+    """A global counts the days, and a generator from `__init__` runs on too."""
+
+    def __init__(self):
+        super().__init__()
+        self.rng = np.random.default_rng(42)
+
+    def reset(self, seed=None, options=None):
+        DAYS.append(self.rng.random())
+        return super().reset()
+
+    def step(self, action):
+        observation, reward, ended, cut, info = super().step(action)
+        return observation, reward * (1 + DAYS[-1]), ended, cut, info | {"day": len(DAYS) * ended}
+
+
 class FromTorch(Habits):
     def draw(self):
         self.state[:] = torch.rand(2).numpy() * [1e8, 1000]
@@ -116,17 +135,7 @@ class Constant(gym.Env):
 
 class Unseeded(Habits):
     def draw(self):
-        return np.random.default_rng().uniform(0, 1000, 2)
-
-
-class OldReset(Habits):
-    def reset(self):
-        return self.draw()
-
-
-class OldStep(Habits):
-    def step(self, action):
-        return self.draw(), 0.0, True, {}
+        return np.array([random.SystemRandom().uniform(0, 1000), 0])
 
 
 class Outside(Habits):

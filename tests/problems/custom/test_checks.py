@@ -5,6 +5,7 @@ import random
 import re
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -28,8 +29,6 @@ def scored(name, policy="random", episodes=3, **keys):
 @pytest.mark.parametrize(
     ("name", "keys", "message"),
     [
-        ("OldReset", {}, "old Gym API; docs/own-env.md"),
-        ("OldStep", {}, "old Gym API; docs/own-env.md"),
         ("Outside", {}, r"outside its space: observation\[1\] is 2000, and its bounds are 0 and 1000"),
         ("TooLong", {}, "does not fit its space .* it has 3 numbers"),
         ("NanObservation", {}, "the observation after reset holds NaN"),
@@ -100,17 +99,43 @@ def test_no_seed_is_in_two_splits():
     assert len(set.union(*seeds)) == 500 * len(SPLITS)
 
 
-def test_the_manuals_wrapper_makes_an_old_env_usable():
+class NoApi:
+    def __init__(self, users):
+        self.users = users
+
+    def state(self):
+        return np.random.rand(self.users)
+
+    def offload(self, choice):
+        return 2.5
+
+
+class Lists:
+    n = 2
+
+    def __init__(self):
+        self.action_space = [gym.spaces.Discrete(3)] * 2
+
+    def reset(self):
+        return [np.random.rand(2), np.random.rand(3)]
+
+    def step(self, actions):
+        assert len(actions) == 2
+        return self.reset(), [1.0, 2.0], [True, True], {}
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "model", "args", "expected"), [("MyEnv", NoApi, {"users": 3}, -250), ("ByAgent", Lists, {}, 3)]
+)
+def test_the_manuals_wrappers_make_a_model_usable(wrapper, model, args, expected):
     page = (ROOT / "docs" / "own-env.md").read_text()
-    code = next(block for block in re.findall(r"```python\n(.*?)```", page, re.S) if "class FromOldGym" in block)
+    code = next(block for block in re.findall(r"```python\n(.*?)```", page, re.S) if f"class {wrapper}" in block)
+    found = {"Model": model, "__name__": "__main__"}
+    exec(code.replace("from my_model import Model", ""), found)
+    rows = dtmec_ray.evaluate("random", {"env": found[wrapper], "args": args}, episodes=2)
+    assert list(rows["episode_return"]) == [expected] * 2
 
-    class OldEnv(envs.OldReset, envs.OldStep):
-        def reset(self):
-            return self.draw().copy()
 
-        def step(self, action):
-            return self.draw(), 2.5, True, {}
-
-    found = {"OldEnv": OldEnv, "__name__": "__main__"}
-    exec(code.replace("from my_model import OldEnv", ""), found)
-    assert list(dtmec_ray.evaluate("random", {"env": found["FromOldGym"]}, episodes=2)["episode_return"]) == [2.5, 2.5]
+def test_an_env_with_lists_of_agents_is_pointed_to_the_wrapper():
+    with pytest.raises(InputError, match=r"an entry for each agent, docs/own-env\.md"):
+        dtmec_ray.evaluate("random", {"env": Lists})

@@ -16,7 +16,6 @@ from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.scoring import held_out, outcomes
 
-pytestmark = [pytest.mark.usefixtures("ray_here"), pytest.mark.xdist_group("own_env")]
 ENVS = "tests.problems.custom.envs"
 SPREAD = "mpe2.simple_spread_v4:parallel_env"
 

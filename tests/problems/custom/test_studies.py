@@ -16,20 +16,26 @@ from dtmec_ray.runs.folder import stored_study
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import gather
 from tests.problems.custom import envs
-from tests.support.helpers import ROOT, command
+from tests.support.helpers import ROOT, command, run_here
 from tests.support.runs import all_gone, start, wait_until_mid_trial
 
 STUDY = """\
-scenario: {env: "model:Habits", metrics: [right]}
+include:
+  reused:
+    scenario: {env: "model:DayByDay", metrics: [right, day], reuse: true}
+    training: {episodes: 160}
+  new:
+    scenario: {env: "model:Habits", metrics: [right]}
+    sweep: {scenario.args.longest: [20, 30]}
+    training: {episodes: 80}
 schemes: [ddqn, {name: oracle, policy: "model:Oracle"}]
-sweep: {scenario.args.longest: [20, 30]}
-training: {episodes: 80, checkpoints: 4, batch_size: 32, hidden: [16], learning_starts: 50}
+training: {checkpoints: 4, batch_size: 32, hidden: [16], learning_starts: 50}
 evaluation: {test_episodes: 4, validation_episodes: 2}
 """
 
 
 @pytest.mark.slow
-def test_global_generators_give_the_same_results_on_one_core_on_two_and_after_a_kill(tmp_path):
+def test_results_are_the_same_on_one_core_on_two_in_process_and_after_a_kill(tmp_path):
     shutil.copy(envs.__file__, tmp_path / "model.py")
     (study := tmp_path / "study.yaml").write_text(STUDY)
     one, two, killed = (tmp_path / name for name in ("one", "two", "killed"))
@@ -41,11 +47,14 @@ def test_global_generators_give_the_same_results_on_one_core_on_two_and_after_a_
     os.kill(run.pid, signal.SIGKILL)
     run.communicate()
     all_gone(processes)
+    run_here(study, shutil.copytree(killed, tmp_path / "resumed_here"))
     command("run", study, "--out", killed, "--cpus=1")
+    run_here(study, tmp_path / "here")
     for table in ("results.csv", "curves.csv"):
-        assert (one / table).read_bytes() == (two / table).read_bytes() == (killed / table).read_bytes()
+        assert len({path.read_bytes() for path in tmp_path.glob(f"*/{table}")}) == 1
 
     results, validation = pd.read_csv(one / "results.csv"), pd.read_csv(one / "validation.csv")
+    assert results.query("part == 'reused' and scheme == 'oracle'")["day"].tolist() == [1, 2, 3, 4]
     chosen = results.query("selected and scheme == 'ddqn' and `scenario.args.longest` == 20")
     scores = validation.query("`scenario.args.longest` == 20").set_index("train_episodes")["episode_return"]
     assert scores[chosen["train_episodes"].iloc[0]] == scores.max() > scores[0]
@@ -53,7 +62,7 @@ def test_global_generators_give_the_same_results_on_one_core_on_two_and_after_a_
     assert list(again["right"]) == list(chosen["right"])
     assert (pd.read_csv(one / "summary.csv")["gap"] > 0).all()
     assert "the user&#39;s own" in (one / "report.html").read_text().replace("&#x27;", "&#39;")
-    assert {"convergence.png", "return_vs_longest.png"} <= {path.name for path in (one / "figures").iterdir()}
+    assert {"new_convergence.png", "new_return_vs_longest.png"} <= {path.name for path in (one / "figures").iterdir()}
 
     with (tmp_path / "model.py").open("a") as file:
         file.write("\nCHANGED = True\n")
@@ -95,7 +104,7 @@ def test_mobile_env_as_it_is_published(tmp_path):
         training: {episodes: 4, checkpoints: 1, parallel_episodes: 2}
         evaluation: {test_episodes: 2, validation_episodes: 1}
     """)
-    said = command("run", tmp_path / "study.yaml", "--out", tmp_path / "out", "--cpus=1")
+    said = run_here(tmp_path / "study.yaml", tmp_path / "out")
     assert "two seeds gave the same episode" in said.err
     assert list(pd.read_csv(tmp_path / "out" / "summary.csv")["scheme"]) == ["ppo", "ddqn", "random"]
 
@@ -138,7 +147,7 @@ def test_equal_schemes_coincide_in_the_convergence_figure(tmp_path):
         evaluation: {test_episodes: 5, validation_episodes: 12}
     """)
     out = tmp_path / "out"
-    command("run", tmp_path / "study.yaml", "--out", out, "--cpus=1")
+    run_here(tmp_path / "study.yaml", out)
 
     def lines():
         store = Store(out)

@@ -11,7 +11,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
 from dtmec_ray.problems.diten.envs.spaces import ActionSet, DitenSpaces, Observation
 from dtmec_ray.problems.diten.episodes import Controller, Episodes
-from dtmec_ray.user_code.plugins import for_new_episode, guarded
+from dtmec_ray.user_code.calls import for_new_episode, guarded
 
 
 def agent_controller(

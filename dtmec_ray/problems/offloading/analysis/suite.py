@@ -4,6 +4,7 @@ import functools
 import hashlib
 import json
 import multiprocessing
+import sys
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -147,6 +148,9 @@ def run_on(
         size = -(-count // _CHUNKS)
         _running.extend((entry, policy, how, range(first, min(first + size, count))) for first in range(0, count, size))
     run_chunk = functools.partial(_run_chunk, explain=explain)
+    if cpus > 1 and sys.platform != "linux":
+        warn("cpus: more than one core needs fork, which is safe on Linux alone; one core is used")
+        cpus = 1
     if cpus > 1:
         try:
             with ProcessPoolExecutor(min(cpus, len(_running)), multiprocessing.get_context("fork")) as pool:

@@ -1,0 +1,83 @@
+"""A trial as Tune runs it, in a process on any node."""
+
+import faulthandler
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TextIO
+
+import ray
+from ray import tune
+
+from dtmec_ray.errors import DtmecError, StorageError, describe
+from dtmec_ray.execution.nodes import Attempt, node_folder
+from dtmec_ray.execution.trial import TrialRun
+from dtmec_ray.user_code.calls import is_users_file
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What all trials of one attempt share. The jobs stay in the object store until a trial needs its own."""
+
+    attempt: Attempt
+    jobs: dict[str, Any]
+    step_s: float
+
+
+class Trial(tune.Trainable):
+    """Tune restarts a trial whose process or storage failed."""
+
+    def setup(self, config: dict[str, Any], assignment: Assignment | None = None) -> None:
+        if assignment is not None:
+            self._assignment = assignment
+        self._name: str = config["trial"]
+        self._run: TrialRun | None = None
+        self._crash_file: TextIO | None = None
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        self.cleanup()
+        self.setup(new_config)
+        return True
+
+    def cleanup(self) -> None:
+        if self._run is not None:
+            self._run.close()
+        if self._crash_file is not None:
+            faulthandler.disable()
+            self._crash_file.close()
+            Path(self._crash_file.name).unlink(missing_ok=True)
+
+    def step(self) -> dict[str, Any]:
+        if self._run is None:
+            assignment = self._assignment
+            attempt = assignment.attempt
+            try:
+                reads = attempt.enter()
+            except StorageError:
+                raise
+            except (DtmecError, OSError) as error:
+                return {"done": True, "failure": describe(error)}
+            if crash := self._earlier_crash():
+                return {"done": True, "failure": crash}
+            job = ray.get(assignment.jobs[self._name])
+            node = ray.util.get_node_ip_address()
+            self._run = TrialRun(self._name, job, attempt.store, reads, node, assignment.step_s)
+        return self._run.step()
+
+    def _earlier_crash(self) -> str:
+        """Where the user's code brought down this trial's last process. Training repeats, and so would that."""
+        path = node_folder() / f"{self._assignment.attempt.run_id}_{self._name}.crash"
+        report = path.read_text(errors="replace") if path.exists() else ""
+        self._crash_file = path.open("w")
+        faulthandler.enable(self._crash_file, all_threads=False)
+        return crash_in_users_code(report)
+
+
+def crash_in_users_code(report: str) -> str:
+    """The cause and the place in a report of `faulthandler`; empty if no code of the user's was running."""
+    cause = report.partition("\n")[0].rpartition(": ")[2]
+    frames = re.findall(r'File "(.+)", line (\d+) in (\w+)', report)
+    if not any(function == "guarded" for _, _, function in frames):
+        return ""
+    file, line, _ = next((frame for frame in frames if is_users_file(frame[0])), frames[0])
+    return f"its process crashed: {cause} ({file}, line {line})"

@@ -1,0 +1,206 @@
+"""Trying a user's env before anything trains: does it fit its spaces, and do we play it as its own loop would?"""
+
+import contextlib
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from dtmec_ray.config.schema import suggestion
+from dtmec_ray.errors import InputError, warn
+from dtmec_ray.problems.custom.episode import Episode
+from dtmec_ray.problems.custom.histories import COMPARED_STEPS, History, alone, in_turn, one_after_another, played
+from dtmec_ray.problems.custom.maker import EnvMaker
+from dtmec_ray.problems.custom.open_env import OpenEnv, layers_of
+from dtmec_ray.problems.custom.scenario import CustomScenario
+from dtmec_ray.problems.custom.spaces import outside
+from dtmec_ray.problems.custom.world import EnvWorld, episode_seed
+
+_REUSE = (
+    "Set scenario.reuse: true to play episodes one after another on one env, as your own loop does. "
+    "If it replays recorded data, give each split its own with scenario.split_args"
+)
+_FEWEST_STEPS_AHEAD = 3
+
+
+def try_env(scenario: CustomScenario, folders: Sequence[Path]) -> EnvWorld:
+    """Play the env briefly, and name what is wrong with it."""
+    try:
+        world = _compared(_first_episode(EnvMaker.find(scenario, folders)))
+    except InputError as error:
+        message = str(error)
+        raise InputError(
+            f"env: {message}" if message.startswith(scenario.env) else f"env: {scenario.env}: {message}"
+        ) from None
+    world = replace(world, warnings=tuple(f"{scenario.env}: {warning}" for warning in world.warnings))
+    for warning in world.warnings:
+        warn(warning)
+    return world
+
+
+def _first_episode(maker: EnvMaker) -> EnvWorld:
+    scenario = maker.scenario
+    seed = episode_seed("train", (0,))
+    maker.open("train").close()  # Its module may import torch.
+    before = _torch_state()
+    opened = maker.open("train")
+    wrapper_warning = _wrapper_warning(opened)
+    try:
+        episode = Episode(opened, scenario, seed)
+    except InputError as error:
+        raise InputError(f"{error}. {wrapper_warning}" if wrapper_warning else str(error)) from None
+    with episode:
+        for _ in played(episode):
+            _require_within_spaces(episode)
+        with_torch = _torch_state() != before
+        _require_metrics(episode, scenario)
+        has_bound = bool(episode.bound())
+    for split in scenario.split_args:
+        with Episode(maker.open(split, with_torch=with_torch), scenario, seed, with_torch=with_torch) as other:
+            if not episode.spaces.has_sizes_of(other.spaces):
+                raise InputError(f"split_args.{split}: one policy cannot fit both these spaces and those of training")
+    warnings = [wrapper_warning] if wrapper_warning else []
+    if episode.had_reward_array:
+        warnings.append(
+            "a reward is an array, and its numbers are added up. If they are different objectives, return their "
+            "weighted sum, and put each into info as a metric"
+        )
+    corrections = ["action_masks() was ignored"] if opened.mask_owner and episode.spaces.branches else []
+    if any(isinstance(space, spaces.Box) and space.low.dtype.kind != "f" for space in episode.spaces.action_spaces):
+        corrections.append("whole numbers in a Box of actions were not drawn evenly")
+    return EnvWorld(
+        scenario,
+        maker,
+        episode.spaces,
+        episode.steps,
+        with_torch,
+        has_bound,
+        warnings=tuple(warnings),
+        corrections=tuple(corrections),
+    )
+
+
+def _compared(world: EnvWorld) -> EnvWorld:
+    """The world with what follows from playing two episodes in several ways."""
+    reuse = world.scenario.reuse
+    is_wrapped = any("wrapper" in warning for warning in world.warnings)
+    first = alone(world, 0)
+    second = alone(world, 1)
+    if alone(world, 0) != first:
+        if alone(world, 0, anew=True) != alone(world, 0, anew=True):
+            return _warned(
+                replace(world, copies_disturb=True),
+                "the same seed gave two different episodes, so schemes do not meet the same test episodes, and a run "
+                "does not repeat. It may draw from the clock, from os.urandom or from another program",
+            )
+        world = replace(world, copies_disturb=True)
+        lasting = "a global or class variable runs on between episodes, so a run does not repeat. "
+        return world if reuse else _warned(world, lasting + _REUSE)
+
+    after_another = one_after_another(world)
+    if after_another != second and not reuse and not is_wrapped:
+        runs_on = "state runs on between its episodes, but each episode here gets a new env, and so is like the first. "
+        world = _warned(world, runs_on + _REUSE)
+    elif first == (after_another if reuse else second):
+        world = _warned(
+            world,
+            "two seeds gave the same episode, so the test episodes are the training episode again, "
+            "and intervals over episodes mean nothing. Let reset(seed=...) decide what is drawn",
+        )
+    return replace(_with_two_copies(world, [first, second]), drawn_ahead=_drawn_ahead(world))
+
+
+def _with_two_copies(world: EnvWorld, each_alone: list[History]) -> EnvWorld:
+    try:
+        if in_turn(world) == each_alone:
+            return world
+    except InputError as error:
+        world = replace(world, copies_disturb=True, opens_once=not _opens_twice(world))
+        cause = f"two copies of it cannot be played side by side ({error})"
+    else:
+        world = replace(world, copies_disturb=True, corrections=(*world.corrections, "copies disturbed each other"))
+        cause = "two copies of it disturb each other, through a global or a variable in the class body"
+    if world.scenario.reuse:
+        return world
+    return _warned(world, f"{cause}. So episodes are played one at a time, which trains more slowly")
+
+
+def _opens_twice(world: EnvWorld) -> bool:
+    with contextlib.closing(world.maker.open("train")):
+        try:
+            world.maker.open("train").close()
+        except InputError:
+            return False
+    return True
+
+
+def _warned(world: EnvWorld, warning: str) -> EnvWorld:
+    return replace(world, warnings=(*world.warnings, warning))
+
+
+def _drawn_ahead(world: EnvWorld) -> str:
+    """An attribute with an entry for each step, which depends on the seed, is not observed, and then stays as it is."""
+    if world.steps < _FEWEST_STEPS_AHEAD:
+        return ""
+    with world.draw("train", 1).start() as other:
+        others = dict(_arrays_by_step(other.opened, world.steps))
+    if not others:
+        return ""
+    with world.draw("train", 0).start() as episode:
+        at_reset = dict(_arrays_by_step(episode.opened, world.steps))
+        seen = episode.rows.copy()
+        for _ in zip(range(COMPARED_STEPS), played(episode), strict=False):
+            pass
+        for name, later in _arrays_by_step(episode.opened, world.steps):
+            is_fixed = name in at_reset and np.array_equal(at_reset[name], later)
+            is_hidden = not np.isin(later.astype(np.float32), seen).all()
+            if is_fixed and is_hidden and name in others and not np.array_equal(others[name], later):
+                return name
+    return ""
+
+
+def _arrays_by_step(opened: OpenEnv, steps: int) -> Iterator[tuple[str, np.ndarray]]:
+    *_, inner = layers_of(opened.env)
+    for name, value in getattr(inner, "__dict__", {}).items():
+        if isinstance(value, np.ndarray | list):
+            with contextlib.suppress(ValueError, TypeError, RuntimeError):
+                array = np.array(value, np.float64)
+                if steps in array.shape or steps + 1 in array.shape:
+                    yield name, array
+
+
+def _wrapper_warning(opened: OpenEnv) -> str:
+    *wrappers, _ = layers_of(opened.env)
+    names = [type(wrapper).__name__ for wrapper in wrappers]
+    found = [name for name in names if re.search("normali[sz]|clip", name, re.IGNORECASE)]
+    if not found:
+        return ""
+    return (
+        f"take off the wrapper {' and '.join(found)}: dtmec normalises observations and rewards, and clips actions, by "
+        "itself. A wrapper's statistics start anew with each env, and its rewards would stand in the tables"
+    )
+
+
+def _torch_state() -> bytes | None:
+    return bytes(sys.modules["torch"].get_rng_state().numpy()) if "torch" in sys.modules else None
+
+
+def _require_metrics(episode: Episode, scenario: CustomScenario) -> None:
+    for metric in scenario.metrics:
+        if metric not in episode.info_keys:
+            known = sorted(map(str, episode.info_keys))
+            hint = suggestion(metric, known) if known else "info is empty"
+            raise InputError(f"the metric '{metric}' was in no step's info; {hint}")
+
+
+def _require_within_spaces(episode: Episode) -> None:
+    observations: Any = episode.observations
+    for name, space in zip(episode.agents, episode.spaces.observation_spaces, strict=True):
+        if name in observations and (fault := outside(space, observations[name], "observation")):
+            whose = f" of {name}" if episode.opened.parallel else ""
+            raise InputError(f"the observation{whose} after step {episode.steps} is outside its space: {fault}")

@@ -1,0 +1,54 @@
+"""Copies of an env that know its model but not its future."""
+
+import copy
+from typing import Any, TypeVar
+
+import numpy as np
+from gymnasium.utils import EzPickle
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.user_code.generators import generators_in, objects_in, reseed
+
+EnvT = TypeVar("EnvT")
+# What these packages' objects do is draw on a screen. They cannot be copied, and need not be.
+_SHARED_PACKAGES = ("pygame", "pyglet", "matplotlib")
+
+
+def fork(env: EnvT) -> EnvT:
+    """Copy an env in its present state, so that a rule can try actions on the copy.
+
+    The copy's later random draws are fresh ones. With `copy.deepcopy` they would be those of the env itself, and the
+    rule would see the future. The env is untouched, and a study still repeats. What an env has drawn already stays as
+    it is, so a copy does know a future that was drawn in `reset`.
+
+    Args:
+        env: The one that a rule's `act` gets.
+
+    Returns:
+        The copy.
+
+    >>> import gymnasium
+    >>> env = gymnasium.make("CartPole-v1")
+    >>> _ = env.reset(seed=0)
+    >>> _ = dtmec_ray.fork(env).step(1)
+    >>> round(float(env.unwrapped.state[1]), 3)
+    -0.023
+    """
+    copies: dict[int, Any] = {}
+    built_again = []  # EzPickle would copy these by building them again, without their state.
+    for thing in objects_in(env):
+        if type(thing).__module__.partition(".")[0] in _SHARED_PACKAGES:
+            copies[id(thing)] = thing
+        elif isinstance(thing, EzPickle):
+            copies[id(thing)] = object.__new__(type(thing))
+            built_again.append(thing)
+    try:
+        for thing in built_again:
+            vars(copies[id(thing)]).update(copy.deepcopy(vars(thing), copies))
+        forked = copy.deepcopy(env, copies)
+    except Exception as error:
+        raise InputError(f"fork: the env cannot be copied ({type(error).__name__}: {error})") from error
+    originals = generators_in(env)
+    own = [generator for generator in generators_in(forked) if not any(generator is each for each in originals)]
+    reseed(own, np.random.default_rng())  # In a study, this seed follows from the episode's.
+    return forked

@@ -1,0 +1,60 @@
+"""Calling a user's code."""
+
+import inspect
+import sysconfig
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.user_code.home import on_the_driver
+
+_LIBRARIES = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<frozen")
+
+
+def guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's code; whatever it raises is an `InputError` that says where."""
+    try:
+        return function(*arguments)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    except (Exception, SystemExit) as error:
+        if type(error).__name__ == "BdbQuit":  # The user has left the debugger.
+            raise KeyboardInterrupt from None
+        raise InputError(f"{name} raised {type(error).__name__}: {error} ({place_of(error)})") from error
+
+
+def is_users_file(name: str) -> bool:
+    """Whether a frame with this file name runs the user's own code, and not a library's or ours."""
+    return name.endswith((">", ".py")) and not name.startswith(_LIBRARIES)
+
+
+def place_of(error: BaseException) -> str:
+    """The last line of the user's own code on the way to the error, or else the last line of all."""
+    frames = traceback.extract_tb(error.__traceback__)
+    where = next((frame for frame in reversed(frames) if is_users_file(frame.filename)), frames[-1])
+    return f"{on_the_driver(Path(where.filename))}, line {where.lineno}"
+
+
+def class_name(policy: Any) -> str:
+    """What messages and tables call a user's class or object."""
+    return str(getattr(policy, "__name__", type(policy).__name__))
+
+
+def for_new_episode(name: str, policy: Any) -> Any:
+    """A class built anew, or the object itself. Either is told by its `reset()`, if it has one."""
+    ready = guarded(name, policy) if isinstance(policy, type) else policy
+    # A `reset` that needs arguments is the user's own business.
+    if callable(reset := getattr(ready, "reset", None)) and takes(reset):
+        guarded(f"{name}.reset", reset)
+    return ready
+
+
+def takes(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> bool:
+    """Whether it can be called with these."""
+    try:
+        inspect.signature(function).bind(*arguments, **keywords)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,97 @@
+"""Taking a user's files to the nodes of a cluster that do not see them."""
+
+import io
+import os
+import shutil
+import tempfile
+import zipfile
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import islice
+from pathlib import Path
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.limits import MAX_CARRIED_BYTES, MAX_CARRIED_FILES
+from dtmec_ray.user_code.home import Home, under_copies, use_copies
+from dtmec_ray.user_code.reads import digest_of
+from dtmec_ray.user_code.sources import is_installed
+
+_NOT_CARRIED = ("__pycache__", "node_modules", "site-packages")
+# A folder with one of these is a Python environment or a run.
+_MARKS = ("pyvenv.cfg", "conda-meta", "state/manifest.json")
+_LEFT_OUT = "too_large.txt"
+
+
+def needed_files(homes: Iterable[Home], read: Mapping[Path, str]) -> dict[Path, str]:
+    """The code, and the files that it is known to read, with their digests. Code has none: its text travels apart."""
+    code = {file.path: "" for home in homes for file in home.files if not is_installed(file.path)}
+    return dict(read) | code
+
+
+def pack(homes: Iterable[Home], needed: Mapping[Path, str]) -> bytes:
+    """A zip of what is needed, then of what the code names, then of all else beside it, as far as the limit allows."""
+    homes = list(homes)
+    named = [path for home in homes for path in home.named]
+    folders = [home.folder for home in homes if home.folder]
+    wanted = dict.fromkeys(_with_contents([*needed, *named, *folders]))
+    data = io.BytesIO()
+    room_bytes = MAX_CARRIED_BYTES
+    too_large = []
+    with zipfile.ZipFile(data, "w", strict_timestamps=False) as archive:
+        for folder in dict.fromkeys(home.working_folder for home in homes):
+            if folder not in wanted:
+                archive.mkdir(under_copies(folder).as_posix())
+        for path in wanted:
+            size_bytes = path.stat().st_size if path.is_file() else 0
+            if size_bytes <= room_bytes:
+                room_bytes -= size_bytes
+                archive.write(path, under_copies(path))
+            elif path in needed:
+                too_large.append(str(path))
+        archive.writestr(_LEFT_OUT, ", ".join(too_large))
+    return data.getvalue()
+
+
+def _with_contents(paths: list[Path]) -> Iterator[Path]:
+    """Those that can be read, and then what lies in the folders among them, nearest first."""
+    readable = [path for path in dict.fromkeys(paths) if _can_be_carried(path)]
+    yield from readable
+    yield from islice(_below([path for path in readable if path.is_dir()]), MAX_CARRIED_FILES)
+
+
+def _below(folders: list[Path]) -> Iterator[Path]:
+    waiting = deque(folders)
+    while waiting:
+        for path in sorted(waiting.popleft().iterdir()):
+            if path.name.startswith(".") or path.name in _NOT_CARRIED or not _can_be_carried(path):
+                continue
+            if path.is_dir() and any(os.path.exists(path / mark) for mark in _MARKS):
+                continue
+            yield path
+            if path.is_dir():
+                waiting.append(path)
+
+
+def _can_be_carried(path: Path) -> bool:
+    return (os.path.isfile(path) or os.path.isdir(path)) and os.access(path, os.R_OK)
+
+
+def make_reachable(needed: Mapping[Path, str], fetch: Callable[[], bytes], place: Path) -> None:
+    """Let this process use the user's own files if it sees them, and else the node's copy of them, in `place`."""
+    if all(os.path.exists(path) and digest in ("", digest_of(path)) for path, digest in needed.items()):
+        use_copies(None)
+        return
+    if not place.exists():
+        draft = Path(tempfile.mkdtemp(dir=place.parent))
+        with zipfile.ZipFile(io.BytesIO(fetch())) as archive:
+            archive.extractall(draft)
+        try:
+            draft.rename(place)
+        except OSError:  # Another process of this node was quicker.
+            shutil.rmtree(draft)
+    if too_large := (place / _LEFT_OUT).read_text(encoding="utf-8"):
+        raise InputError(
+            f"a node does not see {too_large}, and at most {MAX_CARRIED_BYTES // 10**6} MB are sent to it; "
+            "put your code and data at the same path on every node"
+        )
+    use_copies(place.resolve())

@@ -1,0 +1,120 @@
+"""Digests of a class that has no source file. Running a notebook's cell again leaves them as they are."""
+
+import dis
+import hashlib
+import os
+import sys
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.migrations import hashed_name
+
+MAIN = "__main__"
+_LONGEST_NAME = 200
+
+
+def is_importable(thing: Any) -> bool:
+    """Whether another process can import this class or function by its name."""
+    module = sys.modules.get(thing.__module__)
+    return thing.__module__ != MAIN and hasattr(module, "__file__") and getattr(module, thing.__name__, None) is thing
+
+
+class ClassContent:
+    """What keys hold of a class, so it never changes. It is blind to the content of some objects."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, Any] = {}  # With the objects, so that no id is used again.
+
+    def digest(self, thing: Any) -> str:
+        return hashlib.sha256(repr(self.of(thing)).encode()).hexdigest()
+
+    def of(self, thing: Any) -> Any:
+        if isinstance(thing, str | bytes | int | float | complex | None):
+            return thing
+        if isinstance(thing, types.ModuleType):
+            return thing.__name__
+        if isinstance(thing, list | tuple):
+            return [self.of(item) for item in thing]
+        if isinstance(thing, set | frozenset):
+            return sorted(map(repr, thing))
+        if isinstance(thing, Mapping):
+            return [(repr(key), self.of(value)) for key, value in thing.items()]
+        if isinstance(thing, types.CodeType):
+            return self.of_code(thing)
+        if hasattr(thing, "tolist") and not isinstance(thing, type):
+            return self.of_array(thing)
+        if isinstance(thing, type | types.FunctionType) and (is_importable(thing) or thing.__module__ == "builtins"):
+            return hashed_name(thing.__module__, thing.__name__)
+        if id(thing) in self._seen:
+            return None
+        self._seen[id(thing)] = thing
+        if isinstance(thing, type):
+            own = {name: value for name, value in vars(thing).items() if not name.startswith("__") or callable(value)}
+            return self.of([thing.__name__, thing.__bases__, own])
+        if isinstance(thing, types.FunctionType):
+            used = {name: thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__}
+            cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+            return self.of([thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, cells])
+        return self.of_object(thing)
+
+    def of_code(self, code: types.CodeType) -> Any:
+        return [code.co_code, code.co_names, self.of(code.co_consts)]
+
+    def of_array(self, array: Any) -> Any:
+        return array.tolist()
+
+    def of_object(self, thing: Any) -> Any:
+        wrapped = [getattr(thing, name, None) for name in ("__func__", "fget", "func", "args", "keywords")]
+        return self.of([type(thing), wrapped, getattr(thing, "__dict__", None)])
+
+
+class ClassMeaning(ClassContent):
+    """All that a class does and reads, without docstrings and layout. A run folder compares this."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.strings: set[str] = set()
+
+    def of(self, thing: Any) -> Any:
+        if isinstance(thing, os.PathLike) and not isinstance(thing, type):
+            thing = os.fspath(thing)
+        if isinstance(thing, str) and 0 < len(thing) < _LONGEST_NAME and thing.isprintable():
+            self.strings.add(thing)
+        return super().of(thing)
+
+    def of_code(self, code: types.CodeType) -> Any:
+        # A docstring is a constant that no instruction loads. A line of its own may add a NOP, and move every jump.
+        kept = [each for each in dis.get_instructions(code) if each.opname not in ("NOP", "EXTENDED_ARG")]
+        offsets = [each.offset for each in kept]
+        listed = []
+        for each in kept:
+            is_jump = each.opcode in dis.hasjrel or each.opcode in dis.hasjabs
+            argument = int(np.searchsorted(offsets, each.argval)) if is_jump else self.of(each.argval)
+            listed.append((each.opname, argument))
+        return listed
+
+    def of_array(self, array: Any) -> Any:
+        labels = array.index if type(array).__name__ == "Series" else None
+        return [self.of(array.tolist()), self.of(labels)]
+
+    def of_object(self, thing: Any) -> Any:
+        if type(thing).__name__ == "DataFrame":  # Its pickle shows how its columns happen to be stored.
+            return self.of([thing.index, thing.columns, thing.to_numpy()])
+        try:
+            recipe = thing.__reduce_ex__(4)
+        except Exception:  # Such as a property, which cloudpickle takes apart by itself.
+            return super().of_object(thing)
+        if isinstance(recipe, str):
+            return recipe
+        maker, arguments, *rest = recipe
+        state = rest[:1]
+        items = [list(iterator or ()) for iterator in rest[1:3]]
+        return self.of([getattr(maker, "__name__", ""), arguments, state, items])
+
+
+def _names(code: types.CodeType) -> list[str]:
+    inner = (name for const in code.co_consts if isinstance(const, types.CodeType) for name in _names(const))
+    return [*code.co_names, *inner]

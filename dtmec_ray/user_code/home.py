@@ -1,0 +1,110 @@
+"""Where a user's code lies, where its relative paths start, and which of its code is running now."""
+
+import glob
+import os
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from dtmec_ray.limits import MAX_CARRIED_FILES
+from dtmec_ray.user_code.sources import SourceFile
+
+# On a node that does not see the user's folders: the folder under which their copies lie, by their full paths.
+_copies: Path | None = None
+
+
+@dataclass(frozen=True)
+class Home:
+    """Of one module or notebook class. Paths are as the driver sees them."""
+
+    module: str
+    folder: Path | None  # The one that holds the module or its package. None for a library's, or a notebook's.
+    working_folder: Path
+    files: tuple[SourceFile, ...] = ()
+    named: tuple[Path, ...] = ()  # Files and folders that a string in its code or arguments names.
+
+    @property
+    def base(self) -> Path:
+        """A run folder names files from here, so that the whole may move."""
+        return self.folder or self.working_folder
+
+    @property
+    def owner(self) -> tuple[Path, str]:
+        """What its reads are noted under."""
+        return self.base, self.module
+
+
+RUNNING: ContextVar[Home | None] = ContextVar("home", default=None)
+
+
+class AtHome:
+    """While it is entered, imports look in the home's folder, relative paths work, and what is read is noted."""
+
+    def __init__(self, home: Home | None) -> None:
+        self._home = home
+        self._working_folder = str(on_this_node(home.working_folder)) if home else ""
+
+    def __enter__(self) -> None:
+        self._outer = RUNNING.get()
+        self._outer_folder = ""
+        if self._home is None:
+            return
+        RUNNING.set(self._home)
+        here = os.getcwd()
+        if here != self._working_folder and os.path.isdir(self._working_folder):
+            self._outer_folder = here
+            os.chdir(self._working_folder)
+
+    def __exit__(self, *error: object) -> None:
+        RUNNING.set(self._outer)
+        if self._outer_folder:
+            os.chdir(self._outer_folder)
+
+
+def use_copies(folder: Path | None) -> None:
+    global _copies
+    _copies = folder
+
+
+def under_copies(path: Path) -> Path:
+    """Where a file lies within the folder of copies."""
+    return path.relative_to(path.anchor)
+
+
+def on_this_node(path: Path) -> Path:
+    return _copies / under_copies(path) if _copies else path
+
+
+def on_the_driver(path: Path) -> Path:
+    if _copies and path.is_relative_to(_copies):
+        return Path(path.anchor) / path.relative_to(_copies)
+    return path
+
+
+def working_folder_for(strings: list[str], folder: Path | None) -> Path:
+    """The current folder, as for a script, unless more of the files that `strings` name lie beside the module."""
+    here = Path.cwd()
+    if folder is None or folder == here:
+        return here
+    relative = [text for text in strings if not os.path.isabs(text)]
+
+    def found_from(start: Path) -> tuple[int, int]:
+        paths = [next(named_paths([text], start), None) for text in relative]
+        files = sum(path is not None and path.is_file() for path in paths)
+        return files, sum(path is not None for path in paths)
+
+    return folder if found_from(folder) > found_from(here) else here
+
+
+def named_paths(strings: Iterable[str], start: Path) -> Iterator[Path]:
+    """The files and folders that exist under these names, from `start`. A field of a format stands for any text."""
+    for text in strings:
+        pattern = glob.escape(text).replace("[*]", "*")
+        for field in ("{}", "%s", "%d"):
+            pattern = pattern.replace(field, "*")
+        if not any(map(str.isalnum, pattern)) or (os.path.isabs(text) and "*" in pattern):
+            continue
+        for name in islice(glob.iglob(pattern, root_dir=start), MAX_CARRIED_FILES):
+            yield Path(os.path.normpath(start / name))

@@ -1,0 +1,116 @@
+"""Importing a user's modules from their real files, with the text that they had when the study was read."""
+
+import importlib
+import importlib.abc
+import sys
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pathlib import Path
+from types import CodeType, ModuleType
+
+from dtmec_ray.user_code.generators import GlobalGenerators
+from dtmec_ray.user_code.home import RUNNING, AtHome, Home, on_the_driver, on_this_node
+from dtmec_ray.user_code.reads import note_read
+from dtmec_ray.user_code.sources import (
+    OUR_PACKAGES,
+    SourceFile,
+    find_module,
+    imported_names,
+    is_installed,
+    source_text,
+)
+
+# What a module draws when it is imported, such as a map, is the same in every process.
+_IMPORT_SEED = 1
+
+
+class _Loader(SourceFileLoader):
+    """Writes no bytecode into the user's folder. An edit while a study runs does not reach it."""
+
+    def __init__(self, file: SourceFile, path: str, folder: Path) -> None:
+        super().__init__(file.module, path)
+        self.file = file
+        self.folder = folder
+
+    def get_code(self, fullname: str) -> CodeType:
+        return compile(source_text(self.file.content, Path(self.path)), self.path, "exec", dont_inherit=True)
+
+
+class _Finder(importlib.abc.MetaPathFinder):
+    """While a user's code runs, its folder comes first, as for a script. Python's modules and ours come before it."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None = None, target: object = None) -> ModuleSpec | None:
+        home = RUNNING.get()
+        top = name.partition(".")[0]
+        if home is None or home.folder is None or top in OUR_PACKAGES or top in sys.stdlib_module_names:
+            return None
+        folder = on_this_node(home.folder)
+        if path is None and not PathFinder.find_spec(name, [str(folder), *sys.path]):
+            return None
+        spec = find_module(name, [folder]) if path is None else PathFinder.find_spec(name, path)
+        if spec is None or spec.origin is None:
+            return spec
+        origin = Path(spec.origin).absolute()
+        if is_installed(origin):
+            return None
+        if origin.suffix == ".py":
+            spec.loader = _Loader(_source_file(name, origin, home), str(origin), home.folder)
+        return spec
+
+
+def _source_file(name: str, origin: Path, home: Home) -> SourceFile:
+    path = on_the_driver(origin)
+    for file in home.files:
+        if file.path == path:
+            return file
+    note_read(origin)  # No import statement names it.
+    return SourceFile(name, path, origin.read_bytes().replace(b"\r\n", b"\n"))
+
+
+_FINDER = _Finder()
+
+
+def import_at_home(home: Home) -> ModuleType:
+    """The home's module. It is imported again if this process has other code under one of its names."""
+    if _FINDER not in sys.meta_path:
+        sys.meta_path.insert(0, _FINDER)
+    if any(_is_outdated(file) for file in home.files if home.folder):
+        forget_modules(home)
+    if module := sys.modules.get(home.module):
+        return module
+    importlib.invalidate_caches()
+    with GlobalGenerators(_IMPORT_SEED, with_torch=may_use_torch(home)), AtHome(home):
+        return importlib.import_module(home.module)
+
+
+def may_use_torch(home: Home) -> bool:
+    return "torch" in sys.modules or any("torch" in imported_names(file) for file in home.files)
+
+
+def forget_modules(home: Home) -> None:
+    """Let the next import run the user's modules again. Objects that exist keep the globals that they have."""
+    if home.folder is None:
+        return
+    own = {file.module for file in home.files if not is_installed(file.path)}
+    packages = {name.partition(".")[0] for name in own}
+    for name, module in list(sys.modules.items()):
+        loader = _loader_of(module)
+        if name in own or name in packages or (loader is not None and loader.folder == home.folder):
+            del sys.modules[name]
+
+
+def _loader_of(module: object) -> _Loader | None:
+    # Not by getattr, which a library's lazy module would answer with an import.
+    loader = vars(module).get("__loader__") if type(module) is ModuleType else None
+    return loader if isinstance(loader, _Loader) else None
+
+
+def _is_outdated(file: SourceFile) -> bool:
+    """The caller's own import of a package stands, so that its classes stay the same objects."""
+    module = sys.modules.get(file.module)
+    if module is None or not file.is_python or is_installed(file.path):
+        return False
+    if loader := _loader_of(module):
+        return loader.file != file
+    is_single_file = "." not in file.module and not file.is_package
+    return is_single_file or Path(getattr(module, "__file__", None) or "").absolute() != on_this_node(file.path)

@@ -1,0 +1,137 @@
+"""Noting which data files a user's code reads, so that a run folder can tell when one has changed."""
+
+import hashlib
+import os
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+from dtmec_ray.errors import InputError
+from dtmec_ray.files import shipped
+from dtmec_ray.user_code.home import RUNNING, Home, on_the_driver, on_this_node
+from dtmec_ray.user_code.sources import is_installed, meaning_digest, source_text
+
+_PACKAGE = Path(__file__).parents[1]
+_SYSTEM = (sys.prefix, sys.base_prefix, "/dev", "/etc", "/proc", "/sys", "/usr/lib", "/usr/share", "/var/cache")
+_WRITING = os.O_WRONLY | os.O_RDWR
+_LISTINGS = ("os.listdir", "os.scandir")
+# These read files to import them or to show them, not as data.
+_PYTHONS_OWN = ("importlib", "_frozen_importlib", "linecache", "tokenize", "pkgutil")
+
+_read: dict[tuple[Path, str], dict[Path, str]] = defaultdict(dict)  # Digests, by the owner of the code.
+_written: set[Path] = set()
+_expected: dict[Path, str] = {}
+_started_s = time.time()
+
+
+def digest_of(path: Path) -> str:
+    """Of a file's content, a source's meaning, or the names in a folder. Empty if there is none."""
+    token = RUNNING.set(None)
+    try:
+        status = path.stat()
+        return _digest(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    except (OSError, InputError):
+        return ""
+    finally:
+        RUNNING.reset(token)
+
+
+@lru_cache(maxsize=65536)
+def _digest(path: Path, *version: int) -> str:
+    if path.is_dir():
+        names = sorted(name for name in os.listdir(path) if not name.startswith((".", "__pycache__")))
+        return hashlib.sha256(repr(names).encode()).hexdigest()[:16]
+    if not path.is_file():
+        return ""  # Reading a pipe or a device would take its content away.
+    if path.suffix == ".py":
+        return meaning_digest(source_text(path.read_bytes(), path))
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+
+
+def watch_reads(expected: Mapping[Path, str] | None = None) -> None:
+    """Start a study or a call. Reading one of `expected` with another digest is then an error."""
+    global _started_s
+    _install_hook()
+    _started_s = time.time()
+    _expected.clear()
+    _expected.update(expected or {})
+
+
+def files_read(home: Home, unseen: Iterable[Path] = ()) -> dict[Path, str]:
+    """The digest of each file that this code has read in this process, or of `unseen`, and has not written."""
+    found = {path: digest_of(on_this_node(path)) for path in unseen} | _read[home.owner]
+    return {path: digest for path, digest in found.items() if digest and path not in _written}
+
+
+def forget_changed_reads(home: Home) -> bool:
+    """Whether a file has changed since this code read it. All of its reads are then forgotten."""
+    changed = any(digest_of(on_this_node(path)) != digest for path, digest in files_read(home).items())
+    if changed:
+        del _read[home.owner]
+    return changed
+
+
+def note_read(local: Path) -> None:
+    """By the code that is running."""
+    home = RUNNING.get()
+    path = on_the_driver(local)
+    if home is None or path in _written or not _may_be_data(path, home):
+        return
+    if path not in _expected and _was_made_meanwhile(local):
+        _written.add(path)  # By a program that the code has started.
+        return
+    if digest := digest_of(local):
+        if _expected.get(path, digest) != digest:
+            raise InputError(f"{path} was changed while the study ran; undo that, or choose another --out")
+        _read[home.owner][path] = digest
+
+
+def _was_made_meanwhile(path: Path) -> bool:
+    try:
+        return _started_s <= path.stat().st_mtime <= time.time() + 1
+    except OSError:
+        return False
+
+
+def _may_be_data(path: Path, home: Home) -> bool:
+    is_metadata = any(part == "__pycache__" or part.endswith((".egg-info", ".dist-info")) for part in path.parts)
+    ours = (_PACKAGE, shipped("tune_configs"), shipped("results/policies"))
+    if is_metadata or is_installed(path) or any(path.is_relative_to(folder) for folder in ours):
+        return False
+    for folder in (home.base, home.working_folder):
+        if path.is_relative_to(folder):
+            is_in_a_virtual_environment = Path(sys.prefix).is_relative_to(folder) and path.is_relative_to(sys.prefix)
+            is_hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
+            return path != folder and not is_in_a_virtual_environment and not is_hidden
+    is_hidden = any(part.startswith(".") for part in path.parts)  # Caches and settings of libraries.
+    return not is_hidden and not any(path.is_relative_to(folder) for folder in _SYSTEM)
+
+
+@cache
+def _install_hook() -> None:
+    sys.addaudithook(_hook)
+
+
+def _hook(event: str, arguments: tuple[Any, ...]) -> None:
+    if event not in ("open", "os.rename", *_LISTINGS) or RUNNING.get() is None:
+        return
+    name = arguments[1] if event == "os.rename" else arguments[0]
+    if not isinstance(name, str | bytes | os.PathLike):
+        return
+    path = Path(os.path.abspath(os.fsdecode(name)))
+    if event == "os.rename" or (event == "open" and arguments[2] & _WRITING):
+        _written.update(map(on_the_driver, (path, path.parent)))
+    elif not _is_read_by_python(path, event):
+        note_read(path)
+
+
+def _is_read_by_python(path: Path, event: str) -> bool:
+    if event in _LISTINGS and str(path) in sys.path:
+        return True
+    caller = sys._getframe(2).f_globals.get("__name__", "")
+    return str(caller).startswith(_PYTHONS_OWN)

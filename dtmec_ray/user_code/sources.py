@@ -1,0 +1,175 @@
+"""What can be learned from a user's source files without running them."""
+
+import ast
+import hashlib
+import importlib.util
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from importlib.machinery import ModuleSpec, PathFinder
+from pathlib import Path
+
+from dtmec_ray.config.text import read_text
+from dtmec_ray.errors import InputError
+
+# Their versions are in versions.json, and an upgrade must not lock a folder.
+OUR_PACKAGES = {"dtmec_ray", "ray", "torch", "gymnasium", "pettingzoo"}
+_INSTALLED = {"site-packages", "dist-packages"}
+_LONGEST_NAME = 200
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """A module of the user's, as it was when the study was read."""
+
+    module: str
+    path: Path
+    content: bytes
+
+    @property
+    def is_package(self) -> bool:
+        return self.path.stem == "__init__"
+
+    @property
+    def is_python(self) -> bool:
+        return self.path.suffix == ".py"
+
+    @property
+    def name(self) -> str:
+        """Its path from the folder in which its package lies."""
+        depth = self.module.count(".") + 1 + self.is_package
+        return "/".join(self.path.parts[-depth:])
+
+    @property
+    def text(self) -> str:
+        return source_text(self.content, self.path)
+
+
+def is_installed(path: Path) -> bool:
+    return not _INSTALLED.isdisjoint(path.parts)
+
+
+def source_text(content: bytes, path: Path) -> str:
+    """As Python reads it, or else in its likeliest encoding."""
+    try:
+        return importlib.util.decode_source(content)
+    except (SyntaxError, UnicodeDecodeError):
+        return read_text(path)
+
+
+def find_module(name: str, folders: Sequence[Path]) -> ModuleSpec | None:
+    """As `import` would find it with `folders` first, but nothing is imported."""
+    parent, _, last = name.rpartition(".")
+    if parent:
+        outer = find_module(parent, folders)
+        places = outer and outer.submodule_search_locations
+        return PathFinder.find_spec(last, list(places)) if places else None
+    if spec := PathFinder.find_spec(name, [*map(str, folders), *sys.path]):
+        if spec.submodule_search_locations is not None:
+            spec.submodule_search_locations = list(spec.submodule_search_locations)  # Or it would follow sys.path.
+        return spec
+    try:
+        return importlib.util.find_spec(name)
+    except ValueError:  # A module that was made in memory.
+        return None
+
+
+def imported_files(root: str, folders: Sequence[Path]) -> tuple[SourceFile, ...]:
+    """The module `root`, and all that it imports from its own package or from any that is not a library."""
+    files: dict[str, SourceFile] = {}
+    seen = set()
+    waiting = list(_with_parents(root))
+    while waiting:
+        name = waiting.pop()
+        top = name.partition(".")[0]
+        if name in seen or top in OUR_PACKAGES or top in sys.stdlib_module_names:
+            continue
+        seen.add(name)
+        spec = find_module(name, folders)
+        if spec is None or spec.origin is None or not spec.has_location:
+            continue
+        path = Path(spec.origin).absolute()
+        if path.is_file() and (top == root.partition(".")[0] or not is_installed(path)):
+            files[name] = SourceFile(name, path, path.read_bytes().replace(b"\r\n", b"\n"))
+            waiting += imported_names(files[name])
+    return tuple(files[name] for name in sorted(files))
+
+
+def imported_names(file: SourceFile) -> Iterator[str]:
+    """Every name that may be a module which this file imports."""
+    package = file.module if file.is_package else file.module.rpartition(".")[0]
+    for node in _nodes(file):
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                yield from _with_parents(alias.name)
+        elif isinstance(node, ast.ImportFrom):
+            outer = package.split(".")[: package.count(".") + 2 - node.level] if node.level else []
+            base = ".".join(filter(None, (*outer, node.module)))
+            for alias in node.names if base else ():
+                yield from _with_parents(f"{base}.{alias.name}")
+
+
+def _with_parents(name: str) -> Iterator[str]:
+    parts = name.split(".")
+    for count in range(1, len(parts) + 1):
+        yield ".".join(parts[:count])
+
+
+def _nodes(file: SourceFile) -> list[ast.AST]:
+    try:
+        return list(ast.walk(ast.parse(file.text))) if file.is_python else []
+    except (SyntaxError, ValueError):
+        return []  # Importing it will say what is wrong.
+
+
+def short_strings(file: SourceFile) -> Iterator[str]:
+    """Those that could name a file. An f-string has a * for each of its fields."""
+    for node in _nodes(file):
+        text = ""
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            text = node.value
+        elif isinstance(node, ast.JoinedStr):
+            text = "".join(str(part.value) if isinstance(part, ast.Constant) else "*" for part in node.values)
+        if 0 < len(text) < _LONGEST_NAME and text.isprintable():
+            yield text
+
+
+class _WithoutDocstrings(ast.NodeTransformer):
+    def visit_Expr(self, node: ast.Expr) -> ast.AST | None:
+        return None if isinstance(node.value, ast.Constant) else node
+
+    def visit_Pass(self, node: ast.Pass) -> None:
+        return None
+
+
+@lru_cache(maxsize=1024)
+def meaning_digest(text: str) -> str:
+    """Equal for sources that differ only in comments, docstrings and layout."""
+    try:
+        text = ast.unparse(_WithoutDocstrings().visit(ast.parse(text)))
+    except (SyntaxError, ValueError, RecursionError):
+        text = text.strip()
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+
+
+def hashed_sources(module: str, folder: Path) -> tuple[tuple[str, str], ...]:
+    """What keys hold of a module: its text, and that of the single files beside it which it imports."""
+    texts: dict[str, str] = {}
+    waiting = [module]
+    while waiting:
+        name = waiting.pop()
+        path = folder / f"{name}.py"
+        if name in texts or name in sys.stdlib_module_names or not path.is_file():
+            continue
+        texts[name] = read_text(path)
+        try:
+            tree = ast.parse(texts[name])
+        except SyntaxError as error:
+            raise InputError(f"{path}, line {error.lineno}: {error.msg}") from error
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                waiting += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom) and node.module:
+                waiting.append(node.module)
+    return tuple(sorted(texts.items()))
