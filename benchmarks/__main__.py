@@ -26,6 +26,7 @@ NAMES = (
     "robust",
     "traces",
     "sb3",
+    "own_learner",
 )
 OUT = Path(__file__).parent / "out" / "speed.json"
 

@@ -102,7 +102,7 @@ class FolderOrigin:
             sweeps_rllib = any(key.startswith("training.rllib") for key in (*part.sweep, *part.search.space))
             for scheme in part.schemes:
                 is_plain_dqn = scheme.algorithm in ("ddqn", "dqn") and not scheme.training.get("rllib")
-                if scheme.trains and (sweeps_rllib or not is_plain_dqn):
+                if scheme.algorithm and (sweeps_rllib or not is_plain_dqn):
                     names.append(scheme.name)
         if not names:
             return ""

@@ -2,7 +2,7 @@
 
 from dtmec_ray.api.explanations import Explanation, explain
 from dtmec_ray.api.instances import AnyPolicy, Config, Result, TableLike, instance, score, solve
-from dtmec_ray.api.policies import benchmark, evaluate
+from dtmec_ray.api.policies import benchmark, evaluate, load_policy
 from dtmec_ray.api.studies import load_results, report, run, status
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "evaluate",
     "explain",
     "instance",
+    "load_policy",
     "load_results",
     "report",
     "run",

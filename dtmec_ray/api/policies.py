@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,6 +12,9 @@ from dtmec_ray.core.scenario_file import load_scenario
 from dtmec_ray.errors import InputError
 from dtmec_ray.studies.policies import find_policy
 from dtmec_ray.studies.scoring import held_out, outcomes
+
+if TYPE_CHECKING:
+    from dtmec_ray.problems.custom.loading import LoadedPolicy
 
 
 def benchmark(
@@ -76,3 +79,32 @@ def evaluate(
     problem = problem_of(checked)
     scored = outcomes(held_out(problem.world(checked), "test", episodes), find_policy(problem, policy), allocation)
     return pd.DataFrame([{"episode": number} | outcome.row for number, outcome in enumerate(scored)])
+
+
+def load_policy(folder: str | Path, scenario: Config | None = None) -> "LoadedPolicy":
+    """Load a policy that was trained on your own env, to use it in a loop of your own. It needs no Ray.
+
+    The policy of your own learner is a pickle, and loading one runs its code.
+
+    Args:
+        folder: The policy's folder. The column `policy` of `results.csv` names it, from the run folder.
+        scenario: For a policy that release 0.3 saved, which does not know its spaces: the scenario with its env.
+
+    Returns:
+        An object whose `act(observation)` returns the action, both in the env's own units. Pass `env=` or `info=` too
+        if the env has a mask, or if your learner reads the env. Call its `reset()` before each episode.
+
+    >>> study = {"scenario": {"env": "CartPole-v1"}, "schemes": ["ppo"], "training": {"episodes": 0}}
+    >>> rows = dtmec_ray.run(study, "example", in_process=True)
+    >>> dtmec_ray.load_policy(f"example/{rows['policy'][0]}").act([0.0, 0.0, 0.1, 0.0]) in (0, 1)
+    True
+    """
+    from dtmec_ray.problems.custom.loading import LoadedPolicy
+
+    def find_spaces() -> Any:
+        if scenario is None:
+            raise InputError(f'{folder} does not say its spaces; pass its scenario too, as {{"env": "module:Class"}}')
+        checked = load_scenario(scenario)
+        return getattr(problem_of(checked).world(checked), "spaces", None)
+
+    return LoadedPolicy(Path(folder), find_spaces)

@@ -88,7 +88,9 @@ def run(
 
 def _save_classes_of(study: Study, classes: dict[str, Any], path: Path) -> None:
     schemes = [scheme for part in study.parts.values() for scheme in part.schemes]
-    named = [name for scheme in schemes for name in (scheme.policy, scheme.network, scheme.algorithm) if name]
+    named = [
+        name for scheme in schemes for name in (scheme.policy, scheme.learner, scheme.network, scheme.algorithm) if name
+    ]
     for env in _envs(study):
         named.append(env)
         if env in gym.registry and not str(gym.spec(env).entry_point).startswith("gymnasium."):

@@ -66,7 +66,7 @@ def defaults_by_scheme(problem: Problem, schemes: Iterable[Scheme]) -> dict[str,
     return {
         scheme.name: problem.learning.defaults_of(str(scheme.algorithm), str(scheme.network))
         for scheme in schemes
-        if scheme.trains
+        if scheme.trains and not scheme.learner
     }
 
 

@@ -134,6 +134,13 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     return values
 
 
+def tuples_as_lists(value: Any) -> Any:
+    """As they are when they come from a study's file."""
+    if isinstance(value, dict):
+        return {key: tuples_as_lists(inner) for key, inner in value.items()}
+    return [tuples_as_lists(inner) for inner in value] if isinstance(value, list | tuple) else value
+
+
 def with_value(data: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     """A copy of `data` with the dotted `key` set. The keys of a sweep or a search keep their own dots."""
     head, _, rest = key.partition(".")

@@ -11,8 +11,10 @@ from typing_extensions import TypeVar
 
 from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.config.schema import Section, suggestion
+from dtmec_ray.core.learners import Actor, LearnerEpisodes
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.core.training import Training
+from dtmec_ray.errors import InputError
 from dtmec_ray.migrations import algorithm_for_defaults
 from dtmec_ray.version import THIS_RELEASE, Release
 
@@ -118,6 +120,14 @@ class LearningSetup(ABC, Generic[ControllerT]):
     @abstractmethod
     def base_scheme(self, keys: Mapping[str, Any]) -> str:
         """The built-in scheme that fills in what a scheme with these keys leaves out."""
+
+    def learner_episodes(self, env_config: Mapping[str, Any]) -> LearnerEpisodes:
+        """For a user's own learner. `env_config` is as for `envs`."""
+        raise InputError("this problem takes no learner of your own")
+
+    def learner_controller(self, actor: Actor, metadata: Mapping[str, Any]) -> ControllerT:
+        """The controller of a user's own learner. `metadata` has its `observation` and `actions`."""
+        raise InputError("this problem takes no learner of your own")
 
     def env_keys(self, training: Mapping[str, Any]) -> dict[str, Any]:
         """Further keys of `env_config`, given the training keys."""

@@ -1,6 +1,7 @@
 """What scoring needs of anything that makes choices: a rule, a user's class or a trained network."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, Protocol, runtime_checkable
 
 from dtmec_ray.core.learning import ControllerT
 from dtmec_ray.core.problem import Problem
@@ -20,6 +21,14 @@ class Policy(Protocol):
     @property
     def plugins(self) -> list[Plugin]:
         """The user's code that it runs."""
+
+
+@runtime_checkable
+class LivePolicy(Protocol):
+    """A trained policy that cannot leave its trial's process."""
+
+    def recorded(self, play: Callable[[Policy], object]) -> "SavedPolicy":
+        """A policy that takes the same actions again as this one does in `play`."""
 
 
 class SavedPolicy(Policy, Protocol):

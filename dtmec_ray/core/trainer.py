@@ -20,7 +20,7 @@ class Trainer(Protocol):
         """Train on a few more episodes. Raises `RunError` if training cannot go on."""
 
     def take_scores(self) -> dict[str, float]:
-        """Columns of `curves.csv`, for the training since the last call."""
+        """Columns of `curves.csv`: of the training since the last call, and `env_steps` since the start."""
 
     def policy(self, origin: dict[str, Any]) -> SavedPolicy:
         """How it acts now, without exploration. `origin` is for people who read the policy's files."""
@@ -49,6 +49,10 @@ class TrainerConfig(Protocol):
     @property
     def allocation(self) -> str:
         """The allocation under which its policies are validated."""
+
+    @property
+    def may_overshoot(self) -> bool:
+        """Whether a checkpoint is named by the episodes that were played. Otherwise it is named by those planned."""
 
     @property
     def policy_files(self) -> tuple[str, ...]:

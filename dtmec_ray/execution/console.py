@@ -30,11 +30,9 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
-def no_progress(work: str, quiet_s: float) -> str:
-    return (
-        f"warning: {work} has made no progress for {duration(quiet_s)}. If it hangs, run the study with --in-process "
-        "and a debugger to see where"
-    )
+def no_progress(work: str, quiet_s: float, place: str = "") -> str:
+    where = f"It is at {place}" if place else "If it hangs, --in-process and a debugger show where"
+    return f"warning: {work} has made no progress for {duration(quiet_s)}. {where}"
 
 
 @contextlib.contextmanager

@@ -3,7 +3,8 @@
 from collections import defaultdict
 
 from dtmec_ray.core.registry import problem_of
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import InputError, collected_warnings, warn
+from dtmec_ray.learning.own.trainer import LearnerConfig
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.user_code.plugins import at_home_of
@@ -18,14 +19,24 @@ def preflight(work: Work) -> None:
         work.warnings += problem.check_worlds(worlds, work.study.source.name)
     seen = set()
     for cell in work.cells:
-        kind = (cell.part, cell.scheme, id(cell.world), repr(cell.trial and cell.trial.training))
+        kind = (cell.part, cell.scheme, id(cell.world), _settings(cell))
         if kind not in seen:
             seen.add(kind)
             try:
-                with at_home_of(cell.plugins):
+                with at_home_of(cell.plugins), collected_warnings() as warnings:
                     _try(cell)
             except InputError as error:
                 raise InputError(f"{work.study.source.name}: scheme {cell.scheme}: {error}") from None
+            for warning in warnings:
+                warn(warning)
+            if cell.trial and isinstance(cell.trial.agent, LearnerConfig):  # Its trials would say the same again.
+                work.warnings += warnings
+
+
+def _settings(cell: Cell) -> str:
+    if cell.trial:
+        return repr((cell.trial.training, getattr(cell.trial.agent, "args", None)))
+    return repr(getattr(cell.policy, "args", None))
 
 
 def _try(cell: Cell) -> None:

@@ -1,7 +1,11 @@
 """A trial as Tune runs it, in a process on any node."""
 
+import contextlib
 import faulthandler
 import re
+import sys
+import threading
+import traceback
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
@@ -10,9 +14,13 @@ import ray
 from ray import tune
 
 from dtmec_ray.errors import DtmecError, StorageError, describe
+from dtmec_ray.execution.console import QUIET_S
 from dtmec_ray.execution.nodes import Attempt, node_folder
 from dtmec_ray.execution.trial import TrialRun
+from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.user_code.calls import is_users_file
+
+_EARLIER = 0.7  # Of the time after which the driver names a silent trial.
 
 
 @dataclass(frozen=True)
@@ -62,7 +70,21 @@ class Trial(tune.Trainable):
             job = ray.get(assignment.jobs[self._name])
             node = ray.util.get_node_ip_address()
             self._run = TrialRun(self._name, job, attempt.store, reads, node, assignment.step_s)
-        return self._run.step()
+        watchdog = threading.Timer(_EARLIER * QUIET_S, self._say_where, [threading.get_ident()])
+        watchdog.daemon = True
+        watchdog.start()
+        try:
+            return self._run.step()
+        finally:
+            watchdog.cancel()
+
+    def _say_where(self, thread: int) -> None:
+        """For the driver, which is about to name this trial for its silence."""
+        frames = traceback.extract_stack(sys._current_frames()[thread])
+        if own := [frame for frame in frames if is_users_file(frame.filename)]:
+            with contextlib.suppress(OSError, DtmecError):
+                place = f"{own[-1].filename}, line {own[-1].lineno}"
+                self._assignment.attempt.store.write(TrialRecord(self._name).stalled_file, place)
 
     def _earlier_crash(self) -> str:
         """Where the user's code brought down this trial's last process. Training repeats, and so would that."""

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dtmec_ray.core.policy import Policy
+from dtmec_ray.core.policy import LivePolicy, Policy
 from dtmec_ray.core.trainer import Trainer
-from dtmec_ray.errors import StorageError, describe
+from dtmec_ray.errors import StorageError, collected_warnings, describe
 from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.user_files import LaterReads
@@ -37,6 +37,7 @@ class TrialRun:
         self._record = TrialRecord(name)
         self._started = False
         self._sent = 0
+        self._warnings: list[str] = []
 
     def step(self) -> dict[str, Any]:
         """A result for Tune. Its `news` are the record, and the curve's rows since the last result.
@@ -91,7 +92,9 @@ class TrialRun:
                 self._trainer.restore(archive or b"")
                 return
             except Exception as error:
-                print(f"{record.name}: the checkpoint after {record.episodes} episodes is unusable: {describe(error)}")
+                if archive:  # An empty one is from a learner that cannot be pickled, which has had its warning.
+                    cause = describe(error)
+                    print(f"{record.name}: the checkpoint after {record.episodes} episodes is unusable: {cause}")
                 record.rewind(len(record.checkpoints) - 1)
                 self._trainer.close()
 
@@ -99,22 +102,22 @@ class TrialRun:
         """Train for one step. Returns whether that reached a checkpoint."""
         record = self._record
         training = self._job.training
-        stops = training.stops
         checkpointed = False
-        if len(record.checkpoints) < len(stops):
-            stop = stops[len(record.checkpoints)]
+        stops = record.stops_left(training.stops)
+        if stops:
             until_s = time.monotonic() + self._step_s
             with self._counted():
-                while trainer.episodes < stop and time.monotonic() < until_s:
+                while trainer.episodes < stops[0] and time.monotonic() < until_s:
                     trainer.advance()
                     last = record.curve[-1]["train_episodes"] if record.curve else record.episodes
                     next_point = max(last, record.episodes) + training.parallel_episodes
-                    if next_point <= trainer.episodes < stop:
+                    if next_point <= trainer.episodes < stops[0]:
                         self._add_point(trainer, trainer.episodes, self._validate(trainer.policy({}), CURVE_EPISODES))
-            checkpointed = trainer.episodes >= stop
+            checkpointed = trainer.episodes >= stops[0]
             if checkpointed:
-                self._checkpoint(trainer, stop, last=stop == stops[-1])
-        if len(record.checkpoints) == len(stops):
+                episodes = trainer.episodes if self._job.agent.may_overshoot and stops[0] else stops[0]
+                self._checkpoint(trainer, episodes, last=episodes >= stops[-1])
+        if not record.stops_left(training.stops):
             record.status = "done"
             record.save(self._store)
             record.prune(self._store, 1)
@@ -127,10 +130,11 @@ class TrialRun:
         rows = [
             point
             | scores.get(int(point["train_episodes"]), blank)
-            | {"timesteps_total": point["train_episodes"] * self._job.world.steps}
+            # Before 0.4, a record had no steps.
+            | {"timesteps_total": point.get("env_steps", point["train_episodes"] * self._job.world.steps)}
             for point in record.points()
         ]
-        news = {"rows": rows[self._sent :], "record": asdict(replace(record, curve=[]))}
+        news = {"rows": rows[self._sent :], "record": asdict(replace(record, curve=[])), "warnings": self._warnings}
         self._sent = len(rows)
         latest = {key: value for key, value in rows[-1].items() if not math.isnan(value)}
         # ASHA reads the main measure, and must meet it only once for each checkpoint.
@@ -149,8 +153,15 @@ class TrialRun:
     def _validate(self, policy: Policy, episodes: int | None = None) -> list[dict[str, float]]:
         job = self._job
         cases = held_out(job.world, "validation", job.evaluation.validation_episodes)[:episodes]
-        solved = outcomes(cases, policy, job.agent.allocation, job.evaluation.tolerance)
-        return [outcome.summary for outcome in solved]
+        with collected_warnings():  # The refiners meet the same ones, and keep them for the report.
+            solved = outcomes(cases, policy, job.agent.allocation, job.evaluation.tolerance)
+            return [outcome.summary for outcome in solved]
+
+    def _play_test_episodes(self, policy: Policy) -> None:
+        """For the record of a policy that no refiner can load. Nothing here looks at the results."""
+        job = self._job
+        cases = held_out(job.world, "test", job.evaluation.test_episodes)
+        list(outcomes(cases, policy, job.agent.allocation, job.evaluation.tolerance))
 
     def _add_point(self, trainer: Trainer, episodes: int, rows: list[dict[str, float]]) -> None:
         self._record.in_validation = [key for key in self._record.in_validation if key in rows[0]]  # A bound may lack.
@@ -166,6 +177,8 @@ class TrialRun:
         policy = trainer.policy(origin)
         with self._counted():
             rows = self._validate(policy)
+            if isinstance(policy, LivePolicy):
+                policy = policy.recorded(self._play_test_episodes)
         self._add_point(trainer, episodes, rows)
         validation = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
         if (measures := job.measures).bound and measures.bound.column in validation:
@@ -178,7 +191,9 @@ class TrialRun:
         for name, content in policy.contents().items():
             store.write(f"{folder}/{name}", content)
         if episodes:
-            store.write(record.archive(episodes), trainer.checkpoint(last=last))
+            with collected_warnings() as warnings:
+                store.write(record.archive(episodes), trainer.checkpoint(last=last))
+            self._warnings = warnings or self._warnings
         record.checkpoints.append(Checkpoint(episodes, folder, policy_digest(policy.contents().values()), validation))
         record.save(store)
         record.prune(store, _KEPT_ARCHIVES)

@@ -108,7 +108,7 @@ class Watcher(tune.Callback):
         for name, heard_s in self._heard_s.items():
             if (quiet_s := time.monotonic() - heard_s) > self._patience_s[name]:
                 self._patience_s[name] = _LONGER * quiet_s
-                self._backlog.notices.append(no_progress(f"trial {name}", quiet_s))
+                self._backlog.notices.append(no_progress(f"trial {name}", quiet_s, self._place_of(name)))
         self._pump(self._open)
 
     def on_trial_start(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
@@ -130,6 +130,9 @@ class Watcher(tune.Callback):
         # Taken out, or Tune would keep them in every snapshot.
         rows = result["news"].pop("rows")
         data = result["news"].pop("record")
+        for warning in set(result["news"].pop("warnings")) - self._backlog.warned:
+            self._backlog.warned.add(warning)
+            self._backlog.notices.append(f"warning: {warning}")
         record = TrialRecord.parse(name, data)
         self._backlog.episodes[name] = result["train_episodes"]
         if record != self._records.get(name):
@@ -160,6 +163,12 @@ class Watcher(tune.Callback):
         self._heard_s.pop(trial.config["trial"], None)
         cause = f"its process or its storage failed {trial.num_failures} times; it may be out of memory"
         self._fail(trial.config["trial"], cause)
+
+    def _place_of(self, name: str) -> str:
+        try:
+            return (self._store.read(TrialRecord(name).stalled_file) or b"").decode()
+        except (OSError, DtmecError):
+            return ""
 
     def _fail(self, name: str, cause: str) -> None:
         self._backlog.failures[name] = f"trial {name}: {cause}"

@@ -35,6 +35,7 @@ class AgentConfig:
     allocation: str
 
     policy_files = (METADATA_FILE, WEIGHTS_FILE)
+    may_overshoot = False
 
     @property
     def identity(self) -> list[Any]:

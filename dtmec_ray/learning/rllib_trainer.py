@@ -97,7 +97,9 @@ class RllibTrainer:
         for holder in holders:
             holder.scores.clear()
         keys = scores[0] if scores else ()
-        return self._latest | {f"train_{key}": float(np.mean([each[key] for each in scores])) for key in keys}
+        means = {f"train_{key}": float(np.mean([each[key] for each in scores])) for key in keys}
+        # RLlib counts each agent's action as a step.
+        return self._latest | means | {"env_steps": self.env_steps // self.module.spaces.agents}
 
     def policy(self, origin: dict[str, Any]) -> PolicyFiles:
         """The present weights as a greedy policy."""

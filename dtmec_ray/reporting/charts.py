@@ -78,7 +78,7 @@ def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Cha
 def _sweep(name: str, summary: pd.DataFrame, key: str, measure: Measure, part: PartTables, looks: Looks) -> Chart:
     panel_keys = [other for other in swept_keys(summary) if other != key]
     beside = part.measures.beside
-    if panel_keys and not summary.duplicated(["scheme", *panel_keys]).any():
+    if panel_keys and summary[key].nunique() > 1 and not summary.duplicated(["scheme", *panel_keys]).any():
         panel_keys = []  # Random search: no two points share the other keys, so one panel shows them all.
     shown, cut = first_groups(summary, panel_keys, _MAX_PANELS)
     below = f", with {beside.name} per episode below" if beside else ""

@@ -12,12 +12,33 @@ from dtmec_ray.runs.tables import Tables
 def learning_curves(tables: Tables, measures: Measures) -> pd.DataFrame:
     """`curves.csv`, or the checkpoints of a folder that has none: on validation if that is kept, and else on test."""
     if len(tables.curves):
-        return tables.curves
+        return _on_common_episodes(tables.curves)
     rows = tables.validation if len(tables.validation) else tables.results
     keys = [*(["part"] if "part" in rows else []), "scheme", *swept_keys(rows), "seed", "train_episodes"]
     columns = [column for column in measures.in_validation if column in rows]
     means = rows[rows["seed"].notna()].groupby(keys, sort=False, dropna=False)[columns].mean()
     return means.add_prefix("validation_").reset_index().assign(on_test=tables.validation.empty)
+
+
+def _on_common_episodes(curves: pd.DataFrame) -> pd.DataFrame:
+    """A user's learner may end its rollouts at other episodes for each seed. Those curves are interpolated."""
+    keys = ["scheme", *swept_keys(curves)]
+    measured = [str(column) for column in curves if str(column).startswith(("train_", "validation_"))]
+    groups = []
+    for _, rows in curves.groupby(keys, sort=False, dropna=False):
+        trials = [trial.set_index("train_episodes") for _, trial in rows.groupby("seed", sort=False)]
+        longest = max(trials, key=len).index
+        if all(trial.index.isin(longest).all() for trial in trials):
+            groups.append(rows)
+            continue
+        shared = longest[longest <= min(trial.index.max() for trial in trials)]
+        for trial in trials:
+            both = trial.reindex(trial.index.union(shared))
+            numbers = both.columns.intersection(measured)
+            both[numbers] = both[numbers].interpolate("index", limit_area="inside")
+            both[[*keys, "seed"]] = both[[*keys, "seed"]].ffill()
+            groups.append(both.loc[shared].reset_index())
+    return pd.concat(groups, ignore_index=True)
 
 
 def on_test(curves: pd.DataFrame) -> bool:

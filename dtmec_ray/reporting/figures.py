@@ -133,7 +133,9 @@ def _bounds(summary: pd.DataFrame, measures: Measures) -> dict[Measure, Look]:
 def _outside(summary: pd.DataFrame, keys: list[str], measures: Measures) -> pd.Series:
     """Which rows lie outside the frame: all of a scheme that is far off at most points, and the peaks of any other."""
     learners = set(summary.loc[summary["seeds"] > 0, "scheme"])
-    points = [rows.set_index("scheme")[measures.main.column] for _, rows in split_by(summary, keys, measures)]
+    # Draws of a search may share a point of these keys.
+    by_point = [rows for _, rows in split_by(summary, keys, measures)]
+    points = [rows.groupby("scheme", sort=False)[measures.main.column].mean() for rows in by_point]
     far = pd.Series([scheme for values in points for scheme in far_off(measures.sign * values, learners)], dtype=str)
     mostly = summary["scheme"].map(far.value_counts()) > len(points) / 2
     if not keys:

@@ -95,6 +95,9 @@ def one_setting(part: PartTables) -> tuple[PartTables, str]:
         part = _only(part, pd.DataFrame([middle]))
     if (tuned := [key for key in keys if key not in middle]) and len(part.selected):
         validation = part.validation[part.validation["selected"]] if len(part.validation) else None
+        if validation is not None and len(part.levels):
+            of_rules = part.levels.rename(columns=lambda column: column.removeprefix("validation_"))
+            validation = pd.concat([validation, of_rules])
         best = best_settings(part.selected, validation, tuned, part.measures)
         part = _only(part, best)
         learners = best[best["scheme"].isin(part.selected.loc[part.selected["seed"].notna(), "scheme"])]

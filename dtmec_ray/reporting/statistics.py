@@ -12,7 +12,8 @@ from dtmec_ray.reporting.intervals import Interval, interval
 
 def swept_keys(frame: pd.DataFrame) -> list[str]:
     """The swept keys that have values in these rows."""
-    return [str(c) for c in frame if str(c).startswith(("scenario.", "training.")) and frame[c].notna().any()]
+    columns = (str(column) for column in frame)
+    return [key for key in columns if key.startswith(("scenario.", "training.", "args.")) and frame[key].notna().any()]
 
 
 def trains(rows: pd.DataFrame) -> bool:

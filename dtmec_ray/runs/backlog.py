@@ -24,6 +24,7 @@ class Backlog:
         self.refinements: deque[Job] = deque()
         self.failures: dict[str, str] = {}
         self.notices: list[str] = []  # For the user, until they are shown.
+        self.warned = set(work.warnings)
         self.episodes: dict[str, int] = {}
         self.closed: set[str] = set()
         self.refined = self.queued = 0
@@ -54,7 +55,7 @@ class Backlog:
         self.trials = dict(sorted(unfinished.items(), key=lambda item: -training_s(item[1])))
         self.hyperparameters = {names[key]: values for key, values in work.hyperparameters().items()}
         self._first_episodes = dict(self.episodes)
-        self._to_come = {name: self._refinements_to_come(name) for name in self.trials}
+        self._to_come = {name: self._refinements_to_come(records[name]) for name in self.trials}
         self._episode_s = {name: training_s(job) / max(1, job.training.episodes) for name, job in self.trials.items()}
         self._refinement_s = sum(map(refinement_s, work.cells)) / len(work.cells)
 
@@ -79,15 +80,14 @@ class Backlog:
                 policy = StoredPolicy(checkpoint.policy, checkpoint.sha256, cell.trial.agent)
                 self._queue(cell, f"{checkpoint.policy} ({cell.allocation})", checkpoint.episodes, policy)
         if record.name in self.trials:
-            self._to_come[record.name] = self._refinements_to_come(record.name)
+            self._to_come[record.name] = self._refinements_to_come(record)
 
     def close_trial(self, record: TrialRecord) -> None:
         self.closed.add(record.name)
         self._to_come[record.name] = 0
 
-    def _refinements_to_come(self, name: str) -> int:
-        stops = self.trials[name].training.stops
-        return sum(evaluation_file(key, stop) not in self._seen for key in self._cells[name] for stop in stops)
+    def _refinements_to_come(self, record: TrialRecord) -> int:
+        return len(self._cells[record.name]) * len(record.stops_left(self.trials[record.name].training.stops))
 
     def _queue_rule(self, cell: Cell, policy: Policy, *, beside_curves: bool) -> None:
         label = f"{cell.scheme} {cell.point or ''}".strip()

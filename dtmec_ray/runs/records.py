@@ -62,6 +62,11 @@ class TrialRecord:
         return f"{self.folder}/record.json"
 
     @property
+    def stalled_file(self) -> str:
+        """Where a trial that has long been silent says which line of the user's code it is at."""
+        return f"{self.folder}/stalled.txt"
+
+    @property
     def folder(self) -> str:
         return f"state/trials/{self.name}"
 
@@ -95,6 +100,10 @@ class TrialRecord:
             for c in self.checkpoints
         } | {int(point["train_episodes"]): point for point in self.curve}
         return [dict.fromkeys(self.curve_columns, math.nan) | points[episodes] for episodes in sorted(points)]
+
+    def stops_left(self, stops: list[int]) -> list[int]:
+        """Of the planned checkpoints. One rollout of a user's learner may pass several."""
+        return [stop for stop in stops if not self.checkpoints or stop > self.episodes]
 
     def rewind(self, checkpoints: int) -> None:
         """Keep only that many checkpoints, and the curve up to the last of them."""

@@ -32,9 +32,10 @@ def run_status(store: Store, inventory: Inventory | None = None) -> pd.DataFrame
         else:
             cell = cells[unit]
             record, stops = TrialRecord(f"{cell['scheme']} {cell['point'] or ''}".strip(), "done"), [0]
-        if record.status == "stopped":
-            stops = stops[: len(record.checkpoints)]
-        files = [evaluation_file(key, stop) for key in cells for stop in stops]
+        episodes_at = [checkpoint.episodes for checkpoint in record.checkpoints]
+        if record.status != "stopped":
+            episodes_at += record.stops_left(stops)
+        files = [evaluation_file(key, episodes) for key in cells for episodes in episodes_at]
         refined = sum(file in found.files for file in files)
         errors = [record.error, *(manifest["failures"].get(name, "") for name in (record.name, *files))]
         error = next(filter(None, errors), "")

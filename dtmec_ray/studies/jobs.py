@@ -24,8 +24,9 @@ from dtmec_ray.core.world import SPLITS, BaseWorld
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.limits import MAX_TRIALS
+from dtmec_ray.studies.learners import learner_config
 from dtmec_ray.studies.loading import Study, normalised
-from dtmec_ray.studies.policies import find_policy
+from dtmec_ray.studies.policies import OwnRule, find_policy
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import Evaluation, Part
 from dtmec_ray.user_code.plugins import Plugin, hashed_as_before, is_class_reference
@@ -139,6 +140,7 @@ class Work:
                 own = {
                     "scenario": job.world.scenario.model_dump(mode="json"),
                     "training": job.training.model_dump(mode="json"),
+                    "args": dict(getattr(job.agent, "args", {})),
                 }
                 values = {key: shown_value(_value_at(own, key)) for key in swept}
                 found[job.key] = {"scheme": cell.scheme, "seed": job.seed, **values}
@@ -185,16 +187,28 @@ def _cells(work: Work, part_name: str, scheme: Scheme, points: list[dict[str, An
     def cell(point: dict[str, Any], world: BaseWorld, policy: TrialJob | Policy) -> Cell:
         return Cell(part_name, scheme.name, point, world, scheme.allocation, part.evaluation, policy)
 
+    args = [{**(scheme.args or {}), **_swept_args(scheme, point)} for point in points]
+    if scheme.policy is not None and scheme.args is not None:
+        plugin = Plugin.find(scheme.policy, work.study.folders, args)
+        for point, own in zip(points, args, strict=True):
+            yield cell(point, _world(work, part, scheme, point), OwnRule(plugin, own))
+        return
     if scheme.policy is not None:
         rule = find_policy(problem_of(part.scenario), scheme.policy, work.study.folders)
         for point in points:
             yield cell(point, _world(work, part, scheme, point), rule)
         return
-    agent = _agent(scheme, work.study, part)
-    for point in points:
+    agent = (
+        Plugin.find(scheme.learner, work.study.folders, args) if scheme.learner else _agent(scheme, work.study, part)
+    )
+    for point, own in zip(points, args, strict=True):
         world = _world(work, part, scheme, point)
-        for trial in _trials(work, part, scheme, agent, point, world):
+        for trial in _trials(work, part, scheme, agent, own, point, world):
             yield cell(point, world, trial)
+
+
+def _swept_args(scheme: Scheme, point: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in _section_of(point, "args").items() if name in (scheme.args or {})}
 
 
 def _points(part: Part, source: Source) -> Iterator[dict[str, Any]]:
@@ -213,7 +227,7 @@ def _points(part: Part, source: Source) -> Iterator[dict[str, Any]]:
 
 
 def _section_of(point: dict[str, Any], section: str) -> dict[str, Any]:
-    """The point's values of the keys under `scenario` or `training`, without that word."""
+    """The point's values of the keys under `scenario`, `training` or `args`, without that word."""
     prefix = f"{section}."
     return {key.removeprefix(prefix): value for key, value in point.items() if key.startswith(prefix)}
 
@@ -256,13 +270,27 @@ def _agent(scheme: Scheme, study: Study, part: Part) -> TrainerConfig:
 
 
 def _trials(
-    work: Work, part: Part, scheme: Scheme, agent: TrainerConfig, point: dict[str, Any], world: BaseWorld
+    work: Work,
+    part: Part,
+    scheme: Scheme,
+    given: TrainerConfig | Plugin,
+    args: dict[str, Any],
+    point: dict[str, Any],
+    world: BaseWorld,
 ) -> Iterator[TrialJob]:
+    """`given` is a built-in trainer's config, or a user's learner."""
     keys = part.training_keys(scheme)
     for key, value in _section_of(point, "training").items():
         keys = with_value(keys, key, value)
     training = validate(type(part.training), keys, _source(work, point), "training")
-    asha_group = digest(world.fingerprint, agent.identity) if part.search.scheduler == "asha" else None
+    agent: TrainerConfig
+    if isinstance(given, Plugin):
+        agent, training = learner_config(given, part, scheme, args, training, _section_of(point, "training"))
+        rivals = [given.identity, scheme.name]
+    else:
+        agent = given
+        rivals = agent.identity
+    asha_group = digest(world.fingerprint, rivals) if part.search.scheduler == "asha" else None
     shown = "".join(f"_{key.rpartition('.')[2]}-{_short(value)}" for key, value in point.items())
     label = slug(scheme.name + shown)
     for seed in part.seeds:

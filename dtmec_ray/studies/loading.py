@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dtmec_ray.config.schema import check_format, suggestion, validate, with_value
+from dtmec_ray.config.schema import check_format, suggestion, tuples_as_lists, validate, with_value
 from dtmec_ray.config.yaml_files import Source, read_yaml
 from dtmec_ray.core.registry import problem_in, scenario_type
 from dtmec_ray.core.scenario_file import expand_base, with_scenario_key
@@ -180,6 +180,10 @@ def _checked(data: dict[str, Any], source: Source, release: Release) -> Part:
 def normalised(part: Part, key: str, value: Any, source: Source) -> Any:
     """`value` as the dotted scenario or training `key` reads it. Rules between keys are checked later."""
     section, field, *inner = key.split(".")
+    if section == "args":
+        return validate(Scheme.only("args"), {"args": {field: tuples_as_lists(value)}}, source).model_dump()["args"][
+            field
+        ]
     model = (part.scenario if section == "scenario" else part.training).only(field)
     with_key = part.scenario.with_key if section == "scenario" else with_value
     data = validate(model, with_key({}, ".".join([field, *inner]), value), source, section)
@@ -199,5 +203,7 @@ def _resolved(part: Part) -> dict[str, Any]:
 def _resolved_scheme(part: Part, scheme: Scheme) -> dict[str, Any]:
     data = scheme.model_dump(mode="json", exclude_none=True, exclude={"training"})
     if scheme.trains:
-        data["training"] = type(part.training)(**part.training_keys(scheme)).model_dump(mode="json")
+        # A learner gets only the keys that are set.
+        training = type(part.training)(**part.training_keys(scheme))
+        data["training"] = training.model_dump(mode="json", exclude_unset=bool(scheme.learner))
     return data

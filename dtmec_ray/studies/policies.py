@@ -1,6 +1,6 @@
 """The policies that a user can name: built-in rules, their own, and saved networks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from dtmec_ray.core.learning import ControllerT
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.errors import InputError
+from dtmec_ray.learning.own.policies import LearnerFiles
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.user_code.calls import class_name
 from dtmec_ray.user_code.plugins import Plugin, is_class_reference
@@ -37,16 +38,17 @@ class OwnRule:
     """A user's class by its reference or, outside a study, the class or object itself."""
 
     given: Plugin | Any
+    args: Mapping[str, Any] | None = None  # For its constructor.
 
     def load(self) -> Any:
-        return self.given.load() if isinstance(self.given, Plugin) else self.given
+        return self.given.load_with(self.args or {}) if isinstance(self.given, Plugin) else self.given
 
     def controller(self, problem: Problem[ControllerT]) -> ControllerT:
         return problem.own_controller(self.load())
 
     @property
     def identity(self) -> list[Any]:
-        return self.given.identity
+        return [*self.given.identity, dict(self.args)] if self.args else self.given.identity
 
     @property
     def plugins(self) -> list[Plugin]:
@@ -62,7 +64,7 @@ def find_policy(problem: Problem, given: str | Path | Any, folders: Sequence[Pat
         return BuiltInRule(name)
     if is_class_reference(name):
         return OwnRule(Plugin.find(name, folders))
-    saved = PolicyFiles.find(name, folders, problem.policies)
+    saved = LearnerFiles.find(Path(name)) or PolicyFiles.find(name, folders, problem.policies)
     if saved.metadata.problem != problem.name:
         raise InputError(f"policy '{name}' was trained for the problem {saved.metadata.problem}, not {problem.name}")
     return saved

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
 from dtmec_ray import migrations
-from dtmec_ray.config.schema import Section, suggestion
+from dtmec_ray.config.schema import Section, suggestion, tuples_as_lists
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.core.registry import DEFAULT, problem_named
+from dtmec_ray.user_code.plugins import is_class_reference
 from dtmec_ray.version import THIS_RELEASE, Release
 
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
@@ -38,13 +39,17 @@ def built_in_scheme(problem: Problem, name: str) -> "Scheme":
 
 
 class Scheme(Section):
-    """A fixed `policy`, or an `algorithm` that trains a `network`."""
+    """A fixed `policy`, an `algorithm` that trains a `network`, or a user's own `learner`."""
 
     name: str = Field(
         min_length=1, max_length=100, description="Its name in tables and figures. A built-in name also sets the base."
     )
     base: str | None = Field(None, description="A built-in scheme to start from.")
     policy: str | None = Field(None, description="A built-in policy, module:Class, or a saved policy's folder.")
+    learner: str | None = Field(None, description="Your own algorithm, as module:Class.")
+    args: dict[str, JsonValue] | None = Field(
+        None, description="Keyword arguments for your learner or rule; sweep one as args.NAME."
+    )
     algorithm: str | None = Field(None, description="One of the built-in algorithms, or module:AlgorithmConfigClass.")
     network: str | None = Field(None, description="mlp, twin, mixture, sets or module:Class.")
     observation: str | None = Field(None, description="What the agent sees; each problem has its own.")
@@ -66,6 +71,10 @@ class Scheme(Section):
             return data
         data = {key: value for key, value in data.items() if value is not None}
         base = data.pop("base", None)
+        if "learner" in data:
+            if base is not None:
+                raise ValueError("a scheme with a learner takes no base")
+            return {"observation": problem.learning.observations[0], "actions": problem.learning.actions[0]} | data
         if base is None and str(data.get("name")) in built_in and "policy" not in data:
             base = data["name"]
             if migrations.is_own_scheme(problem.name, base, data):
@@ -73,7 +82,7 @@ class Scheme(Section):
         if base is None and "policy" not in data:
             if not any(key in data for key in _LEARNING_KEYS):
                 raise ValueError(
-                    f"give a base, policy, algorithm or network, or a built-in name; "
+                    f"give a base, policy, learner, algorithm or network, or a built-in name; "
                     f"{suggestion(str(data.get('name')), built_in)}"
                 )
             release = info.context.release if info.context else THIS_RELEASE
@@ -85,6 +94,11 @@ class Scheme(Section):
         if "training" in start and isinstance(own := data.get("training"), Mapping):
             data["training"] = merged_training(start["training"], own)
         return start | data
+
+    @field_validator("args", mode="before")
+    @classmethod
+    def _plain(cls, args: Any) -> Any:
+        return tuples_as_lists(args)
 
     @field_validator("allocation")
     @classmethod
@@ -104,6 +118,11 @@ class Scheme(Section):
     def _consistent(self, info: ValidationInfo) -> Self:
         problem = problem_at(info)
         problem.check_scheme(dict(self))
+        if self.args is not None and not is_class_reference(self.learner or self.policy or ""):
+            raise ValueError("args are for a learner or a rule of your own; a built-in algorithm takes training")
+        if self.learner is not None:
+            self._check_learner()
+            return self
         if not self.trains:
             for key in (*_LEARNING_KEYS, "training"):
                 if getattr(self, key):
@@ -115,6 +134,14 @@ class Scheme(Section):
         if fault := problem.learning.agent_error(str(self.network), str(self.observation), str(self.actions)):
             raise ValueError(fault)
         return self
+
+    def _check_learner(self) -> None:
+        for key in ("policy", "algorithm", "network"):
+            if getattr(self, key):
+                raise ValueError(f"a scheme with a learner takes no {key}")
+        for name in ("env", "seed", "episodes"):
+            if name in (self.args or {}):
+                raise ValueError(f"args.{name}: a learner gets this from the study")
 
     @property
     def trains(self) -> bool:

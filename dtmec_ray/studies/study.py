@@ -16,6 +16,7 @@ from dtmec_ray.version import THIS_RELEASE, Release
 FORMAT = 1
 # A learning curve's cost must not grow with the validation episodes on which checkpoints are chosen.
 CURVE_EPISODES = 10
+BUDGET_KEYS = ("episodes", "checkpoints", "parallel_episodes")  # The training keys that a trial itself reads.
 _listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 
 
@@ -30,7 +31,7 @@ def sweep_keys(problem: Problem) -> list[str]:
 def _check_keys(keys: Mapping[str, Any], info: ValidationInfo) -> None:
     problem = problem_at(info)
     known = sweep_keys(problem)
-    open_sections = tuple(key for key in (*known, "training.rllib.") if key.endswith("."))
+    open_sections = tuple(key for key in (*known, "training.rllib.", "args.") if key.endswith("."))
     for key in keys:
         if key not in known and not key.startswith(open_sections):
             cause = problem.scenario.foreign_keys.get(key.removeprefix("scenario."))
@@ -82,7 +83,7 @@ class Part(Section):
     )
     evaluation: Evaluation = Field(Evaluation(), description="How policies are scored.")
     sweep: dict[str, Annotated[tuple[Any, ...], _listed, Field(min_length=1)]] = Field(
-        default={}, description="Values of any scenario.* or training.* keys; every combination runs."
+        default={}, description="Values of any scenario.*, training.* or args.* keys; every combination runs."
     )
     search: Search = Field(Search(), description="Random search and early stopping.")
     _release: Release = THIS_RELEASE  # Whose training defaults hold.
@@ -119,12 +120,19 @@ class Part(Section):
                 raise ValueError(f"{key}: '{next(v for v in values if values.count(v) > 1)}' is listed twice")
         if both := sorted(set(self.sweep) & set(self.search.space)):
             raise ValueError(f"{both[0]} is in both sweep and search.space")
+        given = [f"args.{name}" for scheme in self.schemes for name in scheme.args or ()]
+        for key in (*self.sweep, *self.search.space):
+            if key.startswith("args.") and key not in given:
+                hint = suggestion(key, given) if given else "give it a value there first"
+                raise ValueError(f"{key}: no scheme has this name in its args; {hint}")
         return self
 
     def training_keys(self, scheme: Scheme) -> dict[str, Any]:
         """The network's defaults, under the study's training keys, under the scheme's own."""
         problem = problem_of(self.scenario)
         defaults = problem.learning.defaults_of(str(scheme.algorithm), str(scheme.network), self._release)
+        if scheme.learner:
+            defaults = {key: value for key, value in defaults.items() if key in BUDGET_KEYS}
         under = defaults | self.training.model_dump(exclude_unset=True)
         # A built-in scheme's `rllib` adds to the study's; one that the user gave it takes its place.
         built_in = problem.schemes.get(scheme.name, ("", {}))[1]

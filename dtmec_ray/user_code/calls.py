@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.user_code.home import on_the_driver
+from dtmec_ray.user_code.home import RUNNING, on_the_driver
 
 _LIBRARIES = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<frozen")
 
@@ -34,7 +34,10 @@ def place_of(error: BaseException) -> str:
     """The last line of the user's own code on the way to the error, or else the last line of all."""
     frames = traceback.extract_tb(error.__traceback__)
     where = next((frame for frame in reversed(frames) if is_users_file(frame.filename)), frames[-1])
-    return f"{on_the_driver(Path(where.filename))}, line {where.lineno}"
+    path = on_the_driver(Path(where.filename))
+    if (home := RUNNING.get()) and path.is_relative_to(home.base):
+        path = path.relative_to(home.base)
+    return f"{path}, line {where.lineno}"
 
 
 def class_name(policy: Any) -> str:

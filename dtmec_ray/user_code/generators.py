@@ -23,9 +23,10 @@ class GlobalGenerators:
 
     A generator that is made meanwhile without a seed gets one from here, in place of the system's entropy.
     Swapping torch's generator takes longer than many an env's step, so that is done only when asked for.
+    `np.random` draws normal numbers in pairs, and a swap loses the spare one unless `keeps_normal` is set.
     """
 
-    def __init__(self, seed: int, *, with_torch: bool = False) -> None:
+    def __init__(self, seed: int, *, with_torch: bool = False, keeps_normal: bool = False) -> None:
         _intercept_entropy()
         self._seed = seed
         self._numpy: Any = np.random.MT19937(seed)
@@ -39,16 +40,33 @@ class GlobalGenerators:
         self._given: set[int] = set()
         self._seeded_python: list[random.Random] = []
         self._outer: GlobalGenerators | None = None
+        self._keeps_normal = keeps_normal
+        self._with_spare_normal: Any = None
 
     def __enter__(self) -> None:
-        self._swap()
         self._outer = _ENTERED.get()
+        if self._outer:
+            self._outer._pause()
+        self._swap()
+        self._go_on()
         _ENTERED.set(self)
 
     def __exit__(self, *error: object) -> None:
         _ENTERED.set(self._outer)
-        self._outer = None
+        self._pause()
         self._swap()
+        if self._outer:
+            self._outer._go_on()
+        self._outer = None
+
+    def _pause(self) -> None:
+        if self._keeps_normal:
+            state: Any = np.random.get_state(legacy=False)  # noqa: NPY002
+            self._with_spare_normal = state if state["has_gauss"] else None
+
+    def _go_on(self) -> None:
+        if self._with_spare_normal:
+            np.random.set_state(self._with_spare_normal)  # noqa: NPY002
 
     def entropy(self, python_generator: random.Random | None = None) -> int:
         """The seed for a generator that was given none."""

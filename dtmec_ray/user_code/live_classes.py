@@ -1,6 +1,5 @@
 """Classes and functions that exist only in the caller's process, as in a notebook, on their way to a study's."""
 
-import io
 import os
 import pickle
 import sys
@@ -9,11 +8,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
+
 from dtmec_ray.errors import InputError
 from dtmec_ray.user_code.class_digests import MAIN, ClassContent, ClassMeaning, is_importable
+from dtmec_ray.user_code.pickling import unpickled_apart
 
 VARIABLE = "DTMEC_CLASSES"
 _REMEMBERED: dict[str, Any] = {}
+_generation = 0
 
 
 class PackedClass(NamedTuple):
@@ -72,8 +75,6 @@ def saved_class(reference: str) -> PackedClass | None:
 
 
 def _packed(thing: Any, name: str) -> PackedClass:
-    import cloudpickle
-
     try:
         payload = cloudpickle.dumps(thing)
     except Exception as error:
@@ -82,26 +83,11 @@ def _packed(thing: Any, name: str) -> PackedClass:
     return PackedClass(meaning.digest(thing), payload, ClassContent().digest(thing), tuple(sorted(meaning.strings)))
 
 
-class _Unpickler(pickle.Unpickler):
-    """cloudpickle finds a class again by an id, and overwrites its attributes. Other ids spare the caller's class."""
-
-    generation = 0
-
-    def find_class(self, module: str, name: str) -> Any:
-        found = super().find_class(module, name)
-        if name != "_make_skeleton_class":
-            return found
-
-        def make_class(maker: Any, title: str, bases: Any, keywords: Any, class_id: str, extra: Any) -> Any:
-            return found(maker, title, bases, keywords, f"{class_id}-{self.generation}", extra)
-
-        return make_class
-
-
 def unpacked(packed: PackedClass, anew: bool) -> Any:
     """With `anew`, the class shares nothing with any that was unpacked before."""
+    global _generation
     if packed.own is not None and not anew:
         return packed.own
     if anew:
-        _Unpickler.generation += 1
-    return _Unpickler(io.BytesIO(packed.payload)).load()
+        _generation += 1
+    return unpickled_apart(packed.payload, str(_generation))

@@ -1,6 +1,7 @@
 """Users' classes, named `module:Class`: finding them, loading them wherever they run, and telling if they changed."""
 
 import contextlib
+import copy
 import os
 import re
 import sys
@@ -35,7 +36,7 @@ _READ_NATIVELY = {
     ".pth", ".safetensors", ".shp", ".so", ".sqlite", ".sumocfg", ".tif", ".xml",
 }  # fmt: skip
 _HASHED_BEFORE: ContextVar[Mapping[str, Any] | None] = ContextVar("hashed_before", default=None)
-_LOADED_BY: WeakKeyDictionary[type, "Plugin"] = WeakKeyDictionary()
+_LOADED_BY: WeakKeyDictionary[type, tuple["Plugin", Mapping[str, Any]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -115,8 +116,14 @@ class Plugin:
             raise InputError(
                 f"{self.reference}: {module_name} has no class {name}{hint if module_name == MAIN else ''}"
             )
-        if isinstance(found, type):
-            _LOADED_BY[found] = self
+        return found
+
+    def load_with(self, args: Mapping[str, Any]) -> type:
+        """The class as one that is built without arguments, and then gets `args`."""
+        found: type = self.load()
+        if args:
+            found = _with_arguments(found, args)
+        _LOADED_BY[found] = (self, args)
         return found
 
     def module(self, *, anew: bool = False) -> ModuleType:
@@ -178,8 +185,19 @@ def import_in_order(plugins: Sequence[Plugin]) -> None:
 
 def loaded_again(thing: Any) -> Any:
     """A plugin's class as its module has it now, which may have been imported anew. Anything else as it is."""
-    plugin = _LOADED_BY.get(thing) if isinstance(thing, type) else None
-    return plugin.load() if plugin else thing
+    if not isinstance(thing, type) or thing not in _LOADED_BY:
+        return thing
+    plugin, args = _LOADED_BY[thing]
+    return plugin.load_with(args)
+
+
+def _with_arguments(kind: Any, args: Mapping[str, Any]) -> type:
+    class WithArguments(kind):
+        def __init__(self) -> None:
+            super().__init__(**copy.deepcopy(dict(args)))
+
+    WithArguments.__name__ = kind.__name__
+    return WithArguments
 
 
 def _folder_of(module: str, folders: Sequence[Path]) -> Path | None:

@@ -17,6 +17,7 @@ BLOCK = re.compile(r"(<!-- not run: .+ -->\n *)?```(sh|python)\n((?s:.*?))```")
 SMALL = {"training.episodes": 2, "training.checkpoints": 1, "evaluation.test_episodes": 2}
 SMALL |= {"evaluation.validation_episodes": 1, "seeds": 0}
 FIGURES = {"convergence.md": "rates", "agent.md": "agent", "own-env.md": "queues", "README.md": "sweep"}
+FIGURES["own-learner.md"] = "proposed"
 SMALL_RUN = f"""
 import functools, dtmec_ray
 dtmec_ray.run = functools.partial(dtmec_ray.run, changes={SMALL!r}, cpus=1)
@@ -40,7 +41,8 @@ def test_the_snippets_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     # The README and the tutorials train. The manual's other studies have tests of their own, and are only checked.
     trains = page.parent.name == "tutorials" or page.name == "README.md"
-    flags = " ".join(["--cpus=1", *(f"--set={key}={value}" for key, value in SMALL.items())]) if trains else "--dry-run"
+    where = "--cpus=1" if page.name == "README.md" else "--in-process"  # Which spares the start of Ray.
+    flags = " ".join([where, *(f"--set={key}={value}" for key, value in SMALL.items())]) if trains else "--dry-run"
     small_run = f'dtmec() {{ if [ "$1" = run ]; then command dtmec "$@" {flags}; else command dtmec "$@"; fi; }}\n'
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for program in (

@@ -14,11 +14,11 @@ from gymnasium import spaces
 from dtmec_ray.config.schema import suggestion
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.problems.custom.episode import Episode
+from dtmec_ray.problems.custom.gym_spaces import outside
 from dtmec_ray.problems.custom.histories import COMPARED_STEPS, History, alone, in_turn, one_after_another, played
 from dtmec_ray.problems.custom.maker import EnvMaker
 from dtmec_ray.problems.custom.open_env import OpenEnv, layers_of
 from dtmec_ray.problems.custom.scenario import CustomScenario
-from dtmec_ray.problems.custom.spaces import outside
 from dtmec_ray.problems.custom.world import EnvWorld, episode_seed
 
 _REUSE = (
@@ -50,11 +50,7 @@ def _first_episode(maker: EnvMaker) -> EnvWorld:
     before = _torch_state()
     opened = maker.open("train")
     wrapper_warning = _wrapper_warning(opened)
-    try:
-        episode = Episode(opened, scenario, seed)
-    except InputError as error:
-        raise InputError(f"{error}. {wrapper_warning}" if wrapper_warning else str(error)) from None
-    with episode:
+    with Episode(opened, scenario, seed) as episode:
         for _ in played(episode):
             _require_within_spaces(episode)
         with_torch = _torch_state() != before

@@ -1,6 +1,7 @@
 """One episode of a user's env, checked and added up."""
 
 import contextlib
+import copy
 import math
 import pickle
 from collections.abc import Mapping
@@ -10,9 +11,10 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.errors import InputError
+from dtmec_ray.problems.custom.gym_spaces import space_like
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, Answer, OpenEnv
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario
-from dtmec_ray.problems.custom.spaces import EnvSpaces, space_like
+from dtmec_ray.problems.custom.spaces import EnvSpaces
 from dtmec_ray.user_code.generators import GlobalGenerators, reseed
 
 MOST_STEPS = 10_000  # Without `max_steps`, a longer episode is taken for one that never ends.
@@ -80,6 +82,18 @@ class Episode:
         """`step` for an algorithm's actions."""
         return self.step(self.env_action(actions))
 
+    def step_at_random(self, rng: np.random.Generator) -> None:
+        """With actions that are uniform over what is allowed."""
+        if not self.spaces.has_other_actions:
+            self.step_rows(self.spaces.random_actions(self.rows, rng))
+            return
+        actions = {}
+        for name, space in zip(self.agents, self.spaces.action_spaces, strict=True):
+            if name in self.opened.playing:
+                space.seed(int(rng.integers(2**31)))
+                actions[name] = space.sample()
+        self.step(actions if self.opened.parallel else actions[ONE_AGENT])
+
     def step(self, action: Any) -> tuple[Floats, Bools]:
         """Returns each agent's reward, and whether it has terminated."""
         if self.action_log is not None:
@@ -136,7 +150,7 @@ class Episode:
             space_like(observations.get(name, first)) if space is None else space
             for name, space in zip(self.agents, declared, strict=True)
         ]
-        return EnvSpaces(seen, actions)
+        return EnvSpaces(seen, copy.deepcopy(actions), self.agents if self.opened.parallel else None)
 
     def _see(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> None:
         self.observations = observations

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.utils import EzPickle
 
 from dtmec_ray.errors import InputError
+from dtmec_ray.learning.own.envs import LearnerEnv
 from dtmec_ray.user_code.generators import generators_in, objects_in, reseed
 
 EnvT = TypeVar("EnvT")
@@ -34,6 +35,8 @@ def fork(env: EnvT) -> EnvT:
     >>> round(float(env.unwrapped.state[1]), 3)
     -0.023
     """
+    if isinstance(env, LearnerEnv):
+        env = env.present_env()
     copies: dict[int, Any] = {}
     built_again = []  # EzPickle would copy these by building them again, without their state.
     for thing in objects_in(env):

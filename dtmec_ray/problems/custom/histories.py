@@ -28,7 +28,7 @@ def played(episode: Episode) -> Iterator[bytes]:
         yield hashlib.sha256(episode.rows.tobytes() + repr(episode.totals).encode()).digest()
         if episode.ended:
             return
-        episode.step_rows(episode.spaces.random_actions(episode.rows, rng))
+        episode.step_at_random(rng)
 
 
 def _history(episode: Episode) -> History:

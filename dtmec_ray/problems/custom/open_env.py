@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.custom.spaces import MASK, as_gymnasium_space
+from dtmec_ray.problems.custom.gym_spaces import as_gymnasium_space
+from dtmec_ray.problems.custom.spaces import MASK
 from dtmec_ray.user_code.calls import guarded, takes
 from dtmec_ray.user_code.home import AtHome
 
@@ -107,7 +108,7 @@ class OpenEnv:
 
     def mask(self, name: Any, observation: Any, info: Mapping[str, Any]) -> Any:
         """Which discrete actions the agent may take now; None if the env does not say."""
-        mask = info.get(MASK, observation.get(MASK) if isinstance(observation, Mapping) else None)
+        mask = given_mask(observation, info)
         if mask is not None or self.mask_owner is None or name not in self.playing:
             return mask
         mask = getattr(self.mask_owner, _MASK_METHOD)
@@ -127,10 +128,10 @@ class OpenEnv:
             if isinstance(space, list):
                 raise InputError(f"its {kind} is a list. {_LISTS}")
             return [space]
-        by_agent = getattr(self.env, f"{kind}s", None)
         if callable(space) and not (self._is_rllibs or _is_inherited_from_pettingzoo(space)):
-            found = [self.call(kind, space, name) for name in self.agents]
-        elif isinstance(by_agent, Mapping) and by_agent:
+            return [self.call(kind, space, name) for name in self.agents]
+        by_agent = getattr(self.env, f"{kind}s", None)
+        if isinstance(by_agent, Mapping) and by_agent:
             found = [by_agent.get(name) for name in self.agents]
         elif isinstance(space, Mapping) and all(name in space for name in self.agents):
             found = [space[name] for name in self.agents]
@@ -175,6 +176,11 @@ class OpenEnv:
         for name in by_agent:
             if name not in self.agents and name not in (_ALL, "__common__"):
                 raise InputError(f"it gives {what} to {name!r}, which is not among its possible_agents {self.agents}")
+
+
+def given_mask(observation: Any, info: Mapping[str, Any]) -> Any:
+    """The mask in an agent's info or in its observation; None if there is none."""
+    return info.get(MASK, observation.get(MASK) if isinstance(observation, Mapping) else None)
 
 
 def _split_done(done: ByAgent, infos: ByAgent) -> tuple[ByAgent, ByAgent]:

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from dtmec_ray.core.learners import Actor
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.problems.custom.episode import Episode
+from dtmec_ray.problems.custom.for_learners import scene_of
+from dtmec_ray.problems.custom.gym_spaces import outside
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, layers_of
-from dtmec_ray.problems.custom.spaces import outside
-from dtmec_ray.problems.custom.training import EnvController
-from dtmec_ray.problems.custom.world import EnvInstance
+from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 from dtmec_ray.user_code.calls import class_name, for_new_episode, guarded
 from dtmec_ray.user_code.generators import GlobalGenerators, generators_in, state_of
 from dtmec_ray.user_code.plugins import loaded_again
@@ -28,6 +29,27 @@ def rule_controller(policy: Any) -> EnvController:
     name = class_name(policy)
     if not callable(getattr(policy, "act", None)):
         raise InputError(f"{name} has no method act(self, observation, env)")
+
+    def begin(episode: Episode, world: EnvWorld) -> Callable[[], Any]:
+        env = episode.opened.env.unwrapped if world.maker.is_registered else episode.opened.env
+        rule = for_new_episode(name, loaded_again(policy) if world.scenario.reuse else policy)
+        return lambda: rule.act(episode.observation, env)
+
+    return _watched_controller(name, begin)
+
+
+def learner_controller(actor: Actor) -> EnvController:
+    """A trained learner is held to the same as a rule."""
+
+    def begin(episode: Episode, world: EnvWorld) -> Callable[[], Any]:
+        actor.begin()
+        return lambda: actor.act(episode.observation, scene_of(episode))
+
+    return _watched_controller(actor.name, begin)
+
+
+def _watched_controller(name: str, begin: Callable[[Episode, EnvWorld], Callable[[], Any]]) -> EnvController:
+    """`begin` starts an episode, and gives the function that returns each action."""
     said = set()
 
     def warn_once(kind: str, message: str) -> None:
@@ -36,20 +58,18 @@ def rule_controller(policy: Any) -> EnvController:
             warn(f"{name}: {message}")
 
     def start(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
-        world = instance.world
         # The rule's draws must not shift the env's, or schemes would not meet the same episodes.
         own_seed = int(np.random.default_rng((instance.seed, 2)).integers(2**31))
-        generators = GlobalGenerators(own_seed, with_torch=world.draws_from_torch or "torch" in sys.modules)
-        env = episode.opened.env.unwrapped if world.maker.is_registered else episode.opened.env
+        generators = GlobalGenerators(own_seed, with_torch="torch" in sys.modules)
         for number, space in enumerate(episode.opened.own_spaces("action_space")):
             space.seed(own_seed + number)
         watch = _EnvWatch(episode, instance, warn_once)
         with generators:
-            rule = for_new_episode(name, loaded_again(policy) if world.scenario.reuse else policy)
+            act = begin(episode, instance.world)
 
         def step() -> Any:
             with generators, watch.acting(name):
-                action = guarded(f"{name}.act", rule.act, episode.observation, env)
+                action = guarded(f"{name}.act", act)
             if fault := _action_fault(episode, action):
                 warn_once("action", f"{fault}. The env got it as it is, so the rule may beat every allowed policy")
             return episode.step(action)

@@ -15,8 +15,8 @@ from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.histories import differs_in_another_process
 from dtmec_ray.problems.custom.own_rules import rule_controller
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario
-from dtmec_ray.problems.custom.training import CustomLearning, EnvController
-from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld
+from dtmec_ray.problems.custom.training import CustomLearning
+from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 
 _LEARNERS = {
     "ddqn": "Double-DQN, for discrete actions.",
@@ -59,7 +59,7 @@ class EnvCase(Case):
 
 def _random(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
     rng = np.random.default_rng((instance.seed, 1))
-    return lambda: episode.step_rows(episode.spaces.random_actions(episode.rows, rng))
+    return lambda: episode.step_at_random(rng)
 
 
 def _metric(name: str, metrics: tuple[str, ...]) -> Measure:

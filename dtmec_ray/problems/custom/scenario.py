@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import Field, JsonValue, field_validator
 
-from dtmec_ray.config.schema import Count
+from dtmec_ray.config.schema import Count, tuples_as_lists
 from dtmec_ray.core.world import BaseScenario, Split
 from dtmec_ray.user_code.live_classes import remembered
 
@@ -50,11 +50,8 @@ class CustomScenario(BaseScenario):
 
     @field_validator("args", "split_args", mode="before")
     @classmethod
-    def _tuples_as_lists(cls, value: Any) -> Any:
-        """As they are when they come from a study's file."""
-        if isinstance(value, dict):
-            return {key: cls._tuples_as_lists(inner) for key, inner in value.items()}
-        return [cls._tuples_as_lists(inner) for inner in value] if isinstance(value, list | tuple) else value
+    def _plain(cls, args: Any) -> Any:
+        return tuples_as_lists(args)
 
     @field_validator("metrics", mode="before")
     @classmethod

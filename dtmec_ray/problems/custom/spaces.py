@@ -1,5 +1,6 @@
 """Between an env's own spaces and the rows of numbers that algorithms see."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,114 +9,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from dtmec_ray.arrays import Floats, Floats32
+from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.errors import InputError
+from dtmec_ray.problems.custom.gym_spaces import action_branches, require_numbers, space_as_json, space_from_json
 
 MASK = "action_mask"
-
-
-def as_gymnasium_space(space: Any, kind: str) -> Any:
-    """One of the old Gym's spaces, or a user's subclass, as Gymnasium's own. Any process can then unpickle it."""
-    bases = {base.__name__ for base in type(space).__mro__}
-    is_plain = type(space).__module__.startswith("gymnasium") and bases.isdisjoint(("Tuple", "Dict"))
-    if space is None or is_plain:
-        return space
-    if "Box" in bases:
-        return spaces.Box(space.low, space.high, dtype=space.dtype)
-    if "Discrete" in bases:
-        return spaces.Discrete(space.n, start=getattr(space, "start", 0))
-    if "MultiDiscrete" in bases and hasattr(space, "nvec"):
-        return spaces.MultiDiscrete(space.nvec, start=getattr(space, "start", None))
-    if "MultiBinary" in bases:
-        return spaces.MultiBinary(space.n)
-    if "Tuple" in bases:
-        return spaces.Tuple([as_gymnasium_space(inner, kind) for inner in space.spaces])
-    if "Dict" in bases:
-        return spaces.Dict([(key, as_gymnasium_space(inner, kind)) for key, inner in space.spaces.items()])
-    if isinstance(space, spaces.Space):
-        return space
-    raise InputError(f"its {kind} is {space!r:.60}, and not one of gymnasium.spaces")
-
-
-def space_like(observation: Any) -> spaces.Space[Any]:
-    """For an env that declares none: any numbers in this shape."""
-    if isinstance(observation, Mapping):
-        return spaces.Dict({key: space_like(inner) for key, inner in observation.items()})
-    try:
-        return spaces.Box(-np.inf, np.inf, np.asarray(observation, np.float64).shape, np.float64)
-    except (ValueError, TypeError):
-        if isinstance(observation, tuple | list):
-            return spaces.Tuple([space_like(inner) for inner in observation])
-        raise InputError(f"it has no observation_space, and {observation!r:.60} is not made of numbers") from None
-
-
-def outside(space: spaces.Space[Any], value: Any, place: str) -> str:
-    """How the value at `place` lies outside the space; empty if it is inside.
-
-    A value may have another type than the space states, and be off by that type's rounding.
-    """
-    if isinstance(space, spaces.Dict) and isinstance(value, Mapping) and value.keys() >= space.keys():
-        faults = (outside(inner, value[key], f"{place}['{key}']") for key, inner in space.items())
-        return next(filter(None, faults), "")
-    if isinstance(space, spaces.Tuple) and isinstance(value, tuple | list) and len(value) == len(space):
-        faults = (outside(inner, value[index], f"{place}[{index}]") for index, inner in enumerate(space))
-        return next(filter(None, faults), "")
-    wrong_kind = f"{place} is {value!r:.60}, and its space {space}"
-    bounds = _bounds(space)
-    if bounds is None:
-        return "" if space.contains(value) else wrong_kind
-    low, high = bounds
-    try:
-        flat = np.asarray(value, np.float64).ravel()
-    except (ValueError, TypeError, RuntimeError):
-        return wrong_kind
-    is_discrete = not isinstance(space, spaces.Box)
-    if len(flat) != len(low) or (is_discrete and (flat != flat.round()).any()):
-        return wrong_kind
-    slack = 1e-6 * np.maximum(np.abs(flat), 1)
-    inside = (flat >= low - slack) & (flat <= high + slack) & np.isfinite(flat)
-    if inside.all():
-        return ""
-    at = int(inside.argmin())
-    return f"{place}[{at}] is {flat[at]:g}, and its bounds are {low[at]:g} and {high[at]:g}"
-
-
-def _bounds(space: Any) -> tuple[Floats, Floats] | None:
-    """Of each number in a value, for a space of numbers."""
-    if isinstance(space, spaces.Box):
-        return space.low.ravel().astype(np.float64), space.high.ravel().astype(np.float64)
-    if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
-        return None
-    choices = np.array(action_branches(space), np.float64)
-    low = np.zeros_like(choices) + np.ravel(getattr(space, "start", 0))
-    return low, low + choices - 1
-
-
-def _require_numbers(space: Any, place: str) -> None:
-    if isinstance(space, spaces.Dict):
-        for key, inner in space.items():
-            _require_numbers(inner, f"{place}['{key}']")
-    elif isinstance(space, spaces.Tuple):
-        for index, inner in enumerate(space):
-            _require_numbers(inner, f"{place}[{index}]")
-    elif _bounds(space) is None and not isinstance(space, spaces.Text | spaces.OneOf):
-        raise InputError(f"{place} is of the space {type(space).__name__}; expected a Box, Discrete or Dict")
-
-
-def action_branches(space: spaces.Space[Any]) -> tuple[int, ...]:
-    """The choices in each part of a discrete action; empty for a Box."""
-    if isinstance(space, spaces.Discrete):
-        return (int(space.n),)
-    if isinstance(space, spaces.MultiDiscrete):
-        return tuple(map(int, space.nvec.ravel()))
-    if isinstance(space, spaces.MultiBinary):
-        return (2,) * int(np.prod(space.shape))
-    if not isinstance(space, spaces.Box):
-        raise InputError(f"its actions are {space}; expected a Box, Discrete, MultiDiscrete or MultiBinary")
-    if not space.is_bounded():
-        raise InputError(f"its actions are {space}; a Box of actions needs finite bounds")
-    return ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,12 +23,31 @@ class EnvSpaces(Spaces):
 
     observation_spaces: Sequence[spaces.Space[Any]]
     action_spaces: Sequence[spaces.Space[Any]]
+    names: list[Any] | None = None  # Of the agents, if there are several.
 
-    def __post_init__(self) -> None:
-        for space in self.observation_spaces:
-            _require_numbers(space, "observation")
-        if len({bool(action_branches(space)) for space in self.action_spaces}) > 1:
-            raise InputError("some agents have discrete actions and some continuous ones; all must be of one kind")
+    @cached_property
+    def unfit(self) -> str:
+        """Why the built-in algorithms cannot serve these spaces; empty if they can."""
+        try:
+            for space in self.observation_spaces:
+                require_numbers(space, "observation")
+        except InputError as error:
+            return str(error)
+        return self._actions_unfit
+
+    @cached_property
+    def _actions_unfit(self) -> str:
+        try:
+            kinds = {bool(action_branches(space)) for space in self.action_spaces}
+        except InputError as error:
+            return str(error)
+        mixed = "some agents have discrete actions and some continuous ones; all must be of one kind"
+        return mixed if len(kinds) > 1 else ""
+
+    @property
+    def has_other_actions(self) -> bool:
+        """Whether no row of numbers stands for an action."""
+        return bool(self._actions_unfit)
 
     @property
     def agents(self) -> int:
@@ -137,7 +55,15 @@ class EnvSpaces(Spaces):
 
     @cached_property
     def _sizes(self) -> list[int]:
-        return [spaces.flatdim(space) for space in self.observation_spaces]
+        """0 for a space that is not made of numbers."""
+        sizes = []
+        for space in self.observation_spaces:
+            try:
+                require_numbers(space, "")
+                sizes.append(spaces.flatdim(space))
+            except InputError:
+                sizes.append(0)
+        return sizes
 
     @cached_property
     def features(self) -> int:
@@ -145,12 +71,14 @@ class EnvSpaces(Spaces):
 
     @cached_property
     def branches(self) -> tuple[int, ...]:
+        if self.has_other_actions:
+            return ()
         each = [action_branches(space) for space in self.action_spaces]
         return tuple(max(own[part] for own in each if part < len(own)) for part in range(max(map(len, each))))
 
     @cached_property
     def action_dims(self) -> int:
-        return 0 if self.branches else max(map(spaces.flatdim, self.action_spaces))
+        return 0 if self.branches or self.has_other_actions else max(map(spaces.flatdim, self.action_spaces))
 
     @property
     def actions(self) -> int:
@@ -175,7 +103,7 @@ class EnvSpaces(Spaces):
         for agent, space in enumerate(self.action_spaces):
             if self.agents > 1:
                 rows[agent, self.features - self.agents + agent] = 1
-            own = action_branches(space)
+            own = action_branches(space) if self.branches else ()
             start = self.features
             for part, size in enumerate(self.branches):
                 rows[agent, start : start + (own[part] if part < len(own) else 1)] = 1
@@ -185,10 +113,11 @@ class EnvSpaces(Spaces):
     def write(self, row: Floats32, agent: int, observation: Any, mask: Any) -> None:
         """Copy an agent's observation and any mask into its blank row."""
         space = self.observation_spaces[agent]
-        flat: Any = np.ravel(observation) if isinstance(space, spaces.Box) else spaces.flatten(space, observation)
-        if len(flat) != self._sizes[agent]:
-            raise ValueError(f"it has {len(flat)} numbers")
-        row[: len(flat)] = flat
+        if self._sizes[agent]:
+            flat: Any = np.ravel(observation) if isinstance(space, spaces.Box) else spaces.flatten(space, observation)
+            if len(flat) != self._sizes[agent]:
+                raise ValueError(f"it has {len(flat)} numbers")
+            row[: len(flat)] = flat
         if mask is not None:
             self._write_mask(row, action_branches(self.action_spaces[agent]), mask)
 
@@ -201,6 +130,32 @@ class EnvSpaces(Spaces):
             if allowed.any():  # At an episode's end nothing may be allowed.
                 row[start : start + len(allowed)] = allowed
             start += size
+
+    def mask_in(self, row: Floats32, agent: int) -> Bools | None:
+        """The agent's own mask, from its row; None where actions are not discrete."""
+        if not self.branches:
+            return None
+        starts = self.features + np.cumsum([0, *self.branches])
+        own = action_branches(self.action_spaces[agent])
+        return np.concatenate([row[start : start + size] for start, size in zip(starts, own, strict=False)]) > 0
+
+    def trained_sizes(self) -> dict[str, Any]:
+        """The spaces themselves, with which a saved policy can act without its env."""
+        try:
+            stored = {
+                "agents": self.names,
+                "observations": [space_as_json(space) for space in self.observation_spaces],
+                "actions": [space_as_json(space) for space in self.action_spaces],
+            }
+            fits_json = json.loads(json.dumps(stored)) == stored
+        except (InputError, TypeError):
+            return {}
+        return {"spaces": stored} if fits_json else {}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "EnvSpaces":
+        observations = [space_from_json(space) for space in stored["observations"]]
+        return cls(observations, [space_from_json(space) for space in stored["actions"]], stored["agents"])
 
     def is_masked(self, row: Floats32, agent: int, action: Any) -> bool:
         """Whether the mask in the agent's row forbids an action that is within its space."""

@@ -7,18 +7,19 @@ import numpy as np
 from pydantic import Field
 
 from dtmec_ray.arrays import Bools, Floats, Floats32
-from dtmec_ray.config.schema import Joules
+from dtmec_ray.config.schema import Joules, Section
+from dtmec_ray.core.learners import Actor
 from dtmec_ray.core.learning import Act, EnvBatch, LearningSetup, TrainingEnvs
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.core.training import Training
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.episode import Episode
+from dtmec_ray.problems.custom.for_learners import CustomEpisodes
+from dtmec_ray.problems.custom.own_rules import learner_controller
 from dtmec_ray.problems.custom.scenario import RETURN
 from dtmec_ray.problems.custom.training_episodes import TrainingEpisodes
-from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld
+from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 
-# Starts an episode, and gives the function that takes each of its steps.
-EnvController = Callable[[Episode, EnvInstance], Callable[[], Any]]
 # The usual values of the field. None was tuned on an env of ours.
 _ANY = {"episodes": 200, "checkpoints": 10, "hidden": [128, 128], "discount": 0.99}
 _OFF_POLICY = _ANY | {"batch_size": 128, "parallel_episodes": 4, "learning_starts": 500}
@@ -64,6 +65,8 @@ class EpisodeBatch(EnvBatch):
 
 class CustomEnvs(TrainingEnvs):
     def __init__(self, world: EnvWorld) -> None:
+        if world.spaces.unfit:
+            raise InputError(f"{world.spaces.unfit}. A learner or a rule of your own may take any spaces")
         self.world = world
         self.spaces = world.spaces
         self._episodes = TrainingEpisodes(world)
@@ -97,10 +100,17 @@ class CustomTraining(Training):
     soft_clip_j: Joules = Field(3.0, gt=0, description="Has no effect on your own env.")
 
 
+class TrainedSpaces(Section):
+    """What a saved policy's metadata says of its env."""
+
+    spaces: dict[str, Any] | None = None
+
+
 class CustomLearning(LearningSetup[EnvController]):
     observations = ("own",)
     actions = ("own",)
     training = CustomTraining
+    policy_sizes = TrainedSpaces
 
     def envs(self, env_config: Mapping[str, Any]) -> CustomEnvs:
         return CustomEnvs(env_config["scenario"])
@@ -114,6 +124,12 @@ class CustomLearning(LearningSetup[EnvController]):
             return lambda: episode.step_rows(networks[episode.spaces](episode.rows))
 
         return start
+
+    def learner_episodes(self, env_config: Mapping[str, Any]) -> CustomEpisodes:
+        return CustomEpisodes(env_config["scenario"])
+
+    def learner_controller(self, actor: Actor, metadata: Mapping[str, Any]) -> EnvController:
+        return learner_controller(actor)
 
     def base_scheme(self, keys: Mapping[str, Any]) -> str:
         return "ppo"  # It fits every env.

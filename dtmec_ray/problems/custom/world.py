@@ -1,8 +1,10 @@
 """A user's env as a world, and the seeds of its episodes."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from dtmec_ray.core.world import SPLITS, BaseWorld, Split, stream
 from dtmec_ray.problems.custom.episode import Episode
@@ -66,6 +68,10 @@ class EnvInstance:
         with_torch = world.draws_from_torch
         opened = reused or world.maker.open(self.split, with_torch=with_torch)
         return Episode(opened, world.scenario, self.seed, world.spaces, with_torch=with_torch, closes_env=not reused)
+
+
+# Starts an episode, and gives the function that takes each of its steps.
+EnvController = Callable[[Episode, EnvInstance], Callable[[], Any]]
 
 
 def episode_seed(split: Split, number: tuple[int, ...]) -> int:

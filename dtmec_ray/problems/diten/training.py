@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, get_args
 
+from dtmec_ray.core.learners import Actor
 from dtmec_ray.core.learning import Act, LearningSetup, Network
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.core.world import Split
 from dtmec_ray.problems.diten.envs.agent import agent_controller
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
+from dtmec_ray.problems.diten.envs.for_learners import DitenEpisodes, learner_controller
 from dtmec_ray.problems.diten.envs.single import DitenEnv, ScoredDitenEnv
 from dtmec_ray.problems.diten.envs.spaces import ActionSet, DitenSpaces, Observation
 from dtmec_ray.problems.diten.instance import DitenInstance
@@ -75,6 +77,12 @@ class DitenLearning(LearningSetup[DitenPolicy]):
 
     def controller(self, make_act: Callable[[Spaces], Act], metadata: Mapping[str, Any]) -> DitenPolicy:
         return agent_controller(make_act, metadata["observation"], metadata["actions"], metadata["belief"])
+
+    def learner_episodes(self, env_config: Mapping[str, Any]) -> DitenEpisodes:
+        return DitenEpisodes(env_config)
+
+    def learner_controller(self, actor: Actor, metadata: Mapping[str, Any]) -> DitenPolicy:
+        return learner_controller(actor, metadata)
 
     def base_scheme(self, keys: Mapping[str, Any]) -> str:
         return {"twin": "twin_ddqn", "mixture": "twin_general"}.get(str(keys.get("network")), "paper_ddqn")

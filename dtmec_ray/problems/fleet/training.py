@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, get_args
 
+from dtmec_ray.core.learners import Actor
 from dtmec_ray.core.learning import Act, LearningSetup, Network, TrainingEnvs
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.problems.fleet.envs.agent import fleet_controller
+from dtmec_ray.problems.fleet.envs.for_learners import FleetEpisodes, learner_controller
 from dtmec_ray.problems.fleet.envs.shares import ShareEnvs, share_controller
 from dtmec_ray.problems.fleet.envs.source import EpisodeSource
 from dtmec_ray.problems.fleet.envs.spaces import ActionSet, Observation
@@ -30,6 +32,13 @@ _RAW = {"checkpoints": 4, "parallel_episodes": 32, "discount": 0.95}
 _MAPPO = _RAW | {"episodes": 1280, "batch_size": 512}
 _BY_VELOCITY = ("sac", "td3", "ddpg", "maddpg", "matd3")
 _OFF_POLICY = _RAW | {"episodes": 384, "batch_size": 256, "steps_per_update": 8}
+
+
+def _with_reward(env_config: Mapping[str, Any]) -> dict[str, Any]:
+    # `marginal` was chosen on validation episodes, but needs the exact assignment.
+    reward = env_config.get("reward", "own" if env_config.get("actions") == "shares" else "marginal")
+    # Savings take much of the noise out of a reward. In the marginal one they cancel.
+    return {"reward": reward, "savings": reward != "marginal", **env_config}
 
 
 class FleetLearning(LearningSetup[FleetController]):
@@ -57,12 +66,14 @@ class FleetLearning(LearningSetup[FleetController]):
     }
 
     def envs(self, env_config: Mapping[str, Any]) -> TrainingEnvs:
-        shares = env_config.get("actions") == "shares"
-        # `marginal` was chosen on validation episodes, but needs the exact assignment.
-        reward = env_config.get("reward", "own" if shares else "marginal")
-        # Savings take much of the noise out of a reward. In the marginal one they cancel.
-        keys = {"reward": reward, "savings": reward != "marginal", **env_config}
-        return ShareEnvs(keys) if shares else EpisodeSource(**keys)
+        keys = _with_reward(env_config)
+        return ShareEnvs(keys) if keys.get("actions") == "shares" else EpisodeSource(**keys)
+
+    def learner_episodes(self, env_config: Mapping[str, Any]) -> FleetEpisodes:
+        return FleetEpisodes(_with_reward(env_config))
+
+    def learner_controller(self, actor: Actor, metadata: Mapping[str, Any]) -> FleetController:
+        return learner_controller(actor, metadata)
 
     def controller(self, make_act: Callable[[Spaces], Act], metadata: Mapping[str, Any]) -> FleetController:
         if metadata["actions"] == "shares":

@@ -276,4 +276,4 @@ def test_each_failure_is_shown_when_it_happens_and_so_is_a_trial_that_hangs(tmp_
         run.kill()
         run.communicate()
     assert any("Segmentation fault (" in line and "flaky.py, line" in line for line in said)
-    assert any("mode-hang" in line and "no progress" in line for line in said)
+    assert any("mode-hang" in line and "no progress" in line and "flaky.py, line" in line for line in said)

@@ -3,6 +3,7 @@
 # ruff: noqa: NPY002
 import copy
 import random
+import re
 import warnings
 
 import gymnasium as gym
@@ -296,10 +297,9 @@ def test_whole_numbers_in_a_box_are_drawn_evenly():
     ("name", "message"),
     [("WithOwnSpace", r"observation\['order'\] is of the space Order"), ("vectorised", "single env")],
 )
-def test_odd_spaces_are_refused_by_name(sample, name, message):
-    sample("odd_spaces")
-    with pytest.raises(InputError, match=message):
-        returns(f"odd:{name}")
+def test_odd_spaces_are_refused_by_name(name, message, tmp_path):
+    said = run_here(SAMPLES / "odd_spaces" / "study.yaml", tmp_path, f"scenario.env=odd:{name}", expect=2).err
+    assert re.search(message, said)
 
 
 def test_wrappers_that_normalise_or_clip_are_named(sample):
@@ -307,7 +307,7 @@ def test_wrappers_that_normalise_or_clip_are_named(sample):
     for function, wrapper in (("observation", "NormalizeObservation"), ("reward", "NormalizeReward")):
         with pytest.warns(InputWarning, match=f"{wrapper}: dtmec normalises"):
             returns(f"link:with_{function}_wrapper")
-    with pytest.raises(InputError, match=r"ClipAction: dtmec .* clips actions"):
+    with pytest.warns(InputWarning, match=r"ClipAction: dtmec .* clips actions"):
         returns("link:with_clip_action")
 
 

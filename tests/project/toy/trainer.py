@@ -81,6 +81,7 @@ class Trying:
     identity = "trying"
     plugins: ClassVar = []
     allocation = "joint"
+    may_overshoot = False
     policy_files = ("lever.txt",)
 
     def check(self, world, training):

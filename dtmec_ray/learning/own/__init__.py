@@ -1,0 +1,1 @@
+"""Training and scoring a user's own learner. Nothing here needs RLlib or torch."""

@@ -1,0 +1,73 @@
+"""The paper's env for a user's own learner."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dtmec_ray.arrays import Ints
+from dtmec_ray.core.learners import Actor, AgentSpaces, LearnerEpisodes, Scene
+from dtmec_ray.errors import InputError
+from dtmec_ray.problems.diten.envs.batch import BatchEnv
+from dtmec_ray.problems.diten.envs.single import DitenEnv
+from dtmec_ray.problems.diten.episodes import Episodes
+from dtmec_ray.problems.diten.solve import OneEpisodeAtATime
+from dtmec_ray.user_code.calls import guarded
+
+
+class DitenEpisodes(LearnerEpisodes):
+    """The instances on which the built-in schemes of the same seed train."""
+
+    def __init__(self, env_config: Mapping[str, Any]) -> None:
+        self._env = DitenEnv(**env_config)
+        self.spaces = AgentSpaces(None, [self._env.observation_space], [self._env.action_space])
+        self._ended = True
+        self._scores: dict[str, float] = {}
+
+    @property
+    def ended(self) -> bool:
+        return self._ended
+
+    def reset(self, number: tuple[int, int]) -> tuple[Any, Any]:
+        self._ended = False
+        self._scores = {"objective_j": 0.0, "misses": 0.0}
+        return self._env.reset(seed=0, options={"instance": self._env.draw("train", *number)})
+
+    def step(self, action: Any) -> tuple[Any, Any, Any, Any, Any]:
+        answer = self._env.step(_whole_number(action, self._env.spaces.actions))
+        _, _, self._ended, _, info = answer
+        self._scores["objective_j"] += info["cost_j"]
+        self._scores["misses"] += info["missed"]
+        return answer
+
+    def scene(self) -> Scene:
+        return Scene(self._env, [], self._env.action_masks)
+
+    def scores(self) -> dict[str, float]:
+        return dict(self._scores)
+
+
+def learner_controller(actor: Actor, metadata: Mapping[str, Any]) -> OneEpisodeAtATime:
+    """The learner sees the observation and the mask, and nothing of the instance."""
+
+    def start(episodes: Episodes, seeds: Sequence[int]) -> Callable[[], Ints]:
+        env = BatchEnv(episodes, metadata["observation"], metadata["actions"], seeds)
+        actor.begin()
+
+        def choose() -> Ints:
+            observation = env.observe()[0]
+            mask = observation[env.spaces.features :] > 0
+            scene = Scene(None, [], lambda: mask)
+            action = guarded(f"{actor.name}.act", lambda: _whole_number(actor.act(observation, scene), len(mask)))
+            return env.options(np.array([action]))
+
+        return choose
+
+    return OneEpisodeAtATime(start)
+
+
+def _whole_number(action: Any, actions: int) -> int:
+    numbers = np.ravel(action)
+    if len(numbers) != 1 or numbers[0] not in range(actions):
+        raise InputError(f"an action must be a whole number from 0 to {actions - 1}, not {action!r:.40}")
+    return int(numbers[0])
