@@ -11,8 +11,8 @@ from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
 
 EXAMPLE = ROOT / "examples" / "own_learner"
-ROUNDS = 40
-EPISODES_PER_ROUND = 2
+ROUNDS = 100
+EPISODES_PER_ROUND = 1
 
 
 def plain_learner():
@@ -39,4 +39,4 @@ def measure():
         plain_s = timed(lambda: [plain.train() for _ in range(EPISODES_PER_ROUND)])
         ours_s = timed(lambda: [trainer.advance() for _ in range(EPISODES_PER_ROUND)])
         ratios.append(ours_s / plain_s)
-    return {"own_learner_over_plain_loop": spread(ratios[2:])}  # The first rounds fill the buffer.
+    return {"own_learner_over_plain_loop": spread(ratios[3:])}  # The first rounds fill the buffer.

@@ -18,6 +18,9 @@ from dtmec_ray.cli.study_commands import config, dashboard, list_shipped, report
 from dtmec_ray.errors import ERROR_FILE_VARIABLE, DtmecError, InputError, InputWarning, describe
 from dtmec_ray.execution.ray_start import ONE_THREAD
 
+# At Python's default of 700, the garbage collector takes much of the time in which torch and RLlib are imported.
+_OBJECTS_PER_COLLECTION = 100_000
+
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
@@ -63,6 +66,7 @@ def main() -> None:
     """Exit with 2 for bad input, 1 for a failure, and 130 after Ctrl-C."""
     # One thread for each process: the parallelism is between trials, and results do not depend on the machine's cores.
     os.environ.update(ONE_THREAD)
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)  # Collecting every module's objects at exit would take seconds.
     try:
         with _plain_warnings():

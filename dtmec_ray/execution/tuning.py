@@ -98,7 +98,11 @@ class Watcher(tune.Callback):
         self._open = len(backlog.trials)
         self._records: dict[str, TrialRecord] = {}
         self._heard_s: dict[str, float] = {}  # When each running trial last gave a result.
-        self._patience_s: dict[str, float] = defaultdict(lambda: QUIET_S)
+        # Our own problems do not hang, but a large one's first bounds take minutes.
+        self._patience_s = {
+            name: QUIET_S if job.world.plugins or job.agent.plugins else _LONGER * QUIET_S
+            for name, job in backlog.trials.items()
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         """Tune pickles its callbacks for a restore of its own, which is never used."""

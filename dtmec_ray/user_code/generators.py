@@ -81,6 +81,10 @@ class GlobalGenerators:
             self._seeded_python.append(python_generator)
         return entropy
 
+    def position(self) -> str:
+        """While it is not entered: a text that changes with every draw from `np.random` or `random`."""
+        return repr((self._numpy.state["state"]["pos"], self._numpy.state["state"]["key"][0], self._python))
+
     def unseeded_in(self, owner: Any) -> list[Any]:
         """The generators of `owner` that got their seed from `entropy`."""
         if not self._given:

@@ -52,6 +52,8 @@ class AtHome:
         if self._home is None:
             return
         RUNNING.set(self._home)
+        if self._outer is not None and self._outer.working_folder == self._home.working_folder:
+            return
         here = os.getcwd()
         if here != self._working_folder and os.path.isdir(self._working_folder):
             self._outer_folder = here

@@ -20,9 +20,7 @@ class QueueEnv(gym.Env):
     """In each slot every user picks a CPU frequency and a transmit power. The reward is -(energy + weighted delay)."""
 
     def __init__(self, users=2, tasks_per_slot=3.0, slots=50):
-        self.users = users
-        self.tasks_per_slot = tasks_per_slot
-        self.slots = slots
+        self.users, self.tasks_per_slot, self.slots = users, tasks_per_slot, slots
         # Raw units are fine: dtmec normalises what it learns from.
         per_user = gym.spaces.Box(0, np.inf, (users,), np.float64)
         self.observation_space = gym.spaces.Dict({"queue_bits": per_user, "gain": per_user})
@@ -35,13 +33,11 @@ class QueueEnv(gym.Env):
         size = (self.slots + 1, self.users)
         self.arrivals_bits = TASK_BITS * self.np_random.poisson(self.tasks_per_slot, size)
         self.gains = self.np_random.exponential(MEAN_GAIN, size)  # Rayleigh fading.
-        self.slot = 0
-        self.queue_bits = self.arrivals_bits[0]
+        self.slot, self.queue_bits = 0, self.arrivals_bits[0]
         return self._observation(), {}
 
     def step(self, action):
-        cpu_hz = MAX_CPU_HZ * action[0].astype(float)
-        power_w = MAX_POWER_W * action[1].astype(float)
+        cpu_hz, power_w = MAX_CPU_HZ * action[0].astype(float), MAX_POWER_W * action[1].astype(float)
         rate_bps = BANDWIDTH_HZ * np.log2(1 + power_w * self.gains[self.slot] / NOISE_W)
         left_bits = np.maximum(self.queue_bits - SLOT_S * (cpu_hz / CYCLES_PER_BIT + rate_bps), 0)
         energy_j = SLOT_S * np.sum(KAPPA * cpu_hz**3 + power_w)

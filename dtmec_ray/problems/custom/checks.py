@@ -51,9 +51,11 @@ def _first_episode(maker: EnvMaker) -> EnvWorld:
     opened = maker.open("train")
     wrapper_warning = _wrapper_warning(opened)
     with Episode(opened, scenario, seed) as episode:
+        after_reset = episode.generators.position()
         for _ in played(episode):
             _require_within_spaces(episode)
         with_torch = _torch_state() != before
+        steps_draw = with_torch or episode.generators.position() != after_reset or _names_global_generators(maker)
         _require_metrics(episode, scenario)
         has_bound = bool(episode.bound())
     for split in scenario.split_args:
@@ -76,6 +78,7 @@ def _first_episode(maker: EnvMaker) -> EnvWorld:
         episode.steps,
         with_torch,
         has_bound,
+        steps_draw_globally=steps_draw,
         warnings=tuple(warnings),
         corrections=tuple(corrections),
     )
@@ -180,6 +183,12 @@ def _wrapper_warning(opened: OpenEnv) -> str:
         f"take off the wrapper {' and '.join(found)}: dtmec normalises observations and rewards, and clips actions, by "
         "itself. A wrapper's statistics start anew with each env, and its rewards would stand in the tables"
     )
+
+
+def _names_global_generators(maker: EnvMaker) -> bool:
+    """Whether its code may draw from them in a case that one episode has not shown, or cannot be read."""
+    files = maker.plugin.home.files if maker.plugin else ()
+    return not files or any(re.search(rb"\brandom\b(?!\(|\.default_rng)|scipy|torch", file.content) for file in files)
 
 
 def _torch_state() -> bytes | None:

@@ -47,13 +47,14 @@ class Episode:
         self.action_log: list[bytes] | None = None  # A list here gets the pickle of each action.
         self.on_close = contextlib.ExitStack()
         self._scenario = scenario
-        self._generators = GlobalGenerators(seed, with_torch=with_torch)
+        self.generators = GlobalGenerators(seed, with_torch=with_torch)
+        self.around_steps: contextlib.AbstractContextManager[None] = self.generators
         if closes_env:
             self.on_close.callback(self._close_env)
         try:
             if opened.unseeded:
                 reseed(opened.unseeded, np.random.default_rng((seed, _RESEEDING)))
-            with self._generators:
+            with self.generators:
                 observations, infos = opened.reset(seed)
                 self.spaces = spaces or self._own_spaces(observations)
                 self._see(observations, infos)
@@ -98,14 +99,14 @@ class Episode:
         """Returns each agent's reward, and whether it has terminated."""
         if self.action_log is not None:
             self.action_log.append(pickle.dumps(action))
-        with self._generators:
+        with self.around_steps:
             self.answer = answer = self.opened.step(action)
             self.steps += 1
             self._see(answer.observations, answer.infos)
         rewards = [answer.rewards.get(name, 0.0) for name in self.agents]
         self.had_reward_array |= any(not isinstance(each, float | int) and np.size(each) > 1 for each in rewards)
         paid = np.array([self._number(reward, "the reward") for reward in rewards])
-        self.totals[RETURN] += float(paid.sum())
+        self.totals[RETURN] += float(paid.sum() if self.opened.parallel else paid[0])
         for info in (answer.infos.get(name, {}) for name in self.agents):
             self.info_keys.update(info)
             for metric in self._scenario.metrics:
@@ -124,14 +125,14 @@ class Episode:
         owner = env if hasattr(env, BOUND) else getattr(env, "unwrapped", None)
         if not hasattr(owner, BOUND):
             return {}
-        with self._generators:
+        with self.generators:
             return {BOUND: self._number(self.opened.call(BOUND, getattr(owner, BOUND)), f"{BOUND}()")}
 
     def close(self) -> None:
         self.on_close.close()
 
     def _close_env(self) -> None:
-        with self._generators:
+        with self.generators:
             self.opened.close()
 
     def _has_terminated(self, name: Any, answer: Answer) -> bool:

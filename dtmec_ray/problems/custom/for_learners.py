@@ -1,5 +1,6 @@
 """A user's env for a user's own learner, with Gymnasium's or PettingZoo's API whatever its own is."""
 
+import contextlib
 from typing import Any
 
 from dtmec_ray.core.learners import AgentSpaces, LearnerEpisodes, Scene
@@ -11,8 +12,9 @@ from dtmec_ray.problems.custom.world import EnvWorld
 
 def scene_of(episode: Episode) -> Scene:
     def masks() -> Any:
-        found = {name: episode.spaces.mask_in(episode.rows[agent], agent) for agent, name in enumerate(episode.agents)}
-        return found if episode.opened.parallel else found[ONE_AGENT]
+        if not episode.opened.parallel:
+            return episode.spaces.mask_in(episode.rows[0], 0)
+        return {name: episode.spaces.mask_in(episode.rows[agent], agent) for agent, name in enumerate(episode.agents)}
 
     return Scene(episode.opened.env, [] if episode.ended else episode.opened.playing, masks)
 
@@ -36,6 +38,9 @@ class CustomEpisodes(LearnerEpisodes):
         if not self.runs_on:
             self.close()
         episode = self._world.draw("train", *number).start(self._open() if self.runs_on else None)
+        if not self._world.steps_draw_globally:
+            # Swapping the generators at each step would add a tenth to a small learner's time.
+            episode.around_steps = contextlib.nullcontext()
         self._episode = episode
         if not episode.opened.parallel:
             return episode.observation, episode.infos[ONE_AGENT]
@@ -47,15 +52,17 @@ class CustomEpisodes(LearnerEpisodes):
         acted = list(episode.opened.playing)
         _, ended = episode.step(action)
         answer = episode.answer
+        if not episode.opened.parallel:
+            is_over = bool(ended[0])
+            is_cut_off = bool(answer.truncated[ONE_AGENT] or (episode.ended and not is_over))
+            return episode.observation, answer.rewards[ONE_AGENT], is_over, is_cut_off, answer.infos.get(ONE_AGENT, {})
         terminated = dict(zip(episode.agents, ended.tolist(), strict=True))
         names = [name for name in episode.agents if name in acted or name in answer.observations]
         rewards = {name: answer.rewards.get(name, 0.0) for name in names}
         infos = {name: answer.infos.get(name, {}) for name in names}
         is_cut = {name: episode.ended and not terminated[name] for name in names}
         truncated = {name: bool(answer.truncated.get(name) or is_cut[name]) for name in names}
-        if episode.opened.parallel:
-            return episode.observation, rewards, {name: terminated[name] for name in names}, truncated, infos
-        return episode.observation, rewards[ONE_AGENT], terminated[ONE_AGENT], truncated[ONE_AGENT], infos[ONE_AGENT]
+        return episode.observation, rewards, {name: terminated[name] for name in names}, truncated, infos
 
     def scene(self) -> Scene:
         return scene_of(self._episode) if self._episode else Scene(self._open().env, [], lambda: None)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from dtmec_ray.arrays import Bools, Floats32
+from dtmec_ray.arrays import Bools, Floats32, Ints
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.gym_spaces import action_branches, require_numbers, space_as_json, space_from_json
@@ -133,11 +133,16 @@ class EnvSpaces(Spaces):
 
     def mask_in(self, row: Floats32, agent: int) -> Bools | None:
         """The agent's own mask, from its row; None where actions are not discrete."""
-        if not self.branches:
-            return None
-        starts = self.features + np.cumsum([0, *self.branches])
-        own = action_branches(self.action_spaces[agent])
-        return np.concatenate([row[start : start + size] for start, size in zip(starts, own, strict=False)]) > 0
+        return row[self._mask_places[agent]].astype(np.bool_) if self.branches else None
+
+    @cached_property
+    def _mask_places(self) -> list[Ints]:
+        """For each agent, where its own choices lie in a row."""
+        return [self.features + np.flatnonzero(self._own_choices(space)) for space in self.action_spaces]
+
+    def _own_choices(self, space: spaces.Space[Any]) -> Bools:
+        pairs = zip(action_branches(space), self.branches, strict=False)
+        return np.concatenate([np.arange(size) < own for own, size in pairs])
 
     def trained_sizes(self) -> dict[str, Any]:
         """The spaces themselves, with which a saved policy can act without its env."""

@@ -25,6 +25,7 @@ class EnvWorld(BaseWorld):
     tried_steps: int  # Of one episode with random actions.
     draws_from_torch: bool
     has_bound: bool = False
+    steps_draw_globally: bool = True  # Whether `step` may use np.random, random or torch's generator.
     copies_disturb: bool = False  # Whether copies share something, and so must be played one at a time.
     opens_once: bool = False  # Whether a second copy cannot even be built.
     drawn_ahead: str = ""  # An attribute in which `reset` seems to draw the episode's future.

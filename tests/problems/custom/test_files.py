@@ -22,10 +22,10 @@ from dtmec_ray.user_code import carrying
 from dtmec_ray.user_code.home import use_copies
 from dtmec_ray.user_code.importing import forget_modules
 from dtmec_ray.user_code.live_classes import remembered, saved_class
-from tests.support.helpers import DTMEC, ROOT, cli, run_here, wait_for
+from tests.problems.custom.habits import SAMPLES
+from tests.support.helpers import DTMEC, cli, run_here, wait_for
 from tests.support.runs import start
 
-SAMPLES = ROOT / "tests" / "samples" / "user_code"
 LINK = '''"""A link."""
 import glob, importlib, os
 import gymnasium as gym, numpy as np, pyarrow.parquet
