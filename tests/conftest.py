@@ -3,16 +3,24 @@ import os
 import pytest
 from hypothesis import Phase, settings
 
-from dtmec_ray.execution.ray_start import ONE_THREAD, prepare_embedded
+from dtmec_ray.execution.ray_start import ONE_THREAD, embedded_ray, prepare_embedded
 from tests.support.s3 import serving
 
 os.environ.update(ONE_THREAD)
 os.environ.pop("RAY_ADDRESS", None)
+os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"  # Ray must never start by itself, without our guards.
 prepare_embedded()
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def ray_here():
+    """For a test that builds an algorithm with RLlib alone. Our own trainers need no Ray."""
+    with embedded_ray(cpus=1):
+        yield
 
 
 @pytest.fixture

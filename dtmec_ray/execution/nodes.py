@@ -119,7 +119,7 @@ def node_folder() -> Path:
     """For this node's files. It lies among those of Ray's session, and goes with them."""
     context = ray.get_runtime_context()
     folder = Path(context.get_temp_dir(), context.get_session_name(), "dtmec")
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(exist_ok=True)
     return folder
 
 

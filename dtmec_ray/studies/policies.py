@@ -57,6 +57,8 @@ class OwnRule:
 
 def find_policy(problem: Problem, given: str | Path | Any, folders: Sequence[Path] = (Path(),)) -> Policy:
     """From a built-in name, `module:Class`, a saved policy's folder or shipped name, a class or an object."""
+    if isinstance(given, PolicyFiles | LearnerFiles):
+        return given
     if not isinstance(given, str | Path):
         return OwnRule(given)
     name = str(given)

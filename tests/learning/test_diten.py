@@ -207,6 +207,7 @@ def test_ppos_critic_learns_however_far_off_it_is():
     assert gain(vf_clip_param=10) == 0  # RLlib's default.
 
 
+@pytest.mark.usefixtures("ray_here")
 def test_a_subclass_of_the_env_trains_under_rllib():
     class Doubled(dtmec_ray.DitenEnv):
         def step(self, action):
@@ -273,6 +274,7 @@ def test_the_replay_buffer_forgets_its_oldest_rows():
     assert (batch["terminateds"] == (batch["rewards"] == -7)).all()
 
 
+@pytest.mark.usefixtures("ray_here")
 def test_stock_rllib_dqn_trains_on_the_registered_env():
     dtmec_ray.register_with_rllib()
     config = DQNConfig().environment("dtmec_ray/Diten-v0", env_config={"scenario": {"slots": 5}, "reward": "shaped"})

@@ -13,6 +13,8 @@ from dtmec_ray.arrays import Bools, Floats32, Ints
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.gym_spaces import action_branches, require_numbers, space_as_json, space_from_json
+from dtmec_ray.user_code.generators import objects_in
+from dtmec_ray.user_code.pickling import pickled_whole, unpickled_apart
 
 MASK = "action_mask"
 
@@ -24,6 +26,12 @@ class EnvSpaces(Spaces):
     observation_spaces: Sequence[spaces.Space[Any]]
     action_spaces: Sequence[spaces.Space[Any]]
     names: list[Any] | None = None  # Of the agents, if there are several.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A space of the user's own takes its class along, since a process may not have imported their modules yet."""
+        fields = (self.observation_spaces, self.action_spaces, self.names)
+        modules = {type(thing).__module__ for thing in objects_in(fields) if isinstance(thing, spaces.Space)}
+        return _unpickled, (pickled_whole(fields, [name for name in modules if not name.startswith("gymnasium")]),)
 
     @cached_property
     def unfit(self) -> str:
@@ -194,3 +202,8 @@ class EnvSpaces(Spaces):
             own = np.clip(low + (own + 1.0) / 2 * (space.high - low), low, space.high)
             return (own.round() if is_whole else own).astype(space.dtype)
         return (own + getattr(space, "start", 0)).astype(space.dtype)
+
+
+def _unpickled(data: bytes) -> EnvSpaces:
+    """Checkpoints name this function, so it must keep its name and its module."""
+    return EnvSpaces(*unpickled_apart(data, "spaces"))

@@ -152,7 +152,7 @@ def test_a_batch_is_its_single_episodes_and_no_size_follows_the_grid(observation
         assert together.step(actions)[6:] == pytest.approx(alone.step(actions[2:]))
     assert (
         EpisodeSource(SMALL | {"hover_points": {"grid": [9, 9]}}, observation=observation).spaces.gym_spaces()
-        == episodes.shape.gym_spaces()
+        == episodes.spaces.gym_spaces()
     )
 
 
