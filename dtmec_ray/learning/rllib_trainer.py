@@ -12,6 +12,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import ray
 import safetensors.torch
 import torch
 from ray.rllib.core import DEFAULT_MODULE_ID
@@ -33,13 +34,17 @@ _ENVS_FILE = "envs.pkl"
 
 
 @contextlib.contextmanager
-def _without_ray() -> Iterator[None]:
-    """An algorithm without remote parts needs no Ray. RLlib would start it all the same, and that is not ours to do.
+def _without_starting_ray() -> Iterator[None]:
+    """Around every call into an algorithm. With no remote parts it needs no Ray, but RLlib would start one unguarded.
 
-    It stores the config for remote runners, asks for this node's address, and makes a folder in the user's home.
+    It stores its config and weights for remote runners, asks for this node's address, and makes a folder in the home.
     """
+    if ray.is_initialized():
+        yield
+        return
     with (
         tempfile.TemporaryDirectory() as unused,
+        mock.patch("ray._private.auto_init_hook.enable_auto_connect", False),
         mock.patch("ray.put"),
         mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"),
         mock.patch("ray.tune.trainable.trainable.DEFAULT_STORAGE_PATH", unused),
@@ -57,7 +62,7 @@ class RllibTrainer:
         self.agent = agent
         self.training = training
         self.seed = seed
-        with _without_ray():
+        with _without_starting_ray():
             self.algorithm = algorithm_config(world, agent, training, seed).build_algo()
         # RLlib's seeding turns this on. One CPU thread is deterministic without it, and faster.
         torch.use_deterministic_algorithms(False)
@@ -72,6 +77,7 @@ class RllibTrainer:
             return runner.episodes_done
         return self.env_steps // self.world.steps
 
+    @_without_starting_ray()
     def advance(self) -> dict[str, float]:
         """One RLlib iteration. Returns the loss and epsilon, where the algorithm has them."""
         result = self.algorithm.train()
@@ -116,6 +122,7 @@ class RllibTrainer:
         )
         return PolicyFiles(metadata, safetensors.torch.save(self.module.saved_weights()), network)
 
+    @_without_starting_ray()
     def checkpoint(self, *, last: bool = False) -> bytes:
         """A zip of RLlib's checkpoint and what that leaves out: the replay buffer and torch's random state."""
         replay = None if last else self.algorithm.local_replay_buffer
@@ -131,6 +138,7 @@ class RllibTrainer:
                 archive.writestr(_ENVS_FILE, pickle.dumps(state), zipfile.ZIP_DEFLATED)
         return data.getvalue()
 
+    @_without_starting_ray()
     def restore(self, data: bytes) -> None:
         """Go on from `checkpoint`'s bytes. A damaged archive raises before anything is changed."""
         with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -143,6 +151,7 @@ class RllibTrainer:
             self.algorithm.local_replay_buffer.set_state(replay_state)
         torch.set_rng_state(random_state)
 
+    @_without_starting_ray()
     def close(self) -> None:
         self.algorithm.stop()
         torch.set_flush_denormal(False)

@@ -36,7 +36,6 @@ def test_own_network_and_ppo(tmp_path):
         tmp_path,
         "training.episodes=6",
         "training.checkpoints=1",
-        "training.learning_starts=0",
         "scenario.slots=20",
     )
     assert list(gap.index) == ["paper_ddqn", "dueling", "ppo", "optimal"]
