@@ -14,7 +14,6 @@ import ray
 from ray import tune
 
 from dtmec_ray.errors import DtmecError, StorageError, describe
-from dtmec_ray.execution.console import QUIET_S
 from dtmec_ray.execution.nodes import Attempt, node_folder
 from dtmec_ray.execution.trial import TrialRun
 from dtmec_ray.runs.records import TrialRecord
@@ -30,6 +29,7 @@ class Assignment:
     attempt: Attempt
     jobs: dict[str, Any]
     step_s: float
+    quiet_s: float  # After this long without a result, the driver names a trial.
 
 
 class Trial(tune.Trainable):
@@ -70,7 +70,7 @@ class Trial(tune.Trainable):
             job = ray.get(assignment.jobs[self._name])
             node = ray.util.get_node_ip_address()
             self._run = TrialRun(self._name, job, attempt.store, reads, node, assignment.step_s)
-        watchdog = threading.Timer(_EARLIER * QUIET_S, self._say_where, [threading.get_ident()])
+        watchdog = threading.Timer(_EARLIER * self._assignment.quiet_s, self._say_where, [threading.get_ident()])
         watchdog.daemon = True
         watchdog.start()
         try:

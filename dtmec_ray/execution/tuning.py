@@ -48,7 +48,7 @@ def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None],
         TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S="0",
     )
     jobs = {name: ray.put(job) for name, job in backlog.trials.items()}
-    assignment = Assignment(attempt, jobs, step_s(min(len(jobs), most_at_once)))
+    assignment = Assignment(attempt, jobs, step_s(min(len(jobs), most_at_once)), QUIET_S)
     trainable = tune.with_parameters(Trial, assignment=assignment)  # Tune gives each one CPU.
     trainable.__qualname__ = Trial.__name__  # What Ray's dashboard and `ps` show.
     logs = TuneLogs(attempt.store)

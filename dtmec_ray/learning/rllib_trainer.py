@@ -37,7 +37,7 @@ _ENVS_FILE = "envs.pkl"
 def _without_starting_ray() -> Iterator[None]:
     """Around every call into an algorithm. With no remote parts it needs no Ray, but RLlib would start one unguarded.
 
-    It stores its config and weights for remote runners, asks for this node's address, and makes a folder in the home.
+    It passes things through the object store, asks for this node's address, and makes a folder in the home.
     """
     if ray.is_initialized():
         yield
@@ -45,7 +45,8 @@ def _without_starting_ray() -> Iterator[None]:
     with (
         tempfile.TemporaryDirectory() as unused,
         mock.patch("ray._private.auto_init_hook.enable_auto_connect", False),
-        mock.patch("ray.put"),
+        mock.patch("ray.put", lambda value: value),
+        mock.patch("ray.get", lambda stored: stored),
         mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"),
         mock.patch("ray.tune.trainable.trainable.DEFAULT_STORAGE_PATH", unused),
     ):

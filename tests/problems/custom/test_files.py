@@ -262,7 +262,7 @@ def test_each_failure_is_shown_when_it_happens_and_so_is_a_trial_that_hangs(tmp_
     run = start(
         folder / "study.yaml", tmp_path / "out", "--cpus=2", modes, env=os.environ | {"PYTHONPATH": str(folder)}
     )
-    wanted = ("the reward after step 1 is NaN", "SystemExit: queue overflow", "Segmentation fault (", "mode-hang")
+    wanted = ("the reward after step 1 is NaN", "SystemExit: queue overflow", "Segmentation fault (", "It is at")
     said = []
 
     def all_are_said():
