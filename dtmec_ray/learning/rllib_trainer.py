@@ -15,6 +15,7 @@ import numpy as np
 import ray
 import safetensors.torch
 import torch
+from ray.rllib.algorithms.impala import IMPALAConfig
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
 
@@ -37,7 +38,7 @@ _ENVS_FILE = "envs.pkl"
 def _without_starting_ray() -> Iterator[None]:
     """Around every call into an algorithm. With no remote parts it needs no Ray, but RLlib would start one unguarded.
 
-    It passes things through the object store, asks for this node's address, and makes a folder in the home.
+    It stores its weights for remote runners, asks for this node's address, and makes a folder in the home.
     """
     if ray.is_initialized():
         yield
@@ -45,8 +46,7 @@ def _without_starting_ray() -> Iterator[None]:
     with (
         tempfile.TemporaryDirectory() as unused,
         mock.patch("ray._private.auto_init_hook.enable_auto_connect", False),
-        mock.patch("ray.put", lambda value: value),
-        mock.patch("ray.get", lambda stored: stored),
+        mock.patch("ray.put"),
         mock.patch("ray.util.get_node_ip_address", return_value="127.0.0.1"),
         mock.patch("ray.tune.trainable.trainable.DEFAULT_STORAGE_PATH", unused),
     ):
@@ -63,8 +63,11 @@ class RllibTrainer:
         self.agent = agent
         self.training = training
         self.seed = seed
+        config = algorithm_config(world, agent, training, seed)
+        if isinstance(config, IMPALAConfig) and not ray.is_initialized():
+            raise RunError("IMPALA and APPO pass their episodes through Ray, so they cannot train --in-process")
         with _without_starting_ray():
-            self.algorithm = algorithm_config(world, agent, training, seed).build_algo()
+            self.algorithm = config.build_algo()
         # RLlib's seeding turns this on. One CPU thread is deterministic without it, and faster.
         torch.use_deterministic_algorithms(False)
         learner = next(iter(self.algorithm.learner_group.foreach_learner(lambda learner: learner))).get()

@@ -241,7 +241,11 @@ def test_a_restored_trial_goes_on_exactly(kind):
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "appo", "impala"])
-def test_other_rllib_algorithms_train_the_same_network(algorithm):
+def test_other_rllib_algorithms_train_the_same_network(algorithm, request):
+    if algorithm != "ppo":
+        with pytest.raises(RunError, match="cannot train --in-process"):
+            trainer(algorithm, batch_size=100)
+        request.getfixturevalue("ray_here")
     run = trainer(algorithm, batch_size=100)
     start = run.policy({}).weights
     while run.episodes < 20:

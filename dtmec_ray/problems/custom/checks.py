@@ -105,7 +105,7 @@ def _compared(world: EnvWorld) -> EnvWorld:
     if after_another != second and not reuse and not is_wrapped:
         runs_on = "state runs on between its episodes, but each episode here gets a new env, and so is like the first. "
         world = _warned(world, runs_on + _REUSE)
-    elif first == (after_another if reuse else second):
+    if first == (after_another if reuse else second):
         world = _warned(
             world,
             "two seeds gave the same episode, so the test episodes are the training episode again, "
