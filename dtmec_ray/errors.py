@@ -4,7 +4,7 @@ import contextlib
 import errno
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 # Names a file to which the command writes its error too, for `dtmec_ray.run`. Its output may hold anything else.
@@ -64,8 +64,8 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Yields the list that gets each distinct `InputWarning`, in place of its being shown."""
+def collected_warnings(on_new: Callable[[str], None] | None = None) -> Iterator[list[str]]:
+    """Yields the list that gets each distinct `InputWarning`, in place of its being shown. So does `on_new`."""
     messages: list[str] = []
     usual = warnings.showwarning
 
@@ -74,6 +74,8 @@ def collected_warnings() -> Iterator[list[str]]:
             usual(message, category, *place, **stream)
         elif str(message) not in messages:
             messages.append(str(message))
+            if on_new:
+                on_new(str(message))
 
     with warnings.catch_warnings(action="always", category=InputWarning):
         warnings.showwarning = show

@@ -24,6 +24,7 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, gather
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import Study, load_study
+from dtmec_ray.user_code.importing import python_path
 from dtmec_ray.user_code.live_classes import VARIABLE, save_classes, with_references
 
 
@@ -105,9 +106,12 @@ def _build_report(store: Store, anew: bool) -> None:
 
 
 def _run_in_a_process(arguments: list[str], classes_file: Path) -> None:
-    found = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
     error_file = classes_file.with_name("error.txt")
-    variables = os.environ | {"PYTHONPATH": found, VARIABLE: str(classes_file), ERROR_FILE_VARIABLE: str(error_file)}
+    variables = os.environ | {
+        "PYTHONPATH": python_path(),
+        VARIABLE: str(classes_file),
+        ERROR_FILE_VARIABLE: str(error_file),
+    }
     command = [sys.executable, "-m", "dtmec_ray", "run", *arguments]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=variables) as process:
         for line in process.stderr or ():

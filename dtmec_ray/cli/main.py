@@ -5,17 +5,15 @@ import contextlib
 import gc
 import os
 import sys
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from dtmec_ray import __version__
 from dtmec_ray.cli.instance_commands import benchmark, explain, inspect, instance, score, solve
 from dtmec_ray.cli.study_commands import config, dashboard, list_shipped, report, run, status
-from dtmec_ray.errors import ERROR_FILE_VARIABLE, DtmecError, InputError, InputWarning, describe
+from dtmec_ray.errors import ERROR_FILE_VARIABLE, DtmecError, InputError, collected_warnings, describe
 from dtmec_ray.execution.ray_start import ONE_THREAD
 
 # At Python's default of 700, the garbage collector takes much of the time in which torch and RLlib are imported.
@@ -44,22 +42,8 @@ for command in (run, report, status, dashboard, instance, inspect, solve, score,
 app.command("list")(list_shipped)
 
 
-@contextlib.contextmanager
-def _plain_warnings() -> Iterator[None]:
-    """Show each warning about input once, as a line of its own."""
-    said = set()
-    usual = warnings.showwarning
-
-    def show(message: Warning | str, category: type[Warning], *place: Any, **stream: Any) -> None:
-        if not issubclass(category, InputWarning):
-            usual(message, category, *place, **stream)
-        elif str(message) not in said:
-            said.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
-
-    with warnings.catch_warnings(action="always", category=InputWarning):
-        warnings.showwarning = show
-        yield
+def _print_warning(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def main() -> None:
@@ -69,7 +53,7 @@ def main() -> None:
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)  # Collecting every module's objects at exit would take seconds.
     try:
-        with _plain_warnings():
+        with collected_warnings(_print_warning):
             app(prog_name="dtmec")
     except (DtmecError, OSError) as error:
         message = describe(error)

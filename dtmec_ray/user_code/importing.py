@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.abc
+import os
 import sys
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
@@ -81,6 +82,11 @@ def import_at_home(home: Home) -> ModuleType:
     importlib.invalidate_caches()
     with GlobalGenerators(_IMPORT_SEED, with_torch=may_use_torch(home)), AtHome(home):
         return importlib.import_module(home.module)
+
+
+def python_path() -> str:
+    """The PYTHONPATH with which a new process finds what this one does."""
+    return os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
 
 
 def may_use_torch(home: Home) -> bool:

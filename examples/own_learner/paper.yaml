@@ -1,4 +1,4 @@
-# The same two learners on the paper's problem, beside its method and the optimum; a few minutes on 2 cores.
+# The same two learners on the paper's problem, beside its method and the optimum.
 format: 1
 name: own_learner_paper
 scenario: {base: paper, slots: 20}

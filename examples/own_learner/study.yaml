@@ -1,4 +1,4 @@
-# Two learners of your own beside built-in schemes and a rule; about two minutes on 2 cores.
+# Two learners of your own beside built-in schemes and a rule.
 format: 1
 name: own_learner
 scenario: {env: "servers:ServerEnv", metrics: [delay_s]}

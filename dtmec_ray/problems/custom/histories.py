@@ -16,6 +16,7 @@ import numpy as np
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.world import EnvWorld
+from dtmec_ray.user_code.importing import python_path
 
 COMPARED_STEPS = 100
 History = list[bytes]
@@ -64,12 +65,11 @@ def in_turn(world: EnvWorld) -> list[History]:
 def differs_in_another_process(world: EnvWorld) -> bool:
     """Whether training episode 0 does."""
     here = alone(world, 0, anew=world.scenario.reuse)
-    found = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "world.pkl")
         file.write_bytes(pickle.dumps(world))
         # It reads no terminal, so a breakpoint in the env cannot stop it.
-        environment = os.environ | {"PYTHONPATH": found, "PYTHONBREAKPOINT": "0"}
+        environment = os.environ | {"PYTHONPATH": python_path(), "PYTHONBREAKPOINT": "0"}
         done = subprocess.run(
             [sys.executable, "-P", "-m", __name__, file], env=environment, stdin=subprocess.DEVNULL, capture_output=True
         )
