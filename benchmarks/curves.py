@@ -12,8 +12,8 @@ from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.problems.offloading.analysis.solutions import solutions
 from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.scoring import held_out
 from dtmec_ray.studies.study import CURVE_EPISODES
 

@@ -12,8 +12,8 @@ from dtmec_ray.problems.fleet.envs.batch import FleetBatch
 from dtmec_ray.problems.fleet.envs.source import EpisodeSource
 from dtmec_ray.problems.fleet.own_rules import roll_out
 from dtmec_ray.problems.fleet.problem import PROBLEM
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.policies import find_policy
 
 ROUNDS = 5

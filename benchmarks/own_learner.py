@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from benchmarks.common import ROOT, spread, timed
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 
 EXAMPLE = ROOT / "examples" / "own_learner"
 ROUNDS = 100

@@ -15,8 +15,8 @@ from stable_baselines3.common.noise import NormalActionNoise
 import dtmec_ray
 from benchmarks.common import spread
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.scoring import held_out, outcomes
 
 SEEDS, TEST_EPISODES = (0, 1, 2), 20

@@ -16,8 +16,8 @@ from dtmec_ray.config.yaml_files import dump_yaml, read_yaml
 from dtmec_ray.runs.folder import record_study, trial_names
 from dtmec_ray.runs.records import TrialRecord, evaluation_file, policy_digest
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from tests.support.s3 import serving
 
 FIRST_RELEASE = "7c313a7"

@@ -19,8 +19,9 @@ from dtmec_ray.runs.records import TrialRecord, load_manifest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import gather
 from dtmec_ray.runs.user_files import expected_reads
-from dtmec_ray.studies.jobs import Work, plan_work
+from dtmec_ray.studies.jobs import Work
 from dtmec_ray.studies.loading import Study
+from dtmec_ray.studies.planning import plan_work
 
 DEFAULT_WAIT_S = 900.0
 

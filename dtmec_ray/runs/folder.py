@@ -16,8 +16,9 @@ from dtmec_ray.migrations import FolderOrigin
 from dtmec_ray.runs import records, user_files
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import table_file
-from dtmec_ray.studies.jobs import Work, default_folder, digest, plan_work
+from dtmec_ray.studies.jobs import Work, default_folder, digest
 from dtmec_ray.studies.loading import Study, load_study
+from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.version import __version__
 
 CONFIG, VERSIONS = "config.yaml", "versions.json"

@@ -18,8 +18,8 @@ from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.folder import trial_names
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from tests.support.helpers import command, wait_for
 
 

@@ -18,8 +18,8 @@ from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.learning.runner import envs_for
 from dtmec_ray.learning.trial_config import algorithm_config
 from dtmec_ray.problems.offloading.analysis.solutions import solutions
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.scoring import held_out
 

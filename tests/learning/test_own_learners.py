@@ -8,8 +8,8 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray import InputError
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from tests.support.helpers import cli, run_here
 
 MINE = """

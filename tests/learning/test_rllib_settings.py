@@ -20,8 +20,9 @@ from dtmec_ray.learning.registry import NAMES, algorithm_named
 from dtmec_ray.learning.replay import PrioritisedReplay
 from dtmec_ray.learning.rllib_keys import usable_keys
 from dtmec_ray.runs.records import evaluation_file
-from dtmec_ray.studies.jobs import digest, plan_work
+from dtmec_ray.studies.jobs import digest
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from tests.support.helpers import ROOT, SAMPLES, cli
 
 

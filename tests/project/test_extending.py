@@ -74,7 +74,7 @@ import sys
 import dtmec_ray
 from dtmec_ray.execution.driver import Cluster, run_study
 from dtmec_ray.runs.folder import open_study
-from dtmec_ray.studies.jobs import plan_work
+from dtmec_ray.studies.planning import plan_work
 from tests.project.toy.trainer import with_toy_trainer
 
 keys = {

@@ -10,8 +10,8 @@ from dtmec_ray import InputError, InputWarning
 from dtmec_ray.runs.folder import fit_into, record_study, trial_names
 from dtmec_ray.runs.records import MANIFEST, evaluation_file
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 
 FILES = {
     "mine/__init__.py": "",

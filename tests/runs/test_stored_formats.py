@@ -10,8 +10,8 @@ import dtmec_ray
 from dtmec_ray.problems.custom.training import CustomLearning
 from dtmec_ray.runs.folder import open_study, record_study, trial_names
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.user_code.live_classes import remembered, saved_class
 from tests.support.helpers import ROOT, cli
 

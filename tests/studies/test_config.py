@@ -11,8 +11,8 @@ import dtmec_ray
 from dtmec_ray.config.units import parse_quantity
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.execution.preflight import preflight
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study, shipped_studies
+from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.study import Domain
 from tests.support.helpers import CASES, cli
 

@@ -14,8 +14,8 @@ from dtmec_ray import InputError, InputWarning
 from dtmec_ray.core.world import SPLITS
 from dtmec_ray.execution.preflight import preflight
 from dtmec_ray.problems.custom.world import episode_seed
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from tests.problems.custom import envs
 from tests.support.helpers import ROOT, cli
 

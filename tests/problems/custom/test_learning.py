@@ -11,8 +11,8 @@ from dtmec_ray import InputWarning
 from dtmec_ray.learning.normaliser import ObservationScale, RewardScale
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
-from dtmec_ray.studies.jobs import plan_work
 from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.scoring import held_out, outcomes
 
