@@ -10,6 +10,8 @@ from dtmec_ray.cli.catalogue import defaults_by_scheme, shipped_names
 from dtmec_ray.cli.main import app as program
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.core.registry import DEFAULT, NAMES, problem_named
+from dtmec_ray.problems.custom.scenario import Metric
+from dtmec_ray.studies.figure_keys import FigureKeys
 from dtmec_ray.studies.schemes import Scheme, built_in_scheme
 from dtmec_ray.studies.study import Evaluation, Part, Search
 
@@ -62,8 +64,9 @@ def keys():
         "An entry of `schemes`": Scheme,
         "`training`": problem_named(DEFAULT).learning.training,
     }
-    sections |= {"`evaluation`": Evaluation, "`search`": Search}
+    sections |= {"`evaluation`": Evaluation, "`search`": Search, "`figures`": FigureKeys}
     sections |= {f"`scenario`, for the problem `{problem.name}`": problem.scenario for problem in problems}
+    sections["An entry of `scenario.metrics`"] = Metric
     parts = [f"## {title}\n\n{_keys_of(section)}" for title, section in sections.items()]
     parts += [f"## Training defaults of the problem `{each.name}`\n\n{_training_defaults(each)}" for each in problems]
     return "\n\n".join(parts)

@@ -15,13 +15,15 @@ import pandas as pd
 from dtmec_ray.api.instances import Config
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.errors import ERROR_FILE_VARIABLE, InputError, RunError
-from dtmec_ray.execution.driver import Cluster, checked_work, run_study
+from dtmec_ray.execution.driver import checked_work, run_study
 from dtmec_ray.execution.ray_start import environment
+from dtmec_ray.execution.workers import Cluster
 from dtmec_ray.problems.offloading.data_files.frames import with_frames_saved
-from dtmec_ray.runs.folder import open_study
+from dtmec_ray.runs.folder import change_figure_keys, open_study
+from dtmec_ray.runs.gathering import gather
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.tables import Tables, gather
+from dtmec_ray.runs.tables import Tables
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import Study, load_study
 from dtmec_ray.user_code.importing import python_path
@@ -139,14 +141,16 @@ def load_results(folder: str | Path) -> pd.DataFrame:
     ['local', 'local', 'optimal', 'optimal']
     """
     store = Store(folder)
-    return (gather(store) or Tables.load(store)).results
+    gathered = gather(store)
+    return (gathered.tables if gathered else Tables.load(store)).results
 
 
-def report(folder: str | Path) -> pd.DataFrame:
+def report(folder: str | Path, changes: Mapping[str, Any] | None = None) -> pd.DataFrame:
     """Bring a run's figures, tables and `report.html` up to date, without Ray.
 
     Args:
         folder: The run folder, or an `s3://` URI.
+        changes: Values of `figures.*` keys, as with `--set`. The folder keeps them.
 
     Returns:
         A row for each scheme and sweep point, with each measure's mean and the ends of its 95% interval.
@@ -158,7 +162,9 @@ def report(folder: str | Path) -> pd.DataFrame:
     """
     from dtmec_ray.reporting.report import current_report
 
-    return current_report(Store(folder)).summary
+    store = Store(folder)
+    change_figure_keys(store, changes or {})
+    return current_report(store).summary
 
 
 def status(folder: str | Path) -> pd.DataFrame:

@@ -8,8 +8,9 @@ import threading
 from dtmec_ray.cli.common import print_table
 from dtmec_ray.config.schema import parse_assignments
 from dtmec_ray.execution.console import duration
-from dtmec_ray.execution.driver import Cluster, checked_work, run_study
+from dtmec_ray.execution.driver import checked_work, run_study
 from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
+from dtmec_ray.execution.workers import Cluster
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.folder import open_study, trial_names
 from dtmec_ray.runs.inventory import Inventory
@@ -54,6 +55,8 @@ def present(store: Store, *, anew: bool = False) -> None:
         print_table(list(table.columns), table.head(HEADLINE_ROWS).itertuples(index=False))
         if len(table) > HEADLINE_ROWS:
             print(f"... and {len(table) - HEADLINE_ROWS} more rows in summary.csv")
+    for note in report.notes:
+        print(note)
     print()
     for name in report.files:
         print(f"{store.shown}/{name}")
@@ -68,13 +71,19 @@ def print_status(store: Store) -> None:
 
 
 def _print_plan(work: Work, store: Store, cores: int) -> None:
-    backlog = Backlog(work, trial_names(work, store), Inventory(store))
-    rows = [(name, job.training.episodes, duration(training_s(job))) for name, job in backlog.trials.items()]
+    """Until a scheme is tuned, its own setting stands in for the winner."""
+    to_tune = [cell for tuning in work.open_tunings for cells in tuning.settings for cell in cells]
+    both = work.with_cells([*to_tune, *work.cells])
+    backlog = Backlog(both, trial_names(both, store), Inventory(store))
+    to_train = {name: job for name, job in backlog.trials.items() if name not in backlog.trained}
+    rows = [(name, job.training.episodes, duration(training_s(job))) for name, job in to_train.items()]
     print_table(["trial", "episodes", "time on one core"], rows)
     total_s = backlog.core_seconds()[1]
-    wall_s = max([total_s / cores, *map(training_s, backlog.trials.values())])
+    wall_s = max([total_s / cores, *map(training_s, to_train.values())])
+    for tuning in work.open_tunings:
+        print(f"{tuning.scheme} is tuned first, with {len(tuning.settings)} settings")
     print(
-        f"{len(backlog.trials)} trials to train ({len(work.trials) - len(backlog.trials)} done), "
+        f"{len(to_train)} trials to train ({len(both.trials) - len(to_train)} done), "
         f"{backlog.expected_refinements} refinements: "
         f"about {total_s / 3600:.2f} core-hours, or {duration(wall_s)} on {cores} cores"
     )

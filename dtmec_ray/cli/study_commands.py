@@ -36,7 +36,7 @@ def run(
     """Run a study, or resume it."""
     from dtmec_ray.cli.running import run_command
     from dtmec_ray.config.units import parse_quantity
-    from dtmec_ray.execution.driver import Cluster
+    from dtmec_ray.execution.workers import Cluster
 
     try:
         wait_s = None if wait is None else parse_quantity(wait, "s")
@@ -48,12 +48,22 @@ def run(
     run_command(study, out, changes or [], cluster, dry_run=dry_run)
 
 
-def report(folder: Folder) -> None:
+def report(
+    folder: Folder,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Change one figures.* key in the folder; may be repeated."),
+    ] = None,
+) -> None:
     """Rebuild a run's figures, tables and report, also while it is unfinished."""
     from dtmec_ray.cli.running import present
+    from dtmec_ray.config.schema import parse_assignments
+    from dtmec_ray.runs.folder import change_figure_keys
     from dtmec_ray.runs.store import Store
 
-    present(Store(folder))
+    store = Store(folder)
+    change_figure_keys(store, parse_assignments(changes or []))
+    present(store)
 
 
 def status(folder: Folder) -> None:

@@ -57,6 +57,31 @@ _GROUPED_BY = {
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\d\s.,][^\d]*)?")
 
 
+# By the end of a name, in lower case.
+_SYMBOLS = {
+    symbol.lower(): symbol
+    for symbol in (
+        "Hz", "kHz", "MHz", "GHz", "W", "mW", "kW", "dB", "dBm", "J", "mJ", "kJ", "Wh", "kWh", "s", "ms", "m", "km",
+        "kg", "rad", "deg", "bit", "bits", "kbit", "Mbit", "Gbit", "bytes", "kB", "MB", "GB", "cycles",
+    )
+} | {
+    "us": "µs", "mps": "m/s", "kmh": "km/h", "bps": "bit/s", "kbps": "kbit/s", "mbps": "Mbit/s", "gbps": "Gbit/s",
+    "pct": "%", "percent": "%",
+}  # fmt: skip
+_ACRONYMS = {"aoi": "AoI", "qos": "QoS", "qoe": "QoE", "uavs": "UAVs"} | {
+    word: word.upper() for word in ("cpu", "uav", "snr", "sinr", "mec")
+}
+
+
+def spelled_out(name: str) -> tuple[str, str]:
+    """A name in words, and any unit at its end: `bandwidth_mhz` gives "bandwidth" and "MHz"."""
+    words = [word for word in name.split("_") if word] or [name]
+    unit = ""
+    if len(words) > 1 and words[-1].lower() in _SYMBOLS and words[-2] not in ("per", "num", "n"):
+        unit = _SYMBOLS[words.pop().lower()]
+    return " ".join(_ACRONYMS.get(word, word) for word in words), unit
+
+
 def plain_number(text: str) -> str:
     """`text` with full-width characters made ordinary, and no spaces or apostrophes between thousands."""
     if not text.isascii():

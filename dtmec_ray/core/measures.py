@@ -2,10 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from dtmec_ray.reporting.looks import Look
+
+
+class Scale(NamedTuple):
+    """What a study asks of an axis. What it leaves open follows from the values."""
+
+    kind: Literal["linear", "log"] | None = None
+    limits: tuple[float, float] | None = None
+
+
+_OPEN = Scale()
 
 
 @dataclass(frozen=True)
@@ -19,6 +29,10 @@ class Measure:
     decimals: int | None = None  # In a table. None leaves it to the value's size.
     in_table: bool = True
     summary_column: str = ""  # In `summary.csv`, where its own name means something else there.
+    better: Literal["lower", "higher"] | None = None  # With it, schemes are compared on a metric.
+    cdf: bool = False  # Whether the distribution of its single values is drawn.
+    title: str = ""  # A study's label for it, in place of all others.
+    scale: Scale = _OPEN
 
     @property
     def in_summary(self) -> "Measure":
@@ -27,11 +41,15 @@ class Measure:
 
     @property
     def heading(self) -> str:
-        return f"{self.name} ({self.unit})" if self.unit else self.name
+        return self.title or (f"{self.name} ({self.unit})" if self.unit else self.name)
+
+    @property
+    def legend(self) -> str:
+        return self.title or self.name
 
     @property
     def label(self) -> str:
-        return self.axis or self.heading[0].upper() + self.heading[1:]
+        return self.title or self.axis or self.heading[0].upper() + self.heading[1:]
 
 
 @dataclass(frozen=True)
@@ -69,6 +87,7 @@ class Axis(NamedTuple):
 
     label: str
     factor: float = 1.0  # From the key's unit to the one in the label.
+    scale: Scale = _OPEN
 
 
 @dataclass(frozen=True)
@@ -79,6 +98,9 @@ class Measures:
     about: str  # What the main measure and its bound are, for a report.
     higher_is_better: bool = False
     others: tuple[Measure, ...] = ()  # Summaries give these too, with intervals.
+    # By column, how the main measure and a user's metrics are added up: an empty text for a plain sum. Stored values
+    # count only while that text holds. The metrics are among `others`, and have learning curves too.
+    definitions: Mapping[str, str] = field(default_factory=dict)
     beside: Measure | None = None  # One of `others` that is shown wherever `main` is.
     bound: Measure | None = None  # No policy does better on any episode.
     mean_bound: Measure | None = None  # A tighter bound that holds on average only, in some scenarios.
@@ -89,6 +111,14 @@ class Measures:
     published: Mapping[str, PublishedFigure] = field(default_factory=dict)  # By the name of the study.
     axes: Mapping[str, Axis] = field(default_factory=dict)  # By swept key, where its own name reads badly.
     looks: Mapping[str, "Look"] = field(default_factory=dict)  # By built-in scheme.
+    labels: Mapping[str, str] = field(default_factory=dict)  # A study's own.
+
+    @property
+    def metrics(self) -> list[Measure]:
+        return [measure for measure in self.others if measure.column in self.definitions]
+
+    def label_of(self, scheme: object) -> str:
+        return self.labels.get(str(scheme), str(scheme))
 
     @property
     def sign(self) -> int:
@@ -103,4 +133,4 @@ class Measures:
     @property
     def in_validation(self) -> list[str]:
         """The columns that a learning curve has for the validation episodes."""
-        return [measure.column for measure in (self.main, self.beside, self.bound) if measure]
+        return [measure.column for measure in (self.main, self.beside, self.bound, *self.metrics) if measure]

@@ -1,5 +1,6 @@
 """All that studies, run folders, execution and reporting know of a problem."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -58,6 +59,15 @@ class Outcome:
         return self.summary | self.details
 
 
+@dataclass(frozen=True)
+class Details:
+    """A closer look at a selected policy, as plain data."""
+
+    decision_s: float = math.nan  # The CPU time of one decision.
+    values: dict[str, list[list[float]]] = field(default_factory=dict)  # By metric, each episode's single values.
+    trace: list[dict[str, Any]] = field(default_factory=list)  # The first episode's rows of `traces.csv`.
+
+
 class Problem(ABC, Generic[ControllerT]):
     """One problem. Its folder's `problem.py` sets `PROBLEM` to an instance of a subclass.
 
@@ -88,6 +98,22 @@ class Problem(ABC, Generic[ControllerT]):
     ) -> Iterator[Outcome]:
         """Play cases of one scenario, in order. The last two arguments are for problems that refine a plan."""
 
+    def details(
+        self,
+        cases: Sequence[Any],
+        controller: ControllerT,
+        allocation: Any,
+        tolerance: float,
+        distributions: Sequence[str],
+        trace: Sequence[str],
+    ) -> Details:
+        """Play the cases as `solve` does, and keep the single values of some metrics and the trace of some keys."""
+        return Details()
+
+    def check_trace(self, world: Any, keys: Sequence[str]) -> None:
+        """Raise `InputError` if these cannot be traced."""
+        raise InputError(f"it is for your own env; under problem: {self.name}, `dtmec explain --html` replays a policy")
+
     def own_controller(self, policy: Any) -> ControllerT:
         """The controller for a user's class or object. Raises `InputError` for one that is no policy here."""
         return cast(ControllerT, policy)
@@ -107,6 +133,10 @@ class Problem(ABC, Generic[ControllerT]):
         """Raise `InputError` for a scheme, given by its keys, that makes no sense here."""
         if scheme["polls"]:
             raise InputError(f"polls: there is no polling under problem: {self.name}")
+
+    def with_train_args(self, keys: dict[str, Any], train_args: Mapping[str, Any]) -> dict[str, Any]:
+        """The scenario's keys for a scheme that trains with other arguments of the env."""
+        raise InputError(f"train_args: they are for your own env, and problem: {self.name} has no arguments")
 
     def scenario_for(
         self, keys: dict[str, Any], scheme: Mapping[str, Any], schemes: Sequence[Mapping[str, Any]]

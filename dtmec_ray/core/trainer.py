@@ -64,6 +64,9 @@ class TrainerConfig(Protocol):
     def trainer(self, world: BaseWorld, training: Training, seed: int) -> Trainer:
         """A new, untrained one."""
 
+    def untrained_policy(self, world: BaseWorld, training: Training) -> Policy:
+        """To try on the scenarios at which the trained one is to be tested. Ray is not running yet."""
+
     def load_policy(self, contents: Mapping[str, bytes]) -> Policy:
         """From what `SavedPolicy.contents` gave."""
 

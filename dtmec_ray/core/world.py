@@ -22,6 +22,8 @@ class BaseScenario(Section):
 
     # The keys that name a file. A run folder compares the file's content, so that it may move.
     file_keys: ClassVar[tuple[str, ...]] = ()
+    # The keys that say what is measured, and change no training. They may change within a run folder.
+    scoring_keys: ClassVar[tuple[str, ...]] = ()
 
     problem: str
 
@@ -40,6 +42,10 @@ class BaseScenario(Section):
         """The value of a dotted key, with any file that it names taken as relative to `folder`."""
         return value
 
+    def hides_in_test(self, key: str) -> str:
+        """Another key that overrides this dotted one in the test episodes; empty if there is none."""
+        return ""
+
 
 class BaseWorld(ABC):
     """A scenario with its files read: all that drawing instances needs. It is pickled and sent to every node."""
@@ -50,8 +56,11 @@ class BaseWorld(ABC):
     @cached_property
     def fingerprint(self) -> str:
         """Equal for worlds that give the same instances. Keys at their defaults stay out, so that keys can be added."""
-        keys = self.scenario.model_dump(mode="json", exclude_defaults=True) | {"problem": self.scenario.problem}
-        return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()
+        return scenario_digest(self.scenario)
+
+    def fingerprint_with(self, scoring: Mapping[str, Any]) -> str:
+        """What it would be with these values of the scenario's `scoring_keys`."""
+        return self.fingerprint
 
     @property
     @abstractmethod
@@ -76,6 +85,11 @@ class BaseWorld(ABC):
     @abstractmethod
     def draw(self, split: Split, *number: int) -> Any:
         """Instance `number` of a split: all that one episode depends on. Its attribute `problem` names its problem."""
+
+
+def scenario_digest(scenario: BaseScenario) -> str:
+    keys = scenario.model_dump(mode="json", exclude_defaults=True) | {"problem": scenario.problem}
+    return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()
 
 
 def stream(split: Split, number: tuple[int, ...], purpose: int) -> np.random.Generator:

@@ -114,8 +114,9 @@ def progress_display(backlog: Backlog, console: Console, cores: float) -> Iterat
         # The estimate's pace counts as half a minute of evidence, beside the pace seen so far.
         pace = (done_s + 30 * max(1.0, min(cores, len(backlog.trials) or 1))) / (now_s - started_s + 30)
         text = (
-            (f"trials {len(backlog.closed)}/{len(backlog.trials)}  " if backlog.trials else "")
-            + f"refinements {backlog.refined}/{backlog.expected_refinements}  "
+            ("tuning: " if backlog.is_tuning else "")
+            + (f"trials {len(backlog.closed)}/{len(backlog.trials)}  " if backlog.trials else "")
+            + ("" if backlog.is_tuning else f"refinements {backlog.refined}/{backlog.expected_refinements}  ")
             + (f"failed {len(backlog.failures)}  " if backlog.failures else "")
             + f"about {duration((total_s - done_s) / pace)} left"
         )

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from dtmec_ray.execution.refiner import Refiner
 from dtmec_ray.execution.trial import TrialRun
 from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.refine_job import BoundsJob, RefineJob
+from dtmec_ray.runs.refine_job import BoundsJob, DetailsJob, RefineJob
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.user_files import LaterReads
 from dtmec_ray.user_code.generators import GlobalGenerators
@@ -33,6 +33,8 @@ def run_in_process(
     def refine_what_is_ready() -> None:
         while backlog.refinements:
             job = backlog.refinements.popleft()
+            if isinstance(job, DetailsJob) and not backlog.failures.keys().isdisjoint(job.needs):
+                continue  # Its policy has failed already.
             fault = refiner.refine(job)
             if fault and not isinstance(job, BoundsJob):
                 backlog.failures[job.file] = f"{job.label}: {fault}"

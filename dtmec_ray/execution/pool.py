@@ -1,6 +1,7 @@
 """The driver's pool of refiner actors."""
 
 import importlib
+import itertools
 import math
 import time
 from collections import Counter, deque
@@ -14,7 +15,7 @@ from dtmec_ray.errors import DtmecError, StorageError, describe
 from dtmec_ray.execution import refiner
 from dtmec_ray.execution.console import QUIET_S, no_progress
 from dtmec_ray.execution.nodes import Attempt
-from dtmec_ray.runs.refine_job import BoundsJob, Job, RefineJob
+from dtmec_ray.runs.refine_job import BoundsJob, DetailsJob, Job, RefineJob
 from dtmec_ray.studies.policies import OwnRule
 
 _ATTEMPTS = 4
@@ -74,7 +75,7 @@ class RefinerPool:
         self._attempt = attempt
         self._elastic = elastic
         self._queue: deque[Job] = deque()
-        self._blocked: list[Job] = []
+        self._blocked: dict[str, list[Job]] = {}  # By a file that they wait for.
         self._open: Counter[str] = Counter()  # The files of unfinished jobs.
         self._members: list[_Member] = []
         self._deaths: Counter[str] = Counter()
@@ -135,10 +136,16 @@ class RefinerPool:
             ray.kill(member.actor)
 
     def _admit(self, job: Job) -> None:
-        (self._blocked if any(self._open[file] for file in job.needs) else self._queue).append(job)
+        awaited = next((file for file in job.needs if self._open[file]), None)
+        if awaited:
+            self._blocked.setdefault(awaited, []).append(job)
+        elif isinstance(job, DetailsJob) and not self.failures.keys().isdisjoint(job.needs):
+            self._finish(job, "")  # Its policy has failed already.
+        else:
+            self._queue.append(job)
 
     def _resize(self, trials: int) -> None:
-        waiting = [*self._queue, *self._blocked]
+        waiting = [*self._queue, *itertools.chain(*self._blocked.values())]
         if not waiting and trials and not self._members and not self._elastic:
             self._start(ray.get_runtime_context().get_node_id())  # Ready by the first checkpoint.
         if not waiting:
@@ -200,8 +207,5 @@ class RefinerPool:
             self.failures[job.file] = f"{job.label}: {fault}"
         if isinstance(job, RefineJob):
             self.finished += 1
-            return
-        blocked = self._blocked
-        self._blocked = []
-        for other in blocked:
+        for other in self._blocked.pop(job.file, ()):
             self._admit(other)

@@ -3,20 +3,20 @@
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
 from dtmec_ray.core.policy import LivePolicy, Policy
 from dtmec_ray.core.trainer import Trainer
-from dtmec_ray.errors import StorageError, collected_warnings, describe
+from dtmec_ray.errors import InputError, StorageError, collected_warnings, describe
+from dtmec_ray.learning.own.policies import only_actions_saved, recording_of
 from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
+from dtmec_ray.runs.refine_job import StoredPolicy
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.user_files import LaterReads
 from dtmec_ray.studies.jobs import TrialJob
-from dtmec_ray.studies.scoring import curve_point, held_out, outcomes
+from dtmec_ray.studies.scoring import curve_point, held_out, outcomes, validation_means
 from dtmec_ray.studies.study import CURVE_EPISODES
 from dtmec_ray.user_code.plugins import at_home_of, import_in_order
 
@@ -42,7 +42,7 @@ class TrialRun:
     def step(self) -> dict[str, Any]:
         """A result for Tune. Its `news` are the record, and the curve's rows since the last result.
 
-        An error in the code would only repeat, so it is a result too, with the key `failure`.
+        An error in the code would only repeat, so it is a result too, with the keys `failure` and `in_code`.
         """
         try:
             with at_home_of(self._job.agent.plugins):
@@ -53,7 +53,7 @@ class TrialRun:
         except StorageError:
             raise
         except Exception as error:
-            return {"done": True, "failure": describe(error)}
+            return {"done": True, "failure": describe(error), "in_code": not isinstance(error, OSError | MemoryError)}
 
     def close(self) -> None:
         if self._trainer is not None:
@@ -64,17 +64,40 @@ class TrialRun:
         record = TrialRecord.load(self._store, self._record.name)
         self._record = record
         self._started = True
-        if not record.finished:  # Otherwise it is here only to give Tune its curve.
+        import_in_order(self._job.world.plugins)
+        if changed := record.changed_columns(self._job.measures):
+            self._validate_again(changed)
+        if not record.finished:  # Otherwise it is here only for that, or to give Tune its curve.
             record.error = ""
             record.logged = False
-            measures = self._job.measures
             if not record.checkpoints:
-                record.in_training = measures.in_training
-                record.in_validation = measures.in_validation
-                record.higher_is_better = measures.higher_is_better
+                record.take_measures(self._job.measures)
             record.nodes = sorted({*record.nodes, self._node})
-            import_in_order(self._job.world.plugins)
             self._resume()
+
+    def _validate_again(self, changed: set[str]) -> None:
+        """The changed measures come from the saved policies. Between those, their curves are lost."""
+        job = self._job
+        record = self._record
+        measures = job.measures
+        lost = {f"{split}_{column}" for column in changed for split in ("train", "validation")}
+        curve = {point["train_episodes"]: _without(point, lost) for point in record.curve}
+        for checkpoint in record.checkpoints:
+            policy = StoredPolicy(checkpoint.policy, checkpoint.sha256, job.agent).fetch(self._store)
+            if learner := recording_of(policy):
+                if measures.main.column in changed:
+                    raise InputError(only_actions_saved(learner))
+                unknown = dict.fromkeys(measures.definitions, math.nan)
+                checkpoint.validation = unknown | _without(checkpoint.validation, changed)
+                continue
+            rows = self._validate(policy)
+            checkpoint.validation = validation_means(rows, measures)
+            point = curve.setdefault(checkpoint.episodes, {"train_episodes": checkpoint.episodes})
+            point |= curve_point(rows, measures.in_validation)
+        record.curve = [curve[episodes] for episodes in sorted(curve)]
+        record.take_measures(measures)
+        record.in_validation = [key for key in record.in_validation if key in record.checkpoints[0].validation]
+        record.save(self._store)
 
     def _resume(self) -> None:
         job = self._job
@@ -104,11 +127,15 @@ class TrialRun:
         training = self._job.training
         checkpointed = False
         stops = record.stops_left(training.stops)
-        if stops:
+        if stops and not self._is_paused:
+            if not record.episodes and not trainer.episodes:
+                record.training_s = 0.0
             until_s = time.monotonic() + self._step_s
             with self._counted():
                 while trainer.episodes < stops[0] and time.monotonic() < until_s:
+                    started_s = time.process_time()
                     trainer.advance()
+                    record.training_s += time.process_time() - started_s
                     last = record.curve[-1]["train_episodes"] if record.curve else record.episodes
                     next_point = max(last, record.episodes) + training.parallel_episodes
                     if next_point <= trainer.episodes < stops[0]:
@@ -122,6 +149,10 @@ class TrialRun:
             record.save(self._store)
             record.prune(self._store, 1)
         return checkpointed
+
+    @property
+    def _is_paused(self) -> bool:
+        return self._job.pause_at is not None and self._record.episodes >= self._job.pause_at
 
     def _result(self, *, checkpointed: bool) -> dict[str, Any]:
         record = self._record
@@ -140,8 +171,8 @@ class TrialRun:
         # ASHA reads the main measure, and must meet it only once for each checkpoint.
         asha_may_see_scores = checkpointed or record.finished
         if not asha_may_see_scores:
-            latest = {key: value for key, value in latest.items() if key not in blank}
-        return latest | {"done": record.finished, "news": news}
+            latest = _without(latest, blank)
+        return latest | {"done": record.finished or self._is_paused, "news": news}
 
     @contextlib.contextmanager
     def _counted(self) -> Iterator[None]:
@@ -160,12 +191,14 @@ class TrialRun:
     def _play_test_episodes(self, policy: Policy) -> None:
         """For the record of a policy that no refiner can load. Nothing here looks at the results."""
         job = self._job
+        if job.is_for_tuning:
+            return
         cases = held_out(job.world, "test", job.evaluation.test_episodes)
         list(outcomes(cases, policy, job.agent.allocation, job.evaluation.tolerance))
 
     def _add_point(self, trainer: Trainer, episodes: int, rows: list[dict[str, float]]) -> None:
         self._record.in_validation = [key for key in self._record.in_validation if key in rows[0]]  # A bound may lack.
-        means = curve_point(rows[:CURVE_EPISODES], self._record.in_validation)
+        means = curve_point(rows, self._record.in_validation)
         self._record.curve.append({"train_episodes": episodes} | trainer.take_scores() | means)
 
     def _checkpoint(self, trainer: Trainer, episodes: int, *, last: bool) -> None:
@@ -180,11 +213,7 @@ class TrialRun:
             if isinstance(policy, LivePolicy):
                 policy = policy.recorded(self._play_test_episodes)
         self._add_point(trainer, episodes, rows)
-        validation = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
-        if (measures := job.measures).bound and measures.bound.column in validation:
-            main = validation[measures.main.column]
-            bound = validation[measures.bound.column]
-            validation["gap"] = measures.sign * (main - bound) / max(abs(bound), 1e-300)
+        validation = validation_means(rows, job.measures)
 
         self._reads.save([*job.world.plugins, *job.agent.plugins])
         folder = f"policies/{record.name}_ep{episodes}"
@@ -197,3 +226,7 @@ class TrialRun:
         record.checkpoints.append(Checkpoint(episodes, folder, policy_digest(policy.contents().values()), validation))
         record.save(store)
         record.prune(store, _KEPT_ARCHIVES)
+
+
+def _without(values: dict[str, float], keys: Collection[str]) -> dict[str, float]:
+    return {key: value for key, value in values.items() if key not in keys}

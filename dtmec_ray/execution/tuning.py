@@ -129,6 +129,8 @@ class Watcher(tune.Callback):
         name = trial.config["trial"]
         self._heard_s[name] = time.monotonic()
         if "failure" in result:
+            if result.get("in_code"):
+                self._backlog.faulty.add(name)
             self._fail(name, result["failure"])
             return
         # Taken out, or Tune would keep them in every snapshot.
@@ -152,7 +154,8 @@ class Watcher(tune.Callback):
         self._heard_s.pop(name, None)
         record = self._records.pop(name, TrialRecord(name))
         try:
-            if name not in backlog.failures and not record.finished:
+            is_paused = backlog.trials[name].pause_at is not None
+            if name not in backlog.failures and not record.finished and not is_paused:
                 record = TrialRecord.load(self._store, name)
                 record.status = "stopped"
                 record.save(self._store)
@@ -178,6 +181,8 @@ class Watcher(tune.Callback):
         self._backlog.failures[name] = f"trial {name}: {cause}"
         with contextlib.suppress(OSError, DtmecError):  # The failure may be that nothing can be written.
             record = TrialRecord.load(self._store, name)
+            if record.finished:
+                return  # Its training stands, even if it cannot be scored again or logged.
             record.status = "failed"
             record.error = cause
             record.save(self._store)
@@ -185,16 +190,16 @@ class Watcher(tune.Callback):
 
 
 class AshaByGroup(FIFOScheduler):
-    """One ASHA for each scheme and scenario, so that schemes are tuned equally and never against each other."""
+    """One ASHA for each scheme, scenario and seed. So neither two schemes nor two seeds of one setting compete."""
 
     def __init__(self, jobs: dict[str, TrialJob]) -> None:
         super().__init__()
-        groups: dict[str, list[TrialJob]] = defaultdict(list)
+        groups: dict[tuple[str | None, int], list[TrialJob]] = defaultdict(list)
         for job in jobs.values():
             if job.asha_group and job.training.episodes:
-                groups[job.asha_group].append(job)
+                groups[job.asha_group, job.seed].append(job)
         ashas = {
-            asha_group: ASHAScheduler(
+            rivals: ASHAScheduler(
                 time_attr="train_episodes",
                 metric=group[0].measures.main.column,
                 mode="max" if group[0].measures.higher_is_better else "min",
@@ -202,9 +207,9 @@ class AshaByGroup(FIFOScheduler):
                 grace_period=min(job.training.stops[1] for job in group),
                 reduction_factor=group[0].reduction_factor,
             )
-            for asha_group, group in groups.items()
+            for rivals, group in groups.items()
         }
-        self._asha = {name: ashas[job.asha_group] for name, job in jobs.items() if job.asha_group in ashas}
+        self._asha = {name: ashas.get((job.asha_group, job.seed)) for name, job in jobs.items()}
 
     def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
         if asha := self._asha.get(trial.config["trial"]):

@@ -66,6 +66,11 @@ class AgentConfig:
 
         return RllibTrainer(world, self, training, seed)
 
+    def untrained_policy(self, world: BaseWorld, training: Training) -> PolicyFiles:
+        from dtmec_ray.learning.trial_config import untrained_policy
+
+        return untrained_policy(world, self, training)
+
     def load_policy(self, contents: Mapping[str, bytes]) -> PolicyFiles:
         metadata = PolicyMetadata.read(json.loads(contents[METADATA_FILE]), Source(METADATA_FILE))
         network = self.network if isinstance(self.network, Plugin) else metadata.network

@@ -13,7 +13,6 @@ from unittest import mock
 
 import numpy as np
 import ray
-import safetensors.torch
 import torch
 from ray.rllib.algorithms.impala import IMPALAConfig
 from ray.rllib.core import DEFAULT_MODULE_ID
@@ -23,10 +22,9 @@ from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import RunError
 from dtmec_ray.learning.agent_config import AgentConfig
-from dtmec_ray.learning.policy_files import DUELING, PolicyFiles, PolicyMetadata
+from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.runner import RolloutRunner
-from dtmec_ray.learning.trial_config import algorithm_config
-from dtmec_ray.user_code.plugins import Plugin
+from dtmec_ray.learning.trial_config import algorithm_config, policy_of
 
 # Rewards are of order 1 to 100, so a loss this large never recovers.
 _DIVERGED_LOSS = 1e12
@@ -113,18 +111,7 @@ class RllibTrainer:
 
     def policy(self, origin: dict[str, Any]) -> PolicyFiles:
         """The present weights as a greedy policy."""
-        agent = self.agent
-        network = DUELING if self.module.model_config["network"] == DUELING else agent.network
-        metadata = PolicyMetadata(
-            network=network.reference if isinstance(network, Plugin) else network,
-            hidden=self.training.hidden,
-            origin=origin,
-            outputs=self.module.outputs_wanted,
-            problem=self.world.scenario.problem,
-            sizes=self.module.spaces.trained_sizes(),
-            **agent.env_keys,
-        )
-        return PolicyFiles(metadata, safetensors.torch.save(self.module.saved_weights()), network)
+        return policy_of(self.module, self.world, self.agent, origin)
 
     @_without_starting_ray()
     def checkpoint(self, *, last: bool = False) -> bytes:

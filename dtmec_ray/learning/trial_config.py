@@ -1,8 +1,11 @@
 """From our settings to an RLlib `AlgorithmConfig`."""
 
+import contextlib
 import logging
+from collections.abc import Iterator
 from typing import Any
 
+import safetensors.torch
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 
 from dtmec_ray.core.registry import problem_of
@@ -12,6 +15,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.learning import rllib_keys
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.algorithm import PLACE, TrialSetup
+from dtmec_ray.learning.policy_files import DUELING, PolicyFiles, PolicyMetadata
 from dtmec_ray.learning.policy_network import PolicyNetwork
 from dtmec_ray.learning.registry import algorithm_for, require_fit
 from dtmec_ray.learning.runner import RolloutRunner, envs_for
@@ -65,18 +69,48 @@ def algorithm_config(world: BaseWorld, agent: AgentConfig, training: Training, s
     return config.rl_module(rl_module_spec=spec)
 
 
+def policy_of(module: Any, world: BaseWorld, agent: AgentConfig, origin: dict[str, Any]) -> PolicyFiles:
+    """A module's present weights as a greedy policy."""
+    network = DUELING if module.model_config["network"] == DUELING else agent.network
+    metadata = PolicyMetadata(
+        network=network.reference if isinstance(network, Plugin) else network,
+        hidden=module.settings.hidden,
+        origin=origin,
+        outputs=module.outputs_wanted,
+        problem=world.scenario.problem,
+        sizes=module.spaces.trained_sizes(),
+        **agent.env_keys,
+    )
+    return PolicyFiles(metadata, safetensors.torch.save(module.saved_weights()), network)
+
+
+def untrained_policy(world: BaseWorld, agent: AgentConfig, training: Training) -> PolicyFiles:
+    with _without_notices():
+        spec = algorithm_config(world, agent, training, 0).rl_module_spec
+        spec.observation_space, spec.action_space = spec.model_config["spaces"].gym_spaces()
+        return policy_of(spec.build(), world, agent, {})
+
+
 def check_trial(world: BaseWorld, agent: AgentConfig, training: Training) -> None:
     """Raise `InputError` for a network or settings with which a trial could not start. Needs no running Ray."""
-    logging.disable(logging.WARNING)  # The trials repeat RLlib's notices, into the run's log.
     try:
-        config = algorithm_config(world, agent, training, 0)
-        model_config = config.rl_module_spec.model_config
-        PolicyNetwork(model_config["network"], model_config["spaces"], training.hidden, model_config.get("outputs"))
-        envs_for(config)
-        config.validate()
+        with _without_notices():
+            config = algorithm_config(world, agent, training, 0)
+            model_config = config.rl_module_spec.model_config
+            PolicyNetwork(model_config["network"], model_config["spaces"], training.hidden, model_config.get("outputs"))
+            envs_for(config)
+            config.validate()
     except InputError:
         raise
     except (ValueError, TypeError, AssertionError) as error:
         raise InputError(f"RLlib refuses these settings: {error}") from error
+
+
+@contextlib.contextmanager
+def _without_notices() -> Iterator[None]:
+    """The trials repeat RLlib's notices, into the run's log."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
     finally:
         logging.disable(logging.NOTSET)

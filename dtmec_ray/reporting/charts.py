@@ -7,34 +7,43 @@ import pandas as pd
 from dtmec_ray.core.measures import Measure, PublishedFigure
 from dtmec_ray.reporting import figures
 from dtmec_ray.reporting.curve_charts import curve_charts
+from dtmec_ray.reporting.distributions import cdf_figure
 from dtmec_ray.reporting.findings import Finding
 from dtmec_ray.reporting.labels import axis, first_groups
 from dtmec_ray.reporting.looks import Looks, looks_for
-from dtmec_ray.reporting.panels import OFF_SCALE, Chart
+from dtmec_ray.reporting.panels import OFF_SCALE, Chart, report_style
 from dtmec_ray.reporting.part_tables import PartTables, one_setting
 from dtmec_ray.reporting.statistics import summarise, swept_keys
-from dtmec_ray.studies.jobs import slug
+from dtmec_ray.reporting.trace_figures import over_time_figure, paths_figure
+from dtmec_ray.studies.jobs import TEST, slug
 
 _MAX_PANELS = 6
 _BARS = (
-    "Bars are 95% intervals over test episodes and, for schemes that train, over seeds; "
+    "Error bars are 95% intervals over test episodes and, for schemes that train, over seeds; "
     f"the frame may cut a long one. {OFF_SCALE}"
 )
 
 
 def all_charts(parts: list[PartTables], findings: Iterable[Finding] = ()) -> Iterator[Chart]:
-    """Every figure of a run, the main one first."""
+    """Every figure of a run, the main one first. Its part's style holds until the next one is asked for."""
+    if not parts:
+        return
+    # With hidden schemes too, so that hiding one changes no other's look.
     schemes = dict.fromkeys(scheme for part in parts for scheme in _schemes(part))
     built_in = {name: look for part in parts for name, look in part.measures.looks.items()}
-    looks = looks_for(list(schemes), built_in)
-    for part in parts:
-        yield from _part_charts(part, looks, alone="part" not in part.results)
-    for finding in findings:
-        if finding.chart:
-            yield finding.chart(looks)
-    if parts:
-        preferred = [part for part in parts if _published(part).breakdowns]
-        yield from _behaviour_charts((preferred or parts)[0], looks)
+    looks = looks_for(list(schemes), built_in, parts[0].colours)
+    shown = [part.changed(part.in_order) for part in parts]
+    shown = [part for part in shown if len(part.results)]
+    for part in shown:
+        with report_style(part.style):
+            yield from _part_charts(part, looks, alone="part" not in part.results)
+    with report_style(parts[0].style):
+        for finding in findings:
+            if finding.chart:
+                yield finding.chart(looks)
+        if shown:
+            preferred = [part for part in shown if _published(part).breakdowns]
+            yield from _behaviour_charts((preferred or shown)[0], looks)
 
 
 def _published(part: PartTables) -> PublishedFigure:
@@ -58,32 +67,80 @@ def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Cha
         yield _sweep(part.name, summary, published.swept[0], published.shows, part, looks)
     if len(part.curves) and (alone or published.curves or not is_published):
         yield from curve_charts(part, looks, prefix)
-    if summary.empty or (is_published and (published.shows or not alone)):
-        return
-    if not keys:
-        caption = f"Mean {measures.main.name}, with its 95% interval over test episodes and any training seeds."
-        if measures.bound and measures.bound.column in summary:
-            caption += f" The solid line is the {measures.bound.name}."
-        if measures.mean_bound and measures.mean_bound.column in summary:
-            caption += f" The dashed one is the {measures.mean_bound.name}, which holds on average."
-        yield Chart(
-            prefix + slug(measures.main.name), caption, figures.schemes_figure(summary, measures, looks), summary
-        )
+    if len(summary) and not (is_published and (published.shows or not alone)):
+        yield from _along_keys(summary, keys, part, looks, prefix) if keys else _by_scheme(summary, part, looks, prefix)
+    if len(part.at_test_points):
+        keys = swept_keys(part.at_test_points)
+        summary = summarise(part.at_test_points, ["scheme", *keys], measures)
+        yield from _along_keys(summary, [key for key in keys if key.startswith(TEST)], part, looks, prefix)
+    if len(part.distributions) or len(part.traces):
+        yield from _close_ups(part, looks, prefix)
+
+
+def _by_scheme(summary: pd.DataFrame, part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
+    measures = part.measures
+    main = measures.main
+    interval = "with its 95% interval over test episodes and any training seeds."
+    caption = f"Mean {main.name}, {interval}"
+    if measures.bound and measures.bound.column in summary:
+        caption += f" The solid line is the {measures.bound.name}."
+    if measures.mean_bound and measures.mean_bound.column in summary:
+        caption += f" The dashed one is the {measures.mean_bound.name}, which holds on average."
+    yield Chart(prefix + slug(main.name), caption, figures.schemes_figure(summary, main, measures, looks), summary)
+    for metric in measures.metrics:
+        if metric.in_summary.column in summary:
+            figure = figures.schemes_figure(summary, metric.in_summary, measures, looks)
+            yield Chart(prefix + slug(metric.column), f"{metric.label}, {interval}", figure, summary)
+
+
+def _along_keys(summary: pd.DataFrame, keys: list[str], part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
     for key in keys:
-        short = slug(key.partition(".")[2].removeprefix("args.").replace(".", "_"))
-        for word, measure in measures.figures.items():
-            yield _sweep(f"{prefix}{slug(word)}_vs_{short}", summary, key, measure.in_summary, part, looks)
+        name = key.removeprefix(TEST).partition(".")[2].removeprefix("args.").replace(".", "_")
+        short = slug(f"test_{name}" if key.startswith(TEST) else name)
+        for word, measure in part.measures.figures.items():
+            if measure.in_summary.column in summary:
+                yield _sweep(f"{prefix}{slug(word)}_vs_{short}", summary, key, measure.in_summary, part, looks)
 
 
 def _sweep(name: str, summary: pd.DataFrame, key: str, measure: Measure, part: PartTables, looks: Looks) -> Chart:
-    panel_keys = [other for other in swept_keys(summary) if other != key]
-    beside = part.measures.beside
-    if panel_keys and summary[key].nunique() > 1 and not summary.duplicated(["scheme", *panel_keys]).any():
-        panel_keys = []  # Random search: no two points share the other keys, so one panel shows them all.
+    measures = part.measures
+    # Draws of several keys differ in all of them, so no line joins them, and they share a panel.
+    as_points = key in part.drawn_keys and len(part.drawn_keys) > 1
+    panel_keys = [
+        other for other in swept_keys(summary) if other != key and not (as_points and other in part.drawn_keys)
+    ]
     shown, cut = first_groups(summary, panel_keys, _MAX_PANELS)
-    below = f", with {beside.name} per episode below" if beside else ""
-    caption = f"{measure.label} against {axis(key, part.measures).label}{below}. {_BARS}{cut}"
-    return Chart(name, caption, figures.sweep_figure(shown, key, panel_keys, measure, part.measures, looks), summary)
+    below = f", with {measures.beside.name} per episode below" if measures.beside else ""
+    caption = f"{measure.label} against {axis(key, measures).label}{below}. {_BARS}{cut}"
+    if key.startswith(TEST):
+        caption += " Each policy was trained once, and is tested at every point."
+    figure = figures.sweep_figure(shown, key, panel_keys, measure, measures, looks, as_points=as_points)
+    return Chart(name, caption, figure, summary)
+
+
+def _close_ups(whole: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
+    """Distributions and traces, at one setting."""
+    part, where = one_setting(whole)
+    measures = part.measures
+    for metric in measures.metrics if len(part.distributions) else ():
+        rows = part.distributions[part.distributions["metric"] == metric.column]
+        if len(rows):
+            caption = f"{metric.label}: all single values of the test episodes. Bands are 95% intervals at each value."
+            yield Chart(
+                f"{prefix}cdf_{slug(metric.column)}", caption + where, cdf_figure(rows, metric, measures, looks), rows
+            )
+    if part.traces.empty:
+        return
+    first_seed = part.traces.groupby("scheme")["seed"].transform("first")
+    traces = part.traces[part.traces["seed"].eq(first_seed).fillna(value=True)]
+    whose = f"in the first test episode, for each scheme's first seed.{where}"
+    is_position = traces["x"].notna() if "x" in traces else pd.Series(data=False, index=traces.index)
+    if is_position.any():
+        paths = traces[is_position]
+        yield Chart(f"{prefix}paths", f"Paths {whose}", paths_figure(paths, measures, part.colours), paths)
+    for key, rows in traces[~is_position].groupby("key", sort=False):
+        figure = over_time_figure(rows, str(key), measures, looks, part.colours)
+        yield Chart(f"{prefix}trace_{slug(str(key))}", f"{axis(str(key), measures).label} {whose}", figure, rows)
 
 
 def _behaviour_charts(whole: PartTables, looks: Looks) -> Iterator[Chart]:

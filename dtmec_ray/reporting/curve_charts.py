@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from dtmec_ray.core.measures import Measure, Measures
-from dtmec_ray.reporting.curve_figures import CurvePanel, convergence_figure, reward_figure, whole_figure
+from dtmec_ray.reporting.curve_figures import CurvePanel, convergence_figure, measure_figure, whole_figure
 from dtmec_ray.reporting.curves import bands, on_test
 from dtmec_ray.reporting.labels import amount, axis, first_groups, value_labels
 from dtmec_ray.reporting.looks import Looks, looks_for
@@ -31,7 +31,7 @@ def curve_charts(part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]
     keys = swept_keys(curves)
     groups: list[CurvePanel] = []
     if keys:
-        point_looks = looks_for(list(_point_names(curves, keys, part.measures).unique()))
+        point_looks = looks_for(list(_point_names(curves, keys, part.measures).unique()), colours=part.colours)
         for scheme, rows in curves.groupby("scheme", sort=False):
             suffix = f"_{slug(str(scheme))}" if groups else ""
             title = part.curve_name(str(scheme))
@@ -40,13 +40,25 @@ def curve_charts(part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]
                 CurvePanel(rows.assign(line=_point_names(rows, keys, part.measures)), point_looks, title, legend_title)
             )
             yield from _charts(f"{prefix}convergence{suffix}", f"{prefix}reward{suffix}", groups[-1], part)
-    schemes, where = _schemes_panel(part, looks)
+    schemes, where = _schemes_panel(part, part.measures.main, looks)
     if not keys:
         groups.append(schemes)
         yield from _charts(f"{prefix}convergence", f"{prefix}reward", schemes, part, where)
     elif schemes.rows["line"].nunique() + len(schemes.levels) > 1 and len(schemes.rows):
         yield next(_charts(f"{prefix}convergence_schemes", "", schemes, part, where))
     yield _whole(f"{prefix}convergence_whole", groups, part)
+    for metric in part.measures.metrics:
+        if f"validation_{metric.column}" in curves:
+            yield from _metric_chart(f"{prefix}convergence_{slug(metric.column)}", metric, part, looks)
+
+
+def _metric_chart(name: str, metric: Measure, part: PartTables, looks: Looks) -> Iterator[Chart]:
+    curves, where = _schemes_panel(part, metric, looks)
+    table = bands(curves.rows, ["line", *swept_keys(curves.rows)], "validation_", [metric.column])
+    if len(table):
+        shown, cut = first_groups(table, ["line"], _MAX_LINES)
+        caption = f"{metric.label} of the greedy policy on {_split(part)} episodes. {_BANDS}{where}{cut}"
+        yield Chart(name, caption, measure_figure(replace(curves, rows=shown), metric), table.drop(columns="line"))
 
 
 def _point_names(curves: pd.DataFrame, keys: list[str], measures: Measures) -> pd.Series:
@@ -54,29 +66,30 @@ def _point_names(curves: pd.DataFrame, keys: list[str], measures: Measures) -> p
     return pd.Series([", ".join(value_labels(keys, tuple(point), measures)) for point in points], curves.index)
 
 
-def _schemes_panel(part: PartTables, looks: Looks) -> tuple[CurvePanel, str]:
+def _schemes_panel(part: PartTables, shown: Measure, looks: Looks) -> tuple[CurvePanel, str]:
     """All schemes at one setting: a curve for each that trains, and a level line for each rule. Also its caption."""
     chosen, where = one_setting(part)
     rows = chosen.curves.assign(line=chosen.curves["scheme"].map(part.curve_name))
-    levels, about_levels = _levels(chosen)
-    named = looks | {part.curve_name(scheme): look for scheme, look in looks.items()}
-    return CurvePanel(rows, named, levels={str(name): level for name, level in levels.items()}), about_levels + where
+    levels, about_levels = _levels(chosen, shown)
+    named = {part.curve_name(scheme): look for scheme, look in looks.items()}
+    by_name = {part.curve_name(str(scheme)): level for scheme, level in levels.items()}
+    return CurvePanel(rows, named, levels=by_name), about_levels + where
 
 
-def _levels(part: PartTables) -> tuple[pd.Series, str]:
-    """Each rule's main measure on the episodes behind the curves, and what a caption says of them."""
-    main = part.measures.main.column
-    bound = part.measures.bound
+def _levels(part: PartTables, shown: Measure) -> tuple[pd.Series, str]:
+    """Each rule's mean on the episodes behind the curves, and what a caption says of them."""
+    column = shown.column
+    bound = part.measures.bound if shown == part.measures.main else None
     rules = part.selected[part.selected["seed"].isna()]
-    levels = rules.groupby("scheme", sort=False)[main].mean().dropna()
+    levels = rules.groupby("scheme", sort=False)[column].mean().dropna() if column in rules else pd.Series()
     if levels.empty:
         return levels, ""
     about = " Level lines are schemes that do not train, {}. " + OFF_SCALE
     if on_test(part.curves):
         return levels, about.format("on the same episodes")
-    if len(part.levels) and set(part.levels["scheme"]) >= set(levels.index):
-        validated = part.levels.groupby("scheme", sort=False)[f"validation_{main}"].mean()
-        return validated, about.format("on the same episodes")
+    if f"validation_{column}" in part.levels and set(part.levels["scheme"]) >= set(levels.index):
+        validated = part.levels.groupby("scheme", sort=False)[f"validation_{column}"].mean()
+        return validated.dropna(), about.format("on the same episodes")
     if bound and bound.column in rules:
         # These tables have the rules on test episodes alone, whose bound differs by chance. The distance carries over.
         levels += part.curves[f"validation_{bound.column}"].mean() - rules[bound.column].mean()
@@ -105,7 +118,9 @@ def _charts(name: str, reward_name: str, curves: CurvePanel, part: PartTables, w
     shown, cut = first_groups(table, ["line"], _MAX_LINES)
     meaning = "their return" if measures.higher_is_better else f"minus their {measures.main.name}, before refinement"
     caption = f"The reward of the training episodes, with exploration: {meaning}. {_BANDS}{cut}"
-    yield Chart(reward_name, caption, reward_figure(replace(curves, rows=shown), reward), table.drop(columns="line"))
+    if others := [measures.label_of(scheme) for scheme in rows["scheme"].unique() if scheme in part.with_train_args]:
+        caption += f" {', '.join(others)} trained with other arguments, and so perhaps on another reward."
+    yield Chart(reward_name, caption, measure_figure(replace(curves, rows=shown), reward), table.drop(columns="line"))
 
 
 def _whole(name: str, groups: list[CurvePanel], part: PartTables) -> Chart:

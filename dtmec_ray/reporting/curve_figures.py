@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from dtmec_ray.core.measures import Measure, Measures
+from dtmec_ray.core.measures import Measure, Measures, Scale
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.labels import amount
-from dtmec_ray.reporting.looks import BOUND, Looks
+from dtmec_ray.reporting.looks import BOUND, Look, Looks
 from dtmec_ray.reporting.ranges import curve_limit, far_off
 
 _MARKERS_ON_A_LINE = 10
@@ -36,7 +36,10 @@ class CurvePanel:
     @property
     def heading(self) -> str | None:
         """Both titles in one line, for a figure that has no other panel."""
-        return self.legend_title and f"{self.title}: {self.legend_title[0].lower()}{self.legend_title[1:]}"
+        key = self.legend_title
+        if key and key[1:3].islower() and "$" not in key:  # Not an acronym, nor a label with a formula.
+            key = key[0].lower() + key[1:]
+        return key and f"{self.title}: {key}"
 
     def lines(self) -> list[tuple[str, pd.DataFrame]]:
         return [(str(name), rows) for name, rows in self.rows.groupby("line", sort=False)]
@@ -55,13 +58,14 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
     bounds = _draw_bounds(axes, curves, measures)
     best = min([*(sign * bound for bound in bounds), (sign * rows[main.column]).min(), (sign * usual).min()])
     # The lines of one scheme are what was swept, so none of them is left out.
-    outside = far_off(sign * usual, set(rows["line"]), best) if curves.legend_title is None else []
+    may_leave_out = curves.legend_title is None and main.scale == Scale()
+    outside = far_off(sign * usual, set(rows["line"]), best) if may_leave_out else []
     inside = rows[~rows["line"].isin(outside)]
     costs = sign * pd.concat([inside[main.column], usual.drop(outside)])
     logarithmic = _differ_in_length(rows)
     limit = curve_limit(costs, sign * usual.drop(outside), best, logarithmic=logarithmic)
     untrained = inside.loc[inside["train_episodes"] == 0, main.column]
-    if (beyond := untrained[sign * untrained > limit]).any():
+    if (beyond := untrained[sign * untrained > limit]).any() and not main.scale.limits:
         limit = min(limit, costs[costs < (sign * beyond).min()].max())
         _note_untrained(axes, beyond, measures)
     # A line from an untrained value far outside would be an upright stroke along the frame's edge.
@@ -71,7 +75,7 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
         look = curves.looks[str(name)]
         is_level = name in curves.levels
         if is_level:
-            axes.axhline(value, color=look.colour, linestyle=look.linestyle, linewidth=0.9, zorder=1.5)
+            _draw_level(axes, value, look)
         label = panels.off_scale(str(name), value, main, measures) if name in outside else str(name)
         entries[label] = panels.legend_line(look, marker=not is_level)
     if bounds and measures.bound:
@@ -79,22 +83,25 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
         side, offset = ("bottom", 1.5) if measures.higher_is_better else ("top", -1.5)
         place = (0.985, sign * min(sign * bound for bound in bounds))
         where: dict[str, Any] = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
-        axes.annotate(measures.bound.name, place, (0, offset), ha="right", va=side, fontsize=6.5, **where)
-    panels.frame(axes, "y", sign * pd.Series([best, limit]))
+        axes.annotate(measures.bound.legend, place, (0, offset), ha="right", va=side, fontsize=6.5, **where)
+    panels.frame(axes, "y", sign * pd.Series([best, limit]), main.scale)
     axes.set(ylabel=main.label)
     _episodes_axis(axes, rows, logarithmic=logarithmic)
     panels.add_legend(figure, entries, curves.heading)
     return figure
 
 
-def reward_figure(curves: CurvePanel, reward: Measure) -> Figure:
-    """One panel with the whole rise of the training episodes' reward."""
+def measure_figure(curves: CurvePanel, shown: Measure) -> Figure:
+    """One panel with the whole course of a metric, or of the training episodes' reward."""
     figure, ((axes, _),) = panels.panel_grid(1, strips=False)
-    _draw_curves(axes, curves.rows, reward, curves.looks)
-    panels.frame(axes, "y", curves.rows[reward.column])
-    axes.set(ylabel=reward.label)
+    _draw_curves(axes, curves.rows, shown, curves.looks)
+    panels.frame(axes, "y", pd.Series([*curves.rows[shown.column], *curves.levels.values()]), shown.scale)
+    axes.set(ylabel=shown.label)
     _episodes_axis(axes, curves.rows, logarithmic=_differ_in_length(curves.rows))
     entries = {name: panels.legend_line(curves.looks[name]) for name, _ in curves.lines()}
+    for name, level in curves.levels.items():
+        _draw_level(axes, level, curves.looks[name])
+        entries[name] = panels.legend_line(curves.looks[name], marker=False)
     panels.add_legend(figure, entries, curves.heading)
     return figure
 
@@ -108,7 +115,7 @@ def whole_figure(groups: list[CurvePanel], measures: Measures) -> Figure:
         rows = curves.rows
         _draw_curves(axes, rows, main, curves.looks)
         bounds = _draw_bounds(axes, curves, measures)
-        panels.frame(axes, "y", pd.Series([*rows[main.column], *bounds]))
+        panels.frame(axes, "y", pd.Series([*rows[main.column], *bounds]), main.scale)
         axes.set(title=curves.title, ylabel=main.label)
         if measures.beside and strip:
             panels.draw_lines(strip, rows, "train_episodes", measures.beside.column, "line", curves.looks, markersize=0)
@@ -116,7 +123,7 @@ def whole_figure(groups: list[CurvePanel], measures: Measures) -> Figure:
         _episodes_axis(strip or axes, rows, logarithmic=rows["train_episodes"].nunique() > _LOG_POINTS)
         entries |= {name: panels.legend_line(curves.looks[name]) for name, _ in curves.lines()}
     if measures.bound and measures.bound.column in groups[0].rows:
-        entries[measures.bound.name] = panels.legend_line(BOUND)
+        entries[measures.bound.legend] = panels.legend_line(BOUND)
     panels.add_legend(figure, entries, groups[0].legend_title)
     return figure
 
@@ -129,6 +136,10 @@ def _draw_curves(axes: Axes, rows: pd.DataFrame, shown: Measure, looks: Looks) -
         panels.draw_lines(axes, line, "train_episodes", shown.column, "line", looks, markevery=markers, markersize=3.5)
         band = line["train_episodes"], line[f"{shown.column}_low"], line[f"{shown.column}_high"]
         axes.fill_between(*band, color=looks[str(name)].colour, alpha=0.16, linewidth=0)
+
+
+def _draw_level(axes: Axes, level: float, look: Look) -> None:
+    axes.axhline(level, color=look.colour, linestyle=look.linestyle, linewidth=0.9, zorder=1.5)
 
 
 def _draw_bounds(axes: Axes, curves: CurvePanel, measures: Measures) -> list[float]:

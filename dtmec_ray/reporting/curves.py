@@ -13,11 +13,12 @@ def learning_curves(tables: Tables, measures: Measures) -> pd.DataFrame:
     """`curves.csv`, or the checkpoints of a folder that has none: on validation if that is kept, and else on test."""
     if len(tables.curves):
         return _on_common_episodes(tables.curves)
-    rows = tables.validation if len(tables.validation) else tables.results
+    is_validated = len(tables.validation) > 0 and tables.validation["seed"].notna().any()
+    rows = tables.validation if is_validated else tables.results
     keys = [*(["part"] if "part" in rows else []), "scheme", *swept_keys(rows), "seed", "train_episodes"]
     columns = [column for column in measures.in_validation if column in rows]
     means = rows[rows["seed"].notna()].groupby(keys, sort=False, dropna=False)[columns].mean()
-    return means.add_prefix("validation_").reset_index().assign(on_test=tables.validation.empty)
+    return means.add_prefix("validation_").reset_index().assign(on_test=not is_validated)
 
 
 def _on_common_episodes(curves: pd.DataFrame) -> pd.DataFrame:
@@ -64,4 +65,5 @@ def bands(curves: pd.DataFrame, keys: list[str], prefix: str, columns: list[str]
         f"{first}_high": np.minimum(mean + half, values.max()),
     }
     table |= {column: groups[prefix + column].mean() for column in others if prefix + column in curves}
-    return pd.DataFrame(table).reset_index()
+    # A measure that changed after some seeds were trained has their checkpoints alone.
+    return pd.DataFrame(table)[seeds == groups.size()].reset_index()

@@ -6,99 +6,129 @@ import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from dtmec_ray.core.measures import Breakdown, Measure, Measures
+from dtmec_ray.core.measures import Breakdown, Measure, Measures, Scale
 from dtmec_ray.reporting import panels
-from dtmec_ray.reporting.labels import amount, axis, split_by
+from dtmec_ray.reporting.labels import amount, axis, split_by, value_labels
 from dtmec_ray.reporting.looks import BOUND, MEAN_BOUND, Look, Looks
 from dtmec_ray.reporting.ranges import alike, far_off
-from dtmec_ray.reporting.style import COLUMN_IN, PALETTE
+from dtmec_ray.reporting.style import PALETTE, size_in
 
+_MOST_BAR_GROUPS = 8
+_GROUP_WIDTH = 0.8
 _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "++++", "oo", "----")
 
 
 def sweep_figure(
-    summary: pd.DataFrame, key: str, panel_keys: list[str], shown: Measure, measures: Measures, looks: Looks
+    summary: pd.DataFrame,
+    key: str,
+    panel_keys: list[str],
+    shown: Measure,
+    measures: Measures,
+    looks: Looks,
+    *,
+    as_points: bool = False,
 ) -> Figure:
-    """The measure `shown` along `key`, with a line for each scheme and a panel for each point of the other keys."""
-    is_main = shown == measures.main
-    summary = summary.assign(outside=_outside(summary, [key, *panel_keys], measures) if is_main else False)
+    """The measure `shown` along `key`, for each scheme, and with a panel for each point of the other keys.
+
+    Numbers are joined by lines, unless they are to stand `as_points`. A few other values get bars.
+    """
+    is_main = shown.column == measures.main.column
+    may_leave_out = is_main and shown.scale == Scale()
+    summary = summary.assign(outside=_outside(summary, [key, *panel_keys], measures) if may_leave_out else False)
+    is_ordered = panels.is_ordered(summary[key])
+    as_bars = not (is_ordered or as_points) and summary[key].nunique() <= _MOST_BAR_GROUPS
+    joined = is_ordered and not as_points
+    schemes = list(summary["scheme"].unique())
     groups = split_by(summary, panel_keys, measures)
     beside = measures.beside
     figure, grid = panels.panel_grid(len(groups), strips=beside is not None)
+
+    def draw(axes: Axes, rows: pd.DataFrame, column: str, *, with_errors: bool) -> None:
+        if as_bars:
+            _draw_bars(axes, rows, column, schemes, looks, with_errors=with_errors)
+            return
+        panels.draw_lines(axes, rows, "along", column, "scheme", looks, **({} if joined else {"linewidth": 0}))
+        for scheme, line in rows[~rows["outside"]].groupby("scheme", sort=False) if with_errors else ():
+            panels.error_bars(axes, line["along"], line, column, looks[str(scheme)])
+
     # Without a mean bound the best scheme may lie on the bound, so a line for that would only hide it.
-    bounds = _bounds(summary, measures) if is_main and _has(summary, measures.mean_bound) else {}
+    bounds = _bounds(summary, measures) if is_main and joined and _has(summary, measures.mean_bound) else {}
     columns = [shown.column, *(bound.column for bound in bounds)]
     # Panels share their ranges where that flattens none, so that they can be compared by eye.
     shared = alike([_framed(rows, columns) for _, rows in groups])
     for (title, unsorted), (panel, strip) in zip(groups, grid, strict=True):
         rows = _along(unsorted, key, measures)
-        panels.draw_lines(panel, rows, "along", shown.column, "scheme", looks)
-        for scheme, line in rows[~rows["outside"]].groupby("scheme", sort=False):
-            panels.error_bars(panel, line["along"], line, shown.column, looks[str(scheme)])
+        draw(panel, rows, shown.column, with_errors=True)
         for bound, look in bounds.items():
             means = rows.groupby("along", sort=False)[bound.column].mean()
             panel.plot(means.index, means, color=look.colour, linestyle=look.linestyle, linewidth=0.8, zorder=3)
         panel.set(title=title, ylabel=shown.label)
         in_range = summary if shared else rows
-        panels.frame(panel, "y", _framed(in_range, columns))
+        values = _framed(in_range, columns)
+        if as_bars and shown.scale.kind != "log":
+            values = pd.concat([values, pd.Series([0.0])])  # A bar's length counts from 0.
+        panels.frame(panel, "y", values, shown.scale)
         if beside and strip:
-            panels.draw_lines(strip, rows, "along", beside.column, "scheme", looks)
+            draw(strip, rows, beside.column, with_errors=False)
             panels.finish_strip(strip, beside, in_range[beside.column])
         panels.finish_key_axis(strip or panel, key, rows[key], measures)
-    entries = {}
+    entries: dict[str, Any] = {}
     outside = set(summary.loc[summary["outside"], "scheme"])
-    for name, values in summary.groupby("scheme", sort=False)[shown.column]:
+    for index, (name, values) in enumerate(summary.groupby("scheme", sort=False)[shown.column]):
         worst = values.min() if measures.higher_is_better else values.max()
-        label = panels.off_scale(str(name), worst, shown, measures) if name in outside else str(name)
-        entries[label] = panels.legend_line(looks[str(name)])
-    panels.add_legend(figure, entries | {bound.name: panels.legend_line(look) for bound, look in bounds.items()})
+        label = measures.label_of(name)
+        if name in outside:
+            label = panels.off_scale(label, worst, shown, measures)
+        look = looks[str(name)]
+        entries[label] = Patch(**_fill(look.colour, index)) if as_bars else panels.legend_line(look, line=joined)
+    panels.add_legend(figure, entries | {bound.legend: panels.legend_line(look) for bound, look in bounds.items()})
     return figure
 
 
-def schemes_figure(summary: pd.DataFrame, measures: Measures, looks: Looks) -> Figure:
-    """Each scheme's main measure beside the bound, where nothing is swept."""
-    figure = Figure(figsize=(COLUMN_IN, 0.7 + 0.24 * len(summary)))
-    main = measures.main
+def schemes_figure(summary: pd.DataFrame, shown: Measure, measures: Measures, looks: Looks) -> Figure:
+    """A measure for each scheme, where nothing is swept. The main one stands beside the bound."""
+    figure = Figure(figsize=size_in(0.7 + 0.24 * len(summary)))
+    column = shown.column
+    is_main = column == measures.main.column
     axes = figure.subplots()
-    rows = summary.assign(row=range(len(summary)), outside=_outside(summary, [], measures))
+    outside = _outside(summary, [], measures) if is_main and shown.scale == Scale() else False
+    rows = summary.assign(row=range(len(summary)), outside=outside)
     inside = rows[~rows["outside"]]
-    bounds = _bounds(summary, measures)
-    panels.draw_lines(axes, inside, main.column, "row", "scheme", looks, markersize=5)
+    bounds = _bounds(summary, measures) if is_main else {}
+    panels.draw_lines(axes, inside, column, "row", "scheme", looks, markersize=5)
     for row in inside.to_dict("records"):
-        error = np.nan_to_num(row[f"{main.column}_high"] - row[main.column])
-        axes.errorbar(row[main.column], row["row"], xerr=error, color=looks[row["scheme"]].colour, capsize=2)
+        error = np.nan_to_num(row[f"{column}_high"] - row[column])
+        axes.errorbar(row[column], row["row"], xerr=error, color=looks[row["scheme"]].colour, capsize=2)
     for row in rows[rows["outside"]].to_dict("records"):
-        text = amount(row[main.column], main)
+        text = amount(row[column], shown)
         x, side, text = (0.01, "left", f"← {text}") if measures.higher_is_better else (0.99, "right", f"{text} →")
         axes.text(x, row["row"], text, transform=axes.get_yaxis_transform(), ha=side, va="center", fontsize=7)
     for bound, look in bounds.items():
         axes.axvline(summary[bound.column].mean(), color=look.colour, linestyle=look.linestyle, linewidth=0.8)
     axes.set_yticks(range(len(summary)), _with_counts(summary, measures))
-    axes.set(xlabel=main.label, ylim=(len(summary) - 0.5, -0.5))
-    columns = [main.column, f"{main.column}_low", f"{main.column}_high", *(bound.column for bound in bounds)]
-    panels.frame(axes, "x", _all_values(inside[columns]))
+    axes.set(xlabel=shown.label, ylim=(len(summary) - 0.5, -0.5))
+    columns = [column, f"{column}_low", f"{column}_high", *(bound.column for bound in bounds)]
+    panels.frame(axes, "x", _all_values(inside[columns]), shown.scale)
     return figure
 
 
 def stacked_figure(means: pd.DataFrame, labels: dict[str, str], breakdown: Breakdown, measures: Measures) -> Figure:
     """Each scheme's whole in shares of the columns that `labels` names, with its total."""
-    figure = Figure(figsize=(COLUMN_IN, 0.8 + 0.3 * len(means)))
+    figure = Figure(figsize=size_in(0.8 + 0.3 * len(means)))
     axes = figure.subplots()
     totals = means[list(labels)].sum(axis=1)
     ends = (100 * means[list(labels)].cumsum(axis=1).div(totals, axis=0)).fillna(0)
-    fills: dict[str, dict[str, Any]] = {
-        column: {"facecolor": colour, "hatch": hatch, "edgecolor": "white", "linewidth": 0.3}
-        for column, colour, hatch in zip(labels, PALETTE, _HATCHES, strict=False)
-    }
+    fills = {column: _fill(PALETTE[index], index) for index, column in enumerate(labels)}
     for column in reversed(labels):  # The longest bar first; each shorter one covers its start.
         sns.barplot(x=ends[column].to_numpy(), y=means["scheme"].to_numpy(), orient="h", ax=axes, **fills[column])
     names = []
     for row, total in zip(means.to_dict("records"), totals, strict=True):
         count = f", {row[measures.beside.column]:.3g} {measures.beside.name}" if measures.beside else ""
-        names.append(f"{row['scheme']}\n{amount(total, breakdown.whole)}{count}")
+        names.append(f"{measures.label_of(row['scheme'])}\n{amount(total, breakdown.whole)}{count}")
     axes.set_yticks(range(len(means)), names, fontsize=6)
     axes.set(xlabel=f"Share of the {breakdown.whole.name} (%)", xlim=(0, 100))
     axes.grid(visible=False)
@@ -108,7 +138,7 @@ def stacked_figure(means: pd.DataFrame, labels: dict[str, str], breakdown: Break
 
 def refinement_figure(rounds: pd.DataFrame, measures: Measures, looks: Looks) -> Figure:
     """The main measure after each round, as a share of its start."""
-    figure = Figure(figsize=(COLUMN_IN, 2.3))
+    figure = Figure(figsize=size_in(2.3))
     main = measures.main
     axes = figure.subplots()
     starts = rounds.groupby("scheme", sort=False)[main.column].transform("first")
@@ -119,6 +149,28 @@ def refinement_figure(rounds: pd.DataFrame, measures: Measures, looks: Looks) ->
     lines = [panels.legend_line(looks[scheme]) for scheme in schemes["scheme"]]
     panels.add_legend(figure, dict(zip(_with_counts(schemes, measures), lines, strict=True)))
     return figure
+
+
+def _fill(colour: str, index: int) -> dict[str, Any]:
+    """Hatches tell bars apart without colour."""
+    return {"facecolor": colour, "hatch": _HATCHES[index % len(_HATCHES)], "edgecolor": "white", "linewidth": 0.3}
+
+
+def _draw_bars(
+    axes: Axes, rows: pd.DataFrame, column: str, schemes: list[str], looks: Looks, *, with_errors: bool
+) -> None:
+    """A group for each value of `along`, with a bar for each scheme."""
+    groups = list(rows["along"].unique())
+    width = _GROUP_WIDTH / len(schemes)
+    for index, scheme in enumerate(schemes):
+        own = rows[rows["scheme"] == scheme]
+        places = own["along"].map(groups.index).to_numpy(dtype=float) + width * (index - (len(schemes) - 1) / 2)
+        axes.bar(places, own[column], width, **_fill(looks[scheme].colour, index))
+        if with_errors:
+            errors = (own[f"{column}_high"] - own[column]).fillna(0)
+            axes.errorbar(places, own[column], errors, fmt="none", ecolor="black", elinewidth=0.6, capsize=1.5)
+    axes.set_xticks(range(len(groups)), groups)
+    axes.grid(visible=False, axis="x")
 
 
 def _has(rows: pd.DataFrame, measure: Measure | None) -> bool:
@@ -159,14 +211,15 @@ def _all_values(table: pd.DataFrame) -> pd.Series:
 
 def _along(rows: pd.DataFrame, key: str, measures: Measures) -> pd.DataFrame:
     """With the column `along`: the key in the unit of its axis, or as text."""
-    if pd.api.types.is_numeric_dtype(rows[key]):
+    if panels.is_ordered(rows[key]):
         return rows.assign(along=rows[key] * axis(key, measures).factor).sort_values("along", kind="stable")
-    return rows.assign(along=rows[key].astype(str))
+    return rows.assign(along=[value_labels([key], (value,), measures)[0] for value in rows[key]])
 
 
 def _with_counts(rows: pd.DataFrame, measures: Measures) -> list[str]:
     """Each scheme's name, with what is always shown beside the main measure."""
+    names = [measures.label_of(scheme) for scheme in rows["scheme"]]
     if measures.beside is None:
-        return list(rows["scheme"])
+        return names
     counts = rows[measures.beside.column]
-    return [f"{name} ({count:.3g} {measures.beside.name})" for name, count in zip(rows["scheme"], counts, strict=True)]
+    return [f"{name} ({count:.3g} {measures.beside.name})" for name, count in zip(names, counts, strict=True)]

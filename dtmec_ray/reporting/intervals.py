@@ -63,9 +63,30 @@ class Variance(NamedTuple):
         return np.asarray(stdtrit(degrees, _UPPER_QUANTILE) * np.sqrt(total))
 
 
+def without_gaps(sample: Floats) -> Floats:
+    """For a table or a list with NaN where an episode had no value: a full one with the same mean and precision.
+
+    The mean of the values is a ratio, their sum over their count, and this is its linearisation (the delta method).
+    """
+    known = ~np.isnan(sample)
+    if known.all():
+        return sample
+    if not known.any():
+        return np.empty(0)
+    kept = np.ix_(known.any(axis=1), known.any(axis=0)) if sample.ndim == 2 else known
+    return linearised(np.nan_to_num(sample[kept]), known[kept].astype(np.float64))
+
+
+def linearised(sums: Floats, counts: Floats) -> Floats:
+    """Values whose mean is sum(sums) / sum(counts), and whose interval is that ratio's."""
+    ratio = sums.sum() / counts.sum()
+    return np.asarray(ratio + (sums - ratio * counts) / counts.mean())
+
+
 def interval(sample: Sample) -> Interval:
     """For the mean of a table [seeds, episodes]. For a plain list of independent values it is Student's t interval."""
-    mean = float(np.mean(sample))
+    sample = without_gaps(np.asarray(sample, dtype=np.float64))
+    mean = float(np.mean(sample)) if sample.size else np.nan
     if len(sample) < 2:
         return Interval(mean, np.nan, np.nan)
     half_width = float(Variance.of(sample).half_width(len(sample)))

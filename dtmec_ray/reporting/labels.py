@@ -1,30 +1,67 @@
 """Swept keys and their values in words."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dtmec_ray.core.measures import Axis, Measure, Measures
+from dtmec_ray.config.units import spelled_out
+from dtmec_ray.core.measures import Axis, Measure, Measures, Scale
+from dtmec_ray.studies.jobs import TEST
+from dtmec_ray.studies.study import Part
 
-_UNITS = {"hz": "Hz", "w": "W", "j": "J", "s": "s", "m": "m", "mps": "m/s", "rad": "rad"}
+
+def as_labelled(measures: Measures, part: Part) -> Measures:
+    """With the labels and the axes that the part's `figures` ask for."""
+    labels = part.figures.labels
+    scales = {name: Scale(keys.scale, keys.range) for name, keys in part.figures.axes.items()}
+
+    def labelled(measure: Measure) -> Measure:
+        return replace(measure, title=labels.get(measure.column, ""), scale=scales.get(measure.column, Scale()))
+
+    axes = dict(measures.axes)
+    for key in (*labels, *scales):
+        usual = axis(key, measures)
+        axes[key] = Axis(labels.get(key, usual.label), usual.factor, scales.get(key, Scale()))
+    for key in part.evaluation.sweep:
+        in_training = axes.get(key) or axis(key, measures)
+        label = f"{in_training.label} in test" if key in part.sweep else in_training.label
+        at_test = TEST + key
+        axes[at_test] = Axis(labels.get(at_test, label), in_training.factor, scales.get(at_test, in_training.scale))
+    return replace(
+        measures,
+        main=labelled(measures.main),
+        others=tuple(map(labelled, measures.others)),
+        beside=measures.beside and labelled(measures.beside),
+        bound=measures.bound and labelled(measures.bound),
+        figures={name: labelled(measure) for name, measure in measures.figures.items()},
+        published={
+            name: replace(each, shows=each.shows and labelled(each.shows)) for name, each in measures.published.items()
+        },
+        axes=axes,
+        labels=labels,
+    )
 
 
 def axis(key: str, measures: Measures) -> Axis:
-    """How a swept key is shown: as its problem says, or else by its name with any unit at the end spelled out."""
+    """How a key is shown: as its study or its problem says, or else by its name with any unit spelled out."""
     if key in measures.axes:
         return measures.axes[key]
-    name = (key.partition(".")[2] or key).removeprefix("args.")
-    stem, _, suffix = name.rpartition("_")
-    label = f"{stem} ({_UNITS[suffix]})" if stem and suffix in _UNITS else name
-    return Axis(label[0].upper() + label[1:].replace("_", " "))
+    words, unit = spelled_out((key.partition(".")[2] or key).removeprefix("args."))
+    return Axis(Measure(key, words, unit).label)
 
 
 def value_labels(keys: list[str], values: tuple[Any, ...], measures: Measures) -> list[str]:
     """The values of a sweep point, in the units of their axes."""
     labels = []
     for key, value in zip(keys, values, strict=True):
-        is_number = isinstance(value, int | float)
-        labels.append(f"{value * axis(key, measures).factor:g}" if is_number else str(value))
+        if isinstance(value, bool | np.bool_):
+            labels.append(str(value).lower())
+        elif isinstance(value, int | float | np.number):
+            labels.append("" if np.isnan(value) else f"{value * axis(key, measures).factor:g}")
+        else:
+            labels.append(str(value))
     return labels
 
 

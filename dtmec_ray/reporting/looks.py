@@ -40,22 +40,22 @@ _COMMON = {
 }
 
 
-def looks_for(names: Sequence[str], built_in: Mapping[str, Look] | None = None) -> Looks:
-    """A look for each name, and no two alike. A built-in scheme keeps its own from run to run."""
+def looks_for(names: Sequence[str], built_in: Mapping[str, Look] | None = None, colours: Sequence[str] = ()) -> Looks:
+    """A look for each name, and no two alike. A built-in scheme keeps its own unless `colours` are given."""
     looks: Looks = {}
-    for name in names:
+    for name in () if colours else names:
         own = (built_in or {}).get(name, _COMMON.get(name))
         if own and all(own.colour != other.colour for other in looks.values()):
             looks[name] = own
     for name in names:
         if name not in looks:
-            looks[name] = _least_used(list(looks.values()))
+            looks[name] = _least_used(list(looks.values()), colours or _COLOURS)
     return {name: looks[name] for name in names}
 
 
-def _least_used(taken: list[Look]) -> Look:
+def _least_used(taken: list[Look], palette: Sequence[str]) -> Look:
     colours, markers, dashes = (Counter(look[part] for look in taken) for part in range(3))
-    colour = min(_COLOURS, key=lambda colour: colours[colour])
+    colour = min(palette, key=lambda colour: colours[colour])
     same_colour = [look for look in taken if look.colour == colour]
     marker = min(_MARKERS, key=lambda marker: (sum(look.marker == marker for look in same_colour), markers[marker]))
     dash = min(_DASHES, key=lambda dash: (sum(look.dashes == dash for look in same_colour), dashes[dash]))

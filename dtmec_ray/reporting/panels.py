@@ -1,27 +1,32 @@
 """What all figures of a report are made of: panels, lines, axes and legends."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import seaborn as sns
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 
-from dtmec_ray.core.measures import Measure, Measures
+from dtmec_ray.core.measures import Measure, Measures, Scale
 from dtmec_ray.reporting.labels import amount, axis
 from dtmec_ray.reporting.looks import Look, Looks
-from dtmec_ray.reporting.style import COLUMN_IN, PAGE_IN, paper_style
+from dtmec_ray.reporting.style import paper_style, size_in
 
 OFF_SCALE = "An arrow in the legend gives the value of a scheme that lies outside the frame."
 _LOG_SPAN = 12
 _ACROSS = 3
-# A legend's width for one character and for an entry's line, and its height for a row.
+_MOST_TICKED_VALUES = 7
+_TEXTS_ACROSS = 12  # About so many numbers fit along an axis.
+# A legend's width for one character and for an entry's line, and its height for a row, at a font of that size.
+_LEGEND_PT = 7
 _CHARACTER_IN = 0.054
 _HANDLE_IN = 0.44
 _ROW_IN = 0.15
@@ -38,8 +43,8 @@ class Chart:
 
 
 @contextlib.contextmanager
-def report_style() -> Iterator[None]:
-    with sns.axes_style("whitegrid"), paper_style():
+def report_style(own: Mapping[str, Any] | None = None) -> Iterator[None]:
+    with sns.axes_style("whitegrid"), paper_style(own):
         yield
 
 
@@ -48,7 +53,7 @@ def panel_grid(count: int, *, strips: bool) -> tuple[Figure, list[tuple[Axes, Ax
     across = 2 if count == 4 else min(count, _ACROSS)
     down = -(-count // across)
     height_in = 2.9 if strips else 2.6
-    figure = Figure(figsize=(COLUMN_IN, height_in) if count == 1 else (PAGE_IN, (height_in - 0.2) * down))
+    figure = Figure(figsize=size_in(height_in) if count == 1 else size_in((height_in - 0.2) * down, page_wide=True))
     heights = [3.2, 1] if strips else [1]
     grid = figure.add_gridspec(len(heights) * down, across, height_ratios=heights * down)
     panels: list[tuple[Axes, Axes | None]] = []
@@ -93,9 +98,9 @@ def off_scale(name: str, value: float, shown: Measure, measures: Measures) -> st
     return f"{name} ({'↓' if measures.higher_is_better else '↑'} {amount(value, shown)})"
 
 
-def legend_line(look: Look, *, marker: bool = True) -> Line2D:
+def legend_line(look: Look, *, marker: bool = True, line: bool = True) -> Line2D:
     shown = look.marker if marker else None
-    return Line2D([], [], color=look.colour, linestyle=look.linestyle, marker=shown, markeredgewidth=0)
+    return Line2D([], [], color=look.colour, linestyle=look.linestyle if line else "", marker=shown, markeredgewidth=0)
 
 
 def add_legend(figure: Figure, entries: dict[str, Any], title: str | None = None) -> None:
@@ -103,12 +108,13 @@ def add_legend(figure: Figure, entries: dict[str, Any], title: str | None = None
     if not entries:
         return
     width_in, height_in = figure.get_size_inches()
-    widths_in = [_HANDLE_IN + _CHARACTER_IN * len(label) for label in entries]
+    scale = FontProperties(size=mpl.rcParams["legend.fontsize"]).get_size_in_points() / _LEGEND_PT
+    widths_in = [scale * (_HANDLE_IN + _CHARACTER_IN * len(label)) for label in entries]
     room_in = 0.95 * width_in  # The widths are estimates.
     fitting = (n for n in range(len(entries), 0, -1) if sum(map(max, np.array_split(widths_in, n))) <= room_in)
     columns = next(fitting, 1)
     rows = -(-len(entries) // columns)
-    figure.set_size_inches(width_in, height_in + _ROW_IN * (rows + bool(title)))
+    figure.set_size_inches(width_in, height_in + scale * _ROW_IN * (rows + bool(title)))
     figure.legend(
         entries.values(), entries.keys(), loc="outside upper center", ncols=columns, title=title, handlelength=2.8
     )
@@ -118,7 +124,9 @@ def finish_strip(strip: Axes, measure: Measure, values: pd.Series) -> None:
     """The axis of counts such as misses, which are often 0 and sometimes hundreds."""
     strip.set(ylabel=measure.label)
     most = max(float(values.max()), 1.0)
-    if most > _LOG_SPAN:
+    if measure.scale != Scale():
+        frame(strip, "y", values, measure.scale)
+    elif most > _LOG_SPAN:
         strip.set_yscale("symlog", linthresh=1, linscale=0.7)
         strip.yaxis.set_major_locator(ticker.FixedLocator([0, 1, 10, 100, 1000, 10_000]))
         strip.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
@@ -127,46 +135,66 @@ def finish_strip(strip: Axes, measure: Measure, values: pd.Series) -> None:
         strip.set_ylim(-0.08 * most, 1.15 * most)
 
 
+def is_ordered(values: pd.Series) -> bool:
+    """Whether the values of a swept key are numbers."""
+    return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
+
+
 def finish_key_axis(axes: Axes, key: str, values: pd.Series, measures: Measures) -> None:
     """The axis of a swept key, with a tick at each of a few values."""
-    label, factor = axis(key, measures)
+    label, factor, scale = axis(key, measures)
     axes.set(xlabel=label)
-    if pd.api.types.is_numeric_dtype(values):
-        ticks = np.unique(values * factor)
-        log_if_wide(axes, "x", pd.Series(ticks))
-        if len(ticks) <= 7:
+    if is_ordered(values):
+        ticks = np.unique(values.dropna() * factor)
+        set_scale(axes, "x", pd.Series(scale.limits or ticks), scale)
+        if len(ticks) <= _MOST_TICKED_VALUES and _stand_apart(axes, ticks):
             axes.set_xticks(ticks, [f"{tick:.3g}" if tick < 1e3 else f"{tick:g}" for tick in ticks])
+        if scale.limits:
+            axes.set_xlim(scale.limits)
 
 
-def log_if_wide(axes: Axes, which: str, values: pd.Series) -> bool:
-    """A logarithmic axis with plain labels, where the values span over an order of magnitude. Says if they do."""
+def _stand_apart(axes: Axes, ticks: np.ndarray) -> bool:
+    """Whether their texts would not touch."""
+    places = axes.xaxis.get_transform().transform(ticks)
+    return bool((np.diff(places) >= np.ptp(places) / _TEXTS_ACROSS).all())
+
+
+def set_scale(axes: Axes, which: str, values: pd.Series, asked: Scale) -> bool:
+    """A logarithmic axis with plain labels, if asked for or the values span over an order of magnitude. Says which."""
     side = axes.xaxis if which == "x" else axes.yaxis
     sizes = values.abs()
+    smallest = sizes[sizes > 0].min()
     one_sign = values.min() > 0 or values.max() < 0
-    wide = bool(one_sign and sizes.max() > _LOG_SPAN * sizes.min())
-    if wide:
-        set_scale = axes.set_xscale if which == "x" else axes.set_yscale
-        subs = (1, 3) if sizes.max() < 1000 * sizes.min() else (1,)
+    is_wide = bool(one_sign and sizes.max() > _LOG_SPAN * smallest)
+    logarithmic = (asked.kind == "log" or (asked.kind is None and is_wide)) and bool(sizes.any())
+    if logarithmic:
+        choose = axes.set_xscale if which == "x" else axes.set_yscale
+        subs: tuple[float, ...] = (1, 3) if sizes.max() < 1000 * smallest else (1,)
+        if sizes.max() <= _LOG_SPAN * smallest:
+            subs = (1, 2, 3, 5, 7)
         if values.min() > 0:
-            set_scale("log")
+            choose("log")
             side.set_major_locator(ticker.LogLocator(subs=subs))
         else:
-            linear_within = 10 ** np.floor(np.log10(sizes.min() / 2))
-            set_scale("symlog", linthresh=linear_within)
+            linear_within = 10 ** np.floor(np.log10(smallest / 2))
+            choose("symlog", linthresh=linear_within)
             side.set_major_locator(ticker.SymmetricalLogLocator(subs=subs, linthresh=linear_within, base=10))
         side.set_minor_locator(ticker.NullLocator())
-    if wide or sizes.max() >= 1000:
+    if logarithmic or sizes.max() >= 1000:
         side.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.7g}".replace("-", "\N{MINUS SIGN}")))
-    return wide
+    return logarithmic
 
 
-def frame(axes: Axes, which: str, values: pd.Series) -> None:
+def frame(axes: Axes, which: str, values: pd.Series, asked: Scale) -> None:
     """Show these values with a margin, and no more: with few seeds, one wide interval would squash every line."""
+    values = pd.Series(asked.limits) if asked.limits else values.dropna()
+    if values.empty:
+        return
     low = float(values.min())
     high = float(values.max())
-    if log_if_wide(axes, which, values):
-        limits = (low / 1.4, high * 1.3) if low > 0 else (low * 1.3, high / 1.4)
+    if set_scale(axes, which, values, asked):
+        limits = (low / 1.4 if low > 0 else low * 1.3, high * 1.3 if high > 0 else high / 1.4)
     else:
         margin = 0.07 * (high - low) or 0.1 * abs(high) or 1.0
         limits = (max(low - margin, 0.0) if low >= 0 else low - margin, high + margin)
-    axes.set(**{f"{which}lim": limits})
+    axes.set(**{f"{which}lim": asked.limits or limits})

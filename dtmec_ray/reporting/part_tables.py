@@ -1,18 +1,33 @@
 """A run's tables, split by the parts of its study."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
+from matplotlib.colors import to_hex
 
 from dtmec_ray.core.measures import Measures
 from dtmec_ray.core.registry import DEFAULT, problem_of
 from dtmec_ray.errors import InputError
 from dtmec_ray.reporting.curves import learning_curves, on_test
-from dtmec_ray.reporting.labels import point_label
-from dtmec_ray.reporting.statistics import is_given, swept_keys
+from dtmec_ray.reporting.labels import as_labelled, point_label
+from dtmec_ray.reporting.statistics import at_test_point, is_given, swept_keys
 from dtmec_ray.runs.tables import Tables
+from dtmec_ray.studies.figure_checks import style_settings
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.study import Part
+
+_BY_SWEEP_POINT = (
+    "results",
+    "validation",
+    "refinement",
+    "curves",
+    "levels",
+    "at_test_points",
+    "traces",
+    "distributions",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,53 +36,89 @@ class PartTables:
 
     name: str
     measures: Measures
-    results: pd.DataFrame
+    results: pd.DataFrame  # On the scenarios of the training.
     validation: pd.DataFrame
     refinement: pd.DataFrame
     curves: pd.DataFrame
     validated_under: dict[str, str] = field(default_factory=dict)  # By scheme, where that is not its own allocation.
     levels: pd.DataFrame = field(default_factory=pd.DataFrame)  # As `curves`, for schemes that do not train.
     problem: str = DEFAULT
+    at_test_points: pd.DataFrame = field(default_factory=pd.DataFrame)  # As `results`, under `evaluation.sweep`.
+    traces: pd.DataFrame = field(default_factory=pd.DataFrame)
+    distributions: pd.DataFrame = field(default_factory=pd.DataFrame)
+    drawn_keys: tuple[str, ...] = ()  # The swept keys whose values a search has drawn.
+    with_train_args: tuple[str, ...] = ()  # Schemes.
+    order: tuple[str, ...] = ()  # The schemes that are to be shown; none for all.
+    style: Mapping[str, Any] = field(default_factory=dict)  # Matplotlib's settings.
 
     @property
     def selected(self) -> pd.DataFrame:
         return self.results[self.results["selected"]]
 
+    @property
+    def colours(self) -> list[str]:
+        """Those of its style, if that has any."""
+        cycle = self.style.get("axes.prop_cycle")
+        return [to_hex(colour) for colour in cycle.by_key().get("color", ())] if cycle else []
+
     def curve_name(self, scheme: str) -> str:
         """A trial is validated with the allocation that it trains under. Name that one where it is not the scheme's."""
+        label = self.measures.label_of(scheme)
         other = scheme in self.validated_under and not on_test(self.curves)
-        return f"{scheme} under {self.validated_under[scheme]}" if other else scheme
+        return f"{label} under {self.validated_under[scheme]}" if other else label
+
+    def changed(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "PartTables":
+        """With that done to each table that has rows."""
+        tables = {name: getattr(self, name) for name in _BY_SWEEP_POINT}
+        changed: dict[str, Any] = {name: change(table) for name, table in tables.items() if len(table)}
+        return replace(self, **changed)
+
+    def in_order(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows of the schemes that are to be shown."""
+        if not self.order:
+            return table
+        kept = table[table["scheme"].isin(self.order)]
+        return kept.sort_values("scheme", key=lambda schemes: schemes.map(self.order.index), kind="stable")
 
 
-def split_parts(tables: Tables, study: Study, place: str) -> list[PartTables]:
+def split_parts(tables: Tables, distributions: pd.DataFrame, study: Study, place: str) -> list[PartTables]:
     """The parts that have results so far. `place` names the file of results."""
     parts = []
     for name, part in study.parts.items():
-        own = Tables(**{key: _of_part(frame, name) for key, frame in vars(tables).items()})
-        if own.results.empty:
+        own = Tables(**{key: of_part(frame, name) for key, frame in vars(tables).items()})
+        is_test_point = at_test_point(own.results)
+        results = own.results[~is_test_point]
+        if results.empty:
             continue
-        measures = problem_of(part.scenario).measures(part.scenario)
-        if missing := [column for column in measures.in_training if column not in own.results]:
+        measures = as_labelled(problem_of(part.scenario).measures(part.scenario), part)
+        if missing := [column for column in measures.in_training if column not in results]:
             raise InputError(f"{place}: the column '{missing[0]}' is missing")
-        if measures.bound and not is_given(own.results, measures.bound):
+        if measures.bound and not is_given(results, measures.bound):
             measures = replace(measures, bound=None)
         parts.append(
             PartTables(
                 name=name or study.name,
                 measures=measures,
-                results=own.results,
+                results=results,
                 validation=own.validation,
                 refinement=own.refinement,
-                curves=learning_curves(own, measures),
+                curves=learning_curves(replace(own, results=results), measures),
                 validated_under=validated_under(part),
                 levels=own.levels,
                 problem=part.scenario.problem,
+                at_test_points=own.results[is_test_point],
+                traces=own.traces,
+                distributions=of_part(distributions, name),
+                drawn_keys=tuple(part.search.space) if part.search.tests_draws else (),
+                with_train_args=tuple(scheme.name for scheme in part.schemes if scheme.train_args),
+                order=part.figures.schemes,
+                style=style_settings(part.figures.style),
             )
         )
     return parts
 
 
-def _of_part(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+def of_part(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     return frame[frame["part"] == name] if "part" in frame else frame
 
 
@@ -97,12 +148,12 @@ def one_setting(part: PartTables) -> tuple[PartTables, str]:
         validation = part.validation[part.validation["selected"]] if len(part.validation) else None
         if validation is not None and len(part.levels):
             of_rules = part.levels.rename(columns=lambda column: column.removeprefix("validation_"))
-            validation = pd.concat([validation, of_rules])
+            validation = pd.concat([validation, of_rules[~of_rules["scheme"].isin(validation["scheme"])]])
         best = best_settings(part.selected, validation, tuned, part.measures)
         part = _only(part, best)
         learners = best[best["scheme"].isin(part.selected.loc[part.selected["seed"].notna(), "scheme"])]
         settings = learners.itertuples(index=False)
-        each = [f"{row[0]}, {point_label(tuned, row[1:], part.measures)}" for row in settings]
+        each = [f"{part.measures.label_of(row[0])}, {point_label(tuned, row[1:], part.measures)}" for row in settings]
         if each:
             where += f" {'First setting' if validation is None else 'Best on validation'}: {'; '.join(each)}."
     return part, where
@@ -123,15 +174,4 @@ def best_settings(
 
 def _only(part: PartTables, wanted: pd.DataFrame) -> PartTables:
     """The rows of each table that agree with some row of `wanted`."""
-
-    def matching(frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.merge(wanted, on=list(wanted.columns)) if len(frame) else frame
-
-    return replace(
-        part,
-        results=matching(part.results),
-        validation=matching(part.validation),
-        refinement=matching(part.refinement),
-        curves=matching(part.curves),
-        levels=matching(part.levels),
-    )
+    return part.changed(lambda table: table.merge(wanted, on=list(wanted.columns)))

@@ -1,6 +1,7 @@
 """A run's report, rebuilt unless nothing that it is made from has changed."""
 
 import contextlib
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
@@ -9,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from dtmec_ray.config.yaml_files import Source, parse_yaml
 from dtmec_ray.errors import warn
 from dtmec_ray.migrations import FolderOrigin
 from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
@@ -16,19 +18,22 @@ from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import read_csv
-from dtmec_ray.studies.jobs import digest
+from dtmec_ray.studies.jobs import digest, value_at
 
 HEADLINE_ROWS = 24  # A terminal shows no more.
 _STAMP = "state/report.json"
+_OWN_FILE = re.compile(r"(figures/|tables/)?[\w+-][\w.+-]*\.(png|pdf|csv|tex)")
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """The summary, a short table for the terminal, and the main files written."""
+    """The summary, and what the terminal shows: a short table, the main files, and notes."""
 
     summary: pd.DataFrame
     headline: pd.DataFrame
     files: list[str]
+    notes: list[str]
+    written: list[str]  # All its files.
 
 
 def current_report(store: Store, *, anew: bool = False) -> Report:
@@ -53,16 +58,29 @@ def _current_report(store: Store, anew: bool) -> Report:
     warning = FolderOrigin.of(inventory.manifest).unchecked_trials_warning(lambda: stored_study(store))
     if warning:
         warn(warning)
-    inputs = digest(inventory.manifest, inventory.files, texts, open_work, _code())
+    inputs = digest(
+        inventory.manifest, inventory.files, inventory.winners, texts, open_work, _code(), _styles(texts[0])
+    )
     if not anew and stamp and (stamp["inputs"], stamp["outputs"]) == (inputs, outputs):
-        return Report(read_csv(store, "summary.csv"), pd.DataFrame(stamp["headline"]), stamp["files"])
+        return Report(
+            read_csv(store, "summary.csv"),
+            pd.DataFrame(stamp["headline"]),
+            stamp["files"],
+            stamp["notes"],
+            stamp["written"],
+        )
     from dtmec_ray.reporting.build import build_report
 
-    report = Report(*build_report(store, open_work, warning))
+    report = build_report(store, open_work, warning)
+    # Such as the figures of a metric that is gone. The stamps of earlier releases do not list them.
+    outdated = set((stamp or {}).get("written", ())).difference(report.written)
+    store.each(store.delete, [name for name in outdated if _OWN_FILE.fullmatch(name)])
     if inventory.manifest:
-        shown = {"headline": report.headline.to_dict("list"), "files": report.files}
+        shown = {"headline": report.headline.to_dict("list"), "files": report.files, "notes": report.notes}
         with contextlib.suppress(OSError):
-            store.write_json(_STAMP, {"inputs": inputs, "outputs": _outputs(store)} | shown)
+            store.write_json(
+                _STAMP, {"inputs": inputs, "outputs": _outputs(store)} | shown | {"written": report.written}
+            )
         inventory.keep()
     return report
 
@@ -72,6 +90,15 @@ def _outputs(store: Store) -> str:
     return digest(
         [{name: entry for name, entry in some.items() if name not in (CONFIG, VERSIONS)} for some in listings]
     )
+
+
+def _styles(config: bytes | None) -> list[bytes]:
+    """The content of each style's file."""
+    if b"style:" not in (config or b""):
+        return []
+    data = parse_yaml((config or b"").decode(errors="replace"), Source(CONFIG))
+    styles = [str(value_at(part, "figures.style")) for part in (value_at(data, "include") or {"": data}).values()]
+    return [Path(style).read_bytes() for style in styles if Path(style).is_file()]
 
 
 def _code() -> str:

@@ -7,13 +7,21 @@ import pandas as pd
 
 from dtmec_ray.arrays import Floats
 from dtmec_ray.core.measures import GapPart, Measure, Measures
-from dtmec_ray.reporting.intervals import Interval, interval
+from dtmec_ray.reporting.intervals import Interval, interval, without_gaps
+from dtmec_ray.studies.jobs import TEST
+
+_SWEPT = ("scenario.", "training.", "args.", TEST)
 
 
 def swept_keys(frame: pd.DataFrame) -> list[str]:
     """The swept keys that have values in these rows."""
     columns = (str(column) for column in frame)
-    return [key for key in columns if key.startswith(("scenario.", "training.", "args.")) and frame[key].notna().any()]
+    return [key for key in columns if key.startswith(_SWEPT) and frame[key].notna().any()]
+
+
+def at_test_point(rows: pd.DataFrame) -> pd.Series:
+    """Which rows are from `evaluation.sweep`."""
+    return rows[[key for key in swept_keys(rows) if key.startswith(TEST)]].notna().any(axis="columns")
 
 
 def trains(rows: pd.DataFrame) -> bool:
@@ -27,6 +35,8 @@ def idle_keys(selected: pd.DataFrame) -> dict[str, set[str]]:
     for scheme, rows in selected.groupby("scheme", sort=False):
         idle[str(scheme)] = {key for key in keys if key.startswith("training.") and not trains(rows)}
         for key in keys:
+            if key.startswith(TEST):
+                continue
             alike = rows.drop(columns=key).value_counts(dropna=False)
             if selected[key].nunique() > 1 and (alike == selected[key].nunique()).all():
                 idle[str(scheme)].add(key)
@@ -116,9 +126,7 @@ def _gaps(rows: pd.DataFrame, measures: Measures, parts: tuple[GapPart, ...]) ->
 def paired_differences(first: pd.DataFrame, second: pd.DataFrame, column: str) -> Floats:
     """`first` minus `second` on the same episodes, and seed by seed where both train. Empty without a common seed."""
     differences = sample_of(first, column) - sample_of(second, column)
-    if isinstance(differences, pd.DataFrame):
-        differences = differences.dropna(how="all").dropna(axis="columns")
-    return np.asarray(differences.dropna(), dtype=np.float64)
+    return without_gaps(np.asarray(differences, dtype=np.float64))
 
 
 def paired_savings(ours: pd.DataFrame, baseline: pd.DataFrame, column: str, sign: int = 1) -> Floats | None:
@@ -137,18 +145,27 @@ def saving(ours: pd.DataFrame, baseline: pd.DataFrame, column: str, sign: int = 
 
 
 def comparisons(selected: pd.DataFrame, keys: Sequence[str], measures: Measures) -> pd.DataFrame:
-    """Each scheme's saving against each one listed after it, at every sweep point."""
+    """Each scheme's saving against each one listed after it, at every sweep point and on each compared metric."""
     table = []
     points = selected.groupby(list(keys), sort=False, dropna=False) if keys else [((), selected)]
     for values, rows in points:
         schemes = list(rows.groupby("scheme", sort=False))
         for index, (name, ours) in enumerate(schemes):
             for against, theirs in schemes[index + 1 :]:
-                if saved := saving(ours, theirs, measures.main.column, measures.sign):
-                    point = dict(zip(keys, values, strict=True))
-                    table.append(
-                        point
-                        | {"scheme": name, "against": against}
-                        | dict(zip(("saving", "saving_low", "saving_high"), saved, strict=True))
-                    )
+                row: dict[str, float] = {}
+                if (saved := paired_savings(ours, theirs, measures.main.column, measures.sign)) is not None:
+                    row |= ends("saving", saved)
+                for metric in measures.metrics:
+                    if metric.better and is_given(rows, metric):
+                        row |= _compared_on(metric, ours, theirs)
+                if row:
+                    table.append(dict(zip(keys, values, strict=True)) | {"scheme": name, "against": against} | row)
     return pd.DataFrame(table)
+
+
+def _compared_on(metric: Measure, ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, float]:
+    """A saving is a share of their mean, and so has no value where that is 0. The difference always has one."""
+    column = metric.column
+    saved = paired_savings(ours, theirs, column, 1 if metric.better == "lower" else -1)
+    difference = ends(f"{column}_difference", paired_differences(ours, theirs, column))
+    return ends(f"{column}_saving", np.empty(0) if saved is None else saved) | difference

@@ -2,20 +2,24 @@
 
 import contextlib
 import io
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, cast
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from dtmec_ray.config.mathematics import pieces
 
 COLUMN_IN = 3.5
-PAGE_IN = 7.16
+_PAGE_IN = 7.16
+_PANEL_HEIGHT_IN = 2.6
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999933", "#888888")
 
 
 @contextlib.contextmanager
-def paper_style() -> Iterator[None]:
-    """Small type, TrueType fonts embedded in PDFs, and users' text never read as mathematics."""
+def paper_style(own: Mapping[str, Any] | None = None) -> Iterator[None]:
+    """Small type, TrueType fonts embedded in PDFs, and users' text never read as mathematics. `own` settings win."""
     settings = {
         **dict.fromkeys(("axes.grid", "axes.axisbelow"), True),
         **dict.fromkeys(("xtick.bottom", "ytick.left"), False),
@@ -23,6 +27,8 @@ def paper_style() -> Iterator[None]:
         **dict.fromkeys(("font.size", "axes.labelsize", "axes.titlesize"), 8),
         **dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize", "legend.title_fontsize"), 7),
         "font.sans-serif": ["DejaVu Sans"],
+        "figure.figsize": (COLUMN_IN, _PANEL_HEIGHT_IN),
+        "savefig.dpi": 250,
         "pdf.fonttype": 42,
         "text.parse_math": False,
         "lines.linewidth": 1.1,
@@ -33,13 +39,42 @@ def paper_style() -> Iterator[None]:
         "legend.columnspacing": 1.0,
         "figure.constrained_layout.use": True,
     }
-    with mpl.rc_context(cast(Any, settings)):
+    with mpl.rc_context(cast(Any, settings | dict(own or {}))):
         yield
+
+
+def size_in(height_in: float = _PANEL_HEIGHT_IN, *, page_wide: bool = False) -> tuple[float, float]:
+    """Of a figure that is this high in our own style. A style's `figure.figsize` is that of one panel in a column."""
+    column_in, panel_height_in = mpl.rcParams["figure.figsize"]
+    width_in = _PAGE_IN * (column_in / COLUMN_IN) if page_wide else column_in
+    return width_in, height_in * (panel_height_in / _PANEL_HEIGHT_IN)
+
+
+def typeset_formulas(figure: Figure, labels: Collection[str]) -> None:
+    """Wherever one of a study's labels stands in the figure."""
+
+    def with_formulas(text: str) -> str | None:
+        found = pieces(text, labels)
+        if not any(is_formula for _, is_formula in found):
+            return None
+        return "".join(piece if is_formula else piece.replace("$", r"\$") for piece, is_formula in found)
+
+    if not any("$" in label for label in labels):
+        return
+    for text in figure.findobj(Text):
+        if typeset := with_formulas(text.get_text()):
+            text.set(text=typeset, parse_math=True)
+    # Ticks get their texts anew at each drawing.
+    for side in (side for axes in figure.axes for side in (axes.xaxis, axes.yaxis)):
+        texts = [label.get_text() for label in side.get_ticklabels()]
+        if any(map(with_formulas, texts)):
+            typeset_texts = [with_formulas(text) or text.replace("$", r"\$") for text in texts]
+            side.set_ticks(side.get_ticklocs(), typeset_texts, parse_math=True)
 
 
 def render(figure: Figure, kind: str) -> bytes:
     """The figure as png, pdf or svg, without a date, so that equal results give equal files."""
     data = io.BytesIO()
     undated: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {}}
-    figure.savefig(data, format=kind, dpi=250, metadata=undated[kind])
+    figure.savefig(data, format=kind, metadata=undated[kind])
     return data.getvalue()

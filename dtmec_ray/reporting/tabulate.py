@@ -2,68 +2,55 @@
 
 import math
 import re
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from dtmec_ray.core.measures import Measure, Measures
-from dtmec_ray.reporting.statistics import swept_keys
+from dtmec_ray.config.mathematics import pieces
 
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "κ": r"$\kappa$", "[": "{[}", "]": "{]}", "\n": " ",
+    "µ": r"$\mu$", "*": "{*}",
     **{character: "\\" + character for character in "&%$#_{}"},
 }  # fmt: skip
 
 _SMALLEST_PLAIN = 1e-3  # A smaller number is written with an exponent.
 
 
-def summary_table(summary: pd.DataFrame, measures: Measures) -> pd.DataFrame:
-    """The main measure with the half-width of its 95% interval, the other measures, and the gap."""
-    main = measures.main
-    others = [measure.in_summary for measure in measures.others if measure.in_table]
-    gaps = {"gap": "gap to bound"}
-    for parts in measures.gap_splits:
-        if all(part.column in summary for part in parts):
-            gaps |= {part.column: part.heading for part in parts}
-            break
-    table = []
-    for row in summary.to_dict("records"):
-        cells = {"scheme": row["scheme"]}
-        cells |= {key.partition(".")[2]: value_text(row[key]) for key in swept_keys(summary)}
-        cells[main.heading] = plus_minus(row[main.column], row[f"{main.column}_high"])
-        cells |= {measure.heading: _mean(row[measure.column], measure) for measure in others if measure.column in row}
-        cells |= {heading: percent(row[key]) for key, heading in gaps.items() if key in row}
-        table.append(cells)
-    return pd.DataFrame(table)
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells of text."""
+
+    cells: pd.DataFrame
+    bold: Collection[tuple[int, int]] = ()  # Rows and columns.
+    group_starts: Collection[int] = ()  # Rows with a rule above them.
+    labels: Collection[str] = ()  # A study's, whose formulas are mathematics.
 
 
-def _mean(value: float, measure: Measure) -> str:
-    """With the measure's own decimals, unless those would hide the value."""
-    if measure.decimals is None or 0 < abs(value) < 10**-measure.decimals:
-        return plus_minus(value, math.nan)
-    return f"{value:.{measure.decimals}f}"
+def latex(table: Table) -> str:
+    """A `tabular` for the booktabs package."""
 
+    def cell(text: object, *, bold: bool = False) -> str:
+        escaped = ""
+        for piece, is_formula in pieces(str(text), table.labels):
+            if is_formula:
+                escaped += re.sub(r"(?<!\\)([&%#])", r"\\\1", piece)
+            else:
+                escaped += "".join(_LATEX.get(character, character) for character in piece)
+        escaped = re.sub(r"^-(?=\d)", "$-$", escaped)
+        return rf"\textbf{{{escaped}}}" if bold else escaped
 
-def latex(table: pd.DataFrame) -> str:
-    """A `tabular` for the booktabs package, with every cell as plain text."""
-
-    def line(cells: list[object]) -> str:
-        return " & ".join(re.sub(r"[\s\S]", lambda m: _LATEX.get(m[0], m[0]), str(cell)) for cell in cells) + r" \\"
-
-    columns = "l" + "r" * (len(table.columns) - 1)
-    body = [line(list(row)) for row in table.itertuples(index=False)]
-    return "\n".join(
-        [
-            rf"\begin{{tabular}}{{{columns}}}",
-            r"\toprule",
-            line(list(table.columns)),
-            r"\midrule",
-            *body,
-            r"\bottomrule",
-            "\\end{tabular}\n",
-        ]
-    )
+    columns = "l" + "r" * (len(table.cells.columns) - 1)
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", " & ".join(map(cell, table.cells.columns)) + r" \\"]
+    for row, texts in enumerate(table.cells.itertuples(index=False)):
+        if row == 0 or row in table.group_starts:
+            lines.append(r"\midrule")
+        cells = [cell(text, bold=(row, column) in table.bold) for column, text in enumerate(texts)]
+        lines.append(" & ".join(cells) + r" \\")
+    return "\n".join([*lines, r"\bottomrule", "\\end{tabular}\n"])
 
 
 def page_template(package: str, name: str) -> Template:

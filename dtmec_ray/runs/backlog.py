@@ -5,10 +5,18 @@ from collections.abc import Sequence
 
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.runs.inventory import Inventory
-from dtmec_ray.runs.records import TrialRecord, bounds_files, evaluation_file, level_file
-from dtmec_ray.runs.refine_job import BoundsJob, Job, LevelJob, RefineJob, StoredPolicy
-from dtmec_ray.studies.estimate import episode_s, refinement_s, training_s
-from dtmec_ray.studies.jobs import Cell, TrialJob, Work
+from dtmec_ray.runs.records import (
+    Checkpoint,
+    TrialRecord,
+    bounds_files,
+    details_file,
+    evaluation_file,
+    level_file,
+    validation_file,
+)
+from dtmec_ray.runs.refine_job import BoundsJob, DetailsJob, Job, LevelJob, RefineJob, StoredPolicy
+from dtmec_ray.studies.estimate import episode_s, playing_s, refinement_s, training_s
+from dtmec_ray.studies.jobs import Cell, TrialJob, Work, is_test_point
 from dtmec_ray.studies.study import CURVE_EPISODES
 
 
@@ -19,10 +27,14 @@ class Backlog:
         self._inventory = inventory
         self._made = set(inventory.files)  # Files that exist, or whose job is queued.
         self._cells: dict[str, dict[str, Cell]] = defaultdict(dict)
+        self._test_cells: dict[str, dict[str, Cell]] = defaultdict(dict)  # For the selected checkpoint alone.
+        self._measures = {names[key]: job.measures for key, job in work.trials.items()}
         self._seen: dict[str, str] = {}  # The checksum of the policy behind each evaluation file.
         self.trials: dict[str, TrialJob] = {}
         self.refinements: deque[Job] = deque()
         self.failures: dict[str, str] = {}
+        self.faulty: set[str] = set()  # The failed trials whose code raised an error, as it would again.
+        self.is_tuning = any(cell.setting is not None for cell in work.cells)
         self.notices: list[str] = []  # For the user, until they are shown.
         self.warned = set(work.warnings)
         self.episodes: dict[str, int] = {}
@@ -32,10 +44,13 @@ class Backlog:
 
         parts_with_curves = {cell.part for cell in work.cells if cell.trial}
         for cell in work.cells:
-            if isinstance(cell.policy, TrialJob):
+            if not isinstance(cell.policy, TrialJob):
+                searched = cell.setting is not None or work.study.parts[cell.part].search.tests_draws
+                self._queue_rule(cell, cell.policy, beside_curves=cell.part in parts_with_curves, searched=searched)
+            elif is_test_point(cell.point):
+                self._test_cells[names[cell.policy.key]][cell.key] = cell
+            elif cell.setting is None:
                 self._cells[names[cell.policy.key]][cell.key] = cell
-            else:
-                self._queue_rule(cell, cell.policy, beside_curves=cell.part in parts_with_curves)
         unfinished = {}
         records = inventory.records(names.values())
         digests = inventory.policy_digests(
@@ -49,8 +64,10 @@ class Backlog:
             record = records[names[key]]
             self._drop_damaged(record, digests)
             self.queue_refinements(record)
-            if not (record.finished and record.logged):
-                unfinished[record.name], self.episodes[record.name] = job, record.episodes
+            if not (record.finished and record.logged) or record.changed_columns(job.measures):
+                unfinished[record.name] = job
+                self.episodes[record.name] = record.episodes
+        self.trained = {name for name in unfinished if records[name].finished}  # These are only scored or logged again.
         # The longest first, so that no core idles at the end while one long trial runs.
         self.trials = dict(sorted(unfinished.items(), key=lambda item: -training_s(item[1])))
         self.hyperparameters = {names[key]: values for key, values in work.hyperparameters().items()}
@@ -67,7 +84,8 @@ class Backlog:
         """The estimated cost of what this attempt has done, and of all that it has to do."""
         done_s, total_s = self.refined * self._refinement_s, self.expected_refinements * self._refinement_s
         for name, job in self.trials.items():
-            end = self.episodes[name] if name in self.closed else job.training.episodes
+            has_ended = name in self.closed or name in self.trained
+            end = self.episodes[name] if has_ended else job.pause_at or job.training.episodes
             done_s += (self.episodes[name] - self._first_episodes[name]) * self._episode_s[name]
             total_s += (end - self._first_episodes[name]) * self._episode_s[name]
         return done_s, total_s
@@ -76,40 +94,60 @@ class Backlog:
         """Queue what the trial's checkpoints still need."""
         for checkpoint in record.checkpoints:
             for cell in self._cells[record.name].values():
-                assert cell.trial
-                policy = StoredPolicy(checkpoint.policy, checkpoint.sha256, cell.trial.agent)
-                self._queue(cell, f"{checkpoint.policy} ({cell.allocation})", checkpoint.episodes, policy)
+                self._queue(cell, *_stored(cell, checkpoint))
+        selected = record.selected
+        if record.finished and selected and not record.changed_columns(self._measures[record.name]):
+            for cell in self._cells[record.name].values():
+                self._queue_details(cell, *_stored(cell, selected))
+            for cell in self._test_cells[record.name].values():
+                self._queue(cell, *_stored(cell, selected))
         if record.name in self.trials:
             self._to_come[record.name] = self._refinements_to_come(record)
 
     def close_trial(self, record: TrialRecord) -> None:
+        self.queue_refinements(record)
         self.closed.add(record.name)
         self._to_come[record.name] = 0
 
     def _refinements_to_come(self, record: TrialRecord) -> int:
-        return len(self._cells[record.name]) * len(record.stops_left(self.trials[record.name].training.stops))
+        stops = record.stops_left(self.trials[record.name].training.stops)
+        at_test_points = 0 if record.finished else len(self._test_cells[record.name])
+        return len(self._cells[record.name]) * len(stops) + at_test_points
 
-    def _queue_rule(self, cell: Cell, policy: Policy, *, beside_curves: bool) -> None:
+    def _queue_rule(self, cell: Cell, policy: Policy, *, beside_curves: bool, searched: bool) -> None:
         label = f"{cell.scheme} {cell.point or ''}".strip()
-        file = level_file(cell.key)
+        if is_test_point(cell.point):
+            self._queue(cell, label, 0, policy)
+            return
+        episodes = cell.evaluation.validation_episodes
+        needs = self._queue_level(cell, label, policy, validation_file(cell.key), episodes) if searched else []
+        if cell.setting is not None:
+            return
         # A rule that was tested before keeps its place in a figure by its distance from the bound, if there is one.
         placed_by_bound = cell.world.has_bound and self._inventory.has_evaluation(evaluation_file(cell.key, 0), "")
-        needs = []
-        if beside_curves and not placed_by_bound and file not in self._made:
-            self._made.add(file)
-            seconds = min(cell.evaluation.validation_episodes, CURVE_EPISODES) * episode_s(cell.world)
-            self.refinements.append(
-                LevelJob(f"validation of {label}", file, cell.world, policy, cell.allocation, cell.evaluation, seconds)
-            )
-            needs.append(file)
+        if beside_curves and not placed_by_bound:
+            needs += self._queue_level(cell, label, policy, level_file(cell.key), min(episodes, CURVE_EPISODES))
         self._queue(cell, label, 0, policy, needs)
+        self._queue_details(cell, label, 0, policy)
+
+    def _queue_level(self, cell: Cell, label: str, policy: Policy, file: str, episodes: int) -> list[str]:
+        """Returns the file if it is still to be made."""
+        if file in self._made and cell.setting is None:  # A tuning asks only for what it could not read.
+            return []
+        self._made.add(file)
+        seconds = episodes * episode_s(cell.world)
+        self.refinements.append(
+            LevelJob(
+                f"validation of {label}", file, cell.world, policy, cell.allocation, cell.evaluation, episodes, seconds
+            )
+        )
+        return [file]
 
     def _queue(
         self, cell: Cell, label: str, episodes: int, policy: Policy | StoredPolicy, needs: Sequence[str] = ()
     ) -> None:
         file = evaluation_file(cell.key, episodes)
-        sha256 = policy.sha256 if isinstance(policy, StoredPolicy) else ""
-        if self._seen.get(file) != sha256 and not self._inventory.has_evaluation(file, sha256):
+        if self._is_new(file, policy):
             job = RefineJob(
                 label=f"refinement of {label}",
                 file=file,
@@ -119,10 +157,33 @@ class Backlog:
                 evaluation=cell.evaluation,
                 seconds=refinement_s(cell),
                 needs=(*self._queue_bounds(cell), *needs),
+                at_test_point=is_test_point(cell.point),
             )
             self.refinements.append(job)
             self.queued += 1
+
+    def _queue_details(self, cell: Cell, label: str, episodes: int, policy: Policy | StoredPolicy) -> None:
+        file = details_file(str(cell.details_key), episodes)
+        if self._is_new(file, policy):
+            job = DetailsJob(
+                label=f"details of {label}",
+                file=file,
+                world=cell.world,
+                policy=policy,
+                allocation=cell.allocation,
+                evaluation=cell.evaluation,
+                seconds=refinement_s(cell) if cell.distributions else playing_s(cell),
+                needs=(*self._queue_bounds(cell), evaluation_file(cell.key, episodes)),
+                distributions=tuple(cell.distributions),
+            )
+            self.refinements.append(job)
+
+    def _is_new(self, file: str, policy: Policy | StoredPolicy) -> bool:
+        """Whether that policy's file is neither made nor queued. From now on it counts as queued."""
+        sha256 = policy.sha256 if isinstance(policy, StoredPolicy) else ""
+        is_new = self._seen.get(file) != sha256 and not self._inventory.has_evaluation(file, sha256)
         self._seen[file] = sha256
+        return is_new
 
     def _queue_bounds(self, cell: Cell) -> list[str]:
         """Returns the files that hold the bounds of the cell's test episodes."""
@@ -141,3 +202,11 @@ class Backlog:
                 record.rewind(index)
                 self.damaged[record.name] = index
                 return
+
+
+def _stored(cell: Cell, checkpoint: Checkpoint) -> tuple[str, int, StoredPolicy]:
+    """A checkpoint's label, episodes and policy."""
+    assert cell.trial
+    test_point = f" at {cell.point}" if is_test_point(cell.point) else ""
+    policy = StoredPolicy(checkpoint.policy, checkpoint.sha256, cell.trial.agent)
+    return f"{checkpoint.policy} ({cell.allocation}){test_point}", checkpoint.episodes, policy

@@ -1,8 +1,7 @@
 """Opening a run folder: refusing a study that conflicts with it, and recording one that fits."""
 
-import os
 import platform
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -10,14 +9,14 @@ from typing import Any
 
 from dtmec_ray import migrations
 from dtmec_ray.config.yaml_files import Source, dump_yaml, parse_yaml
-from dtmec_ray.core.registry import scenario_type
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.migrations import FolderOrigin
-from dtmec_ray.runs import records, user_files
+from dtmec_ray.runs import joining, records, user_files
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import table_file
-from dtmec_ray.studies.jobs import Work, default_folder, digest
-from dtmec_ray.studies.loading import Study, load_study
+from dtmec_ray.studies.figure_checks import check_figure_keys
+from dtmec_ray.studies.jobs import Cell, Work, default_folder, digest, trials_of
+from dtmec_ray.studies.loading import Study, load_study, scoring_keys
 from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.version import __version__
 
@@ -32,8 +31,28 @@ def open_study(
 ) -> tuple[Study, Store]:
     """A study and its folder. It has the defaults with which that folder began, and in a new one today's."""
     store = Store(out or default_folder(load_study(study, changes)))
-    loaded = load_study(study, changes, origin_of(store).began_with)
-    return replace(loaded, hashed_before=store.read_json(user_files.SOURCES)), store
+    manifest = records.load_manifest(store)
+    loaded = load_study(study, changes, FolderOrigin.of(manifest).began_with)
+    with_history = replace(
+        loaded,
+        hashed_before=store.read_json(user_files.SOURCES),
+        first_scoring=_first_scoring(manifest, store),
+        winners=winners_in(store),
+    )
+    return with_history, store
+
+
+def winners_in(store: Store) -> dict[str, int]:
+    return {key: ended["winner"] for key, ended in (store.read_json(records.WINNERS) or {}).items()}
+
+
+def _first_scoring(manifest: dict[str, Any] | None, store: Store) -> dict[str, Any]:
+    if manifest is None:
+        return {}
+    if "first_scoring" in manifest:
+        return dict(manifest["first_scoring"])
+    stored = stored_study(store)  # Earlier releases let none of these keys change.
+    return {name: scoring_keys(part) for name, part in stored.parts.items()} if stored else {}
 
 
 def origin_of(store: Store) -> FolderOrigin:
@@ -56,6 +75,24 @@ def stored_study(store: Store) -> Study | None:
         raise InputError(f"{source.name}: {str(error).removeprefix('study: ')}") from None
 
 
+def change_figure_keys(store: Store, changes: Mapping[str, Any]) -> None:
+    """In the folder's config, of which nothing else changes."""
+    if not changes:
+        return
+    for key in changes:
+        if key.partition(".")[0] != "figures":
+            raise InputError(f"--set {key}: a report takes figures.* keys alone; `dtmec run` takes all others")
+    text = store.read(CONFIG)
+    if text is None or stored_study(store) is None:
+        raise InputError(f"{store.shown} is not a run folder: it has no {CONFIG}")
+    data = parse_yaml(text.decode(errors="replace"), Source(CONFIG))
+    changed = load_study(data, changes, origin_of(store).began_with)
+    check_figure_keys(changed)
+    for name, part in data.get("include", {"": data}).items():
+        part["figures"] = changed.parts[name].figures.model_dump(mode="json", exclude_defaults=True)
+    store.write(CONFIG, dump_yaml(data))
+
+
 def fit_into(work: Work, store: Store) -> Work:
     """`work`, joined with the seeds, schemes, sweep values and parts that the folder already has."""
     stored, study = stored_study(store), work.study
@@ -72,46 +109,57 @@ def fit_into(work: Work, store: Store) -> Work:
     if ("" in stored.parts) != ("" in study.parts):
         raise _conflict(store, ["include: one study has parts and the other has none"])
     old, new = stored.resolved(), study.resolved()
-    parts, differences = dict(old.get("include", {"": old})), []
+    parts = dict(old.get("include", {"": old}))
+    differences = []
+    new_names = {}
     for name, part in new.get("include", {"": new}).items():
-        differences += _differences(parts[name], part, f"{name}: " if name else "", origin) if name in parts else []
-        parts[name] = _joined(parts.get(name, part), part) if not differences else part
+        held = parts.get(name, part)
+        new_names[name] = joining.new_names(held, part)
+        held = joining.renamed(held, new_names[name])
+        found = joining.differences(held, part, origin)
+        differences += [f"{name}: {line}" if name else line for line in found]
+        parts[name] = part if found else joining.joined(held, part)
     if differences:
         raise _conflict(store, differences)
     joined = parts.get("") or new | {
-        "include": {name: parts[name] for name in _union(list(old["include"]), list(new["include"]))}
+        "include": {name: parts[name] for name in joining.union(list(old["include"]), list(new["include"]))}
     }
     if joined != new:
-        whole = plan_work(replace(study, parts=load_study(joined, release=origin.began_with).parts))
-        work = replace(whole, warnings=list(work.warnings))
+        work = plan_work(replace(study, parts=load_study(joined, release=origin.began_with).parts), work)
     if manifest:
-        _require_same_files(work, manifest, store)
-    keys = {_identity(cell): cell["key"] for cell in _cells(work)}
-    superseded = _superseded(work, manifest)
-    for cell in manifest["cells"] if manifest else ():
-        if cell["trial"] in superseded:
-            continue  # It is trained again under another key; `record_study` says so.
-        if keys.get(_identity(cell), cell["key"]) != cell["key"] and _has_results(cell, manifest, store):
-            raise _conflict(store, [f"{cell['scheme']}: {_CHANGED}"])
+        _require_same_inputs(work, manifest, new_names, store)
     return work
 
 
-def _require_same_files(work: Work, manifest: dict[str, Any], store: Store) -> None:
+def _require_same_inputs(
+    work: Work, manifest: dict[str, Any], new_names: dict[str, dict[str, str]], store: Store
+) -> None:
+    """`new_names` has, by part, those of the folder's schemes that the study calls otherwise."""
     stored = user_files.stored_digests(manifest, store)
     present = user_files.present_digests(work.plugins, stored)
-    plugins = {_identity(entry): cell.plugins for entry, cell in zip(_cells(work), work.cells, strict=True)}
-    for cell in manifest["cells"]:
-        for plugin in plugins.get(_identity(cell), ()):
-            changed = user_files.changed_files(plugin, stored, present, manifest)
-            if changed and _has_results(cell, manifest, store):
+    superseded = _superseded(work, manifest)  # These are trained again under another key; `record_study` says so.
+    cells = {_identity(_entry(cell)): cell for cell in (*work.tuning_cells, *work.cells)}
+    for entry in (*manifest.get("tuning", ()), *manifest["cells"]):
+        scheme = new_names.get(entry["part"], {}).get(entry["scheme"], entry["scheme"])
+        cell = cells.get(_identity(entry | {"scheme": scheme}))
+        if cell is None:
+            continue
+        cause = ""
+        if cell.lasting_key != entry.get("lasting_key", entry["key"]) and entry["trial"] not in superseded:
+            cause = _CHANGED
+        for plugin in reversed(cell.plugins):
+            if changed := user_files.changed_files(plugin, stored, present, manifest):
                 is_code = ".py" in changed[0]
                 what = f"{plugin.reference} or a module that it imports has changed" if is_code else _CHANGED
-                raise _conflict(store, [f"{cell['scheme']}: {what}: {', '.join(changed[:5])}"])
+                cause = f"{what}: {', '.join(changed[:5])}"
+        if cause and _has_results(entry, manifest, store):
+            raise _conflict(store, [f"{scheme}: {cause}"])
 
 
 def _has_results(cell: dict[str, Any], manifest: Any, store: Store) -> bool:
     """Code that never gave a result may be mended in place."""
-    if store.exists(records.evaluation_file(cell["key"], 0)):
+    first_file = records.validation_file(cell["key"]) if "setting" in cell else records.evaluation_file(cell["key"], 0)
+    if store.exists(first_file):
         return True
     return bool(cell["trial"] and records.TrialRecord.load(store, manifest["trials"][cell["trial"]]["name"]).episodes)
 
@@ -119,11 +167,12 @@ def _has_results(cell: dict[str, Any], manifest: Any, store: Store) -> bool:
 def trial_names(work: Work, store: Store) -> dict[str, str]:
     """A readable name for each trial, by key. A trial that the folder knows keeps its name."""
     known = (records.load_manifest(store) or {}).get("trials", {})
-    return {key: known[key]["name"] if key in known else f"{job.label}_{key[:6]}" for key, job in work.trials.items()}
+    trials = trials_of([*work.tuning_cells, *work.cells])
+    return {key: known[key]["name"] if key in known else f"{job.label}_{key[:6]}" for key, job in trials.items()}
 
 
 def record_study(work: Work, names: dict[str, str], store: Store) -> None:
-    """Write the config, the versions and the manifest."""
+    """Write the versions, the manifest and the config."""
     earlier = records.load_manifest(store)
     _set_aside(list(_superseded(work, earlier).values()), store)
     origin = FolderOrigin.of(earlier)
@@ -134,17 +183,25 @@ def record_study(work: Work, names: dict[str, str], store: Store) -> None:
     corrections = dict.fromkeys(each for world in work.worlds.values() for each in world.corrections)
     if warning := origin.corrected_env_warning(list(corrections)):
         warnings.append(f"this folder: {warning}")
-    store.write(CONFIG, dump_yaml(work.study.resolved()))
     versions = {"python": platform.python_version(), "machine": platform.machine(), "dtmec-ray": __version__}
     versions |= {package: metadata.version(package) for package in _PACKAGES}
     history = store.read_json(VERSIONS) or []
     if versions not in history:
         store.write_json(VERSIONS, [*history, versions])
-    trials = {key: {"name": names[key], "stops": job.training.stops} for key, job in work.trials.items()}
-    manifest = {"format": records.FORMAT, "cells": _cells(work), "trials": trials, "failures": {}}
+    cells = work.settled().cells
+    jobs = trials_of([*work.tuning_cells, *cells])
+    trials = {key: {"name": names[key], "stops": job.training.stops} for key, job in jobs.items()}
+    manifest = {"format": records.FORMAT, "cells": list(map(_entry, cells)), "trials": trials, "failures": {}}
+    manifest["tuning"] = [
+        _entry(cell) | {"tuning": tuning.key} for tuning in work.tunings for each in tuning.settings for cell in each
+    ]
+    study = work.study
+    todays = {name: scoring_keys(part) for name, part in study.parts.items()}
+    manifest["first_scoring"] = todays | dict(study.first_scoring)
     manifest["files"] = user_files.record(work.plugins, earlier, store)
     manifest["warnings"] = list(dict.fromkeys(warnings))
     store.write_json(records.MANIFEST, manifest | origin.manifest_keys())
+    store.write(CONFIG, dump_yaml(study.resolved()))  # Last, since an earlier release's says how it was first scored.
 
 
 def record_failures(failures: dict[str, str], store: Store) -> None:
@@ -165,73 +222,25 @@ def _set_aside(old: list[str], store: Store) -> None:
         )
 
 
-def _cells(work: Work) -> list[dict[str, Any]]:
-    return [
-        {
-            "part": cell.part,
-            "scheme": cell.scheme,
-            "point": cell.point,
-            "seed": cell.trial.seed if cell.trial else None,
-            "trial": cell.trial.key if cell.trial else None,
-            "key": cell.key,
-        }
-        for cell in work.cells
-    ]
+def _entry(cell: Cell) -> dict[str, Any]:
+    """The cell as the manifest has it."""
+    entry = {
+        "part": cell.part,
+        "scheme": cell.scheme,
+        "point": cell.point,
+        "seed": cell.trial.seed if cell.trial else None,
+        "trial": cell.trial.key if cell.trial else None,
+        "key": cell.key,
+        "lasting_key": cell.lasting_key,
+        "details": cell.details_key,
+    }
+    return entry if cell.setting is None else entry | {"setting": cell.setting, "main": cell.measures.main.column}
 
 
-def _identity(cell: dict[str, Any]) -> str:
-    return digest(cell["part"], cell["scheme"], cell["point"], cell["seed"])
+def _identity(entry: dict[str, Any]) -> str:
+    return digest(entry["part"], entry["scheme"], entry["point"], entry["seed"], entry.get("setting"))
 
 
 def _conflict(store: Store, differences: list[str]) -> InputError:
     listed = "".join(f"\n  {line}" for line in differences[:8])
     return InputError(f"{store.shown} holds a different study; choose another --out, or undo this:{listed}")
-
-
-def _differences(old: dict[str, Any], new: dict[str, Any], prefix: str, origin: FolderOrigin) -> list[str]:
-    file_keys = (*scenario_type(new["scenario"]).file_keys, "path", "policy")
-
-    def differs(key: str, stored: Any, today: Any) -> bool:
-        moved = key.rpartition(".")[2] in file_keys and _both_paths(stored, today)
-        if stored == today or key in new["sweep"] or moved:
-            return False
-        return not origin.same_setting(key, stored, today)
-
-    found = []
-    if set(old["sweep"]) != set(new["sweep"]):
-        found.append(f"sweep: the folder has the keys {list(old['sweep'])}, this study {list(new['sweep'])}")
-    for section in ("scenario", "evaluation", "search"):
-        found += _changes(old[section], new[section], section, differs)
-    schemes = {scheme["name"]: scheme for scheme in old["schemes"]}
-    for scheme in new["schemes"]:
-        changes = _changes(schemes.get(scheme["name"], scheme), scheme, "", differs)
-        found += [f"{line} (scheme {scheme['name']})" for line in changes]
-    return [prefix + line for line in found]
-
-
-def _changes(old: Any, new: Any, key: str, differs: Callable[[str, Any, Any], bool]) -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for name in old | new:
-            yield from _changes(old.get(name), new.get(name), f"{key}.{name}".lstrip("."), differs)
-    elif differs(key, old, new):
-        yield f"{key}: the folder has {old!r:.80}, this study {new!r:.80}"
-
-
-def _both_paths(old: Any, new: Any) -> bool:
-    """A file may move, as it does under `ray job submit`; its content is compared through the cells' keys."""
-    return all(isinstance(v, str) and os.path.isabs(v) for v in (old, new))
-
-
-def _joined(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    schemes = {scheme["name"]: scheme for scheme in (*old["schemes"], *new["schemes"])}
-    names = _union([s["name"] for s in old["schemes"]], [s["name"] for s in new["schemes"]])
-    return new | {
-        "seeds": _union(old["seeds"], new["seeds"]),
-        "schemes": [schemes[name] for name in names],
-        "sweep": {key: _union(old["sweep"][key], values) for key, values in new["sweep"].items()},
-    }
-
-
-def _union(old: list[Any], new: list[Any]) -> list[Any]:
-    """In the order of `new` if that has everything, so that the table is what a fresh run would give."""
-    return new if all(item in new for item in old) else old + [item for item in new if item not in old]

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-from dtmec_ray.runs.records import MANIFEST, TrialRecord, checked_manifest, policy_digest
+from dtmec_ray.runs.records import MANIFEST, WINNERS, TrialRecord, checked_manifest, policy_digest
 from dtmec_ray.runs.store import Entry, Store
 
 _INDEX = "state/index.json"
+_FOLDERS = ("trials", "evaluations", "details", "bounds", "levels")
 
 
 class Inventory:
@@ -23,10 +24,12 @@ class Inventory:
         requests: list[Callable[[], Any]] = [
             lambda: store.read_json(MANIFEST),
             lambda: None if store.is_local else store.read_json(_INDEX),
-            *(partial(store.listing, f"state/{part}") for part in ("trials", "evaluations", "bounds", "levels")),
+            lambda: store.read_json(WINNERS),
+            *(partial(store.listing, f"state/{part}") for part in _FOLDERS),
         ]
-        manifest, index, *listings = store.each(lambda request: request(), requests)
+        manifest, index, winners, *listings = store.each(lambda request: request(), requests)
         self.manifest = checked_manifest(manifest, store)
+        self.winners: dict[str, Any] = winners or {}
         self.files: dict[str, Entry] = {name: entry for listing in listings for name, entry in listing.items()}
         self._index: dict[str, Any] = index if isinstance(index, dict) else {}
         self._learned = False
@@ -67,7 +70,8 @@ class Inventory:
             result = self.store.read_json(file)
             return result and result.get("policy_sha256", "")
 
-        return self._learn({f: [entry] for f, entry in self.files.items() if f.startswith("state/evaluations/")}, read)
+        of_policies = ("state/evaluations/", "state/details/")
+        return self._learn({file: [entry] for file, entry in self.files.items() if file.startswith(of_policies)}, read)
 
     def _learn(self, entries: dict[str, Sequence[Entry | None]], read: Callable[[str], Any]) -> dict[str, Any]:
         stamps = {key: [list(entry or ()) for entry in files] for key, files in entries.items() if all(files)}

@@ -8,12 +8,14 @@ from typing import Any, Literal
 
 from dtmec_ray import migrations
 from dtmec_ray.config.schema import check_format
+from dtmec_ray.core.measures import Measures
 from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import InputError
 from dtmec_ray.runs.store import Store
 
 FORMAT = 1
 MANIFEST = "state/manifest.json"
+WINNERS = "state/winners.json"  # By the key of each tuning that has ended: the `winner`, and how all `settings` did.
 _OPTIONS_PER_FILE = 15_000_000
 
 
@@ -43,6 +45,8 @@ class TrialRecord:
     in_training: list[str] = field(default_factory=lambda: list(migrations.FIRST_CURVE_MEASURES[:2]))
     in_validation: list[str] = field(default_factory=lambda: list(migrations.FIRST_CURVE_MEASURES))
     higher_is_better: bool = False
+    definitions: dict[str, str] = field(default_factory=dict)  # Those of the measures under which it was validated.
+    training_s: float = math.nan  # The CPU time of training alone. Earlier releases did not record it.
 
     @classmethod
     def load(cls, store: Store, name: str) -> "TrialRecord":
@@ -86,6 +90,22 @@ class TrialRecord:
         candidates = self.checkpoints[1:] or (self.checkpoints if self.finished else [])
         best = max if self.higher_is_better else min
         return best(candidates, key=lambda c: c.validation[self.in_validation[0]], default=None)
+
+    def changed_columns(self, measures: Measures) -> set[str]:
+        """The measures that were added, redefined or taken away since its checkpoints were validated."""
+        if not self.checkpoints:
+            return set()
+        changed = self.definitions.keys() - measures.definitions.keys()
+        for column, definition in measures.definitions.items():
+            if column not in self.checkpoints[0].validation or self.definitions.get(column, "") != definition:
+                changed.add(column)
+        return changed
+
+    def take_measures(self, measures: Measures) -> None:
+        self.in_training = measures.in_training
+        self.in_validation = measures.in_validation
+        self.higher_is_better = measures.higher_is_better
+        self.definitions = dict(measures.definitions)
 
     @property
     def curve_columns(self) -> list[str]:
@@ -137,6 +157,16 @@ def level_file(cell_key: str) -> str:
     return f"state/levels/{cell_key}.json"
 
 
+def validation_file(cell_key: str) -> str:
+    """Where a rule's means on all validation episodes lie, under a search."""
+    return f"state/levels/{cell_key}_all.json"
+
+
+def details_file(details_key: str, episodes: int) -> str:
+    """Where the `Details` of a cell's selected checkpoint lie."""
+    return f"state/details/{details_key}_{episodes:06d}.json"
+
+
 def bounds_files(world: BaseWorld, episodes: int) -> dict[str, range]:
     """Where the bounds of the first test episodes lie, in files of a few seconds' work each."""
     size = max(1, _OPTIONS_PER_FILE // world.options)
@@ -153,7 +183,7 @@ def load_evaluation(store: Store, file: str, policy_sha256: str) -> dict[str, An
 
 
 def load_manifest(store: Store) -> dict[str, Any] | None:
-    """The run's `cells`, its `trials` by key, and `failures`; None where only the tables were kept."""
+    """The run's `cells`, `tuning` cells, `trials` by key, and `failures`; None where only the tables were kept."""
     return checked_manifest(store.read_json(MANIFEST), store)
 
 

@@ -40,6 +40,22 @@ class RefineJob:
     evaluation: Evaluation
     seconds: float  # Estimated.
     needs: tuple[str, ...]  # Files that are made first: those of its instances' bounds, and any of a `LevelJob`.
+    at_test_point: bool = False  # Whether the world is one of `evaluation.sweep`.
+
+
+@dataclass(frozen=True, eq=False)
+class DetailsJob:
+    """A selected policy's time for a decision, its trace, and the single values behind its distributions."""
+
+    label: str
+    file: str
+    world: BaseWorld
+    policy: Policy | StoredPolicy
+    allocation: str
+    evaluation: Evaluation
+    seconds: float
+    needs: tuple[str, ...]
+    distributions: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +72,7 @@ class BoundsJob:
 
 @dataclass(frozen=True, eq=False)
 class LevelJob:
-    """A rule on the validation episodes behind the learning curves, beside which it is drawn as a level line."""
+    """A rule on the first validation episodes: those behind the learning curves or, under a search, all."""
 
     label: str
     file: str
@@ -64,8 +80,9 @@ class LevelJob:
     policy: Policy
     allocation: str
     evaluation: Evaluation
+    episodes: int
     seconds: float
     needs: tuple[str, ...] = ()
 
 
-Job = RefineJob | BoundsJob | LevelJob
+Job = RefineJob | DetailsJob | BoundsJob | LevelJob

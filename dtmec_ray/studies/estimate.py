@@ -21,8 +21,12 @@ def training_s(job: TrialJob) -> float:
 
 def refinement_s(cell: Cell) -> float:
     """One policy on the test episodes."""
-    each_s = cell.trial.agent.episode_s(cell.world) if cell.trial else episode_s(cell.world)
-    return cell.evaluation.test_episodes * each_s
+    return cell.evaluation.test_episodes * playing_s(cell)
+
+
+def playing_s(cell: Cell) -> float:
+    """Its policy on one episode."""
+    return cell.trial.agent.episode_s(cell.world) if cell.trial else episode_s(cell.world)
 
 
 def episode_s(world: BaseWorld) -> float:

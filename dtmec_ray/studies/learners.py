@@ -12,6 +12,13 @@ from dtmec_ray.studies.study import BUDGET_KEYS, Part
 from dtmec_ray.user_code.plugins import Plugin
 
 
+def read_keys(learner: Plugin, part: Part, scheme: Scheme) -> set[str]:
+    """The training keys that the trial, the learner's constructor or its env reads."""
+    learning = problem_of(part.scenario).learning
+    for_env = learning.training.model_fields.keys() - Training.model_fields.keys()
+    return {*BUDGET_KEYS, *parameters_of(learner), *for_env.difference(learning.unread_keys(str(scheme.observation)))}
+
+
 def learner_config(
     learner: Plugin, part: Part, scheme: Scheme, args: Mapping[str, Any], training: Training, swept: Mapping[str, Any]
 ) -> tuple[LearnerConfig, Training]:
@@ -20,8 +27,7 @@ def learner_config(
     keys = training.model_dump(mode="json", exclude_unset=True)
     parameters = parameters_of(learner)
     passed = {key: value for key, value in keys.items() if key in parameters and key != "episodes"}
-    for_env = type(training).model_fields.keys() - Training.model_fields.keys()
-    read = {*BUDGET_KEYS, *passed, *for_env.difference(learning.unread_keys(str(scheme.observation)))}
+    read = read_keys(learner, part, scheme)
 
     # Beside a built-in scheme that trains, the study's own keys are for that one.
     is_alone = all(other.learner or not other.trains for other in part.schemes)

@@ -1,7 +1,7 @@
 """Reading a study file into checked parts, and writing it back with nothing left to defaults."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,14 @@ from dtmec_ray.core.registry import problem_in, scenario_type
 from dtmec_ray.core.scenario_file import expand_base, with_scenario_key
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.files import shipped
+from dtmec_ray.studies.figure_keys import with_anchored_style, with_figure_key
 from dtmec_ray.studies.schemes import Scheme, StudyContext
-from dtmec_ray.studies.study import FORMAT, Part
+from dtmec_ray.studies.study import FORMAT, Part, Sweep
 from dtmec_ray.version import THIS_RELEASE, Release
 
-_MERGED = ("scenario", "training", "evaluation", "search")
+_MERGED = ("scenario", "training", "evaluation", "search", "figures")
+# A config.yaml has these only where they are set, so that it stays as earlier releases wrote it.
+_LATER_KEYS = {"evaluation": ("sweep", "trace"), "search": ("keep", "repeats")}
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,20 @@ class Study:
     folders: tuple[Path, ...]  # Where users' modules are looked for.
     source: Source
     hashed_before: Mapping[str, Any] | None = None  # The sources that its folder's keys hold.
+    # By part, its `scoring_keys` when its folder began. Trials are named with those, so that the keys may change.
+    first_scoring: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    winners: Mapping[str, int] = field(default_factory=dict)  # The chosen setting's number, by the key of a tuning.
 
     def resolved(self) -> dict[str, Any]:
         """The content of a run's `config.yaml`, which is itself a study."""
         parts = {name: _resolved(part) for name, part in self.parts.items()}
         return {"format": FORMAT, "name": self.name, **parts.get("", {"include": parts})}
+
+
+def scoring_keys(part: Part) -> dict[str, Any]:
+    """The keys that a trial's name holds, although they change no training."""
+    scenario = part.scenario.model_dump(mode="json", include=set(part.scenario.scoring_keys))
+    return {"test_episodes": part.evaluation.test_episodes, "scenario": scenario}
 
 
 def shipped_studies() -> dict[str, Path]:
@@ -118,14 +130,23 @@ def _anchored(data: dict[str, Any], folder: Path, source: Source) -> dict[str, A
     if "scenario" in data:
         data["scenario"] = expand_base(data["scenario"], folder)
     if "sweep" in data:
-        kind = scenario_type(data.get("scenario"))
-        data["sweep"] = dict(data["sweep"])
-        for key, values in data["sweep"].items():
-            if isinstance(values, list):
-                data["sweep"][key] = [kind.anchored(key.removeprefix("scenario."), v, folder) for v in values]
+        data["sweep"] = _anchored_sweep(data["sweep"], data.get("scenario"), folder)
+    if isinstance(test_sweep := data.get("evaluation", {}).get("sweep"), Mapping):
+        data["evaluation"] = {**data["evaluation"], "sweep": _anchored_sweep(test_sweep, data.get("scenario"), folder)}
+    if "figures" in data:
+        data["figures"] = with_anchored_style(data["figures"], folder)
     if isinstance(data.get("schemes"), list):
         data["schemes"] = [_anchored_scheme(scheme, folder) for scheme in data["schemes"]]
     return data
+
+
+def _anchored_sweep(sweep: Mapping[str, Any], scenario: Any, folder: Path) -> dict[str, Any]:
+    kind = scenario_type(scenario)
+    anchored = dict(sweep)
+    for key, values in sweep.items():
+        if isinstance(values, list):
+            anchored[key] = [kind.anchored(str(key).removeprefix("scenario."), value, folder) for value in values]
+    return anchored
 
 
 def _anchored_scheme(scheme: Any, folder: Path) -> Any:
@@ -141,17 +162,20 @@ def _changed(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
         return {**data, "scenario": data.get("scenario", {}) | expand_base({"base": value}, Path())}
     if key in data.get("sweep", {}):
         raise InputError(f"--set {key}: the study sweeps this key; use --set 'sweep.{key}=[...]'")
-    section, _, field = key.partition(".")
-    if not field or section == "sweep":
+    section, _, inner = key.partition(".")
+    if not inner or section == "sweep":
         anchored = _anchored(with_value({}, key, value), Path(), Source(f"--set {key}")).get(section)
-        value = anchored[field] if field and anchored else anchored
-    if section == "scenario" and field:
-        return {**data, "scenario": with_scenario_key(data.get("scenario", {}), field, value)}
+        value = anchored[inner] if inner and anchored else anchored
+    if section == "scenario" and inner:
+        return {**data, "scenario": with_scenario_key(data.get("scenario", {}), inner, value)}
+    if section == "figures" and inner:
+        figures = with_figure_key(data.get("figures", {}), inner, value)
+        return {**data, "figures": with_anchored_style(figures, Path())}
     data = with_value(data, key, value)
     if section == "training" and isinstance(data.get("schemes"), list):
         data["schemes"] = list(data["schemes"])
         for index, scheme in enumerate(data["schemes"]):
-            if isinstance(scheme, Mapping) and scheme.get("training") and field:
+            if isinstance(scheme, Mapping) and scheme.get("training") and inner:
                 data["schemes"][index] = with_value(scheme, key, value)
     return {key: value for key, value in data.items() if value is not None}
 
@@ -167,27 +191,32 @@ def _checked(data: dict[str, Any], source: Source, release: Release) -> Part:
                 warn(
                     f"{source.name}: scheme {scheme.name} has its own training.rllib, and so not the study's {lost[0]}"
                 )
+    test_sweep = _normalised_sweep(part, part.evaluation.sweep, "evaluation.sweep", source)
+    evaluation = part.evaluation.model_copy(update={"sweep": test_sweep})
+    sweep = _normalised_sweep(part, part.sweep, "sweep", source)
+    return part.model_copy(update={"sweep": sweep, "evaluation": evaluation})
+
+
+def _normalised_sweep(part: Part, given: Sweep, name: str, source: Source) -> Sweep:
     sweep = {}
-    for key, values in part.sweep.items():
-        sweep[key] = tuple(
-            normalised(part, key, value, Source(f"{source.place('sweep.' + key)}: sweep")) for value in values
-        )
+    for key, values in given.items():
+        place = source.place(f"{name}.{key}")
+        sweep[key] = tuple(normalised(part, key, value, Source(f"{place}: {name}")) for value in values)
         if len(set(map(repr, sweep[key]))) < len(values):
-            raise InputError(f"{source.place('sweep.' + key)}: sweep.{key}: a value is listed twice")
-    return part.model_copy(update={"sweep": sweep})
+            raise InputError(f"{place}: {name}.{key}: a value is listed twice")
+    return sweep
 
 
 def normalised(part: Part, key: str, value: Any, source: Source) -> Any:
     """`value` as the dotted scenario or training `key` reads it. Rules between keys are checked later."""
-    section, field, *inner = key.split(".")
+    section, name, *inner = key.split(".")
     if section == "args":
-        return validate(Scheme.only("args"), {"args": {field: tuples_as_lists(value)}}, source).model_dump()["args"][
-            field
-        ]
-    model = (part.scenario if section == "scenario" else part.training).only(field)
+        checked = validate(Scheme.only("args"), {"args": {name: tuples_as_lists(value)}}, source)
+        return checked.model_dump()["args"][name]
+    model = (part.scenario if section == "scenario" else part.training).only(name)
     with_key = part.scenario.with_key if section == "scenario" else with_value
-    data = validate(model, with_key({}, ".".join([field, *inner]), value), source, section)
-    value = data.model_dump(mode="json")[field]
+    data = validate(model, with_key({}, ".".join([name, *inner]), value), source, section)
+    value = data.model_dump(mode="json")[name]
     for step in inner:
         value = value[step]
     return value
@@ -196,6 +225,13 @@ def normalised(part: Part, key: str, value: Any, source: Source) -> Any:
 def _resolved(part: Part) -> dict[str, Any]:
     data = part.model_dump(mode="json", exclude={"training"})
     data["search"] = part.search.model_dump(mode="json", exclude_none=True)
+    for section, keys in _LATER_KEYS.items():
+        given = getattr(part, section).model_dump(exclude_defaults=True)
+        for key in set(keys).difference(given):
+            del data[section][key]
+    del data["figures"]
+    if figures := part.figures.model_dump(mode="json", exclude_defaults=True):
+        data["figures"] = figures
     data["schemes"] = [_resolved_scheme(part, scheme) for scheme in part.schemes]
     return data
 

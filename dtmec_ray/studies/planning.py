@@ -2,177 +2,240 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from dtmec_ray.config.schema import validate, with_value
 from dtmec_ray.config.yaml_files import Source
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.trainer import TrainerConfig
-from dtmec_ray.core.world import SPLITS, BaseWorld
+from dtmec_ray.core.world import BaseWorld, Split
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.limits import MAX_TRIALS
-from dtmec_ray.studies.jobs import Cell, TrialJob, Work, digest, slug
+from dtmec_ray.studies.draws import Point, own_setting, search_draws, tuning_draws
+from dtmec_ray.studies.jobs import TEST, AsFirstScored, Cell, TrialJob, Tuning, Work, digest, slug, trials_of
 from dtmec_ray.studies.learners import learner_config
-from dtmec_ray.studies.loading import Study, normalised
+from dtmec_ray.studies.loading import Study, scoring_keys
 from dtmec_ray.studies.policies import OwnRule, find_policy
 from dtmec_ray.studies.schemes import Scheme
-from dtmec_ray.studies.study import Part
+from dtmec_ray.studies.study import Part, Sweep
 from dtmec_ray.user_code.plugins import Plugin, hashed_as_before, is_class_reference
 
 
-def plan_work(study: Study) -> Work:
-    """Expand a study, reading and checking every file that it names."""
+def plan_work(study: Study, earlier: Work | None = None) -> Work:
+    """Expand a study, reading and checking every file that it names. What `earlier` has checked is taken over."""
     size = sum(map(_cell_count, study.parts.values()))
     if size > MAX_TRIALS:
         raise InputError(f"{study.source.name}: {size:,} trials and baselines are over the limit of {MAX_TRIALS:,}")
-    work = Work(study)
+    work = Work(study, worlds=dict(earlier.worlds), warnings=list(earlier.warnings)) if earlier else Work(study)
     with hashed_as_before(study.hashed_before or {}):
         for name, part in study.parts.items():
-            points = list(_points(part, study.source))
+            draws = search_draws(part, study.source) if part.search.tests_draws else [{}]
+            points = [point | draw for point in _grid(part.sweep) for draw in draws]
             for scheme in part.schemes:
-                work.cells += _cells(work, name, scheme, points)
+                _SchemePlanner(work, name, scheme, points).add_to_work()
+    work.trials = trials_of(work.cells)
+    _require_one_definition(work)
     return work
 
 
 def _cell_count(part: Part) -> int:
+    search = part.search
     points = math.prod(map(len, part.sweep.values()))
-    if part.search.space:
-        points *= part.search.samples
+    if search.tests_draws:
+        points *= search.samples
+    if part.evaluation.sweep:
+        points *= 1 + math.prod(map(len, part.evaluation.sweep.values()))
     learners = sum(scheme.trains for scheme in part.schemes)
     rules = len(part.schemes) - learners
-    return points * (learners * len(part.seeds) + rules)
+    settings = search.samples if search.keep == "best" else 0
+    return points * (learners * len(part.seeds) + rules) + settings * (learners * search.repeats + rules)
 
 
-def _cells(work: Work, part_name: str, scheme: Scheme, points: list[dict[str, Any]]) -> Iterator[Cell]:
-    part = work.study.parts[part_name]
-
-    def cell(point: dict[str, Any], world: BaseWorld, policy: TrialJob | Policy) -> Cell:
-        return Cell(part_name, scheme.name, point, world, scheme.allocation, part.evaluation, policy)
-
-    args = [{**(scheme.args or {}), **_swept_args(scheme, point)} for point in points]
-    if scheme.policy is not None and scheme.args is not None:
-        plugin = Plugin.find(scheme.policy, work.study.folders, args)
-        for point, own in zip(points, args, strict=True):
-            yield cell(point, _world(work, part, scheme, point), OwnRule(plugin, own))
-        return
-    if scheme.policy is not None:
-        rule = find_policy(problem_of(part.scenario), scheme.policy, work.study.folders)
-        for point in points:
-            yield cell(point, _world(work, part, scheme, point), rule)
-        return
-    agent = (
-        Plugin.find(scheme.learner, work.study.folders, args) if scheme.learner else _agent(scheme, work.study, part)
-    )
-    for point, own in zip(points, args, strict=True):
-        world = _world(work, part, scheme, point)
-        for trial in _trials(work, part, scheme, agent, own, point, world):
-            yield cell(point, world, trial)
+def _grid(sweep: Sweep) -> list[Point]:
+    return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
 
 
-def _swept_args(scheme: Scheme, point: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in _section_of(point, "args").items() if name in (scheme.args or {})}
+def _require_one_definition(work: Work) -> None:
+    """A trial has one curve, whichever parts share it."""
+    for cell in work.cells:
+        if cell.trial and cell.trial.measures.definitions != work.trials[cell.trial.key].measures.definitions:
+            raise InputError(
+                f"{work.study.source.name}: part {cell.part} shares its trials with another part, "
+                "so both need the same scenario.metrics"
+            )
 
 
-def _points(part: Part, source: Source) -> Iterator[dict[str, Any]]:
-    draws: list[dict[str, Any]] = [{}]
-    if part.search.space:
-        # Drawn here and not by Tune's searcher, so that a resumed run meets the same trials.
-        rng = np.random.default_rng(part.search.seed)
-        draws = [
-            {key: normalised(part, key, domain.draw(rng), source) for key, domain in part.search.space.items()}
-            for _ in range(part.search.samples)
+class _SchemePlanner:
+    """The cells and any tuning of one scheme in one part."""
+
+    def __init__(self, work: Work, part_name: str, scheme: Scheme, points: list[Point]) -> None:
+        self._work = work
+        self._study = work.study
+        self._part_name = part_name
+        self._part = part = work.study.parts[part_name]
+        self._scheme = scheme
+        self._points = points
+        self._problem = problem_of(part.scenario)
+        self._first_scoring = work.study.first_scoring.get(part_name) or scoring_keys(part)
+        self._draws = tuning_draws(part, scheme, work.study)
+        self._decider = self._find_decider([self._args(point) for point in (*points, *self._draws)])
+
+    def add_to_work(self) -> None:
+        winner = self._tune() if self._draws else {}
+        for point in self._points:
+            for cell in self._cells(point, winner | point, self._part.seeds):
+                self._work.cells += [cell, *self._test_cells(cell)]
+
+    def _tune(self) -> Point:
+        """Returns the winner's values, which are none for the scheme's own setting and until one has won."""
+        search = self._part.search
+        own = own_setting(self._part, self._scheme, self._decider, list(self._draws[0]))
+        others = [draw for draw in self._draws if draw != own][: search.samples - 1]
+        changes: list[Point] = [{}, *others]
+        settings = []
+        for number, change in enumerate(changes):
+            cells = self._cells(own | change, change, search.tuning_seeds)
+            settings.append([_for_tuning(cell, number) for cell in cells])
+        halves = search.scheduler == "asha" and self._scheme.trains
+        tuning = Tuning(self._part_name, self._scheme.name, settings, search.reduction_factor if halves else None)
+        self._work.tunings.append(tuning)
+        return changes[self._study.winners.get(tuning.key, 0)]
+
+    def _find_decider(self, every_args: list[dict[str, Any]]) -> TrainerConfig | Policy | Plugin:
+        """A plugin stands for a learner or a rule that is still to get its `args`."""
+        scheme = self._scheme
+        folders = self._study.folders
+        if scheme.learner or (scheme.policy and scheme.args is not None):
+            return Plugin.find(str(scheme.learner or scheme.policy), folders, every_args)
+        if scheme.policy:
+            return find_policy(self._problem, scheme.policy, folders)
+
+        def found(name: str) -> str | Plugin:
+            return Plugin.find(name, folders) if is_class_reference(name) else name
+
+        return AgentConfig(
+            algorithm=found(str(scheme.algorithm)),
+            network=found(str(scheme.network)),
+            observation=str(scheme.observation),
+            actions=str(scheme.actions),
+            allocation=self._problem.learning.trains_under(scheme.allocation),
+        )
+
+    def _args(self, changes: Point) -> dict[str, Any]:
+        own = dict(self._scheme.args or {})
+        return own | {name: value for name, value in _section_of(changes, "args").items() if name in own}
+
+    def _cells(self, point: Point, changes: Point, seeds: Sequence[int]) -> list[Cell]:
+        """One for each seed, or one for a rule. `point` is what tables show, and `changes` all that differs."""
+        scheme = self._scheme
+        splits: list[Split] = ["test"]
+        if scheme.trains or self._draws or self._part.search.tests_draws:
+            splits.append("validation")
+        if scheme.trains:
+            splits.append("train")
+        world = self._world(changes, splits)
+        policies: list[Any]
+        if scheme.trains:
+            policies = list(self._trials(point, changes, world, seeds))
+        elif isinstance(self._decider, Plugin):
+            policies = [OwnRule(self._decider, self._args(changes))]
+        else:
+            policies = [self._decider]
+        as_first = self._as_first_scored(world)
+        return [
+            Cell(self._part_name, scheme.name, point, world, scheme.allocation, self._part.evaluation, as_first, policy)
+            for policy in policies
         ]
-        draws = list({repr(draw): draw for draw in draws}.values())
-    for values in itertools.product(*part.sweep.values()):
-        for draw in draws:
-            yield dict(zip(part.sweep, values, strict=True)) | draw
+
+    def _test_cells(self, cell: Cell) -> Iterator[Cell]:
+        """The same policy at each point of `evaluation.sweep`."""
+        sweep = self._part.evaluation.sweep
+        for key in sweep:
+            if other := cell.world.scenario.hides_in_test(key.removeprefix("scenario.")):
+                raise InputError(f"{self._study.source.name}: evaluation.sweep: {key}: scenario.{other} overrides it")
+        for test_point in _grid(sweep) if sweep else ():
+            world = self._world(cell.point | test_point, ["test"])
+            point = cell.point | {TEST + key: value for key, value in test_point.items()}
+            yield replace(cell, point=point, world=world, as_first_scored=self._as_first_scored(world))
+
+    def _world(self, changes: Point, splits: Sequence[Split]) -> BaseWorld:
+        """One that can draw the instances of these splits."""
+        part = self._part
+        worlds = self._work.worlds
+        data = part.scenario.model_dump()
+        for key, value in _section_of(changes, "scenario").items():
+            data = part.scenario.with_key(data, key, value)
+        data = self._problem.scenario_for(data, dict(self._scheme), [dict(each) for each in part.schemes])
+        source = self._source(changes)
+        if self._scheme.train_args and "train" in splits:
+            source = Source(f"{source.name}: scheme {self._scheme.name}, with its train_args")
+            try:
+                data = self._problem.with_train_args(data, self._scheme.train_args)
+            except InputError as error:
+                raise InputError(f"{self._study.source.name}: scheme {self._scheme.name}: {error}") from None
+        scenario = validate(type(part.scenario), data, source, "scenario")
+        key = scenario.model_dump_json()
+        try:
+            if key not in worlds:
+                worlds[key] = self._problem.world(scenario, self._study.folders)
+            for split in splits:
+                worlds[key].draw(split, 0)
+        except InputError as error:
+            raise InputError(f"{source.name}: scenario: {error}") from None
+        return worlds[key]
+
+    def _trials(self, point: Point, changes: Point, world: BaseWorld, seeds: Sequence[int]) -> Iterator[TrialJob]:
+        part = self._part
+        scheme = self._scheme
+        keys = part.training_keys(scheme)
+        changed = _section_of(changes, "training")
+        for key, value in changed.items():
+            keys = with_value(keys, key, value)
+        training = validate(type(part.training), keys, self._source(changes), "training")
+        agent: Any = self._decider
+        rivals = agent.identity
+        if isinstance(agent, Plugin):
+            rivals = [agent.identity, scheme.args]
+            agent, training = learner_config(agent, part, scheme, self._args(changes), training, changed)
+        as_first = self._as_first_scored(world)
+        races = part.search.scheduler == "asha" and part.search.keep == "all"
+        shown = "".join(f"_{key.rpartition('.')[2]}-{_short(value)}" for key, value in point.items())
+        for seed in seeds:
+            yield TrialJob(
+                world=world,
+                agent=agent,
+                training=training,
+                seed=seed,
+                evaluation=part.evaluation,
+                as_first_scored=as_first,
+                label=f"{slug(scheme.name + shown)}_seed{seed}",
+                asha_group=digest(as_first.fingerprint, rivals) if races else None,
+                reduction_factor=part.search.reduction_factor,
+            )
+
+    def _as_first_scored(self, world: BaseWorld) -> AsFirstScored:
+        first = self._first_scoring
+        evaluation = self._part.evaluation.identity | {"test_episodes": first["test_episodes"]}
+        return AsFirstScored(world.fingerprint_with(first["scenario"]), evaluation)
+
+    def _source(self, changes: Point) -> Source:
+        return Source(self._study.source.name + "".join(f", at {key}={value}" for key, value in changes.items()))
 
 
-def _section_of(point: dict[str, Any], section: str) -> dict[str, Any]:
+def _for_tuning(cell: Cell, setting: int) -> Cell:
+    policy = replace(cell.trial, is_for_tuning=True) if cell.trial else cell.policy
+    return replace(cell, policy=policy, setting=setting)
+
+
+def _section_of(point: Mapping[str, Any], section: str) -> dict[str, Any]:
     """The point's values of the keys under `scenario`, `training` or `args`, without that word."""
     prefix = f"{section}."
     return {key.removeprefix(prefix): value for key, value in point.items() if key.startswith(prefix)}
-
-
-def _source(work: Work, point: dict[str, Any]) -> Source:
-    return Source(work.study.source.name + "".join(f", at {key}={value}" for key, value in point.items()))
-
-
-def _world(work: Work, part: Part, scheme: Scheme, point: dict[str, Any]) -> BaseWorld:
-    data = part.scenario.model_dump()
-    for key, value in _section_of(point, "scenario").items():
-        data = part.scenario.with_key(data, key, value)
-    data = problem_of(part.scenario).scenario_for(data, dict(scheme), [dict(each) for each in part.schemes])
-    source = _source(work, point)
-    scenario = validate(type(part.scenario), data, source, "scenario")
-    key = scenario.model_dump_json()
-    try:
-        if key not in work.worlds:
-            work.worlds[key] = problem_of(scenario).world(scenario, work.study.folders)
-            work.worlds[key].draw("test", 0)
-        world = work.worlds[key]
-        for split in SPLITS[1:] if scheme.trains else ():
-            world.draw(split, 0)
-    except InputError as error:
-        raise InputError(f"{source.name}: scenario: {error}") from None
-    return world
-
-
-def _agent(scheme: Scheme, study: Study, part: Part) -> TrainerConfig:
-    def found(name: str) -> str | Plugin:
-        return Plugin.find(name, study.folders) if is_class_reference(name) else name
-
-    return AgentConfig(
-        algorithm=found(str(scheme.algorithm)),
-        network=found(str(scheme.network)),
-        observation=str(scheme.observation),
-        actions=str(scheme.actions),
-        allocation=problem_of(part.scenario).learning.trains_under(scheme.allocation),
-    )
-
-
-def _trials(
-    work: Work,
-    part: Part,
-    scheme: Scheme,
-    given: TrainerConfig | Plugin,
-    args: dict[str, Any],
-    point: dict[str, Any],
-    world: BaseWorld,
-) -> Iterator[TrialJob]:
-    """`given` is a built-in trainer's config, or a user's learner."""
-    keys = part.training_keys(scheme)
-    for key, value in _section_of(point, "training").items():
-        keys = with_value(keys, key, value)
-    training = validate(type(part.training), keys, _source(work, point), "training")
-    agent: TrainerConfig
-    if isinstance(given, Plugin):
-        agent, training = learner_config(given, part, scheme, args, training, _section_of(point, "training"))
-        rivals = [given.identity, scheme.name]
-    else:
-        agent = given
-        rivals = agent.identity
-    asha_group = digest(world.fingerprint, rivals) if part.search.scheduler == "asha" else None
-    shown = "".join(f"_{key.rpartition('.')[2]}-{_short(value)}" for key, value in point.items())
-    label = slug(scheme.name + shown)
-    for seed in part.seeds:
-        trial = TrialJob(
-            world=world,
-            agent=agent,
-            training=training,
-            seed=seed,
-            evaluation=part.evaluation,
-            label=f"{label}_seed{seed}",
-            asha_group=asha_group,
-            reduction_factor=part.search.reduction_factor,
-        )
-        yield work.trials.setdefault(trial.key, trial)
 
 
 def _short(value: Any) -> str:

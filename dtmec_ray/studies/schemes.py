@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
 from dtmec_ray import migrations
-from dtmec_ray.config.schema import Section, suggestion, tuples_as_lists
+from dtmec_ray.config.schema import Domain, Section, suggestion, tuples_as_lists
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.core.registry import DEFAULT, problem_named
 from dtmec_ray.user_code.plugins import is_class_reference
@@ -57,6 +57,12 @@ class Scheme(Section):
     allocation: str = Field("joint", description="How powers and frequencies are set. A base brings its own.")
     polls: bool = Field(False, description="Whether users poll their helpers in place of the twin, as in no_twin.")
     training: dict[str, Any] = Field(default={}, description="Training keys for this scheme alone.")
+    train_args: dict[str, JsonValue] | None = Field(
+        None, description="Arguments of your env that differ in this scheme's training alone."
+    )
+    search: dict[str, Domain] | None = Field(
+        None, description="Under search.keep: best, its own space in place of the study's; {} leaves it untuned."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -95,7 +101,7 @@ class Scheme(Section):
             data["training"] = merged_training(start["training"], own)
         return start | data
 
-    @field_validator("args", mode="before")
+    @field_validator("args", "train_args", mode="before")
     @classmethod
     def _plain(cls, args: Any) -> Any:
         return tuples_as_lists(args)
@@ -120,11 +126,15 @@ class Scheme(Section):
         problem.check_scheme(dict(self))
         if self.args is not None and not is_class_reference(self.learner or self.policy or ""):
             raise ValueError("args are for a learner or a rule of your own; a built-in algorithm takes training")
+        for key in self.search or ():
+            if not self.takes(key) and not key.startswith("scenario."):
+                cause = "give it a value in args first" if key.startswith("args.") else "it is no key of this scheme"
+                raise ValueError(f"search: {key}: {cause}")
         if self.learner is not None:
             self._check_learner()
             return self
         if not self.trains:
-            for key in (*_LEARNING_KEYS, "training"):
+            for key in (*_LEARNING_KEYS, "training", "train_args"):
                 if getattr(self, key):
                     raise ValueError(f"a scheme with a policy does not train, so it takes no {key}")
             return self
@@ -146,3 +156,10 @@ class Scheme(Section):
     @property
     def trains(self) -> bool:
         return self.policy is None
+
+    def takes(self, key: str) -> bool:
+        """Whether a dotted key of a sweep or a search is one of this scheme's own settings."""
+        section, _, name = key.partition(".")
+        if section == "args":
+            return name in (self.args or {})
+        return section == "training" and self.trains

@@ -1,20 +1,24 @@
 """Scoring a policy on held-out instances; shared by trials, refiners and the Python API."""
 
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from dtmec_ray.core.measures import Measures
 from dtmec_ray.core.policy import Policy
-from dtmec_ray.core.problem import DEFAULT_TOLERANCE, Case, Outcome
+from dtmec_ray.core.problem import DEFAULT_TOLERANCE, Case, Details, Outcome
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.world import BaseWorld, Split
+from dtmec_ray.studies.study import CURVE_EPISODES
 from dtmec_ray.user_code.generators import GlobalGenerators
 from dtmec_ray.user_code.home import AtHome
 from dtmec_ray.user_code.importing import may_use_torch
 from dtmec_ray.user_code.plugins import Plugin
 
+T = TypeVar("T")
 _POLICY_SEED = 2
 _KEPT_SETS = 3
 _cases: OrderedDict[tuple[object, Split, int], list[Case]] = OrderedDict()
@@ -42,7 +46,26 @@ def outcomes(
     return _at_home(solved, policy.plugins[0]) if policy.plugins else solved
 
 
-def _at_home(solved: Iterator[Outcome], plugin: Plugin) -> Iterator[Outcome]:
+def details(
+    cases: Sequence[Case],
+    policy: Policy,
+    allocation: str,
+    tolerance: float,
+    distributions: Sequence[str],
+    trace: Sequence[str],
+) -> Details:
+    """A closer look at the very episodes that `outcomes` plays."""
+    next(outcomes(cases[:1], policy, allocation, tolerance))  # So that no import counts as the time of a decision.
+    problem = problem_of(cases[0].instance)
+    controller = policy.controller(problem)
+
+    def played() -> Iterator[Details]:
+        yield problem.details(cases, controller, problem.allocation(allocation), tolerance, distributions, trace)
+
+    return next(_at_home(played(), policy.plugins[0]) if policy.plugins else played())
+
+
+def _at_home(solved: Iterator[T], plugin: Plugin) -> Iterator[T]:
     """A user's policy finds its files, and what it draws from the global generators repeats."""
     generators = GlobalGenerators(_POLICY_SEED, with_torch=may_use_torch(plugin.home))
     while True:
@@ -53,6 +76,26 @@ def _at_home(solved: Iterator[Outcome], plugin: Plugin) -> Iterator[Outcome]:
         yield outcome
 
 
+def means(rows: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """Of each column, over the episodes that have a value."""
+    found = {}
+    for key in rows[0]:
+        values = [row[key] for row in rows if not math.isnan(row[key])]
+        found[key] = float(np.mean(values)) if values else math.nan
+    return found
+
+
 def curve_point(rows: Sequence[Mapping[str, float]], columns: Sequence[str]) -> dict[str, float]:
     """The validation columns of `curves.csv`, from each episode's summary. A bound may be missing from those."""
-    return {f"validation_{key}": float(np.mean([row[key] for row in rows])) for key in columns if key in rows[0]}
+    first = means(rows[:CURVE_EPISODES])
+    return {f"validation_{key}": first[key] for key in columns if key in first}
+
+
+def validation_means(rows: Sequence[Mapping[str, float]], measures: Measures) -> dict[str, float]:
+    """A row of `validation.csv`."""
+    validation = means(rows)
+    if measures.bound and measures.bound.column in validation:
+        main = validation[measures.main.column]
+        bound = validation[measures.bound.column]
+        validation["gap"] = measures.sign * (main - bound) / max(abs(bound), 1e-300)
+    return validation

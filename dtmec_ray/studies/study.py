@@ -1,6 +1,6 @@
 """The study format."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
@@ -10,6 +10,7 @@ from dtmec_ray.core.problem import DEFAULT_TOLERANCE, Problem
 from dtmec_ray.core.registry import DEFAULT, problem_named, problem_of
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseScenario
+from dtmec_ray.studies.figure_keys import FigureKeys
 from dtmec_ray.studies.schemes import Scheme, StudyContext, merged_training, problem_at
 from dtmec_ray.version import THIS_RELEASE, Release
 
@@ -17,7 +18,10 @@ FORMAT = 1
 # A learning curve's cost must not grow with the validation episodes on which checkpoints are chosen.
 CURVE_EPISODES = 10
 BUDGET_KEYS = ("episodes", "checkpoints", "parallel_episodes")  # The training keys that a trial itself reads.
+# Tuning trains with this seed and the next ones, whatever the study's are. So adding a seed tunes nothing again.
+FIRST_TUNING_SEED = 1_000_000_000
 _listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+Sweep = dict[str, Annotated[tuple[Any, ...], _listed, Field(min_length=1)]]
 
 
 def sweep_keys(problem: Problem) -> list[str]:
@@ -28,8 +32,7 @@ def sweep_keys(problem: Problem) -> list[str]:
     ]
 
 
-def _check_keys(keys: Mapping[str, Any], info: ValidationInfo) -> None:
-    problem = problem_at(info)
+def _check_keys(keys: Iterable[str], problem: Problem) -> None:
     known = sweep_keys(problem)
     open_sections = tuple(key for key in (*known, "training.rllib.", "args.") if key.endswith("."))
     for key in keys:
@@ -48,6 +51,27 @@ class Evaluation(Section):
         10, le=100_000, description="Episodes on which each trial's checkpoint is chosen."
     )
     tolerance: Number = Field(DEFAULT_TOLERANCE, ge=0, description="`alternating` stops at a relative fall below this.")
+    sweep: Sweep = Field(
+        default={},
+        description="Values of scenario.* keys at which each selected policy is tested too.",
+    )
+    trace: Annotated[tuple[str, ...], _listed] = Field(
+        (), description="Keys of your env's `info` to record at each step of the first test episode."
+    )
+
+    @field_validator("sweep")
+    @classmethod
+    def _of_the_scenario(cls, sweep: Sweep, info: ValidationInfo) -> Sweep:
+        for key in sweep:
+            if not key.startswith("scenario."):
+                raise ValueError(f"{key}: only scenario.* keys can change after training")
+        _check_keys(sweep, problem_at(info))
+        return sweep
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """What the results on one scenario depend on."""
+        return {key: value for key, value in self.stored_fields().items() if key not in ("sweep", "trace")}
 
 
 class Search(Section):
@@ -56,7 +80,11 @@ class Search(Section):
     space: dict[str, Domain] = Field(
         default={}, description="Keys to draw, as {training.learning_rate: {loguniform: [1e-4, 1e-2]}}."
     )
-    samples: Count = Field(8, description="Draws from the space; each is crossed with the sweep.")
+    keep: Literal["all", "best"] = Field(
+        "all", description="all: every draw is tested. best: each scheme's best on validation runs with the seeds."
+    )
+    samples: Count = Field(8, description="Draws from the space. Under keep: best, the first is a scheme's own.")
+    repeats: Count = Field(1, description="Under keep: best, the seeds with which each setting trains.")
     seed: Whole = Field(0, description="Seed of the draws.")
     scheduler: Literal["fifo", "asha"] = Field("fifo", description="asha stops trials that lag on validation.")
     reduction_factor: Number = Field(3.0, gt=1, description="ASHA keeps one trial in this many at each rung.")
@@ -64,8 +92,17 @@ class Search(Section):
     @field_validator("space")
     @classmethod
     def _known(cls, space: dict[str, Domain], info: ValidationInfo) -> dict[str, Domain]:
-        _check_keys(space, info)
+        _check_keys(space, problem_at(info))
         return space
+
+    @property
+    def tests_draws(self) -> bool:
+        """Whether the draws are points of the results, as those of a sweep are."""
+        return self.keep == "all" and bool(self.space)
+
+    @property
+    def tuning_seeds(self) -> range:
+        return range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + self.repeats)
 
 
 class Part(Section):
@@ -82,10 +119,11 @@ class Part(Section):
         default={}, validate_default=True, description="For every scheme that trains."
     )
     evaluation: Evaluation = Field(Evaluation(), description="How policies are scored.")
-    sweep: dict[str, Annotated[tuple[Any, ...], _listed, Field(min_length=1)]] = Field(
+    sweep: Sweep = Field(
         default={}, description="Values of any scenario.*, training.* or args.* keys; every combination runs."
     )
     search: Search = Field(Search(), description="Random search and early stopping.")
+    figures: FigureKeys = Field(FigureKeys(), description="Labels, order, axes and style of figures and tables.")
     _release: Release = THIS_RELEASE  # Whose training defaults hold.
 
     def model_post_init(self, context: StudyContext | None) -> None:
@@ -108,13 +146,14 @@ class Part(Section):
 
     @field_validator("sweep")
     @classmethod
-    def _known(cls, sweep: dict[str, tuple[Any, ...]], info: ValidationInfo) -> dict[str, tuple[Any, ...]]:
-        _check_keys(sweep, info)
+    def _known(cls, sweep: Sweep, info: ValidationInfo) -> Sweep:
+        _check_keys(sweep, problem_at(info))
         return sweep
 
     @model_validator(mode="after")
     def _no_repeats(self) -> Self:
         lists: dict[str, Any] = {"seeds": self.seeds, "schemes": [s.name for s in self.schemes]}
+        lists["evaluation.trace"] = self.evaluation.trace
         for key, values in lists.items():
             if len(set(values)) < len(values):
                 raise ValueError(f"{key}: '{next(v for v in values if values.count(v) > 1)}' is listed twice")
@@ -126,6 +165,33 @@ class Part(Section):
                 hint = suggestion(key, given) if given else "give it a value there first"
                 raise ValueError(f"{key}: no scheme has this name in its args; {hint}")
         return self
+
+    @model_validator(mode="after")
+    def _sound_tuning(self) -> Self:
+        search = self.search
+        with_own = [scheme for scheme in self.schemes if scheme.search is not None]
+        if search.keep == "all":
+            if with_own:
+                raise ValueError(f"scheme {with_own[0].name}: its own search needs search.keep: best")
+            if search.repeats > 1:
+                raise ValueError("search.repeats: needs search.keep: best; otherwise each draw trains with `seeds`")
+            return self
+        if not search.space and not any(scheme.search for scheme in with_own):
+            raise ValueError("search.keep: best needs a search.space, or a scheme with its own search")
+        if shared := [seed for seed in self.seeds if seed in search.tuning_seeds]:
+            raise ValueError(f"seeds: {shared[0]} is kept for tuning; choose another")
+        for scheme in self.schemes:
+            place = "search.space" if scheme.search is None else f"scheme {scheme.name}: search"
+            for key in self.space_of(scheme):
+                _check_keys([key], problem_of(self.scenario))
+                if key.startswith("scenario."):
+                    raise ValueError(f"{place}: {key}: under keep: best, all schemes must meet the same scenario")
+                if key in self.sweep:
+                    raise ValueError(f"{place}: {key} is in sweep too")
+        return self
+
+    def space_of(self, scheme: Scheme) -> dict[str, Domain]:
+        return self.search.space if scheme.search is None else scheme.search
 
     def training_keys(self, scheme: Scheme) -> dict[str, Any]:
         """The network's defaults, under the study's training keys, under the scheme's own."""

@@ -151,7 +151,7 @@ def test_one_that_cannot_be_pickled_gets_the_results_of_one_that_can(run):
     run(learner("WithSession"))
     live, pickled = (dtmec_ray.load_results(out) for out in ("out", "pickled"))
     assert list(live["episode_return"]) == list(pickled["episode_return"])
-    with pytest.raises(InputError, match="could not be pickled"):
+    with pytest.raises(InputError, match="cannot be pickled"):
         dtmec_ray.load_policy("out/" + live["policy"][0])
 
 

@@ -144,7 +144,7 @@ def test_a_stored_trial_that_ignored_a_setting_does_not_pass_for_one_that_honour
     scheme |= change | {"training": scheme["training"] | change.get("training", {})}
     (out / "config.yaml").write_text(json.dumps(config))
     cell = plan_work(load_study(config)).cells[0]
-    old_key = digest(cell.world.fingerprint, cell.trial.first_key, cell.allocation, cell.evaluation.model_dump())
+    old_key = digest(cell.world.fingerprint, cell.trial.first_key, cell.allocation, cell.evaluation.identity)
     manifest = out / "state" / "manifest.json"
     manifest.write_text(
         manifest.read_text().replace(before.trial.key, cell.trial.first_key).replace(before.key, old_key)

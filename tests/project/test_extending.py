@@ -72,7 +72,8 @@ def test_a_toy_problem_and_a_toy_algorithm_train_with_no_line_outside_their_own_
 TOY_TRAINING = """
 import sys
 import dtmec_ray
-from dtmec_ray.execution.driver import Cluster, run_study
+from dtmec_ray.execution.driver import run_study
+from dtmec_ray.execution.workers import Cluster
 from dtmec_ray.runs.folder import open_study
 from dtmec_ray.studies.planning import plan_work
 from tests.project.toy.trainer import with_toy_trainer

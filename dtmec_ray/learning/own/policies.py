@@ -40,6 +40,20 @@ class LearnerMetadata(Section):
     origin: dict[str, Any] = Field(default={}, description="How it was trained; never read back.")
 
 
+def only_actions_saved(learner: str) -> str:
+    return (
+        f"{learner} cannot be pickled, so only its actions in the study's first test episodes are saved; "
+        "give it a method saved_policy() that returns something that can be"
+    )
+
+
+def recording_of(policy: Policy) -> str:
+    """The learner whose actions in the test episodes are all that the policy holds; empty for any other policy."""
+    if isinstance(policy, LearnerFiles) and policy.metadata.holds == "actions":
+        return policy.metadata.learner
+    return ""
+
+
 class LearnerActor:
     """Shows the learner the scored episode through the env that it holds."""
 
@@ -86,7 +100,8 @@ class _Replayer:
     def act(self, observation: Any, scene: Scene) -> Any:
         action = next(self.actions, None)
         if action is None:
-            raise InputError("its recorded actions have run out, so the env does not repeat its episodes")
+            cause = "there are more test episodes than at first, or the env does not repeat"
+            raise InputError(f"{cause}. {only_actions_saved(self.name)}")
         return pickle.loads(action)
 
 
@@ -113,10 +128,7 @@ class LearnerFiles:
         check_format(keys, FORMAT, str(path))
         metadata = validate(LearnerMetadata, keys, Source(str(path)))
         if metadata.holds == "actions":
-            raise InputError(
-                f"{folder}: {metadata.learner} could not be pickled, so only its actions in the study's test episodes "
-                "were saved; give it a method saved_policy() that returns something that can be"
-            )
+            raise InputError(f"{folder}: {only_actions_saved(metadata.learner)}")
         return cls(metadata, read_bytes(folder / PICKLE_FILE))
 
     @property

@@ -21,7 +21,7 @@ from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import InputError, RunError, warn
 from dtmec_ray.learning.own.envs import env_for, loading_with
-from dtmec_ray.learning.own.policies import PICKLE_FILE, LearnerFiles, LearnerMetadata, LiveLearner
+from dtmec_ray.learning.own.policies import PICKLE_FILE, LearnerFiles, LearnerMetadata, LiveLearner, only_actions_saved
 from dtmec_ray.learning.own.training_play import BudgetSpent, TrainingPlay
 from dtmec_ray.learning.policy_files import METADATA_FILE
 from dtmec_ray.user_code.calls import guarded, place_of, takes
@@ -77,6 +77,13 @@ class LearnerConfig:
 
     def trainer(self, world: BaseWorld, training: Training, seed: int) -> "LearnerTrainer":
         return LearnerTrainer(world, self, training, seed)
+
+    def untrained_policy(self, world: BaseWorld, training: Training) -> LearnerFiles:
+        with contextlib.closing(self.trainer(world, training, 0)) as trainer:
+            policy = trainer.policy({})
+        if isinstance(policy, LiveLearner):
+            raise InputError(only_actions_saved(self.learner.reference))
+        return policy
 
     def load_policy(self, contents: Mapping[str, bytes]) -> LearnerFiles:
         return LearnerFiles.of(contents, self.learner)

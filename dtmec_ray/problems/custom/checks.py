@@ -26,12 +26,15 @@ _REUSE = (
     "If it replays recorded data, give each split its own with scenario.split_args"
 )
 _FEWEST_STEPS_AHEAD = 3
+_EPISODES_FOR_A_KEY = 10  # A key of `info` may stand for an event that not every episode has.
 
 
 def try_env(scenario: CustomScenario, folders: Sequence[Path]) -> EnvWorld:
     """Play the env briefly, and name what is wrong with it."""
     try:
-        world = _compared(_first_episode(EnvMaker.find(scenario, folders)))
+        world = _first_episode(EnvMaker.find(scenario, folders))
+        _require_metrics(world)
+        world = _compared(world)
     except InputError as error:
         message = str(error)
         raise InputError(
@@ -56,12 +59,12 @@ def _first_episode(maker: EnvMaker) -> EnvWorld:
             _require_within_spaces(episode)
         with_torch = _torch_state() != before
         steps_draw = with_torch or episode.generators.position() != after_reset or _names_global_generators(maker)
-        _require_metrics(episode, scenario)
         has_bound = bool(episode.bound())
-    for split in scenario.split_args:
+    for split in ("test", "validation") if scenario.split_args else ():
         with Episode(maker.open(split, with_torch=with_torch), scenario, seed, with_torch=with_torch) as other:
             if not episode.spaces.has_sizes_of(other.spaces):
-                raise InputError(f"split_args.{split}: one policy cannot fit both these spaces and those of training")
+                place = split if split in scenario.split_args else "train"
+                raise InputError(f"split_args.{place}: one policy cannot fit the spaces of both train and {split}")
     warnings = [wrapper_warning] if wrapper_warning else []
     if episode.had_reward_array:
         warnings.append(
@@ -195,12 +198,35 @@ def _torch_state() -> bytes | None:
     return bytes(sys.modules["torch"].get_rng_state().numpy()) if "torch" in sys.modules else None
 
 
-def _require_metrics(episode: Episode, scenario: CustomScenario) -> None:
-    for metric in scenario.metrics:
-        if metric not in episode.info_keys:
-            known = sorted(map(str, episode.info_keys))
-            hint = suggestion(metric, known) if known else "info is empty"
-            raise InputError(f"the metric '{metric}' was in no step's info; {hint}")
+def _require_metrics(world: EnvWorld) -> None:
+    missing = [key for name, metric in world.scenario.info_metrics.items() for key in metric.ratio or (name,)]
+    seen: set[str] = set()
+    for number in range(_EPISODES_FOR_A_KEY):
+        if missing:
+            seen |= _at_random(world, number).info_keys
+            missing = [key for key in missing if key not in seen]
+    if missing:
+        raise InputError(f"the metric '{missing[0]}' was in no step's info; {_hint(missing[0], seen)}")
+
+
+def require_traceable(world: EnvWorld, keys: Sequence[str]) -> None:
+    episode = _at_random(world, 0, keys)
+    traced = {row["key"] for row in episode.tally.trace}
+    for key in keys:
+        if key not in traced:
+            raise InputError(f"'{key}' had no number in any step's info; {_hint(key, episode.info_keys)}")
+
+
+def _at_random(world: EnvWorld, number: int, traced: Sequence[str] = ()) -> Episode:
+    """A validation episode, played to its end."""
+    with world.draw("validation", number).start(traced=traced) as episode:
+        for _ in played(episode):
+            pass
+    return episode
+
+
+def _hint(key: str, info_keys: set[str]) -> str:
+    return suggestion(key, sorted(map(str, info_keys))) if info_keys else "info is empty"
 
 
 def _require_within_spaces(episode: Episode) -> None:

@@ -4,7 +4,8 @@ import contextlib
 import copy
 import math
 import pickle
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +14,9 @@ from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.gym_spaces import space_like
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, Answer, OpenEnv
-from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario
+from dtmec_ray.problems.custom.scenario import BOUND, CustomScenario
 from dtmec_ray.problems.custom.spaces import EnvSpaces
+from dtmec_ray.problems.custom.tally import Tally
 from dtmec_ray.user_code.generators import GlobalGenerators, reseed
 
 MOST_STEPS = 10_000  # Without `max_steps`, a longer episode is taken for one that never ends.
@@ -33,6 +35,7 @@ class Episode:
         scenario: CustomScenario,
         seed: int,
         spaces: EnvSpaces | None = None,
+        tally: Tally | None = None,
         *,
         with_torch: bool = False,
         closes_env: bool = True,
@@ -41,7 +44,8 @@ class Episode:
         self.agents = opened.agents
         self.steps = 0
         self.ended = False
-        self.totals = dict.fromkeys((RETURN, *scenario.metrics), 0.0)
+        self.tally = tally or Tally({}, scenario.of_return)
+        self.deciding_s = 0.0
         self.info_keys: set[str] = set()
         self.had_reward_array = False
         self.action_log: list[bytes] | None = None  # A list here gets the pickle of each action.
@@ -79,6 +83,13 @@ class Episode:
         own = {name: self.spaces.env_action(i, actions[i]) for i, name in enumerate(self.agents) if name in playing}
         return own if self.opened.parallel else own[ONE_AGENT]
 
+    def decide(self, choose: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a policy, and count its CPU time."""
+        started_s = time.process_time()
+        action = choose(*arguments)
+        self.deciding_s += time.process_time() - started_s
+        return action
+
     def step_rows(self, actions: np.ndarray) -> tuple[Floats, Bools]:
         """`step` for an algorithm's actions."""
         return self.step(self.env_action(actions))
@@ -86,13 +97,13 @@ class Episode:
     def step_at_random(self, rng: np.random.Generator) -> None:
         """With actions that are uniform over what is allowed."""
         if not self.spaces.has_other_actions:
-            self.step_rows(self.spaces.random_actions(self.rows, rng))
+            self.step_rows(self.decide(self.spaces.random_actions, self.rows, rng))
             return
         actions = {}
         for name, space in zip(self.agents, self.spaces.action_spaces, strict=True):
             if name in self.opened.playing:
                 space.seed(int(rng.integers(2**31)))
-                actions[name] = space.sample()
+                actions[name] = self.decide(space.sample)
         self.step(actions if self.opened.parallel else actions[ONE_AGENT])
 
     def step(self, action: Any) -> tuple[Floats, Bools]:
@@ -106,11 +117,8 @@ class Episode:
         rewards = [answer.rewards.get(name, 0.0) for name in self.agents]
         self.had_reward_array |= any(not isinstance(each, float | int) and np.size(each) > 1 for each in rewards)
         paid = np.array([self._number(reward, "the reward") for reward in rewards])
-        self.totals[RETURN] += float(paid.sum() if self.opened.parallel else paid[0])
-        for info in (answer.infos.get(name, {}) for name in self.agents):
-            self.info_keys.update(info)
-            for metric in self._scenario.metrics:
-                self.totals[metric] += self._number(info.get(metric, 0.0), f"the metric {metric}")
+        by_agent = {name: each for name, each in zip(self.agents, paid.tolist(), strict=True) if name in answer.rewards}
+        self.tally.add_rewards(float(paid.sum() if self.opened.parallel else paid[0]), by_agent)
         self.ended = not self.opened.playing or self.steps == self._scenario.max_steps
         if not self.ended and self.steps == MOST_STEPS and self._scenario.max_steps is None:
             raise InputError(
@@ -158,6 +166,9 @@ class Episode:
         self.infos = infos
         self.rows: Floats32 = self.spaces.blank_rows.copy()
         for agent, name in enumerate(self.agents):
+            if isinstance(info := infos.get(name), Mapping) and info:
+                self.tally.add_info(self.steps, name, info)
+                self.info_keys.update(info if self.steps else ())
             if name not in observations:
                 continue
             observation = observations[name]

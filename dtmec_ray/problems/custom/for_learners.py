@@ -69,7 +69,7 @@ class CustomEpisodes(LearnerEpisodes):
 
     def scores(self) -> dict[str, float]:
         assert self._episode is not None
-        return {RETURN: self._episode.totals[RETURN]}
+        return {RETURN: self._episode.tally.episode_return}
 
     def close(self) -> None:
         for each in (self._episode, self._opened):

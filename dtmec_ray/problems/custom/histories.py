@@ -23,10 +23,10 @@ History = list[bytes]
 
 
 def played(episode: Episode) -> Iterator[bytes]:
-    """A digest of what is seen, paid and measured at the start and after each step."""
+    """A digest of what is seen and paid at the start and after each step."""
     rng = np.random.default_rng(0)
     while True:
-        yield hashlib.sha256(episode.rows.tobytes() + repr(episode.totals).encode()).digest()
+        yield hashlib.sha256(episode.rows.tobytes() + repr(episode.tally.episode_return).encode()).digest()
         if episode.ended:
             return
         episode.step_at_random(rng)

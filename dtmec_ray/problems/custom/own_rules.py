@@ -69,7 +69,7 @@ def _watched_controller(name: str, begin: Callable[[Episode, EnvWorld], Callable
 
         def step() -> Any:
             with generators, watch.acting(name):
-                action = guarded(f"{name}.act", act)
+                action = guarded(f"{name}.act", episode.decide, act)
             if fault := _action_fault(episode, action):
                 warn_once("action", f"{fault}. The env got it as it is, so the rule may beat every allowed policy")
             return episode.step(action)

@@ -1,20 +1,23 @@
 """A user's env behind the shared interface."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
+from dtmec_ray.config.units import spelled_out
 from dtmec_ray.core.measures import Measure, Measures
-from dtmec_ray.core.problem import Case, Outcome, Problem
+from dtmec_ray.core.problem import Case, Details, Outcome, Problem
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.problems.custom.checks import try_env
+from dtmec_ray.problems.custom.checks import require_traceable, try_env
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.histories import differs_in_another_process
 from dtmec_ray.problems.custom.own_rules import rule_controller
-from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario
+from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario, Metric
 from dtmec_ray.problems.custom.training import CustomLearning
 from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 
@@ -33,9 +36,15 @@ _AGENT = {"network": "mlp", "observation": "own", "actions": "own"}
 # Headings of a summary's table that a metric may be named like.
 _HEADINGS = ("return", "gap to bound", "max_steps", "env", "args")
 _ABOUT = (
-    "The return is the sum of an episode's rewards, over all its agents. Where a gap is given, it is to the env's own "
+    "The return is the sum of an episode's rewards, {}. Where a gap is given, it is to the env's own "
     "return_bound(). That bound is the user's own, and dtmec has not checked it."
 )
+_OVER_AGENTS = {
+    "sum": "over all its agents",
+    "mean": "as the mean over its agents",
+    "max": "for the agent with the highest",
+    "min": "for the agent with the lowest",
+}
 _DIFFERS = (
     "another process gave another episode for the same seed. So a policy may train on one map and be tested on "
     "another, and a run does not repeat. Usual causes are a seed from the clock or the process id, hash() of a text, "
@@ -62,16 +71,40 @@ def _random(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
     return lambda: episode.step_at_random(rng)
 
 
-def _metric(name: str, metrics: tuple[str, ...]) -> Measure:
+def _metric(name: str, metrics: Mapping[str, Metric]) -> Measure:
     """A metric whose name a summary or its table has for something else is set apart there."""
+    words, unit = spelled_out(name)
+    if sum(spelled_out(other) == (words, unit) for other in metrics) > 1:
+        words = name
+        unit = ""
+    measure = Measure(name, words, unit, better=metrics[name].better, cdf=metrics[name].cdf)
     with_intervals = (RETURN, "gap", *metrics)
     taken = {f"{column}_{end}" for column in with_intervals for end in ("low", "high")}
     apart = f"{name} (metric)"
     if name in taken:
-        return Measure(name, apart, axis=name, summary_column=apart)
-    if name in _HEADINGS:
-        return Measure(name, apart, axis=name)
-    return Measure(name, name, axis=name)
+        return replace(measure, name=apart, axis=measure.label, summary_column=apart)
+    if measure.heading in _HEADINGS:
+        return replace(measure, name=apart, axis=measure.label)
+    return measure
+
+
+def _played(
+    cases: Sequence[EnvCase], controller: EnvController, traced: Sequence[str] = ()
+) -> Iterator[tuple[Episode, Outcome]]:
+    """Each episode once it has ended. Only the first is traced."""
+    world = cases[0].instance.world
+    with contextlib.ExitStack() as stack:
+        reused = None
+        if world.scenario.reuse:
+            reused = stack.enter_context(contextlib.closing(world.open_to_reuse(cases[0].instance.split)))
+        # One episode at a time: a network's last bits depend on the size of its batch, and a result must not.
+        for case in cases:
+            with case.instance.start(reused, traced if case is cases[0] else ()) as episode:
+                step = controller(episode, case.instance)
+                while not episode.ended:
+                    step()
+                outcome = Outcome(episode.tally.summary() | case.bound_of(episode))
+            yield episode, outcome
 
 
 class CustomProblem(Problem[EnvController]):
@@ -90,27 +123,58 @@ class CustomProblem(Problem[EnvController]):
 
     def measures(self, scenario: CustomScenario) -> Measures:
         main = Measure(RETURN, "return")
-        metrics = tuple(_metric(name, scenario.metrics) for name in scenario.metrics)
-        figures = {measure.name: measure for measure in (main, *metrics)}
-        bound = Measure(BOUND, "the env's own bound")
-        return Measures(main, _ABOUT, higher_is_better=True, others=metrics, bound=bound, figures=figures)
+        info_metrics = scenario.info_metrics
+        metrics = tuple(_metric(name, info_metrics) for name in info_metrics)
+        definitions = {}
+        for name, metric in ({RETURN: scenario.of_return} | info_metrics).items():
+            definitions[name] = json.dumps(metric.definition) if metric.definition else ""
+        figures = {main.name: main}
+        for measure in metrics:
+            figures[f"{measure.column} (metric)" if measure.column in figures else measure.column] = measure
+        return Measures(
+            main,
+            _ABOUT.format(_OVER_AGENTS[scenario.of_return.over_agents]),
+            higher_is_better=True,
+            others=metrics,
+            definitions=definitions,
+            bound=Measure(BOUND, "the env's own bound"),
+            figures=figures,
+        )
 
     def solve(
         self, cases: Sequence[EnvCase], controller: EnvController, allocation: str, tolerance: float
     ) -> Iterator[Outcome]:
-        world = cases[0].instance.world
-        with contextlib.ExitStack() as stack:
-            reused = None
-            if world.scenario.reuse:
-                reused = stack.enter_context(contextlib.closing(world.open_to_reuse(cases[0].instance.split)))
-            # One episode at a time: a network's last bits depend on the size of its batch, and a result must not.
-            for case in cases:
-                with case.instance.start(reused) as episode:
-                    step = controller(episode, case.instance)
-                    while not episode.ended:
-                        step()
-                    outcome = Outcome(episode.totals | case.bound_of(episode))
-                yield outcome
+        for _, outcome in _played(cases, controller):
+            yield outcome
+
+    def details(
+        self,
+        cases: Sequence[EnvCase],
+        controller: EnvController,
+        allocation: str,
+        tolerance: float,
+        distributions: Sequence[str],
+        trace: Sequence[str],
+    ) -> Details:
+        """A decision is one step's, for all agents."""
+        values: dict[str, list[list[float]]] = {name: [] for name in distributions}
+        rows = []
+        deciding_s = 0.0
+        steps = 0
+        for episode, _ in _played(cases, controller, trace):
+            for name in distributions:
+                values[name].append(episode.tally.single_values(name))
+            rows += episode.tally.trace
+            deciding_s += episode.deciding_s
+            steps += episode.steps
+        return Details(deciding_s / steps, values, rows)
+
+    def check_trace(self, world: EnvWorld, keys: Sequence[str]) -> None:
+        require_traceable(world, keys)
+
+    def with_train_args(self, keys: dict[str, Any], train_args: Mapping[str, Any]) -> dict[str, Any]:
+        split_args = keys["split_args"]
+        return keys | {"split_args": split_args | {"train": split_args.get("train", {}) | dict(train_args)}}
 
     def own_controller(self, policy: Any) -> EnvController:
         return rule_controller(policy)

@@ -2,11 +2,12 @@
 
 import copy
 import re
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue, field_validator
+from pydantic import Discriminator, Field, JsonValue, Tag, field_validator, model_validator
 
-from dtmec_ray.config.schema import Count, tuples_as_lists
+from dtmec_ray.config.schema import Count, Section, tuples_as_lists
 from dtmec_ray.core.world import BaseScenario, Split
 from dtmec_ray.user_code.live_classes import remembered
 
@@ -20,15 +21,51 @@ _TAKEN = {
 }  # fmt: skip
 
 
+class Metric(Section):
+    """How the values under one key of `info` become a number for an episode."""
+
+    over_steps: Literal["sum", "mean", "last", "max", "min"] = Field("sum", description="sum, mean, last, max or min.")
+    over_agents: Literal["sum", "mean", "max", "min"] = Field(
+        "sum", description="sum, mean, max or min. episode_return takes this key too."
+    )
+    ratio: tuple[str, str] | None = Field(
+        None, description="Two keys of `info`: the first one's total over the second one's."
+    )
+    better: Literal["lower", "higher"] | None = Field(
+        None, description="lower or higher. With it, schemes are compared on this metric, and the best is bold."
+    )
+    cdf: bool = Field(False, description="Draw the distribution of the single values over all test episodes.")
+
+    @model_validator(mode="after")
+    def _ratio_of_totals(self) -> Self:
+        if self.ratio and (self.over_steps, self.over_agents) != ("sum", "sum"):
+            raise ValueError("a ratio is of two totals, so it takes neither over_steps nor over_agents")
+        return self
+
+    @property
+    def definition(self) -> dict[str, Any]:
+        """What its values depend on; empty for a plain sum."""
+        return self.model_dump(mode="json", include={"over_steps", "over_agents", "ratio"}, exclude_defaults=True)
+
+
+_SUM = Metric()
+Metrics = Annotated[
+    Annotated[tuple[str, ...], Tag("<names>")] | Annotated[dict[str, Metric], Tag("<mapping>")],
+    Discriminator(lambda value: "<mapping>" if isinstance(value, Mapping) else "<names>"),
+]
+
+
 class CustomScenario(BaseScenario):
     """A scenario with the key `env` is this one."""
+
+    scoring_keys = ("metrics",)
 
     problem: Literal["custom"] = Field("custom", description="custom: your own env.")
     env: str = Field(description="A class or function as module:Name, or a registered Gymnasium id.")
     args: dict[str, JsonValue] = Field(
         default={}, description="Its keyword arguments; sweep one as scenario.args.NAME."
     )
-    metrics: tuple[str, ...] = Field((), description="Keys of `info`, each summed over an episode.")
+    metrics: Metrics = Field((), description="Keys of `info`: a list, each summed over an episode, or a mapping.")
     max_steps: Count | None = Field(None, description="Truncate an episode after this many steps; null: the env does.")
     reuse: bool = Field(False, description="Play one episode after another on one env, in place of a new env for each.")
     split_args: dict[Split, dict[str, JsonValue]] = Field(
@@ -38,6 +75,37 @@ class CustomScenario(BaseScenario):
     @classmethod
     def sweep_keys(cls) -> list[str]:
         return ["env", "args", "args.", "max_steps", "reuse", "split_args", "split_args."]
+
+    @classmethod
+    def with_key(cls, keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+        listed = keys.get("metrics")
+        if key.startswith("metrics.") and isinstance(listed, list | tuple):
+            keys = {**keys, "metrics": {name: {} for name in listed}}
+        return super().with_key(keys, key, value)
+
+    def hides_in_test(self, key: str) -> str:
+        section, _, name = key.partition(".")
+        is_hidden = section == "args" and name.partition(".")[0] in self.split_args.get("test", {})
+        return f"split_args.test.{name}" if is_hidden else ""
+
+    @property
+    def info_metrics(self) -> dict[str, Metric]:
+        """By name, all but the return."""
+        if isinstance(self.metrics, tuple):
+            return dict.fromkeys(self.metrics, _SUM)
+        return {name: metric for name, metric in self.metrics.items() if name != RETURN}
+
+    @property
+    def of_return(self) -> Metric:
+        return _SUM if isinstance(self.metrics, tuple) else self.metrics.get(RETURN, _SUM)
+
+    def as_measured(self) -> "CustomScenario":
+        """Without what only a report reads. Plain sums are then a list, as they were in earlier releases."""
+        metrics = {name: Metric(**metric.definition) for name, metric in self.info_metrics.items()}
+        if self.of_return.definition:
+            metrics[RETURN] = self.of_return
+        is_plain = not any(metric.definition for metric in metrics.values())
+        return self.model_copy(update={"metrics": tuple(metrics) if is_plain else metrics})
 
     def args_of(self, split: Split) -> dict[str, Any]:
         """A copy, which the env may change."""
@@ -56,16 +124,23 @@ class CustomScenario(BaseScenario):
     @field_validator("metrics", mode="before")
     @classmethod
     def _listed(cls, metrics: Any) -> Any:
+        if isinstance(metrics, Mapping):
+            return {name: {} if keys is None else keys for name, keys in metrics.items()}
         return [metrics] if isinstance(metrics, str) else metrics
 
     @field_validator("metrics")
     @classmethod
-    def _usable_as_columns(cls, metrics: tuple[str, ...]) -> tuple[str, ...]:
-        for name in metrics:
+    def _usable_as_columns(cls, metrics: Metrics) -> Metrics:
+        names = list(metrics)
+        if isinstance(metrics, dict) and RETURN in metrics:
+            names.remove(RETURN)
+            if metrics[RETURN].model_dump(exclude={"over_agents"}, exclude_defaults=True):
+                raise ValueError(f"{RETURN} takes over_agents alone")
+        for name in names:
             if not re.fullmatch(r"[^\W\d][\w /-]*", name):
                 raise ValueError(
                     f"'{name}' must start with a letter, and have only letters, digits, spaces, _, - and /"
                 )
-            if name in _TAKEN or metrics.count(name) > 1:
+            if name in _TAKEN or names.count(name) > 1:
                 raise ValueError(f"'{name}' is a column already; give it another key in `info`")
         return metrics

@@ -165,6 +165,18 @@ class EnvSpaces(Spaces):
             return {}
         return {"spaces": stored} if fits_json else {}
 
+    def require_trained_for(self, metadata: Mapping[str, Any]) -> None:
+        if not metadata["spaces"]:
+            return
+        trained = EnvSpaces.from_json(metadata["spaces"])
+        for what, then, now in (
+            ("numbers in an observation", trained.features, self.features),
+            ("continuous parts of an action", trained.action_dims, self.action_dims),
+            ("choices", list(trained.branches), list(self.branches)),
+        ):
+            if then != now:
+                raise InputError(f"the policy was trained for {then} {what}, and this env has {now}")
+
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "EnvSpaces":
         observations = [space_from_json(space) for space in stored["observations"]]

@@ -60,7 +60,7 @@ class EpisodeBatch(EnvBatch):
     def scores(self) -> list[dict[str, float]]:
         for episode in self._all:
             episode.close()
-        return [{RETURN: episode.totals[RETURN]} for episode in self._all]
+        return [{RETURN: episode.tally.episode_return} for episode in self._all]
 
 
 class CustomEnvs(TrainingEnvs):
@@ -121,7 +121,7 @@ class CustomLearning(LearningSetup[EnvController]):
         def start(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
             if episode.spaces not in networks:
                 networks[episode.spaces] = make_act(episode.spaces)
-            return lambda: episode.step_rows(networks[episode.spaces](episode.rows))
+            return lambda: episode.step_rows(episode.decide(networks[episode.spaces], episode.rows))
 
         return start
 

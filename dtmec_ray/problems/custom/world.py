@@ -1,17 +1,18 @@
 """A user's env as a world, and the seeds of its episodes."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from dtmec_ray.core.world import SPLITS, BaseWorld, Split, stream
+from dtmec_ray.core.world import SPLITS, BaseWorld, Split, scenario_digest, stream
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.maker import EnvMaker
 from dtmec_ray.problems.custom.open_env import OpenEnv
 from dtmec_ray.problems.custom.scenario import CustomScenario
 from dtmec_ray.problems.custom.spaces import EnvSpaces
+from dtmec_ray.problems.custom.tally import Tally
 from dtmec_ray.user_code.plugins import Plugin
 
 
@@ -34,8 +35,14 @@ class EnvWorld(BaseWorld):
 
     @cached_property
     def fingerprint(self) -> str:
+        return self._fingerprint_of(self.scenario)
+
+    def fingerprint_with(self, scoring: Mapping[str, Any]) -> str:
+        return self._fingerprint_of(CustomScenario(**self.scenario.model_dump() | dict(scoring)))
+
+    def _fingerprint_of(self, scenario: CustomScenario) -> str:
         code = repr([plugin.sources for plugin in self.plugins])
-        return hashlib.sha256((super().fingerprint + code).encode()).hexdigest()
+        return hashlib.sha256((scenario_digest(scenario.as_measured()) + code).encode()).hexdigest()
 
     @property
     def steps(self) -> int:
@@ -63,12 +70,15 @@ class EnvInstance:
     split: Split
     seed: int
 
-    def start(self, reused: OpenEnv | None = None) -> Episode:
+    def start(self, reused: OpenEnv | None = None, traced: Sequence[str] = ()) -> Episode:
         """On `reused`, or else on a new env that is closed with the episode."""
         world = self.world
         with_torch = world.draws_from_torch
         opened = reused or world.maker.open(self.split, with_torch=with_torch)
-        return Episode(opened, world.scenario, self.seed, world.spaces, with_torch=with_torch, closes_env=not reused)
+        scenario = world.scenario
+        metrics = {} if self.split == "train" else scenario.info_metrics  # So that they cannot change a training.
+        tally = Tally(metrics, scenario.of_return, traced)
+        return Episode(opened, scenario, self.seed, world.spaces, tally, with_torch=with_torch, closes_env=not reused)
 
 
 # Starts an episode, and gives the function that takes each of its steps.

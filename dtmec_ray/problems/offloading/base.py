@@ -1,5 +1,6 @@
 """What the offloading problems share: a map, and plans that are audited."""
 
+import time
 from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +10,7 @@ from typing import Any, ClassVar
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.core.learning import ControllerT
-from dtmec_ray.core.problem import Outcome, Problem
+from dtmec_ray.core.problem import Details, Outcome, Problem
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.offloading.audit import Audit
@@ -62,6 +63,24 @@ class OffloadingProblem(Problem[ControllerT]):
     @abstractmethod
     def score(self, instance: Any, plan: Plan | None, route: Ints | None, allocation: Any) -> tuple[Plan, Audit]:
         """Audit a plan and a route from elsewhere. The allocation is for a plan without powers and frequencies."""
+
+    def details(
+        self,
+        cases: Sequence[Any],
+        controller: ControllerT,
+        allocation: Any,
+        tolerance: float,
+        distributions: Sequence[str],
+        trace: Sequence[str],
+    ) -> Details:
+        """A decision is one slot's, with the costs of its options, its allocation and its audit."""
+        if controller is self.policies.get("optimal"):
+            return Details()  # It sees the whole episode, and most of its work is done with the bound.
+        first = cases[0]
+        without_costs = self.case(first.instance, first.seed, first.reference)
+        started_s = time.process_time()
+        solution = next(self.solve([without_costs], controller, allocation, tolerance))
+        return Details((time.process_time() - started_s) / len(solution.audit.slot_j))
 
     def score_in_metres(
         self, instance: Any, plan: Plan | None, route_xy: Floats, allocation: Any

@@ -13,8 +13,8 @@ import dtmec_ray
 from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.part_tables import split_parts
 from dtmec_ray.runs.folder import stored_study
+from dtmec_ray.runs.gathering import gather
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.tables import gather
 from tests.problems.custom import envs
 from tests.support.helpers import ROOT, command, run_here
 from tests.support.runs import all_gone, start, wait_until_mid_trial
@@ -151,7 +151,7 @@ def test_equal_schemes_coincide_in_the_convergence_figure(tmp_path):
 
     def lines():
         store = Store(out)
-        parts = split_parts(gather(store), stored_study(store), "")
+        parts = split_parts(gather(store).tables, pd.DataFrame(), stored_study(store), "")
         chart = next(all_charts(parts))
         return [line.get_ydata()[-1] for line in chart.figure.axes[0].lines], chart.caption
 

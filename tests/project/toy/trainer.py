@@ -90,6 +90,9 @@ class Trying:
     def trainer(self, world, training, seed):
         return TryingTrainer(world, seed)
 
+    def untrained_policy(self, world, training):
+        return OneLever(0)
+
     def load_policy(self, contents):
         return OneLever(int(contents["lever.txt"]))
 
@@ -103,4 +106,4 @@ class Trying:
 def with_toy_trainer(work):
     """The same work, with every trial's trainer replaced."""
     cells = [replace(cell, policy=replace(cell.trial, agent=Trying())) if cell.trial else cell for cell in work.cells]
-    return replace(work, cells=cells, trials={cell.trial.key: cell.trial for cell in cells if cell.trial})
+    return work.with_cells(cells)

@@ -12,7 +12,7 @@ from dtmec_ray.files import write_atomically
 from dtmec_ray.problems.offloading.analysis.explain import HINDSIGHT, PARTS
 from dtmec_ray.problems.offloading.analysis.suite import fitting, load_suite, run_on
 from dtmec_ray.reporting.statistics import ends
-from dtmec_ray.reporting.tabulate import latex, percent, plus_minus
+from dtmec_ray.reporting.tabulate import Table, latex, percent, plus_minus
 from dtmec_ray.studies.policies import policy_name
 
 PARTS_LEGEND = (
@@ -89,7 +89,7 @@ def parts_table(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def save_latex(rows: pd.DataFrame, path: Path) -> None:
-    text = f"% {legend(rows)}\n{latex(standings_table(rows))}"
+    text = f"% {legend(rows)}\n{latex(Table(standings_table(rows)))}"
     if any(part in rows for part in PARTS):
-        text += f"\n% {PARTS_LEGEND}\n{latex(parts_table(rows))}"
+        text += f"\n% {PARTS_LEGEND}\n{latex(Table(parts_table(rows)))}"
     write_atomically(path, text)

@@ -1,0 +1,115 @@
+"""Where a study's work runs: in this process, on an embedded Ray, or on a cluster."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from rich.console import Console
+
+from dtmec_ray.errors import InputError, RunError, describe
+from dtmec_ray.execution.console import LOG, output_to_log, progress_display
+from dtmec_ray.execution.ray_start import embedded_ray, joined_ray, token_path
+from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.records import load_manifest
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.user_files import expected_reads
+from dtmec_ray.studies.jobs import Work
+
+WorkOff = Callable[[Backlog], None]
+DEFAULT_WAIT_S = 900.0
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Where to run: a cluster's address, this very process, or else an embedded Ray with these settings."""
+
+    address: str | None = None
+    cpus: int | None = None
+    dashboard: bool = False
+    wait_s: float | None = None  # For a cluster's workers.
+    in_process: bool = False
+
+    def __post_init__(self) -> None:
+        for_ray = {"address": self.address, "cpus": self.cpus, "dashboard": self.dashboard, "wait": self.wait_s}
+        given = [name for name, value in for_ray.items() if value is not None and value is not False]
+        if self.in_process and given:
+            also = ", and no RAY_ADDRESS" if given[0] == "address" else ""
+            raise InputError(f"--in-process starts no Ray, so it takes no --{given[0]}{also}")
+        if self.wait_s is not None and not self.address:
+            raise InputError("--wait is for a cluster given by --address or RAY_ADDRESS")
+        if self.address and (self.cpus or self.dashboard):
+            raise InputError(
+                "--cpus and --dashboard are for the embedded Ray, not for a cluster given by --address or RAY_ADDRESS"
+            )
+
+
+@contextlib.contextmanager
+def workers(work: Work, store: Store, cluster: Cluster, require_held: Callable[[], None]) -> Iterator[WorkOff]:
+    """Yields the function that works a backlog off. Ray starts with the first one, and serves the later ones too."""
+    with contextlib.ExitStack() as stack:
+        started: list[WorkOff] = []
+
+        def work_off(backlog: Backlog) -> None:
+            if not started:
+                start = _in_process if cluster.in_process else _on_ray
+                started.append(stack.enter_context(start(work, store, cluster, require_held)))
+            started[0](backlog)
+
+        yield work_off
+
+
+@contextlib.contextmanager
+def _in_process(work: Work, store: Store, cluster: Cluster, require_held: Callable[[], None]) -> Iterator[WorkOff]:
+    from dtmec_ray.execution.in_process import run_in_process
+
+    expected = expected_reads(work.plugins, load_manifest(store))
+    # Plain lines, since a live bar would draw over a debugger's prompt.
+    plain = Console(stderr=True, force_terminal=False, highlight=False, markup=False, soft_wrap=True)
+
+    def work_off(backlog: Backlog) -> None:
+        with _ticks(backlog, plain, 1, require_held) as tick:
+            run_in_process(backlog, store, work.homes, expected, tick)
+
+    yield work_off
+
+
+@contextlib.contextmanager
+def _on_ray(work: Work, store: Store, cluster: Cluster, require_held: Callable[[], None]) -> Iterator[WorkOff]:
+    expected = expected_reads(work.plugins, load_manifest(store))
+    with output_to_log(store) as console, contextlib.ExitStack() as stack:
+        if cluster.address:
+            stack.enter_context(joined_ray(cluster.address))
+        elif url := stack.enter_context(embedded_ray(cluster.cpus, dashboard=cluster.dashboard)):
+            token = "RAY_AUTH_TOKEN" if "RAY_AUTH_TOKEN" in os.environ else token_path()
+            console.print(f"Ray's dashboard: http://{url} (its token is in {token})")
+        import ray
+
+        from dtmec_ray.execution.backlog_loop import run_backlog
+        from dtmec_ray.execution.nodes import Attempt, WorkerWatch
+
+        limit_s = DEFAULT_WAIT_S if cluster.wait_s is None else cluster.wait_s
+
+        def work_off(backlog: Backlog) -> None:
+            watch = WorkerWatch(limit_s, console.print) if cluster.address else None
+            with _ticks(backlog, console, ray.cluster_resources().get("CPU", 1.0), require_held) as tick:
+                run_backlog(backlog, attempt, watch, tick)
+
+        try:
+            attempt = Attempt.begin(store, work.homes, expected, carry=bool(cluster.address))
+            yield work_off
+        except ray.exceptions.RayError as error:
+            raise RunError(f"Ray failed ({describe(error)}); see {LOG}, and run the same command to resume") from error
+
+
+@contextlib.contextmanager
+def _ticks(
+    backlog: Backlog, console: Console, cores: float, require_held: Callable[[], None]
+) -> Iterator[Callable[[], None]]:
+    with progress_display(backlog, console, cores) as show:
+
+        def tick() -> None:
+            require_held()
+            show()
+
+        yield tick
