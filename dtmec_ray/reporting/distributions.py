@@ -1,5 +1,6 @@
 """The distribution of a metric's single values over all test episodes and seeds."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -63,6 +64,12 @@ def cdf_figure(rows: pd.DataFrame, metric: Measure, measures: Measures, looks: L
         at = line["value"].iloc[line["share"].searchsorted(marked)]
         axes.plot(at, marked, look.marker, color=look.colour, markeredgewidth=0)
         entries[measures.label_of(scheme)] = panels.legend_line(look)
-    axes.set(xlabel=metric.label, ylabel="CDF", ylim=(0, 1.02))
+    axes.set(xlabel=_of_single_values(metric.label), ylabel="CDF", ylim=(0, 1.02))
     panels.add_legend(figure, entries)
     return figure
+
+
+def _of_single_values(label: str) -> str:
+    """They are no means, so "Mean delay (s)" becomes "Delay (s)". A label with a formula stays whole."""
+    rest = re.sub(r"^(Mean|Average) (?=\S)", "", label)
+    return label if rest == label or "$" in label else rest[0].upper() + rest[1:]

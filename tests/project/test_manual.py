@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").r
 BLOCK = re.compile(r"(<!-- not run: .+ -->\n *)?```(sh|python)\n((?s:.*?))```")
 SMALL = {"training.episodes": 2, "training.checkpoints": 1, "evaluation.test_episodes": 2}
 SMALL |= {"evaluation.validation_episodes": 1, "seeds": 0}
-FIGURES = {"convergence.md": "rates", "agent.md": "agent", "own-env.md": "queues", "README.md": "sweep"}
+FIGURES = {"convergence.md": "rates", "agent.md": "agent", "own-env.md": "uav", "README.md": "sweep"}
 FIGURES["own-learner.md"] = "proposed"
 SMALL_RUN = f"""
 import functools, dtmec_ray

@@ -123,3 +123,8 @@ def run_here(study, out, *changes, expect=0):
     outcome = cli("run", study, "--out", out, "--in-process", *(f"--set={change}" for change in changes))
     assert outcome.code == expect, outcome.err
     return outcome
+
+
+def without_figures():
+    """For runs in this process whose figures nobody looks at. They take most of a small run's time."""
+    return mock.patch("dtmec_ray.reporting.build.all_charts", return_value=[])
