@@ -36,6 +36,7 @@ _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
 # Built-in schemes that came after 0.1. A study that gives one of these names those keys means its own scheme.
 _LATER_SCHEMES: dict[tuple[str, str], tuple[str, ...]] = {
     **{("diten", name): _LEARNING_KEYS for name in ("dueling_ddqn", "n_step_ddqn", "per_ddqn", "lookahead")},
+    **{("custom", name): _LEARNING_KEYS for name in ("constant", "greedy", "pso", "ga")},
     ("diten", "twin_general"): ("network",),
     **{("fleet", name): _LEARNING_KEYS for name in ("lookahead", "td3", "ddpg", "maddpg", "matd3")},
     **{("fleet", name): _LEARNING_KEYS for name in ("mappo_sets", "sac_sets", "sac_shares", "kmeans_shares")},

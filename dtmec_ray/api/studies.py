@@ -75,7 +75,8 @@ def run(
         if in_process:
             cluster = Cluster(address, cpus, wait_s=wait_s, in_process=True)
             with environment({VARIABLE: str(classes_file)}):
-                run_study(checked_work(checked, store), store, cluster, lambda worked: _build_report(store, worked))
+                work = checked_work(checked, store, cluster)
+                run_study(work, store, cluster, lambda worked: _build_report(store, worked))
             return load_results(out)
         if isinstance(study, Mapping):
             study = Path(folder, "study.yaml")

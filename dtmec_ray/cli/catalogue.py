@@ -35,7 +35,7 @@ def listing() -> str:
     for title, entries in shipped_names().items():
         lines += [title, *(f"  {name:26}{about}" for name, about in entries.items()), ""]
     for problem in map(problem_named, NAMES):
-        lines.append(f"Policies of {problem.name}: {', '.join(problem.policies)}")
+        lines.append(f"Policies of {problem.name}: {', '.join([*problem.policies, *problem.rule_args])}")
         lines.append(f"Allocations of {problem.name}: {', '.join(problem.allocations)}")
     return "\n".join([*lines, f"Trained policies: {', '.join(shipped_policies())}"])
 

@@ -9,6 +9,7 @@ from dtmec_ray.cli.common import print_table
 from dtmec_ray.config.schema import parse_assignments
 from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.driver import checked_work, run_study
+from dtmec_ray.execution.memory import gigabytes
 from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
 from dtmec_ray.execution.workers import Cluster
 from dtmec_ray.runs.backlog import Backlog
@@ -16,7 +17,7 @@ from dtmec_ray.runs.folder import open_study, trial_names
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.estimate import training_s
+from dtmec_ray.studies.estimate import memory_bytes, training_s
 from dtmec_ray.studies.jobs import Work
 
 _EXIT_WAIT_S = 10.0
@@ -27,7 +28,7 @@ def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster
     if not cluster.address:
         prepare_embedded()
     study, store = open_study(name, parse_assignments(changes), out)
-    work = checked_work(study, store)
+    work = checked_work(study, store, cluster)
     if dry_run:
         _print_plan(work, store, 1 if cluster.in_process else cluster.cpus or usable_cpus())
         return
@@ -76,8 +77,10 @@ def _print_plan(work: Work, store: Store, cores: int) -> None:
     both = work.with_cells([*to_tune, *work.cells])
     backlog = Backlog(both, trial_names(both, store), Inventory(store))
     to_train = {name: job for name, job in backlog.trials.items() if name not in backlog.trained}
-    rows = [(name, job.training.episodes, duration(training_s(job))) for name, job in to_train.items()]
-    print_table(["trial", "episodes", "time on one core"], rows)
+    rows = []
+    for name, job in to_train.items():
+        rows.append((name, job.training.episodes, duration(training_s(job)), gigabytes(memory_bytes(job))))
+    print_table(["trial", "episodes", "time on one core", "memory"], rows)
     total_s = backlog.core_seconds()[1]
     wall_s = max([total_s / cores, *map(training_s, to_train.values())])
     for tuning in work.open_tunings:

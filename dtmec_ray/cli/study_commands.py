@@ -30,7 +30,7 @@ def run(
         bool, typer.Option("--in-process", help="Run everything in this process, without Ray, as for a debugger.")
     ] = False,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="List the trials and estimate the time; run nothing.")
+        bool, typer.Option("--dry-run", help="List the trials and estimate time and memory; run nothing.")
     ] = False,
 ) -> None:
     """Run a study, or resume it."""

@@ -13,7 +13,7 @@ from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.config.schema import Section, suggestion
 from dtmec_ray.core.learners import Actor, LearnerEpisodes
 from dtmec_ray.core.spaces import Spaces
-from dtmec_ray.core.training import Training
+from dtmec_ray.core.training import RawUnitsTraining, Training
 from dtmec_ray.errors import InputError
 from dtmec_ray.migrations import algorithm_for_defaults
 from dtmec_ray.version import THIS_RELEASE, Release
@@ -50,8 +50,15 @@ class EnvBatch(ABC):
         """[rows] each, after a step: whether nothing more can be earned, and whether the row's episode has ended."""
         return np.full(rows, self.done), np.full(rows, self.done)
 
+    def presence(self) -> tuple[Bools, Bools] | None:
+        """[rows] each, after a step: whether the agent acted in it, and whether it is out of play since.
+
+        None where all agents play until their episode ends.
+        """
+        return None
+
     def states(self) -> Floats32:
-        """[rows, state_size] The global state of each row's episode."""
+        """[episodes, state_size] The global state of each episode that `observe` shows."""
         raise NotImplementedError
 
     def shaping(self) -> Floats | float:
@@ -139,7 +146,7 @@ class LearningSetup(ABC, Generic[ControllerT]):
 
     def unread_keys(self, observation: str) -> tuple[str, ...]:
         """Training keys that are for envs, and that this problem's does not read."""
-        return tuple(key for key in self.training.model_fields if key not in Training.model_fields)
+        return tuple(key for key in self.training.model_fields if key not in RawUnitsTraining.model_fields)
 
     def actions_per_episode(self, world: Any, spaces: Spaces) -> int:
         """Of all agents together, for estimates of time."""

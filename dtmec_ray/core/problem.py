@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, cast
 
-from dtmec_ray.config.schema import suggestion
+from dtmec_ray.config.schema import Section, suggestion
 from dtmec_ray.core.learning import ControllerT, LearningSetup
 from dtmec_ray.core.measures import Measures
 from dtmec_ray.core.world import BaseScenario, BaseWorld
@@ -68,6 +68,15 @@ class Details:
     trace: list[dict[str, Any]] = field(default_factory=list)  # The first episode's rows of `traces.csv`.
 
 
+class RuleArgs(Section):
+    """The `args` of a built-in rule. Results are named with all of them, so a default may change."""
+
+    @property
+    def work(self) -> float:
+        """The time of an episode, over that of a rule that tries nothing."""
+        return 1.0
+
+
 class Problem(ABC, Generic[ControllerT]):
     """One problem. Its folder's `problem.py` sets `PROBLEM` to an instance of a subclass.
 
@@ -81,6 +90,7 @@ class Problem(ABC, Generic[ControllerT]):
     schemes: ClassVar[Mapping[str, tuple[str, dict[str, Any]]]]
     # The built-in policies that do not train.
     policies: Mapping[str, ControllerT] = {}
+    rule_args: ClassVar[Mapping[str, type[RuleArgs]]] = {}  # For further ones, which `rule_with_args` makes.
     case: ClassVar[type[Case]] = Case
     allocations: ClassVar[tuple[str, ...]] = ("joint",)
 
@@ -113,6 +123,10 @@ class Problem(ABC, Generic[ControllerT]):
     def check_trace(self, world: Any, keys: Sequence[str]) -> None:
         """Raise `InputError` if these cannot be traced."""
         raise InputError(f"it is for your own env; under problem: {self.name}, `dtmec explain --html` replays a policy")
+
+    def rule_with_args(self, name: str, args: Any) -> ControllerT:
+        """The controller of one of `rule_args`."""
+        raise NotImplementedError
 
     def own_controller(self, policy: Any) -> ControllerT:
         """The controller for a user's class or object. Raises `InputError` for one that is no policy here."""

@@ -16,6 +16,7 @@ class Spaces(ABC):
     """What an algorithm sees of one agent. An observation is `features` numbers, and then a 0 or 1 for each action.
 
     All agents share one network. A continuous action is `action_dims` numbers from -1 to 1, and has no mask.
+    A mixed action has a choice for each of its `branches`, and then those numbers.
     """
 
     @property
@@ -26,7 +27,7 @@ class Spaces(ABC):
     @property
     @abstractmethod
     def actions(self) -> int:
-        """A network's outputs: one for each action, or a mean and a log standard deviation for each dimension."""
+        """A network's outputs: one for each action, and a mean and a log standard deviation for each dimension."""
 
     @property
     def action_dims(self) -> int:
@@ -39,8 +40,17 @@ class Spaces(ABC):
         return () if self.action_dims else (self.actions,)
 
     @property
+    def is_mixed(self) -> bool:
+        return bool(self.branches and self.action_dims)
+
+    @property
+    def actor_outputs(self) -> int | None:
+        """Those of a network that gives no standard deviations; None where they are just `actions`."""
+        return sum(self.branches) + self.action_dims if self.action_dims else None
+
+    @property
     def raw_units(self) -> bool:
-        """Whether observations and rewards are in the env's own units, and learning must normalise them."""
+        """Whether observations and rewards are in the env's own units. The problem then has `RawUnitsTraining`."""
         return False
 
     @property
@@ -60,6 +70,8 @@ class Spaces(ABC):
 
     def gym_spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         """One agent's observations and actions."""
+        if self.is_mixed:
+            return box(self.features + sum(self.branches)), box(len(self.branches) + self.action_dims)
         if self.action_dims:
             return box(self.features), box(self.action_dims, 1.0)
         several = len(self.branches) > 1
@@ -76,10 +88,14 @@ class Spaces(ABC):
 
     def random_actions(self, observation: Floats32, rng: np.random.Generator) -> np.ndarray:
         """Uniform over what is allowed."""
+        choices = None
+        numbers = None
+        if self.branches:
+            allowed = self.explored(observation)
+            choices = self.best_actions(allowed * (1 + rng.random(allowed.shape)))
         if self.action_dims:
-            return rng.uniform(-1, 1, (len(observation), self.action_dims)).astype(np.float32)
-        allowed = self.explored(observation)
-        return self.best_actions(allowed * (1 + rng.random(allowed.shape)))
+            numbers = rng.uniform(-1, 1, (len(observation), self.action_dims)).astype(np.float32)
+        return joined_actions(choices, numbers)
 
     def explored(self, observation: Floats32) -> Bools:
         """[rows, actions] Those among which a random action is drawn."""
@@ -105,6 +121,13 @@ class SetLayout(NamedTuple):
     def sizes(self) -> list[int]:
         sets = (count * (2 + features) for count, features in self.members)
         return [self.own, 2 * self.moves, 2 * self.landmarks, *sets]
+
+
+def joined_actions(choices: np.ndarray | None, numbers: np.ndarray | None) -> np.ndarray:
+    """A row for each action, from its discrete part, its continuous part, or both."""
+    if choices is None or numbers is None:
+        return np.asarray(numbers if choices is None else choices)
+    return np.column_stack([choices, numbers]).astype(np.float32)
 
 
 def box(size: int, bound: float = MAX_OBSERVED) -> gym.spaces.Box:

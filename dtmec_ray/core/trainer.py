@@ -73,5 +73,8 @@ class TrainerConfig(Protocol):
     def updates_s(self, world: BaseWorld, training: Training) -> float:
         """About the core-seconds that a whole trial spends on learning, apart from playing its episodes."""
 
+    def memory_bytes(self, world: BaseWorld, training: Training) -> float:
+        """About the most that a trial holds at once, beside what every process needs. 0 if that is unknown."""
+
     def episode_s(self, world: BaseWorld) -> float:
         """About the core-seconds in which its policy plays one episode."""

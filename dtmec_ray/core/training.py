@@ -27,6 +27,7 @@ class Training(Section):
     epsilon_end: Number = Field(0.3, ge=0, le=1, description="Its floor.")
     replay_size: Count = Field(100_000, le=100_000_000, description="Transitions that the replay buffer holds.")
     learning_starts: Whole = Field(1000, description="Env steps before the first update.")
+    random_start: bool = Field(False, description="Whether sac acts at random until then, as the DDPG family does.")
     target_every: Count | None = Field(
         200,
         description="Updates between copies to the target network; null means 10, but at most one copy for each step "
@@ -69,3 +70,17 @@ class Training(Section):
     def stops(self) -> list[int]:
         """The episode counts at which a checkpoint is taken, from 0."""
         return sorted({self.episodes * i // self.checkpoints for i in range(self.checkpoints + 1)})
+
+
+class RawUnitsTraining(Training):
+    """For a problem whose observations and rewards are in their own units, and whose episodes have any length."""
+
+    epsilon_decay: Annotated[Number, Field(ge=0)] | None = Field(  # type: ignore[assignment]
+        1e-4, description="Taken off the share of random actions in each step; null spreads its fall over the budget."
+    )
+    normalise: Literal["running", "steady", "none"] = Field(
+        "running", description="The scale of observations: running, steady, or none to leave them as they are."
+    )
+    reward_limit: Annotated[Number, Field(ge=1)] | None = Field(
+        None, description="Beyond this many times their usual size, rewards enter learning by their logarithm."
+    )

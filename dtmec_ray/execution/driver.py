@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from dtmec_ray.errors import DtmecError, RunError, StorageError, collected_warnings, describe
 from dtmec_ray.execution.console import LOG
+from dtmec_ray.execution.memory import trials_at_once
 from dtmec_ray.execution.preflight import preflight
 from dtmec_ray.execution.workers import Cluster, WorkOff, workers
 from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.folder import fit_into, record_failures, record_study, trial_names, winners_in
+from dtmec_ray.runs.folder import CONFIG, fit_into, record_failures, record_study, trial_names, winners_in
 from dtmec_ray.runs.gathering import gather
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.lock import locked
@@ -17,14 +18,17 @@ from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.winners import Judge
 from dtmec_ray.studies.figure_checks import check_figure_keys
-from dtmec_ray.studies.jobs import Work
+from dtmec_ray.studies.jobs import Work, trials_of
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.planning import plan_work
 
 
-def checked_work(study: Study, store: Store) -> Work:
+def checked_work(study: Study, store: Store, cluster: Cluster) -> Work:
     """The study joined with what its folder has, and tried once. A folder that is refused does not even get a lock."""
     work = plan_work(study)
+    if work.trials and not cluster.address and not store.exists(CONFIG):
+        # Before a network is built. In a folder that has begun, only what is still to train counts.
+        trials_at_once(trials_of([*work.cells, *work.tuning_cells]).values())
     preflight(work)
     joined = fit_into(work, store)
     if joined is not work:

@@ -59,6 +59,6 @@ def _try(cell: Cell, split: Split) -> None:
             policy.agent.check(cell.world, policy.training)
             return
         policy = policy.agent.untrained_policy(policy.world, policy.training)
-    if not isinstance(policy, BuiltInRule):
+    if not isinstance(policy, BuiltInRule) or policy.args is not None:
         problem = problem_of(cell.world.scenario)
         problem.try_controller(policy.controller(problem), cell.world.draw(split, 0))

@@ -51,6 +51,9 @@ def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None],
     assignment = Assignment(attempt, jobs, step_s(min(len(jobs), most_at_once)), QUIET_S)
     trainable = tune.with_parameters(Trial, assignment=assignment)  # Tune gives each one CPU.
     trainable.__qualname__ = Trial.__name__  # What Ray's dashboard and `ps` show.
+    fitting = backlog.most_at_once
+    if fitting and fitting < min(most_at_once, len(jobs)):
+        backlog.notices.append(f"memory allows only {fitting} of these trials at once")
     logs = TuneLogs(attempt.store)
     watcher = Watcher(backlog, attempt.store, logs, pump)
     with tempfile.TemporaryDirectory() as scratch, repeated(logs.copy, snapshot_s):
@@ -60,6 +63,7 @@ def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None],
             tune_config=tune.TuneConfig(
                 scheduler=AshaByGroup(backlog.trials),
                 reuse_actors=True,
+                max_concurrent_trials=fitting if fitting and fitting < most_at_once else None,
                 trial_name_creator=lambda trial: trial.config["trial"],
                 trial_dirname_creator=lambda trial: trial.config["trial"],
             ),

@@ -9,6 +9,7 @@ from rich.console import Console
 
 from dtmec_ray.errors import InputError, RunError, describe
 from dtmec_ray.execution.console import LOG, output_to_log, progress_display
+from dtmec_ray.execution.memory import trials_at_once
 from dtmec_ray.execution.ray_start import embedded_ray, joined_ray, token_path
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.records import load_manifest
@@ -51,6 +52,9 @@ def workers(work: Work, store: Store, cluster: Cluster, require_held: Callable[[
         started: list[WorkOff] = []
 
         def work_off(backlog: Backlog) -> None:
+            to_train = [job for name, job in backlog.trials.items() if name not in backlog.trained]
+            if to_train and not cluster.address:
+                backlog.most_at_once = trials_at_once(to_train)
             if not started:
                 start = _in_process if cluster.in_process else _on_ray
                 started.append(stack.enter_context(start(work, store, cluster, require_held)))

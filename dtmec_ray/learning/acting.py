@@ -11,7 +11,7 @@ import torch
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.core.learning import Act
 from dtmec_ray.core.registry import problem_named
-from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.core.spaces import Spaces, joined_actions
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale
 from dtmec_ray.learning.policy_files import WEIGHTS_FILE, PolicyFiles
@@ -34,7 +34,7 @@ def act_maker(policy: PolicyFiles) -> Callable[[Spaces], Act]:
         spaces.require_trained_for(metadata.as_keys())
         with torch.random.fork_rng(devices=[]):  # Scoring a policy must not disturb its training.
             network = PolicyNetwork(body, spaces, metadata.hidden, metadata.outputs)
-        scale = ObservationScale(spaces.features) if spaces.raw_units else torch.nn.Identity()
+        scale = ObservationScale(spaces.features) if scale_weights else torch.nn.Identity()
         try:
             scale.load_state_dict(scale_weights)
             network.eval().load_state_dict(network_weights)
@@ -44,9 +44,9 @@ def act_maker(policy: PolicyFiles) -> Callable[[Spaces], Act]:
         def act(observation: Floats32) -> Any:
             with torch.inference_mode(), _one_thread():
                 seen = scale(torch.from_numpy(observation))
-                if spaces.action_dims:
-                    return network.unmasked(seen)[:, : spaces.action_dims].tanh().numpy()
-                return spaces.best_actions(network(seen).numpy())
+                logits, means = network.heads(seen)
+                choices = spaces.best_actions(logits.numpy()) if spaces.branches else None
+                return joined_actions(choices, means.tanh().numpy() if spaces.action_dims else None)
 
         return act
 

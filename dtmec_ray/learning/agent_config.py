@@ -22,6 +22,7 @@ from dtmec_ray.user_code.plugins import Plugin, identity_of
 _UPDATE_S = 1.4e-3
 _MULTIPLICATION_S = 2.6e-10
 _STOCK_SAMPLER_STEP_S = 3e-3
+_NUMBER_BYTES = 4
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,16 @@ class AgentConfig:
         updates = algorithm.updates(TrialSetup(self, training, 0, spaces), steps)
         sampling_s = 0.0 if algorithm.fast else steps * _STOCK_SAMPLER_STEP_S
         return updates * algorithm.update_cost * update_s + sampling_s
+
+    def memory_bytes(self, world: BaseWorld, training: Training) -> float:
+        from dtmec_ray.learning.algorithm import TrialSetup
+        from dtmec_ray.learning.registry import algorithm_for
+
+        learning = problem_of(world.scenario).learning
+        spaces = self.spaces(world)
+        setup = TrialSetup(self, training, 0, spaces)
+        held = algorithm_for(self, training, learning).numbers_held(setup, learning.actions_per_episode(world, spaces))
+        return _NUMBER_BYTES * held
 
     def episode_s(self, world: BaseWorld) -> float:
         return problem_of(world.scenario).episode_s(world, self.observation)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from dtmec_ray.core.spaces import Spaces
@@ -22,7 +23,10 @@ STOCK_KEYS = COMMON_KEYS | {
 }  # fmt: skip
 # Training keys that only some algorithms read.
 DQN_TRAINING = ("epsilon_start", "epsilon_decay", "epsilon_end", "target_every", "loss")
-REPLAY_TRAINING = ("replay_size", "learning_starts", "steps_per_update")
+REPLAY_TRAINING = ("replay_size", "learning_starts", "steps_per_update", "random_start")
+
+WEIGHT_COPIES = 8  # The weights, their target, their gradient and Adam's two moments, and most again in a checkpoint.
+_REPLAY_COPIES = 3  # A checkpoint has it as a pickle, and once more in its archive.
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,17 @@ class TrialSetup:
     def steps_per_update(self) -> int:
         return self.training.steps_per_update or self.spaces.turns
 
+    @property
+    def row_size(self) -> int:
+        """The numbers in an agent's observation, with any mask."""
+        return self.spaces.features + sum(self.spaces.branches)
+
+    def network_numbers(self, inputs: int, copies: int) -> float:
+        """Those of an MLP's weights, that many times, and of a batch on its way through it and back."""
+        widths = [inputs, *self.training.hidden, self.spaces.actions]
+        weights = sum(before * after for before, after in pairwise(widths))
+        return copies * weights + 2 * self.training.batch_size * sum(widths)
+
 
 class Algorithm(ABC):
     """One algorithm's record. `trial_config.algorithm_config` calls its methods in the order in which they stand."""
@@ -48,10 +63,12 @@ class Algorithm(ABC):
     # Which actions it takes, and whether it needs a global state.
     discrete: ClassVar[bool] = True
     continuous: ClassVar[bool] = False
+    mixed: ClassVar[bool] = False
     centralised: ClassVar[bool] = False
     # Whether it samples with our vectorised runner. If not, it uses RLlib's own on the problem's Gymnasium env.
     fast: ClassVar[bool] = True
     update_cost: ClassVar[float] = 1.0  # The time of an update, over that of DQN with the same network and batch.
+    diagnostics: ClassVar[tuple[str, ...]] = ()  # What its updates report; `curves.csv` has each as train_NAME.
 
     def without_stock_env(self) -> "Algorithm":
         """The record for a problem that trains on the fast path alone."""
@@ -78,3 +95,15 @@ class Algorithm(ABC):
     def updates(self, setup: TrialSetup, steps: int) -> float:
         """About how many updates it makes for that many agents' actions."""
         return steps / setup.steps_per_update
+
+    def numbers_held(self, setup: TrialSetup, episode_actions: int) -> float:
+        """About the most in memory at once, where an episode has that many agents' actions. This is for replay."""
+        training = setup.training
+        spaces = setup.spaces
+        stored = min(training.replay_size, training.episodes * episode_actions)
+        replay = stored * (2 * setup.row_size + len(spaces.branches) + spaces.action_dims + 2)
+        seen_by_critic = spaces.agents * (spaces.features + spaces.actions) if self.centralised else 0
+        networks = setup.network_numbers(spaces.features, WEIGHT_COPIES)
+        if self.continuous:
+            networks += 2 * setup.network_numbers(seen_by_critic or spaces.features, WEIGHT_COPIES)
+        return _REPLAY_COPIES * replay + networks

@@ -1,6 +1,7 @@
 """What the fast algorithms share: a Learner without RLlib's per-update work, and a runner that acts with its module."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -23,13 +24,14 @@ class SilentMetrics(MetricsLogger):
     """Logging a dozen statistics costs more than a small update; `FastAlgorithm` logs once a rollout."""
 
     td_errors: Tensor = torch.empty(0)  # Of the last update, if the loss logs them.
+    latest: Mapping[str, Any] = {}  # What the last loss logged.
 
     def log_value(self, key: Any, value: Any = None, **kwargs: Any) -> None:
         if key == (DEFAULT_MODULE_ID, TD_ERROR_KEY):
             self.td_errors = value
 
-    def log_dict(self, *args: Any, **kwargs: Any) -> None:
-        pass
+    def log_dict(self, value_dict: Any, **kwargs: Any) -> None:
+        self.latest = value_dict
 
 
 def adam_step(optimizer: torch.optim.Adam) -> None:
@@ -52,6 +54,7 @@ class LearnerWithoutConnectors:
 
     module: Any
     config: Any
+    logged_as: ClassVar[Mapping[str, str]] = {}  # RLlib's name for each diagnostic that its loss logs.
 
     def build(self: Any) -> None:
         super().build()  # type: ignore[misc]
@@ -63,8 +66,11 @@ class LearnerWithoutConnectors:
         rate = config.actor_lr if config.lr is None else config.lr  # SAC has no `lr`.
         self.register_optimizer(module_id=module_id, optimizer=self._adam, params=parameters, lr_or_lr_schedule=rate)
 
-    def update_on(self: Any, batch: dict[str, Tensor], env_steps: int) -> float:
-        """One gradient step on RLlib's loss, and a copy to any target network when one is due. Returns the loss."""
+    def update_on(self: Any, batch: dict[str, Tensor], env_steps: int) -> dict[str, float]:
+        """One gradient step on RLlib's loss, and a copy to any target network when one is due.
+
+        Returns the `loss` and any diagnostics.
+        """
         # forward_train would walk every layer to set its mode.
         forward = self.module[DEFAULT_MODULE_ID].for_loss(batch)
         loss = self.compute_loss_for_module(
@@ -78,13 +84,15 @@ class LearnerWithoutConnectors:
             loss.backward()
         adam_step(self._adam)
         self.after_gradient_based_update(timesteps={NUM_ENV_STEPS_SAMPLED_LIFETIME: env_steps})
-        return float(loss.detach())
+        logged = {name: self.metrics.latest[key] for name, key in self.logged_as.items()}
+        return {name: value.item() for name, value in (logged | {"loss": loss}).items()}
 
 
 class FastAlgorithm:
     """For an Algorithm: one training iteration plays `parallel_episodes`, and never runs past a checkpoint."""
 
     loss_key = "total_loss"
+    diagnostics: Mapping[str, float] = {}  # Their means over the last iteration.
     env_runner: Any
     learner: Any
     config: Any
@@ -101,7 +109,7 @@ class FastAlgorithm:
         to_stops = (stop - runner.episodes_done for stop in settings.stops if stop > runner.episodes_done)
         size = min([settings.parallel_episodes, *to_stops])
         runner.start_normalising(size)
-        losses = self.learn(size)
+        learned = self.learn(size)
         runner.update_normalisers()
         sampled = runner.env_steps - steps
         self.metrics.log_value((ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME), sampled, reduce="lifetime_sum")
@@ -109,9 +117,11 @@ class FastAlgorithm:
         measures = problem_of(scenario).measures(scenario)
         mean = np.mean([scores[measures.main.column] for scores in runner.scores[-size:]])
         self.metrics.log_value((ENV_RUNNER_RESULTS, EPISODE_RETURN_MEAN), -measures.sign * mean, window=1)
-        if losses:
-            self.metrics.log_value((LEARNER_RESULTS, DEFAULT_MODULE_ID, self.loss_key), np.mean(losses), window=1)
+        names = dict.fromkeys(name for each in learned for name in each)
+        self.diagnostics = {name: float(np.mean([each[name] for each in learned if name in each])) for name in names}
+        if (loss := self.diagnostics.pop("loss", None)) is not None:
+            self.metrics.log_value((LEARNER_RESULTS, DEFAULT_MODULE_ID, self.loss_key), loss, window=1)
 
-    def learn(self, episodes: int) -> list[float]:
-        """Play that many episodes and learn from them. Returns each update's loss."""
+    def learn(self, episodes: int) -> list[dict[str, float]]:
+        """Play that many episodes and learn from them. Returns each update's `loss` and any diagnostics."""
         raise NotImplementedError

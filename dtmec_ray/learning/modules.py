@@ -17,7 +17,7 @@ from dtmec_ray.core.learning import Network
 from dtmec_ray.learning.networks.layers import mlp
 from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale, RewardScale
 from dtmec_ray.learning.policy_network import PolicyNetwork
-from dtmec_ray.learning.runner import NEXT_STATE, STATE
+from dtmec_ray.learning.runner import ACTED, STATE
 
 Batch = dict[str, Any]
 
@@ -26,6 +26,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
     """`model_config` holds `network`, `spaces`, `training` and `seed`."""
 
     centralised = False  # Whether training reads a global state.
+    episodes_done = 0  # Before the present rollout; the runner sets it.
 
     def setup(self) -> None:
         self.spaces = self.model_config["spaces"]
@@ -36,11 +37,12 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
                 self.model_config["network"], self.spaces, self.settings.hidden, self.outputs_wanted
             )
         if self.spaces.raw_units:
-            self.observation_scale = ObservationScale(self.spaces.features)
+            self.observation_scale = ObservationScale(self.spaces.features, self.settings.normalise)
             # A stored n-step return is a sum of a varying number of rewards, so no one mean can be taken off it.
-            self.reward_scale = RewardScale(may_centre=self.settings.rllib.get("n_step", 1) == 1)
+            may_centre = self.settings.rllib.get("n_step", 1) == 1
+            self.reward_scale = RewardScale(may_centre=may_centre, limit=self.settings.reward_limit)
             if self.centralised:
-                self.state_scale = ObservationScale(self.spaces.state_size)
+                self.state_scale = ObservationScale(self.spaces.state_size, self.settings.normalise)
 
     @property
     def outputs_wanted(self) -> int | None:
@@ -63,8 +65,9 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
 
     def measure(self, rows: dict[str, np.ndarray], lengths: list[int]) -> None:
         """Add whole episodes of those lengths to the statistics of a problem in raw units."""
-        self.observation_scale.add(rows[Columns.OBS])
-        self.reward_scale.add_episodes(rows[Columns.REWARDS], lengths)
+        acted = rows.get(ACTED, slice(None))
+        self.observation_scale.add(rows[Columns.OBS][acted])
+        self.reward_scale.add_episodes(rows[Columns.REWARDS][acted], lengths)
         if self.centralised:
             self.state_scale.add(rows[STATE])
 
@@ -72,9 +75,12 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         """Transitions as the networks read them. Replay keeps them raw, since the statistics move."""
         if not self.spaces.raw_units:
             return batch
-        scaled = {key: self.observation_scale(batch[key]) for key in (Columns.OBS, Columns.NEXT_OBS)}
-        scaled |= {key: self.state_scale(batch[key]) for key in (STATE, NEXT_STATE) if key in batch}
-        return batch | scaled | {Columns.REWARDS: self.reward_scale(batch[Columns.REWARDS])}
+        scaled = {key: self.observation_scale(batch[key]) for key in (Columns.OBS, Columns.NEXT_OBS) if key in batch}
+        if STATE in batch:
+            scaled[STATE] = self.state_scale(batch[STATE])
+        if Columns.REWARDS in batch:
+            scaled[Columns.REWARDS] = self.reward_scale(batch[Columns.REWARDS])
+        return batch | scaled
 
     def act(self, observation: Floats32, env_steps: int) -> np.ndarray:
         """`explore` for observations as the env gives them."""
@@ -90,7 +96,8 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         """Those of a saved policy: the network, and the statistics of its observations and its rewards."""
         weights = dict(self.online.state_dict())
         if self.spaces.raw_units:
-            weights |= self.observation_scale.state_dict(prefix=OBSERVATION_SCALE)
+            if self.settings.normalise != "none":
+                weights |= self.observation_scale.state_dict(prefix=OBSERVATION_SCALE)
             weights |= self.reward_scale.state_dict(prefix=REWARD_SCALE)
         return {name: tensor.clone().contiguous() for name, tensor in weights.items()}
 
@@ -135,12 +142,12 @@ class MaskedActorCriticModule(MaskedModule, ValueFunctionAPI):
         return values
 
     def forward_target(self, batch: Batch) -> dict[str, Tensor]:
-        return {TARGET_NETWORK_ACTION_DIST_INPUTS: _finite(self.target(batch[Columns.OBS]))}
+        return {TARGET_NETWORK_ACTION_DIST_INPUTS: finite(self.target(batch[Columns.OBS]))}
 
     def _forward(self, batch: Batch, **kwargs: Any) -> Batch:
-        return {Columns.ACTION_DIST_INPUTS: _finite(self.online(batch[Columns.OBS]))}
+        return {Columns.ACTION_DIST_INPUTS: finite(self.online(batch[Columns.OBS]))}
 
 
-def _finite(logits: Tensor) -> Tensor:
+def finite(logits: Tensor) -> Tensor:
     """Minus infinity would make entropy and KL divergence NaN."""
     return logits.clamp(min=-1e9)

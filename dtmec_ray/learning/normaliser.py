@@ -1,5 +1,6 @@
 """Running statistics that bring an env's raw observations and rewards to a scale of about 1."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,9 @@ from dtmec_ray.arrays import Floats32
 OBSERVATION_SCALE = "observation_scale."
 REWARD_SCALE = "reward_scale."
 _CLIP = 10.0  # In standard deviations.
+_STEADY_AFTER_ROWS = 1000
+_OUTGROWN = 5.0  # The root mean square of a scaled number.
+_OUTLIER_SHARE = 0.01
 
 
 class Moments(nn.Module):
@@ -43,26 +47,37 @@ class Moments(nn.Module):
 
 
 class ObservationScale(Moments):
-    """Standardises the first `size` numbers of each row, and leaves the mask after them alone."""
+    """Standardises the first `size` numbers of each row, and leaves the mask after them alone.
+
+    A `running` scale follows the statistics, so a network's inputs drift as its policy changes what it sees. A `steady`
+    one stops early, and moves again only for a number that has outgrown it or had never varied.
+    """
 
     centre: Tensor
     factor: Tensor
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, kind: str = "running") -> None:
         super().__init__(size)
+        self._kind = kind
         self.register_buffer("centre", torch.zeros(size))
         self.register_buffer("factor", torch.ones(size))
 
     def add(self, rows: np.ndarray) -> None:
+        if self._kind == "none":
+            return
+        follows = (self.variance == 0) | (self.count < _STEADY_AFTER_ROWS) | (self._kind == "running")
         super().add(rows)
-        self.centre.copy_(self.mean)
-        self.factor.copy_(1 / self.std)
+        follows |= torch.hypot(self.std, self.mean - self.centre) * self.factor > _OUTGROWN
+        self.centre.copy_(torch.where(follows, self.mean, self.centre))
+        self.factor.copy_(torch.where(follows, 1 / self.std, self.factor))
 
     def forward(self, rows: Tensor) -> Tensor:
         return torch.from_numpy(self.of(rows.numpy()))
 
     def of(self, rows: Floats32) -> Floats32:
         """In NumPy, which is several times faster on a few rows."""
+        if self._kind == "none":
+            return rows
         centre = self.centre.numpy()
         scaled = rows.copy()
         standard = (rows[:, : len(centre)] - centre) * self.factor.numpy()
@@ -80,15 +95,16 @@ class RewardScale(Moments):
     shift: Tensor
     factor: Tensor
 
-    def __init__(self, *, may_centre: bool) -> None:
+    def __init__(self, *, may_centre: bool, limit: float | None = None) -> None:
         super().__init__(1)
+        self._limit = limit
         self._may_centre = may_centre
         self.register_buffer("lengths", torch.tensor([2**62, 0]))  # The shortest and the longest so far.
         self.register_buffer("shift", torch.zeros(1))
         self.register_buffer("factor", torch.ones(1))
 
     def add_episodes(self, rewards: np.ndarray, lengths: Sequence[int]) -> None:
-        self.add(rewards[:, None])
+        self.add(self._without_outliers(rewards)[:, None])
         shortest, longest = self.lengths.tolist()
         self.lengths.copy_(torch.tensor([min(shortest, *lengths), max(longest, *lengths)]))
         centred = self._may_centre and bool(self.lengths[0] == self.lengths[1])
@@ -96,4 +112,17 @@ class RewardScale(Moments):
         self.factor.copy_(1 / (self.std if centred else torch.hypot(self.std, self.mean)))
 
     def forward(self, rewards: Tensor) -> Tensor:
-        return (rewards - self.shift) * self.factor
+        scaled = (rewards - self.shift) * self.factor
+        if self._limit is None:
+            return scaled
+        within = scaled.clamp(-self._limit, self._limit)
+        return within + (scaled - within).abs().log1p().copysign(scaled)
+
+    def _without_outliers(self, rewards: np.ndarray) -> np.ndarray:
+        """One huge reward would make all others vanish for good. The usual size leaves out the largest few."""
+        if self._limit is None:
+            return rewards
+        sizes = np.sort(np.abs(rewards))[: -math.ceil(_OUTLIER_SHARE * len(rewards))]
+        so_far = float(torch.hypot(self.variance.sqrt(), self.mean)) if self.count > 0 else 0.0
+        usual = max(so_far, math.sqrt(np.square(sizes).mean()) if len(sizes) else 0.0)
+        return rewards.clip(-self._limit * usual, self._limit * usual) if usual else rewards

@@ -11,7 +11,7 @@ from ray.rllib.core.columns import Columns
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import PLACE
 from dtmec_ray.learning.fast_path import FastAlgorithm, LearnerWithoutConnectors
-from dtmec_ray.learning.runner import ENDED, Step
+from dtmec_ray.learning.runner import ACTED, ENDED, LEFT, Step, rows_of
 
 
 class NStepReturns:
@@ -28,24 +28,26 @@ class NStepReturns:
 
     def complete(self, step: Step) -> Iterator[Step]:
         """The transitions that `step` completes: from their own state to its next one, with the discounted rewards."""
+        if self._steps == 1:
+            yield step
+            return
         self._open.append(step)
         if len(self._open) == self._steps:
             yield self._from(0)
             self._open.popleft()
-        if self._open and step[ENDED].any():
-            if (terminated := step[ENDED] & step[Columns.TERMINATEDS]).any():
-                yield from (_rows(self._from(first), terminated) for first in range(len(self._open)))
-            self._open = deque([] if step[ENDED].all() else (_rows(each, ~step[ENDED]) for each in self._open))
+        over = step.get(LEFT, step[ENDED])
+        if self._open and over.any():
+            if (terminated := over & step[Columns.TERMINATEDS]).any():
+                yield from (rows_of(self._from(first), terminated) for first in range(len(self._open)))
+            if ACTED in step:  # An agent that has left keeps its row, and what it did before is done with.
+                self._open = deque(each | {ACTED: each[ACTED] & ~over} for each in self._open)
+            self._open = deque([] if step[ENDED].all() else (rows_of(each, ~step[ENDED]) for each in self._open))
 
     def _from(self, first: int) -> Step:
         steps = list(self._open)[first:]
         rewards = np.sum([self._discount**age * each[Columns.REWARDS] for age, each in enumerate(steps)], axis=0)
         ends = {column: steps[-1][column] for column in (Columns.NEXT_OBS, Columns.TERMINATEDS)}
         return steps[0] | ends | {Columns.REWARDS: rewards}
-
-
-def _rows(step: Step, kept: np.ndarray) -> Step:
-    return {column: values[kept] for column, values in step.items()}
 
 
 class TargetLearnerWithoutConnectors(LearnerWithoutConnectors):
@@ -68,7 +70,7 @@ class FastOffPolicy(FastAlgorithm):
 
     local_replay_buffer: Any
 
-    def learn(self, episodes: int) -> list[float]:
+    def learn(self, episodes: int) -> list[dict[str, float]]:
         runner = self.env_runner
         replay = self.local_replay_buffer
         config = self.config
@@ -77,7 +79,7 @@ class FastOffPolicy(FastAlgorithm):
         stride = settings.steps_per_update or spaces.turns
         # RLlib times its target copies by env steps, which stand still during the updates that follow one step.
         by_update = settings.copies_within_a_step(stride, spaces.agents)
-        losses = []
+        learned = []
         returns = NStepReturns(config.n_step, config.gamma)
         horizon = {"n_step": torch.tensor(float(config.n_step))}
         before = runner.env_steps
@@ -88,10 +90,10 @@ class FastOffPolicy(FastAlgorithm):
             if steps >= settings.learning_starts and len(replay):
                 for update in range(before // stride + 1, steps // stride + 1):
                     batch = runner.module.normalised(replay.sample(settings.batch_size)) | horizon
-                    losses.append(self.learner.update_on(batch, update * stride if by_update else steps))
+                    learned.append(self.learner.update_on(batch, update * stride if by_update else steps))
                     replay.learned(self.learner.metrics.td_errors)
             before = steps
-        return losses
+        return learned
 
 
 def require_n_step(config: Any) -> None:

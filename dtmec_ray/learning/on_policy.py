@@ -1,7 +1,7 @@
 """What PPO and MAPPO share on the fast path: RLlib's loss, on whole episodes."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -13,15 +13,27 @@ from ray.rllib.evaluation.postprocessing import Postprocessing
 from torch import Tensor
 
 from dtmec_ray.arrays import Bools, Floats32
-from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, REPLAY_TRAINING, Algorithm, TrialSetup
+from dtmec_ray.core.spaces import joined_actions
+from dtmec_ray.learning.algorithm import (
+    COMMON_KEYS,
+    DQN_TRAINING,
+    REPLAY_TRAINING,
+    WEIGHT_COPIES,
+    Algorithm,
+    TrialSetup,
+)
 from dtmec_ray.learning.fast_path import FastAlgorithm, LearnerWithoutConnectors
-from dtmec_ray.learning.modules import Batch, MaskedActorCriticModule
-from dtmec_ray.learning.runner import ENDED, NEXT_STATE, STATE, Step
+from dtmec_ray.learning.mixed_actions import MixedDistributions
+from dtmec_ray.learning.modules import Batch, MaskedActorCriticModule, finite
+from dtmec_ray.learning.runner import ACTED, ENDED, LEFT, NEXT_STATE, STATE, Step
 
 _EPOCHS = 10
 _FIRST_LOG_STD = -0.5
 # Rewards of size 1 add up to values as large as the horizon, which a critic would take long to reach.
 _LARGEST_VALUE = 10.0
+_ROLLOUT_COPIES = 6  # As played, joined and normalised, and in double precision for the statistics.
+_STATE_ROW = "state_row"  # For each agent's row, that of its episode's state.
+_STATE_NUMBERS_AT_ONCE = 500_000  # The critic reads a state once for each agent, so a whole rollout would be large.
 
 
 class PpoModule(MaskedActorCriticModule):
@@ -32,89 +44,171 @@ class PpoModule(MaskedActorCriticModule):
         if self.spaces.action_dims:
             # As a network's output, it would shrink within a few updates, and learning would then break down.
             self.log_std = torch.nn.Parameter(torch.full((self.spaces.action_dims,), _FIRST_LOG_STD))
-        if len(self.spaces.branches) > 1:
+        if self.spaces.is_mixed:
+            self.action_dist_cls = MixedDistributions(self.spaces.branches)
+        elif len(self.spaces.branches) > 1:
             self.action_dist_cls = TorchMultiCategorical.get_partial_dist_cls(input_lens=list(self.spaces.branches))
 
     def explore(self, observation: Floats32, env_steps: int) -> np.ndarray:
         rng = np.random.default_rng((self.model_config["seed"], env_steps))
         with torch.inference_mode():
-            batch = self.for_loss({Columns.OBS: torch.from_numpy(observation)})
-        outputs: Floats32 = batch[Columns.ACTION_DIST_INPUTS].numpy()
+            logits, means = (head.numpy() for head in self.online.heads(torch.from_numpy(observation)))
+        choices = None
+        numbers = None
+        if self.spaces.branches:
+            choices = self.spaces.best_actions(logits + rng.gumbel(size=logits.shape))
         if self.spaces.action_dims:
-            mean, log_std = np.split(outputs, 2, axis=1)
-            return np.asarray(mean + np.exp(log_std) * rng.standard_normal(mean.shape, dtype=np.float32))
-        return np.asarray(self.spaces.best_actions(outputs + rng.gumbel(size=outputs.shape)))
+            std = np.exp(self.log_std.detach().numpy())
+            numbers = means + std * rng.standard_normal(means.shape, dtype=np.float32)
+        return joined_actions(choices, numbers)
 
     def for_env(self, actions: np.ndarray) -> np.ndarray:
-        return np.tanh(actions) if self.spaces.action_dims else actions
+        if not self.spaces.action_dims:
+            return actions
+        count = len(self.spaces.branches)
+        return np.column_stack([actions[:, :count], np.tanh(actions[:, count:])])
 
     def for_loss(self, batch: Batch) -> Batch:
         if not self.spaces.action_dims:
             return self._forward(batch)
-        mean = self.online.unmasked(batch[Columns.OBS])
-        return {Columns.ACTION_DIST_INPUTS: torch.cat([mean, self.log_std.expand_as(mean)], dim=1)}
+        logits, means = self.online.heads(batch[Columns.OBS])
+        return {Columns.ACTION_DIST_INPUTS: torch.cat([finite(logits), means, self.log_std.expand_as(means)], dim=1)}
 
     def log_probabilities(self, outputs: Tensor, actions: Tensor) -> Tensor:
-        if len(self.spaces.branches) == 1:
+        if len(self.spaces.branches) == 1 and not self.spaces.action_dims:
             return outputs.log_softmax(dim=1).gather(1, actions[:, None])[:, 0]
         found: Tensor = self.get_train_action_dist_cls().from_logits(outputs).logp(actions)
         return found
 
 
 class PpoLearner(LearnerWithoutConnectors, PPOTorchLearner):
-    pass
+    logged_as: ClassVar = {"entropy": "entropy"}
 
 
 class FastPpo(FastAlgorithm, PPO):
-    def learn(self, episodes: int) -> list[float]:
+    def learn(self, episodes: int) -> list[dict[str, float]]:
         runner = self.env_runner
         config = self.config
-        rollouts = [self._with_advantages(list(steps)) for steps in runner.rollouts(episodes)]
-        batch = {key: torch.cat([rollout[key] for rollout in rollouts]) for key in rollouts[0]}
+        batch, states = self._one_batch([list(steps) for steps in runner.rollouts(episodes)])
         advantage = batch[Postprocessing.ADVANTAGES]
+        variance = batch[Postprocessing.VALUE_TARGETS].var(correction=0)
+        explained = {"explained_variance": float(1 - advantage.var(correction=0) / variance) if variance else math.nan}
         batch[Postprocessing.ADVANTAGES] = (advantage - advantage.mean()) / (advantage.std(correction=0) + 1e-8)
         rng = np.random.default_rng((config.seed, runner.env_steps, 1))
-        losses = []
+        learned = []
         for _ in range(config.num_epochs):
             order = torch.from_numpy(rng.permutation(len(advantage)))
             for rows in order.tensor_split(max(1, len(order) // runner.module.settings.batch_size)):
-                losses.append(self.learner.update_on({key: v[rows] for key, v in batch.items()}, runner.env_steps))
-        return losses
+                learned.append(self.learner.update_on(_rows_with_states(batch, states, rows), runner.env_steps))
+        return [*learned, explained | {"kl": self._kl(batch)}]
+
+    def _one_batch(self, rollouts: list[list[Step]]) -> tuple[Batch, Tensor | None]:
+        """The rows of all agents that acted, and any states."""
+        batches = []
+        states: list[Tensor] = []
+        for steps in rollouts:
+            batch = self._with_advantages(steps)
+            if STATE in batch:
+                batch[_STATE_ROW] += sum(map(len, states))
+                states.append(batch.pop(STATE))
+            acted = batch.pop(ACTED, None)
+            batches.append(batch if acted is None or acted.all() else {key: rows[acted] for key, rows in batch.items()})
+        return {key: _joined([each[key] for each in batches]) for key in batches[0]}, _joined(
+            states
+        ) if states else None
 
     @torch.no_grad()
     def _with_advantages(self, steps: list[Step]) -> Batch:
         """One batch's episodes, with the policy's probabilities, the advantages and the value targets."""
         module = self.env_runner.module
         discount = self.config.gamma
-        whole = module.normalised({key: torch.from_numpy(np.concatenate([s[key] for s in steps])) for key in steps[0]})
-        batch = {key: whole[key] for key in (Columns.OBS, STATE, Columns.ACTIONS) if key in whole}
+
+        def column(key: str) -> Tensor:
+            return torch.from_numpy(np.concatenate([step[key] for step in steps]))
+
+        read = [key for key in (Columns.OBS, STATE, Columns.ACTIONS, Columns.REWARDS, ACTED) if key in steps[0]]
+        batch: Batch = module.normalised({key: column(key) for key in read})
+        rewards = batch.pop(Columns.REWARDS).numpy().astype(np.float32)
+        if module.centralised:
+            batch[_STATE_ROW] = torch.arange(len(rewards)) // module.spaces.agents
         batch |= module.for_loss(batch)
         batch[Columns.ACTION_LOGP] = module.log_probabilities(batch[Columns.ACTION_DIST_INPUTS], batch[Columns.ACTIONS])
-        values = module.compute_values(batch).numpy()
-        rewards = whole[Columns.REWARDS].numpy().astype(np.float32)
+        values = self._values(batch)
         if module.spaces.raw_units:
             inverse_horizon = max(1 - discount, 1 / len(steps))
             rewards *= min(1.0, _LARGEST_VALUE * inverse_horizon)
         # A truncated episode would have gone on, so it earns the value of its last state.
-        if (truncated := whole[ENDED] & ~whole[Columns.TERMINATEDS]).any():
-            last = {Columns.OBS: whole[Columns.NEXT_OBS][truncated]}
-            last |= {STATE: whole[NEXT_STATE][truncated]} if module.centralised else {}
-            rewards[truncated.numpy()] += discount * module.compute_values(last).numpy()
-        advantage = advantages(rewards, values, [step[ENDED] for step in steps], discount, self.config.lambda_)
+        over = [step.get(LEFT, step[ENDED]) for step in steps]
+        truncated = [each & ~step[Columns.TERMINATEDS] for each, step in zip(over, steps, strict=True)]
+        if any(each.any() for each in truncated):
+            rewards[np.concatenate(truncated)] += discount * self._values(self._last_states(steps, truncated))
+        advantage = advantages(rewards, values, [step[ENDED] for step in steps], discount, self.config.lambda_, over)
         batch[Postprocessing.ADVANTAGES] = torch.from_numpy(advantage)
         return batch | {Postprocessing.VALUE_TARGETS: torch.from_numpy(advantage + values)}
 
+    def _last_states(self, steps: list[Step], truncated: list[Bools]) -> Batch:
+        module = self.env_runner.module
+        pairs = [(step, np.flatnonzero(rows)) for step, rows in zip(steps, truncated, strict=True) if rows.any()]
+        last = {Columns.OBS: np.concatenate([step[Columns.NEXT_OBS][rows] for step, rows in pairs])}
+        if module.centralised:
+            last[STATE] = np.concatenate([step[NEXT_STATE][rows // module.spaces.agents] for step, rows in pairs])
+            last[_STATE_ROW] = np.arange(len(last[STATE]))
+        normalised: Batch = module.normalised({key: torch.from_numpy(rows) for key, rows in last.items()})
+        return normalised
 
-def advantages(rewards: Floats32, values: Floats32, ended: list[Bools], discount: float, decay: float) -> Floats32:
+    def _values(self, batch: Batch) -> Floats32:
+        module = self.env_runner.module
+        states = batch.get(STATE)
+        seen = {key: batch[key] for key in (Columns.OBS, _STATE_ROW) if key in batch}
+        rows = torch.arange(len(batch[Columns.OBS]))
+        # The last bits of a product depend on its size, and the fleet's stored results were made with one.
+        in_pieces = module.centralised and module.spaces.raw_units
+        pieces = torch.split(rows, max(1, _STATE_NUMBERS_AT_ONCE // module.spaces.state_size)) if in_pieces else [rows]
+        return torch.cat([module.compute_values(_rows_with_states(seen, states, each)) for each in pieces]).numpy()
+
+    @torch.no_grad()
+    def _kl(self, batch: Batch) -> float:
+        """From the policy that played to the updated one, by Schulman's estimate, on at most a thousand rows."""
+        module = self.env_runner.module
+        some = {key: rows[:: 1 + len(rows) // 1000] for key, rows in batch.items()}
+        # A user's network may count its batches, as a batch norm does, or draw random numbers.
+        module.online.eval()
+        outputs = module.for_loss(some)[Columns.ACTION_DIST_INPUTS]
+        module.online.train()
+        log_ratio = module.log_probabilities(outputs, some[Columns.ACTIONS]) - some[Columns.ACTION_LOGP]
+        return float((log_ratio.expm1() - log_ratio).mean())
+
+
+def _rows_with_states(batch: Batch, states: Tensor | None, rows: Tensor) -> Batch:
+    some = {key: values[rows] for key, values in batch.items()}
+    if states is not None:
+        some[STATE] = states[some.pop(_STATE_ROW)]
+    return some
+
+
+def _joined(tensors: list[Tensor]) -> Tensor:
+    return tensors[0] if len(tensors) == 1 else torch.cat(tensors)
+
+
+def advantages(
+    rewards: Floats32,
+    values: Floats32,
+    ended: list[Bools],
+    discount: float,
+    decay: float,
+    left: list[Bools] | None = None,
+) -> Floats32:
     """Generalised advantage estimates, for the rows of one step after those of the one before.
 
-    `ended` says for each step which of its rows have none in the next.
+    `ended` says for each step which of its rows have none in the next, and `left` whose agents are out of play there.
     """
     starts = np.cumsum([0, *map(len, ended)])
     found = rewards - values
     for step in reversed(range(len(ended) - 1)):
-        going_on = starts[step] + np.flatnonzero(~ended[step])
-        following = slice(starts[step + 1], starts[step + 2])
+        staying = np.flatnonzero(~ended[step])
+        playing = ~(left or ended)[step][staying]
+        going_on = starts[step] + staying[playing]
+        following = starts[step + 1] + np.flatnonzero(playing)
         found[going_on] += discount * values[following]
         found[going_on] += discount * decay * found[following]
     return found
@@ -132,6 +226,8 @@ class FastPpoAlgorithm(Algorithm):
     }
     unread_training = (*DQN_TRAINING, *REPLAY_TRAINING)
     continuous = True
+    mixed = True
+    diagnostics = ("entropy", "kl", "explained_variance")
     update_cost = 1.1
 
     def new_config(self, setup: TrialSetup) -> Any:
@@ -140,7 +236,16 @@ class FastPpoAlgorithm(Algorithm):
         return config.training(num_epochs=_EPOCHS, minibatch_size=setup.training.batch_size)
 
     def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
-        return super().apply_rllib(config, keys, setup) | {"outputs": setup.spaces.action_dims or None}
+        return super().apply_rllib(config, keys, setup) | {"outputs": setup.spaces.actor_outputs}
 
     def updates(self, setup: TrialSetup, steps: int) -> float:
         return _EPOCHS * steps / setup.training.batch_size
+
+    def numbers_held(self, setup: TrialSetup, episode_actions: int) -> float:
+        spaces = setup.spaces
+        training = setup.training
+        state_size = spaces.state_size if self.centralised else 0
+        rows = min(training.parallel_episodes, training.episodes) * episode_actions
+        each = _ROLLOUT_COPIES * (setup.row_size + state_size / spaces.agents) + 2 * max(training.hidden)
+        actor = setup.network_numbers(spaces.features, WEIGHT_COPIES)
+        return rows * each + actor + setup.network_numbers(spaces.features + state_size, WEIGHT_COPIES)

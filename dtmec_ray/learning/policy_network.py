@@ -39,6 +39,8 @@ class PolicyNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.features = spaces.features
+        self._choices = sum(spaces.branches)
+        self._dims = spaces.action_dims
         outputs = outputs or spaces.actions
         self._first = outputs if isinstance(network, Network) and outputs < spaces.actions else None
         self.body: nn.Module
@@ -53,6 +55,16 @@ class PolicyNetwork(nn.Module):
 
     def forward(self, observation: Tensor) -> Tensor:
         return self.unmasked(observation) + self.penalty(observation)
+
+    def heads(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        """The values of the discrete choices under their mask, and the continuous numbers before tanh."""
+        outputs = self.unmasked(observation)
+        if not self._dims:
+            return outputs + self.penalty(observation), outputs[:, :0]
+        numbers = outputs[:, self._choices : self._choices + self._dims]
+        if not self._choices:
+            return outputs[:, :0], numbers
+        return outputs[:, : self._choices] + self.penalty(observation), numbers
 
     def unmasked(self, observation: Tensor) -> Tensor:
         q: Tensor = self.body(observation[:, : self.features])

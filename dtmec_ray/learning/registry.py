@@ -55,6 +55,8 @@ def _named_for(name: str, learning: LearningSetup) -> Algorithm:
 def _fit_error(algorithm: Algorithm, learning: LearningSetup, spaces: Spaces) -> str:
     if not algorithm.fast and learning.stock_env is None:
         return "needs RLlib's stock sampler, and this problem trains on the fast path alone"
+    if spaces.is_mixed and not algorithm.mixed:
+        return f"needs actions that are all {'discrete' if algorithm.discrete else 'continuous'}"
     if not (algorithm.continuous if spaces.action_dims else algorithm.discrete):
         return f"needs {'discrete' if spaces.action_dims else 'continuous'} actions"
     if algorithm.centralised and not spaces.state_size:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from dtmec_ray.arrays import Floats32, Ints
 from dtmec_ray.core.spaces import Spaces
+from dtmec_ray.learning.runner import ACTED, rows_of
 
 _BLOCK = 64
 _FLOOR = 1e-6  # So that every transition can be drawn again.
@@ -21,6 +22,7 @@ class ArrayReplay(ReplayBuffer):
     A batch is one gather, where RLlib's episode buffer makes a Python object per transition.
     An action is a whole number, or a vector of `action_dims` numbers, which are whole numbers too if `discrete`.
     With `group`, that many rows belong together and are drawn together: those of all agents at one step.
+    An agent that did not act has no row. In a group it has one with the weight 0, and NaN in place of its reward.
     """
 
     def __init__(
@@ -37,10 +39,10 @@ class ArrayReplay(ReplayBuffer):
     @staticmethod
     def action_keys(spaces: Spaces) -> dict[str, Any]:
         """The arguments that say what the actions of these spaces are."""
+        if spaces.action_dims:
+            return {"action_dims": len(spaces.branches) + spaces.action_dims}
         return (
-            {"action_dims": len(spaces.branches), "discrete": True}
-            if len(spaces.branches) > 1
-            else {"action_dims": spaces.action_dims}
+            {"action_dims": len(spaces.branches), "discrete": True} if len(spaces.branches) > 1 else {"action_dims": 0}
         )
 
     def __len__(self) -> int:
@@ -48,6 +50,10 @@ class ArrayReplay(ReplayBuffer):
 
     def add(self, batch: dict[str, np.ndarray], **kwargs: Any) -> None:
         """Store transitions given as columns."""
+        if ACTED in batch and self._group == 1:
+            batch = rows_of(batch, batch[ACTED])
+        elif ACTED in batch:
+            batch = batch | {Columns.REWARDS: np.where(batch[ACTED], batch[Columns.REWARDS], np.nan)}
         columns = (Columns.OBS, Columns.NEXT_OBS, Columns.ACTIONS, Columns.REWARDS, Columns.TERMINATEDS)
         rows = np.column_stack([batch[column] for column in columns])
         if not self._added:
@@ -61,11 +67,15 @@ class ArrayReplay(ReplayBuffer):
         rows = torch.from_numpy(self._rows.take(index, axis=0))
         width = (rows.shape[1] - 2 - (self._action_dims or 1)) // 2
         actions = rows[:, 2 * width : -2] if self._action_dims else rows[:, -3]
+        rewards = rows[:, -2]
+        if self._group > 1:
+            weights = (~rewards.isnan()).float()
+            rewards = rewards.nan_to_num()
         return {
             Columns.OBS: rows[:, :width],
             Columns.NEXT_OBS: rows[:, width : 2 * width],
             Columns.ACTIONS: actions if self._action_dims and not self._discrete else actions.long(),
-            Columns.REWARDS: rows[:, -2],
+            Columns.REWARDS: rewards,
             Columns.TERMINATEDS: rows[:, -1],
             "weights": weights,
         }
@@ -102,9 +112,9 @@ class PrioritisedReplay(ArrayReplay):
         self._sums = np.zeros(len(self._priorities))
 
     def add(self, batch: dict[str, np.ndarray], **kwargs: Any) -> None:
-        index = (self._added + np.arange(len(batch[Columns.ACTIONS]))) % self.capacity
+        before = self._added
         super().add(batch)
-        self._set(index, self._highest)
+        self._set(np.arange(before, self._added) % self.capacity, self._highest)
 
     def learned(self, td_errors: Tensor) -> None:
         priorities = (td_errors.detach().numpy().astype(np.float64) + _FLOOR) ** self._alpha

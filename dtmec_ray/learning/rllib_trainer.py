@@ -18,11 +18,13 @@ from ray.rllib.algorithms.impala import IMPALAConfig
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
 
+from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import RunError
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.policy_files import PolicyFiles
+from dtmec_ray.learning.registry import algorithm_for
 from dtmec_ray.learning.runner import RolloutRunner
 from dtmec_ray.learning.trial_config import algorithm_config, policy_of
 
@@ -71,6 +73,8 @@ class RllibTrainer:
         learner = next(iter(self.algorithm.learner_group.foreach_learner(lambda learner: learner))).get()
         self.module = learner.module[DEFAULT_MODULE_ID]
         self.env_steps = 0
+        learning = problem_of(world.scenario).learning
+        self._diagnostics = algorithm_for(agent, training, learning).diagnostics
         self._latest: dict[str, float] = {}
 
     @property
@@ -96,7 +100,7 @@ class RllibTrainer:
         return metrics
 
     def take_scores(self) -> dict[str, float]:
-        """The training episodes' mean scores since the last call, and the latest loss and epsilon."""
+        """The training episodes' mean scores since the last call, and the latest loss, epsilon and diagnostics."""
         runner = self.algorithm.env_runner
         holders = [runner]
         if not isinstance(runner, RolloutRunner):
@@ -107,6 +111,8 @@ class RllibTrainer:
         keys = scores[0] if scores else ()
         means = {f"train_{key}": float(np.mean([each[key] for each in scores])) for key in keys}
         # RLlib counts each agent's action as a step.
+        found = getattr(self.algorithm, "diagnostics", {})
+        means |= {f"train_{name}": found.get(name, math.nan) for name in self._diagnostics}
         return self._latest | means | {"env_steps": self.env_steps // self.module.spaces.agents}
 
     def policy(self, origin: dict[str, Any]) -> PolicyFiles:

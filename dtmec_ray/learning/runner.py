@@ -12,18 +12,36 @@ from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
 from dtmec_ray import migrations
-from dtmec_ray.arrays import Floats32
+from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.core.learning import EnvBatch, TrainingEnvs
 from dtmec_ray.core.registry import problem_of
 
 STATE = "state"
 NEXT_STATE = "new_state"
 ENDED = "ended"  # Whether the row's episode has ended, by termination or by truncation.
-Step = dict[str, np.ndarray]  # By RLlib's columns, with a row for each agent of each episode.
+# Only where agents may come and go: whether the row's agent acted in the step, and whether it is out of play since.
+ACTED = "acted"
+LEFT = "left"
+Step = dict[str, np.ndarray]  # By RLlib's columns, with a row for each agent of each episode. A state has one for all.
 
 
 def envs_for(config: Any) -> TrainingEnvs:
     return problem_of(config.env_config["scenario"].scenario).learning.envs(config.env_config)
+
+
+def rows_of(step: Step, kept: Bools) -> Step:
+    """`kept` must be the same for all agents of an episode, if the step has states."""
+    return {key: values[kept[:: len(kept) // len(values)]] for key, values in step.items()}
+
+
+def _lengths(steps: list[Step]) -> list[int]:
+    """The numbers of steps after which an agent's play ended."""
+    lengths = []
+    for count, step in enumerate(steps, start=1):
+        has_ended = step[ACTED] & step[LEFT] if ACTED in step else step[ENDED]
+        if has_ended.any():
+            lengths.append(count)
+    return lengths
 
 
 class RolloutRunner(EnvRunner, Checkpointable):
@@ -62,11 +80,13 @@ class RolloutRunner(EnvRunner, Checkpointable):
     def update_normalisers(self) -> None:
         """Between rollouts alone, so that an on-policy update sees observations as the policy saw them."""
         for steps in self._unmeasured:
-            rows = {key: np.concatenate([step[key] for step in steps]) for key in steps[0]}
-            self.module.measure(rows, [count for count, step in enumerate(steps, start=1) if step[ENDED].any()])
+            measured = [key for key in (Columns.OBS, Columns.REWARDS, STATE, ACTED) if key in steps[0]]
+            rows = {key: np.concatenate([step[key] for step in steps]) for key in measured}
+            self.module.measure(rows, _lengths(steps))
         self._unmeasured.clear()
 
     def _steps(self, batch: EnvBatch) -> Iterator[Step]:
+        self.module.episodes_done = self.episodes_done
         for step in self._played(batch, lambda observation: self.module.act(observation, self.env_steps)):
             self.env_steps += len(step[Columns.ACTIONS])
             yield step
@@ -87,11 +107,18 @@ class RolloutRunner(EnvRunner, Checkpointable):
             step[Columns.ACTIONS] = actions
             step[Columns.REWARDS] = rewards + (1 - self.config.gamma) * batch.shaping()
             step[Columns.TERMINATEDS], step[ENDED] = batch.endings(len(actions))
+            if presence := batch.presence():
+                step[ACTED], step[LEFT] = presence
             if self.envs.spaces.raw_units:
                 steps.append(step)
             yield step
-            following = ((Columns.OBS, Columns.NEXT_OBS), (STATE, NEXT_STATE))
-            now = {key: step[later][~step[ENDED]] for key, later in following if later in step}
+            now = {
+                key: step[later]
+                for key, later in ((Columns.OBS, Columns.NEXT_OBS), (STATE, NEXT_STATE))
+                if later in step
+            }
+            if step[ENDED].any():
+                now = rows_of(now, ~step[ENDED])
         if steps:
             self._unmeasured.append(steps)
 

@@ -34,6 +34,7 @@ class Backlog:
         self.refinements: deque[Job] = deque()
         self.failures: dict[str, str] = {}
         self.faulty: set[str] = set()  # The failed trials whose code raised an error, as it would again.
+        self.most_at_once: int | None = None  # The trials that fit into memory, where that is known.
         self.is_tuning = any(cell.setting is not None for cell in work.cells)
         self.notices: list[str] = []  # For the user, until they are shown.
         self.warned = set(work.warnings)
@@ -135,7 +136,7 @@ class Backlog:
         if file in self._made and cell.setting is None:  # A tuning asks only for what it could not read.
             return []
         self._made.add(file)
-        seconds = episodes * episode_s(cell.world)
+        seconds = episodes * playing_s(cell)
         self.refinements.append(
             LevelJob(
                 f"validation of {label}", file, cell.world, policy, cell.allocation, cell.evaluation, episodes, seconds

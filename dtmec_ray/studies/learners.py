@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dtmec_ray.core.registry import problem_of
-from dtmec_ray.core.training import Training
+from dtmec_ray.core.training import RawUnitsTraining, Training
 from dtmec_ray.errors import warn
 from dtmec_ray.learning.own.trainer import LearnerConfig, parameters_of
 from dtmec_ray.studies.schemes import Scheme
@@ -15,7 +15,7 @@ from dtmec_ray.user_code.plugins import Plugin
 def read_keys(learner: Plugin, part: Part, scheme: Scheme) -> set[str]:
     """The training keys that the trial, the learner's constructor or its env reads."""
     learning = problem_of(part.scenario).learning
-    for_env = learning.training.model_fields.keys() - Training.model_fields.keys()
+    for_env = learning.training.model_fields.keys() - RawUnitsTraining.model_fields.keys()
     return {*BUDGET_KEYS, *parameters_of(learner), *for_env.difference(learning.unread_keys(str(scheme.observation)))}
 
 

@@ -20,7 +20,7 @@ from dtmec_ray.studies.draws import Point, own_setting, search_draws, tuning_dra
 from dtmec_ray.studies.jobs import TEST, AsFirstScored, Cell, TrialJob, Tuning, Work, digest, slug, trials_of
 from dtmec_ray.studies.learners import learner_config
 from dtmec_ray.studies.loading import Study, scoring_keys
-from dtmec_ray.studies.policies import OwnRule, find_policy
+from dtmec_ray.studies.policies import BuiltInRule, OwnRule, find_policy
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import Part, Sweep
 from dtmec_ray.user_code.plugins import Plugin, hashed_as_before, is_class_reference
@@ -110,7 +110,7 @@ class _SchemePlanner:
         """A plugin stands for a learner or a rule that is still to get its `args`."""
         scheme = self._scheme
         folders = self._study.folders
-        if scheme.learner or (scheme.policy and scheme.args is not None):
+        if scheme.learner or (scheme.args is not None and is_class_reference(str(scheme.policy))):
             return Plugin.find(str(scheme.learner or scheme.policy), folders, every_args)
         if scheme.policy:
             return find_policy(self._problem, scheme.policy, folders)
@@ -144,6 +144,10 @@ class _SchemePlanner:
             policies = list(self._trials(point, changes, world, seeds))
         elif isinstance(self._decider, Plugin):
             policies = [OwnRule(self._decider, self._args(changes))]
+        elif rule_args := self._problem.rule_args.get(str(scheme.policy)):
+            policies = [
+                BuiltInRule(str(scheme.policy), validate(rule_args, self._args(changes), self._source(changes), "args"))
+            ]
         else:
             policies = [self._decider]
         as_first = self._as_first_scored(world)

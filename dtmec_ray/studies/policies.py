@@ -7,26 +7,27 @@ from typing import Any
 
 from dtmec_ray.core.learning import ControllerT
 from dtmec_ray.core.policy import Policy
-from dtmec_ray.core.problem import Problem
+from dtmec_ray.core.problem import Problem, RuleArgs
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.own.policies import LearnerFiles
-from dtmec_ray.learning.policy_files import PolicyFiles
+from dtmec_ray.learning.policy_files import METADATA_FILE, PolicyFiles
 from dtmec_ray.user_code.calls import class_name
 from dtmec_ray.user_code.plugins import Plugin, is_class_reference
 
 
 @dataclass(frozen=True)
 class BuiltInRule:
-    """One of a problem's `policies`."""
+    """One of a problem's `policies`, or of its `rule_args` with those."""
 
     name: str
+    args: RuleArgs | None = None
 
     def controller(self, problem: Problem[ControllerT]) -> ControllerT:
-        return problem.policies[self.name]
+        return problem.policies[self.name] if self.args is None else problem.rule_with_args(self.name, self.args)
 
     @property
-    def identity(self) -> str:
-        return self.name
+    def identity(self) -> Any:
+        return self.name if self.args is None else [self.name, self.args.model_dump()]
 
     @property
     def plugins(self) -> list[Plugin]:
@@ -64,9 +65,11 @@ def find_policy(problem: Problem, given: str | Path | Any, folders: Sequence[Pat
     name = str(given)
     if name in problem.policies:
         return BuiltInRule(name)
+    if name in problem.rule_args and not (Path(name) / METADATA_FILE).is_file():
+        return BuiltInRule(name, problem.rule_args[name]())
     if is_class_reference(name):
         return OwnRule(Plugin.find(name, folders))
-    saved = LearnerFiles.find(Path(name)) or PolicyFiles.find(name, folders, problem.policies)
+    saved = LearnerFiles.find(Path(name)) or PolicyFiles.find(name, folders, [*problem.policies, *problem.rule_args])
     if saved.metadata.problem != problem.name:
         raise InputError(f"policy '{name}' was trained for the problem {saved.metadata.problem}, not {problem.name}")
     return saved

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Self
 from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
 from dtmec_ray import migrations
-from dtmec_ray.config.schema import Domain, Section, suggestion, tuples_as_lists
+from dtmec_ray.config.schema import Domain, Section, suggestion, tuples_as_lists, validate
+from dtmec_ray.config.yaml_files import Source
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.core.registry import DEFAULT, problem_named
 from dtmec_ray.user_code.plugins import is_class_reference
@@ -48,7 +49,7 @@ class Scheme(Section):
     policy: str | None = Field(None, description="A built-in policy, module:Class, or a saved policy's folder.")
     learner: str | None = Field(None, description="Your own algorithm, as module:Class.")
     args: dict[str, JsonValue] | None = Field(
-        None, description="Keyword arguments for your learner or rule; sweep one as args.NAME."
+        None, description="Keyword arguments for a rule or your learner; sweep one as args.NAME."
     )
     algorithm: str | None = Field(None, description="One of the built-in algorithms, or module:AlgorithmConfigClass.")
     network: str | None = Field(None, description="mlp, twin, mixture, sets or module:Class.")
@@ -99,7 +100,10 @@ class Scheme(Section):
         start = built_in[base][1] if base else {}
         if "training" in start and isinstance(own := data.get("training"), Mapping):
             data["training"] = merged_training(start["training"], own)
-        return start | data
+        scheme = start | data
+        if (rule := problem.rule_args.get(str(scheme.get("policy")))) and isinstance(data.get("args", {}), Mapping):
+            scheme["args"] = rule().model_dump() | data.get("args", {})
+        return scheme
 
     @field_validator("args", "train_args", mode="before")
     @classmethod
@@ -124,7 +128,9 @@ class Scheme(Section):
     def _consistent(self, info: ValidationInfo) -> Self:
         problem = problem_at(info)
         problem.check_scheme(dict(self))
-        if self.args is not None and not is_class_reference(self.learner or self.policy or ""):
+        if rule_args := problem.rule_args.get(str(self.policy)):
+            validate(rule_args, self.args, Source(""), "args")
+        elif self.args is not None and not is_class_reference(self.learner or self.policy or ""):
             raise ValueError("args are for a learner or a rule of your own; a built-in algorithm takes training")
         for key in self.search or ():
             if not self.takes(key) and not key.startswith("scenario."):

@@ -61,7 +61,7 @@ def test_the_targets_differ_as_they_should_and_skip_masked_actions(algorithm, bo
     seen[:, -4:] = [1, 1, 1, 0]
     batch = {"obs": seen, "new_obs": seen, "actions": [0, 0], "rewards": [-1.0, -1.0], "terminateds": [False, True]}
     expected = ((1 - (-1 + 0.5 * bootstrap)) ** 2 + (1 - -1) ** 2) / 2
-    assert run.algorithm.learner.update_on(tensors(batch), 0) == pytest.approx(expected)
+    assert run.algorithm.learner.update_on(tensors(batch), 0)["loss"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("algorithm", "loss"), [("ddqn", "mse"), ("dqn", "huber")])

@@ -26,7 +26,11 @@ def results(points):
     for shift, point in enumerate(points):
         for scheme, total, delay_s in (("a", 30, 4), ("$b$ & c", 20, 2), ("d", 15, 8)):
             for episode in range(3):
-                measured = {"episode_return": total + episode, "delay_s": delay_s * (1 + episode / 10), "load": 1.0 + shift}
+                measured = {
+                    "episode_return": total + episode,
+                    "delay_s": delay_s * (1 + episode / 10),
+                    "load": 1.0 + shift,
+                }
                 rows.append({"scheme": scheme, **point, "seed": None, "episode": episode} | measured)
     return pd.DataFrame(rows).assign(train_episodes=0, selected=True)
 

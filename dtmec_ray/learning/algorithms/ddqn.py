@@ -1,11 +1,11 @@
 """Double-DQN (van Hasselt et al., 2016). The loss, the target update and the checkpoints are RLlib's."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from ray.rllib.algorithms.dqn import DQN, DQNConfig
-from ray.rllib.algorithms.dqn.dqn_learner import QF_LOSS_KEY, QF_NEXT_PREDS, QF_PREDS, QF_TARGET_NEXT_PREDS
+from ray.rllib.algorithms.dqn.dqn_learner import QF_LOSS_KEY, QF_MEAN_KEY, QF_NEXT_PREDS, QF_PREDS, QF_TARGET_NEXT_PREDS
 from ray.rllib.algorithms.dqn.torch.dqn_torch_learner import DQNTorchLearner
 from ray.rllib.core.columns import Columns
 from ray.rllib.core.rl_module.apis import QNetAPI
@@ -20,6 +20,7 @@ from dtmec_ray.learning.off_policy import FastOffPolicy, TargetLearnerWithoutCon
 from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.learning.replay import ArrayReplay
 
+_EXPLORING_SHARE = 0.3  # Of the episodes, over which epsilon falls if no pace is given.
 _KEYS = {
     "double_q",
     "dueling",
@@ -37,9 +38,12 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
     def epsilon(self, env_steps: int) -> float:
         """The share of random actions after `env_steps`."""
         settings = self.settings
-        return float(
-            max(settings.epsilon_end, settings.epsilon_start - settings.epsilon_decay * env_steps / self.spaces.turns)
-        )
+        if settings.epsilon_decay is None:
+            done = self.episodes_done / (_EXPLORING_SHARE * max(settings.episodes, 1))
+            fall = done * (settings.epsilon_start - settings.epsilon_end)
+        else:
+            fall = settings.epsilon_decay * env_steps / self.spaces.turns
+        return float(max(settings.epsilon_end, settings.epsilon_start - fall))
 
     def progress(self, env_steps: int) -> dict[str, float]:
         return {"epsilon": self.epsilon(env_steps)}
@@ -90,6 +94,8 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
 
 
 class DqnLearner(TargetLearnerWithoutConnectors, DQNTorchLearner):
+    logged_as: ClassVar = {"q": QF_MEAN_KEY, "critic_loss": QF_LOSS_KEY}
+
     def compute_loss_for_module(self, *, module_id: str, config: Any, batch: Batch, fwd_out: Batch) -> Any:
         if len(branches := self.module[module_id].spaces.branches) > 1:
             batch, fwd_out = _as_one_action(batch, fwd_out, branches)
@@ -119,6 +125,8 @@ class Dqn(Algorithm):
 
     module = MaskedDQNModule
     rllib_keys = COMMON_KEYS | _KEYS
+    unread_training = ("random_start",)
+    diagnostics: ClassVar[tuple[str, ...]] = ("q", "critic_loss")
 
     def __init__(self, *, double: bool) -> None:
         self.double = double
@@ -165,6 +173,7 @@ class StockDqn(Dqn):
 
     rllib_keys = STOCK_KEYS | _KEYS | {"num_steps_sampled_before_learning_starts", "training_intensity"}
     fast = False
+    diagnostics = ()
     update_cost = 20.0
 
     def new_config(self, setup: TrialSetup) -> Any:

@@ -1,12 +1,19 @@
 """Soft actor-critic on RLlib's loss. All agents share one actor, and its critics see what it sees."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from ray.rllib.algorithms.sac import SAC, SACConfig
-from ray.rllib.algorithms.sac.sac_learner import QF_PREDS, QF_TARGET_NEXT, QF_TWIN_PREDS
+from ray.rllib.algorithms.sac.sac_learner import (
+    LOGPS_KEY,
+    QF_LOSS_KEY,
+    QF_MEAN_KEY,
+    QF_PREDS,
+    QF_TARGET_NEXT,
+    QF_TWIN_PREDS,
+)
 from ray.rllib.algorithms.sac.torch.sac_torch_learner import SACTorchLearner
 from ray.rllib.core.columns import Columns
 from ray.rllib.core.learner.utils import make_target_network
@@ -39,6 +46,9 @@ class SacModule(MaskedModule):
         return {QF_PREDS: torch.minimum(*self._values(self.target, batch[Columns.OBS], batch[Columns.ACTIONS]))}
 
     def explore(self, observation: Floats32, env_steps: int) -> Floats32:
+        if self.settings.random_start and env_steps < self.settings.learning_starts:
+            rng = np.random.default_rng((self.model_config["seed"], env_steps))
+            return np.asarray(self.spaces.random_actions(observation, rng))
         with torch.no_grad():
             actions: Floats32 = self._draw(torch.from_numpy(observation))[0].numpy()
         return actions
@@ -74,6 +84,12 @@ class SacModule(MaskedModule):
 
 
 class SacLearner(TargetLearnerWithoutConnectors, SACTorchLearner):
+    logged_as: ClassVar = {"q": QF_MEAN_KEY, "critic_loss": QF_LOSS_KEY, "entropy": LOGPS_KEY, "alpha": "alpha_value"}
+
+    def update_on(self, batch: Batch, env_steps: int) -> dict[str, float]:
+        learned = super().update_on(batch, env_steps)
+        return learned | {"entropy": -learned["entropy"]}  # RLlib logs the mean logarithm of the density.
+
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         self.curr_log_alpha[module_id] = self.module[module_id].log_alpha
         super().configure_optimizers_for_module(module_id, config)
@@ -99,6 +115,7 @@ class Sac(Algorithm):
     discrete = False
     continuous = True
     update_cost = 2.3
+    diagnostics = ("q", "critic_loss", "entropy", "alpha")
 
     def new_config(self, setup: TrialSetup) -> Any:
         config = SACConfig(algo_class=FastSac).learners(learner_class=SacLearner)

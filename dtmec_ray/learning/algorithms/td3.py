@@ -18,10 +18,11 @@ from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from torch import Tensor, nn
 
 from dtmec_ray.arrays import Floats32
+from dtmec_ray.core.spaces import joined_actions
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
 from dtmec_ray.learning.fast_path import SilentMetrics, adam_step
-from dtmec_ray.learning.modules import Batch, MaskedModule
+from dtmec_ray.learning.modules import Batch, MaskedModule, finite
 from dtmec_ray.learning.networks.layers import mlp
 from dtmec_ray.learning.off_policy import FastOffPolicy, require_n_step
 from dtmec_ray.learning.replay import ArrayReplay
@@ -56,7 +57,7 @@ class Td3Module(MaskedModule):
     def setup(self) -> None:
         super().setup()
         self.agents = self.spaces.agents if self.model_config["joint"] else 1
-        inputs = self.agents * (self.spaces.features + (self.spaces.action_dims or self.spaces.actions))
+        inputs = self.agents * (self.spaces.features + sum(self.spaces.branches) + self.spaces.action_dims)
         count = 2 if self.model_config["twin_q"] else 1
         alone = self.agents == 1 and self.spaces.action_dims
         self.critics = nn.ModuleList(
@@ -79,29 +80,35 @@ class Td3Module(MaskedModule):
         if env_steps < self.settings.learning_starts:
             return np.asarray(spaces.random_actions(observation, rng))
         with torch.inference_mode():
-            outputs = self.outputs(self.online, torch.from_numpy(observation)).numpy()
-        if not spaces.action_dims:
-            return np.asarray(spaces.best_actions(outputs + rng.gumbel(size=outputs.shape)))
-        noise = self.model_config["exploration_noise"] * rng.standard_normal(outputs.shape, dtype=np.float32)
-        return np.asarray((np.tanh(outputs) + noise).clip(-1, 1))
+            logits, means = (head.numpy() for head in self.online.heads(torch.from_numpy(observation)))
+        choices = None
+        numbers = None
+        if spaces.branches:
+            choices = spaces.best_actions(logits + rng.gumbel(size=logits.shape))
+        if spaces.action_dims:
+            noise = self.model_config["exploration_noise"] * rng.standard_normal(means.shape, dtype=np.float32)
+            numbers = (np.tanh(means) + noise).clip(-1, 1)
+        return joined_actions(choices, numbers)
 
     def outputs(self, actor: Any, observation: Tensor) -> Tensor:
-        """Before tanh, or logits under the mask."""
-        found: Tensor = actor.unmasked(observation) if self.spaces.action_dims else actor(observation).clamp(min=-1e9)
-        return found
+        """Any logits under their mask, and then any numbers before tanh."""
+        logits, means = actor.heads(observation)
+        return torch.cat([finite(logits), means], dim=1) if self.spaces.branches else means
 
     def actions(self, outputs: Tensor) -> Tensor:
-        if self.spaces.action_dims:
+        if not self.spaces.branches:
             return outputs.tanh()
-        parts = torch.split(outputs, list(self.spaces.branches), dim=1)
-        return torch.cat([nn.functional.gumbel_softmax(part, hard=True) for part in parts], dim=1)
+        *logits, means = torch.split(outputs, [*self.spaces.branches, self.spaces.action_dims], dim=1)
+        return torch.cat([*(nn.functional.gumbel_softmax(part, hard=True) for part in logits), means.tanh()], dim=1)
 
     def as_inputs(self, stored: Tensor) -> Tensor:
         """Actions from the replay buffer, as the critics read them."""
-        if self.spaces.action_dims:
+        if not self.spaces.branches:
             return stored
-        parts = zip(stored.reshape(len(stored), -1).unbind(dim=1), self.spaces.branches, strict=True)
-        return torch.cat([nn.functional.one_hot(part, size) for part, size in parts], dim=1).float()
+        rows = stored.reshape(len(stored), -1)
+        count = len(self.spaces.branches)
+        parts = zip(rows[:, :count].long().unbind(dim=1), self.spaces.branches, strict=True)
+        return torch.cat([*(nn.functional.one_hot(part, size) for part, size in parts), rows[:, count:]], dim=1).float()
 
     def critic_inputs(self, observation: Tensor, actions: Tensor, own_actions: Tensor | None = None) -> Tensor:
         """For each agent all observations and all actions, its own first. `own_actions` replace its own action."""
@@ -135,7 +142,7 @@ class Td3Learner(TorchLearner):
                 lr_or_lr_schedule=config.lr,
             )
 
-    def update_on(self, batch: Batch, env_steps: int) -> float:
+    def update_on(self, batch: Batch, env_steps: int) -> dict[str, float]:
         """A step of the critics and, every `policy_delay` updates, of the actor and the targets."""
         module = self.module[DEFAULT_MODULE_ID]
         config = self.config
@@ -144,17 +151,20 @@ class Td3Learner(TorchLearner):
         inputs = module.critic_inputs(observation, actions)
         wanted = self._targets(module, batch)
         values = torch.cat([critic(inputs) for critic in module.critics], dim=1)
-        loss = (values - wanted[:, None]).square().mean(dim=0).sum()
+        errors = (values - wanted[:, None]).square()
+        weights = batch["weights"][:, None] if module.agents > 1 else None  # 0 for an agent that did not act.
+        loss = (errors if weights is None else weights * errors).mean(dim=0).sum()
         self._descend("critics", loss)
         self.updates += 1
         if self.updates % config.policy_delay == 0:
             outputs = module.outputs(module.online, observation)
-            value = module.critics[0](module.critic_inputs(observation, actions, module.actions(outputs))).mean()
-            self._descend("actor", _OUTPUT_PENALTY * (outputs * (outputs > -1e9)).square().mean() - value)
+            value = module.critics[0](module.critic_inputs(observation, actions, module.actions(outputs)))
+            gain = (value if weights is None else weights * value).mean()
+            self._descend("actor", _OUTPUT_PENALTY * (outputs * (outputs > -1e9)).square().mean() - gain)
             with torch.no_grad():
                 targets = [*module.target.parameters(), *module.target_critics.parameters()]
                 torch._foreach_lerp_(targets, [*module.online.parameters(), *module.critics.parameters()], config.tau)
-        return float(loss.detach())
+        return {"loss": loss.item(), "critic_loss": loss.item(), "q": values.detach().mean().item()}
 
     @torch.no_grad()
     def _targets(self, module: Td3Module, batch: Batch) -> Tensor:
@@ -164,8 +174,9 @@ class Td3Learner(TorchLearner):
         actions = module.forward_target({Columns.OBS: following})[Columns.ACTIONS]
         if config.target_noise and module.spaces.action_dims:
             limit = config.target_noise_clip
-            noise = (config.target_noise * torch.randn_like(actions)).clamp(-limit, limit)
-            actions = (actions + noise).clamp(-1, 1)
+            choices, numbers = actions.split([sum(module.spaces.branches), module.spaces.action_dims], dim=1)
+            noise = (config.target_noise * torch.randn_like(numbers)).clamp(-limit, limit)
+            actions = torch.cat([choices, (numbers + noise).clamp(-1, 1)], dim=1)
         inputs = module.critic_inputs(following, actions)
         value = torch.cat([critic(inputs) for critic in module.target_critics], dim=1).amin(dim=1)
         targets: Tensor = (
@@ -209,10 +220,12 @@ class Td3(Algorithm):
     rllib_keys = COMMON_KEYS - {"grad_clip", "grad_clip_by"} | {
         "twin_q", "tau", "n_step", "policy_delay", "exploration_noise", "target_noise", "target_noise_clip",
     }  # fmt: skip
-    unread_training = DQN_TRAINING
+    unread_training = (*DQN_TRAINING, "random_start")
     discrete = False
     continuous = True
+    mixed = True
     update_cost = 1.5
+    diagnostics = ("q", "critic_loss")
     settings: ClassVar[dict[str, Any]] = {}  # Where it differs from `Td3Config`.
 
     def new_config(self, setup: TrialSetup) -> Any:
@@ -237,7 +250,7 @@ class Td3(Algorithm):
             "twin_q": config.twin_q,
             "exploration_noise": config.exploration_noise,
         }
-        return module_keys | {"outputs": setup.spaces.action_dims or None}
+        return module_keys | {"outputs": setup.spaces.actor_outputs}
 
 
 _NOISES = ("exploration_noise", "target_noise", "target_noise_clip")

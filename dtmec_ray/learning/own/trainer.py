@@ -91,6 +91,9 @@ class LearnerConfig:
     def updates_s(self, world: BaseWorld, training: Training) -> float:
         return training.episodes * world.steps * _STEP_S
 
+    def memory_bytes(self, world: BaseWorld, training: Training) -> float:
+        return 0.0
+
     def episode_s(self, world: BaseWorld) -> float:
         return problem_of(world.scenario).episode_s(world, self.observation)
 

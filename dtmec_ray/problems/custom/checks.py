@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
@@ -55,8 +56,10 @@ def _first_episode(maker: EnvMaker) -> EnvWorld:
     wrapper_warning = _wrapper_warning(opened)
     with Episode(opened, scenario, seed) as episode:
         after_reset = episode.generators.position()
+        some_are_absent = False
         for _ in played(episode):
             _require_within_spaces(episode)
+            some_are_absent |= 0 < len(opened.playing) < len(opened.agents)
         with_torch = _torch_state() != before
         steps_draw = with_torch or episode.generators.position() != after_reset or _names_global_generators(maker)
         has_bound = bool(episode.bound())
@@ -72,6 +75,8 @@ def _first_episode(maker: EnvMaker) -> EnvWorld:
             "weighted sum, and put each into info as a metric"
         )
     corrections = ["action_masks() was ignored"] if opened.mask_owner and episode.spaces.branches else []
+    if some_are_absent:
+        corrections.append("agents were trained on steps in which they did not play")
     if any(isinstance(space, spaces.Box) and space.low.dtype.kind != "f" for space in episode.spaces.action_spaces):
         corrections.append("whole numbers in a Box of actions were not drawn evenly")
     return EnvWorld(
@@ -190,6 +195,8 @@ def _wrapper_warning(opened: OpenEnv) -> str:
 
 def _names_global_generators(maker: EnvMaker) -> bool:
     """Whether its code may draw from them in a case that one episode has not shown, or cannot be read."""
+    if maker.plugin is None and str(gym.spec(maker.scenario.env).entry_point).startswith("gymnasium.envs."):
+        return False  # Gymnasium's own envs draw from their own generator.
     files = maker.plugin.home.files if maker.plugin else ()
     return not files or any(re.search(rb"\brandom\b(?!\(|\.default_rng)|scipy|torch", file.content) for file in files)
 

@@ -77,6 +77,16 @@ class Episode:
         """As the env gave it."""
         return self.observations if self.opened.parallel else self.observations[ONE_AGENT]
 
+    def on_copy(self, env: Any) -> "Episode":
+        """The rest of this episode on a copy of its env, to try actions. The caller sees to the global generators."""
+        episode = copy.copy(self)
+        episode.opened = self.opened.on_copy(env)
+        episode.tally = Tally({}, self._scenario.of_return)
+        episode.info_keys = set()
+        episode.action_log = None
+        episode.around_steps = contextlib.nullcontext()
+        return episode
+
     def env_action(self, actions: np.ndarray) -> Any:
         """An algorithm's actions, one for each agent, as the env takes them."""
         playing = self.opened.playing
@@ -114,10 +124,8 @@ class Episode:
             self.answer = answer = self.opened.step(action)
             self.steps += 1
             self._see(answer.observations, answer.infos)
-        rewards = [answer.rewards.get(name, 0.0) for name in self.agents]
-        self.had_reward_array |= any(not isinstance(each, float | int) and np.size(each) > 1 for each in rewards)
-        paid = np.array([self._number(reward, "the reward") for reward in rewards])
-        by_agent = {name: each for name, each in zip(self.agents, paid.tolist(), strict=True) if name in answer.rewards}
+        by_agent = {name: self._reward(answer.rewards[name]) for name in self.agents if name in answer.rewards}
+        paid = np.array([by_agent.get(name, 0.0) for name in self.agents])
         self.tally.add_rewards(float(paid.sum() if self.opened.parallel else paid[0]), by_agent)
         self.ended = not self.opened.playing or self.steps == self._scenario.max_steps
         if not self.ended and self.steps == MOST_STEPS and self._scenario.max_steps is None:
@@ -166,7 +174,7 @@ class Episode:
         self.infos = infos
         self.rows: Floats32 = self.spaces.blank_rows.copy()
         for agent, name in enumerate(self.agents):
-            if isinstance(info := infos.get(name), Mapping) and info:
+            if (info := infos.get(name)) and isinstance(info, Mapping):
                 self.tally.add_info(self.steps, name, info)
                 self.info_keys.update(info if self.steps else ())
             if name not in observations:
@@ -182,6 +190,12 @@ class Episode:
                 raise InputError(f"the observation {self._when} does not fit its space {space}: {error}") from None
         if not np.isfinite(self.rows).all():
             raise InputError(f"the observation {self._when} holds NaN or an infinite number")
+
+    def _reward(self, value: Any) -> float:
+        if isinstance(value, float) and math.isfinite(value):
+            return float(value)
+        self.had_reward_array |= not isinstance(value, float | int) and np.size(value) > 1
+        return self._number(value, "the reward")
 
     def _number(self, value: Any, what: str) -> float:
         try:

@@ -1,6 +1,5 @@
 """A user's env for a user's own learner, with Gymnasium's or PettingZoo's API whatever its own is."""
 
-import contextlib
 from typing import Any
 
 from dtmec_ray.core.learners import AgentSpaces, LearnerEpisodes, Scene
@@ -38,9 +37,6 @@ class CustomEpisodes(LearnerEpisodes):
         if not self.runs_on:
             self.close()
         episode = self._world.draw("train", *number).start(self._open() if self.runs_on else None)
-        if not self._world.steps_draw_globally:
-            # Swapping the generators at each step would add a tenth to a small learner's time.
-            episode.around_steps = contextlib.nullcontext()
         self._episode = episode
         if not episode.opened.parallel:
             return episode.observation, episode.infos[ONE_AGENT]

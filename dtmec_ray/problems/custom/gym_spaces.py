@@ -82,7 +82,7 @@ def _bounds(space: Any) -> tuple[Floats, Floats] | None:
         return space.low.ravel().astype(np.float64), space.high.ravel().astype(np.float64)
     if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
         return None
-    choices = np.array(action_branches(space), np.float64)
+    choices = np.array(choices_of(space), np.float64)
     low = np.zeros_like(choices) + np.ravel(getattr(space, "start", 0))
     return low, low + choices - 1
 
@@ -98,18 +98,14 @@ def require_numbers(space: Any, place: str) -> None:
         raise InputError(f"{place} is of the space {type(space).__name__}; expected a Box, Discrete or Dict")
 
 
-def action_branches(space: spaces.Space[Any]) -> tuple[int, ...]:
-    """The choices in each part of a discrete action; empty for a Box."""
+def choices_of(space: spaces.Space[Any]) -> tuple[int, ...]:
+    """How many there are in each part of a discrete space; empty for any other."""
     if isinstance(space, spaces.Discrete):
         return (int(space.n),)
     if isinstance(space, spaces.MultiDiscrete):
         return tuple(map(int, space.nvec.ravel()))
     if isinstance(space, spaces.MultiBinary):
         return (2,) * int(np.prod(space.shape))
-    if not isinstance(space, spaces.Box):
-        raise InputError(f"its actions are {space}; expected a Box, Discrete, MultiDiscrete or MultiBinary")
-    if not space.is_bounded():
-        raise InputError(f"its actions are {space}; a Box of actions needs finite bounds")
     return ()
 
 

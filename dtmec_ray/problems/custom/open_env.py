@@ -1,13 +1,15 @@
 """A built env behind one interface, whichever API it has: Gymnasium's, the old Gym's, PettingZoo's or RLlib's."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from dtmec_ray.errors import InputError
+from dtmec_ray.problems.custom.actions import MASK
 from dtmec_ray.problems.custom.gym_spaces import as_gymnasium_space
-from dtmec_ray.problems.custom.spaces import MASK
 from dtmec_ray.user_code.calls import guarded, takes
 from dtmec_ray.user_code.home import AtHome
 
@@ -52,8 +54,17 @@ class OpenEnv:
         self.parallel = self._is_rllibs or hasattr(env, "possible_agents")
         self.agents = self._possible_agents() if self.parallel else [ONE_AGENT]
         self.playing: list[Any] = []
-        self.mask_owner = next((layer for layer in layers_of(env) if _has_own(layer, _MASK_METHOD)), None)
+        self.mask_owner = _mask_owner(env)
         self._left: set[Any] = set()
+
+    def on_copy(self, env: Any) -> "OpenEnv":
+        """For a copy of the env in its present state."""
+        opened = copy.copy(self)
+        opened.env = env
+        opened.mask_owner = None if self.mask_owner is None else _mask_owner(env)
+        opened.playing = list(self.playing)
+        opened._left = set(self._left)
+        return opened
 
     def call(self, method: str, function: Callable[..., Any], *arguments: Any) -> Any:
         with self._at_home:
@@ -79,6 +90,8 @@ class OpenEnv:
 
     def step(self, action: Any) -> Answer:
         answer = self.call("step", self.env.step, action)
+        if not self.parallel and type(answer) is tuple and len(answer) == 5 and type(answer[2]) in (bool, np.bool_):
+            return self._usual_answer(*answer)
         if not isinstance(answer, tuple | list) or len(answer) not in (4, 5):
             raise InputError(
                 "step must return (observation, reward, terminated, truncated, info), "
@@ -105,6 +118,14 @@ class OpenEnv:
         self._left &= set(present)
         self.playing = [name for name in present if name not in self._left]
         return Answer(observations, rewards, terminated, truncated, infos)
+
+    def _usual_answer(self, observation: Any, reward: Any, terminated: bool, truncated: Any, info: Any) -> Answer:
+        """Gymnasium's, without the work for several agents. That takes longer than the step of a small env."""
+        self.playing = [] if terminated or truncated else self.agents
+        infos = {ONE_AGENT: info} if isinstance(info, dict | Mapping) else {}
+        return Answer(
+            {ONE_AGENT: observation}, {ONE_AGENT: reward}, {ONE_AGENT: terminated}, {ONE_AGENT: truncated}, infos
+        )
 
     def mask(self, name: Any, observation: Any, info: Mapping[str, Any]) -> Any:
         """Which discrete actions the agent may take now; None if the env does not say."""
@@ -187,6 +208,10 @@ def _split_done(done: ByAgent, infos: ByAgent) -> tuple[ByAgent, ByAgent]:
     """The old API's one flag as terminated and truncated."""
     truncated = {name: bool(flag and infos.get(name, {}).get("TimeLimit.truncated")) for name, flag in done.items()}
     return {name: bool(flag) and not truncated[name] for name, flag in done.items()}, truncated
+
+
+def _mask_owner(env: Any) -> Any:
+    return next((layer for layer in layers_of(env) if _has_own(layer, _MASK_METHOD)), None)
 
 
 def _has_own(layer: Any, name: str) -> bool:

@@ -2,20 +2,27 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
-
 from dtmec_ray.config.units import spelled_out
 from dtmec_ray.core.measures import Measure, Measures
-from dtmec_ray.core.problem import Case, Details, Outcome, Problem
+from dtmec_ray.core.problem import Case, Details, Outcome, Problem, RuleArgs
 from dtmec_ray.errors import InputError, warn
+from dtmec_ray.problems.custom.baselines import (
+    ConstantArgs,
+    ConstantRule,
+    GreedyArgs,
+    SearchArgs,
+    SearchRule,
+    random_rule,
+)
 from dtmec_ray.problems.custom.checks import require_traceable, try_env
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.histories import differs_in_another_process
+from dtmec_ray.problems.custom.optimisers import best_by_coordinates, genetic, particle_swarm
 from dtmec_ray.problems.custom.own_rules import rule_controller
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario, Metric
 from dtmec_ray.problems.custom.training import CustomLearning
@@ -26,12 +33,19 @@ _LEARNERS = {
     "dqn": "The same with DQN's target.",
     "ppo": "PPO, for any actions.",
     "sac": "Soft actor-critic, for continuous actions.",
-    "td3": "TD3, for continuous actions.",
-    "ddpg": "DDPG, for continuous actions.",
+    "td3": "TD3, for continuous or mixed actions.",
+    "ddpg": "DDPG, for continuous or mixed actions.",
     "mappo": "PPO for several agents, with a centralised critic.",
     "maddpg": "DDPG for several agents, with a centralised critic.",
     "matd3": "TD3 for several agents, with centralised critics.",
 }
+_BASELINES: dict[str, tuple[str, type[RuleArgs]]] = {
+    "constant": ("The same action at every step.", ConstantArgs),
+    "greedy": ("The action with the best reward in this step, found on copies of the env.", GreedyArgs),
+    "pso": ("Particle swarm optimisation at each step, on copies of the env.", SearchArgs),
+    "ga": ("A genetic algorithm at each step, on copies of the env.", SearchArgs),
+}
+_OPTIMISERS = {"greedy": best_by_coordinates, "pso": particle_swarm, "ga": genetic}
 _AGENT = {"network": "mlp", "observation": "own", "actions": "own"}
 # Headings of a summary's table that a metric may be named like.
 _HEADINGS = ("return", "gap to bound", "max_steps", "env", "args")
@@ -64,11 +78,6 @@ class EnvCase(Case):
         if self.validation_bound is None:
             self.validation_bound = episode.bound()
         return self.validation_bound
-
-
-def _random(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
-    rng = np.random.default_rng((instance.seed, 1))
-    return lambda: episode.step_at_random(rng)
 
 
 def _metric(name: str, metrics: Mapping[str, Metric]) -> Measure:
@@ -114,8 +123,10 @@ class CustomProblem(Problem[EnvController]):
     schemes: ClassVar = {
         **{name: (about, {"algorithm": name, **_AGENT}) for name, about in _LEARNERS.items()},
         "random": ("Uniform over the allowed actions.", {"policy": "random"}),
+        **{name: (about, {"policy": name, "args": args().model_dump()}) for name, (about, args) in _BASELINES.items()},
     }
-    policies = {"random": _random}  # noqa: RUF012
+    policies = {"random": random_rule}  # noqa: RUF012
+    rule_args: ClassVar = {name: args for name, (_, args) in _BASELINES.items()}
     case = EnvCase
 
     def world(self, scenario: CustomScenario, folders: Sequence[Path] = (Path(),)) -> EnvWorld:
@@ -175,6 +186,9 @@ class CustomProblem(Problem[EnvController]):
     def with_train_args(self, keys: dict[str, Any], train_args: Mapping[str, Any]) -> dict[str, Any]:
         split_args = keys["split_args"]
         return keys | {"split_args": split_args | {"train": split_args.get("train", {}) | dict(train_args)}}
+
+    def rule_with_args(self, name: str, args: Any) -> EnvController:
+        return ConstantRule(args.action) if name == "constant" else SearchRule(_OPTIMISERS[name], **dict(args))
 
     def own_controller(self, policy: Any) -> EnvController:
         return rule_controller(policy)

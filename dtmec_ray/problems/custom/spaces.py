@@ -12,11 +12,10 @@ from gymnasium import spaces
 from dtmec_ray.arrays import Bools, Floats32, Ints
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.custom.gym_spaces import action_branches, require_numbers, space_as_json, space_from_json
+from dtmec_ray.problems.custom.actions import ActionLayout
+from dtmec_ray.problems.custom.gym_spaces import require_numbers, space_as_json, space_from_json
 from dtmec_ray.user_code.generators import objects_in
 from dtmec_ray.user_code.pickling import pickled_whole, unpickled_apart
-
-MASK = "action_mask"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +45,15 @@ class EnvSpaces(Spaces):
     @cached_property
     def _actions_unfit(self) -> str:
         try:
-            kinds = {bool(action_branches(space)) for space in self.action_spaces}
+            is_empty = not all(layout.parts for layout in self.layouts)
         except InputError as error:
             return str(error)
-        mixed = "some agents have discrete actions and some continuous ones; all must be of one kind"
-        return mixed if len(kinds) > 1 else ""
+        return "its actions have no parts" if is_empty else ""
+
+    @cached_property
+    def layouts(self) -> list[ActionLayout]:
+        """Of each agent's actions."""
+        return [ActionLayout(space) for space in self.action_spaces]
 
     @property
     def has_other_actions(self) -> bool:
@@ -81,16 +84,16 @@ class EnvSpaces(Spaces):
     def branches(self) -> tuple[int, ...]:
         if self.has_other_actions:
             return ()
-        each = [action_branches(space) for space in self.action_spaces]
+        each = [layout.branches for layout in self.layouts]
         return tuple(max(own[part] for own in each if part < len(own)) for part in range(max(map(len, each))))
 
     @cached_property
     def action_dims(self) -> int:
-        return 0 if self.branches or self.has_other_actions else max(map(spaces.flatdim, self.action_spaces))
+        return 0 if self.has_other_actions else max(layout.dims for layout in self.layouts)
 
     @property
     def actions(self) -> int:
-        return 2 * self.action_dims or sum(self.branches)
+        return sum(self.branches) + 2 * self.action_dims
 
     @property
     def state_size(self) -> int:
@@ -108,10 +111,10 @@ class EnvSpaces(Spaces):
     def blank_rows(self) -> Floats32:
         """[agents, size] For agents that see nothing: their number, and a mask that allows what their space has."""
         rows = np.zeros((self.agents, self.features + sum(self.branches)), dtype=np.float32)
-        for agent, space in enumerate(self.action_spaces):
+        for agent in range(self.agents):
             if self.agents > 1:
                 rows[agent, self.features - self.agents + agent] = 1
-            own = action_branches(space) if self.branches else ()
+            own = self.layouts[agent].branches if self.branches else ()
             start = self.features
             for part, size in enumerate(self.branches):
                 rows[agent, start : start + (own[part] if part < len(own) else 1)] = 1
@@ -126,31 +129,36 @@ class EnvSpaces(Spaces):
             if len(flat) != self._sizes[agent]:
                 raise ValueError(f"it has {len(flat)} numbers")
             row[: len(flat)] = flat
-        if mask is not None:
-            self._write_mask(row, action_branches(self.action_spaces[agent]), mask)
+        if mask is not None and self.layouts[agent].branches:
+            self._write_mask(row, self.layouts[agent], mask)
 
-    def _write_mask(self, row: Floats32, own: tuple[int, ...], mask: Any) -> None:
-        flat = np.concatenate([np.ravel(part) for part in mask]) != 0
-        if len(flat) != sum(own):
-            raise InputError(f"{MASK} has {len(flat)} entries for {sum(own)} choices")
+    def _write_mask(self, row: Floats32, layout: ActionLayout, mask: Any) -> None:
+        flat = layout.flat_mask(mask)
         start = self.features
-        for allowed, size in zip(np.split(flat, np.cumsum(own)[:-1]), self.branches, strict=False):
-            if allowed.any():  # At an episode's end nothing may be allowed.
-                row[start : start + len(allowed)] = allowed
+        for own, size in zip(layout.branches, self.branches, strict=False):
+            if flat[:own].any():  # At an episode's end nothing may be allowed.
+                row[start : start + own] = flat[:own]
+            flat = flat[own:]
             start += size
 
     def mask_in(self, row: Floats32, agent: int) -> Bools | None:
-        """The agent's own mask, from its row; None where actions are not discrete."""
-        return row[self._mask_places[agent]].astype(np.bool_) if self.branches else None
+        """The agent's own mask, from its row; None where its actions have no discrete part."""
+        has_choices = self.branches and self.layouts[agent].branches
+        return row[self._mask_places[agent]].astype(np.bool_) if has_choices else None
 
     @cached_property
     def _mask_places(self) -> list[Ints]:
         """For each agent, where its own choices lie in a row."""
-        return [self.features + np.flatnonzero(self._own_choices(space)) for space in self.action_spaces]
-
-    def _own_choices(self, space: spaces.Space[Any]) -> Bools:
-        pairs = zip(action_branches(space), self.branches, strict=False)
-        return np.concatenate([np.arange(size) < own for own, size in pairs])
+        starts = self.features + np.cumsum([0, *self.branches])
+        places = []
+        for layout in self.layouts:
+            own = [
+                place
+                for start, size in zip(starts, layout.branches, strict=False)
+                for place in range(start, start + size)
+            ]
+            places.append(np.array(own, dtype=np.int64))
+        return places
 
     def trained_sizes(self) -> dict[str, Any]:
         """The spaces themselves, with which a saved policy can act without its env."""
@@ -184,36 +192,24 @@ class EnvSpaces(Spaces):
 
     def is_masked(self, row: Floats32, agent: int, action: Any) -> bool:
         """Whether the mask in the agent's row forbids an action that is within its space."""
-        space = self.action_spaces[agent]
         if not self.branches:
             return False
-        choices = np.asarray(action, np.int64).ravel() - np.ravel(getattr(space, "start", 0))
-        starts = self.features + np.cumsum([0, *self.branches[: len(choices) - 1]])
+        choices = np.array(self.layouts[agent].choices_in(action), dtype=np.int64)
+        starts = self.features + np.cumsum([0, *self.branches])[: len(choices)]
         return not row[starts + choices].all()
 
     def random_actions(self, observation: Floats32, rng: np.random.Generator) -> np.ndarray:
         actions = super().random_actions(observation, rng)
-        for agent, space in enumerate(self.action_spaces):
-            if isinstance(space, spaces.Box) and space.low.dtype.kind != "f":
-                # Rounding a uniform number would give each end half the chance of the others.
-                width = space.high.ravel().astype(np.float64) - space.low.ravel()
-                own = actions[agent :: self.agents, : len(width)]
-                steps = np.minimum(np.floor((own + 1.0) / 2 * (width + 1)), width)
-                own[:] = 2 * steps / np.maximum(width, 1) - 1
+        for agent, layout in enumerate(self.layouts):
+            if layout.dims:
+                own = actions[agent :: self.agents, len(self.branches) :]
+                own[:, : layout.dims] = layout.evened(own)
         return actions
 
     def env_action(self, agent: int, action: np.ndarray) -> Any:
         """An algorithm's action as that agent's space has it."""
-        space: Any = self.action_spaces[agent]
-        if isinstance(space, spaces.Discrete):
-            return int(space.start) + int(np.ravel(action)[0])
-        own = np.ravel(action)[: int(np.prod(space.shape))].reshape(space.shape)
-        if isinstance(space, spaces.Box):
-            is_whole = space.low.dtype.kind != "f"
-            low = space.low.astype(np.float64) if is_whole else space.low  # A width may not fit a small integer type.
-            own = np.clip(low + (own + 1.0) / 2 * (space.high - low), low, space.high)
-            return (own.round() if is_whole else own).astype(space.dtype)
-        return (own + getattr(space, "start", 0)).astype(space.dtype)
+        flat = action.ravel()
+        return self.layouts[agent].action(flat[: len(self.branches)], flat[len(self.branches) :])
 
 
 def _unpickled(data: bytes) -> EnvSpaces:

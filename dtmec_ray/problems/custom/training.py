@@ -1,7 +1,7 @@
 """How a user's env is learned."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -11,7 +11,7 @@ from dtmec_ray.config.schema import Joules, Section
 from dtmec_ray.core.learners import Actor
 from dtmec_ray.core.learning import Act, EnvBatch, LearningSetup, TrainingEnvs
 from dtmec_ray.core.spaces import Spaces
-from dtmec_ray.core.training import Training
+from dtmec_ray.core.training import RawUnitsTraining
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.for_learners import CustomEpisodes
@@ -20,11 +20,35 @@ from dtmec_ray.problems.custom.scenario import RETURN
 from dtmec_ray.problems.custom.training_episodes import TrainingEpisodes
 from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 
-# The usual values of the field. None was tuned on an env of ours.
-_ANY = {"episodes": 200, "checkpoints": 10, "hidden": [128, 128], "discount": 0.99}
+# docs/own-env.md says on what these were chosen.
+_ANY = {
+    "episodes": 200,
+    "checkpoints": 10,
+    "hidden": [128, 128],
+    "discount": 0.99,
+    "normalise": "steady",
+    "reward_limit": 100,
+}
 _OFF_POLICY = _ANY | {"batch_size": 128, "parallel_episodes": 4, "learning_starts": 500}
-_DQN = _OFF_POLICY | {"epsilon_start": 1.0, "epsilon_end": 0.05, "target_every": 100, "loss": "huber"}
+_DQN = _OFF_POLICY | {
+    "epsilon_start": 1.0,
+    "epsilon_decay": None,
+    "epsilon_end": 0.05,
+    "target_every": 100,
+    "loss": "huber",
+}
 _ON_POLICY = _ANY | {"episodes": 400, "batch_size": 128, "parallel_episodes": 8}
+_DEFAULTS = {
+    **dict.fromkeys(("ddqn", "dqn"), _DQN),
+    **dict.fromkeys(("ppo", "mappo"), _ON_POLICY),
+    "sac": _OFF_POLICY | {"random_start": True},
+}
+_ANY_BEFORE_0_4 = {"normalise": "running", "reward_limit": None}
+_BEFORE_0_4 = {
+    **dict.fromkeys(("ddqn", "dqn"), _ANY_BEFORE_0_4 | {"epsilon_decay": 1e-4}),
+    **dict.fromkeys(("ppo", "mappo", "td3", "ddpg", "maddpg", "matd3", "mlp"), _ANY_BEFORE_0_4),
+    "sac": _ANY_BEFORE_0_4 | {"random_start": False},
+}
 
 
 class EpisodeBatch(EnvBatch):
@@ -45,10 +69,12 @@ class EpisodeBatch(EnvBatch):
     def states(self) -> Floats32:
         """All agents' observations, one after another."""
         features = self._all[0].spaces.features
-        return np.array([episode.rows[:, :features].ravel() for episode in self._stepped]).repeat(self._agents, axis=0)
+        return np.array([episode.rows[:, :features].ravel() for episode in self._stepped])
 
     def step(self, actions: np.ndarray) -> Floats:
         self._stepped = [episode for episode in self._stepped if not episode.ended]
+        if self._agents > 1:
+            self._acted = self._playing()
         each = actions.reshape(len(self._stepped), self._agents, -1)
         rewards, terminated = zip(*(e.step_rows(own) for e, own in zip(self._stepped, each, strict=True)), strict=True)
         self._terminated: Bools = np.concatenate(terminated)
@@ -56,6 +82,13 @@ class EpisodeBatch(EnvBatch):
 
     def endings(self, rows: int) -> tuple[Bools, Bools]:
         return self._terminated, np.repeat([episode.ended for episode in self._stepped], self._agents)
+
+    def presence(self) -> tuple[Bools, Bools] | None:
+        return None if self._agents == 1 else (self._acted, self._terminated | ~self._playing())
+
+    def _playing(self) -> Bools:
+        rows = [not each.ended and name in each.opened.playing for each in self._stepped for name in each.agents]
+        return np.array(rows)
 
     def scores(self) -> list[dict[str, float]]:
         for episode in self._all:
@@ -94,7 +127,7 @@ class CustomEnvs(TrainingEnvs):
         self._episodes.close()
 
 
-class CustomTraining(Training):
+class CustomTraining(RawUnitsTraining):
     """Stored configs name one more key, whatever their problem."""
 
     soft_clip_j: Joules = Field(3.0, gt=0, description="Has no effect on your own env.")
@@ -111,6 +144,7 @@ class CustomLearning(LearningSetup[EnvController]):
     actions = ("own",)
     training = CustomTraining
     policy_sizes = TrainedSpaces
+    earlier_defaults: ClassVar = {(0, 4, 0): _BEFORE_0_4}
 
     def envs(self, env_config: Mapping[str, Any]) -> CustomEnvs:
         return CustomEnvs(env_config["scenario"])
@@ -135,6 +169,4 @@ class CustomLearning(LearningSetup[EnvController]):
         return "ppo"  # It fits every env.
 
     def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
-        if algorithm in ("ppo", "mappo"):
-            return _ON_POLICY
-        return _DQN if algorithm in ("ddqn", "dqn") else _OFF_POLICY
+        return _DEFAULTS.get(algorithm, _OFF_POLICY)

@@ -1,5 +1,6 @@
 """A user's env as a world, and the seeds of its episodes."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -78,7 +79,13 @@ class EnvInstance:
         scenario = world.scenario
         metrics = {} if self.split == "train" else scenario.info_metrics  # So that they cannot change a training.
         tally = Tally(metrics, scenario.of_return, traced)
-        return Episode(opened, scenario, self.seed, world.spaces, tally, with_torch=with_torch, closes_env=not reused)
+        episode = Episode(
+            opened, scenario, self.seed, world.spaces, tally, with_torch=with_torch, closes_env=not reused
+        )
+        if self.split == "train" and not world.steps_draw_globally:
+            # Swapping the generators at each step would add a tenth to a small learner's time.
+            episode.around_steps = contextlib.nullcontext()
+        return episode
 
 
 # Starts an episode, and gives the function that takes each of its steps.

@@ -75,6 +75,12 @@ ACTIONS = {
     "multi_binary": (spaces.MultiBinary(2), lambda cue: np.array([cue, 1 - cue])),
     "box": (spaces.Box(100, 300, (1,)), lambda cue: np.array([150 + 100 * cue])),
 }
+# Another kind of action for each of its parts.
+ACTIONS["nested"] = (
+    spaces.Dict(server=ACTIONS["discrete"][0], link=spaces.Tuple([ACTIONS["multi_binary"][0], ACTIONS["box"][0]])),
+    lambda cue: np.array([5 + cue, cue, 1 - cue, 1.5 + cue]),
+)
+ACTIONS["tuple"] = (spaces.Tuple([spaces.Discrete(3), spaces.Discrete(4)]), ACTIONS["multi_discrete"][1])
 
 
 class Cue(gym.Env):
@@ -96,6 +102,9 @@ class Cue(gym.Env):
 
     def step(self, action):
         assert self.action_space.contains(action)
+        if isinstance(action, dict):
+            bits, level = action["link"]
+            action = np.array([action["server"], *bits, *level / 100])
         reward = -np.abs(action - self.wanted(self.cue)).sum() / self.unit
         self.steps += 1
         return self.draw(), reward, False, self.steps == 10, {}

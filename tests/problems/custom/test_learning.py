@@ -2,19 +2,28 @@
 
 import copy
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 
-from dtmec_ray import InputWarning
+import dtmec_ray
+from dtmec_ray import InputError, InputWarning
+from dtmec_ray.learning.acting import act_maker
+from dtmec_ray.learning.mixed_actions import MixedDistributions
 from dtmec_ray.learning.normaliser import ObservationScale, RewardScale
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
+from dtmec_ray.problems.custom.actions import ActionLayout
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.scoring import held_out, outcomes
+from tests.problems.custom.envs import ACTIONS, Cue
+from tests.support.helpers import SAMPLES, cli
+from tests.support.ledger import Team
 
 ENVS = "tests.problems.custom.envs"
 SPREAD = "mpe2.simple_spread_v4:parallel_env"
@@ -22,6 +31,7 @@ SPREAD = "mpe2.simple_spread_v4:parallel_env"
 
 def trainer(scheme, env, args=None, **training):
     keys = {"hidden": [32], "batch_size": 32, "episodes": 10_000, "checkpoints": 1}
+    keys |= {"epsilon_decay": 1e-4} if "dqn" in scheme else {}
     keys |= {} if "ppo" in scheme else {"learning_starts": 40}
     scenario = {"env": env if ":" in env or "-" in env else f"{ENVS}:{env}", "args": args or {}}
     study = load_study({"scenario": scenario, "schemes": [scheme], "training": keys | training})
@@ -44,6 +54,9 @@ def returns(run, policy, episodes=10):
     ("scheme", "kind"),
     [
         *((scheme, kind) for scheme in ("ddqn", "ppo") for kind in ("discrete", "multi_discrete", "multi_binary")),
+        ("ddqn", "tuple"),
+        ("ppo", "nested"),
+        ("td3", "nested"),
         *((scheme, "box") for scheme in ("ppo", "sac", "td3", "ddpg")),
     ],
 )
@@ -109,6 +122,164 @@ def test_rewards_keep_their_sign_where_episodes_differ_in_length(lengths, expect
     scale = RewardScale(may_centre=True)
     scale.add_episodes(np.array([1.0, 7.0, 1.0, 7.0]), lengths)
     assert scale(torch.tensor([1.0, 7.0])).tolist() == pytest.approx(expected)
+
+
+def test_a_steady_scale_stands_still_until_a_number_outgrows_it_or_first_varies():
+    rng = np.random.default_rng(0)
+    scale = ObservationScale(3, "steady")
+    scale.add(rng.normal(0, [1, 1, 0], (2000, 3)))
+    before = scale.factor.clone()
+    scale.add(rng.normal([1, 0, 0], [2, 100, 1e-9], (2000, 3)))
+    assert scale.factor[0] == before[0]
+    assert scale.factor[1:].tolist() == pytest.approx([2**0.5 / 100, 2**0.5 / 1e-9], rel=0.05)
+
+
+def test_the_normaliser_can_be_switched_off_in_the_saved_policy_too():
+    run = trainer("ddqn", "Cue", {"kind": "discrete"}, normalise="none")
+    policy = trained(run, 8)
+    rows = np.float32([[1, 0, 5e8, 1, 1, 1], [0, 1, 20, 1, 1, 1], [0, 1, -300, 1, 1, 1]])
+    assert (run.module.observation_scale.of(rows) == rows).all()
+    assert (
+        act_maker(policy)(run.module.spaces)(rows) == run.module.online(torch.from_numpy(rows)).argmax(1).numpy()
+    ).all()
+
+
+class OneHugeLoss(Cue):
+    def step(self, action):
+        observation, reward, *rest = super().step(action)
+        return observation, -1e9 if self.np_random.random() < 0.002 else reward, *rest
+
+
+def test_one_huge_reward_neither_ends_a_training_nor_drowns_the_others():
+    run = trainer("ppo", f"{__name__}:OneHugeLoss", {"kind": "discrete"}, discount=0.5, learning_rate=3e-3)
+    policy = trained(run, 240)
+    assert min(score["episode_return"] for score in run.algorithm.env_runner.scores) < -1e8
+    assert np.median(returns(run, policy)) == 0
+
+
+def test_epsilon_falls_with_the_budget():
+    run = trainer("ddqn", "Cue", {"kind": "discrete"}, episodes=40, epsilon_decay=None, learning_starts=10_000)
+    epsilons = [run.advance()["epsilon"] for _ in range(5)]
+    assert epsilons == pytest.approx([1, 1 - 0.95 / 3, 1 - 2 * 0.95 / 3, 0.05, 0.05])
+
+
+def test_sac_starts_at_random():
+    run = trainer("sac", "Cue", {"kind": "box"}, learning_starts=10_000)
+    trained(run, 100)
+    actions = run.algorithm.local_replay_buffer.get_state()["rows"][:, -3]
+    assert scipy.stats.kstest(actions, "uniform", (-1, 2)).pvalue > 0.01
+
+
+@pytest.fixture
+def drones(monkeypatch):
+    monkeypatch.chdir(SAMPLES / "learning" / "agent_leaves_early")
+    return "drones:Drones"
+
+
+@pytest.mark.filterwarnings("ignore:.*two seeds")
+@pytest.mark.parametrize(("n_step", "stored"), [(1, 10 + 3), (2, 10 + 2)])
+def test_an_agent_that_has_left_makes_no_transition_and_no_invented_end(drones, n_step, stored):
+    """The drone is truncated after 3 of 10 steps. Only the tower's last step, or its last two, end in a termination."""
+    run = trainer("ddqn", drones, {"leaves_at": 3}, rllib={"n_step": n_step})
+    run.advance()
+    rows = run.algorithm.local_replay_buffer.get_state()["rows"]
+    assert (len(rows), rows[:, -1].sum(), rows[:, -2].min()) == (4 * stored, 4 * n_step, 1)
+
+
+def test_nor_does_it_count_for_a_centralised_critic(drones):
+    run = trainer("maddpg", drones, {"leaves_at": 3})
+    run.advance()
+    batch = run.algorithm.local_replay_buffer.sample(4000)
+    assert batch["weights"].reshape(-1, 2).mean(dim=0).tolist() == pytest.approx([1, 0.3], abs=0.03)
+    assert (batch["rewards"] == batch["weights"]).all()
+
+
+@pytest.mark.parametrize("scheme", ["ppo", "mappo"])
+def test_ppo_keeps_its_rows_up_to_the_truncation_and_the_value_of_its_last_state(drones, scheme):
+    run = trainer(scheme, drones, {"leaves_at": 3}, discount=0.5, rllib={"lambda_": 1.0}, parallel_episodes=1)
+    run.module.compute_values = lambda batch: torch.full((len(batch["obs"]),), 8.0)
+    batch, states = run.algorithm._one_batch([list(steps) for steps in run.algorithm.env_runner.rollouts(1)])
+    of_the_drone = batch["value_targets"][batch["obs"][:, 3] == 1]
+    assert of_the_drone.tolist() == [1 + 0.5 * 3.5, 1 + 0.5 * 5, 1 + 0.5 * 8]
+    assert len(batch["obs"]) == 13
+    assert scheme == "ppo" or len(states) == 10
+
+
+@pytest.mark.slow
+def test_an_agent_learns_to_stay(drones, tmp_path):
+    rows = dtmec_ray.run("study.yaml", tmp_path, in_process=True).query("selected")
+    assert (rows.groupby("seed")["episode_return"].mean() >= 20).all()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "kind", "columns"),
+    [
+        ("ppo", "discrete", {"entropy": (0.5, np.log(3)), "kl": (1e-6, 0.2), "explained_variance": (-2, 1)}),
+        ("ddqn", "discrete", {"q": (-5, 5), "critic_loss": (1e-3, 5)}),
+        ("td3", "box", {"q": (-5, 5), "critic_loss": (1e-3, 5)}),
+        ("sac", "box", {"q": (-5, 5), "critic_loss": (1e-3, 5), "entropy": (0, np.log(2) + 0.1), "alpha": (0.05, 0.1)}),
+    ],
+)
+def test_a_curve_has_what_is_needed_to_judge_the_training(scheme, kind, columns):
+    run = trainer(scheme, "Cue", {"kind": kind})
+    assert {f"train_{name}" for name in columns} <= run.take_scores().keys()
+    trained(run, 8)
+    scores = run.take_scores()
+    assert [name for name, (low, high) in columns.items() if not low < scores[f"train_{name}"] < high] == []
+
+
+def test_the_density_of_a_mixed_action_is_that_of_its_parts():
+    outputs = torch.tensor([[0.0, np.log(3), 0, 0, -1e9, 1, np.log(2)]], dtype=torch.float32)
+    mixed = MixedDistributions((2, 3)).from_logits(outputs)
+    assert mixed.logp(torch.tensor([[1.0, 0, 3]])).exp().item() == pytest.approx(
+        0.75 / 2 * scipy.stats.norm.pdf(3, 1, 2)
+    )
+    entropies = scipy.stats.entropy([1, 3]) + np.log(2) + scipy.stats.norm.entropy(1, 2)
+    assert mixed.entropy().item() == pytest.approx(entropies)
+
+
+@pytest.mark.parametrize(
+    "mask", [[1, 0, 1, 1, 1, 1, 1], {"server": [1, 0, 1]}, {"server": [1, 0, 1], "link": (None, None)}]
+)
+def test_a_mask_may_be_flat_or_nested(mask):
+    layout = ActionLayout(ACTIONS["nested"][0])
+    assert layout.flat_mask(mask).tolist() == [True, False, True, True, True, True, True]
+
+
+@pytest.mark.parametrize("scheme", ["ddqn", "sac"])
+def test_mixed_actions_are_refused_with_the_algorithms_that_take_them(scheme):
+    with pytest.raises(InputError, match=r"needs actions that are all .*; these fit: ddpg, ppo, td3"):
+        trainer(scheme, "Cue", {"kind": "nested"})
+
+
+class Unlike(Team):
+    def action_space(self, agent):
+        return ACTIONS["box" if agent == "a" else "discrete"][0]
+
+    def step(self, actions):
+        assert all(self.action_space(agent).contains(action) for agent, action in actions.items())
+        return super().step(actions)
+
+
+@pytest.mark.parametrize("scheme", ["mappo", "matd3"])
+def test_one_agent_may_have_discrete_actions_and_another_continuous_ones(scheme):
+    run = trainer(scheme, f"{__name__}:Unlike")
+    untrained = run.policy({})
+    assert trained(run, 16).weights != untrained.weights
+    assert set(returns(run, run.policy({}))) == {12}
+
+
+def test_a_trial_that_cannot_fit_is_refused_and_a_dry_run_states_the_memory(tmp_path):
+    (tmp_path / "study.yaml").write_text("scenario: {env: Pendulum-v1}\nschemes: [td3]")
+    dry_run = ("run", tmp_path / "study.yaml", "--out", tmp_path / "out", "--dry-run")
+    # 100 million transitions of 9 numbers with 4 bytes each, three times over, and 0.55 GB for the process.
+    large = ("--set=training.replay_size=1e8", "--set=training.episodes=1e6")
+    with mock.patch("dtmec_ray.execution.memory.machine_bytes", return_value=12e9):
+        assert "11.4 GB" in cli(*dry_run, *large).out
+    with mock.patch("dtmec_ray.execution.memory.machine_bytes", return_value=8e9):
+        done = cli(*dry_run[:-1], "--in-process", *large)
+    assert (done.code, (tmp_path / "out").exists()) == (2, False)
+    assert "needs about 11.4 GB of memory, and this machine has 8.0 GB" in done.err
 
 
 def forward(network, inputs):

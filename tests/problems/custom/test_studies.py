@@ -97,14 +97,14 @@ def test_a_notebooks_env_by_its_class_and_by_its_id(tmp_path):
 
 
 @pytest.mark.slow
-def test_mobile_env_as_it_is_published(tmp_path):
+@pytest.mark.parametrize("agents", ["central", "ma"])
+def test_mobile_env_as_it_is_published(tmp_path, agents):
     (tmp_path / "study.yaml").write_text("""
-        scenario: {env: "mobile_env:mobile-small-central-v0"}
         schemes: [ppo, ddqn, random]
         training: {episodes: 4, checkpoints: 1, parallel_episodes: 2}
         evaluation: {test_episodes: 2, validation_episodes: 1}
     """)
-    said = run_here(tmp_path / "study.yaml", tmp_path / "out")
+    said = run_here(tmp_path / "study.yaml", tmp_path / "out", f"scenario.env=mobile_env:mobile-small-{agents}-v0")
     assert "two seeds gave the same episode" in said.err
     assert list(pd.read_csv(tmp_path / "out" / "summary.csv")["scheme"]) == ["ppo", "ddqn", "random"]
 

@@ -99,6 +99,9 @@ class Trying:
     def updates_s(self, world, training):
         return 0.0
 
+    def memory_bytes(self, world, training):
+        return 0.0
+
     def episode_s(self, world):
         return 0.0
 

@@ -84,8 +84,7 @@ class FleetBatch(EnvBatch):
         return self.observer.uavs.reshape(self.points.size, -1)
 
     def states(self) -> Floats32:
-        """[E U, size] The global state, once for each UAV."""
-        return self.observer.state().repeat(self.spaces.uavs, axis=0)
+        return self.observer.state()
 
     def step(self, actions: np.ndarray) -> Floats:
         """`play` for a learner: a row for each UAV, with rewards in units of the local cost of a UAV's load."""
