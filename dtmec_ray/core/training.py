@@ -38,6 +38,7 @@ class Training(Section):
     sampler: Literal["fast", "stock"] = Field(
         "fast", description="fast, or stock for RLlib's own buffer, env runner and learner."
     )
+    compile: bool = Field(False, description="Compile each update to C++. It is faster, and its last bits differ.")
     rllib: dict[str, Any] = Field(default={}, description="Further keys for RLlib's AlgorithmConfig.")
 
     @model_validator(mode="after")

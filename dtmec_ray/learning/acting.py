@@ -34,16 +34,17 @@ def act_maker(policy: PolicyFiles) -> Callable[[Spaces], Act]:
         spaces.require_trained_for(metadata.as_keys())
         with torch.random.fork_rng(devices=[]):  # Scoring a policy must not disturb its training.
             network = PolicyNetwork(body, spaces, metadata.hidden, metadata.outputs)
-        scale = ObservationScale(spaces.features) if scale_weights else torch.nn.Identity()
+        scale = ObservationScale(spaces.features) if scale_weights else None
         try:
-            scale.load_state_dict(scale_weights)
+            if scale is not None:
+                scale.load_state_dict(scale_weights)
             network.eval().load_state_dict(network_weights)
         except RuntimeError as error:
             raise InputError(f"the policy's weights do not fit its network on this instance: {error}") from error
 
         def act(observation: Floats32) -> Any:
             with torch.inference_mode(), _one_thread():
-                seen = scale(torch.from_numpy(observation))
+                seen = torch.from_numpy(observation if scale is None else scale.of(observation))
                 logits, means = network.heads(seen)
                 choices = spaces.best_actions(logits.numpy()) if spaces.branches else None
                 return joined_actions(choices, means.tanh().numpy() if spaces.action_dims else None)

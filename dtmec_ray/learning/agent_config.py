@@ -61,6 +61,10 @@ class AgentConfig:
         from dtmec_ray.learning.trial_config import check_trial
 
         check_trial(world, self, training)
+        if training.compile:
+            from dtmec_ray.learning.rllib_trainer import check_tracing
+
+            check_tracing(world, self, training)
 
     def trainer(self, world: BaseWorld, training: Training, seed: int) -> Trainer:
         from dtmec_ray.learning.rllib_trainer import RllibTrainer

@@ -1,11 +1,12 @@
 """What the fast algorithms share: a Learner without RLlib's per-update work, and a runner that acts with its module."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from ray.rllib.core import DEFAULT_MODULE_ID
+from ray.rllib.core.learner.learner import DEFAULT_OPTIMIZER
 from ray.rllib.utils.metrics import (
     ENV_RUNNER_RESULTS,
     EPISODE_RETURN_MEAN,
@@ -14,78 +15,168 @@ from ray.rllib.utils.metrics import (
     TD_ERROR_KEY,
 )
 from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
+from ray.rllib.utils.torch_utils import clip_gradients
 from torch import Tensor
 from torch.optim.adam import adam
 
 from dtmec_ray.core.registry import problem_of
 
+Batch = dict[str, Any]
+OnBatch = Callable[[Batch], Batch]
+TD_ERRORS = "td_errors"  # Of what a step returns, only this is no single number.
+
 
 class SilentMetrics(MetricsLogger):
     """Logging a dozen statistics costs more than a small update; `FastAlgorithm` logs once a rollout."""
 
-    td_errors: Tensor = torch.empty(0)  # Of the last update, if the loss logs them.
-    latest: Mapping[str, Any] = {}  # What the last loss logged.
+    _logged: Mapping[str, Any] = {}
 
     def log_value(self, key: Any, value: Any = None, **kwargs: Any) -> None:
         if key == (DEFAULT_MODULE_ID, TD_ERROR_KEY):
-            self.td_errors = value
+            self._logged = {**self._logged, TD_ERROR_KEY: value}
 
     def log_dict(self, value_dict: Any, **kwargs: Any) -> None:
-        self.latest = value_dict
+        self._logged = {**self._logged, **value_dict}
+
+    def take(self) -> Mapping[str, Any]:
+        """What a loss has logged since the last call."""
+        logged = self._logged
+        self._logged = {}
+        return logged
 
 
-def adam_step(optimizer: torch.optim.Adam) -> None:
+def adam_step(optimizer: torch.optim.Adam, parameters: list[Tensor], gradients: list[Tensor]) -> None:
     """`optimizer.step()` without its hooks and profiler scopes, which take longer than the step."""
     group = optimizer.param_groups[0]
-    parameters = [p for p in group["params"] if p.grad is not None]
-    states = [optimizer.state[p] for p in parameters]
-    if not all(states):  # The first step makes the moments.
-        optimizer.step()
-        return
+    states = [_adam_state(optimizer, parameter) for parameter in parameters]
     means, squares, steps = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq", "step"))
     settings = {key: group[key] for key in ("lr", "eps", "weight_decay", "amsgrad", "maximize", "fused")}
     settings["beta1"], settings["beta2"] = group["betas"]
     with torch.no_grad():
-        adam(parameters, [p.grad for p in parameters], means, squares, [], steps, **settings)
+        adam(parameters, [gradient.contiguous() for gradient in gradients], means, squares, [], steps, **settings)
 
 
-class LearnerWithoutConnectors:
+@torch.no_grad()
+def traceable_adam_step(
+    optimizer: torch.optim.Adam, parameters: list[Tensor], gradients: list[Tensor], rate: Tensor
+) -> None:
+    """The same in operations that a compiler can join. torch's own reads the count of steps as a Python number."""
+    group = optimizer.param_groups[0]
+    beta1, beta2 = group["betas"]
+    states = [_adam_state(optimizer, parameter) for parameter in parameters]
+    steps = states[0]["step"].double() + 1
+    step_size = (rate / (1 - beta1**steps)).float()
+    correction = (1 - beta2**steps).sqrt().float()
+    for parameter, gradient, state in zip(parameters, gradients, states, strict=True):
+        state["step"].add_(1)
+        mean = state["exp_avg"].lerp_(gradient, 1 - beta1)
+        square = state["exp_avg_sq"].mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
+        parameter.sub_(step_size * mean / (square.sqrt() / correction + group["eps"]))
+
+
+def _adam_state(optimizer: torch.optim.Adam, parameter: Tensor) -> dict[str, Tensor]:
+    state: dict[str, Tensor] = optimizer.state[parameter]
+    if not state:
+        state.update(step=torch.zeros(()), exp_avg=torch.zeros_like(parameter), exp_avg_sq=torch.zeros_like(parameter))
+    return state
+
+
+class FastLearner:
     """For a Learner: takes ready tensors, so it needs no connectors, minibatch iterator or per-update metrics."""
 
     module: Any
     config: Any
+    metrics: Any
     logged_as: ClassVar[Mapping[str, str]] = {}  # RLlib's name for each diagnostic that its loss logs.
+    rows_vary: ClassVar[bool] = False  # From batch to batch.
+    td_errors: Tensor | None = None  # Of the last update, if the loss logs them.
 
     def build(self: Any) -> None:
+        self._optimizers = {}
         super().build()  # type: ignore[misc]
         self.metrics = SilentMetrics()
+        self._compiled = {}
+        self._rates = {}  # By optimiser, as a compiled step reads them.
 
     def configure_optimizers_for_module(self: Any, module_id: str, config: Any = None) -> None:
-        parameters = self.get_parameters(self.module[module_id])
-        self._adam = torch.optim.Adam([p for p in parameters if p.requires_grad], fused=True)
         rate = config.actor_lr if config.lr is None else config.lr  # SAC has no `lr`.
-        self.register_optimizer(module_id=module_id, optimizer=self._adam, params=parameters, lr_or_lr_schedule=rate)
+        self.add_optimizer(module_id, DEFAULT_OPTIMIZER, self.get_parameters(self.module[module_id]), rate)
 
-    def update_on(self: Any, batch: dict[str, Tensor], env_steps: int) -> dict[str, float]:
-        """One gradient step on RLlib's loss, and a copy to any target network when one is due.
+    def add_optimizer(self: Any, module_id: str, name: str, parameters: list[Tensor], rate: Any) -> None:
+        optimizer = torch.optim.Adam([parameter for parameter in parameters if parameter.requires_grad], fused=True)
+        self._optimizers[name] = optimizer
+        self.register_optimizer(
+            module_id=module_id, optimizer_name=name, optimizer=optimizer, params=parameters, lr_or_lr_schedule=rate
+        )
 
-        Returns the `loss` and any diagnostics.
+    def update_on(self: Any, batch: Batch, env_steps: int, prepared: OnBatch = dict) -> dict[str, float]:
+        """One update, and a copy to any target network when one is due. Returns the `loss` and any diagnostics.
+
+        `prepared` turns the batch into the one that the loss reads. It is compiled with the update.
         """
+        learned: dict[str, float] = self.run(self.step, batch, prepared)
+        self.after_gradient_based_update(timesteps={NUM_ENV_STEPS_SAMPLED_LIFETIME: env_steps})
+        return learned
+
+    def step(self: Any, batch: Batch) -> Batch:
+        """One gradient step on RLlib's loss. It uses tensors alone, so that it can be compiled."""
         # forward_train would walk every layer to set its mode.
         forward = self.module[DEFAULT_MODULE_ID].for_loss(batch)
         loss = self.compute_loss_for_module(
             module_id=DEFAULT_MODULE_ID, config=self.config, batch=batch, fwd_out=forward
         )
+        self.descend(DEFAULT_OPTIMIZER, loss)
+        logged = self.metrics.take()
+        learned = {name: logged[key] for name, key in self.logged_as.items()} | {"loss": loss}
+        return learned | ({TD_ERRORS: logged[TD_ERROR_KEY]} if TD_ERROR_KEY in logged else {})
+
+    def descend(self: Any, name: str, loss: Tensor) -> None:
+        """One step of the optimiser of that name."""
+        optimizer = self._optimizers[name]
+        every = optimizer.param_groups[0]["params"]
+        found = torch.autograd.grad(loss, every, allow_unused=True)
+        by_index = {index: gradient for index, gradient in enumerate(found) if gradient is not None}
         if self.config.grad_clip:
-            self.postprocess_gradients(self.compute_gradients({DEFAULT_MODULE_ID: loss}))
+            clip_gradients(by_index, grad_clip=self.config.grad_clip, grad_clip_by=self.config.grad_clip_by)
+        parameters = [every[index] for index in by_index]
+        if name in self._rates:
+            traceable_adam_step(optimizer, parameters, list(by_index.values()), self._rates[name])
         else:
-            for parameter in self._adam.param_groups[0]["params"]:
-                parameter.grad = None
-            loss.backward()
-        adam_step(self._adam)
-        self.after_gradient_based_update(timesteps={NUM_ENV_STEPS_SAMPLED_LIFETIME: env_steps})
-        logged = {name: self.metrics.latest[key] for name, key in self.logged_as.items()}
-        return {name: value.item() for name, value in (logged | {"loss": loss}).items()}
+            adam_step(optimizer, parameters, list(by_index.values()))
+
+    def run(self: Any, step: OnBatch, batch: Batch, prepared: OnBatch) -> dict[str, float]:
+        """A step as it is or, under `training.compile`, compiled."""
+        if not self.module[DEFAULT_MODULE_ID].settings.compile:
+            learned = step(prepared(batch))
+            self.td_errors = learned.pop(TD_ERRORS, None)
+            return {name: value.item() for name, value in learned.items()}
+        if step not in self._compiled:
+            from dtmec_ray.learning.compiling import CompiledStep
+
+            def whole(given: Batch) -> Batch:
+                return step(prepared(given))
+
+            self._compiled[step] = CompiledStep(whole, self._tensors(), batch, rows_vary=self.rows_vary)
+        for name, optimizer in self._optimizers.items():
+            self._rates[name].numpy()[()] = optimizer.param_groups[0]["lr"]
+        numbers: dict[str, float]
+        numbers, self.td_errors = self._compiled[step](batch)
+        return numbers
+
+    def set_state(self: Any, state: dict[str, Any]) -> None:
+        super().set_state(state)  # type: ignore[misc]
+        self._compiled.clear()  # They hold the optimisers' former tensors.
+
+    def _tensors(self: Any) -> list[Tensor]:
+        """All that a step may read or change, apart from its batch."""
+        module = self.module[DEFAULT_MODULE_ID]
+        tensors = [*module.parameters(), *module.buffers()]
+        for name, optimizer in self._optimizers.items():
+            tensors.append(self._rates.setdefault(name, torch.zeros((), dtype=torch.float64)))
+            for parameter in optimizer.param_groups[0]["params"]:
+                state = _adam_state(optimizer, parameter)
+                tensors += [state[key] for key in sorted(state)]
+        return tensors
 
 
 class FastAlgorithm:

@@ -72,10 +72,14 @@ class ObservationScale(Moments):
         self.factor.copy_(torch.where(follows, 1 / self.std, self.factor))
 
     def forward(self, rows: Tensor) -> Tensor:
-        return torch.from_numpy(self.of(rows.numpy()))
+        size = len(self.centre)
+        if self._kind == "none":
+            return rows
+        standard = ((rows[:, :size] - self.centre) * self.factor).clamp(-_CLIP, _CLIP)
+        return standard if rows.shape[1] == size else torch.cat([standard, rows[:, size:]], dim=1)
 
     def of(self, rows: Floats32) -> Floats32:
-        """In NumPy, which is several times faster on a few rows."""
+        """The same in NumPy, which is several times faster on a few rows."""
         if self._kind == "none":
             return rows
         centre = self.centre.numpy()

@@ -10,7 +10,7 @@ from ray.rllib.core.columns import Columns
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import PLACE
-from dtmec_ray.learning.fast_path import FastAlgorithm, LearnerWithoutConnectors
+from dtmec_ray.learning.fast_path import Batch, FastAlgorithm, FastLearner
 from dtmec_ray.learning.runner import ACTED, ENDED, LEFT, Step, rows_of
 
 
@@ -50,7 +50,7 @@ class NStepReturns:
         return steps[0] | ends | {Columns.REWARDS: rewards}
 
 
-class TargetLearnerWithoutConnectors(LearnerWithoutConnectors):
+class FastTargetLearner(FastLearner):
     """For a Learner with a target network."""
 
     last_update_ts_by_mid: dict[str, int]
@@ -82,6 +82,11 @@ class FastOffPolicy(FastAlgorithm):
         learned = []
         returns = NStepReturns(config.n_step, config.gamma)
         horizon = {"n_step": torch.tensor(float(config.n_step))}
+
+        def prepared(drawn: Batch) -> Batch:
+            batch: Batch = runner.module.normalised(replay.columns(drawn))
+            return batch | horizon
+
         before = runner.env_steps
         for step in (step for rollout in runner.rollouts(episodes) for step in rollout):
             for transitions in returns.complete(step):
@@ -89,9 +94,10 @@ class FastOffPolicy(FastAlgorithm):
             steps = runner.env_steps
             if steps >= settings.learning_starts and len(replay):
                 for update in range(before // stride + 1, steps // stride + 1):
-                    batch = runner.module.normalised(replay.sample(settings.batch_size)) | horizon
-                    learned.append(self.learner.update_on(batch, update * stride if by_update else steps))
-                    replay.learned(self.learner.metrics.td_errors)
+                    drawn = replay.draw(settings.batch_size)
+                    learned.append(self.learner.update_on(drawn, update * stride if by_update else steps, prepared))
+                    if self.learner.td_errors is not None:
+                        replay.learned(self.learner.td_errors)
             before = steps
         return learned
 

@@ -22,7 +22,7 @@ from dtmec_ray.learning.algorithm import (
     Algorithm,
     TrialSetup,
 )
-from dtmec_ray.learning.fast_path import FastAlgorithm, LearnerWithoutConnectors
+from dtmec_ray.learning.fast_path import FastAlgorithm, FastLearner
 from dtmec_ray.learning.mixed_actions import MixedDistributions
 from dtmec_ray.learning.modules import Batch, MaskedActorCriticModule, finite
 from dtmec_ray.learning.runner import ACTED, ENDED, LEFT, NEXT_STATE, STATE, Step
@@ -81,8 +81,9 @@ class PpoModule(MaskedActorCriticModule):
         return found
 
 
-class PpoLearner(LearnerWithoutConnectors, PPOTorchLearner):
+class PpoLearner(FastLearner, PPOTorchLearner):
     logged_as: ClassVar = {"entropy": "entropy"}
+    rows_vary = True
 
 
 class FastPpo(FastAlgorithm, PPO):

@@ -12,6 +12,7 @@ from dtmec_ray.arrays import Floats32, Ints
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.learning.runner import ACTED, rows_of
 
+_EQUAL_WEIGHTS = torch.ones(())
 _BLOCK = 64
 _FLOOR = 1e-6  # So that every transition can be drawn again.
 
@@ -63,8 +64,16 @@ class ArrayReplay(ReplayBuffer):
 
     def sample(self, num_items: int, **kwargs: Any) -> dict[str, Tensor]:
         """A batch with the columns that RLlib's DQN loss reads."""
-        index, weights = self._draw(num_items)
-        rows = torch.from_numpy(self._rows.take(index, axis=0))
+        return self.columns(self.draw(num_items))
+
+    def draw(self, count: int) -> dict[str, Tensor]:
+        """A batch as it is stored."""
+        index, weights = self._draw(count)
+        return {"rows": torch.from_numpy(self._rows.take(index, axis=0)), "weights": weights}
+
+    def columns(self, drawn: dict[str, Tensor]) -> dict[str, Tensor]:
+        rows = drawn["rows"]
+        weights = drawn["weights"]
         width = (rows.shape[1] - 2 - (self._action_dims or 1)) // 2
         actions = rows[:, 2 * width : -2] if self._action_dims else rows[:, -3]
         rewards = rows[:, -2]
@@ -84,8 +93,9 @@ class ArrayReplay(ReplayBuffer):
         """Take note of the last batch's absolute TD errors."""
 
     def _draw(self, count: int) -> tuple[Ints, Tensor]:
-        first = self._group * self._rng.integers(len(self) // self._group, size=max(1, count // self._group))
-        return (first[:, None] + np.arange(self._group)).ravel(), torch.ones(())
+        groups = self._rng.integers(len(self) // self._group, size=max(1, count // self._group))
+        index = groups if self._group == 1 else (self._group * groups[:, None] + np.arange(self._group)).ravel()
+        return index, _EQUAL_WEIGHTS
 
     def get_state(self) -> dict[str, Any]:
         return {"rows": self._rows[: len(self)], "added": self._added, "rng": self._rng.bit_generator.state}

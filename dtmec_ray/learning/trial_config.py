@@ -33,6 +33,8 @@ def algorithm_config(world: BaseWorld, agent: AgentConfig, training: Training, s
     network = learning.networks.get(str(agent.network))
     require_fit(agent.algorithm_name, algorithm, learning, envs.spaces)
     envs.require_fit(any_size=network is not None and network.any_size, fast=algorithm.fast)
+    if training.compile and not algorithm.fast:
+        raise InputError(f"training.compile: it is for the fast path, and {agent.algorithm_name} uses RLlib's own here")
     setup = TrialSetup(agent, training, seed, envs.spaces)
 
     # The algorithm's defaults, or those of the user's class.
@@ -85,7 +87,7 @@ def policy_of(module: Any, world: BaseWorld, agent: AgentConfig, origin: dict[st
 
 
 def untrained_policy(world: BaseWorld, agent: AgentConfig, training: Training) -> PolicyFiles:
-    with _without_notices():
+    with without_notices():
         spec = algorithm_config(world, agent, training, 0).rl_module_spec
         spec.observation_space, spec.action_space = spec.model_config["spaces"].gym_spaces()
         return policy_of(spec.build(), world, agent, {})
@@ -94,7 +96,7 @@ def untrained_policy(world: BaseWorld, agent: AgentConfig, training: Training) -
 def check_trial(world: BaseWorld, agent: AgentConfig, training: Training) -> None:
     """Raise `InputError` for a network or settings with which a trial could not start. Needs no running Ray."""
     try:
-        with _without_notices():
+        with without_notices():
             config = algorithm_config(world, agent, training, 0)
             model_config = config.rl_module_spec.model_config
             PolicyNetwork(model_config["network"], model_config["spaces"], training.hidden, model_config.get("outputs"))
@@ -107,7 +109,7 @@ def check_trial(world: BaseWorld, agent: AgentConfig, training: Training) -> Non
 
 
 @contextlib.contextmanager
-def _without_notices() -> Iterator[None]:
+def without_notices() -> Iterator[None]:
     """The trials repeat RLlib's notices, into the run's log."""
     logging.disable(logging.WARNING)
     try:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
+from dtmec_ray.core.measures import Scale
 from dtmec_ray.core.registry import NAMES, problem_named
 from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.figures import sweep_figure
@@ -76,7 +77,7 @@ def test_the_reward_is_minus_the_training_episodes_objective(swept):
 
 def ticks_in_frame(values):
     axes = Figure().add_subplot()
-    frame(axes, "y", pd.Series(values))
+    frame(axes, "y", pd.Series(values), Scale())
     low, high = axes.get_ylim()
     return sorted(tick for tick in axes.get_yticks() if low <= tick <= high)
 

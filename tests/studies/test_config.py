@@ -200,7 +200,7 @@ def test_the_commented_config_shows_the_defaults_that_each_scheme_trains_with(tm
 def test_a_trial_that_several_figures_need_is_trained_once():
     work = plan_work(load_study("paper"))
     default = next(c.trial for c in work.cells if c.scheme == "paper_ddqn" and c.point == {"scenario.users": 6})
-    users = [cell for cell in work.cells if cell.trial is default]
+    users = [cell for cell in work.cells if cell.trial and cell.trial.key == default.key]
     assert {cell.part for cell in users} == set(work.study.parts)
     assert {cell.scheme for cell in users} == {"paper_ddqn", "fixed_cpu"}
     assert (default.training.episodes, default.training.batch_size) == (1000, 1000)

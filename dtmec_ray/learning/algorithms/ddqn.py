@@ -16,7 +16,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, PLACE, STOCK_KEYS, Algorithm, TrialSetup
 from dtmec_ray.learning.buffers import buffer_config
 from dtmec_ray.learning.modules import Batch, MaskedModule
-from dtmec_ray.learning.off_policy import FastOffPolicy, TargetLearnerWithoutConnectors, require_n_step
+from dtmec_ray.learning.off_policy import FastOffPolicy, FastTargetLearner, require_n_step
 from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.learning.replay import ArrayReplay
 
@@ -93,7 +93,7 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
         return out | {QF_PREDS: self.online.unmasked(batch[Columns.OBS])}
 
 
-class DqnLearner(TargetLearnerWithoutConnectors, DQNTorchLearner):
+class DqnLearner(FastTargetLearner, DQNTorchLearner):
     logged_as: ClassVar = {"q": QF_MEAN_KEY, "critic_loss": QF_LOSS_KEY}
 
     def compute_loss_for_module(self, *, module_id: str, config: Any, batch: Batch, fwd_out: Batch) -> Any:

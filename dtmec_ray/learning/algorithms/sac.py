@@ -15,6 +15,7 @@ from ray.rllib.algorithms.sac.sac_learner import (
     QF_TWIN_PREDS,
 )
 from ray.rllib.algorithms.sac.torch.sac_torch_learner import SACTorchLearner
+from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.columns import Columns
 from ray.rllib.core.learner.utils import make_target_network
 from torch import Tensor, nn
@@ -22,8 +23,9 @@ from torch import Tensor, nn
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
+from dtmec_ray.learning.fast_path import OnBatch
 from dtmec_ray.learning.modules import Batch, MaskedModule
-from dtmec_ray.learning.off_policy import FastOffPolicy, TargetLearnerWithoutConnectors, require_n_step
+from dtmec_ray.learning.off_policy import FastOffPolicy, FastTargetLearner, require_n_step
 from dtmec_ray.learning.replay import ArrayReplay
 
 
@@ -83,11 +85,20 @@ class SacModule(MaskedModule):
         return [critic(inputs)[:, 0] for critic in critics]
 
 
-class SacLearner(TargetLearnerWithoutConnectors, SACTorchLearner):
+class SacLearner(FastTargetLearner, SACTorchLearner):
     logged_as: ClassVar = {"q": QF_MEAN_KEY, "critic_loss": QF_LOSS_KEY, "entropy": LOGPS_KEY, "alpha": "alpha_value"}
 
-    def update_on(self, batch: Batch, env_steps: int) -> dict[str, float]:
-        learned = super().update_on(batch, env_steps)
+    def update_on(self, batch: Batch, env_steps: int, prepared: OnBatch = dict) -> dict[str, float]:
+        """`step` moves the target too, as RLlib would after every update."""
+        return self.run(self.step, batch, prepared)
+
+    def step(self, batch: Batch) -> Batch:
+        learned = super().step(batch)
+        module = self.module[DEFAULT_MODULE_ID]
+        tau = self.config.tau
+        with torch.no_grad():
+            for target, critic in zip(module.target.parameters(), module.critics.parameters(), strict=True):
+                target.copy_(tau * critic + (1 - tau) * target)
         return learned | {"entropy": -learned["entropy"]}  # RLlib logs the mean logarithm of the density.
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:

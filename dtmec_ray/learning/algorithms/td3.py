@@ -21,7 +21,7 @@ from dtmec_ray.arrays import Floats32
 from dtmec_ray.core.spaces import joined_actions
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
-from dtmec_ray.learning.fast_path import SilentMetrics, adam_step
+from dtmec_ray.learning.fast_path import FastLearner, OnBatch
 from dtmec_ray.learning.modules import Batch, MaskedModule, finite
 from dtmec_ray.learning.networks.layers import mlp
 from dtmec_ray.learning.off_policy import FastOffPolicy, require_n_step
@@ -122,49 +122,42 @@ class Td3Module(MaskedModule):
         return rows.reshape(-1, self.agents, rows.shape[1])[:, self._order].reshape(len(rows), -1)
 
 
-class Td3Learner(TorchLearner):
-    def build(self) -> None:
-        super().build()
-        self.metrics = SilentMetrics()
-        self.updates = 0
+class Td3Learner(FastLearner, TorchLearner):
+    updates = 0
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
         module = self.module[module_id]
-        self._optimizers = {}
         for name, network in (("actor", module.online), ("critics", module.critics)):
             parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
-            self._optimizers[name] = optimizer = torch.optim.Adam(parameters, fused=True)
-            self.register_optimizer(
-                module_id=module_id,
-                optimizer_name=name,
-                optimizer=optimizer,
-                params=parameters,
-                lr_or_lr_schedule=config.lr,
-            )
+            self.add_optimizer(module_id, name, parameters, config.lr)
 
-    def update_on(self, batch: Batch, env_steps: int) -> dict[str, float]:
+    def update_on(self, batch: Batch, env_steps: int, prepared: OnBatch = dict) -> dict[str, float]:
         """A step of the critics and, every `policy_delay` updates, of the actor and the targets."""
+        self.updates += 1
+        with_actor = self.updates % self.config.policy_delay == 0
+        return self.run(self._whole_step if with_actor else self._critics_step, batch, prepared)
+
+    def _critics_step(self, batch: Batch) -> Batch:
         module = self.module[DEFAULT_MODULE_ID]
-        config = self.config
-        observation = batch[Columns.OBS]
-        actions = module.as_inputs(batch[Columns.ACTIONS])
-        inputs = module.critic_inputs(observation, actions)
+        inputs = module.critic_inputs(batch[Columns.OBS], module.as_inputs(batch[Columns.ACTIONS]))
         wanted = self._targets(module, batch)
         values = torch.cat([critic(inputs) for critic in module.critics], dim=1)
-        errors = (values - wanted[:, None]).square()
-        weights = batch["weights"][:, None] if module.agents > 1 else None  # 0 for an agent that did not act.
-        loss = (errors if weights is None else weights * errors).mean(dim=0).sum()
-        self._descend("critics", loss)
-        self.updates += 1
-        if self.updates % config.policy_delay == 0:
-            outputs = module.outputs(module.online, observation)
-            value = module.critics[0](module.critic_inputs(observation, actions, module.actions(outputs)))
-            gain = (value if weights is None else weights * value).mean()
-            self._descend("actor", _OUTPUT_PENALTY * (outputs * (outputs > -1e9)).square().mean() - gain)
-            with torch.no_grad():
-                targets = [*module.target.parameters(), *module.target_critics.parameters()]
-                torch._foreach_lerp_(targets, [*module.online.parameters(), *module.critics.parameters()], config.tau)
-        return {"loss": loss.item(), "critic_loss": loss.item(), "q": values.detach().mean().item()}
+        loss = _of_acting_agents((values - wanted[:, None]).square(), module, batch).mean(dim=0).sum()
+        self.descend("critics", loss)
+        return {"loss": loss, "critic_loss": loss, "q": values.detach().mean()}
+
+    def _whole_step(self, batch: Batch) -> Batch:
+        learned = self._critics_step(batch)
+        module = self.module[DEFAULT_MODULE_ID]
+        observation = batch[Columns.OBS]
+        outputs = module.outputs(module.online, observation)
+        inputs = module.critic_inputs(observation, module.as_inputs(batch[Columns.ACTIONS]), module.actions(outputs))
+        value = _of_acting_agents(module.critics[0](inputs), module, batch).mean()
+        self.descend("actor", _OUTPUT_PENALTY * (outputs * (outputs > -1e9)).square().mean() - value)
+        with torch.no_grad():
+            targets = [*module.target.parameters(), *module.target_critics.parameters()]
+            torch._foreach_lerp_(targets, [*module.online.parameters(), *module.critics.parameters()], self.config.tau)
+        return learned
 
     @torch.no_grad()
     def _targets(self, module: Td3Module, batch: Batch) -> Tensor:
@@ -184,14 +177,6 @@ class Td3Learner(TorchLearner):
         )
         return targets
 
-    def _descend(self, name: str, loss: Tensor) -> None:
-        optimizer = self._optimizers[name]
-        parameters = optimizer.param_groups[0]["params"]
-        gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
-        for parameter, gradient in zip(parameters, gradients, strict=True):
-            parameter.grad = gradient
-        adam_step(optimizer)
-
     def compute_loss_for_module(self, **kwargs: Any) -> Tensor:
         raise NotImplementedError("the actor and the critics have a loss each; see update_on")
 
@@ -201,6 +186,11 @@ class Td3Learner(TorchLearner):
     def set_state(self, state: dict[str, Any]) -> None:
         super().set_state(state)
         self.updates = state.get("updates", self.updates)
+
+
+def _of_acting_agents(values: Tensor, module: Td3Module, batch: Batch) -> Tensor:
+    """A centralised critic's batch also has the rows of agents that did not act. Their weight is 0."""
+    return values if module.agents == 1 else batch["weights"][:, None] * values
 
 
 class FastTd3(FastOffPolicy, RllibAlgorithm):

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,10 @@ from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.gym_spaces import outside
 from dtmec_ray.problems.custom.histories import COMPARED_STEPS, History, alone, in_turn, one_after_another, played
 from dtmec_ray.problems.custom.maker import EnvMaker
-from dtmec_ray.problems.custom.open_env import OpenEnv, layers_of
+from dtmec_ray.problems.custom.open_env import ONE_AGENT, OpenEnv, layers_of
 from dtmec_ray.problems.custom.scenario import CustomScenario
 from dtmec_ray.problems.custom.world import EnvWorld, episode_seed
+from dtmec_ray.user_code.generators import GlobalGenerators
 
 _REUSE = (
     "Set scenario.reuse: true to play episodes one after another on one env, as your own loop does. "
@@ -33,7 +34,7 @@ _EPISODES_FOR_A_KEY = 10  # A key of `info` may stand for an event that not ever
 def try_env(scenario: CustomScenario, folders: Sequence[Path]) -> EnvWorld:
     """Play the env briefly, and name what is wrong with it."""
     try:
-        world = _first_episode(EnvMaker.find(scenario, folders))
+        world = _first_episode(_with_its_api(EnvMaker.find(scenario, folders)))
         _require_metrics(world)
         world = _compared(world)
     except InputError as error:
@@ -47,10 +48,25 @@ def try_env(scenario: CustomScenario, folders: Sequence[Path]) -> EnvWorld:
     return world
 
 
+def _with_its_api(maker: EnvMaker) -> EnvMaker:
+    """Whether a Dict of actions has an agent or a part under each key shows only in the reward."""
+    with contextlib.closing(maker.open("train")) as opened:  # Its module may import torch, too.
+        space = getattr(opened.env, "action_space", None)
+        seen = getattr(opened.env, "observation_space", None)
+        if opened.parallel or not isinstance(space, spaces.Dict) or not isinstance(seen, spaces.Dict):
+            return maker
+        if space.keys() != seen.keys():
+            return maker
+        with GlobalGenerators(0):
+            opened.reset(episode_seed("train", (0,)))
+            space.seed(0)
+            reward = opened.step(space.sample()).rewards[ONE_AGENT]
+    return replace(maker, by_agent=isinstance(reward, Mapping))
+
+
 def _first_episode(maker: EnvMaker) -> EnvWorld:
     scenario = maker.scenario
     seed = episode_seed("train", (0,))
-    maker.open("train").close()  # Its module may import torch.
     before = _torch_state()
     opened = maker.open("train")
     wrapper_warning = _wrapper_warning(opened)

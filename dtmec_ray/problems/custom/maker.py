@@ -30,6 +30,7 @@ class EnvMaker:
 
     scenario: CustomScenario
     plugin: Plugin | None
+    by_agent: bool = False  # Whether it is a Gymnasium env that pays a dict of rewards.
 
     @classmethod
     def find(cls, scenario: CustomScenario, folders: Sequence[Path]) -> "EnvMaker":
@@ -57,7 +58,7 @@ class EnvMaker:
                 env = guarded(name, lambda: gym.make(source, disable_env_checker=True, **args))
             else:
                 env = guarded(name, _built, source, args)
-        return OpenEnv(env, name, at_home, generators.unseeded_in(env))
+        return OpenEnv(env, name, at_home, generators.unseeded_in(env), by_agent=self.by_agent)
 
     @property
     def is_registered(self) -> bool:

@@ -42,15 +42,20 @@ def layers_of(env: Any) -> Iterator[Any]:
 
 
 class OpenEnv:
-    """`playing` are the agents that act next. It is empty once an episode has ended."""
+    """`playing` are the agents that act next. It is empty once an episode has ended.
 
-    def __init__(self, env: Any, name: str, at_home: AtHome, unseeded: list[Any]) -> None:
+    `by_agent` is for a Gymnasium env whose observations, actions and rewards are dicts by agent, as in RLlib.
+    """
+
+    def __init__(self, env: Any, name: str, at_home: AtHome, unseeded: list[Any], *, by_agent: bool = False) -> None:
         self.env = env
         self.unseeded = unseeded  # The generators that it made without a seed when it was built.
         self._name = name
         self._at_home = at_home
         self._require_api()
-        self._is_rllibs = any(base.__name__ == "MultiAgentEnv" for base in type(env).__mro__)
+        self._shares_flags = by_agent
+        self._last_observations: ByAgent = {}
+        self._is_rllibs = by_agent or any(base.__name__ == "MultiAgentEnv" for base in type(env).__mro__)
         self.parallel = self._is_rllibs or hasattr(env, "possible_agents")
         self.agents = self._possible_agents() if self.parallel else [ONE_AGENT]
         self.playing: list[Any] = []
@@ -84,6 +89,9 @@ class OpenEnv:
         has_info = isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Mapping)
         observations, infos = map(self._by_agent, answer if has_info else (answer, {}))
         self._require_known(observations, "an observation")
+        if self._shares_flags:
+            infos = self._infos_by_agent(infos)
+            self._last_observations = observations
         self._left = set()
         self.playing = self._present(observations)
         return observations, infos
@@ -99,6 +107,8 @@ class OpenEnv:
             )
         if not self.parallel and isinstance(answer[2], list | tuple) and len(answer[2]) > 1:
             raise InputError(f"step says whether the episode has ended with {answer[2]!r:.40}. {_LISTS}")
+        if self._shares_flags:
+            answer = self._with_flags_by_agent(*answer)
         observations, rewards, *flags, infos = map(self._by_agent, answer)
         infos = {name: info for name, info in infos.items() if isinstance(info, Mapping)}
         terminated, truncated = flags if len(flags) == 2 else _split_done(flags[0], infos)
@@ -118,6 +128,18 @@ class OpenEnv:
         self._left &= set(present)
         self.playing = [name for name in present if name not in self._left]
         return Answer(observations, rewards, terminated, truncated, infos)
+
+    def _with_flags_by_agent(self, observations: Any, rewards: Any, *rest: Any) -> list[Any]:
+        *flags, info = rest
+        if not observations:  # The last ones are nearer to a truncated episode's end than blank ones.
+            observations = self._last_observations
+        self._last_observations = observations
+        by_agent = [flag if isinstance(flag, Mapping) else {_ALL: flag} for flag in flags]
+        return [observations, rewards, *by_agent, self._infos_by_agent(info)]
+
+    def _infos_by_agent(self, info: Mapping[Any, Any]) -> ByAgent:
+        """One that is for all counts once, as the first agent's."""
+        return info if all(key in self.agents for key in info) else {self.agents[0]: info}
 
     def _usual_answer(self, observation: Any, reward: Any, terminated: bool, truncated: Any, info: Any) -> Answer:
         """Gymnasium's, without the work for several agents. That takes longer than the step of a small env."""
@@ -151,7 +173,7 @@ class OpenEnv:
             return [space]
         if callable(space) and not (self._is_rllibs or _is_inherited_from_pettingzoo(space)):
             return [self.call(kind, space, name) for name in self.agents]
-        by_agent = getattr(self.env, f"{kind}s", None)
+        by_agent = None if self._shares_flags else getattr(self.env, f"{kind}s", None)
         if isinstance(by_agent, Mapping) and by_agent:
             found = [by_agent.get(name) for name in self.agents]
         elif isinstance(space, Mapping) and all(name in space for name in self.agents):
@@ -175,6 +197,8 @@ class OpenEnv:
                 raise InputError(f"it is no env: {type(env).__name__} has no method {name}; {_WRAPPERS}")
 
     def _possible_agents(self) -> list[Any]:
+        if self._shares_flags:
+            return list(self.env.action_space)
         for name in ("possible_agents", "agents", "observation_spaces", "action_spaces", "_agent_ids"):
             if agents := getattr(self.env, name, None):
                 return sorted(agents, key=str) if isinstance(agents, set) else list(agents)

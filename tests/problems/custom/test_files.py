@@ -230,7 +230,8 @@ def test_print_and_a_breakpoint_reach_the_terminal_without_ray(tmp_path, monkeyp
     stops = []
     monkeypatch.setattr(sys, "breakpointhook", lambda: stops.append(sys._getframe(1).f_code.co_filename))
     done = run_here("study.yaml", "out", "schemes=[ppo]", "training={episodes: 2, checkpoints: 1}")
-    assert (done.out.count("printed"), set(stops)) == (4, {os.path.abspath("link.py")})
+    # Two test episodes for each of two checkpoints, and two more to time the selected one.
+    assert (done.out.count("printed"), set(stops)) == (6, {os.path.abspath("link.py")})
     assert not ray.is_initialized()
     assert "takes no --cpus" in cli("run", "study.yaml", "--in-process", "--cpus=1").err
 

@@ -7,7 +7,7 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 from dtmec_ray.learning.algorithm import COMMON_KEYS, Algorithm
 from dtmec_ray.learning.algorithms.ddqn import MaskedDQNModule
 from dtmec_ray.learning.buffers import buffer_config
-from dtmec_ray.learning.fast_path import LearnerWithoutConnectors
+from dtmec_ray.learning.fast_path import FastLearner
 from dtmec_ray.learning.off_policy import FastOffPolicy
 
 
@@ -17,7 +17,7 @@ class BanditModule(MaskedDQNModule):
         return {"value": values.gather(1, batch[Columns.ACTIONS][:, None])[:, 0]}
 
 
-class BanditLearner(LearnerWithoutConnectors, TorchLearner):
+class BanditLearner(FastLearner, TorchLearner):
     def compute_loss_for_module(self, *, module_id, config, batch, fwd_out):
         return (fwd_out["value"] - batch[Columns.REWARDS]).square().mean()
 
