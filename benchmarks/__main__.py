@@ -25,7 +25,9 @@ NAMES = (
     "fleet_step",
     "robust",
     "traces",
+    "memory",
     "sb3",
+    "sbx",
     "own_learner",
 )
 OUT = Path(__file__).parent / "out" / "speed.json"

@@ -11,6 +11,8 @@ from pathlib import Path
 import psutil
 
 from dtmec_ray.config.yaml_files import dump_yaml
+from dtmec_ray.studies.loading import load_study
+from dtmec_ray.studies.planning import plan_work
 
 ROOT = Path(__file__).parents[1]
 
@@ -21,6 +23,14 @@ def unpack_release(commit, folder):
         ["git", "archive", commit, "dtmec_ray", "tune_configs"], cwd=ROOT, capture_output=True, check=True
     )
     subprocess.run(["tar", "-x", "-C", folder], input=files.stdout, check=True)
+
+
+def trainer_of(study, seed=0):
+    """For a study with one trial."""
+    from dtmec_ray.learning.rllib_trainer import RllibTrainer
+
+    (job,) = plan_work(load_study(study)).trials.values()
+    return RllibTrainer(job.world, job.agent, job.training, seed)
 
 
 def timed(function):

@@ -5,7 +5,10 @@ All have the same network, batch, update ratio and one thread, and take turns in
 
 import copy
 import logging
+import os
 import statistics
+import tempfile
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -92,6 +95,7 @@ def race(batch):
     contenders = {
         "stock_rllib": rllib("ddqn", batch, 1200, sampler="stock", rllib={"min_sample_timesteps_per_iteration": 90}),
         "ours_ddqn": rllib("ddqn", batch, 6000),
+        "compiled_ddqn": rllib("ddqn", batch, 6000, compile=True),
         "bare_torch": bare_torch(batch),
         "ours_dqn": rllib("dqn", batch, 6000),
         "sb3": stable_baselines3(batch),
@@ -100,6 +104,7 @@ def race(batch):
     pairs = {
         "vs_stock_rllib": ("stock_rllib", "ours_ddqn"),
         "vs_sb3": ("sb3", "ours_dqn"),
+        "uncompiled_over_compiled": ("ours_ddqn", "compiled_ddqn"),
         "vs_bare_torch": ("ours_ddqn", "bare_torch"),
     }
     ratios = {name: spread([r[top] / r[bottom] for r in rounds]) for name, (top, bottom) in pairs.items()}
@@ -131,6 +136,13 @@ def trial_memory_mb():
     return {"buffer_full": sizes[0], "200_episodes_later": sizes[1]}
 
 
+def compiling_s():
+    """The first rollout with an empty cache, and with a filled one."""
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=cache):
+        keys = {"batch_size": 128, "learning_starts": 590, "parallel_episodes": 1, "compile": True}
+        return {name: timed(paper_trainer(**keys).advance) for name in ("first", "cached")}
+
+
 def measure():
     logging.disable(logging.WARNING)
     with dtmec_ray.embedded_ray(cpus=1):
@@ -142,6 +154,7 @@ def measure():
         "batch_1000": large,
         "batch_128": small,
         "trial_memory_mb": memory,
+        "compiling_s": compiling_s(),
         "paper_trial_s": paper_trial_s,
         "twin_to_3_percent_s": spread(twin_s),
         "twin_over_paper_trial": statistics.median(twin_s) / paper_trial_s,

@@ -10,6 +10,7 @@ from dtmec_ray.cli.catalogue import defaults_by_scheme, shipped_names
 from dtmec_ray.cli.main import app as program
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.core.registry import DEFAULT, NAMES, problem_named
+from dtmec_ray.core.training import RawUnitsTraining
 from dtmec_ray.problems.custom.scenario import Metric
 from dtmec_ray.studies.figure_keys import FigureKeys
 from dtmec_ray.studies.schemes import Scheme, built_in_scheme
@@ -68,6 +69,8 @@ def keys():
     sections |= {f"`scenario`, for the problem `{problem.name}`": problem.scenario for problem in problems}
     sections["An entry of `scenario.metrics`"] = Metric
     parts = [f"## {title}\n\n{_keys_of(section)}" for title, section in sections.items()]
+    for_own_env = _keys_of(RawUnitsTraining, RawUnitsTraining.__annotations__)
+    parts.append(f"## Further keys of `training`, for your own env\n\n{for_own_env}")
     parts += [f"## Training defaults of the problem `{each.name}`\n\n{_training_defaults(each)}" for each in problems]
     return "\n\n".join(parts)
 
@@ -81,10 +84,11 @@ def _training_defaults(problem):
     return table(["schemes", "keys"], [(", ".join(names), own) for own, names in sharing.items()])
 
 
-def _keys_of(section):
+def _keys_of(section, names=None):
     defaults = section.model_construct().model_dump(mode="json", warnings=False)
     rows = []
-    for key, field in section.model_fields.items():
+    for key in names or section.model_fields:
+        field = section.model_fields[key]
         assert field.description, f"{section.__name__}.{key} has no description"
         default = dump_yaml(defaults[key], inline=True) if key in defaults else ""
         shown = "required" if not default else f"`{default}`" if len(default) < 40 else "see `dtmec config`"

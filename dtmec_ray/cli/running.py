@@ -13,14 +13,16 @@ from dtmec_ray.execution.memory import gigabytes
 from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
 from dtmec_ray.execution.workers import Cluster
 from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.folder import open_study, trial_names
+from dtmec_ray.runs.folder import CONFIG, open_study, trial_names
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.estimate import memory_bytes, training_s
+from dtmec_ray.studies.estimate import memory_bytes, saved_by_compiling_s, training_s
 from dtmec_ray.studies.jobs import Work
 
 _EXIT_WAIT_S = 10.0
+_WORTH_SAVING_S = 120.0
+_WORTH_SAVING_SHARE = 0.15
 
 
 def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster, *, dry_run: bool) -> None:
@@ -90,3 +92,6 @@ def _print_plan(work: Work, store: Store, cores: int) -> None:
         f"{backlog.expected_refinements} refinements: "
         f"about {total_s / 3600:.2f} core-hours, or {duration(wall_s)} on {cores} cores"
     )
+    saved_s = saved_by_compiling_s(to_train.values())
+    if saved_s > max(_WORTH_SAVING_S, _WORTH_SAVING_SHARE * total_s) and not store.exists(CONFIG):
+        print(f"--set training.compile=true would save about {saved_s / total_s:.0%} of that. It needs a C++ compiler.")

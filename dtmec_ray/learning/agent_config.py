@@ -21,6 +21,7 @@ from dtmec_ray.user_code.plugins import Plugin, identity_of
 # multiplication in a forward pass.
 _UPDATE_S = 1.4e-3
 _MULTIPLICATION_S = 2.6e-10
+_COMPILED_AWAY_S = 1.1e-3  # Of the fixed part.
 _STOCK_SAMPLER_STEP_S = 3e-3
 _NUMBER_BYTES = 4
 
@@ -81,6 +82,12 @@ class AgentConfig:
         network = self.network if isinstance(self.network, Plugin) else metadata.network
         return PolicyFiles(metadata, contents[WEIGHTS_FILE], network)
 
+    def is_fast(self, world: BaseWorld, training: Training) -> bool:
+        """Whether it trains on the fast path."""
+        from dtmec_ray.learning.registry import algorithm_for
+
+        return algorithm_for(self, training, problem_of(world.scenario).learning).fast
+
     def updates_s(self, world: BaseWorld, training: Training) -> float:
         from dtmec_ray.learning.algorithm import TrialSetup
         from dtmec_ray.learning.registry import algorithm_for
@@ -97,6 +104,8 @@ class AgentConfig:
         steps = training.episodes * learning.actions_per_episode(world, spaces)
         updates = algorithm.updates(TrialSetup(self, training, 0, spaces), steps)
         sampling_s = 0.0 if algorithm.fast else steps * _STOCK_SAMPLER_STEP_S
+        if training.compile:
+            update_s -= _COMPILED_AWAY_S
         return updates * algorithm.update_cost * update_s + sampling_s
 
     def memory_bytes(self, world: BaseWorld, training: Training) -> float:

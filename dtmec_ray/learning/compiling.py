@@ -9,7 +9,7 @@ import hashlib
 import os
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -69,8 +69,7 @@ class CompiledStep:
         self._state = [inputs[index] for index in used]
         self._run = None
         if not _ONLY_TRACING.get():
-            library = _library(graph, self._state, examples, rows_vary=rows_vary)
-            self._run = torch._inductor.aoti_load_package(str(library), run_single_threaded=True).loader.run
+            self._run = _loaded(_library(graph, self._state, examples, rows_vary=rows_vary))
 
     def __call__(self, batch: Batch) -> tuple[dict[str, float], Tensor | None]:
         """The single numbers that the step returns, and any TD errors."""
@@ -150,6 +149,13 @@ def _library(graph: GraphModule, state: list[Tensor], batch: list[Tensor], *, ro
             with tempfile.TemporaryDirectory(dir=folder) as scratch:
                 os.replace(_compiled(graph, state, batch, Path(scratch, path.name), rows_vary=rows_vary), path)
     return path
+
+
+def _loaded(library: Path) -> Callable[[list[Tensor]], list[Tensor]]:
+    """Without the wrapper that sorts its arguments anew at each call."""
+    run: Callable[[list[Tensor]], list[Tensor]]
+    run = torch._inductor.aoti_load_package(str(library), run_single_threaded=True).loader.run
+    return run
 
 
 def _compiled(graph: GraphModule, state: list[Tensor], batch: list[Tensor], path: Path, *, rows_vary: bool) -> Path:

@@ -15,6 +15,7 @@ REWARD_SCALE = "reward_scale."
 _CLIP = 10.0  # In standard deviations.
 _STEADY_AFTER_ROWS = 1000
 _OUTGROWN = 5.0  # The root mean square of a scaled number.
+_LEAST_VISIBLE_STD = 0.01
 _OUTLIER_SHARE = 0.01
 
 
@@ -50,7 +51,8 @@ class ObservationScale(Moments):
     """Standardises the first `size` numbers of each row, and leaves the mask after them alone.
 
     A `running` scale follows the statistics, so a network's inputs drift as its policy changes what it sees. A `steady`
-    one stops early, and moves again only for a number that has outgrown it or had never varied.
+    one stops early, and moves again only for a number that has outgrown it or had never varied. It also leaves
+    alone a number that is near 1 already: early episodes may show little of its range, and the rest would be clipped.
     """
 
     centre: Tensor
@@ -68,8 +70,10 @@ class ObservationScale(Moments):
         follows = (self.variance == 0) | (self.count < _STEADY_AFTER_ROWS) | (self._kind == "running")
         super().add(rows)
         follows |= torch.hypot(self.std, self.mean - self.centre) * self.factor > _OUTGROWN
-        self.centre.copy_(torch.where(follows, self.mean, self.centre))
-        self.factor.copy_(torch.where(follows, 1 / self.std, self.factor))
+        is_near_one = (self.variance.sqrt() >= _LEAST_VISIBLE_STD) & (torch.hypot(self.std, self.mean) <= _OUTGROWN)
+        stays_raw = is_near_one & (self._kind == "steady")
+        self.centre.copy_(torch.where(follows, torch.where(stays_raw, 0.0, self.mean), self.centre))
+        self.factor.copy_(torch.where(follows, torch.where(stays_raw, 1.0, 1 / self.std), self.factor))
 
     def forward(self, rows: Tensor) -> Tensor:
         size = len(self.centre)
@@ -92,7 +96,8 @@ class ObservationScale(Moments):
 class RewardScale(Moments):
     """Where all episodes are equally long, taking the mean off every reward changes no choice, so it is taken off.
 
-    Otherwise it would change the worth of ending early, and rewards are only divided by their root mean square.
+    Otherwise it would change the worth of ending early, and rewards are only divided by their root mean square. So
+    are rewards that have never varied, such as a cost of 1 for each step until a goal that has not been reached yet.
     """
 
     lengths: Tensor
@@ -111,7 +116,7 @@ class RewardScale(Moments):
         self.add(self._without_outliers(rewards)[:, None])
         shortest, longest = self.lengths.tolist()
         self.lengths.copy_(torch.tensor([min(shortest, *lengths), max(longest, *lengths)]))
-        centred = self._may_centre and bool(self.lengths[0] == self.lengths[1])
+        centred = self._may_centre and bool(self.lengths[0] == self.lengths[1]) and bool(self.variance > 0)
         self.shift.copy_(self.mean if centred else torch.zeros(1))
         self.factor.copy_(1 / (self.std if centred else torch.hypot(self.std, self.mean)))
 

@@ -20,7 +20,7 @@ from dtmec_ray.problems.custom.scenario import RETURN
 from dtmec_ray.problems.custom.training_episodes import TrainingEpisodes
 from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 
-# docs/own-env.md says on what these were chosen.
+# docs/baselines.md explains these.
 _ANY = {
     "episodes": 200,
     "checkpoints": 10,

@@ -87,7 +87,6 @@ def test_a_truncated_episode_is_worth_its_continuation(terminates, value):
     """Q = 1 + 0.5 Q if it would go on, and Q = 1 + 0.5 Q / 2 if half of all steps terminate."""
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         run = trainer("dqn", "Constant", {"terminates": terminates}, discount=0.5, target_every=10, batch_size=256)
-    run.module.reward_scale._may_centre = False
     trained(run, 300)
     values = run.module.online(run.module.observation_scale(torch.ones(1, 3)))
     assert values.max().item() == pytest.approx(value, abs=0.1)
@@ -127,9 +126,10 @@ def test_rewards_keep_their_sign_where_episodes_differ_in_length(lengths, expect
 def test_a_steady_scale_stands_still_until_a_number_outgrows_it_or_first_varies():
     rng = np.random.default_rng(0)
     scale = ObservationScale(3, "steady")
-    scale.add(rng.normal(0, [1, 1, 0], (2000, 3)))
+    scale.add(rng.normal(0, [100, 0.1, 0], (2000, 3)))
     before = scale.factor.clone()
-    scale.add(rng.normal([1, 0, 0], [2, 100, 1e-9], (2000, 3)))
+    assert before.tolist() == pytest.approx([1 / 100, 1, 1], rel=0.05)
+    scale.add(rng.normal([100, 0, 0], [200, 100, 1e-9], (2000, 3)))
     assert scale.factor[0] == before[0]
     assert scale.factor[1:].tolist() == pytest.approx([2**0.5 / 100, 2**0.5 / 1e-9], rel=0.05)
 
