@@ -26,6 +26,7 @@ NAMES = (
     "robust",
     "traces",
     "memory",
+    "returns",
     "sb3",
     "sbx",
     "own_learner",

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import psutil
+import scipy.stats
 
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.studies.loading import load_study
@@ -41,6 +42,12 @@ def timed(function):
 
 def spread(values):
     return {"median": statistics.median(values), "min": min(values), "max": max(values)}
+
+
+def interval(values):
+    """The mean, and half the width of its 95% interval."""
+    half = scipy.stats.t.ppf(0.975, len(values) - 1) * scipy.stats.sem(values)
+    return {"mean": statistics.fmean(values), "plus_minus": float(half), "by_seed": list(values)}
 
 
 def run_study(study, folder, cores):

@@ -17,9 +17,9 @@ from ray.rllib.utils.metrics import (
 from ray.rllib.utils.metrics.metrics_logger import MetricsLogger
 from ray.rllib.utils.torch_utils import clip_gradients
 from torch import Tensor
-from torch.optim.adam import adam
 
 from dtmec_ray.core.registry import problem_of
+from dtmec_ray.learning.adam import adam_state, adam_step, traceable_adam_step
 
 Batch = dict[str, Any]
 OnBatch = Callable[[Batch], Batch]
@@ -43,42 +43,6 @@ class SilentMetrics(MetricsLogger):
         logged = self._logged
         self._logged = {}
         return logged
-
-
-def adam_step(optimizer: torch.optim.Adam, parameters: list[Tensor], gradients: list[Tensor]) -> None:
-    """`optimizer.step()` without its hooks and profiler scopes, which take longer than the step."""
-    group = optimizer.param_groups[0]
-    states = [_adam_state(optimizer, parameter) for parameter in parameters]
-    means, squares, steps = ([state[key] for state in states] for key in ("exp_avg", "exp_avg_sq", "step"))
-    settings = {key: group[key] for key in ("lr", "eps", "weight_decay", "amsgrad", "maximize", "fused")}
-    settings["beta1"], settings["beta2"] = group["betas"]
-    with torch.no_grad():
-        adam(parameters, [gradient.contiguous() for gradient in gradients], means, squares, [], steps, **settings)
-
-
-@torch.no_grad()
-def traceable_adam_step(
-    optimizer: torch.optim.Adam, parameters: list[Tensor], gradients: list[Tensor], rate: Tensor
-) -> None:
-    """The same in operations that a compiler can join. torch's own reads the count of steps as a Python number."""
-    group = optimizer.param_groups[0]
-    beta1, beta2 = group["betas"]
-    states = [_adam_state(optimizer, parameter) for parameter in parameters]
-    steps = states[0]["step"].double() + 1
-    step_size = (rate / (1 - beta1**steps)).float()
-    correction = (1 - beta2**steps).sqrt().float()
-    for parameter, gradient, state in zip(parameters, gradients, states, strict=True):
-        state["step"].add_(1)
-        mean = state["exp_avg"].lerp_(gradient, 1 - beta1)
-        square = state["exp_avg_sq"].mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
-        parameter.sub_(step_size * mean / (square.sqrt() / correction + group["eps"]))
-
-
-def _adam_state(optimizer: torch.optim.Adam, parameter: Tensor) -> dict[str, Tensor]:
-    state: dict[str, Tensor] = optimizer.state[parameter]
-    if not state:
-        state.update(step=torch.zeros(()), exp_avg=torch.zeros_like(parameter), exp_avg_sq=torch.zeros_like(parameter))
-    return state
 
 
 class FastLearner:
@@ -174,7 +138,7 @@ class FastLearner:
         for name, optimizer in self._optimizers.items():
             tensors.append(self._rates.setdefault(name, torch.zeros((), dtype=torch.float64)))
             for parameter in optimizer.param_groups[0]["params"]:
-                state = _adam_state(optimizer, parameter)
+                state = adam_state(optimizer, parameter)
                 tensors += [state[key] for key in sorted(state)]
         return tensors
 

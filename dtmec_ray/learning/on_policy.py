@@ -114,9 +114,8 @@ class FastPpo(FastAlgorithm, PPO):
                 states.append(batch.pop(STATE))
             acted = batch.pop(ACTED, None)
             batches.append(batch if acted is None or acted.all() else {key: rows[acted] for key, rows in batch.items()})
-        return {key: _joined([each[key] for each in batches]) for key in batches[0]}, _joined(
-            states
-        ) if states else None
+        rows = {key: _joined([each[key] for each in batches]) for key in batches[0]}
+        return rows, _joined(states) if states else None
 
     @torch.no_grad()
     def _with_advantages(self, steps: list[Step]) -> Batch:

@@ -1,4 +1,7 @@
-"""Searches for the highest score over vectors with entries from 0 to 1, within a number of evaluations."""
+"""Searches for the highest score over vectors with entries from 0 to 1, within a number of evaluations.
+
+A search runs at every step of an episode. pymoo takes about three times as long around the same few evaluations.
+"""
 
 import itertools
 import math
