@@ -27,6 +27,7 @@ NAMES = (
     "traces",
     "memory",
     "returns",
+    "other_returns",
     "sb3",
     "sbx",
     "own_learner",

@@ -35,17 +35,17 @@ _DQN = _OFF_POLICY | {
     "epsilon_decay": None,
     "epsilon_end": 0.05,
     "target_every": 100,
-    "loss": "huber",
+    "learning_rate": 5e-4,
 }
-_ON_POLICY = _ANY | {"episodes": 400, "batch_size": 128, "parallel_episodes": 8}
+_ON_POLICY = _ANY | {"episodes": 400, "batch_size": 128, "parallel_episodes": 8, "learning_rate": 3e-4}
 _DEFAULTS = {
     **dict.fromkeys(("ddqn", "dqn"), _DQN),
     **dict.fromkeys(("ppo", "mappo"), _ON_POLICY),
     "sac": _OFF_POLICY | {"random_start": True},
 }
-_ANY_BEFORE_0_4 = {"normalise": "running", "reward_limit": None}
+_ANY_BEFORE_0_4 = {"normalise": "running", "reward_limit": None, "learning_rate": 1e-3}
 _BEFORE_0_4 = {
-    **dict.fromkeys(("ddqn", "dqn"), _ANY_BEFORE_0_4 | {"epsilon_decay": 1e-4}),
+    **dict.fromkeys(("ddqn", "dqn"), _ANY_BEFORE_0_4 | {"epsilon_decay": 1e-4, "loss": "huber"}),
     **dict.fromkeys(("ppo", "mappo", "td3", "ddpg", "maddpg", "matd3", "mlp"), _ANY_BEFORE_0_4),
     "sac": _ANY_BEFORE_0_4 | {"random_start": False},
 }
