@@ -12,7 +12,7 @@ run: install
 # What running needs.
 install: .venv/installed
 
-# The same, with the tools for tests, linters, benchmarks and the manual.
+# The same, with the tools for tests, linters and the manual.
 setup: .venv/ready
 
 .venv/installed: pyproject.toml constraints.txt
@@ -25,6 +25,10 @@ setup: .venv/ready
 .venv/ready: .venv/installed
 	$(INSTALL) --editable '.[dev]'
 	@$(COMPILE)
+	touch $@
+
+.venv/ready-for-benchmarks: .venv/ready
+	$(INSTALL) --editable '.[bench]'
 	touch $@
 
 test: setup
@@ -54,5 +58,5 @@ test-compiler: setup
 test-install: setup
 	$(BIN)/pytest -m install
 
-bench: setup
+bench: .venv/ready-for-benchmarks
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -28,7 +28,6 @@ NAMES = (
     "memory",
     "returns",
     "other_returns",
-    "sb3",
     "sbx",
     "own_learner",
 )

@@ -1,5 +1,6 @@
 """What the learners reach with their defaults: the return of the checkpoint that validation selects."""
 
+import logging
 import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
@@ -62,6 +63,7 @@ def checkpoints(trainer, case):
 
 def trial(case, seed):
     """The selected checkpoint's validation and test return, and the env steps up to the last checkpoint."""
+    logging.disable(logging.WARNING)
     training = {"episodes": case.episodes, "compile": case.compiled}
     trainer = trainer_of({"scenario": {"env": case.env}, "schemes": [case.scheme], "training": training}, seed)
     found = list(checkpoints(trainer, case))

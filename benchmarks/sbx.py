@@ -1,7 +1,4 @@
-"""Four algorithms beside SBX's, which is Stable-Baselines3 in JAX: the same network, batch, steps and updates.
-
-This benchmark alone needs JAX: pip install -e '.[sbx]'.
-"""
+"""Four algorithms beside SBX's, which is Stable-Baselines3 in JAX: the same network, batch, steps and updates."""
 
 import os
 import time

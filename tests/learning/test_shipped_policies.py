@@ -60,8 +60,8 @@ def test_light_commands_import_nothing_heavy(arguments, absent):
 
 
 def test_a_saved_policy_acts_on_one_thread_and_leaves_the_callers_setting(monkeypatch):
-    forward, before, seen = PolicyNetwork.forward, torch.get_num_threads(), set()
-    monkeypatch.setattr(PolicyNetwork, "forward", lambda *both: seen.add(torch.get_num_threads()) or forward(*both))
+    heads, before, seen = PolicyNetwork.heads, torch.get_num_threads(), set()
+    monkeypatch.setattr(PolicyNetwork, "heads", lambda *both: seen.add(torch.get_num_threads()) or heads(*both))
     torch.set_num_threads(2)
     try:
         dtmec_ray.evaluate("twin_ddqn", episodes=1, slots=2)

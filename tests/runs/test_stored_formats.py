@@ -112,6 +112,7 @@ def test_a_new_folder_takes_todays_defaults_and_an_old_one_keeps_its_own(tmp_pat
     for out, discount in ((tmp_path, 0.5), (ENV_RUN, 0.99)):
         work = plan_work(open_study(ENV_RUN / "study.yaml", None, out)[0])
         assert {job.training.discount for job in work.trials.values()} == {discount}
+    monkeypatch.undo()
     assert "0 trials to train (3 done)" in cli("run", ENV_RUN / "study.yaml", "--out", ENV_RUN, "--dry-run").out
 
 

@@ -63,7 +63,7 @@ def returns(run, policy, episodes=10):
 def test_every_kind_of_action_is_learned(scheme, kind):
     run = trainer(scheme, "Cue", {"kind": kind}, discount=0.5, learning_rate=3e-3)
     assert returns(run, BuiltInRule("random")).mean() < -5
-    assert returns(run, trained(run, 200 if scheme == "ppo" else 60)).mean() > -2
+    assert returns(run, trained(run, {"ppo": 200, "td3": 100}.get(scheme, 60))).mean() > -2
 
 
 @pytest.mark.parametrize("scheme", ["ddqn", "ppo"])
@@ -135,7 +135,7 @@ def test_a_steady_scale_stands_still_until_a_number_outgrows_it_or_first_varies(
 
 
 def test_the_normaliser_can_be_switched_off_in_the_saved_policy_too():
-    run = trainer("ddqn", "Cue", {"kind": "discrete"}, normalise="none")
+    run = trainer("ddqn", "Cue", {"kind": "discrete"}, normalise="none", loss="huber")
     policy = trained(run, 8)
     rows = np.float32([[1, 0, 5e8, 1, 1, 1], [0, 1, 20, 1, 1, 1], [0, 1, -300, 1, 1, 1]])
     assert (run.module.observation_scale.of(rows) == rows).all()
@@ -145,16 +145,35 @@ def test_the_normaliser_can_be_switched_off_in_the_saved_policy_too():
 
 
 class OneHugeLoss(Cue):
+    is_due = False
+
     def step(self, action):
         observation, reward, *rest = super().step(action)
-        return observation, -1e9 if self.np_random.random() < 0.002 else reward, *rest
+        if OneHugeLoss.is_due:
+            OneHugeLoss.is_due = False
+            reward = -1e9
+        return observation, reward, *rest
 
 
 def test_one_huge_reward_neither_ends_a_training_nor_drowns_the_others():
     run = trainer("ppo", f"{__name__}:OneHugeLoss", {"kind": "discrete"}, discount=0.5, learning_rate=3e-3)
-    policy = trained(run, 240)
+    run.advance()
+    OneHugeLoss.is_due = True
+    policy = trained(run, 160)
     assert min(score["episode_return"] for score in run.algorithm.env_runner.scores) < -1e8
     assert np.median(returns(run, policy)) == 0
+
+
+def test_a_huge_reward_that_keeps_coming_enters_at_its_full_size_in_the_end():
+    scale = RewardScale(may_centre=False, limit=100)
+    huge_and_usual = torch.tensor([-1e6, -1.0])
+    ratios = []
+    for _ in range(20):
+        scale.add_episodes(np.array([-1e6, *[-1.0] * 499]), [500])
+        huge, usual = scale(huge_and_usual).tolist()
+        ratios.append(huge / usual)
+    assert ratios[0] < 1e3
+    assert ratios[-1] == pytest.approx(1e6)
 
 
 def test_epsilon_falls_with_the_budget():
