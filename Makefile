@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 # pip would compile on one core, and every package's tests too. A few templates are not valid Python.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/(tests?|examples|benchmarks)/' .venv/lib || true
 
-.PHONY: run install setup test lint test-slow test-cluster test-compiler test-install bench docs
+.PHONY: run install setup test lint test-manual test-slow test-cluster test-install bench docs
 
 run: install
 	$(BIN)/dtmec run convergence_short
@@ -46,14 +46,14 @@ lint: setup
 docs: setup
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
 
+test-manual: setup
+	$(BIN)/pytest -n 2 -m manual
+
 test-slow: setup
 	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
 test-cluster: setup
 	$(BIN)/pytest -m cluster -s
-
-test-compiler: setup
-	$(BIN)/pytest -n 2 -m compiler
 
 test-install: setup
 	$(BIN)/pytest -m install

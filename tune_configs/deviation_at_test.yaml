@@ -1,4 +1,4 @@
-# The paper's method, trained with an exact twin and tested at other deviations; about 6 minutes on 2 cores.
+# The paper's method, trained with an exact twin and tested at other deviations.
 format: 1
 scenario: {deviation_hz: 0}
 schemes: [paper_ddqn, greedy, myopic, optimal]

@@ -108,8 +108,8 @@ def _traced(
         return [torch.stack([value.detach().reshape(()) for value in learned.values()]), *td_errors]
 
     try:
-        mode = "symbolic" if rows_vary else "fake"
-        graph: GraphModule = make_fx(function, tracing_mode=mode, _allow_non_fake_inputs=True)(*inputs)
+        trace = make_fx(function, tracing_mode="symbolic" if rows_vary else "fake", _allow_non_fake_inputs=True)
+        graph: GraphModule = trace(*inputs)
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).strip().splitlines()[0]:.200}"
         raise InputError(

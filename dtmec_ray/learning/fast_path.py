@@ -1,7 +1,7 @@
 """What the fast algorithms share: a Learner without RLlib's per-update work, and a runner that acts with its module."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ from torch import Tensor
 
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.learning.adam import adam_state, adam_step, traceable_adam_step
+
+if TYPE_CHECKING:
+    from dtmec_ray.learning.compiling import CompiledStep
 
 Batch = dict[str, Any]
 OnBatch = Callable[[Batch], Batch]
@@ -51,6 +54,9 @@ class FastLearner:
     module: Any
     config: Any
     metrics: Any
+    _optimizers: dict[str, torch.optim.Adam]
+    _compiled: dict[OnBatch, "CompiledStep"]
+    _rates: dict[str, Tensor]  # By optimiser, as a compiled step reads them.
     logged_as: ClassVar[Mapping[str, str]] = {}  # RLlib's name for each diagnostic that its loss logs.
     rows_vary: ClassVar[bool] = False  # From batch to batch.
     td_errors: Tensor | None = None  # Of the last update, if the loss logs them.
@@ -60,7 +66,7 @@ class FastLearner:
         super().build()  # type: ignore[misc]
         self.metrics = SilentMetrics()
         self._compiled = {}
-        self._rates = {}  # By optimiser, as a compiled step reads them.
+        self._rates = {}
 
     def configure_optimizers_for_module(self: Any, module_id: str, config: Any = None) -> None:
         rate = config.actor_lr if config.lr is None else config.lr  # SAC has no `lr`.
@@ -108,7 +114,7 @@ class FastLearner:
         else:
             adam_step(optimizer, parameters, list(by_index.values()))
 
-    def run(self: Any, step: OnBatch, batch: Batch, prepared: OnBatch) -> dict[str, float]:
+    def run(self, step: OnBatch, batch: Batch, prepared: OnBatch) -> dict[str, float]:
         """A step as it is or, under `training.compile`, compiled."""
         if not self.module[DEFAULT_MODULE_ID].settings.compile:
             learned = step(prepared(batch))
@@ -123,7 +129,6 @@ class FastLearner:
             self._compiled[step] = CompiledStep(whole, self._tensors(), batch, rows_vary=self.rows_vary)
         for name, optimizer in self._optimizers.items():
             self._rates[name].numpy()[()] = optimizer.param_groups[0]["lr"]
-        numbers: dict[str, float]
         numbers, self.td_errors = self._compiled[step](batch)
         return numbers
 

@@ -61,7 +61,7 @@ class FastTargetLearner(FastLearner):
         return {**state, "target_copied_at": dict(self.last_update_ts_by_mid)}
 
     def set_state(self: Any, state: dict[str, Any]) -> None:
-        super().set_state(state)  # type: ignore[misc]
+        super().set_state(state)
         self.last_update_ts_by_mid.update(state.get("target_copied_at", {}))
 
 

@@ -77,18 +77,11 @@ def test_traced_and_uncompiled_updates_agree(scheme):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", ["paper_ddqn", "ppo", "sac", "ddpg"])
+@pytest.mark.parametrize("scheme", CASES)
 def test_compiled_and_uncompiled_updates_agree(scheme):
     require_agreement(scheme)
 
 
-@pytest.mark.compiler
-@pytest.mark.parametrize("scheme", sorted(CASES.keys() - {"paper_ddqn", "ppo", "sac", "ddpg"}))
-def test_so_do_those_of_the_other_algorithms(scheme):
-    require_agreement(scheme)
-
-
-@pytest.mark.slow
 def test_one_library_serves_every_rate_and_seed_and_a_trial_resumes_exactly():
     whole = trainer("paper_ddqn", PAPER, compile=True)
     whole.advance()

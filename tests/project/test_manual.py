@@ -33,7 +33,7 @@ def name_of(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.slow
+@pytest.mark.manual
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if snippets(page, "sh") + snippets(page, "python")], ids=name_of
 )

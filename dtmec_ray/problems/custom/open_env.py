@@ -176,7 +176,7 @@ class OpenEnv:
         by_agent = None if self._shares_flags else getattr(self.env, f"{kind}s", None)
         if isinstance(by_agent, Mapping) and by_agent:
             found = [by_agent.get(name) for name in self.agents]
-        elif isinstance(space, Mapping) and all(name in space for name in self.agents):
+        elif isinstance(space, Mapping) and set(self.agents) <= set(space):  # A space's `in` asks for a sample.
             found = [space[name] for name in self.agents]
         else:
             found = [None if callable(space) else space for _ in self.agents]

@@ -43,7 +43,7 @@ _DEFAULTS = {
     **dict.fromkeys(("ppo", "mappo"), _ON_POLICY),
     "sac": _OFF_POLICY | {"random_start": True},
 }
-_ANY_BEFORE_0_4 = {"normalise": "running", "reward_limit": None, "learning_rate": 1e-3}
+_ANY_BEFORE_0_4: dict[str, Any] = {"normalise": "running", "reward_limit": None, "learning_rate": 1e-3}
 _BEFORE_0_4 = {
     **dict.fromkeys(("ddqn", "dqn"), _ANY_BEFORE_0_4 | {"epsilon_decay": 1e-4, "loss": "huber"}),
     **dict.fromkeys(("ppo", "mappo", "td3", "ddpg", "maddpg", "matd3", "mlp"), _ANY_BEFORE_0_4),

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 
+import gymnasium as gym
 import pandas as pd
 import pytest
 
@@ -84,7 +85,8 @@ class Copy:
 gym.register("Coin-v0", Coin)
 study = {
     "scenario": {"env": Coin, "max_steps": 20}, "schemes": [Copy, "ppo"], "sweep": {"scenario.env": [Coin, "Coin-v0"]},
-    "training": {"episodes": 16, "checkpoints": 1}, "evaluation": {"test_episodes": 2, "validation_episodes": 1},
+    "training": {"episodes": 16, "checkpoints": 1, "learning_rate": 3e-3},
+    "evaluation": {"test_episodes": 2, "validation_episodes": 1},
 }
 print(list(dtmec_ray.run(study, "out", cpus=1).query("selected")["episode_return"]))
 """
@@ -94,6 +96,34 @@ print(list(dtmec_ray.run(study, "out", cpus=1).query("selected")["episode_return
 def test_a_notebooks_env_by_its_class_and_by_its_id(tmp_path):
     done = subprocess.run([sys.executable, "-c", NOTEBOOK], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.splitlines()[-1:] == [str([20.0] * 8)], done.stderr
+
+
+class ByAgent(gym.Env):
+    observation_space = gym.spaces.Dict({name: gym.spaces.Box(0, 1, (2,)) for name in "ab"})
+    action_space = gym.spaces.Dict({name: gym.spaces.Discrete(3) for name in "ab"})
+
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        return {name: self.np_random.random(2, dtype="float32") for name in "ab"}, {}
+
+    def step(self, actions):
+        return {}, {"a": float(actions["a"]), "b": 10.0 * actions["b"]}, False, True, {}
+
+
+class MultiAgentEnv(ByAgent):
+    """RLlib's are known by this name."""
+
+    possible_agents = ("a", "b")
+
+    def step(self, actions):
+        observations, rewards, *_ = super().step(actions)
+        return observations, rewards, {"__all__": True}, {"__all__": False}, {}
+
+
+@pytest.mark.parametrize("env", ["ByAgent", "MultiAgentEnv"])
+def test_a_dict_space_may_have_a_key_for_each_agent(env):
+    rows = dtmec_ray.evaluate("greedy", {"env": f"{__name__}:{env}"}, episodes=2)
+    assert list(rows["episode_return"]) == [2 + 20] * 2
 
 
 @pytest.mark.slow
