@@ -18,14 +18,6 @@ from dtmec_ray.studies.planning import plan_work
 ROOT = Path(__file__).parents[1]
 
 
-def unpack_release(commit, folder):
-    """That commit's package and shipped studies."""
-    files = subprocess.run(
-        ["git", "archive", commit, "dtmec_ray", "tune_configs"], cwd=ROOT, capture_output=True, check=True
-    )
-    subprocess.run(["tar", "-x", "-C", folder], input=files.stdout, check=True)
-
-
 def trainer_of(study, seed=0):
     """For a study with one trial."""
     from dtmec_ray.learning.rllib_trainer import RllibTrainer

@@ -1,38 +1,33 @@
-"""`Fleet-v0` against that of release 2, and its share of the time of Stable-Baselines3's PPO."""
+"""`Fleet-v0`'s steps a second, and its share of the time of Stable-Baselines3's PPO."""
 
-import json
-import subprocess
-import sys
-import tempfile
 import time
 
 import gymnasium as gym
-import numpy as np
 from stable_baselines3 import PPO
 
 import dtmec_ray  # noqa: F401
-from benchmarks.common import ROOT, spread, timed, unpack_release
+from benchmarks.common import spread, timed
 
-SECOND_RELEASE, ROUNDS = "037fa95", 5
-PLAYER = """
-import json, time, gymnasium, dtmec_ray
-env = gymnasium.make("dtmec_ray/Fleet-v0")
-env.action_space.seed(0)
-actions = [env.action_space.sample() for _ in range(100)]
-env.reset(seed=0), env.step(actions[0])
-started_s, rewards = time.perf_counter(), []
-for _ in range(20):
-    env.reset()
-    rewards += [env.step(action)[1] for action in actions]
-print(json.dumps({"steps_per_s": len(rewards) / (time.perf_counter() - started_s), "rewards": rewards}))
-"""
+ROUNDS = 5
+EPISODES = 20
+SLOTS = 100
 
 
-def play(folder):
-    """With its resets, in a process that imports the package from that folder."""
-    return json.loads(
-        subprocess.run([sys.executable, "-c", PLAYER], cwd=folder, capture_output=True, check=True).stdout
-    )
+def steps_per_s():
+    """With its resets, but without the first step, which may compile."""
+    env = gym.make("dtmec_ray/Fleet-v0")
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(SLOTS)]
+    env.reset(seed=0)
+    env.step(actions[0])
+
+    def play():
+        for _ in range(EPISODES):
+            env.reset()
+            for action in actions:
+                env.step(action)
+
+    return EPISODES * SLOTS / timed(play)
 
 
 class Clocked(gym.Wrapper):
@@ -61,14 +56,9 @@ def share_of_ppo():
 
 
 def measure():
-    with tempfile.TemporaryDirectory() as folder:
-        unpack_release(SECOND_RELEASE, folder)
-        pairs = [(play(ROOT), play(folder)) for _ in range(ROUNDS)]
     return {
         "fleet_step": {
-            "steps_per_s": spread([ours["steps_per_s"] for ours, _ in pairs]),
-            "over_release_2": spread([ours["steps_per_s"] / then["steps_per_s"] for ours, then in pairs]),
-            "rewards_differ_by": float(np.abs(np.divide(*(each["rewards"] for each in pairs[0])) - 1).max()),
+            "steps_per_s": spread([steps_per_s() for _ in range(ROUNDS)]),
             "share_of_sb3_ppo": spread([share_of_ppo() for _ in range(3)]),
         }
     }

@@ -1,6 +1,6 @@
 """`status`, `report` and a rerun with nothing to do, on 1,000 checkpoints in an S3 that takes 20 ms a request.
 
-The first release, taken from the git history, is timed on the same folder. Times leave out Python's imports.
+Times leave out Python's imports.
 """
 
 import json
@@ -11,8 +11,8 @@ import tempfile
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from benchmarks.common import ROOT, unpack_release
-from dtmec_ray.config.yaml_files import dump_yaml, read_yaml
+from benchmarks.common import ROOT
+from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.runs.folder import record_study, trial_names
 from dtmec_ray.runs.records import TrialRecord, evaluation_file, policy_digest
 from dtmec_ray.runs.store import Store
@@ -20,7 +20,6 @@ from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
 from tests.support.s3 import serving
 
-FIRST_RELEASE = "7c313a7"
 STORED = ROOT / "tests" / "formats" / "run_v1"
 STUDY = {"schemes": ["paper_ddqn"], "seeds": list(range(100)), "training": {"episodes": 9, "checkpoints": 9}}
 TIMER = """
@@ -42,10 +41,6 @@ def fill(folder):
     model = TrialRecord.load(Store(STORED), next(STORED.glob("state/trials/paper*")).name).checkpoints[-1]
     files = {path.name: path.read_bytes() for path in (STORED / model.policy).iterdir()}
     rows = json.loads(min(STORED.glob("state/evaluations/*_000010.json")).read_text())["rows"][:1] * 50
-    # The first release must be able to read it, and refuses later keys.
-    first_keys = json.loads(next(STORED.glob("state/trials/*/record.json")).read_text())
-    config, first = work.study.resolved(), read_yaml(STORED / "config.yaml")[0]
-    store.write("config.yaml", dump_yaml(config | {"scenario": {k: config["scenario"][k] for k in first["scenario"]}}))
     for cell in work.cells:
         record = TrialRecord(names[cell.trial.key], "done")
         for episodes in cell.trial.training.stops:
@@ -56,13 +51,12 @@ def fill(folder):
             store.write_json(
                 evaluation_file(cell.key, episodes), {"rows": rows, "policy_sha256": policy_digest(files.values())}
             )
-        store.write_json(record.file, {key: value for key, value in asdict(record).items() if key in first_keys})
+        store.write_json(record.file, asdict(record))
 
 
 def measure():
     with tempfile.TemporaryDirectory() as name, serving() as s3:
         folder = Path(name)
-        unpack_release(FIRST_RELEASE, folder)
         fill(folder / "run")
         for path in filter(Path.is_file, (folder / "run").rglob("*")):
             s3.put(f"a/{path.relative_to(folder / 'run')}", path.read_bytes())
@@ -74,21 +68,18 @@ def measure():
             "rerun": ["run", str(folder / "study.yaml"), "--out", out],
         }
 
-        def run(code):
+        def run():
             found = {}
             for command, arguments in commands.items():
                 s3.requests.clear()
                 said = subprocess.check_output(
-                    [sys.executable, "-c", TIMER, *arguments], cwd=code, env=os.environ | s3.environment
+                    [sys.executable, "-c", TIMER, *arguments], env=os.environ | s3.environment
                 )
                 found[command] = {"seconds": float(said), "requests": len(s3.requests)}
-                print(code.name, command, found[command], file=sys.stderr, flush=True)
+                print(command, found[command], file=sys.stderr, flush=True)
             return found
 
-        # A run of this release leaves its index and its report behind; `first_look` is a folder that has neither.
-        before, first_look, now = run(folder), run(ROOT), run(ROOT)
-    ratios = {
-        f"speedup_{look}": {command: before[command]["seconds"] / times[command]["seconds"] for command in commands}
-        for look, times in (("now", now), ("first_look", first_look))
-    }
-    return {"storage": {"first_release": before, "now": now, "first_look": first_look} | ratios}
+        # A run leaves its index and its report behind. At the first look, the folder has neither.
+        first_look = run()
+        later = run()
+    return {"storage": {"first_look": first_look, "later": later}}

@@ -87,7 +87,8 @@ def dump_yaml(data: Any, *, inline: bool = False) -> str:
 
 
 def _check_size(events: Iterable[yaml.Event], name: str) -> None:
-    depth = aliases = 0
+    depth = 0
+    aliases = 0
     for event in events:
         depth += isinstance(event, yaml.CollectionStartEvent)
         depth -= isinstance(event, yaml.CollectionEndEvent)

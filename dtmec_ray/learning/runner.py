@@ -53,7 +53,8 @@ class RolloutRunner(EnvRunner, Checkpointable):
     def __init__(self, *, config: Any, **kwargs: Any) -> None:
         super().__init__(config=config, **kwargs)
         self.envs = envs_for(config)
-        self.episodes_done = self.env_steps = 0
+        self.episodes_done = 0
+        self.env_steps = 0
         self.scores: list[dict[str, float]] = []  # Of each finished episode, until the trainer takes them.
         self._unmeasured: list[list[Step]] = []  # The batches that the normalisers have not seen yet.
         # The algorithm swaps in the Learner's module once that exists.

@@ -40,7 +40,8 @@ class Backlog:
         self.warned = set(work.warnings)
         self.episodes: dict[str, int] = {}
         self.closed: set[str] = set()
-        self.refined = self.queued = 0
+        self.refined = 0
+        self.queued = 0
         self.damaged: dict[str, int] = {}  # How many checkpoints of each such trial are sound.
 
         parts_with_curves = {cell.part for cell in work.cells if cell.trial}
@@ -83,7 +84,8 @@ class Backlog:
 
     def core_seconds(self) -> tuple[float, float]:
         """The estimated cost of what this attempt has done, and of all that it has to do."""
-        done_s, total_s = self.refined * self._refinement_s, self.expected_refinements * self._refinement_s
+        done_s = self.refined * self._refinement_s
+        total_s = self.expected_refinements * self._refinement_s
         for name, job in self.trials.items():
             has_ended = name in self.closed or name in self.trained
             end = self.episodes[name] if has_ended else job.pause_at or job.training.episodes

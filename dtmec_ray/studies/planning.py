@@ -74,10 +74,11 @@ class _SchemePlanner:
     """The cells and any tuning of one scheme in one part."""
 
     def __init__(self, work: Work, part_name: str, scheme: Scheme, points: list[Point]) -> None:
+        part = work.study.parts[part_name]
         self._work = work
         self._study = work.study
         self._part_name = part_name
-        self._part = part = work.study.parts[part_name]
+        self._part = part
         self._scheme = scheme
         self._points = points
         self._problem = problem_of(part.scenario)

@@ -5,7 +5,8 @@ from dtmec_ray.learning.algorithms.td3 import Td3
 
 class Matd3(Td3):
     rllib_keys = Td3.rllib_keys - {"n_step"}
-    discrete = centralised = True
+    discrete = True
+    centralised = True
     update_cost = 2.5
 
 

@@ -51,9 +51,9 @@ class SacModule(MaskedModule):
         if self.settings.random_start and env_steps < self.settings.learning_starts:
             rng = np.random.default_rng((self.model_config["seed"], env_steps))
             return np.asarray(self.spaces.random_actions(observation, rng))
-        with torch.no_grad():
-            actions: Floats32 = self._draw(torch.from_numpy(observation))[0].numpy()
-        return actions
+        with torch.inference_mode():
+            actions, _, _ = self._sample(torch.from_numpy(observation))
+        return actions.numpy()
 
     def for_loss(self, batch: Batch) -> Batch:
         """What RLlib's SAC loss reads. Each of its terms reaches its own weights alone, so one backward pass serves."""
@@ -71,12 +71,16 @@ class SacModule(MaskedModule):
         self.critics.requires_grad_(True)
         return out
 
-    def _draw(self, observation: Tensor) -> tuple[Tensor, Tensor]:
-        """Actions, and the logarithm of their density."""
+    def _sample(self, observation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Actions, the standard normal noise behind them, and the logarithm of its scale."""
         mean, log_std = self.online.unmasked(observation).chunk(2, dim=1)
         log_std = log_std.clamp(-5, 2)
         noise = torch.randn_like(mean)
-        actions = (mean + log_std.exp() * noise).tanh()
+        return (mean + log_std.exp() * noise).tanh(), noise, log_std
+
+    def _draw(self, observation: Tensor) -> tuple[Tensor, Tensor]:
+        """Actions, and the logarithm of their density."""
+        actions, noise, log_std = self._sample(observation)
         density = -0.5 * (noise**2 + np.log(2 * np.pi)) - log_std - (1 + 1e-6 - actions**2).log()
         return actions, density.sum(dim=1)
 

@@ -121,7 +121,8 @@ class Episode:
         if self.action_log is not None:
             self.action_log.append(pickle.dumps(action))
         with self.around_steps:
-            self.answer = answer = self.opened.step(action)
+            answer = self.opened.step(action)
+            self.answer = answer
             self.steps += 1
             self._see(answer.observations, answer.infos)
         by_agent = {name: self._reward(answer.rewards[name]) for name in self.agents if name in answer.rewards}

@@ -21,7 +21,8 @@ class Episodes:
 
     def __init__(self, costs: Sequence[OptionCosts]) -> None:
         self.costs = costs
-        self.layout = layout = costs[0].instance
+        layout = costs[0].instance
+        self.layout = layout
         self.size = len(costs)
         self.rows = np.arange(self.size)
         self.task = 0

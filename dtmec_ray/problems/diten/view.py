@@ -54,7 +54,8 @@ class SlotView:
         self.slot = episodes.task // layout.users
         self.slots = layout.slots
         self.rng = rng
-        now = self._now = costs.instance.only_slot(self.slot)
+        now = costs.instance.only_slot(self.slot)
+        self._now = now
         self._cost_model = costs.cost_model
         self.constants = now.constants
         tasks = np.s_[self.slot * layout.users : (self.slot + 1) * layout.users, row]

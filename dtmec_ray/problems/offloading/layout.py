@@ -85,14 +85,16 @@ def _world(scenario: Scenario) -> World:
         station_xy = (area_xy[:, 0].mean(), area_xy[0, 1] - _BASE_STATION_OFFSET_M)
     counts = _crop(scenario, xy, area_xy) if scenario.region else {key: (len(p), 0) for key, p in xy.items()}
 
-    start_xy = crowd_xy = xy.get("user_positions")
+    start_xy = xy.get("user_positions")
+    crowd_xy = start_xy
     if start_xy is not None:
         source = files["user_positions"].path
         if len(start_xy) < scenario.users:
             raise InputError(f"{source}: {len(start_xy)} positions are too few for {scenario.users} users")
         if not within(start_xy, area_xy).all():
             raise InputError(f"{source}: some positions lie outside area_m; leave area_m out, or crop with region")
-    paths_xy = recording = None
+    paths_xy = None
+    recording = None
     if traces:
         kept_xy = area_xy if scenario.region else None
         stretches = Stretches.of(tracks, xy["traces"], scenario.slot_length_s, traces.max_gap_s, kept_xy)

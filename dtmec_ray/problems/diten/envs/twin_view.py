@@ -87,7 +87,8 @@ class TwinView:
             least_j = np.where(np.isfinite(least_j), least_j, self._least_j)
             self._least_j += (least_j - self._least_j) * max(1 - _NEED_DECAY, 1 / (slot + 1))
             self._pressure = budget_pressure(episodes, self._least_j)
-            self._prices = prices = pacing_prices(episodes, self._pressure)
+            prices = pacing_prices(episodes, self._pressure)
+            self._prices = prices
             cost_j = cost_j + prices[:, : layout.users].T[..., None] * episodes.task_user_j[tasks]
             cost_j += prices[:, episodes.payer[:-1]] * episodes.task_helper_j[tasks]
         self._floor_j: Floats = cost_j.min(axis=2, keepdims=True)

@@ -27,7 +27,8 @@ class FleetBatch(EnvBatch):
         self.instances = instances
         self.settings = settings
         self.slot = 0
-        layout = self.layout = instances[0]
+        layout = instances[0]
+        self.layout = layout
         self.spaces = FleetSpaces.of(layout, settings.observation, settings.actions)
         rngs = [np.random.default_rng(seed) for seed in seeds]
         self.observer = Observer(self.spaces, steering, layout.slots, settings.allocation, rngs)

@@ -26,7 +26,8 @@ class FleetEpisodes(LearnerEpisodes):
 
     def __init__(self, env_config: Mapping[str, Any]) -> None:
         self._actions = env_config["actions"]
-        self._env = env = FleetParallelEnv(**dict(env_config) | _agents_and_actions(self._actions))
+        env = FleetParallelEnv(**dict(env_config) | _agents_and_actions(self._actions))
+        self._env = env
         if self._actions == "shares" and not env.source.spaces.splits:
             raise InputError("actions: shares needs a scenario with offloading: partial")
         names = env.possible_agents

@@ -24,7 +24,8 @@ class Observer:
     ) -> None:
         from dtmec_ray.problems.fleet.envs.step_kernels import write_raw
 
-        layout = self._layout = steering.layout
+        layout = steering.layout
+        self._layout = layout
         self.spaces = spaces
         self.steering = steering
         self._write_raw = write_raw

@@ -61,7 +61,8 @@ class FleetParallelEnv(ParallelEnv):
     metadata: dict[str, Any] = {"name": "fleet_v0", "render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
-        self.source = self.arena = EpisodeSource(scenario, render_mode, **settings)  # `arena` is its released name.
+        self.source = EpisodeSource(scenario, render_mode, **settings)
+        self.arena = self.source  # Its released name.
         spaces = self.source.spaces
         self.render_mode = self.source.render_mode
         by_name = {f"uav_{uav}": spaces.gym_spaces() for uav in range(spaces.uavs)}

@@ -38,7 +38,8 @@ class FleetEnv(gym.Env[Floats32, np.ndarray]):
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 12}  # noqa: RUF012
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
-        self.source = self.arena = EpisodeSource(scenario, render_mode, **settings)  # `arena` is its released name.
+        self.source = EpisodeSource(scenario, render_mode, **settings)
+        self.arena = self.source  # Its released name.
         self.render_mode = self.source.render_mode
         self._agent = one_agent(self.source)
         self.observation_space = self._agent.observation_space

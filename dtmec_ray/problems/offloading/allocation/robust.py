@@ -48,7 +48,8 @@ def robust_timing(stages: Stages) -> Timing:
         send_s = send_s + step_s * ((work_s >= least_s) & (radio_j > np.maximum(saved_j(work_s), 0.0)))
 
     left_s = np.maximum(stages.window_s - send_s, least_s)
-    step = spare = np.log(left_s / least_s)  # s z
+    spare = np.log(left_s / least_s)  # s z
+    step = spare
     for _ in range(BISECTIONS):
         step = step / 2
         tried = spare - step

@@ -78,7 +78,8 @@ class Stages:
         if (errors := instance.twin_error) and mode != Mode.RELAY:
             speedup = np.exp(cpu_error(errors.mean, instance, mode, task, target, uav))
             std = errors.std[task // instance.users]
-        uplink = relay = np.ones(())
+        uplink = np.ones(())
+        relay = np.ones(())
         send_s = np.zeros_like(bits)
         if like:
             uplink = like.uplink_snr_per_w

@@ -28,7 +28,8 @@ def require_wgs84(system: str) -> None:
         in_degrees = crs.is_geographic and crs.axis_info[0].unit_name == "degree"
         from_greenwich = crs.prime_meridian is not None and crs.prime_meridian.longitude == 0
     except CRSError:
-        in_degrees = from_greenwich = False
+        in_degrees = False
+        from_greenwich = False
     if not (in_degrees and from_greenwich):
         raise InputError(f"its coordinates are in {system}; export it in WGS 84 (EPSG:4326)")
 

@@ -140,7 +140,8 @@ def _busiest(places: Places, size_m: Floats) -> Floats:
     if not len(rows):
         raise InputError(f"{places.source}: holds no possible position{_advice(places, 0, None)}")
     points = rows[np.append(True, rows[1:] != rows[:-1])].view(np.float64).reshape(-1, 2)
-    points = space = points[:: 1 + len(points) // _COUNTED]
+    points = points[:: 1 + len(points) // _COUNTED]
+    space = points
     if places.degrees:
         east, north = np.radians(points).T
         space = _EARTH_RADIUS_M * np.column_stack(
