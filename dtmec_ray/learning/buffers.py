@@ -49,7 +49,8 @@ def buffer_config(given: Any, training: Training, seed: int, *, fast: bool) -> d
     keys: dict[str, Any] = {"capacity": training.replay_size}
     keys |= {"alpha": 0.6, "beta": 0.4} if kind == _PRIORITISED else {}
     for name in keys:
-        keys[name] = value = given.get(name, keys[name])
+        value = given.get(name, keys[name])
+        keys[name] = value
         sound = (
             type(value) is int and value > 0 if name == "capacity" else type(value) in (int, float) and 0 <= value <= 1
         )

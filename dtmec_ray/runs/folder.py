@@ -20,7 +20,8 @@ from dtmec_ray.studies.loading import Study, load_study, scoring_keys
 from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.version import __version__
 
-CONFIG, VERSIONS = "config.yaml", "versions.json"
+CONFIG = "config.yaml"
+VERSIONS = "versions.json"
 _SUPERSEDED = "results_superseded.csv"
 _CHANGED = "a data file, module or saved policy that it uses has changed"
 _PACKAGES = ("ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel", "pandas")
@@ -95,7 +96,8 @@ def change_figure_keys(store: Store, changes: Mapping[str, Any]) -> None:
 
 def fit_into(work: Work, store: Store) -> Work:
     """`work`, joined with the seeds, schemes, sweep values and parts that the folder already has."""
-    stored, study = stored_study(store), work.study
+    stored = stored_study(store)
+    study = work.study
     if stored is None:
         if foreign := table_file(store):
             raise InputError(f"{store.shown} holds a {foreign} that is not from dtmec; choose another --out")
@@ -108,7 +110,8 @@ def fit_into(work: Work, store: Store) -> Work:
         )
     if ("" in stored.parts) != ("" in study.parts):
         raise _conflict(store, ["include: one study has parts and the other has none"])
-    old, new = stored.resolved(), study.resolved()
+    old = stored.resolved()
+    new = study.resolved()
     parts = dict(old.get("include", {"": old}))
     differences = []
     new_names = {}

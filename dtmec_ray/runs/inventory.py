@@ -77,5 +77,6 @@ class Inventory:
         stamps = {key: [list(entry or ()) for entry in files] for key, files in entries.items() if all(files)}
         stale = [key for key, stamp in stamps.items() if self._index.get(key, [None])[0] != stamp]
         for key, value in zip(stale, self.store.each(read, stale), strict=True):
-            self._index[key], self._learned = [stamps[key], value], True
+            self._index[key] = [stamps[key], value]
+            self._learned = True
         return {key: self._index[key][1] for key in stamps}

@@ -18,7 +18,8 @@ import psutil
 from dtmec_ray.errors import InputError, RunError, StorageError
 from dtmec_ray.runs.store import PATIENCE_S, Store
 
-_LOCK, _CLAIM = "state/lock", "state/lock_claim"
+_LOCK = "state/lock"
+_CLAIM = "state/lock_claim"
 _SETTLE_S = 1.0
 _RENEW_S = 10.0
 # A driver that cannot renew gives up after `PATIENCE_S`, well before another may take its place.
@@ -101,7 +102,8 @@ def _file_lock(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], 
 
 @contextlib.contextmanager
 def _lease(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], None]]:
-    ended, lost = threading.Event(), threading.Event()
+    ended = threading.Event()
+    lost = threading.Event()
     _take(store, owner)
     renewed_s = time.time()
 

@@ -109,7 +109,8 @@ class TrialRecord:
 
     @property
     def curve_columns(self) -> list[str]:
-        train, validation = [f"train_{k}" for k in self.in_training], [f"validation_{k}" for k in self.in_validation]
+        train = [f"train_{k}" for k in self.in_training]
+        validation = [f"validation_{k}" for k in self.in_validation]
         return ["train_episodes", *train, *validation, "loss", "epsilon"]
 
     def points(self) -> list[dict[str, float]]:

@@ -31,7 +31,8 @@ def serve(store: Store, port: int) -> None:
     if load_manifest(store) is None:
         raise InputError(f"{store.shown} is not a run folder with Tune's logs")
     with tempfile.TemporaryDirectory() as folder, contextlib.suppress(KeyboardInterrupt):
-        board, mirror = program.TensorBoard(server_class=_server), Mirror(store, Path(folder))
+        board = program.TensorBoard(server_class=_server)
+        mirror = Mirror(store, Path(folder))
         options = {
             "logdir": folder,
             "host": "127.0.0.1",
@@ -68,7 +69,8 @@ class Mirror:
     """
 
     def __init__(self, store: Store, folder: Path) -> None:
-        self._store, self._folder = store, folder
+        self._store = store
+        self._folder = folder
         self._read: dict[str, tuple[int, Any]] = {}  # The size and time of each file when it was last read.
         self._episodes: dict[Path, int] = {}  # Up to where each trial's curves are written.
 

@@ -27,8 +27,9 @@ from dtmec_ray.problems.offloading import physics
 from dtmec_ray.problems.offloading.channels import Terrain
 from dtmec_ray.problems.offloading.instance import Mode
 
-# For a table's costs, for the costs that a choice rests on, and for a plan's durations.
-_TABLE_TOLERANCE, _COST_TOLERANCE, _PLAN_TOLERANCE = 3e-3, 1e-8, 1e-12
+_TABLE_TOLERANCE = 3e-3  # For a table's costs.
+_COST_TOLERANCE = 1e-8  # For the costs that a choice rests on.
+_PLAN_TOLERANCE = 1e-12  # For a plan's durations.
 _RUN_FIELDS = len(Run._fields)
 _terrain_loss_db = inner(physics.terrain_loss_db)
 
@@ -66,7 +67,8 @@ def _backhaul(c: Figures, signal: float, load: int) -> Link:
 @inner
 def _uav(tasks: Floats, row: int, c: Figures, signal: float, backhaul: Link, load: int) -> tuple[Server, Server]:
     """A UAV whose band and CPU `load` tasks share: computing, and relaying."""
-    uplink, cpu = link(signal * load, c.bandwidth_hz / load, c.user_max_power_w), Cpu(c.uav_kappa, tasks[row, 5] / load)
+    uplink = link(signal * load, c.bandwidth_hz / load, c.user_max_power_w)
+    cpu = Cpu(c.uav_kappa, tasks[row, 5] / load)
     return Server(uplink, cpu, backhaul, False), Server(uplink, cpu, backhaul, True)
 
 
@@ -112,13 +114,16 @@ def points_j(tasks: Floats, c: Figures, splits: bool, loads: int, signal: Floats
     backhauls = [[_backhaul(c, each, level + 1) for each in backhaul_signal] for level in range(loads)]
     for row in range(len(tasks)):
         # From one signal to the next stronger, the price hardly changes. So each search starts where the last ended.
-        task, by_signal = _task(tasks, row, c), np.argsort(signal[row])
+        task = _task(tasks, row, c)
+        by_signal = np.argsort(signal[row])
         for level in range(loads):
-            price_w, of_load = c.latency_weight_w, backhauls[level]
+            price_w = c.latency_weight_w
+            of_load = backhauls[level]
             for point in by_signal:
                 on_board, relay = _uav(tasks, row, c, signal[row, point], of_load[point], level + 1)
                 run = best_run(task, on_board, splits, price_w, _TABLE_TOLERANCE)
-                cost_j, price_w = run.cost_j, run.price_w
+                cost_j = run.cost_j
+                price_w = run.price_w
                 if relay_may_win(task, relay, run):
                     cost_j = min(cost_j, best_run(task, relay, splits, price_w, _TABLE_TOLERANCE).cost_j)
                 costs_j[level, row, point] = cost_j

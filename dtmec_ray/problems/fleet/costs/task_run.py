@@ -18,7 +18,8 @@ _send_saving_w: Callable[..., Any] = inner(physics.send_saving_w)
 _compute_energy_j: Callable[..., Any] = inner(physics.compute_energy_j)
 _compute_saving_w: Callable[..., Any] = inner(physics.compute_saving_w)
 _ON_TIME = 1 + 1e-12
-_MOST_STEPS, _LONGEST_STEP = 200, 3.0  # Steps are in the logarithm of the price.
+_MOST_STEPS = 200
+_LONGEST_STEP = 3.0  # In the logarithm of the price.
 
 
 class Cpu(NamedTuple):
@@ -123,7 +124,8 @@ def _least_s(task: Task, server: Server) -> float:
 
 @inner
 def _run(task: Task, share: float, send: Stage, work: Stage, local_s: float, late: bool, price_w: float) -> Run:
-    energy_j, latency_s = share * (send.energy_j + work.energy_j), share * (send.time_s + work.time_s)
+    energy_j = share * (send.energy_j + work.energy_j)
+    latency_s = share * (send.time_s + work.time_s)
     if share < 1:
         energy_j += (1 - share) * _compute_energy_j(task.cycles, local_s, task.cpu.kappa)
         latency_s = max(latency_s, (1 - share) * local_s)
@@ -133,13 +135,15 @@ def _run(task: Task, share: float, send: Stage, work: Stage, local_s: float, lat
 
 @inner
 def _at_caps(task: Task, server: Server, share: float, least_s: float) -> Run:
-    send, work = _sending(task.bits, server.uplink, math.inf), _working(task, server, math.inf)
+    send = _sending(task.bits, server.uplink, math.inf)
+    work = _working(task, server, math.inf)
     return _run(task, share, send, work, task.cycles / task.cpu.max_hz, least_s > task.deadline_s * _ON_TIME, math.inf)
 
 
 @inner
 def run_locally(task: Task) -> Run:
-    least_s, idle = task.cycles / task.cpu.max_hz, Stage(0.0, 0.0, 0.0)
+    least_s = task.cycles / task.cpu.max_hz
+    idle = Stage(0.0, 0.0, 0.0)
     local_s = max(min(_computing(task.cycles, task.cpu, task.latency_w).time_s, task.deadline_s), least_s)
     return _run(task, 0.0, idle, idle, local_s, least_s > task.deadline_s * _ON_TIME, 0.0)
 
@@ -168,13 +172,17 @@ def best_run(task: Task, server: Server, splits: bool, first_w: float, tolerance
         return _at_caps(task, server, soonest, soonest * server_s)
     if splits and _stays_local(task, server):
         return run_locally(task)
-    price_w, low_w, high_w = first_w if 0 < first_w < math.inf else 1.0, 0.0, math.inf
+    price_w = first_w if 0 < first_w < math.inf else 1.0
+    low_w = 0.0
+    high_w = math.inf
     for _ in range(_MOST_STEPS):
-        send, work = _sending(task.bits, server.uplink, price_w), _working(task, server, price_w)
+        send = _sending(task.bits, server.uplink, price_w)
+        work = _working(task, server, price_w)
         server_s = send.time_s + work.time_s
         marginal_j = send.energy_j + work.energy_j + price_w * server_s
         local_rate, local_w = _local_side(task, marginal_j) if splits else (0.0, 0.0)
-        rate, time_w = 1 / server_s + local_rate, price_w + local_w
+        rate = 1 / server_s + local_rate
+        time_w = price_w + local_w
         rate_slope = -(send.slope_s + work.slope_s) / server_s**2
         if local_rate < task.cpu.max_hz / task.cycles:
             rate_slope += local_rate * price_w * server_s / (2 * marginal_j)
@@ -206,7 +214,8 @@ def run_at_share(task: Task, server: Server, share: float) -> Run:
     least_s = max(share * _least_s(task, server), least_local_s)
     if least_s > task.deadline_s * _ON_TIME:
         return _at_caps(task, server, share, least_s)
-    low, high = -80.0, 40.0
+    low = -80.0
+    high = 40.0
     for _ in range(50):
         middle = (low + high) / 2
         price_w = math.exp(middle)
@@ -215,7 +224,8 @@ def run_at_share(task: Task, server: Server, share: float) -> Run:
         too_slow = server_s > task.deadline_s or (time_w < task.latency_w and server_s > least_local_s)
         low, high = (middle, high) if too_slow else (low, middle)
     price_w = math.exp(high)
-    send, work = _sending(task.bits, server.uplink, price_w), _working(task, server, price_w)
+    send = _sending(task.bits, server.uplink, price_w)
+    work = _working(task, server, price_w)
     latency_s = max(share * (send.time_s + work.time_s), least_local_s)
     return _run(task, share, send, work, latency_s / (1 - share), False, price_w)
 
@@ -227,6 +237,7 @@ def relay_may_win(task: Task, server: Server, on_board: Run) -> bool:
         return True
     if on_board.share == 0:
         return False
-    price_w, relay = on_board.price_w, _sending(task.bits, server.backhaul, on_board.price_w)
+    price_w = on_board.price_w
+    relay = _sending(task.bits, server.backhaul, on_board.price_w)
     on_board_j = _compute_energy_j(task.cycles, on_board.work_s, server.cpu.kappa) + price_w * on_board.work_s
     return bool(relay.energy_j + price_w * relay.time_s < on_board_j)

@@ -12,11 +12,14 @@ def nearest_moves(hover_xy: Floats, first: Ints, target: Ints, points: Ints, ste
     """[P] From each of `points`, the move whose target is nearest to where its step [P, 2] would end."""
     found = np.empty(len(points), dtype=np.int64)
     for row, point in enumerate(points):
-        x, y, least_m2 = hover_xy[point, 0] + step_xy[row, 0], hover_xy[point, 1] + step_xy[row, 1], np.inf
+        x = hover_xy[point, 0] + step_xy[row, 0]
+        y = hover_xy[point, 1] + step_xy[row, 1]
+        least_m2 = np.inf
         for move in range(first[point], first[point + 1]):
             apart_m2 = (hover_xy[target[move], 0] - x) ** 2 + (hover_xy[target[move], 1] - y) ** 2
             if apart_m2 < least_m2:
-                least_m2, found[row] = apart_m2, move
+                least_m2 = apart_m2
+                found[row] = move
     return found
 
 
@@ -32,16 +35,23 @@ def write_raw(seen: Floats32, uav_xy: Floats, left: float, user_xy: Floats, task
     A UAV sees its number, its position and the time left. Then come, nearest first, the way to the other UAVs, the way
     to the users, and the users' tasks.
     """
-    episodes, uavs, users = len(seen), uav_xy.shape[1], user_xy.shape[1]
+    episodes = len(seen)
+    uavs = uav_xy.shape[1]
+    users = user_xy.shape[1]
     order = np.empty((episodes, uavs, users), dtype=np.int64)
     for episode, uav in np.ndindex(episodes, uavs):
-        row, own_xy = seen[episode, uav], uav_xy[episode, uav]
+        row = seen[episode, uav]
+        own_xy = uav_xy[episode, uav]
         row[:uavs] = 0.0
-        row[uav], row[uavs], row[uavs + 1], row[uavs + 2] = 1.0, own_xy[0], own_xy[1], left
+        row[uav] = 1.0
+        row[uavs] = own_xy[0]
+        row[uavs + 1] = own_xy[1]
+        row[uavs + 2] = left
         order[episode, uav] = _nearest_first(own_xy, user_xy[episode])
         at = uavs + 3
         for other in _nearest_first(own_xy, uav_xy[episode])[1:]:
-            row[at], row[at + 1] = uav_xy[episode, other, 0] - own_xy[0], uav_xy[episode, other, 1] - own_xy[1]
+            row[at] = uav_xy[episode, other, 0] - own_xy[0]
+            row[at + 1] = uav_xy[episode, other, 1] - own_xy[1]
             at += 2
         for rank, user in enumerate(order[episode, uav]):
             for axis in range(2):

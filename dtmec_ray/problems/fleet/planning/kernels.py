@@ -13,17 +13,21 @@ def profits_j(price_j: Floats, table_j: Floats, span: Ints, channels: int) -> Fl
     `price_j` is [N, M] and `table_j` [N, M, Q]. Outside the points `span` [N, M, 2] a task earns nothing.
     """
     slots, users, points = table_j.shape
-    profit_j, best_j = np.zeros((slots, points)), np.empty((channels, points))
+    profit_j = np.zeros((slots, points))
+    best_j = np.empty((channels, points))
     for slot in range(slots):
         best_j[:] = 0.0  # At each point, the channels' gains from the largest down.
         for user in range(users):
-            costs_j, offered_j, least_j = table_j[slot, user], price_j[slot, user], best_j[channels - 1]
+            costs_j = table_j[slot, user]
+            offered_j = price_j[slot, user]
+            least_j = best_j[channels - 1]
             for point in range(np.uint64(span[slot, user, 0]), np.uint64(span[slot, user, 1])):
                 gain_j = offered_j - costs_j[point]
                 if gain_j > least_j[point]:
                     for channel in range(channels):
                         held_j = best_j[channel, point]
-                        best_j[channel, point], gain_j = max(held_j, gain_j), min(held_j, gain_j)
+                        best_j[channel, point] = max(held_j, gain_j)
+                        gain_j = min(held_j, gain_j)
         for channel in range(channels):
             for point in range(points):
                 profit_j[slot, point] += best_j[channel, point]
@@ -34,7 +38,8 @@ def profits_j(price_j: Floats, table_j: Floats, span: Ints, channels: int) -> Fl
 def best_paths(profit_j: Floats, first: Ints, target: Ints, flight_j: Floats, starts: Ints) -> tuple[Ints, float]:
     """[N, U] Each UAV's path of least flight less profits, as if it were alone, and the sum of those values."""
     slots, points = profit_j.shape
-    onward_j, landing_j = np.zeros(points), np.empty((slots, points))
+    onward_j = np.zeros(points)
+    landing_j = np.empty((slots, points))
     for slot in range(slots - 1, -1, -1):
         there_j = landing_j[slot]
         for point in range(points):
@@ -45,12 +50,14 @@ def best_paths(profit_j: Floats, first: Ints, target: Ints, flight_j: Floats, st
             for move in range(np.uint64(first[point]), np.uint64(first[point + 1])):
                 least_j = min(least_j, flight_j[move] + there_j[np.uint64(target[move])])
             onward_j[point] = least_j
-    paths, total_j = np.empty((slots, len(starts)), dtype=np.int64), 0.0
+    paths = np.empty((slots, len(starts)), dtype=np.int64)
+    total_j = 0.0
     for uav in range(len(starts)):
         here = starts[uav]
         total_j += onward_j[here]
         for slot in range(slots):
-            low, high = first[here], first[here + 1]
+            low = first[here]
+            high = first[here + 1]
             here = target[low + np.argmin(flight_j[low:high] + landing_j[slot][target[low:high]])]
             paths[slot, uav] = here
     return paths, total_j

@@ -18,9 +18,11 @@ _GAIN_J = 1e-12
 
 def assign_with_loads(ground_j: Floats, air_j: Floats) -> Ints:
     """[N, M] Each task's place, from its costs `ground_j` [N, M, 1 + K] and `air_j` [L, N, M, U]."""
-    levels, uavs = air_j.shape[0], air_j.shape[3]
+    levels = air_j.shape[0]
+    uavs = air_j.shape[3]
     exact = (levels + 1) ** uavs <= MOST_EXACT
-    device_j, uav_j = ground_j[..., 1:] - ground_j[..., :1], air_j - ground_j[..., :1]
+    device_j = ground_j[..., 1:] - ground_j[..., :1]
+    uav_j = air_j - ground_j[..., :1]
     changes = _all_loads(levels, uavs) if exact else _single_moves(uavs)
     return _search(np.ascontiguousarray(device_j), np.ascontiguousarray(uav_j.transpose(1, 3, 0, 2)), changes, exact)
 
@@ -44,11 +46,15 @@ def _search(device_j: Floats, uav_j: Floats, changes: Ints, exact: bool) -> Ints
     `device_j` is [N, M, K] and `uav_j` [N, U, L, M].
     """
     slots, uavs, levels, users = uav_j.shape
-    place, floor_j = np.zeros((slots, users), dtype=np.int64), np.empty(len(changes))
+    place = np.zeros((slots, users), dtype=np.int64)
+    floor_j = np.empty(len(changes))
     for slot in range(slots):
-        best_j, best, price_j = np.inf, np.zeros(uavs, dtype=np.int64), np.zeros(users)
+        best_j = np.inf
+        best = np.zeros(uavs, dtype=np.int64)
+        price_j = np.zeros(users)
         while True:
-            candidates, before_j = changes + best, best_j
+            candidates = changes + best
+            before_j = best_j
             for index, loads in enumerate(candidates):
                 possible = loads.sum() <= users and (uavs == 0 or (loads.min() >= 0 and loads.max() <= levels))
                 floor_j[index] = -np.inf if possible else np.inf
@@ -60,7 +66,9 @@ def _search(device_j: Floats, uav_j: Floats, changes: Ints, exact: bool) -> Ints
                 floor_j[index] = np.inf
                 cost_j, found, price_j = _assign(device_j[slot], uav_j[slot], candidates[index])
                 if cost_j < best_j - _GAIN_J:
-                    best_j, best, place[slot] = cost_j, candidates[index], found
+                    best_j = cost_j
+                    best = candidates[index]
+                    place[slot] = found
             if exact or best_j == before_j:
                 break
     return place
@@ -72,7 +80,9 @@ def _raise_floors(
 ) -> None:
     """If tasks charge `price_j` >= 0 and may be served twice, each server takes its cheapest: a lower bound."""
     uavs, levels, users = uav_j.shape
-    shared_j, each_j, least_j = -price_j.sum(), np.zeros((uavs, 1 + levels)), np.empty(levels)
+    shared_j = -price_j.sum()
+    each_j = np.zeros((uavs, 1 + levels))
+    least_j = np.empty(levels)
     for device in range(device_j.shape[1]):
         shared_j += min(0.0, (device_j[:, device] + price_j).min())
     for uav, level in np.ndindex(uavs, levels):
@@ -80,7 +90,9 @@ def _raise_floors(
         for user in range(users):
             cost_j = uav_j[uav, level, user] + price_j[user]
             for seat in range(level + 1):
-                least_j[seat], cost_j = min(least_j[seat], cost_j), max(least_j[seat], cost_j)
+                held_j = least_j[seat]
+                least_j[seat] = min(held_j, cost_j)
+                cost_j = max(held_j, cost_j)
         each_j[uav, level + 1] = least_j[: level + 1].sum()
     for index in range(len(candidates)):
         if floor_j[index] < best_j:
@@ -97,16 +109,19 @@ def _assign(device_j: Floats, uav_j: Floats, loads: Ints) -> tuple[float, Ints, 
     seat_place = np.concatenate((np.arange(devices), devices + np.repeat(np.arange(len(loads)), loads))) + 1
     # Each seat takes a task. Those of devices may take one of the further columns instead, and stay idle.
     matrix_j = np.full((len(seat_place), users + devices), np.inf)
-    matrix_j[:devices, :users], matrix_j[:devices, users:] = device_j.T, 0.0
+    matrix_j[:devices, :users] = device_j.T
+    matrix_j[:devices, users:] = 0.0
     for seat in range(devices, len(seat_place)):
         uav = seat_place[seat] - 1 - devices
         for user in range(users):
             matrix_j[seat, user] = uav_j[uav, loads[uav] - 1, user]
     seat_of, price_j = _hungarian(matrix_j)
-    cost_j, place = 0.0, np.zeros(users, dtype=np.int64)
+    cost_j = 0.0
+    place = np.zeros(users, dtype=np.int64)
     for user, seat in enumerate(seat_of[:users]):
         if seat >= devices or (seat >= 0 and matrix_j[seat, user] < 0):
-            cost_j, place[user] = cost_j + matrix_j[seat, user], seat_place[seat]
+            cost_j += matrix_j[seat, user]
+            place[user] = seat_place[seat]
     return cost_j, place, price_j[:users]
 
 
@@ -114,20 +129,31 @@ def _assign(device_j: Floats, uav_j: Floats, loads: Ints) -> tuple[float, Ints, 
 def _hungarian(matrix: Floats) -> tuple[Ints, Floats]:
     """Each column's row, or -1, and its dual price, by shortest augmenting paths. SciPy's solver gives no prices."""
     rows, columns = matrix.shape
-    row_value, price = np.zeros(rows), np.zeros(columns + 1)
-    row_of, came_from = np.full(columns + 1, -1), np.zeros(columns, dtype=np.int64)  # The last column is a start.
-    distance, reached = np.empty(columns), np.empty(columns + 1, dtype=np.bool_)
+    row_value = np.zeros(rows)
+    price = np.zeros(columns + 1)
+    row_of = np.full(columns + 1, -1)  # The last column is a start.
+    came_from = np.zeros(columns, dtype=np.int64)
+    distance = np.empty(columns)
+    reached = np.empty(columns + 1, dtype=np.bool_)
     for new_row in range(rows):
-        distance[:], reached[:], row_of[columns], column = np.inf, False, new_row, columns
+        distance[:] = np.inf
+        reached[:] = False
+        row_of[columns] = new_row
+        column = columns
         while row_of[column] >= 0:
-            reached[column], row, step, nearest = True, row_of[column], np.inf, 0
+            reached[column] = True
+            row = row_of[column]
+            step = np.inf
+            nearest = 0
             for other in range(columns):
                 if not reached[other]:
                     reduced = matrix[row, other] - row_value[row] + price[other]
                     if reduced < distance[other]:
-                        distance[other], came_from[other] = reduced, column
+                        distance[other] = reduced
+                        came_from[other] = column
                     if distance[other] < step:
-                        step, nearest = distance[other], other
+                        step = distance[other]
+                        nearest = other
             for other in range(columns + 1):
                 if reached[other]:
                     row_value[row_of[other]] += step

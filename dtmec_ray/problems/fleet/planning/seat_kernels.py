@@ -31,7 +31,8 @@ def write_places(places: Ints, costs_j: Floats, channel_place: Ints, tasks: Ints
 @compiled()
 def options_at(place: Ints, cost_j: Floats, both_j: Floats, first_uav: int) -> Ints:
     """[N, M] The option at each task's place. It is the relay if that costs less than `both_j` [N, M, 2 U] on board."""
-    options, uavs = place.copy(), both_j.shape[2] // 2
+    options = place.copy()
+    uavs = both_j.shape[2] // 2
     for slot, task in np.ndindex(place.shape):
         uav = place[slot, task] - first_uav
         if uav >= 0 and cost_j[slot, task] < both_j[slot, task, uav]:

@@ -58,7 +58,8 @@ def parse_table(
     # A code page is right if the header and the numbers can be read in it.
     for text in texts.values():
         try:
-            attempts[text] = outcome = _parse_geometry_too(path, text, layouts, columns, optional or {})
+            outcome = _parse_geometry_too(path, text, layouts, columns, optional or {})
+            attempts[text] = outcome
         except InputError as error:
             attempts[text] = error
             continue

@@ -31,7 +31,8 @@ def read_regular(data: bytes, head: Table, day_first: bool | None, advance: Call
     for field, unit in units.items():
         written = head.columns[field].unit
         per_unit = float(1 / unit_factor(written, unit)) if written else 1.0
-        numbers[field] = values = table[field].to_numpy() / per_unit
+        values = table[field].to_numpy() / per_unit
+        numbers[field] = values
         # Both readers must make the same of the lines that both have read.
         expected = head.numbers(field, unit)
         if not np.isfinite(values).all() or not np.allclose(values[: len(expected)], expected, rtol=1e-14, atol=0):
