@@ -14,7 +14,7 @@ from dtmec_ray.core.measures import Breakdown, Measure, Measures, Scale
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.labels import amount, axis, split_by, value_labels
 from dtmec_ray.reporting.looks import BOUND, MEAN_BOUND, Look, Looks
-from dtmec_ray.reporting.ranges import alike, far_off
+from dtmec_ray.reporting.ranges import alike, far_off, with_intervals
 from dtmec_ray.reporting.style import PALETTE, size_in
 
 _MOST_BAR_GROUPS = 8
@@ -59,7 +59,16 @@ def sweep_figure(
     bounds = _bounds(summary, measures) if is_main and joined and _has(summary, measures.mean_bound) else {}
     columns = [shown.column, *(bound.column for bound in bounds)]
     # Panels share their ranges where that flattens none, so that they can be compared by eye.
-    shared = alike([_framed(rows, columns) for _, rows in groups])
+    by_panel = [_framed(rows, columns) for _, rows in groups]
+    shared = alike(by_panel)
+    ends = [f"{shown.column}_low", f"{shown.column}_high"]
+    scale = shown.scale
+    if scale.kind is None:
+        # A metric's interval that reaches 0 would have no end on a logarithmic axis.
+        drawn = _framed(summary, columns if is_main else ends + columns)
+        is_wide = any(map(panels.is_wide, [pd.concat(by_panel)] if shared else by_panel))
+        is_logarithmic = is_wide and panels.has_one_sign(drawn) and not as_bars
+        scale = Scale("log" if is_logarithmic else "linear", scale.limits)
     for (title, unsorted), (panel, strip) in zip(groups, grid, strict=True):
         rows = _along(unsorted, key, measures)
         draw(panel, rows, shown.column, with_errors=True)
@@ -69,9 +78,11 @@ def sweep_figure(
         panel.set(title=title, ylabel=shown.label)
         in_range = summary if shared else rows
         values = _framed(in_range, columns)
-        if as_bars and shown.scale.kind != "log":
+        if as_bars and scale.kind != "log":
             values = pd.concat([values, pd.Series([0.0])])  # A bar's length counts from 0.
-        panels.frame(panel, "y", values, shown.scale)
+        if scale.kind != "log":
+            values = with_intervals(values, _framed(in_range, ends))
+        panels.frame(panel, "y", values, scale)
         if beside and strip:
             draw(strip, rows, beside.column, with_errors=False)
             panels.finish_strip(strip, beside, in_range[beside.column])

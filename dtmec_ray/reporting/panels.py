@@ -159,14 +159,22 @@ def _stand_apart(axes: Axes, ticks: np.ndarray) -> bool:
     return bool((np.diff(places) >= np.ptp(places) / _TEXTS_ACROSS).all())
 
 
+def is_wide(values: pd.Series) -> bool:
+    """Whether they have one sign and span over an order of magnitude."""
+    sizes = values.abs()
+    return has_one_sign(values) and bool(sizes.max() > _LOG_SPAN * sizes.min())
+
+
+def has_one_sign(values: pd.Series) -> bool:
+    return bool(values.min() > 0 or values.max() < 0)
+
+
 def set_scale(axes: Axes, which: str, values: pd.Series, asked: Scale) -> bool:
     """A logarithmic axis with plain labels, if asked for or the values span over an order of magnitude. Says which."""
     side = axes.xaxis if which == "x" else axes.yaxis
     sizes = values.abs()
     smallest = sizes[sizes > 0].min()
-    one_sign = values.min() > 0 or values.max() < 0
-    is_wide = bool(one_sign and sizes.max() > _LOG_SPAN * smallest)
-    logarithmic = (asked.kind == "log" or (asked.kind is None and is_wide)) and bool(sizes.any())
+    logarithmic = (asked.kind == "log" or (asked.kind is None and is_wide(values))) and bool(sizes.any())
     if logarithmic:
         choose = axes.set_xscale if which == "x" else axes.set_yscale
         subs: tuple[float, ...] = (1, 3) if sizes.max() < 1000 * smallest else (1,)
@@ -186,7 +194,7 @@ def set_scale(axes: Axes, which: str, values: pd.Series, asked: Scale) -> bool:
 
 
 def frame(axes: Axes, which: str, values: pd.Series, asked: Scale) -> None:
-    """Show these values with a margin, and no more: with few seeds, one wide interval would squash every line."""
+    """Show these values with a margin."""
     values = pd.Series(asked.limits) if asked.limits else values.dropna()
     if values.empty:
         return

@@ -37,6 +37,21 @@ def alike(panels: list[pd.Series]) -> bool:
     return all(values.max() - values.min() >= (every.max() - every.min()) / 2 for values in panels)
 
 
+def with_intervals(means: pd.Series, ends: pd.Series) -> pd.Series:
+    """The means and the ends of their intervals, as far as the means keep a third of the frame, and their side of 0.
+
+    With few seeds, one wide interval would otherwise flatten every line.
+    """
+    span = means.max() - means.min()
+    lowest = means.min() - span
+    highest = means.max() + span
+    if means.min() >= 0:
+        lowest = max(lowest, 0.0)
+    if means.max() <= 0:
+        highest = min(highest, 0.0)
+    return pd.concat([means, ends.clip(lowest, highest)])
+
+
 def curve_limit(costs: pd.Series, usual: pd.Series, best: float, *, logarithmic: bool) -> float:
     """The highest cost in a frame of learning curves, whose points are `costs` and whose medians are `usual`."""
     limit = best + (_LOG_CURVE_REACH if logarithmic else _CURVE_REACH) * (usual.max() - best)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pandas as pd
@@ -41,7 +41,8 @@ def results_table(summary: pd.DataFrame, measures: Measures, *, mark_best: bool)
         for row in group.to_dict("records"):
             cells = _head_cells(row, summary, measures)
             for measure in shown:
-                cells[_free(_capital(measure), cells)] = _mean(row, measure, with_interval=True)
+                rivals = group[measure.column]
+                cells[_free(_capital(measure), cells)] = _mean(row, measure, rivals, with_interval=True)
             table.append(cells | {_first_capital(k): v for k, v in _gap_cells(row, summary, measures).items()})
         for column, measure in enumerate(shown if mark_best and len(group) > 1 else (), start=first_measure):
             if choose := _best_of(measure, measures):
@@ -64,7 +65,7 @@ def comparisons_table(paired: pd.DataFrame, first: str, measures: Measures) -> T
                 if column in row:
                     cells[_free(_without_unit(measure), cells)] = _percent_with_interval(row, column)
             table.append(cells)
-    cells_table = pd.DataFrame(table).rename(columns={"Scheme": f"{measures.label_of(first)} against"})
+    cells_table = pd.DataFrame(table).rename(columns={"Scheme": f"Gain of {measures.label_of(first)} over"})
     return Table(cells_table, (), group_starts if len(group_starts) < len(table) else (), _labels(measures))
 
 
@@ -117,12 +118,12 @@ def _gap_cells(row: dict[Any, Any], summary: pd.DataFrame, measures: Measures) -
     return {heading: percent(row[key]) for key, heading in gaps.items() if key in row}
 
 
-def _mean(row: dict[Any, Any], measure: Measure, *, with_interval: bool) -> str:
+def _mean(row: dict[Any, Any], measure: Measure, rivals: Iterable[float] = (), *, with_interval: bool) -> str:
     """With the measure's own decimals, unless those would hide the value."""
     mean = row[measure.column]
     high = row[f"{measure.column}_high"] if with_interval else math.nan
     if measure.decimals is None or 0 < abs(mean) < 10**-measure.decimals:
-        return plus_minus(mean, high)
+        return plus_minus(mean, high, rivals)
     shown = [mean] if math.isnan(high) else [mean, high - mean]
     return " ± ".join(f"{value:.{measure.decimals}f}" for value in shown)
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -17,7 +17,8 @@ _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
 }  # fmt: skip
 
-_SMALLEST_PLAIN = 1e-3  # A smaller number is written with an exponent.
+_SMALLEST_PLAIN = 1e-4  # A smaller number is written with an exponent.
+_LIKE_SIZE = 100  # Means within this factor of each other are written alike.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +71,16 @@ def value_text(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def plus_minus(mean: float, high: float) -> str:
-    """The mean to three significant digits or more, and the half-width of its interval to as many decimals."""
+def plus_minus(mean: float, high: float, rivals: Iterable[float] = ()) -> str:
+    """The mean to three significant digits or more, and the half-width of its interval to as many decimals.
+
+    It gets the decimals of any smaller mean among its `rivals`, so that they line up in a column.
+    """
     if math.isnan(mean):
         return ""
     half_width = high - mean
-    size = abs(mean) or abs(half_width)
+    own_size = abs(mean) or abs(half_width)
+    size = min([own_size, *(abs(rival) for rival in rivals if abs(rival) > own_size / _LIKE_SIZE)])
     if 0 < size < _SMALLEST_PLAIN:
         form = ".2e"
     elif 0 < size < 0.1:

@@ -124,7 +124,8 @@ def sweep(*panels):
         for scheme, costs_j in panel.items()
         for users, cost_j in enumerate(costs_j, 1)
     ]
-    summary = pd.DataFrame(rows).assign(seeds=0, misses=0, objective_j_high=lambda rows: rows["objective_j"] + 5)
+    summary = pd.DataFrame(rows).assign(seeds=0, misses=0)
+    summary = summary.assign(objective_j_low=summary["objective_j"], objective_j_high=summary["objective_j"])
     looks = looks_for(list(panels[0]))
     figure = sweep_figure(summary, "scenario.users", ["scenario.poll_bits"], MEASURES.main, MEASURES, looks)
     return Chart("", "", figure, summary)

@@ -11,6 +11,8 @@ import dtmec_ray
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.reporting import build
 from dtmec_ray.reporting.labels import axis
+from dtmec_ray.reporting.ranges import with_intervals
+from dtmec_ray.reporting.tabulate import plus_minus
 from dtmec_ray.studies.loading import load_study
 from tests.support.helpers import MEASURES, cli, run_here
 
@@ -119,6 +121,34 @@ def test_unordered_values_get_bars(tmp_path, drawn, values, ticks):
     assert [bar.get_height() for bar in axes.patches] == pytest.approx([4.4, 4.4, 2.2, 2.2, 8.8, 8.8])
     assert [text.get_text() for text in axes.get_xticklabels()] == (ticks or ["true", "false"])
     assert axes.get_ylim()[0] == 0
+
+
+def test_a_frame_holds_the_error_bars_unless_they_would_flatten_the_lines(tmp_path, drawn):
+    dtmec_ray.report(folder_with(tmp_path))
+    # The means run from 2.2 to 8.8, and their intervals from 2.2 - 0.497 to 8.8 + 1.987. The margins are 7%.
+    assert drawn["delay_s_vs_users"].axes[0].get_ylim() == pytest.approx((1.067, 11.423), abs=1e-3)
+    assert with_intervals(pd.Series([1.0, 3.0]), pd.Series([-9.0, 2.0, 40.0])).tolist() == [1, 3, 0, 2, 5]
+
+
+def test_all_panels_of_a_figure_have_one_scale(tmp_path, drawn):
+    key = "scenario.args.channel"
+    points = [{USERS: users, key: channel} for channel in ("a", "b") for users in (2, 4)]
+    folder_with(tmp_path, STUDY | {"sweep": {USERS: [2, 4], key: ["a", "b"]}}, points)
+    rows = results(points)
+    # The first panel alone would be logarithmic, and the second cannot be.
+    rows["load"] = rows["load"].map({1.0: 1.0, 2.0: 1000.0, 3.0: 0.0, 4.0: 1.0})
+    rows.to_csv(tmp_path / "results.csv", index=False)
+    dtmec_ray.report(tmp_path)
+    assert [axes.get_yscale() for axes in drawn["load_vs_users"].axes] == ["linear", "linear"]
+
+
+def test_means_in_a_column_line_up():
+    means = [9.79, 10.9, 2500.0]
+    assert [plus_minus(mean, mean + 0.5, means) for mean in means] == [
+        "9.790 ± 0.500",
+        "10.900 ± 0.500",
+        "2,500.0 ± 0.5",
+    ]
 
 
 def test_a_search_over_several_keys_gets_points(tmp_path, drawn):
