@@ -49,7 +49,7 @@ def with_intervals(means: pd.Series, ends: pd.Series) -> pd.Series:
         lowest = max(lowest, 0.0)
     if means.max() <= 0:
         highest = min(highest, 0.0)
-    return pd.concat([means, ends.clip(lowest, highest)])
+    return pd.Series([*means, *ends.clip(lowest, highest)])
 
 
 def curve_limit(costs: pd.Series, usual: pd.Series, best: float, *, logarithmic: bool) -> float:
