@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.common import ROOT
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.runs.folder import record_study, trial_names
-from dtmec_ray.runs.records import TrialRecord, evaluation_file, policy_digest
+from dtmec_ray.runs.records import TrialRecord, details_file, evaluation_file, policy_digest
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
@@ -51,6 +51,8 @@ def fill(folder):
             store.write_json(
                 evaluation_file(cell.key, episodes), {"rows": rows, "policy_sha256": policy_digest(files.values())}
             )
+        details = {"decision_s": 0.0, "values": {}, "trace": [], "policy_sha256": policy_digest(files.values())}
+        store.write_json(details_file(cell.details_key, record.selected.episodes), details)
         store.write_json(record.file, asdict(record))
 
 
