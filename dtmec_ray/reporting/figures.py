@@ -88,13 +88,8 @@ def sweep_figure(
             panels.finish_strip(strip, beside, in_range[beside.column])
         panels.finish_key_axis(strip or panel, key, rows[key], measures)
     entries: dict[str, Any] = {}
-    outside = set(summary.loc[summary["outside"], "scheme"])
-    for index, (name, values) in enumerate(summary.groupby("scheme", sort=False)[shown.column]):
-        worst = values.min() if measures.higher_is_better else values.max()
-        label = measures.label_of(name)
-        if name in outside:
-            label = panels.off_scale(label, worst, shown, measures)
-        look = looks[str(name)]
+    for index, (scheme, label) in enumerate(_legend_labels(summary, shown, measures).items()):
+        look = looks[scheme]
         entries[label] = Patch(**_fill(look.colour, index)) if as_bars else panels.legend_line(look, line=joined)
     panels.add_legend(figure, entries | {bound.legend: panels.legend_line(look) for bound, look in bounds.items()})
     return figure
@@ -160,6 +155,19 @@ def refinement_figure(rounds: pd.DataFrame, measures: Measures, looks: Looks) ->
     lines = [panels.legend_line(looks[scheme]) for scheme in schemes["scheme"]]
     panels.add_legend(figure, dict(zip(_with_counts(schemes, measures), lines, strict=True)))
     return figure
+
+
+def _legend_labels(summary: pd.DataFrame, shown: Measure, measures: Measures) -> dict[str, str]:
+    """By scheme. One that leaves the frame gives its worst value."""
+    labels = {}
+    for scheme, rows in summary.groupby("scheme", sort=False):
+        label = measures.label_of(scheme)
+        if rows["outside"].any():
+            values = rows[shown.column]
+            worst = values.min() if measures.higher_is_better else values.max()
+            label = panels.off_scale(label, worst, shown, measures)
+        labels[str(scheme)] = label
+    return labels
 
 
 def _fill(colour: str, index: int) -> dict[str, Any]:

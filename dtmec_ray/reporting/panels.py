@@ -148,7 +148,8 @@ def finish_key_axis(axes: Axes, key: str, values: pd.Series, measures: Measures)
         ticks = np.unique(values.dropna() * factor)
         set_scale(axes, "x", pd.Series(scale.limits or ticks), scale)
         if len(ticks) <= _MOST_TICKED_VALUES and _stand_apart(axes, ticks):
-            axes.set_xticks(ticks, [f"{tick:.3g}" if tick < 1e3 else f"{tick:g}" for tick in ticks])
+            texts = [f"{tick:.3g}" if abs(tick) < 1e3 else f"{tick:g}" for tick in ticks]
+            axes.set_xticks(ticks, [ticker.Formatter.fix_minus(text) for text in texts])
         if scale.limits:
             axes.set_xlim(scale.limits)
 

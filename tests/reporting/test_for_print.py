@@ -113,6 +113,14 @@ def test_a_metric_with_better_is_compared_pair_by_pair(tmp_path):
     assert "load_saving" not in paired
 
 
+def test_a_negative_value_of_a_key_has_a_minus_sign_and_no_exponent(tmp_path, drawn):
+    key = "scenario.args.offset"
+    values = [-2000, -1000, 500]
+    dtmec_ray.report(folder_with(tmp_path, STUDY | {"sweep": {key: values}}, [{key: value} for value in values]))
+    (axes,) = drawn["delay_s_vs_offset"].axes
+    assert [text.get_text() for text in axes.get_xticklabels()] == ["\N{MINUS SIGN}2000", "\N{MINUS SIGN}1000", "500"]
+
+
 @pytest.mark.parametrize(("values", "ticks"), [(["urban", "rural"], ["urban", "rural"]), ([True, False], None)])
 def test_unordered_values_get_bars(tmp_path, drawn, values, ticks):
     key = "scenario.args.channel"
