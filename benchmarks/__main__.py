@@ -31,6 +31,8 @@ NAMES = (
     "sbx",
     "own_learner",
 )
+# RLlib imports JAX wherever it is installed. That would add to the start-up and the memory of each process.
+ENVIRONMENT = ONE_THREAD | {"RLLIB_TEST_NO_JAX_IMPORT": "1"}
 OUT = Path(__file__).parent / "out" / "speed.json"
 
 
@@ -44,9 +46,9 @@ def main(names):
     if unknown := set(names) - set(NAMES):
         sys.exit(f"unknown benchmark {unknown.pop()}; choose from {', '.join(NAMES)}")
     # NumPy reads its thread count on import, which has already happened here.
-    if len(names) > 1 or not ONE_THREAD.items() <= os.environ.items():
+    if len(names) > 1 or not ENVIRONMENT.items() <= os.environ.items():
         for name in names:
-            subprocess.run([sys.executable, "-m", "benchmarks", name], check=True, env=os.environ | ONE_THREAD)
+            subprocess.run([sys.executable, "-m", "benchmarks", name], check=True, env=os.environ | ENVIRONMENT)
         return
     prepare_embedded()
     figures = importlib.import_module(f"benchmarks.{names[0]}").measure()

@@ -24,7 +24,7 @@ STORED = ROOT / "tests" / "formats" / "run_v1"
 STUDY = {"schemes": ["paper_ddqn"], "seeds": list(range(100)), "training": {"episodes": 9, "checkpoints": 9}}
 TIMER = """
 import contextlib, io, sys, time
-import dtmec_ray.cli.running, dtmec_ray.reporting.build
+import dtmec_ray.cli.running, dtmec_ray.learning.trial_config, dtmec_ray.reporting.build
 from dtmec_ray.cli.main import app
 started_s = time.perf_counter()
 with contextlib.redirect_stdout(io.StringIO()):
