@@ -6,9 +6,11 @@ MIXED_ACTIONS = "tests.samples.learning.server_and_power.hybrid:Hybrid"
 CASES = [
     Case("LunarLander-v3", "ppo", 800, seeds=3, test_episodes=50),
     Case("LunarLander-v3", "ddqn", 400, most_env_steps=100_000, seeds=3, test_episodes=50),
+    Case("InvertedPendulum-v5", "ppo", 600, perfect_return=1000, seeds=3, test_episodes=20),
+    # Episodes grow a hundredfold once the pole stands, so a rare checkpoint would then lie beyond the last step.
     *(
-        Case("InvertedPendulum-v5", scheme, 600, most_env_steps, perfect_return=1000, seeds=3, test_episodes=20)
-        for scheme, most_env_steps in (("ppo", 200_000), ("sac", 20_000), ("td3", 20_000), ("ddpg", 20_000))
+        Case("InvertedPendulum-v5", scheme, 960, 50_000, perfect_return=1000, checkpoints=80, seeds=3, test_episodes=20)
+        for scheme in ("sac", "td3", "ddpg")
     ),
     # An episode has one step.
     *(

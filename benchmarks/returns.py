@@ -19,6 +19,7 @@ class Case:
     episodes: int
     most_env_steps: int = 200_000  # No later checkpoint counts.
     perfect_return: float = math.inf  # Training ends there, since of equal checkpoints the first is selected.
+    checkpoints: int = 10
     seeds: int = 5
     validation_episodes: int = 20
     test_episodes: int = 100
@@ -64,7 +65,7 @@ def checkpoints(trainer, case):
 def trial(case, seed):
     """The selected checkpoint's validation and test return, and the env steps up to the last checkpoint."""
     logging.disable(logging.WARNING)
-    training = {"episodes": case.episodes, "compile": case.compiled}
+    training = {"episodes": case.episodes, "checkpoints": case.checkpoints, "compile": case.compiled}
     trainer = trainer_of({"scenario": {"env": case.env}, "schemes": [case.scheme], "training": training}, seed)
     found = list(checkpoints(trainer, case))
     validation, _, policy = max(found, key=lambda checkpoint: checkpoint[0])
