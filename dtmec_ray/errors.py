@@ -31,6 +31,10 @@ class InputError(DtmecError, ValueError):
     """
 
 
+class BudgetError(InputError):
+    """A trial has found that its training cannot keep to `training.episodes`."""
+
+
 class AuditError(DtmecError):
     """A plan breaks a constraint or misstates its own cost. `task` or `move` says where, if one is at fault."""
 
@@ -80,6 +84,18 @@ def collected_warnings(on_new: Callable[[str], None] | None = None) -> Iterator[
     with warnings.catch_warnings(action="always", category=InputWarning):
         warnings.showwarning = show
         yield messages
+
+
+@contextlib.contextmanager
+def noted_warnings(messages: list[str]) -> Iterator[None]:
+    """Each `InputWarning` is shown as usual, and added to `messages` too."""
+    try:
+        with collected_warnings() as found:
+            yield
+    finally:
+        messages += found
+        for message in found:
+            warn(message)
 
 
 def describe(error: BaseException) -> str:

@@ -17,6 +17,21 @@ if TYPE_CHECKING:
 _V0_1 = (0, 1, 0)
 _V0_2 = (0, 2, 0)
 _V0_3 = (0, 3, 0)
+_V0_4 = (0, 4, 0)
+_V0_5 = (0, 5, 0)
+
+# What earlier releases got wrong: the release that fixed it, the schemes whose results it touched, and the fault.
+CORRECTIONS = {
+    "masks": (_V0_4, "any", "action_masks() was ignored"),
+    "absent agents": (_V0_4, "algorithm", "agents were trained on steps in which they did not play"),
+    "integer draws": (_V0_4, "any", "integers in a Box of actions were not drawn evenly"),
+    "shared state": (_V0_4, "any", "copies of the env that share state were played side by side"),
+    "turns": (_V0_5, "algorithm", "a reward that came after an agent's turn was lost"),
+    "last observation": (_V0_5, "algorithm", "a truncated agent without a last observation learned from zeros"),
+    "joint batch": (_V0_5, "maddpg matd3", "a batch had fewer joint transitions than batch_size"),
+    "integer search": (_V0_5, "greedy", "greedy did not try all integers of a Box"),
+    "task file": (_V0_5, "any", "a task file was split by the order of its rows"),
+}
 
 # Before 0.3 the target was copied at most once a step. What that did at its default of 10 is `target_every: null`.
 CAPPED_TARGET_EVERY = 10
@@ -120,11 +135,39 @@ class FolderOrigin:
         name = in_packages[0]
         return f"the folder does not say which code of {name} gave its results; if you edited it, use a new --out"
 
-    def corrected_env_warning(self, corrections: Sequence[str]) -> str:
-        """For a folder with results from before these faults in playing a user's env were mended."""
-        if self.began_with > _V0_3 or not corrections:
-            return ""
-        return f"it has results of an earlier release, in which {' and '.join(corrections)}; run it in a new --out"
+    @property
+    def hashes_text(self) -> bool:
+        """Whether keys hold the text of a user's code that the folder does not store."""
+        return self.began_with < _V0_4
+
+    def fault_in(self, corrections: Sequence[str], algorithm: str | None, policy: str | None) -> str:
+        """Which of a world's `corrections` the folder's results of such a scheme lack; empty if none."""
+        kinds = {"any", policy, *(("algorithm", algorithm.lower()) if algorithm else ())}
+        for fixed_in, touched, fault in (CORRECTIONS[name] for name in corrections):
+            if self.began_with < fixed_in and kinds.intersection(touched.split()):
+                return fault
+        return ""
+
+
+def with_earlier_defaults(part: dict[str, Any], problem: str, release: Release) -> dict[str, Any]:
+    """A part's unchecked keys, with the defaults that held when its folder began."""
+    if release >= _V0_5:
+        return part
+    if problem == "fleet":
+        part = part | {"scenario": {"hover_points": {"grid": [25, 25]}} | part["scenario"]}
+    return with_stored_keep(part)
+
+
+def with_stored_keep(config: dict[str, Any]) -> dict[str, Any]:
+    """Before 0.5, `search.keep` was `all` by default, and a config.yaml left that out."""
+    if isinstance(config.get("include"), dict):
+        return config | {
+            "include": {
+                name: with_stored_keep(part) if isinstance(part, dict) else part
+                for name, part in config["include"].items()
+            }
+        }
+    return config | {"search": {"keep": "all"} | config["search"]} if isinstance(config.get("search"), dict) else config
 
 
 def has_other_package_code(manifest: Mapping[str, Any], reference: str, modules: Mapping[str, bytes]) -> bool:

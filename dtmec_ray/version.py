@@ -1,6 +1,6 @@
 """The package's version."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 Release = tuple[int, ...]
 

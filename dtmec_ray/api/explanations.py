@@ -59,6 +59,7 @@ def explain(
     route: TableLike | None = None,
     seed: int | None = None,
     html: str | Path | None = None,
+    trust: bool = False,
 ) -> Explanation:
     """Split the objective's excess over the lower bound into parts that add up, in joules.
 
@@ -70,11 +71,12 @@ def explain(
     Args:
         instance: What `instance` returned, or its JSON file.
         policy: As for `solve`. Give either this, or a plan or a route.
-        allocation: How powers and frequencies are set, as for `solve` and `score`. The default is `joint`.
+        allocation: How powers and frequencies are set, as for `solve` and `score`.
         plan: A CSV file or a frame, as for `score`.
         route: The same for the route.
         seed: Drives a policy's random choices. The default is 0.
         html: A file to write the replay to.
+        trust: Needed for a saved policy that holds a pickle, since loading one can run any code.
 
     >>> summary = dtmec_ray.explain(dtmec_ray.instance(slots=5), "optimal", "fixed").summary
     >>> summary["allocation_j"] > 0, summary["unproven_j"]
@@ -97,7 +99,7 @@ def explain(
         solution = scored(instance, plan, route, allocation, case)
     else:
         name = Path(policy_name(policy)).name
-        solution = next(solutions([case], find_policy(problem, policy), allocation or "joint"))
+        solution = next(solutions([case], find_policy(problem, policy, trust=trust), allocation))
     explanation = Explanation(split_excess(case, solution), name)
     if html is not None:
         write_atomically(Path(html), explanation.html())

@@ -71,14 +71,23 @@ def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | Non
     return drawn
 
 
-def solve(instance: Instance | str | Path, policy: AnyPolicy, allocation: str = "joint", *, seed: int = 0) -> Result:
+def solve(
+    instance: Instance | str | Path,
+    policy: AnyPolicy,
+    allocation: str | None = None,
+    *,
+    seed: int = 0,
+    trust: bool = False,
+) -> Result:
     """Run a policy on one instance, and audit its plan.
 
     Args:
         instance: What `instance` returned, or its JSON file.
         policy: A built-in or shipped policy's name, a saved policy's folder, `module:Class`, a class or an object.
         allocation: How powers and frequencies are set; `dtmec list` names the choices.
+            The default is `joint`; it is `robust` under a twin's error, and `played` under budgets.
         seed: Drives a policy's random choices.
+        trust: Needed for a saved policy that holds a pickle, since loading one can run any code.
 
     >>> summary = dtmec_ray.solve(dtmec_ray.instance(slots=5), "optimal").summary
     >>> round(summary["objective_j"] / summary["lower_bound_j"], 6)
@@ -86,7 +95,8 @@ def solve(instance: Instance | str | Path, policy: AnyPolicy, allocation: str = 
     """
     instance = instance if isinstance(instance, Instance) else load_instance(instance)
     problem = problem_of(instance)
-    return _result(next(solutions([problem.case(instance, seed)], find_policy(problem, policy), allocation)))
+    found = find_policy(problem, policy, trust=trust)
+    return _result(next(solutions([problem.case(instance, seed)], found, allocation)))
 
 
 def score(
@@ -102,7 +112,8 @@ def score(
         plan: A CSV file or a frame with a row for each task. Its powers (W) and frequencies (Hz) are audited as given.
         route: The same with a row for each slot and UAV. A fleet needs it, needs no plan, and may give `x` and `y` (m)
             in place of `hover_point`.
-        allocation: Sets the powers and frequencies of a plan that has none. The default is `joint`.
+        allocation: Sets the powers and frequencies of a plan that has none. The default is `joint`, or under a twin's
+            error `robust`.
 
     Raises:
         InputError: For a broken rule, with its line.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dtmec_ray.api.instances import AnyPolicy, Config
+from dtmec_ray.core.measures import EPISODE_GROUP
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.scenario_file import load_scenario
 from dtmec_ray.errors import InputError
@@ -26,6 +27,7 @@ def benchmark(
     cpus: int = 1,
     suite: int | None = None,
     explain: bool = False,
+    trust: bool = False,
 ) -> pd.DataFrame:
     """Score a policy on the frozen suite, beside the shipped schemes' stored results.
 
@@ -37,6 +39,7 @@ def benchmark(
         cpus: How many cores to use. The result does not depend on it.
         suite: Its version. The default is the first that has the `scenarios`, and so 1 if none are named.
         explain: Adds to the policy's rows the mean of each part that `explain` gives, in joules. It takes longer.
+        trust: Needed for a saved policy that holds a pickle, since loading one can run any code.
 
     Returns:
         A row for each scenario and scheme, with 95% intervals. `own` marks the policy's rows. `gap` is the excess over
@@ -48,14 +51,21 @@ def benchmark(
     """
     from dtmec_ray.problems.offloading.analysis.standings import save_latex, standings
 
-    rows = standings(policy, [scenarios] if isinstance(scenarios, str) else scenarios, allocation, cpus, suite, explain)
+    names = [scenarios] if isinstance(scenarios, str) else scenarios
+    rows = standings(policy, names, allocation, cpus, suite, explain, trust)
     if latex is not None:
         save_latex(rows, Path(latex))
     return rows
 
 
 def evaluate(
-    policy: AnyPolicy, scenario: Config = "paper", *, allocation: str = "joint", episodes: int = 50, **changes: Any
+    policy: AnyPolicy,
+    scenario: Config = "paper",
+    *,
+    allocation: str | None = None,
+    episodes: int = 50,
+    trust: bool = False,
+    **changes: Any,
 ) -> pd.DataFrame:
     """Score a policy on the test episodes that studies use, without Ray.
 
@@ -63,11 +73,14 @@ def evaluate(
         policy: A built-in or shipped policy's name, a saved policy's folder, `module:Class`, a class or an object.
         scenario: A shipped name, a YAML file, or a mapping of scenario keys.
         allocation: How powers and frequencies are set; `dtmec list` names the choices.
+            The default is `joint`; it is `robust` under a twin's error, and `played` under budgets.
         episodes: How many test episodes, from the first.
+        trust: Needed for a saved policy that holds a pickle, since loading one can run any code.
         changes: Scenario keys to change.
 
     Returns:
-        A row for each episode, with the measures that `results.csv` has.
+        A row for each episode, with the measures that `results.csv` has. Where episodes are equal or share recorded
+        paths, the column `episode_group` says which; an interval must count each group once.
 
     >>> rows = dtmec_ray.evaluate("myopic", "paper", episodes=3, slots=5)
     >>> list(rows["objective_j"] >= rows["lower_bound_j"])
@@ -77,18 +90,21 @@ def evaluate(
         raise InputError(f"episodes: must be 1 or above, not {episodes}")
     checked = load_scenario(scenario, **changes)
     problem = problem_of(checked)
-    scored = outcomes(held_out(problem.world(checked), "test", episodes), find_policy(problem, policy), allocation)
-    return pd.DataFrame([{"episode": number} | outcome.row for number, outcome in enumerate(scored)])
+    world = problem.world(checked)
+    found = find_policy(problem, policy, trust=trust)
+    scored = outcomes(held_out(world, "test", episodes), found, allocation or problem.default_allocation(checked))
+    rows = pd.DataFrame([{"episode": number} | outcome.row for number, outcome in enumerate(scored)])
+    groups = problem.check_episodes(world, {"test": episodes}).groups
+    return rows.assign(**{EPISODE_GROUP: groups}) if groups else rows
 
 
-def load_policy(folder: str | Path, scenario: Config | None = None) -> "LoadedPolicy":
+def load_policy(folder: str | Path, scenario: Config | None = None, *, trust: bool = False) -> "LoadedPolicy":
     """Load a policy that was trained on your own env, to use it in a loop of your own. It needs no Ray.
-
-    The policy of your own learner is a pickle, and loading one runs its code.
 
     Args:
         folder: The policy's folder. The column `policy` of `results.csv` names it, from the run folder.
         scenario: For a policy that release 0.3 saved, which does not know its spaces: the scenario with its env.
+        trust: Needed for the policy of your own learner. That is a pickle, and loading one can run any code.
 
     Returns:
         An object whose `act(observation)` returns the action, both in the env's own units. Pass `env=` or `info=` too
@@ -107,4 +123,4 @@ def load_policy(folder: str | Path, scenario: Config | None = None) -> "LoadedPo
         checked = load_scenario(scenario)
         return getattr(problem_of(checked).world(checked), "spaces", None)
 
-    return LoadedPolicy(Path(folder), find_spaces)
+    return LoadedPolicy(Path(folder), find_spaces, trust=trust)

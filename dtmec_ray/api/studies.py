@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Mapping
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args
 
 import gymnasium as gym
 import pandas as pd
@@ -29,6 +29,8 @@ from dtmec_ray.studies.loading import Study, load_study
 from dtmec_ray.user_code.importing import python_path
 from dtmec_ray.user_code.live_classes import VARIABLE, save_classes, with_references
 
+Checkpoints = Literal["selected", "all"]
+
 
 def run(
     study: Config,
@@ -39,6 +41,8 @@ def run(
     cpus: int | None = None,
     wait_s: float | None = None,
     in_process: bool = False,
+    trust: bool = False,
+    checkpoints: Checkpoints = "selected",
 ) -> pd.DataFrame:
     """Run or resume a study in a process of its own, so that a notebook's Ray session and output are left alone.
 
@@ -50,9 +54,11 @@ def run(
         cpus: The cores for that Ray. The default is all.
         wait_s: How long to wait for a cluster's first worker, in seconds. The default is 900.
         in_process: Run everything in this process instead, without Ray, so that `breakpoint()` and a debugger work.
+        trust: Needed for a saved policy that holds a pickle, since loading one can run any code.
+        checkpoints: `selected` for the checkpoint of each trial that was best on validation, or `all`.
 
     Returns:
-        The rows of `results.csv`.
+        The rows of `results.csv`, as from `load_results`.
 
     >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
     >>> len(dtmec_ray.run(study, "example", in_process=True))
@@ -60,6 +66,7 @@ def run(
     """
     if cpus is not None and (not isinstance(cpus, Integral) or cpus < 1):
         raise InputError(f"cpus: expected a whole number of 1 or above, not {cpus!r:.40}")
+    _require_known(checkpoints)
     classes: dict[str, Any] = {}
     study = with_references(study, classes)
     changes = with_references(changes, classes)
@@ -68,7 +75,7 @@ def run(
     kept = Path(out, "inputs") if "://" not in str(out) else None
     study = with_frames_saved(study, kept)
     changes = with_frames_saved(changes, kept)
-    checked, store = open_study(study, changes, out)
+    checked, store = open_study(study, changes, out, trust=trust)
     with tempfile.TemporaryDirectory() as folder:
         classes_file = Path(folder, "classes.pkl")
         _save_classes_of(checked, classes, classes_file)
@@ -77,7 +84,7 @@ def run(
             with environment({VARIABLE: str(classes_file)}):
                 work = checked_work(checked, store, cluster)
                 run_study(work, store, cluster, lambda worked: _build_report(store, worked))
-            return load_results(out)
+            return load_results(out, checkpoints=checkpoints)
         if isinstance(study, Mapping):
             study = Path(folder, "study.yaml")
             changes = {}
@@ -86,8 +93,10 @@ def run(
         for flag, value in (("out", out), ("address", address), ("cpus", cpus), ("wait", wait_s)):
             if value is not None:
                 flags.append(f"--{flag}={value}")
+        if trust:
+            flags.append("--trust")
         _run_in_a_process([*flags, "--", str(study)], classes_file)
-    return load_results(out)
+    return load_results(out, checkpoints=checkpoints)
 
 
 def _save_classes_of(study: Study, classes: dict[str, Any], path: Path) -> None:
@@ -127,23 +136,31 @@ def _run_in_a_process(arguments: list[str], classes_file: Path) -> None:
         raise RunError(f"the study's process ended with the code {process.returncode}; the same call resumes it")
 
 
-def load_results(folder: str | Path) -> pd.DataFrame:
+def load_results(folder: str | Path, *, checkpoints: Checkpoints = "selected") -> pd.DataFrame:
     """Read a run's `results.csv`; of an unfinished run, the rows that exist so far.
 
     Args:
         folder: The run folder, or an `s3://` URI.
+        checkpoints: `selected` for the checkpoint of each trial that was best on validation, or `all`.
 
     Returns:
-        A row for each scheme, sweep point, seed, checkpoint and test episode. Final figures use those with `selected`.
+        A row for each scheme, sweep point, seed, checkpoint and test episode.
 
     >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
     >>> _ = dtmec_ray.run(study, "example", in_process=True)
     >>> list(dtmec_ray.load_results("example")["scheme"])
     ['local', 'local', 'optimal', 'optimal']
     """
+    _require_known(checkpoints)
     store = Store(folder)
     gathered = gather(store)
-    return (gathered.tables if gathered else Tables.load(store)).results
+    rows = (gathered.tables if gathered else Tables.load(store)).results
+    return rows if checkpoints == "all" or rows.empty else rows[rows["selected"]].reset_index(drop=True)
+
+
+def _require_known(checkpoints: str) -> None:
+    if checkpoints not in get_args(Checkpoints):
+        raise InputError(f"checkpoints: expected 'selected' or 'all', not {checkpoints!r:.40}")
 
 
 def report(folder: str | Path, changes: Mapping[str, Any] | None = None) -> pd.DataFrame:

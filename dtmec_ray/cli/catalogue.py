@@ -89,6 +89,6 @@ def _section(section: Section, defaults: Mapping[str, Mapping[str, Any]] | None)
 
 
 def _shortest(scheme: Scheme, problem: Problem) -> Any:
-    if scheme.name in problem.schemes and scheme == built_in_scheme(problem, scheme.name):
+    if scheme.name in problem.schemes and scheme.model_dump() == built_in_scheme(problem, scheme.name).model_dump():
         return scheme.name
     return scheme.model_dump(mode="json", exclude_defaults=True) | {"allocation": scheme.allocation}

@@ -15,6 +15,9 @@ Plot = Annotated[
 Changes = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one key; may be repeated.")
 ]
+Trust = Annotated[
+    bool, typer.Option("--trust", help="Load a saved policy that holds a pickle. A pickle can run any code.")
+]
 Folder = Annotated[str, typer.Argument(metavar="DIR", help="A run folder or an s3:// URI.")]
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dtmec_ray.cli.common import Changes, Plot
+from dtmec_ray.cli.common import Changes, Plot, Trust
 from dtmec_ray.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,12 +58,17 @@ def solve(
         ),
     ],
     allocation: Annotated[
-        str, typer.Option(metavar="NAME", help="joint, robust, or another that `list` names.")
-    ] = "joint",
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="One that `list` names. Default: joint; robust under a twin's error; played under budgets.",
+        ),
+    ] = None,
     plan: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the plan, a row per task.")] = None,
     route: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write each UAV's point in each slot.")] = None,
     plot: Plot = None,
     seed: Annotated[int, typer.Option(min=0, help="Seed of a policy's random choices.")] = 0,
+    trust: Trust = False,
 ) -> None:
     """Solve one instance and print the audited summary as JSON."""
     from dtmec_ray.core.registry import problem_of
@@ -76,7 +81,8 @@ def solve(
     loaded = load_instance(file)
     problem = problem_of(loaded)
     with contextlib.redirect_stdout(sys.stderr):  # A user's policy may print; standard output is the summary's.
-        solution = next(solutions([problem.case(loaded, seed)], find_policy(problem, policy, [Path()]), allocation))
+        found = find_policy(problem, policy, trust=trust)
+        solution = next(solutions([problem.case(loaded, seed)], found, allocation))
     if plan:
         solution.plan.save(plan)
     if route:
@@ -95,7 +101,8 @@ def score(
         Path | None, typer.Option(metavar="FILE", help="CSV with each UAV's point, or x and y; enough for a fleet.")
     ] = None,
     allocation: Annotated[
-        str | None, typer.Option(metavar="NAME", help="For a plan without powers and frequencies. Default: joint.")
+        str | None,
+        typer.Option(metavar="NAME", help="For a plan without powers. Default: joint, or robust under a twin's error."),
     ] = None,
     plot: Plot = None,
 ) -> None:
@@ -121,10 +128,11 @@ def explain(
     plan: Annotated[Path | None, typer.Option(metavar="FILE", help="In its place, a plan, as for `score`.")] = None,
     route: Annotated[Path | None, typer.Option(metavar="FILE", help="A route, as for `score`.")] = None,
     allocation: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Sets powers and frequencies. Default: joint.")
+        str | None, typer.Option(metavar="NAME", help="Sets powers and frequencies, as for `solve` and `score`.")
     ] = None,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a replay beside optimal's plan.")] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="Seed of a policy's random choices. Default: 0.")] = None,
+    trust: Trust = False,
 ) -> None:
     """Split the excess over the bound by its cause, and print it as JSON."""
     from dtmec_ray import api
@@ -132,7 +140,7 @@ def explain(
     for given in (file, plan, route):
         _refuse_overwrite(given, html)
     with contextlib.redirect_stdout(sys.stderr):
-        explanation = api.explain(file, policy, allocation, plan=plan, route=route, seed=seed, html=html)
+        explanation = api.explain(file, policy, allocation, plan=plan, route=route, seed=seed, html=html, trust=trust)
     print(json.dumps(explanation.summary, indent=2))
 
 
@@ -154,19 +162,20 @@ def benchmark(
     explain: Annotated[
         bool, typer.Option("--explain", help="Add the mean excess by part, as `explain` splits it.")
     ] = False,
+    trust: Trust = False,
 ) -> None:
     """Score a policy on the frozen suite, beside the shipped schemes."""
     from dtmec_ray.cli.common import print_table
     from dtmec_ray.execution.ray_start import usable_cpus
     from dtmec_ray.problems.offloading.analysis import standings, suite
 
-    if policy is None and (export is None or allocation or latex or cpus or explain):
+    if policy is None and (export is None or allocation or latex or cpus or explain or trust):
         raise InputError("name a POLICY; without one, only --export, --scenario and --suite apply")
     if export:
         suite.export(suite.load_suite(scenarios, version), export)
     if policy is not None:
         with contextlib.redirect_stdout(sys.stderr):
-            rows = standings.standings(policy, scenarios, allocation, cpus or usable_cpus(), version, explain)
+            rows = standings.standings(policy, scenarios, allocation, cpus or usable_cpus(), version, explain, trust)
         table = standings.standings_table(rows)
         print_table(list(table.columns), table.itertuples(index=False))
         print(f"\n{standings.legend(rows)}")

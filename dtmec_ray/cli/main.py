@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import gc
+import io
 import os
 import sys
 from pathlib import Path
@@ -50,6 +51,8 @@ def main() -> None:
     """Exit with 2 for bad input, 1 for a failure, and 130 after Ctrl-C."""
     # One thread for each process: the parallelism is between trials, and results do not depend on the machine's cores.
     os.environ.update(ONE_THREAD)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)  # Collecting every module's objects at exit would take seconds.
     try:

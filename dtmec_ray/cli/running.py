@@ -25,11 +25,13 @@ _WORTH_SAVING_S = 120.0
 _WORTH_SAVING_SHARE = 0.15
 
 
-def run_command(name: str, out: str | None, changes: list[str], cluster: Cluster, *, dry_run: bool) -> None:
+def run_command(
+    name: str, out: str | None, changes: list[str], cluster: Cluster, *, dry_run: bool, trust: bool
+) -> None:
     """Check a study, then run it or say what running it would take."""
     if not cluster.address:
         prepare_embedded()
-    study, store = open_study(name, parse_assignments(changes), out)
+    study, store = open_study(name, parse_assignments(changes), out, trust=trust)
     work = checked_work(study, store, cluster)
     if dry_run:
         _print_plan(work, store, 1 if cluster.in_process else cluster.cpus or usable_cpus())

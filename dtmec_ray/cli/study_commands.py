@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from dtmec_ray.cli.common import Changes, Folder
+from dtmec_ray.cli.common import Changes, Folder, Trust
 from dtmec_ray.errors import InputError
 
 
@@ -32,6 +32,7 @@ def run(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="List the trials and estimate time and memory; run nothing.")
     ] = False,
+    trust: Trust = False,
 ) -> None:
     """Run a study, or resume it."""
     from dtmec_ray.cli.running import run_command
@@ -45,7 +46,7 @@ def run(
     if wait_s is not None and wait_s < 0:
         raise InputError(f"--wait: must be 0 or above, not {wait}")
     cluster = Cluster(None if address == "local" else address, cpus, dashboard, wait_s, in_process)
-    run_command(study, out, changes or [], cluster, dry_run=dry_run)
+    run_command(study, out, changes or [], cluster, dry_run=dry_run, trust=trust)
 
 
 def report(

@@ -6,12 +6,23 @@ from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model, model_validator
-from pydantic_core import PydanticCustomError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    create_model,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError, PydanticKnownError
 
 from dtmec_ray.config.units import parse_quantity
 from dtmec_ray.config.yaml_files import Source, parse_yaml
 from dtmec_ray.errors import InputError
+
+_LARGEST_INTEGER = 2**31 - 1
 
 
 def quantity(unit: str) -> BeforeValidator:
@@ -25,9 +36,21 @@ def quantity(unit: str) -> BeforeValidator:
     return BeforeValidator(convert)
 
 
+def _at_least(least: int) -> AfterValidator:
+    def check(value: int) -> int:
+        if value < least:
+            raise PydanticKnownError("greater_than_equal", {"ge": least})
+        if value > _LARGEST_INTEGER:
+            raise PydanticKnownError("less_than_equal", {"le": _LARGEST_INTEGER})
+        return value
+
+    return AfterValidator(check)
+
+
 Number = Annotated[float, quantity("")]
-Whole = Annotated[int, Field(ge=0, le=2**31 - 1), quantity("")]
-Count = Annotated[int, Field(ge=1, le=2**31 - 1), quantity("")]
+# With Field(ge=, le=) here, these bounds would replace the tighter ones that a key declares.
+Whole = Annotated[int, _at_least(0), quantity("")]
+Count = Annotated[int, _at_least(1), quantity("")]
 Hertz = Annotated[float, quantity("Hz")]
 Watts = Annotated[float, quantity("W")]
 Joules = Annotated[float, quantity("J")]

@@ -124,3 +124,10 @@ def _index_keys(root: yaml.Node, source: Source) -> None:
                 source.lines[prefix + key.value] = line
                 stack.append((value, f"{prefix}{key.value}.", depth + 1))
     raise InputError(f"{source.name}: more values than the limit of {limits.MAX_YAML_VALUES}, aliases expanded")
+
+
+def shown_value(value: Any) -> Any:
+    """A swept value as a number or a string. An empty string gets quotes, since an empty cell means no value."""
+    if value == "":
+        return '""'
+    return value if type(value) in (int, float, str) else dump_yaml(value, inline=True)

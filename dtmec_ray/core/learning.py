@@ -57,6 +57,10 @@ class EnvBatch(ABC):
         """
         return None
 
+    def waiting(self) -> Bools | None:
+        """[rows] After a step: whether the agent has acted before, and waits for its next turn. None if none does."""
+        return None
+
     def states(self) -> Floats32:
         """[episodes, state_size] The global state of each episode that `observe` shows."""
         raise NotImplementedError
@@ -70,6 +74,7 @@ class TrainingEnvs(ABC):
     """Where one trial's training episodes come from."""
 
     spaces: Spaces
+    takes_turns = False  # Whether an agent may wait between its actions.
 
     @abstractmethod
     def batches(self, numbers: Sequence[tuple[int, int]]) -> Iterator[EnvBatch]:

@@ -16,6 +16,10 @@ class Scale(NamedTuple):
 
 
 _OPEN = Scale()
+# Columns of `results.csv` that only some studies have.
+EPISODE_GROUP = "episode_group"  # Test episodes of one group are equal or share recorded paths, and count once.
+USES_SIMULATOR = "uses_simulator"  # 1 where the policy tried actions on copies of the env.
+SIMULATOR_MARK = "†"
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Measure:
     in_table: bool = True
     summary_column: str = ""  # In `summary.csv`, where its own name means something else there.
     better: Literal["lower", "higher"] | None = None  # With it, schemes are compared on a metric.
+    is_sum: bool = False  # Whether it is a metric that is summed over an episode's steps, which its heading then says.
     cdf: bool = False  # Whether the distribution of its single values is drawn.
     title: str = ""  # A study's label for it, in place of all others.
     scale: Scale = _OPEN
@@ -41,7 +46,8 @@ class Measure:
 
     @property
     def heading(self) -> str:
-        return self.title or (f"{self.name} ({self.unit})" if self.unit else self.name)
+        with_unit = f"{self.name} ({self.unit})" if self.unit else self.name
+        return self.title or (f"{with_unit}, sum per episode" if self.is_sum else with_unit)
 
     @property
     def legend(self) -> str:
@@ -112,13 +118,19 @@ class Measures:
     axes: Mapping[str, Axis] = field(default_factory=dict)  # By swept key, where its own name reads badly.
     looks: Mapping[str, "Look"] = field(default_factory=dict)  # By built-in scheme.
     labels: Mapping[str, str] = field(default_factory=dict)  # A study's own.
+    with_simulator: frozenset[str] = frozenset()  # The schemes that are marked as using it.
+    remarks: Mapping[str, str] = field(default_factory=dict)  # By scheme, what follows its name.
 
     @property
     def metrics(self) -> list[Measure]:
         return [measure for measure in self.others if measure.column in self.definitions]
 
-    def label_of(self, scheme: object) -> str:
-        return self.labels.get(str(scheme), str(scheme))
+    def label_of(self, scheme: object, remark: str | None = None) -> str:
+        """A scheme's name in a figure. A table gives each row its own `remark`."""
+        name = str(scheme)
+        label = self.labels.get(name, name) + (SIMULATOR_MARK if name in self.with_simulator else "")
+        remark = self.remarks.get(name) if remark is None else remark
+        return f"{label} ({remark})" if remark else label
 
     @property
     def sign(self) -> int:

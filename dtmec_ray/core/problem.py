@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, cast
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, cast
 from dtmec_ray.config.schema import Section, suggestion
 from dtmec_ray.core.learning import ControllerT, LearningSetup
 from dtmec_ray.core.measures import Measures
-from dtmec_ray.core.world import BaseScenario, BaseWorld
+from dtmec_ray.core.world import BaseScenario, BaseWorld, Split, TestSet
 from dtmec_ray.errors import InputError
 
 if TYPE_CHECKING:
@@ -91,6 +91,7 @@ class Problem(ABC, Generic[ControllerT]):
     # The built-in policies that do not train.
     policies: Mapping[str, ControllerT] = {}
     rule_args: ClassVar[Mapping[str, type[RuleArgs]]] = {}  # For further ones, which `rule_with_args` makes.
+    rules_on_copies: ClassVar[tuple[str, ...]] = ()  # The built-in policies that try actions on the simulator.
     case: ClassVar[type[Case]] = Case
     allocations: ClassVar[tuple[str, ...]] = ("joint",)
 
@@ -136,12 +137,8 @@ class Problem(ABC, Generic[ControllerT]):
         """Raise `InputError` if the controller could not even start on the instance."""
         next(self.solve([self.case(instance)], controller, self.allocations[0], DEFAULT_TOLERANCE))
 
-    def check_worlds(self, worlds: Sequence[Any], where: str) -> list[str]:
-        """Before a study starts: raise `InputError` for, or warn of, what is wrong with its worlds.
-
-        Returns the warnings that the report should repeat.
-        """
-        return []
+    def check_worlds(self, worlds: Sequence[Any], where: str) -> None:
+        """Before a study starts: raise `InputError` for, or warn of, what is wrong with its worlds."""
 
     def check_scheme(self, scheme: Mapping[str, Any]) -> None:
         """Raise `InputError` for a scheme, given by its keys, that makes no sense here."""
@@ -165,6 +162,14 @@ class Problem(ABC, Generic[ControllerT]):
     def episode_s(self, world: Any, observation: str | None = None) -> float:
         """About the core-seconds for one episode: of a rule, or of a network with that observation."""
         return float(world.steps * 1e-4)
+
+    def default_allocation(self, world: Any, varied: Collection[str] = ()) -> str:
+        """For a scenario or an instance. `varied` are the scenario's dotted keys that also take other values."""
+        return self.allocations[0]
+
+    def check_episodes(self, world: Any, counts: Mapping[Split, int]) -> TestSet:
+        """Raise `InputError` if a test episode is also among the first `counts` of another split."""
+        return TestSet()
 
     def allocation(self, name: str) -> str:
         """`name`, if this problem has such an allocation."""

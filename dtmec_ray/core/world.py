@@ -3,10 +3,10 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,13 @@ from dtmec_ray.user_code.plugins import Plugin
 
 Split = Literal["test", "validation", "train"]
 SPLITS: tuple[Split, ...] = ("test", "validation", "train")
+
+
+class TestSet(NamedTuple):
+    """What the tables must know of a world's test episodes."""
+
+    groups: Sequence[int] = ()  # For each episode, unless all are independent. Those of one group count once.
+    notes: Sequence[str] = ()
 
 
 class BaseScenario(Section):
@@ -42,6 +49,10 @@ class BaseScenario(Section):
         """The value of a dotted key, with any file that it names taken as relative to `folder`."""
         return value
 
+    def void_keys(self) -> dict[str, str]:
+        """The dotted keys that have no effect here, each with the reason."""
+        return {}
+
     def hides_in_test(self, key: str) -> str:
         """Another key that overrides this dotted one in the test episodes; empty if there is none."""
         return ""
@@ -51,7 +62,8 @@ class BaseWorld(ABC):
     """A scenario with its files read: all that drawing instances needs. It is pickled and sent to every node."""
 
     scenario: BaseScenario
-    corrections: tuple[str, ...] = ()  # What the releases before 0.4 got wrong in playing this world.
+    corrections: tuple[str, ...] = ()  # Of `migrations.CORRECTIONS`, those that apply to this world.
+    has_fixed_length: bool = True  # Whether all episodes have `steps` steps.
 
     @cached_property
     def fingerprint(self) -> str:

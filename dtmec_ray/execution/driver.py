@@ -4,7 +4,15 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
-from dtmec_ray.errors import DtmecError, RunError, StorageError, collected_warnings, describe
+from dtmec_ray.errors import (
+    DtmecError,
+    InputError,
+    RunError,
+    StorageError,
+    collected_warnings,
+    describe,
+    noted_warnings,
+)
 from dtmec_ray.execution.console import LOG
 from dtmec_ray.execution.memory import trials_at_once
 from dtmec_ray.execution.preflight import preflight
@@ -25,6 +33,14 @@ from dtmec_ray.studies.planning import plan_work
 
 def checked_work(study: Study, store: Store, cluster: Cluster) -> Work:
     """The study joined with what its folder has, and tried once. A folder that is refused does not even get a lock."""
+    warnings: list[str] = []
+    with noted_warnings(warnings):
+        work = _checked_work(study, store, cluster)
+    work.warnings += [*study.warnings, *warnings]
+    return work
+
+
+def _checked_work(study: Study, store: Store, cluster: Cluster) -> Work:
     work = plan_work(study)
     if work.trials and not cluster.address and not store.exists(CONFIG):
         # Before a network is built. In a folder that has begun, only what is still to train counts.
@@ -40,7 +56,7 @@ def checked_work(study: Study, store: Store, cluster: Cluster) -> Work:
 def run_study(work: Work, store: Store, cluster: Cluster, present: Callable[[bool], None]) -> None:
     """Tune and run, then call `present` with whether anything was done, while the folder is still held.
 
-    Failures are raised after that, in one `RunError`.
+    Failures are raised after that, in one error.
     """
     with locked(store) as require_held:
         work = fit_into(work, store)
@@ -77,7 +93,8 @@ def run_study(work: Work, store: Store, cluster: Cluster, present: Callable[[boo
         more = [f"and {len(causes) - 10} more; `dtmec status` lists them"] if len(causes) > 10 else []
         listed = "".join(f"\n  {line}" for line in causes[:10] + more)
         details = "" if cluster.in_process else f" (details in {LOG})"
-        raise RunError(f"part of the study failed; the rest is kept in {store.shown}{details}:{listed}")
+        kind = InputError if backlog.is_refused else RunError
+        raise kind(f"part of the study failed; the rest is kept in {store.shown}{details}:{listed}")
 
 
 def _tune(work: Work, store: Store, work_off: WorkOff) -> dict[str, str]:

@@ -4,10 +4,11 @@ from collections import defaultdict
 
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.world import Split
-from dtmec_ray.errors import InputError, collected_warnings, warn
-from dtmec_ray.learning.own.trainer import LearnerConfig
+from dtmec_ray.errors import BudgetError, InputError
+from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.studies.jobs import TEST, Cell, TrialJob, Work, is_test_point
 from dtmec_ray.studies.policies import BuiltInRule
+from dtmec_ray.studies.study import Search
 from dtmec_ray.user_code.plugins import at_home_of
 
 
@@ -17,24 +18,51 @@ def preflight(work: Work) -> None:
     for world in work.worlds.values():
         by_problem[problem_of(world.scenario)].append(world)
     for problem, worlds in by_problem.items():
-        work.warnings += problem.check_worlds(worlds, work.study.source.name)
+        problem.check_worlds(worlds, work.study.source.name)
     _check_traces(work)
+    _check_episodes(work)
     split: Split = "validation" if work.tunings else "test"  # Tuning comes first, and sees no test episode.
     seen = set()
     for cell in (*work.cells, *work.tuning_cells):
-        kind = (cell.part, cell.scheme, id(cell.world), _settings(cell))
+        kind = (cell.part, cell.scheme, id(cell.world), _settings(cell), cell.setting is None)
         if kind not in seen:
             seen.add(kind)
             try:
-                with at_home_of(cell.plugins), collected_warnings() as warnings:
+                with at_home_of(cell.plugins):
                     _try(cell, split)
+                    _check_first_rung(cell, work.study.parts[cell.part].search)
             except InputError as error:
                 at = "".join(f", at {key}={value}" for key, value in cell.point.items() if key.startswith(TEST))
                 raise InputError(f"{work.study.source.name}: scheme {cell.scheme}{at}: {error}") from None
-            for warning in warnings:
-                warn(warning)
-            if cell.trial and isinstance(cell.trial.agent, LearnerConfig):  # Its trials would say the same again.
-                work.warnings += warnings
+
+
+def _check_episodes(work: Work) -> None:
+    """No test episode may be one that a scheme trains on, or is chosen on."""
+    for name, part in work.study.parts.items():
+        cells = [cell for cell in work.cells if cell.part == name]
+        tuning = [cell for cell in work.tuning_cells if cell.part == name]
+        counts: dict[Split, int] = {"test": part.evaluation.test_episodes}
+        if tuning or part.compares_settings or any(cell.trial for cell in cells):
+            counts["validation"] = part.evaluation.validation_episodes
+        budget = max((cell.trial.training.episodes for cell in (*cells, *tuning) if cell.trial), default=0)
+        trained_on = {cell.test_set for cell in cells if cell.trial and not is_test_point(cell.point)}
+        for test_set, world in {cell.test_set: cell.world for cell in cells}.items():
+            own: dict[Split, int] = counts | {"train": budget} if test_set in trained_on else counts
+            try:
+                work.test_sets[test_set] = problem_of(world.scenario).check_episodes(world, own)
+            except InputError as error:
+                raise InputError(f"{work.study.source.name}: scenario: {error}") from None
+
+
+def _check_first_rung(cell: Cell, search: Search) -> None:
+    """Settings that have not learned yet are all equal, and ASHA would stop them by their order."""
+    trial = cell.trial
+    races = trial and search.scheduler == "asha" and (trial.is_for_tuning or trial.asha_group)
+    if trial and races and isinstance(trial.agent, AgentConfig) and len(trial.training.stops) > 2:
+        try:
+            trial.agent.require_update(trial.world, trial.training, trial.training.stops[1])
+        except BudgetError as error:
+            raise InputError(f"scheduler: asha compares settings at the first checkpoint, but {error}") from None
 
 
 def _check_traces(work: Work) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from dtmec_ray.core.policy import LivePolicy, Policy
 from dtmec_ray.core.trainer import Trainer
-from dtmec_ray.errors import InputError, StorageError, collected_warnings, describe
+from dtmec_ray.errors import BudgetError, InputError, StorageError, collected_warnings, describe
 from dtmec_ray.learning.own.policies import only_actions_saved, recording_of
 from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
 from dtmec_ray.runs.refine_job import StoredPolicy
@@ -22,6 +22,8 @@ from dtmec_ray.user_code.plugins import at_home_of, import_in_order
 
 # Two, so that a damaged last checkpoint costs one interval and not the whole trial.
 _KEPT_ARCHIVES = 2
+_MOST_BUDGET_SHARE = 1.25
+_SPARE_EPISODES = 2
 
 
 class TrialRun:
@@ -42,7 +44,8 @@ class TrialRun:
     def step(self) -> dict[str, Any]:
         """A result for Tune. Its `news` are the record, and the curve's rows since the last result.
 
-        An error in the code would only repeat, so it is a result too, with the keys `failure` and `in_code`.
+        An error in the code would only repeat, so it is a result too, with the keys `failure`, `in_code`
+        and `refused`.
         """
         try:
             with at_home_of(self._job.agent.plugins):
@@ -53,7 +56,8 @@ class TrialRun:
         except StorageError:
             raise
         except Exception as error:
-            return {"done": True, "failure": describe(error), "in_code": not isinstance(error, OSError | MemoryError)}
+            kind = {"in_code": not isinstance(error, OSError | MemoryError), "refused": isinstance(error, BudgetError)}
+            return {"done": True, "failure": describe(error)} | kind
 
     def close(self) -> None:
         if self._trainer is not None:
@@ -134,8 +138,10 @@ class TrialRun:
             with self._counted():
                 while trainer.episodes < stops[0] and time.monotonic() < until_s:
                     started_s = time.process_time()
+                    before = trainer.episodes
                     trainer.advance()
                     record.training_s += time.process_time() - started_s
+                    _require_within_budget(before, trainer.episodes, training.episodes)
                     last = record.curve[-1]["train_episodes"] if record.curve else record.episodes
                     next_point = max(last, record.episodes) + training.parallel_episodes
                     if next_point <= trainer.episodes < stops[0]:
@@ -226,6 +232,15 @@ class TrialRun:
         record.checkpoints.append(Checkpoint(episodes, folder, policy_digest(policy.contents().values()), validation))
         record.save(store)
         record.prune(store, _KEPT_ARCHIVES)
+
+
+def _require_within_budget(before: int, after: int, budget: int) -> None:
+    """A last rollout may end a little beyond the budget. Much more would be an edge over the other schemes."""
+    if after > _MOST_BUDGET_SHARE * budget + _SPARE_EPISODES:
+        raise BudgetError(
+            f"one rollout played {after - before:,} episodes, and so went on to {after:,} where training.episodes is "
+            f"{budget:,}; shorten the rollout, or raise training.episodes"
+        )
 
 
 def _without(values: dict[str, float], keys: Collection[str]) -> dict[str, float]:

@@ -135,6 +135,7 @@ class Watcher(tune.Callback):
         if "failure" in result:
             if result.get("in_code"):
                 self._backlog.faulty.add(name)
+            self._backlog.is_refused |= result.get("refused", False)
             self._fail(name, result["failure"])
             return
         # Taken out, or Tune would keep them in every snapshot.

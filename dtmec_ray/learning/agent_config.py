@@ -9,6 +9,7 @@ from typing import Any
 
 from dtmec_ray import migrations
 from dtmec_ray.config.yaml_files import Source
+from dtmec_ray.core.learning import LearningSetup
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.core.trainer import Trainer
@@ -62,10 +63,31 @@ class AgentConfig:
         from dtmec_ray.learning.trial_config import check_trial
 
         check_trial(world, self, training)
+        self.require_update(world, training, training.episodes)
         if training.compile:
             from dtmec_ray.learning.rllib_trainer import check_tracing
 
             check_tracing(world, self, training)
+
+    def require_update(self, world: BaseWorld, training: Training, episodes: int) -> None:
+        """Raise `BudgetError` if it is certain that so many episodes end before the first update."""
+        from dtmec_ray.learning.algorithm import TrialSetup
+        from dtmec_ray.learning.registry import algorithm_for
+
+        learning = problem_of(world.scenario).learning
+        spaces = self.spaces(world)
+        if world.has_fixed_length:
+            actions = episodes * learning.actions_per_episode(world, spaces)
+            algorithm_for(self, training, learning).require_update(
+                TrialSetup(self, training, 0, spaces), episodes, actions
+            )
+
+    def unread_keys(self, learning: LearningSetup, training: Training) -> dict[str, str]:
+        """The training keys that have no effect on it, each with the reason."""
+        from dtmec_ray.learning.registry import algorithm_for
+        from dtmec_ray.learning.rllib_keys import unread_keys
+
+        return unread_keys(self, training, algorithm_for(self, training, learning), learning, training.rllib)
 
     def trainer(self, world: BaseWorld, training: Training, seed: int) -> Trainer:
         from dtmec_ray.learning.rllib_trainer import RllibTrainer

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.core.training import Training
-from dtmec_ray.errors import InputError
+from dtmec_ray.errors import BudgetError, InputError
 from dtmec_ray.learning.agent_config import AgentConfig
 
 if TYPE_CHECKING:
@@ -47,11 +47,11 @@ class TrialSetup:
         """The numbers in an agent's observation, with any mask."""
         return self.spaces.features + sum(self.spaces.branches)
 
-    def network_numbers(self, inputs: int, copies: int) -> float:
+    def network_numbers(self, inputs: int, copies: int, rows: int = 1) -> float:
         """Those of an MLP's weights, that many times, and of a batch on its way through it and back."""
         widths = [inputs, *self.training.hidden, self.spaces.actions]
         weights = sum(before * after for before, after in pairwise(widths))
-        return copies * weights + 2 * self.training.batch_size * sum(widths)
+        return copies * weights + 2 * rows * self.training.batch_size * sum(widths)
 
 
 class Algorithm(ABC):
@@ -92,9 +92,29 @@ class Algorithm(ABC):
         config.update_from_dict(keys)
         return {}
 
+    def first_update(self, setup: TrialSetup) -> int:
+        """The agents' actions that come before its first update."""
+        if "learning_starts" in self.unread_training:
+            return 0
+        given = setup.training.rllib.get("num_steps_sampled_before_learning_starts", setup.training.learning_starts)
+        return int(max(given, setup.steps_per_update))
+
+    def require_update(self, setup: TrialSetup, episodes: int, actions: int) -> None:
+        """Raise `BudgetError` if these episodes, with that many agents' actions in all, end before any update."""
+        if episodes and actions < (first := self.first_update(setup)):
+            raise BudgetError(
+                f"{episodes:,} episodes have {actions:,} steps, and the first update comes after {first:,}, so nothing "
+                "would be learned; raise training.episodes, or lower training.learning_starts or steps_per_update"
+            )
+
     def updates(self, setup: TrialSetup, steps: int) -> float:
         """About how many updates it makes for that many agents' actions."""
         return steps / setup.steps_per_update
+
+    def rows(self, setup: TrialSetup) -> int:
+        """For each transition of a batch. On a user's env, a joint transition has a row for each agent."""
+        is_joint = self.centralised and "replay_size" not in self.unread_training
+        return setup.spaces.agents if is_joint and setup.spaces.raw_units else 1
 
     def numbers_held(self, setup: TrialSetup, episode_actions: int) -> float:
         """About the most in memory at once, where an episode has that many agents' actions. This is for replay."""
@@ -105,5 +125,5 @@ class Algorithm(ABC):
         seen_by_critic = spaces.agents * (spaces.features + spaces.actions) if self.centralised else 0
         networks = setup.network_numbers(spaces.features, WEIGHT_COPIES)
         if self.continuous:
-            networks += 2 * setup.network_numbers(seen_by_critic or spaces.features, WEIGHT_COPIES)
+            networks += 2 * setup.network_numbers(seen_by_critic or spaces.features, WEIGHT_COPIES, self.rows(setup))
         return _REPLAY_COPIES * replay + networks

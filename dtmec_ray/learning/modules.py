@@ -17,7 +17,8 @@ from dtmec_ray.core.learning import Network
 from dtmec_ray.learning.networks.layers import mlp
 from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale, RewardScale
 from dtmec_ray.learning.policy_network import PolicyNetwork
-from dtmec_ray.learning.runner import ACTED, STATE
+from dtmec_ray.learning.runner import STATE
+from dtmec_ray.learning.turns import ACTED
 
 Batch = dict[str, Any]
 

@@ -11,7 +11,8 @@ from ray.rllib.core.columns import Columns
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import PLACE
 from dtmec_ray.learning.fast_path import Batch, FastAlgorithm, FastLearner
-from dtmec_ray.learning.runner import ACTED, ENDED, LEFT, Step, rows_of
+from dtmec_ray.learning.runner import rows_of
+from dtmec_ray.learning.turns import ACTED, ENDED, LEFT, Step
 
 
 class NStepReturns:
@@ -79,6 +80,7 @@ class FastOffPolicy(FastAlgorithm):
         stride = settings.steps_per_update or spaces.turns
         # RLlib times its target copies by env steps, which stand still during the updates that follow one step.
         by_update = settings.copies_within_a_step(stride, spaces.agents)
+        batch_rows = settings.batch_size * (replay.group if spaces.raw_units else 1)  # The fleet counts single rows.
         learned = []
         returns = NStepReturns(config.n_step, config.gamma)
         horizon = {"n_step": torch.tensor(float(config.n_step))}
@@ -94,7 +96,7 @@ class FastOffPolicy(FastAlgorithm):
             steps = runner.env_steps
             if steps >= settings.learning_starts and len(replay):
                 for update in range(before // stride + 1, steps // stride + 1):
-                    drawn = replay.draw(settings.batch_size)
+                    drawn = replay.draw(batch_rows)
                     learned.append(self.learner.update_on(drawn, update * stride if by_update else steps, prepared))
                     if self.learner.td_errors is not None:
                         replay.learned(self.learner.td_errors)

@@ -25,7 +25,8 @@ from dtmec_ray.learning.algorithm import (
 from dtmec_ray.learning.fast_path import FastAlgorithm, FastLearner
 from dtmec_ray.learning.mixed_actions import MixedDistributions
 from dtmec_ray.learning.modules import Batch, MaskedActorCriticModule, finite
-from dtmec_ray.learning.runner import ACTED, ENDED, LEFT, NEXT_STATE, STATE, Step
+from dtmec_ray.learning.runner import NEXT_STATE, STATE
+from dtmec_ray.learning.turns import ACTED, ENDED, LEFT, Step
 
 _EPOCHS = 10
 _FIRST_LOG_STD = -0.5
@@ -142,7 +143,9 @@ class FastPpo(FastAlgorithm, PPO):
         truncated = [each & ~step[Columns.TERMINATEDS] for each, step in zip(over, steps, strict=True)]
         if any(each.any() for each in truncated):
             rewards[np.concatenate(truncated)] += discount * self._values(self._last_states(steps, truncated))
-        advantage = advantages(rewards, values, [step[ENDED] for step in steps], discount, self.config.lambda_, over)
+        ended = [step[ENDED] for step in steps]
+        acted = [step[ACTED] for step in steps] if ACTED in steps[0] else None
+        advantage = advantages(rewards, values, ended, discount, self.config.lambda_, over, acted)
         batch[Postprocessing.ADVANTAGES] = torch.from_numpy(advantage)
         return batch | {Postprocessing.VALUE_TARGETS: torch.from_numpy(advantage + values)}
 
@@ -197,13 +200,16 @@ def advantages(
     discount: float,
     decay: float,
     left: list[Bools] | None = None,
+    acted: list[Bools] | None = None,
 ) -> Floats32:
     """Generalised advantage estimates, for the rows of one step after those of the one before.
 
     `ended` says for each step which of its rows have none in the next, and `left` whose agents are out of play there.
+    A row whose agent has not `acted` stands for that agent's next action, so that waiting is not discounted.
     """
     starts = np.cumsum([0, *map(len, ended)])
     found = rewards - values
+    values = values.copy()
     for step in reversed(range(len(ended) - 1)):
         staying = np.flatnonzero(~ended[step])
         playing = ~(left or ended)[step][staying]
@@ -211,6 +217,10 @@ def advantages(
         following = starts[step + 1] + np.flatnonzero(playing)
         found[going_on] += discount * values[following]
         found[going_on] += discount * decay * found[following]
+        if acted is not None:
+            idle = ~acted[step][staying]
+            for column in (values, found):
+                column[starts[step] + staying[idle]] = column[starts[step + 1] + np.flatnonzero(idle)]
     return found
 
 

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from dtmec_ray.arrays import Floats32, Ints
 from dtmec_ray.core.spaces import Spaces
-from dtmec_ray.learning.runner import ACTED, rows_of
+from dtmec_ray.learning.runner import rows_of
+from dtmec_ray.learning.turns import ACTED
 
 _EQUAL_WEIGHTS = torch.ones(())
 _BLOCK = 64
@@ -32,7 +33,7 @@ class ArrayReplay(ReplayBuffer):
         self.capacity = max(group, capacity // group * group)
         self._action_dims = action_dims
         self._discrete = discrete
-        self._group = group
+        self.group = group
         self._rows: Floats32 = np.empty((0, 0), dtype=np.float32)
         self._added = 0
         self._rng = np.random.default_rng((seed, capacity))
@@ -51,7 +52,7 @@ class ArrayReplay(ReplayBuffer):
 
     def add(self, batch: dict[str, np.ndarray], **kwargs: Any) -> None:
         """Store transitions given as columns."""
-        if ACTED in batch and self._group == 1:
+        if ACTED in batch and self.group == 1:
             batch = rows_of(batch, batch[ACTED])
         elif ACTED in batch:
             batch = batch | {Columns.REWARDS: np.where(batch[ACTED], batch[Columns.REWARDS], np.nan)}
@@ -77,7 +78,7 @@ class ArrayReplay(ReplayBuffer):
         width = (rows.shape[1] - 2 - (self._action_dims or 1)) // 2
         actions = rows[:, 2 * width : -2] if self._action_dims else rows[:, -3]
         rewards = rows[:, -2]
-        if self._group > 1:
+        if self.group > 1:
             weights = (~rewards.isnan()).float()
             rewards = rewards.nan_to_num()
         return {
@@ -93,8 +94,8 @@ class ArrayReplay(ReplayBuffer):
         """Take note of the last batch's absolute TD errors."""
 
     def _draw(self, count: int) -> tuple[Ints, Tensor]:
-        groups = self._rng.integers(len(self) // self._group, size=max(1, count // self._group))
-        index = groups if self._group == 1 else (self._group * groups[:, None] + np.arange(self._group)).ravel()
+        groups = self._rng.integers(len(self) // self.group, size=max(1, count // self.group))
+        index = groups if self.group == 1 else (self.group * groups[:, None] + np.arange(self.group)).ravel()
         return index, _EQUAL_WEIGHTS
 
     def get_state(self) -> dict[str, Any]:

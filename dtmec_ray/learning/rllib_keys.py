@@ -7,7 +7,9 @@ from ray.rllib.callbacks.callbacks import RLlibCallback
 
 from dtmec_ray.config.schema import suggestion
 from dtmec_ray.core.learning import LearningSetup
+from dtmec_ray.core.training import Training
 from dtmec_ray.errors import InputError, warn
+from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.algorithm import PLACE, Algorithm, TrialSetup
 
 HARDWARE = {"num_gpus", "num_gpus_per_learner", "num_gpus_per_env_runner", "local_gpu_idx"}
@@ -145,6 +147,20 @@ def check_inner(key: str, value: Any, read: set[str]) -> None:
             raise InputError(f"{PLACE}{key}.{inner}: is not read here; {suggestion(str(inner), sorted(read))}")
 
 
+def unread_keys(
+    agent: AgentConfig, training: Training, algorithm: Algorithm, learning: LearningSetup, rllib: Mapping[str, Any]
+) -> dict[str, str]:
+    """The training keys that have no effect, each with the reason. `rllib` are the user's keys for RLlib."""
+    never_read = (*algorithm.unread_training, *learning.unread_keys(agent.observation))
+    unread = dict.fromkeys(never_read, f"on {agent.algorithm_name} with observation: {agent.observation}")
+    inner = [f"{key}.{name}" for key, some in rllib.items() if isinstance(some, Mapping) for name in some]
+    for_env = {key: f"env_config.{key}" for key in learning.env_keys(training.model_dump())}
+    for key, winner in (_OVERRIDDEN_BY | for_env).items():
+        if winner in (*rllib, *inner):
+            unread.setdefault(key, f"beside {PLACE}{winner}")
+    return unread
+
+
 def warn_of_unread_keys(
     setup: TrialSetup, algorithm: Algorithm, learning: LearningSetup, rllib: Mapping[str, Any], config: Any
 ) -> None:
@@ -153,15 +169,9 @@ def warn_of_unread_keys(
     training = setup.training
     defaults = learning.training(**learning.defaults_of(agent.algorithm_name, str(agent.network)))
     changed = {key for key in type(training).model_fields if getattr(training, key) != getattr(defaults, key)}
-    for key in (*algorithm.unread_training, *learning.unread_keys(agent.observation)):
+    for key, reason in unread_keys(agent, training, algorithm, learning, rllib).items():
         if key in changed:
-            warn(f"training.{key}: has no effect on {agent.algorithm_name} with observation: {agent.observation}")
-    inner = {f"{key}.{name}": v for key, some in rllib.items() if isinstance(some, Mapping) for name, v in some.items()}
-    given = {**rllib, **inner}
-    for_env = {key: f"env_config.{key}" for key in learning.env_keys(training.model_dump())}
-    for key, winner in (_OVERRIDDEN_BY | for_env).items():
-        if key in changed and winner in given and given[winner] != getattr(training, key):
-            warn(f"training.{key}: has no effect beside {PLACE}{winner}")
+            warn(f"training.{key}: has no effect {reason}")
     if algorithm.fast:
         classes = config.callbacks_class if isinstance(config.callbacks_class, list) else [config.callbacks_class]
         for name in _RUNNER_CALLBACKS:

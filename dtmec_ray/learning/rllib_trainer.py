@@ -23,6 +23,7 @@ from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import InputError, RunError, collected_warnings
 from dtmec_ray.learning.agent_config import AgentConfig
+from dtmec_ray.learning.algorithm import TrialSetup
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.registry import algorithm_for
 from dtmec_ray.learning.runner import RolloutRunner
@@ -75,7 +76,7 @@ class RllibTrainer:
         self.module = learner.module[DEFAULT_MODULE_ID]
         self.env_steps = 0
         learning = problem_of(world.scenario).learning
-        self._diagnostics = algorithm_for(agent, training, learning).diagnostics
+        self._record = algorithm_for(agent, training, learning)
         self._latest: dict[str, float] = {}
 
     @property
@@ -97,6 +98,9 @@ class RllibTrainer:
             raise RunError(
                 f"training diverged after {self.episodes} episodes (loss {loss}); lower training.learning_rate"
             )
+        if self.episodes >= self.training.episodes:  # Where episodes vary in length, this shows only now.
+            setup = TrialSetup(self.agent, self.training, self.seed, self.module.spaces)
+            self._record.require_update(setup, self.training.episodes, self.env_steps)
         self._latest = metrics
         return metrics
 
@@ -113,7 +117,7 @@ class RllibTrainer:
         means = {f"train_{key}": float(np.mean([each[key] for each in scores])) for key in keys}
         # RLlib counts each agent's action as a step.
         found = getattr(self.algorithm, "diagnostics", {})
-        means |= {f"train_{name}": found.get(name, math.nan) for name in self._diagnostics}
+        means |= {f"train_{name}": found.get(name, math.nan) for name in self._record.diagnostics}
         return self._latest | means | {"env_steps": self.env_steps // self.module.spaces.agents}
 
     def policy(self, origin: dict[str, Any]) -> PolicyFiles:

@@ -15,14 +15,10 @@ from dtmec_ray import migrations
 from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.core.learning import EnvBatch, TrainingEnvs
 from dtmec_ray.core.registry import problem_of
+from dtmec_ray.learning.turns import ACTED, ENDED, LEFT, WAITING, Step, completed
 
 STATE = "state"
 NEXT_STATE = "new_state"
-ENDED = "ended"  # Whether the row's episode has ended, by termination or by truncation.
-# Only where agents may come and go: whether the row's agent acted in the step, and whether it is out of play since.
-ACTED = "acted"
-LEFT = "left"
-Step = dict[str, np.ndarray]  # By RLlib's columns, with a row for each agent of each episode. A state has one for all.
 
 
 def envs_for(config: Any) -> TrainingEnvs:
@@ -88,7 +84,15 @@ class RolloutRunner(EnvRunner, Checkpointable):
 
     def _steps(self, batch: EnvBatch) -> Iterator[Step]:
         self.module.episodes_done = self.episodes_done
-        for step in self._played(batch, lambda observation: self.module.act(observation, self.env_steps)):
+        taken = self.env_steps  # It runs ahead of `env_steps` while steps are held back for an agent that waits.
+
+        def act(observation: Floats32) -> np.ndarray:
+            nonlocal taken
+            actions: np.ndarray = self.module.act(observation, taken)
+            taken += len(actions)
+            return actions
+
+        for step in self._played(batch, act):
             self.env_steps += len(step[Columns.ACTIONS])
             yield step
         scores = batch.scores()
@@ -96,11 +100,19 @@ class RolloutRunner(EnvRunner, Checkpointable):
         self.scores += scores
 
     def _played(self, batch: EnvBatch, act: Callable[[Floats32], np.ndarray]) -> Iterator[Step]:
+        steps = []
+        for step in completed(self._env_steps(batch, act)):
+            if self.envs.spaces.raw_units:
+                steps.append(step)
+            yield step
+        if steps:
+            self._unmeasured.append(steps)
+
+    def _env_steps(self, batch: EnvBatch, act: Callable[[Floats32], np.ndarray]) -> Iterator[Step]:
         def seen(observation: str, state: str) -> Step:
             return {observation: batch.observe()} | ({state: batch.states()} if self.module.centralised else {})
 
         now = seen(Columns.OBS, STATE)
-        steps = []
         while not batch.done:
             actions = act(now[Columns.OBS])
             rewards = batch.step(self.module.for_env(actions))
@@ -110,8 +122,8 @@ class RolloutRunner(EnvRunner, Checkpointable):
             step[Columns.TERMINATEDS], step[ENDED] = batch.endings(len(actions))
             if presence := batch.presence():
                 step[ACTED], step[LEFT] = presence
-            if self.envs.spaces.raw_units:
-                steps.append(step)
+                if (waiting := batch.waiting()) is not None:
+                    step[WAITING] = waiting
             yield step
             now = {
                 key: step[later]
@@ -120,8 +132,6 @@ class RolloutRunner(EnvRunner, Checkpointable):
             }
             if step[ENDED].any():
                 now = rows_of(now, ~step[ENDED])
-        if steps:
-            self._unmeasured.append(steps)
 
     def sample(self, **kwargs: Any) -> list[Step]:
         """The steps of one episode."""

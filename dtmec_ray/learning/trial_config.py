@@ -64,6 +64,9 @@ def algorithm_config(world: BaseWorld, agent: AgentConfig, training: Training, s
     if "env_config" in keys:
         rllib_keys.check_inner("env_config", keys["env_config"], learning.open_env_keys(fast=algorithm.fast))
     for_module = algorithm.apply_rllib(config, dict(keys), setup)
+    if envs.takes_turns and (for_module.get("joint") or keys.get("n_step", 1) > 1):
+        needs = "maddpg and matd3 need" if for_module.get("joint") else f"{PLACE}n_step needs"
+        raise InputError(f"the env's agents act in turn, and {needs} them all to act at each step")
     rllib_keys.warn_of_unread_keys(setup, algorithm, learning, keys, config)
 
     model_config = {"network": network or agent.network, "spaces": envs.spaces, "training": training, "seed": seed}

@@ -2,36 +2,42 @@
 
 import base64
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from dtmec_ray.config.yaml_files import Source, dump_yaml, parse_yaml
 from dtmec_ray.core.registry import problem_named
 from dtmec_ray.errors import InputError
 from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.distributions import distribution_table
 from dtmec_ray.reporting.findings import Finding
 from dtmec_ray.reporting.panels import Chart
-from dtmec_ray.reporting.part_tables import PartTables, of_part, split_parts
+from dtmec_ray.reporting.part_tables import PartTables, as_reported, of_part, split_parts
 from dtmec_ray.reporting.report import HEADLINE_ROWS, Report
-from dtmec_ray.reporting.result_tables import comparisons_table, results_table, settings_table, terminal_table
-from dtmec_ray.reporting.statistics import at_test_point, comparisons, idle_keys, once, summarise, swept_keys
+from dtmec_ray.reporting.result_tables import (
+    comparisons_table,
+    idle_settings,
+    results_table,
+    settings_table,
+    table_rows,
+    terminal_table,
+)
+from dtmec_ray.reporting.short_paths import ShortPaths
+from dtmec_ray.reporting.statistics import comparisons, idle_keys, once, summarise, swept_keys
 from dtmec_ray.reporting.style import render, size_in, typeset_formulas
 from dtmec_ray.reporting.tabulate import Table, latex, page_template
 from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
 from dtmec_ray.runs.gathering import gather
+from dtmec_ray.runs.outputs import publish
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.tables import Tables, csv_text, read_csv, save_table, table_file
+from dtmec_ray.runs.tables import Tables, as_saved, csv_text, read_csv, table_file
 from dtmec_ray.studies.jobs import slug
 from dtmec_ray.studies.loading import Study
 
 _DISTRIBUTIONS = "distributions.csv"
-_SEARCH_NOTE = (
-    "A search is shown on validation episodes, so that you can choose without seeing the test episodes. "
-    "search.keep: best chooses for you, and runs the winners with fresh seeds."
-)
 
 
 class _Printed(NamedTuple):
@@ -42,89 +48,100 @@ class _Printed(NamedTuple):
     table: Table
 
 
-def build_report(store: Store, open_work: dict[Any, int], warning: str) -> Report:
-    """Rebuild from the run's state if it has one, and else from its CSV files."""
+def build_report(store: Store, open_work: dict[Any, int], warning: str, written_before: Collection[str]) -> Report:
+    """Rebuild from the run's state if it has one, and else from its CSV files.
+
+    Of the files that the last report has `written_before`, those that this one does not have are deleted.
+    """
     study = stored_study(store)
     if study is None:
         raise InputError(f"{store.shown} is not a run folder: it has no {CONFIG}")
+    config = parse_yaml((store.read(CONFIG) or b"").decode(errors="replace"), Source(CONFIG))
+    short = ShortPaths(config)
+    out: dict[str, bytes | str] = {}
     if gathered := gather(store):
         gathered.tables.save(store)
-        save_table(store, _DISTRIBUTIONS, distribution_table(gathered.single_values))
-    # Always from the files, so that a folder with only its tables gives the same report.
-    tables = Tables.load(store)
-    parts = split_parts(tables, read_csv(store, _DISTRIBUTIONS), study, f"{store.shown}/{table_file(store)}")
+        # With the types that the files give, so that a folder with only its tables gets the same report.
+        tables = gathered.tables.as_saved()
+        distributions = distribution_table(gathered.single_values)
+        if len(distributions):
+            out[_DISTRIBUTIONS] = csv_text(distributions)
+        distributions = as_saved(distributions, _DISTRIBUTIONS)
+    else:
+        tables = Tables.load(store)
+        distributions = read_csv(store, _DISTRIBUTIONS)
+    tables = Tables(**{name: short.in_table(table) for name, table in vars(tables).items()})
+    parts = split_parts(tables, short.in_table(distributions), study, f"{store.shown}/{table_file(store)}")
+    reported = [as_reported(part) for part in parts]
     finished = [part for part in parts if len(part.selected)]
     summaries = {part.name: _for_all_points(_summary, part) for part in finished}
     paired = {part.name: _for_all_points(_comparisons, part) for part in finished}
     findings = _findings(parts)
     with_part = "part" in tables.results
     summary = _stacked(summaries, with_part)
-    printed = [each for part in finished for each in _printed(part, summaries[part.name], tables.tuning, study)]
+    shown = [part for part in reported if len(part.selected)]
+    printed = [each for part in shown for each in _printed(part, tables.tuning, study)]
+    warnings = list(tables.warnings.get("warning", ()))
     notes = list(dict.fromkeys(note for part in finished for note in _notes(part)))
 
     frames = {"summary": summary, "comparisons": _stacked(paired, with_part)}
     frames |= {finding.name: finding.rows for finding in findings}
-    out: dict[str, bytes | str] = {f"{name}.csv": csv_text(frame) for name, frame in frames.items() if len(frame)}
+    out |= {f"{name}.csv": csv_text(frame) for name, frame in frames.items() if len(frame)}
     for each in (*printed, *(_Printed(finding.name, "", Table(finding.table)) for finding in findings)):
         out[f"tables/{slug(each.name)}.tex"] = latex(each.table)
     labels = [label for part in study.parts.values() for label in part.figures.labels.values()]
-    pictures = [_render(chart, labels, out) for chart in all_charts(parts, findings)]
+    pictures = [_render(chart, labels, out) for chart in all_charts(reported, findings)]
     out["report.html"] = page_template("dtmec_ray.reporting", "report.html").render(
         name=study.name,
         open_work=open_work,
-        warnings=[*filter(None, [warning]), *tables.warnings.get("warning", ()), *notes],
+        warnings=[short.in_message(each) for each in filter(None, [warning, *warnings, *notes])],
         about=" ".join(dict.fromkeys(part.measures.about for part in parts)),
         one_episode=any((each["episodes"] == 1).any() for each in summaries.values()),
         findings=findings,
         pictures=pictures,
         tables=printed,
         versions=store.read_json(VERSIONS) or [],
-        config=(store.read(CONFIG) or b"").decode(errors="replace"),
+        config=dump_yaml(short.in_value(config)),
     )
-    store.each(lambda name: store.write(name, out[name]), out)
+    publish(store, out, outdated=[_DISTRIBUTIONS, *written_before])
 
     leading = [finding for finding in findings if finding.leads]
     files = [
         table_file(store) or "results.csv",
-        *filter(None, [table_file(store, "tuning.csv")]),
+        *(filter(None, [table_file(store, "tuning.csv")]) if len(tables.tuning) else ()),
         *(f"{finding.name}.csv" for finding in leading),
         *(f"figures/{picture['name']}.png" for picture in pictures),
         "report.html",
     ]
     several = len(parts) > 1
-    headline = _stacked({part.name: _for_terminal(part, summaries[part.name]) for part in finished}, several).fillna("")
+    headline = _stacked({part.name: _for_terminal(part) for part in shown}, several).fillna("")
     if several and leading and len(headline) > HEADLINE_ROWS:
         headline = leading[0].table
-    searches = [_SEARCH_NOTE] if any(part.drawn_keys for part in finished) else []
-    return Report(summary, headline, files, [*searches, *notes], list(out))
+    terms = dict.fromkeys(note for part in reported for note in part.terms.notes)
+    return Report(summary, headline, files, [*terms, *notes], list(out), warnings)
 
 
-def _printed(part: PartTables, summary: pd.DataFrame, tuning: pd.DataFrame, study: Study) -> Iterator[_Printed]:
+def _printed(part: PartTables, tuning: pd.DataFrame, study: Study) -> Iterator[_Printed]:
     measures = part.measures
-    elsewhere = at_test_point(summary)
-    for suffix, about, rows in (("", "", ~elsewhere), ("_test", "Tested under other conditions.", elsewhere)):
-        if len(shown := part.in_order(summary[rows])):
-            # To mark the best of a search's draws would be to tune on the test episodes.
-            yield _Printed(part.name + suffix, about, results_table(shown, measures, mark_best=not part.drawn_keys))
+    if len(rows := table_rows(part.selected, part)):
+        yield _Printed(part.name, "", results_table(rows, part.of_results, part.terms))
+    if len(part.at_test_points) and len(rows := table_rows(part.at_test_points, part)):
+        yield _Printed(f"{part.name}_test", "Tested under other conditions.", results_table(rows, measures, part.terms))
     selected = part.in_order(part.selected)
-    if any(metric.better for metric in measures.metrics) and len(paired := _comparisons(selected, part)):
-        about = "By how much the first scheme is better than each other one, as a share of that one's mean."
-        yield _Printed(f"{part.name}_comparisons", about, comparisons_table(paired, paired["scheme"].iloc[0], measures))
+    if any(metric.better for metric in measures.metrics):
+        paired = comparisons(selected, swept_keys(selected), measures)
+        if len(paired := once(paired, idle_settings(selected), ["scheme", "against"])):
+            about = "By how much the first scheme is better than each other one, as a share of that one's mean."
+            table = comparisons_table(paired, paired["scheme"].iloc[0], measures, part.terms)
+            yield _Printed(f"{part.name}_comparisons", about, table)
     name = part.name if "part" in part.results else ""
     if len(tuning) and len(tuned := part.in_order(of_part(tuning, name))):
         table = settings_table(tuned, study.parts[name], measures)
         yield _Printed(f"{part.name}_settings", "What tuning chose, on validation episodes.", table)
 
 
-def _for_terminal(part: PartTables, summary: pd.DataFrame) -> pd.DataFrame:
-    measures = part.measures
-    if not part.drawn_keys:
-        return terminal_table(part.in_order(summary[~at_test_point(summary)]), measures)
-    if part.validation.empty:
-        return pd.DataFrame()
-    validated = part.in_order(part.validation[part.validation["selected"]]).assign(episode=0)
-    on_validation = replace(measures, main=replace(measures.main, title=f"validation {measures.main.heading}"))
-    return terminal_table(_summary(validated, part), on_validation)
+def _for_terminal(part: PartTables) -> pd.DataFrame:
+    return terminal_table(table_rows(part.selected, part), part.of_results, part.terms)
 
 
 def _notes(part: PartTables) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Which figures a study gets: of its curves, along whatever it swept, and of how its schemes behave."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import pandas as pd
 
@@ -18,10 +19,8 @@ from dtmec_ray.reporting.trace_figures import over_time_figure, paths_figure
 from dtmec_ray.studies.jobs import TEST, slug
 
 _MAX_PANELS = 6
-_BARS = (
-    "Error bars are 95% intervals over test episodes and, for schemes that train, over seeds; "
-    f"the frame may cut a long one. {OFF_SCALE}"
-)
+_BARS = f"Error bars are 95% intervals over {{}}; the frame may cut a long one. {OFF_SCALE}"
+_SAMPLES = {"test": "test episodes and any training seeds", "validation": "training seeds alone"}
 
 
 def all_charts(parts: list[PartTables], findings: Iterable[Finding] = ()) -> Iterator[Chart]:
@@ -36,14 +35,20 @@ def all_charts(parts: list[PartTables], findings: Iterable[Finding] = ()) -> Ite
     shown = [part for part in shown if len(part.results)]
     for part in shown:
         with report_style(part.style):
-            yield from _part_charts(part, looks, alone="part" not in part.results)
+            yield from _with_terms(_part_charts(part, looks, alone="part" not in part.results), part)
     with report_style(parts[0].style):
         for finding in findings:
             if finding.chart:
                 yield finding.chart(looks)
         if shown:
-            preferred = [part for part in shown if _published(part).breakdowns]
-            yield from _behaviour_charts((preferred or shown)[0], looks)
+            preferred = next((part for part in shown if _published(part).breakdowns), shown[0])
+            yield from _with_terms(_behaviour_charts(preferred, looks), preferred)
+
+
+def _with_terms(charts: Iterator[Chart], part: PartTables) -> Iterator[Chart]:
+    terms = part.terms.caption(part.measures)
+    for chart in charts:
+        yield replace(chart, caption=f"{chart.caption} {terms}".strip())
 
 
 def _published(part: PartTables) -> PublishedFigure:
@@ -57,18 +62,21 @@ def _schemes(part: PartTables) -> list[str]:
 def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Chart]:
     """The figures of one study. Among several, one of the paper's gets its own figure and no other."""
     measures = part.measures
+    of_results = replace(part, measures=part.of_results)
     keys = swept_keys(part.results)
     summary = summarise(part.selected, ["scheme", *keys], measures)
-    published = _published(part)
+    published = _published(of_results)
     # A user's part may have such a name by chance. Unless it has that sweep too, it loses no figure.
     is_published = bool(keys) and set(published.swept) == set(keys)
     prefix = "" if alone or published.curves else f"{slug(part.name)}_"
     if published.shows and published.swept[0] in keys and len(summary):
-        yield _sweep(part.name, summary, published.swept[0], published.shows, part, looks)
+        yield _sweep(part.name, summary, published.swept[0], published.shows, of_results, looks)
     if len(part.curves) and (alone or published.curves or not is_published):
         yield from curve_charts(part, looks, prefix)
     if len(summary) and not (is_published and (published.shows or not alone)):
-        yield from _along_keys(summary, keys, part, looks, prefix) if keys else _by_scheme(summary, part, looks, prefix)
+        yield from _along_keys(summary, keys, of_results, looks, prefix)
+        if not keys:
+            yield from _by_scheme(summary, part, looks, prefix)
     if len(part.at_test_points):
         keys = swept_keys(part.at_test_points)
         summary = summarise(part.at_test_points, ["scheme", *keys], measures)
@@ -111,7 +119,8 @@ def _sweep(name: str, summary: pd.DataFrame, key: str, measure: Measure, part: P
     ]
     shown, cut = first_groups(summary, panel_keys, _MAX_PANELS)
     below = f", with {measures.beside.name} per episode below" if measures.beside else ""
-    caption = f"{measure.label} against {axis(key, measures).label}{below}. {_BARS}{cut}"
+    bars = _BARS.format(_SAMPLES["test" if key.startswith(TEST) else part.split])
+    caption = f"{measure.label} against {axis(key, measures).label}{below}. {bars}{cut}"
     if key.startswith(TEST):
         caption += " Each policy was trained once, and is tested at every point."
     figure = figures.sweep_figure(shown, key, panel_keys, measure, measures, looks, as_points=as_points)
@@ -125,7 +134,8 @@ def _close_ups(whole: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
     for metric in measures.metrics if len(part.distributions) else ():
         rows = part.distributions[part.distributions["metric"] == metric.column]
         if len(rows):
-            caption = f"{metric.label}: all single values of the test episodes. Bands are 95% intervals at each value."
+            label = replace(metric, is_sum=False).label
+            caption = f"{label}: all single values of the test episodes. Bands are 95% intervals at each value."
             yield Chart(
                 f"{prefix}cdf_{slug(metric.column)}", caption + where, cdf_figure(rows, metric, measures, looks), rows
             )

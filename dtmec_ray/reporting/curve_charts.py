@@ -18,8 +18,8 @@ from dtmec_ray.studies.jobs import slug
 _MAX_LINES = 16
 _MAX_PANELS = 6
 _BANDS = (
-    "Lines are means over seeds. Bands are 95% intervals over the seeds alone, for these same episodes, "
-    "and are cut to the range of the seeds."
+    "Lines are means over seeds. Bands are 95% intervals over the seeds alone, for these same episodes. "
+    "With fewer than three seeds there is no band, and each seed has a thin line."
 )
 
 

@@ -135,7 +135,10 @@ def _draw_curves(axes: Axes, rows: pd.DataFrame, shown: Measure, looks: Looks) -
         markers = (index * step // len(groups), step)  # Staggered, so that they do not cover each other.
         panels.draw_lines(axes, line, "train_episodes", shown.column, "line", looks, markevery=markers, markersize=3.5)
         band = line["train_episodes"], line[f"{shown.column}_low"], line[f"{shown.column}_high"]
-        axes.fill_between(*band, color=looks[str(name)].colour, alpha=0.16, linewidth=0)
+        colour = looks[str(name)].colour
+        axes.fill_between(*band, color=colour, alpha=0.16, linewidth=0)
+        for seed in line.columns.intersection([f"{shown.column}_first_seed", f"{shown.column}_second_seed"]):
+            axes.plot(line["train_episodes"], line[seed], color=colour, alpha=0.5, linewidth=0.4)
 
 
 def _draw_level(axes: Axes, level: float, look: Look) -> None:

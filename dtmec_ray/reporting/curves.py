@@ -8,6 +8,8 @@ from dtmec_ray.core.measures import Measures
 from dtmec_ray.reporting.statistics import swept_keys
 from dtmec_ray.runs.tables import Tables
 
+FEWEST_SEEDS_FOR_A_BAND = 3
+
 
 def learning_curves(tables: Tables, measures: Measures) -> pd.DataFrame:
     """`curves.csv`, or the checkpoints of a folder that has none: on validation if that is kept, and else on test."""
@@ -50,20 +52,19 @@ def on_test(curves: pd.DataFrame) -> bool:
 def bands(curves: pd.DataFrame, keys: list[str], prefix: str, columns: list[str]) -> pd.DataFrame:
     """At each point of each curve, the means over seeds of the `columns` that start with `prefix`.
 
-    The first also gets its 95% interval, cut to the seeds' range.
+    The first also gets its 95% interval. With too few seeds for a useful one, it gets each seed's own value.
     """
     groups = curves.groupby(["scheme", *keys, "train_episodes"], sort=False, dropna=False)
     first, *others = columns
     values = groups[prefix + first]
     mean = values.mean()
     seeds = values.count()
-    half = (stdtrit(seeds - 1, 0.975) * values.std() / np.sqrt(seeds)).fillna(0)
-    table = {
-        "seeds": seeds,
-        first: mean,
-        f"{first}_low": np.maximum(mean - half, values.min()),
-        f"{first}_high": np.minimum(mean + half, values.max()),
-    }
+    has_band = seeds >= FEWEST_SEEDS_FOR_A_BAND
+    half = (stdtrit(seeds - 1, 0.975) * values.std() / np.sqrt(seeds)).where(has_band)
+    table = {"seeds": seeds, first: mean, f"{first}_low": mean - half, f"{first}_high": mean + half}
+    if not has_band.all():
+        table[f"{first}_first_seed"] = values.first().mask(has_band)
+        table[f"{first}_second_seed"] = values.last().where(seeds == 2)
     table |= {column: groups[prefix + column].mean() for column in others if prefix + column in curves}
     # A measure that changed after some seeds were trained has their checkpoints alone.
     return pd.DataFrame(table)[seeds == groups.size()].reset_index()

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,7 @@ def cdf_figure(rows: pd.DataFrame, metric: Measure, measures: Measures, looks: L
         at = line["value"].iloc[line["share"].searchsorted(marked)]
         axes.plot(at, marked, look.marker, color=look.colour, markeredgewidth=0)
         entries[measures.label_of(scheme)] = panels.legend_line(look)
-    axes.set(xlabel=_of_single_values(metric.label), ylabel="CDF", ylim=(0, 1.02))
+    axes.set(xlabel=_of_single_values(replace(metric, is_sum=False).label), ylabel="CDF", ylim=(0, 1.02))
     panels.add_legend(figure, entries)
     return figure
 

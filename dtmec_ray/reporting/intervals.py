@@ -71,10 +71,16 @@ def without_gaps(sample: Floats) -> Floats:
     known = ~np.isnan(sample)
     if known.all():
         return sample
+    return of_groups(np.nan_to_num(sample), known.astype(np.float64))
+
+
+def of_groups(sums: Floats, counts: Floats) -> Floats:
+    """The same for groups of episodes, from the sum and the count of each one's values. Empty ones are left out."""
+    known = counts > 0
     if not known.any():
         return np.empty(0)
-    kept = np.ix_(known.any(axis=1), known.any(axis=0)) if sample.ndim == 2 else known
-    return linearised(np.nan_to_num(sample[kept]), known[kept].astype(np.float64))
+    kept = np.ix_(known.any(axis=1), known.any(axis=0)) if sums.ndim == 2 else known
+    return linearised(sums[kept], counts[kept])
 
 
 def linearised(sums: Floats, counts: Floats) -> Floats:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dtmec_ray.config.units import spelled_out
 from dtmec_ray.core.measures import Axis, Measure, Measures, Scale
+from dtmec_ray.reporting.tabulate import number_text
 from dtmec_ray.studies.jobs import TEST
 from dtmec_ray.studies.study import Part
 
@@ -59,7 +60,7 @@ def value_labels(keys: list[str], values: tuple[Any, ...], measures: Measures) -
         if isinstance(value, bool | np.bool_):
             labels.append(str(value).lower())
         elif isinstance(value, int | float | np.number):
-            labels.append("" if np.isnan(value) else f"{value * axis(key, measures).factor:g}")
+            labels.append("" if np.isnan(value) else number_text(value * axis(key, measures).factor))
         else:
             labels.append(str(value))
     return labels

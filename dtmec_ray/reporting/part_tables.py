@@ -7,12 +7,14 @@ from typing import Any
 import pandas as pd
 from matplotlib.colors import to_hex
 
-from dtmec_ray.core.measures import Measures
+from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.core.registry import DEFAULT, problem_of
+from dtmec_ray.core.world import Split
 from dtmec_ray.errors import InputError
 from dtmec_ray.reporting.curves import learning_curves, on_test
 from dtmec_ray.reporting.labels import as_labelled, point_label
-from dtmec_ray.reporting.statistics import at_test_point, is_given, swept_keys
+from dtmec_ray.reporting.statistics import at_test_point, complete, idle_keys, is_given, swept_keys
+from dtmec_ray.reporting.terms import Terms, terms_of, with_marks, with_missing_seeds
 from dtmec_ray.runs.tables import Tables
 from dtmec_ray.studies.figure_checks import style_settings
 from dtmec_ray.studies.loading import Study
@@ -27,6 +29,10 @@ _BY_SWEEP_POINT = (
     "at_test_points",
     "traces",
     "distributions",
+)
+_SEARCH_NOTE = (
+    "A search is shown on validation episodes, so that you can choose without seeing the test episodes. "
+    "search.keep: best chooses for you, and runs the winners with fresh seeds."
 )
 
 
@@ -50,10 +56,17 @@ class PartTables:
     with_train_args: tuple[str, ...] = ()  # Schemes.
     order: tuple[str, ...] = ()  # The schemes that are to be shown; none for all.
     style: Mapping[str, Any] = field(default_factory=dict)  # Matplotlib's settings.
+    terms: Terms = field(default_factory=Terms)
+    split: Split = "test"  # The episodes behind `results`.
 
     @property
     def selected(self) -> pd.DataFrame:
         return self.results[self.results["selected"]]
+
+    @property
+    def of_results(self) -> Measures:
+        """The measures, with headings that name the episodes of `results` unless those are the test episodes."""
+        return self.measures if self.split == "test" else on_validation(self.measures)
 
     @property
     def colours(self) -> list[str]:
@@ -87,10 +100,11 @@ def split_parts(tables: Tables, distributions: pd.DataFrame, study: Study, place
     for name, part in study.parts.items():
         own = Tables(**{key: of_part(frame, name) for key, frame in vars(tables).items()})
         is_test_point = at_test_point(own.results)
-        results = own.results[~is_test_point]
-        if results.empty:
+        if is_test_point.all():
             continue
-        measures = as_labelled(problem_of(part.scenario).measures(part.scenario), part)
+        own = replace(own, results=with_missing_seeds(own.results, own.validation, len(part.seeds)))
+        results = own.results[~is_test_point]
+        measures = with_marks(as_labelled(problem_of(part.scenario).measures(part.scenario), part), own.results, part)
         if missing := [column for column in measures.in_training if column not in results]:
             raise InputError(f"{place}: the column '{missing[0]}' is missing")
         if measures.bound and not is_given(results, measures.bound):
@@ -113,9 +127,69 @@ def split_parts(tables: Tables, distributions: pd.DataFrame, study: Study, place
                 with_train_args=tuple(scheme.name for scheme in part.schemes if scheme.train_args),
                 order=part.figures.schemes,
                 style=style_settings(part.figures.style),
+                terms=terms_of(part, own, measures),
             )
         )
     return parts
+
+
+def as_reported(part: PartTables) -> PartTables:
+    """A search's draws are shown on validation episodes, since choosing among them on test episodes would tune there.
+
+    Only each scheme's best draw is shown at the test points.
+    """
+    if not part.drawn_keys:
+        return part
+    measures = part.measures
+    if part.validation.empty:
+        return replace(part, results=part.results.iloc[:0], at_test_points=part.at_test_points.iloc[:0])
+    results = with_missing_seeds(part.validation.assign(episode=0), part.validation, part.terms.seeds)
+    at_test_points = part.at_test_points
+    if len(at_test_points):
+        at_test_points = at_test_points.merge(best_on_validation(part))
+    terms = replace(part.terms, notes=[_SEARCH_NOTE, *part.terms.notes])
+    reported = replace(part, results=results, at_test_points=at_test_points, terms=terms, split="validation")
+    return replace(reported, refinement=part.refinement.iloc[:0], measures=replace(measures, breakdowns=()))
+
+
+def on_validation(measures: Measures) -> Measures:
+    """With headings that say so."""
+
+    def renamed(measure: Measure) -> Measure:
+        return replace(measure, title=f"Validation {measure.heading}")
+
+    figures = {name: renamed(measure) for name, measure in measures.figures.items()}
+    published = {
+        name: replace(each, shows=each.shows and renamed(each.shows)) for name, each in measures.published.items()
+    }
+    others = tuple(map(renamed, measures.others))
+    return replace(measures, main=renamed(measures.main), others=others, figures=figures, published=published)
+
+
+def best_on_validation(part: PartTables) -> pd.DataFrame:
+    """For each scheme and scenario, the values of the other swept keys that may stand for the scheme.
+
+    Those are its best on validation; all, if they have no effect on it; and none, if it was not validated.
+    """
+    selected = part.selected
+    keys = swept_keys(selected)
+    scenario = ["scheme", *(key for key in keys if key.startswith("scenario."))]
+    points = selected[["scheme", *keys]].drop_duplicates()
+    settings = set(keys) - set(scenario)
+    idle = idle_keys(selected)
+    if not settings or part.validation.empty:
+        return points[[settings <= idle[scheme] for scheme in points["scheme"]]]
+    main = part.measures.main.column
+    validated = part.validation[part.validation["selected"]].merge(complete(selected)[points.columns].drop_duplicates())
+    means = validated.groupby(["scheme", *keys], sort=False)[main].mean().reset_index()
+    best = means.sort_values(main, ascending=not part.measures.higher_is_better, kind="stable")
+    best = best.drop_duplicates(scenario).drop(columns=main)
+    # Where a key has no effect on a scheme, its best setting is that at every value of the key.
+    chosen = []
+    for scheme, rows in points.groupby("scheme", sort=False):
+        deciding = [key for key in points.columns if key in scenario or key not in idle[str(scheme)]]
+        chosen.append(rows if settings <= idle[str(scheme)] else rows.merge(best[deciding]))
+    return pd.concat(chosen)
 
 
 def of_part(frame: pd.DataFrame, name: str) -> pd.DataFrame:

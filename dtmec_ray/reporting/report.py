@@ -1,7 +1,6 @@
 """A run's report, rebuilt unless nothing that it is made from has changed."""
 
 import contextlib
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
@@ -22,7 +21,6 @@ from dtmec_ray.studies.jobs import digest, value_at
 
 HEADLINE_ROWS = 24  # A terminal shows no more.
 _STAMP = "state/report.json"
-_OWN_FILE = re.compile(r"(figures/|tables/)?[\w+-][\w.+-]*\.(png|pdf|csv|tex)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +32,13 @@ class Report:
     files: list[str]
     notes: list[str]
     written: list[str]  # All its files.
+    warnings: list[str]  # Those of the run.
 
 
 def current_report(store: Store, *, anew: bool = False) -> Report:
     """Needs no Ray. A folder with only its tables is always rebuilt. It repeats the run's warnings."""
     report = _current_report(store, anew)
-    for warning in read_csv(store, "warnings.csv").get("warning", ()):
+    for warning in report.warnings:
         warn(warning)
     return report
 
@@ -68,19 +67,16 @@ def _current_report(store: Store, anew: bool) -> Report:
             stamp["files"],
             stamp["notes"],
             stamp["written"],
+            stamp["warnings"],
         )
     from dtmec_ray.reporting.build import build_report
 
-    report = build_report(store, open_work, warning)
-    # Such as the figures of a metric that is gone. The stamps of earlier releases do not list them.
-    outdated = set((stamp or {}).get("written", ())).difference(report.written)
-    store.each(store.delete, [name for name in outdated if _OWN_FILE.fullmatch(name)])
+    report = build_report(store, open_work, warning, (stamp or {}).get("written", ()))
     if inventory.manifest:
-        shown = {"headline": report.headline.to_dict("list"), "files": report.files, "notes": report.notes}
+        kept = {name: getattr(report, name) for name in ("files", "notes", "written", "warnings")}
+        kept["headline"] = report.headline.to_dict("list")
         with contextlib.suppress(OSError):
-            store.write_json(
-                _STAMP, {"inputs": inputs, "outputs": _outputs(store)} | shown | {"written": report.written}
-            )
+            store.write_json(_STAMP, {"inputs": inputs, "outputs": _outputs(store)} | kept)
         inventory.keep()
     return report
 

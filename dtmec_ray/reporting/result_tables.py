@@ -3,56 +3,89 @@
 import math
 import re
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from dtmec_ray.config.schema import Domain
+from dtmec_ray.config.yaml_files import shown_value
 from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.reporting.labels import axis, value_labels
-from dtmec_ray.reporting.statistics import swept_keys
+from dtmec_ray.reporting.part_tables import PartTables, best_on_validation
+from dtmec_ray.reporting.statistics import MISSING_SEEDS, complete, idle_keys, once, summarise, swept_keys
 from dtmec_ray.reporting.tabulate import Table, percent, plus_minus, value_text
-from dtmec_ray.studies.jobs import TEST, shown_value
+from dtmec_ray.reporting.terms import TRAINED_EPISODES, Terms
+from dtmec_ray.studies.jobs import TEST
 from dtmec_ray.studies.study import Part
 
+_COMPETES = "terms: competes"  # Whether the row may be bold.
 
-def terminal_table(summary: pd.DataFrame, measures: Measures) -> pd.DataFrame:
+
+def table_rows(selected: pd.DataFrame, part: PartTables) -> pd.DataFrame:
+    """A summary of some of the part's selected rows, with their terms. Every scheme has a row on every scenario."""
+    summary = summarise(selected, ["scheme", *swept_keys(selected)], part.measures)
+    best = best_on_validation(part).assign(**{_COMPETES: True})
+    summary = summary.merge(best, how="left")
+    summary[_COMPETES] = summary[_COMPETES].notna() & summary.index.isin(complete(summary).index)
+    if len(part.terms.budgets):
+        summary = summary.merge(part.terms.budgets, how="left")
+    return part.in_order(once(summary, idle_settings(selected), ["scheme"]))
+
+
+def idle_settings(selected: pd.DataFrame) -> dict[str, set[str]]:
+    """For each scheme, the swept keys of its training or its arguments that do not affect it."""
+    idle = idle_keys(selected)
+    return {scheme: {key for key in keys if not key.startswith("scenario.")} for scheme, keys in idle.items()}
+
+
+def terminal_table(summary: pd.DataFrame, measures: Measures, terms: Terms) -> pd.DataFrame:
     """With the keys as a study has them. Only the main measure and a user's metrics get their intervals."""
     with_interval = [measure.in_summary for measure in (measures.main, *measures.metrics)]
     table = []
     for row in summary.to_dict("records"):
-        cells = {"scheme": measures.label_of(row["scheme"])}
+        cells = {"scheme": _scheme_cell(row, measures, terms)}
         cells |= {key.partition(".")[2]: value_text(row[key]) for key in swept_keys(summary)}
+        for heading, text in _terms_cells(row, terms).items():
+            cells[_free(heading.lower(), cells)] = text
         for measure in _shown_measures(summary, measures):
             cells[_free(measure.heading, cells)] = _mean(row, measure, with_interval=measure in with_interval)
         table.append(cells | _gap_cells(row, summary, measures))
     return pd.DataFrame(table)
 
 
-def results_table(summary: pd.DataFrame, measures: Measures, *, mark_best: bool) -> Table:
-    """Every measure with the half-width of its 95% interval. The schemes on one scenario form a group."""
+def results_table(summary: pd.DataFrame, measures: Measures, terms: Terms) -> Table:
+    """Every measure with the half-width of its 95% interval, from `table_rows`. Each scenario's rows form a group."""
     shown = _shown_measures(summary, measures)
-    first_measure = 1 + len(swept_keys(summary))
     table: list[dict[str, str]] = []
     bold = set()
     group_starts = []
     for group in _by_scenario(summary):
         group_starts.append(len(table))
+        competing = group[group[_COMPETES]]
         for row in group.to_dict("records"):
-            cells = _head_cells(row, summary, measures)
+            cells = _head_cells(row, summary, measures, terms)
             for measure in shown:
-                rivals = group[measure.column]
-                cells[_free(_capital(measure), cells)] = _mean(row, measure, rivals, with_interval=True)
+                choose = _best_of(measure, measures)
+                is_best = choose and row[measure.column] == choose(competing[measure.column].dropna(), default=math.nan)
+                if is_best and row[_COMPETES] and _has_a_winner(group):
+                    bold.add((len(table), len(cells)))
+                cells[_free(_capital(measure), cells)] = _mean(row, measure, group[measure.column], with_interval=True)
             table.append(cells | {_first_capital(k): v for k, v in _gap_cells(row, summary, measures).items()})
-        for column, measure in enumerate(shown if mark_best and len(group) > 1 else (), start=first_measure):
-            if choose := _best_of(measure, measures):
-                means = group[measure.column]
-                best = choose(means.dropna(), default=math.nan)
-                bold |= {(row, column) for row, mean in enumerate(means, start=group_starts[-1]) if mean == best}
-    return Table(pd.DataFrame(table), bold, group_starts if len(group_starts) < len(table) else (), _labels(measures))
+    notes = list(terms.notes)
+    if bold and any(group["scheme"].duplicated().any() for group in _by_scenario(summary)):
+        notes.append("Of a scheme's settings, only the one that is best on validation episodes can be bold.")
+    starts = group_starts if len(group_starts) < len(table) else ()
+    return Table(pd.DataFrame(table), bold, starts, _labels(measures), notes)
 
 
-def comparisons_table(paired: pd.DataFrame, first: str, measures: Measures) -> Table:
+def _has_a_winner(group: pd.DataFrame) -> bool:
+    """Whether there is a rival, and each scheme with all its seeds has a setting that stands for it."""
+    whole = complete(group)
+    return len(whole) > 1 and bool(whole.groupby("scheme")[_COMPETES].any().all())
+
+
+def comparisons_table(paired: pd.DataFrame, first: str, measures: Measures, terms: Terms) -> Table:
     """By how much the scheme `first` is better than each other one."""
     compared = {"saving": measures.main} | {f"{metric.column}_saving": metric for metric in measures.metrics}
     table: list[dict[str, str]] = []
@@ -60,13 +93,14 @@ def comparisons_table(paired: pd.DataFrame, first: str, measures: Measures) -> T
     for group in _by_scenario(paired[paired["scheme"] == first]):
         group_starts.append(len(table))
         for row in group.to_dict("records"):
-            cells = _head_cells(row | {"scheme": row["against"]}, paired, measures)
+            cells = _head_cells(row | {"scheme": row["against"]}, paired, measures, Terms())
             for column, measure in compared.items():
                 if column in row:
                     cells[_free(_without_unit(measure), cells)] = _percent_with_interval(row, column)
             table.append(cells)
     cells_table = pd.DataFrame(table).rename(columns={"Scheme": f"Gain of {measures.label_of(first)} over"})
-    return Table(cells_table, (), group_starts if len(group_starts) < len(table) else (), _labels(measures))
+    starts = group_starts if len(group_starts) < len(table) else ()
+    return Table(cells_table, (), starts, _labels(measures), [terms.caption(measures)])
 
 
 def settings_table(tuning: pd.DataFrame, part: Part, measures: Measures) -> Table:
@@ -102,10 +136,23 @@ def _by_scenario(rows: pd.DataFrame) -> list[pd.DataFrame]:
     return [group for _, group in rows.groupby(keys, sort=False, dropna=False)] if keys else [rows]
 
 
-def _head_cells(row: dict[Any, Any], table: pd.DataFrame, measures: Measures) -> dict[str, str]:
-    cells = {"Scheme": measures.label_of(row["scheme"])}
+def _head_cells(row: dict[Any, Any], table: pd.DataFrame, measures: Measures, terms: Terms) -> dict[str, str]:
+    cells = {"Scheme": _scheme_cell(row, measures, terms)}
     for key in swept_keys(table):
         cells[_free(axis(key, measures).label, cells)] = value_labels([key], (row[key],), measures)[0]
+    for heading, text in _terms_cells(row, terms).items():
+        cells[_free(heading, cells)] = text
+    return cells
+
+
+def _scheme_cell(row: dict[Any, Any], measures: Measures, terms: Terms) -> str:
+    return measures.label_of(row["scheme"], terms.seeds_remark(row.get(MISSING_SEEDS, 0)))
+
+
+def _terms_cells(row: dict[Any, Any], terms: Terms) -> dict[str, str]:
+    cells = {"Allocation": terms.allocations[row["scheme"]]} if terms.allocations else {}
+    if TRAINED_EPISODES in row:
+        cells["Training episodes"] = "" if pd.isna(row[TRAINED_EPISODES]) else f"{row[TRAINED_EPISODES]:,.0f}"
     return cells
 
 
@@ -149,7 +196,7 @@ def _first_capital(text: str) -> str:
 
 def _without_unit(measure: Measure) -> str:
     """A label with a formula stays whole, since only so is it known as a label."""
-    heading = _capital(measure)
+    heading = _capital(replace(measure, is_sum=False))
     return heading if "$" in heading else re.sub(r"\s+\([^()]*\)$", "", heading)
 
 

@@ -1,22 +1,24 @@
 """Summaries and paired comparisons of the rows of results.csv."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.core.measures import GapPart, Measure, Measures
-from dtmec_ray.reporting.intervals import Interval, interval, without_gaps
-from dtmec_ray.studies.jobs import TEST
+from dtmec_ray.core.measures import EPISODE_GROUP, GapPart, Measure, Measures
+from dtmec_ray.reporting.intervals import interval, of_groups, without_gaps
+from dtmec_ray.studies.jobs import SWEPT, TEST
 
-_SWEPT = ("scenario.", "training.", "args.", TEST)
+Values = Any  # A frame by seed and episode, or a series by episode. Their arithmetic pairs what belongs together.
+MISSING_SEEDS = "missing_seeds"  # A column that says how many of the study's seeds a scheme lacks at a point.
 
 
 def swept_keys(frame: pd.DataFrame) -> list[str]:
     """The swept keys that have values in these rows."""
     columns = (str(column) for column in frame)
-    return [key for key in columns if key.startswith(_SWEPT) and frame[key].notna().any()]
+    return [key for key in columns if key.startswith(SWEPT) and frame[key].notna().any()]
 
 
 def at_test_point(rows: pd.DataFrame) -> pd.Series:
@@ -55,11 +57,13 @@ def once(table: pd.DataFrame, idle: dict[str, set[str]], schemes: Sequence[str])
     return table.assign(**blanked).drop_duplicates([*schemes, *keys]).reset_index(drop=True)
 
 
-def sample_of(rows: pd.DataFrame, column: str) -> pd.DataFrame | pd.Series:
-    """What an interval rests on: a table by seed and episode or, where nothing trains, a value for each episode.
+def sample_of(rows: pd.DataFrame, column: str) -> Floats:
+    """What an interval rests on: a table by seed and episode or, where nothing trains, a value for each episode."""
+    return _independent(_values(rows, column), rows)
 
-    Rows of several sweep points are averaged. Rows without an episode, one for each trial, count as one episode.
-    """
+
+def _values(rows: pd.DataFrame, column: str) -> Values:
+    """Rows of several sweep points are averaged. Rows without an episode, one for each trial, count as one episode."""
     if "episode" not in rows:
         rows = rows.assign(episode=0)
     if not trains(rows):
@@ -67,9 +71,40 @@ def sample_of(rows: pd.DataFrame, column: str) -> pd.DataFrame | pd.Series:
     return rows.groupby(["seed", "episode"])[column].mean().unstack("episode")
 
 
-def ends(name: str, sample: Floats | pd.Series | pd.DataFrame) -> dict[str, float]:
+def _independent(values: Values, *sources: pd.DataFrame) -> Floats:
+    """A sample with the mean of `values`, without their gaps, in which each group of episodes counts once."""
+    groupings = [rows.groupby("episode")[EPISODE_GROUP].min() for rows in sources if _has_groups(rows)]
+    if not groupings:
+        return without_gaps(values.to_numpy(dtype=np.float64))
+    by_episode = values.T
+    groups = by_episode.groupby(by_episode.index.map(min(groupings, key=pd.Series.nunique)))
+    return of_groups(groups.sum().to_numpy(dtype=np.float64).T, groups.count().to_numpy(dtype=np.float64).T)
+
+
+def _has_groups(rows: pd.DataFrame) -> bool:
+    return EPISODE_GROUP in rows and bool(rows[EPISODE_GROUP].notna().any())
+
+
+def _ratio(part: Values, whole: Values, *sources: pd.DataFrame) -> Floats | None:
+    """A sample for mean(part) / |mean(whole)|, by the delta method, so that the error of both means counts.
+
+    None if `whole` is 0. If even its sign is in doubt, the ratio has no bound, and the sample is that one number.
+    """
+    whole = whole + 0 * part  # It gets the shape and the gaps of `part`.
+    divisors = _independent(whole, *sources)
+    if not divisors.size or divisors.mean() == 0:
+        return None
+    divisor = interval(divisors)
+    ratio = _independent(part, *sources).mean() / abs(divisor.mean)
+    has_both_signs = np.nanmin(whole.to_numpy()) < 0 < np.nanmax(whole.to_numpy())
+    if has_both_signs and divisor.low <= 0 <= divisor.high:
+        return np.array([ratio])
+    return _independent(ratio + part / abs(divisor.mean) - ratio * whole / divisor.mean, *sources)
+
+
+def ends(name: str, sample: Floats | None) -> dict[str, float]:
     """The mean of a sample as the column `name`, and its interval as two more."""
-    found = interval(np.asarray(sample, dtype=np.float64))
+    found = interval(np.empty(0) if sample is None else sample)
     return {name: found.mean, f"{name}_low": found.low, f"{name}_high": found.high}
 
 
@@ -81,6 +116,8 @@ def summarise(results: pd.DataFrame, keys: Sequence[str], measures: Measures) ->
     for values, rows in results.groupby(list(keys), sort=False, dropna=False):
         row = dict(zip(keys, values, strict=True))
         row |= {"seeds": rows["seed"].nunique(), "episodes": rows["episode"].nunique()}
+        if MISSING_SEEDS in rows:
+            row[MISSING_SEEDS] = rows[MISSING_SEEDS].max()
         for measure in given:
             row |= ends(measure.in_summary.column, sample_of(rows, measure.column))
         summary.append(row | _gaps(rows, measures, gap_parts))
@@ -108,45 +145,41 @@ def _gaps(rows: pd.DataFrame, measures: Measures, parts: tuple[GapPart, ...]) ->
     if measures.bound is None or not is_given(rows, measures.bound):
         return {}
 
-    def sample(measure: Measure) -> Floats:
-        return sample_of(rows, measure.column).to_numpy(dtype=np.float64)
+    bound = _values(rows, measures.bound.column)
 
-    main = sample(measures.main)
-    bound = sample(measures.bound)
-    scale = measures.sign * abs(bound.mean()) or np.nan
-    gaps = ends("gap", (main - bound) / scale)
-    gaps[measures.bound.column] = bound.mean()
+    def gap(name: str, lower: Measure, upper: Measure) -> dict[str, float]:
+        excess = measures.sign * (_values(rows, upper.column) - _values(rows, lower.column))
+        return ends(name, _ratio(excess, bound, rows))
+
+    gaps = gap("gap", measures.bound, measures.main)
+    gaps[measures.bound.column] = bound.to_numpy().mean()
     if measures.mean_bound and is_given(rows, measures.mean_bound):
-        gaps[measures.mean_bound.column] = sample(measures.mean_bound).mean()
+        gaps[measures.mean_bound.column] = _values(rows, measures.mean_bound.column).to_numpy().mean()
         for part in parts:
-            gaps |= ends(part.column, (sample(part.upper) - sample(part.lower)) / scale)
+            gaps |= gap(part.column, part.lower, part.upper)
     return gaps
 
 
 def paired_differences(first: pd.DataFrame, second: pd.DataFrame, column: str) -> Floats:
     """`first` minus `second` on the same episodes, and seed by seed where both train. Empty without a common seed."""
-    differences = sample_of(first, column) - sample_of(second, column)
-    return without_gaps(np.asarray(differences, dtype=np.float64))
+    return _independent(_values(first, column) - _values(second, column), first, second)
 
 
 def paired_savings(ours: pd.DataFrame, baseline: pd.DataFrame, column: str, sign: int = 1) -> Floats | None:
-    """By how much `ours` is better, pair by pair, as shares of the baseline's mean. With `sign` -1, more is better."""
-    differences = sign * paired_differences(baseline, ours, column)
-    scale = abs(float(baseline[column].mean()))
-    if not differences.size or scale == 0:
-        return None
-    return differences / scale
+    """A sample for how much better `ours` is, as a share of the baseline's mean. With `sign` -1, more is better."""
+    theirs = _values(baseline, column)
+    return _ratio(sign * (theirs - _values(ours, column)), theirs, ours, baseline)
 
 
-def saving(ours: pd.DataFrame, baseline: pd.DataFrame, column: str, sign: int = 1) -> Interval | None:
-    """The mean of `paired_savings`."""
-    savings = paired_savings(ours, baseline, column, sign)
-    return None if savings is None else interval(savings)
+def complete(rows: pd.DataFrame) -> pd.DataFrame:
+    """Without the rows of a scheme at a point where it lacks seeds. The seeds that are left may be its lucky ones."""
+    return rows[rows[MISSING_SEEDS] == 0] if MISSING_SEEDS in rows else rows
 
 
 def comparisons(selected: pd.DataFrame, keys: Sequence[str], measures: Measures) -> pd.DataFrame:
     """Each scheme's saving against each one listed after it, at every sweep point and on each compared metric."""
     table = []
+    selected = complete(selected)
     points = selected.groupby(list(keys), sort=False, dropna=False) if keys else [((), selected)]
     for values, rows in points:
         schemes = list(rows.groupby("scheme", sort=False))
@@ -168,4 +201,4 @@ def _compared_on(metric: Measure, ours: pd.DataFrame, theirs: pd.DataFrame) -> d
     column = metric.column
     saved = paired_savings(ours, theirs, column, 1 if metric.better == "lower" else -1)
     difference = ends(f"{column}_difference", paired_differences(ours, theirs, column))
-    return ends(f"{column}_saving", np.empty(0) if saved is None else saved) | difference
+    return ends(f"{column}_saving", saved) | difference

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable
+import textwrap
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -13,11 +14,13 @@ from dtmec_ray.config.mathematics import pieces
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
     ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "κ": r"$\kappa$", "[": "{[}", "]": "{]}", "\n": " ",
-    "µ": r"$\mu$", "*": "{*}",
+    "µ": r"$\mu$", "*": "{*}", "†": r"$^\dagger$",
     **{character: "\\" + character for character in "&%$#_{}"},
 }  # fmt: skip
 
 _SMALLEST_PLAIN = 1e-4  # A smaller number is written with an exponent.
+_TYPED_DIGITS = 10
+_LEAST_NOTE_WIDTH = 50  # In characters.
 _LIKE_SIZE = 100  # Means within this factor of each other are written alike.
 
 
@@ -29,6 +32,7 @@ class Table:
     bold: Collection[tuple[int, int]] = ()  # Rows and columns.
     group_starts: Collection[int] = ()  # Rows with a rule above them.
     labels: Collection[str] = ()  # A study's, whose formulas are mathematics.
+    notes: Sequence[str] = ()  # Sentences that stand below it.
 
 
 def latex(table: Table) -> str:
@@ -51,7 +55,13 @@ def latex(table: Table) -> str:
             lines.append(r"\midrule")
         cells = [cell(text, bold=(row, column) in table.bold) for column, text in enumerate(texts)]
         lines.append(" & ".join(cells) + r" \\")
-    return "\n".join([*lines, r"\bottomrule", "\\end{tabular}\n"])
+    lines.append(r"\bottomrule")
+    # Broken into lines here, since a paragraph would need a package that knows the table's width.
+    width = sum(max(len(str(text)) for text in (name, *texts)) + 2 for name, texts in table.cells.items())
+    for note in table.notes:
+        for line in textwrap.wrap(note, max(width, _LEAST_NOTE_WIDTH), break_long_words=False, break_on_hyphens=False):
+            lines.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {cell(line)}}} \\")
+    return "\n".join([*lines, "\\end{tabular}\n"])
 
 
 def page_template(package: str, name: str) -> Template:
@@ -68,7 +78,14 @@ def percent(value: float) -> str:
 def value_text(value: object) -> str:
     if isinstance(value, float) and math.isnan(value):
         return ""
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return number_text(value) if isinstance(value, float) else str(value)
+
+
+def number_text(value: float) -> str:
+    """A number that was typed keeps its digits, so that two never look alike. One that was drawn gets six."""
+    typed = f"{value:.{_TYPED_DIGITS}g}"
+    is_typed = typed == f"{value:.{_TYPED_DIGITS + 3}g}"
+    return typed if is_typed and float(f"{value:g}") != float(typed) else f"{value:g}"
 
 
 def plus_minus(mean: float, high: float, rivals: Iterable[float] = ()) -> str:

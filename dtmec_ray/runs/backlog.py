@@ -34,6 +34,7 @@ class Backlog:
         self.refinements: deque[Job] = deque()
         self.failures: dict[str, str] = {}
         self.faulty: set[str] = set()  # The failed trials whose code raised an error, as it would again.
+        self.is_refused = False  # Whether a failure is due to the study's own keys.
         self.most_at_once: int | None = None  # The trials that fit into memory, where that is known.
         self.is_tuning = any(cell.setting is not None for cell in work.cells)
         self.notices: list[str] = []  # For the user, until they are shown.
@@ -47,7 +48,7 @@ class Backlog:
         parts_with_curves = {cell.part for cell in work.cells if cell.trial}
         for cell in work.cells:
             if not isinstance(cell.policy, TrialJob):
-                searched = cell.setting is not None or work.study.parts[cell.part].search.tests_draws
+                searched = cell.setting is not None or work.study.parts[cell.part].compares_settings
                 self._queue_rule(cell, cell.policy, beside_curves=cell.part in parts_with_curves, searched=searched)
             elif is_test_point(cell.point):
                 self._test_cells[names[cell.policy.key]][cell.key] = cell
@@ -76,7 +77,7 @@ class Backlog:
         self._first_episodes = dict(self.episodes)
         self._to_come = {name: self._refinements_to_come(records[name]) for name in self.trials}
         self._episode_s = {name: training_s(job) / max(1, job.training.episodes) for name, job in self.trials.items()}
-        self._refinement_s = sum(map(refinement_s, work.cells)) / len(work.cells)
+        self._refinement_s = sum(map(refinement_s, work.cells)) / max(1, len(work.cells))
 
     @property
     def expected_refinements(self) -> int:

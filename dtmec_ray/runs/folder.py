@@ -1,5 +1,6 @@
 """Opening a run folder: refusing a study that conflicts with it, and recording one that fits."""
 
+import json
 import platform
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,12 +13,14 @@ from dtmec_ray.config.yaml_files import Source, dump_yaml, parse_yaml
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.migrations import FolderOrigin
 from dtmec_ray.runs import joining, records, user_files
+from dtmec_ray.runs.outputs import publish, require_free_or_ours
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import table_file
 from dtmec_ray.studies.figure_checks import check_figure_keys
 from dtmec_ray.studies.jobs import Cell, Work, default_folder, digest, trials_of
 from dtmec_ray.studies.loading import Study, load_study, scoring_keys
 from dtmec_ray.studies.planning import plan_work
+from dtmec_ray.user_code.plugins import HashedBefore
 from dtmec_ray.version import __version__
 
 CONFIG = "config.yaml"
@@ -28,15 +31,22 @@ _PACKAGES = ("ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel",
 
 
 def open_study(
-    study: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None, out: str | Path | None
+    study: str | Path | Mapping[str, Any],
+    changes: Mapping[str, Any] | None,
+    out: str | Path | None,
+    *,
+    trust: bool = False,
 ) -> tuple[Study, Store]:
     """A study and its folder. It has the defaults with which that folder began, and in a new one today's."""
     store = Store(out or default_folder(load_study(study, changes)))
+    require_free_or_ours(store)
     manifest = records.load_manifest(store)
-    loaded = load_study(study, changes, FolderOrigin.of(manifest).began_with)
+    origin = FolderOrigin.of(manifest)
+    loaded = load_study(study, changes, origin.began_with)
     with_history = replace(
         loaded,
-        hashed_before=store.read_json(user_files.SOURCES),
+        trust=trust,
+        hashed_before=HashedBefore(store.read_json(user_files.SOURCES) or {}, origin.hashes_text),
         first_scoring=_first_scoring(manifest, store),
         winners=winners_in(store),
     )
@@ -71,7 +81,7 @@ def stored_study(store: Store) -> Study | None:
     try:
         if not isinstance(data, dict) or "format" not in data:
             raise InputError("not the config of a run")
-        return replace(load_study(data, release=release), source=source)
+        return replace(load_study(migrations.with_stored_keep(data), release=release), source=source)
     except InputError as error:
         raise InputError(f"{source.name}: {str(error).removeprefix('study: ')}") from None
 
@@ -86,12 +96,14 @@ def change_figure_keys(store: Store, changes: Mapping[str, Any]) -> None:
     text = store.read(CONFIG)
     if text is None or stored_study(store) is None:
         raise InputError(f"{store.shown} is not a run folder: it has no {CONFIG}")
+    if not (store.exists(records.MANIFEST) or table_file(store)):
+        raise InputError(f"{store.shown} is not a run folder: it has no results.csv")
     data = parse_yaml(text.decode(errors="replace"), Source(CONFIG))
-    changed = load_study(data, changes, origin_of(store).began_with)
+    changed = load_study(migrations.with_stored_keep(data), changes, origin_of(store).began_with)
     check_figure_keys(changed)
     for name, part in data.get("include", {"": data}).items():
         part["figures"] = changed.parts[name].figures.model_dump(mode="json", exclude_defaults=True)
-    store.write(CONFIG, dump_yaml(data))
+    publish(store, {CONFIG: dump_yaml(data)})
 
 
 def fit_into(work: Work, store: Store) -> Work:
@@ -99,8 +111,6 @@ def fit_into(work: Work, store: Store) -> Work:
     stored = stored_study(store)
     study = work.study
     if stored is None:
-        if foreign := table_file(store):
-            raise InputError(f"{store.shown} holds a {foreign} that is not from dtmec; choose another --out")
         return work
     manifest = records.load_manifest(store)
     origin = FolderOrigin.of(manifest)
@@ -130,8 +140,21 @@ def fit_into(work: Work, store: Store) -> Work:
     if joined != new:
         work = plan_work(replace(study, parts=load_study(joined, release=origin.began_with).parts), work)
     if manifest:
+        _require_sound_results(work, manifest, store)
         _require_same_inputs(work, manifest, new_names, store)
     return work
+
+
+def _require_sound_results(work: Work, manifest: dict[str, Any], store: Store) -> None:
+    """New work must not stand beside results that an earlier release got wrong."""
+    origin = FolderOrigin.of(manifest)
+    for cell in work.cells:
+        scheme = next(each for each in work.study.parts[cell.part].schemes if each.name == cell.scheme)
+        if fault := origin.fault_in(cell.world.corrections, scheme.algorithm, scheme.policy):
+            raise InputError(
+                f"{store.shown} was begun by an earlier release, in which {fault}. That affects {scheme.name}, "
+                "so choose another --out. `dtmec report` still reads this folder"
+            )
 
 
 def _require_same_inputs(
@@ -182,15 +205,12 @@ def record_study(work: Work, names: dict[str, str], store: Store) -> None:
     in_packages = [plugin.reference for plugin in work.plugins if len(plugin.home.files) > len(plugin.sources)]
     if warning := origin.unknown_code_warning(in_packages):
         warn(f"{store.shown}: {warning}")
-    warnings = list(work.warnings)
-    corrections = dict.fromkeys(each for world in work.worlds.values() for each in world.corrections)
-    if warning := origin.corrected_env_warning(list(corrections)):
-        warnings.append(f"this folder: {warning}")
+
     versions = {"python": platform.python_version(), "machine": platform.machine(), "dtmec-ray": __version__}
     versions |= {package: metadata.version(package) for package in _PACKAGES}
     history = store.read_json(VERSIONS) or []
     if versions not in history:
-        store.write_json(VERSIONS, [*history, versions])
+        publish(store, {VERSIONS: json.dumps([*history, versions])})
     cells = work.settled().cells
     jobs = trials_of([*work.tuning_cells, *cells])
     trials = {key: {"name": names[key], "stops": job.training.stops} for key, job in jobs.items()}
@@ -201,10 +221,12 @@ def record_study(work: Work, names: dict[str, str], store: Store) -> None:
     study = work.study
     todays = {name: scoring_keys(part) for name, part in study.parts.items()}
     manifest["first_scoring"] = todays | dict(study.first_scoring)
-    manifest["files"] = user_files.record(work.plugins, earlier, store)
-    manifest["warnings"] = list(dict.fromkeys(warnings))
+    manifest["files"] = user_files.manifest_digests(work.plugins, earlier, store)
+    manifest["test_sets"] = {name: each._asdict() for name, each in work.test_sets.items()}
+    manifest["warnings"] = list(dict.fromkeys(work.warnings))
     store.write_json(records.MANIFEST, manifest | origin.manifest_keys())
-    store.write(CONFIG, dump_yaml(study.resolved()))  # Last, since an earlier release's says how it was first scored.
+    # Last, since an earlier release's says how it was first scored.
+    publish(store, {CONFIG: dump_yaml(study.resolved())})
 
 
 def record_failures(failures: dict[str, str], store: Store) -> None:
@@ -218,7 +240,7 @@ def _superseded(work: Work, manifest: dict[str, Any] | None) -> dict[str, str]:
 def _set_aside(old: list[str], store: Store) -> None:
     if old:
         if (table := store.read("results.csv")) is not None:
-            store.write(_SUPERSEDED, table)
+            publish(store, {_SUPERSEDED: table})
         warn(
             f"{len(old)} trials, such as {old[0]}, were trained by a release that did not honour their settings. "
             f"They are trained again; their policies stay, and the old rows are in {_SUPERSEDED}"
@@ -236,6 +258,7 @@ def _entry(cell: Cell) -> dict[str, Any]:
         "key": cell.key,
         "lasting_key": cell.lasting_key,
         "details": cell.details_key,
+        "test_set": cell.test_set,
     }
     return entry if cell.setting is None else entry | {"setting": cell.setting, "main": cell.measures.main.column}
 

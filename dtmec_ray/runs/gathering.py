@@ -7,12 +7,14 @@ from typing import Any
 
 import pandas as pd
 
+from dtmec_ray.config.yaml_files import shown_value
+from dtmec_ray.core.measures import EPISODE_GROUP
 from dtmec_ray.migrations import STORED_ROUNDS
 from dtmec_ray.runs import records
 from dtmec_ray.runs.records import Checkpoint, TrialRecord
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables
-from dtmec_ray.studies.jobs import TEST, is_test_point, shown_value
+from dtmec_ray.studies.jobs import TEST, is_test_point
 
 Row = dict[str, Any]
 _OF_A_RULE = Checkpoint(0, "", "", {})
@@ -70,8 +72,10 @@ class _State:
                 rows = [dict(row) for row in evaluation.get("rows", ())]
                 warnings += evaluation.get("warnings", ())
                 rounds = [row.pop(STORED_ROUNDS) for row in rows]
+                groups = self._groups(cell)
                 for number, row in enumerate(rows):
-                    results.append(keys | {"policy": checkpoint.policy, "episode": number} | row)
+                    group = {EPISODE_GROUP: groups[number]} if groups else {}
+                    results.append(keys | {"policy": checkpoint.policy, "episode": number} | row | group)
                 if rows and not is_test_point(cell["point"]):
                     main = next(iter(rows[0]))  # A row begins with the main measure.
                     refinement += [self._checkpoint_keys(cell, checkpoint) | row for row in _by_round(rounds, main)]
@@ -87,8 +91,20 @@ class _State:
             traces=traces[[*traces.columns.drop(ends), *ends]],
             timing=self._timing(),
             warnings=pd.DataFrame({"warning": list(dict.fromkeys(warnings))}),
+            notes=pd.DataFrame(list(self._notes())).drop_duplicates(),
         )
         return Gathered(tables, pd.DataFrame(list(self._single_values())))
+
+    def _test_set(self, cell: Row) -> Row:
+        return dict(self._manifest.get("test_sets", {}).get(cell.get("test_set"), {}))
+
+    def _groups(self, cell: Row) -> list[int]:
+        return list(self._test_set(cell).get("groups", ()))
+
+    def _notes(self) -> Iterator[Row]:
+        for cell in self._cells:
+            part = {"part": cell["part"]} if cell["part"] else {}
+            yield from (part | {"note": note} for note in self._test_set(cell).get("notes", ()))
 
     def _final(self, cell: Row) -> Checkpoint | None:
         """The selected checkpoint, once no other can take its place."""
@@ -149,7 +165,7 @@ class _State:
     def _single_values(self) -> Iterator[Row]:
         for cell in self._trained_at:
             for metric, values in self._details(cell).get("values", {}).items():
-                yield self._head(cell) | {"metric": metric, "values": values}
+                yield self._head(cell) | {"metric": metric, "values": _by_group(values, self._groups(cell))}
 
     def _timing(self) -> pd.DataFrame:
         """Means over the seeds."""
@@ -190,6 +206,14 @@ class _State:
         for cell, _, standing in self._settings():
             if standing["status"] == "failed":
                 yield f"{cell['scheme']}: setting {cell['setting']} of its tuning failed and lost: {standing['error']}"
+
+
+def _by_group(values: list[list[float]], groups: list[int]) -> list[list[float]]:
+    """Each episode's single values, joined within each group of episodes."""
+    joined: dict[int, list[float]] = {}
+    for group, some in zip(groups or range(len(values)), values, strict=True):
+        joined.setdefault(group, []).extend(some)
+    return list(joined.values())
 
 
 def _by_round(rounds: list[list[float]], main: str) -> Iterator[Row]:

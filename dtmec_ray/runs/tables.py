@@ -9,11 +9,12 @@ from typing import Any
 import pandas as pd
 
 from dtmec_ray.errors import InputError
+from dtmec_ray.runs.outputs import publish
 from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.jobs import SWEPT
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_ALWAYS_WRITTEN = ("results", "validation", "refinement", "curves")
-_TEXT_COLUMNS = ("part", "scheme", "policy")
+_ALWAYS_WRITTEN = ("results.csv", "validation.csv", "refinement.csv", "curves.csv")
 _NEEDED = ("scheme", "seed", "train_episodes", "selected", "episode")
 
 
@@ -30,10 +31,17 @@ class Tables:
     traces: pd.DataFrame
     timing: pd.DataFrame
     warnings: pd.DataFrame
+    notes: pd.DataFrame
 
     def save(self, store: Store) -> None:
-        tables = vars(self)
-        store.each(lambda name: save_table(store, f"{name}.csv", tables[name], always=name in _ALWAYS_WRITTEN), tables)
+        """An empty table has no file, unless it is always written."""
+        tables = {f"{name}.csv": frame for name, frame in vars(self).items()}
+        kept = {name: csv_text(frame) for name, frame in tables.items() if len(frame) or name in _ALWAYS_WRITTEN}
+        publish(store, kept, outdated=tables)
+
+    def as_saved(self) -> "Tables":
+        """With the types that `load` gives."""
+        return Tables(**{name: as_saved(frame, f"{name}.csv") for name, frame in vars(self).items()})
 
     @classmethod
     def load(cls, store: Store) -> "Tables":
@@ -42,14 +50,6 @@ class Tables:
         if missing := [column for column in _NEEDED if column not in tables.results and not tables.results.empty]:
             raise InputError(f"{store.shown}/{table_file(store)}: the column '{missing[0]}' is missing")
         return tables
-
-
-def save_table(store: Store, name: str, frame: pd.DataFrame, *, always: bool = False) -> None:
-    """An empty table has no file, unless it is `always` written."""
-    if len(frame) or always:
-        store.write(name, csv_text(frame))
-    elif store.exists(name):
-        store.delete(name)
 
 
 def table_file(store: Store, name: str = "results.csv") -> str | None:
@@ -73,16 +73,37 @@ def read_csv(store: Store, name: str) -> pd.DataFrame:
         if name == "results.csv":
             raise InputError(f"{store.shown} is not a run folder: it has no {name}")
         return pd.DataFrame()
-    types: dict[str, Any] = {"part": str, "scheme": str, "policy": str, "seed": "Int64"}
-    if name == "traces.csv":  # Elsewhere these could be the names of a user's metrics.
-        types |= {"agent": str, "key": str}
     try:
         data = store.read(file) or b""
-        data = data if file == name else gzip.decompress(data)
-        if not data.strip():
-            return pd.DataFrame()
-        frame: pd.DataFrame = pd.read_csv(io.BytesIO(data), dtype=types, keep_default_na=False, na_values=[""])
+        return _parsed(data if file == name else gzip.decompress(data), name)
     except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"{store.shown}/{file}: cannot be read: {error}") from error
+
+
+def as_saved(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The frame that `read_csv` would give after it was saved under that name."""
+    return _parsed(csv_text(frame).encode(), name)
+
+
+def _parsed(data: bytes, name: str) -> pd.DataFrame:
+    if not data.strip():
+        return pd.DataFrame()
+    swept = [column for column in pd.read_csv(io.BytesIO(data), nrows=0).columns if column.startswith(SWEPT)]
+    types: dict[str, Any] = dict.fromkeys(("part", "scheme", "policy", *swept), str) | {"seed": "Int64"}
+    if name == "traces.csv":  # Elsewhere these could be the names of a user's metrics.
+        types |= {"agent": str, "key": str}
+    frame: pd.DataFrame = pd.read_csv(io.BytesIO(data), dtype=types, keep_default_na=False, na_values=[""])
+    frame = frame.assign(**{column: _swept_values(frame[column]) for column in swept})
     texts = {c: frame[c].str.removeprefix("'") for c in frame.columns if pd.api.types.is_string_dtype(frame[c])}
     return frame.assign(**texts)
+
+
+def _swept_values(texts: pd.Series) -> pd.Series:
+    """Numbers only if each is written as we write one. The strings "1.1" and "1.10" are two points."""
+    written = texts.dropna().unique()
+    try:
+        numbers = {text: float(text) if set(text) & set(".e") else int(text) for text in written}
+    except ValueError:
+        return texts
+    is_faithful = len(set(numbers.values())) == len(written) and all(str(n) == text for text, n in numbers.items())
+    return pd.to_numeric(texts.astype(object).map(numbers)) if is_faithful else texts

@@ -10,7 +10,7 @@ from dtmec_ray.studies.jobs import digest
 from dtmec_ray.user_code.plugins import Plugin
 from dtmec_ray.user_code.reads import digest_of
 
-SOURCES = "state/sources.json"
+SOURCES = "state/sources.json"  # Only release 0.4 wrote it.
 _LATER_READS = "state/reads"
 Digests = dict[str, dict[str, str]]  # By the reference of a class, and then by a file's name.
 
@@ -49,11 +49,8 @@ def changed_files(plugin: Plugin, stored: Digests, present: Digests, manifest: M
     return [name for name, before in stored.get(plugin.reference, {}).items() if now.get(name, before) != before]
 
 
-def record(plugins: Sequence[Plugin], manifest: Mapping[str, Any] | None, store: Store) -> Digests:
-    """Keep the sources that keys hold. Returns the digests for the manifest."""
-    if plugins:
-        sources = {plugin.reference: {"meaning": plugin.meaning, "sources": plugin.sources} for plugin in plugins}
-        store.write_json(SOURCES, sources)
+def manifest_digests(plugins: Sequence[Plugin], manifest: Mapping[str, Any] | None, store: Store) -> Digests:
+    """Of the files that exist now."""
     present = present_digests(plugins, stored_digests(manifest, store))
     return {reference: {name: each for name, each in files.items() if each} for reference, files in present.items()}
 

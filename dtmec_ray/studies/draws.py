@@ -9,9 +9,8 @@ import numpy as np
 
 from dtmec_ray.config.schema import Domain
 from dtmec_ray.config.yaml_files import Source
-from dtmec_ray.errors import warn
+from dtmec_ray.studies.effects import why_unread
 from dtmec_ray.studies.jobs import value_at
-from dtmec_ray.studies.learners import read_keys
 from dtmec_ray.studies.loading import Study, normalised
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import Part
@@ -32,13 +31,7 @@ def tuning_draws(part: Part, scheme: Scheme, study: Study) -> list[Point]:
     if part.search.keep != "best":
         return []
     space = part.space_of(scheme)
-    keys = [key for key in space if scheme.takes(key)]
-    if scheme.learner:
-        read = read_keys(Plugin.find(scheme.learner, study.folders), part, scheme)
-        for key in list(keys):
-            if key.startswith("training.") and key.split(".")[1] not in read:
-                warn(f"scheme {scheme.name}: {key} is not tuned, since {scheme.learner} has no such parameter")
-                keys.remove(key)
+    keys = [key for key in space if not why_unread(key, part, scheme, study.folders)]
     if not keys:
         return []
     distinct: dict[str, Point] = {}

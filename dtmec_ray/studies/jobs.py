@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from dtmec_ray.config.yaml_files import dump_yaml
+from dtmec_ray.config.yaml_files import shown_value
 from dtmec_ray.core.measures import Measures
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.trainer import TrainerConfig
 from dtmec_ray.core.training import Training
-from dtmec_ray.core.world import BaseWorld
+from dtmec_ray.core.world import BaseWorld, TestSet
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.study import Evaluation
@@ -22,6 +22,7 @@ from dtmec_ray.user_code.home import Home
 from dtmec_ray.user_code.plugins import Plugin
 
 TEST = "test."  # Before a key of `evaluation.sweep`, as a column.
+SWEPT = ("scenario.", "training.", "args.", TEST)  # How the column of a swept key begins.
 
 
 def digest(*content: Any) -> str:
@@ -32,11 +33,6 @@ def digest(*content: Any) -> str:
 def slug(text: str) -> str:
     """`text` as a safe part of a file name."""
     return re.sub(r"[^A-Za-z0-9_.+-]+", "-", text).strip(".-")[:80] or "study"
-
-
-def shown_value(value: Any) -> Any:
-    """A swept value as a number or as text."""
-    return value if type(value) in (int, float, str) else dump_yaml(value, inline=True)
 
 
 def default_folder(study: Study) -> str:
@@ -134,6 +130,11 @@ class Cell:
         return digest(fingerprint, self._policy_identity, self.allocation, evaluation)
 
     @cached_property
+    def test_set(self) -> str:
+        """The name of its test episodes within its part."""
+        return digest(self.part, self.world.fingerprint, self.evaluation.test_episodes)
+
+    @cached_property
     def distributions(self) -> list[str]:
         """The metrics whose single values are kept."""
         return [measure.column for measure in self.measures.metrics if measure.cdf]
@@ -173,6 +174,7 @@ class Work:
     trials: dict[str, TrialJob] = field(default_factory=dict)
     tunings: list[Tuning] = field(default_factory=list)
     worlds: dict[str, BaseWorld] = field(default_factory=dict)
+    test_sets: dict[str, TestSet] = field(default_factory=dict)  # By a cell's `test_set`.
     warnings: list[str] = field(default_factory=list)  # From the checks, for the report to repeat.
 
     @property

@@ -1,11 +1,12 @@
 """Which of a study's keys reach a user's own learner."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.training import RawUnitsTraining, Training
-from dtmec_ray.errors import warn
+from dtmec_ray.errors import InputError
 from dtmec_ray.learning.own.trainer import LearnerConfig, parameters_of
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import BUDGET_KEYS, Part
@@ -20,7 +21,13 @@ def read_keys(learner: Plugin, part: Part, scheme: Scheme) -> set[str]:
 
 
 def learner_config(
-    learner: Plugin, part: Part, scheme: Scheme, args: Mapping[str, Any], training: Training, swept: Mapping[str, Any]
+    learner: Plugin,
+    part: Part,
+    scheme: Scheme,
+    folders: Sequence[Path],
+    args: Mapping[str, Any],
+    training: Training,
+    swept: Mapping[str, Any],
 ) -> tuple[LearnerConfig, Training]:
     """Its config, and the training keys that affect it. A sweep wins over `args`, and those over `training`."""
     learning = problem_of(part.scenario).learning
@@ -29,14 +36,15 @@ def learner_config(
     passed = {key: value for key, value in keys.items() if key in parameters and key != "episodes"}
     read = read_keys(learner, part, scheme)
 
-    # Beside a built-in scheme that trains, the study's own keys are for that one.
-    is_alone = all(other.learner or not other.trains for other in part.schemes)
-    meant = keys if is_alone else [*scheme.training, *swept]
-    if unread := [key for key in meant if key not in read]:
-        warn(
-            f"scheme {scheme.name}: training.{unread[0]} has no effect, since {learner.reference} has no such parameter"
-        )
-
+    # A key of the study may be meant for another scheme. A run's config.yaml repeats it under each.
+    others = [part.training_keys(other) for other in part.schemes if other.trains and not other.learner]
+    for key, value in part.training_keys(scheme).items():
+        is_shared = any(key in other and other[key] == value for other in others)
+        if key not in read and not is_shared and not _is_read_by_another(key, part, scheme, folders):
+            raise InputError(
+                f"scheme {scheme.name}: training.{key} has no effect, since {learner.reference} has no such parameter; "
+                "add the parameter, or set the one that it has in the scheme's args"
+            )
     config = LearnerConfig(
         learner=learner,
         args=passed | dict(args) | {key: value for key, value in passed.items() if key in swept},
@@ -45,3 +53,10 @@ def learner_config(
         allocation=learning.trains_under(scheme.allocation),
     )
     return config, type(training)(**{key: value for key, value in keys.items() if key in read})
+
+
+def _is_read_by_another(key: str, part: Part, scheme: Scheme, folders: Sequence[Path]) -> bool:
+    """By another learner of the user's, which gets the same value."""
+    value = part.training_keys(scheme)[key]
+    others = [other for other in part.schemes if other.learner and part.training_keys(other).get(key) == value]
+    return any(key in read_keys(Plugin.find(str(other.learner), folders), part, other) for other in others)

@@ -5,20 +5,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dtmec_ray import migrations
 from dtmec_ray.config.schema import check_format, suggestion, tuples_as_lists, validate, with_value
-from dtmec_ray.config.yaml_files import Source, read_yaml
-from dtmec_ray.core.registry import problem_in, scenario_type
+from dtmec_ray.config.yaml_files import Source, read_yaml, shown_value
+from dtmec_ray.core.registry import problem_in, problem_of, scenario_type
 from dtmec_ray.core.scenario_file import expand_base, with_scenario_key
-from dtmec_ray.errors import InputError, warn
+from dtmec_ray.errors import InputError, noted_warnings, warn
 from dtmec_ray.files import shipped
 from dtmec_ray.studies.figure_keys import with_anchored_style, with_figure_key
 from dtmec_ray.studies.schemes import Scheme, StudyContext
 from dtmec_ray.studies.study import FORMAT, Part, Sweep
+from dtmec_ray.user_code.plugins import HashedBefore
 from dtmec_ray.version import THIS_RELEASE, Release
 
 _MERGED = ("scenario", "training", "evaluation", "search", "figures")
 # A config.yaml has these only where they are set, so that it stays as earlier releases wrote it.
-_LATER_KEYS = {"evaluation": ("sweep", "trace"), "search": ("keep", "repeats")}
+_LATER_KEYS = {"evaluation": ("sweep", "trace"), "search": ("repeats",)}
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,9 @@ class Study:
     parts: dict[str, Part]
     folders: tuple[Path, ...]  # Where users' modules are looked for.
     source: Source
-    hashed_before: Mapping[str, Any] | None = None  # The sources that its folder's keys hold.
+    warnings: tuple[str, ...] = ()  # From reading it.
+    trust: bool = False  # Whether its schemes may name saved policies that hold a pickle.
+    hashed_before: HashedBefore = field(default_factory=HashedBefore)
     # By part, its `scoring_keys` when its folder began. Trials are named with those, so that the keys may change.
     first_scoring: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     winners: Mapping[str, int] = field(default_factory=dict)  # The chosen setting's number, by the key of a tuning.
@@ -74,14 +78,16 @@ def load_study(
     own = _anchored(data, folder, source)
     folders = [folder.resolve(), Path.cwd()]
     parts = {}
+    warnings: list[str] = []
     for part_name, (keys, part_source, part_folder) in _included(include, folder, source).items():
         merged = keys | own | {key: keys[key] | own[key] for key in _MERGED if key in keys and key in own}
         for key, value in changes.items():
             merged = _changed(merged, key, value)
         lines = {key: line for key, line in part_source.lines.items() if key not in changes}
-        parts[part_name] = _checked(merged, Source(part_source.name, lines), release)
+        with noted_warnings(warnings):
+            parts[part_name] = _checked(merged, Source(part_source.name, lines), release)
         folders.append(part_folder.resolve())
-    return Study(str(name), parts, tuple(dict.fromkeys(folders)), source)
+    return Study(str(name), parts, tuple(dict.fromkeys(folders)), source, tuple(warnings))
 
 
 def _read(name: str, folder: Path) -> tuple[dict[str, Any], Source, Path]:
@@ -183,7 +189,8 @@ def _changed(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
 def _checked(data: dict[str, Any], source: Source, release: Release) -> Part:
     """Validate, and bring swept values to the form that their key takes: `50 Mbit` becomes 50.0."""
     problem = problem_in(data.get("scenario"), source, "scenario.problem")
-    part = validate(Part, data, source, context=StudyContext(problem, release))
+    data = migrations.with_earlier_defaults(data, problem.name, release)
+    part = _with_allocations(validate(Part, data, source, context=StudyContext(problem, release)), source)
     for index, scheme in enumerate(part.schemes):
         if scheme.trains:
             own = validate(type(part.training), part.training_keys(scheme), source, f"schemes.{index}.training")
@@ -197,13 +204,36 @@ def _checked(data: dict[str, Any], source: Source, release: Release) -> Part:
     return part.model_copy(update={"sweep": sweep, "evaluation": evaluation})
 
 
+def _with_allocations(part: Part, source: Source) -> Part:
+    """With the scenario's default for each scheme that names none. It must not give a user's scheme a hidden edge."""
+    problem = problem_of(part.scenario)
+    varied = [key.removeprefix("scenario.") for key in (*part.sweep, *part.search.space, *part.evaluation.sweep)]
+    default = problem.default_allocation(part.scenario, varied)
+    named = [scheme for scheme in part.schemes if "allocation" in scheme.model_fields_set]
+    other = next((scheme for scheme in named if scheme.allocation != default), None)
+    schemes = []
+    for index, scheme in enumerate(part.schemes):
+        is_open = "allocation" not in scheme.model_fields_set
+        built_in = problem.schemes.get(str(scheme.policy))
+        is_ours = scheme.algorithm or (built_in and "allocation" not in built_in[1])
+        if is_open and other and not is_ours:
+            raise InputError(
+                f"{source.place(f'schemes.{index}')}: scheme {scheme.name}: give its allocation, since that decides "
+                f"much of its cost. allocation: {other.allocation} puts it on equal terms with {other.name}; "
+                f"the default is {default}"
+            )
+        schemes.append(scheme.model_copy(update={"allocation": default}) if is_open else scheme)
+    return part.model_copy(update={"schemes": tuple(schemes)})
+
+
 def _normalised_sweep(part: Part, given: Sweep, name: str, source: Source) -> Sweep:
     sweep = {}
     for key, values in given.items():
         place = source.place(f"{name}.{key}")
         sweep[key] = tuple(normalised(part, key, value, Source(f"{place}: {name}")) for value in values)
-        if len(set(map(repr, sweep[key]))) < len(values):
-            raise InputError(f"{place}: {name}.{key}: a value is listed twice")
+        shown = [shown_value(value) for value in sweep[key]]
+        if min(len(set(shown)), len(set(map(str, shown)))) < len(values):
+            raise InputError(f"{place}: {name}.{key}: a value is listed twice, or two would look alike in a table")
     return sweep
 
 

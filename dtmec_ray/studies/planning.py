@@ -14,9 +14,9 @@ from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.trainer import TrainerConfig
 from dtmec_ray.core.world import BaseWorld, Split
 from dtmec_ray.errors import InputError
-from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.limits import MAX_TRIALS
 from dtmec_ray.studies.draws import Point, own_setting, search_draws, tuning_draws
+from dtmec_ray.studies.effects import agent_of, require_read, require_scenarios_differ
 from dtmec_ray.studies.jobs import TEST, AsFirstScored, Cell, TrialJob, Tuning, Work, digest, slug, trials_of
 from dtmec_ray.studies.learners import learner_config
 from dtmec_ray.studies.loading import Study, scoring_keys
@@ -31,15 +31,21 @@ def plan_work(study: Study, earlier: Work | None = None) -> Work:
     size = sum(map(_cell_count, study.parts.values()))
     if size > MAX_TRIALS:
         raise InputError(f"{study.source.name}: {size:,} trials and baselines are over the limit of {MAX_TRIALS:,}")
-    work = Work(study, worlds=dict(earlier.worlds), warnings=list(earlier.warnings)) if earlier else Work(study)
-    with hashed_as_before(study.hashed_before or {}):
+    work = Work(study)
+    if earlier:
+        work.worlds |= earlier.worlds
+        work.test_sets |= earlier.test_sets
+        work.warnings += earlier.warnings
+    with hashed_as_before(study.hashed_before):
         for name, part in study.parts.items():
+            require_read(study, part)
             draws = search_draws(part, study.source) if part.search.tests_draws else [{}]
             points = [point | draw for point in _grid(part.sweep) for draw in draws]
             for scheme in part.schemes:
                 _SchemePlanner(work, name, scheme, points).add_to_work()
     work.trials = trials_of(work.cells)
     _require_one_definition(work)
+    require_scenarios_differ(work)
     return work
 
 
@@ -114,18 +120,8 @@ class _SchemePlanner:
         if scheme.learner or (scheme.args is not None and is_class_reference(str(scheme.policy))):
             return Plugin.find(str(scheme.learner or scheme.policy), folders, every_args)
         if scheme.policy:
-            return find_policy(self._problem, scheme.policy, folders)
-
-        def found(name: str) -> str | Plugin:
-            return Plugin.find(name, folders) if is_class_reference(name) else name
-
-        return AgentConfig(
-            algorithm=found(str(scheme.algorithm)),
-            network=found(str(scheme.network)),
-            observation=str(scheme.observation),
-            actions=str(scheme.actions),
-            allocation=self._problem.learning.trains_under(scheme.allocation),
-        )
+            return find_policy(self._problem, scheme.policy, folders, trust=self._study.trust)
+        return agent_of(self._part, scheme, folders)
 
     def _args(self, changes: Point) -> dict[str, Any]:
         own = dict(self._scheme.args or {})
@@ -135,7 +131,7 @@ class _SchemePlanner:
         """One for each seed, or one for a rule. `point` is what tables show, and `changes` all that differs."""
         scheme = self._scheme
         splits: list[Split] = ["test"]
-        if scheme.trains or self._draws or self._part.search.tests_draws:
+        if scheme.trains or self._draws or self._part.compares_settings:
             splits.append("validation")
         if scheme.trains:
             splits.append("train")
@@ -206,7 +202,9 @@ class _SchemePlanner:
         rivals = agent.identity
         if isinstance(agent, Plugin):
             rivals = [agent.identity, scheme.args]
-            agent, training = learner_config(agent, part, scheme, self._args(changes), training, changed)
+            agent, training = learner_config(
+                agent, part, scheme, self._study.folders, self._args(changes), training, changed
+            )
         as_first = self._as_first_scored(world)
         races = part.search.scheduler == "asha" and part.search.keep == "all"
         shown = "".join(f"_{key.rpartition('.')[2]}-{_short(value)}" for key, value in point.items())

@@ -56,7 +56,9 @@ class OwnRule:
         return [self.given] if isinstance(self.given, Plugin) else []
 
 
-def find_policy(problem: Problem, given: str | Path | Any, folders: Sequence[Path] = (Path(),)) -> Policy:
+def find_policy(
+    problem: Problem, given: str | Path | Any, folders: Sequence[Path] = (Path(),), *, trust: bool = False
+) -> Policy:
     """From a built-in name, `module:Class`, a saved policy's folder or shipped name, a class or an object."""
     if isinstance(given, PolicyFiles | LearnerFiles):
         return given
@@ -69,7 +71,9 @@ def find_policy(problem: Problem, given: str | Path | Any, folders: Sequence[Pat
         return BuiltInRule(name, problem.rule_args[name]())
     if is_class_reference(name):
         return OwnRule(Plugin.find(name, folders))
-    saved = LearnerFiles.find(Path(name)) or PolicyFiles.find(name, folders, [*problem.policies, *problem.rule_args])
+    saved = LearnerFiles.find(Path(name), trust=trust) or PolicyFiles.find(
+        name, folders, [*problem.policies, *problem.rule_args]
+    )
     if saved.metadata.problem != problem.name:
         raise InputError(f"policy '{name}' was trained for the problem {saved.metadata.problem}, not {problem.name}")
     return saved

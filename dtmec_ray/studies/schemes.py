@@ -55,7 +55,11 @@ class Scheme(Section):
     network: str | None = Field(None, description="mlp, twin, mixture, sets or module:Class.")
     observation: str | None = Field(None, description="What the agent sees; each problem has its own.")
     actions: str | None = Field(None, description="What the agent chooses among; each problem has its own.")
-    allocation: str = Field("joint", description="How powers and frequencies are set. A base brings its own.")
+    allocation: str = Field(
+        "joint",
+        description="How powers and frequencies are set. A base brings its own. Otherwise the default is joint; "
+        "it is robust under twin_error, and played under budgets.",
+    )
     polls: bool = Field(False, description="Whether users poll their helpers in place of the twin, as in no_twin.")
     training: dict[str, Any] = Field(default={}, description="Training keys for this scheme alone.")
     train_args: dict[str, JsonValue] | None = Field(

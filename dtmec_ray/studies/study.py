@@ -1,6 +1,6 @@
 """The study format."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
@@ -81,7 +81,7 @@ class Search(Section):
         default={}, description="Keys to draw, as {training.learning_rate: {loguniform: [1e-4, 1e-2]}}."
     )
     keep: Literal["all", "best"] = Field(
-        "all", description="all: every draw is tested. best: each scheme's best on validation runs with the seeds."
+        "best", description="best: each scheme's best on validation runs with the seeds. all: every draw does."
     )
     samples: Count = Field(8, description="Draws from the space. Under keep: best, the first is a scheme's own.")
     repeats: Count = Field(1, description="Under keep: best, the seeds with which each setting trains.")
@@ -134,6 +134,19 @@ class Part(Section):
     def nearby_keys(cls) -> list[str]:
         return [*cls.model_fields, "name", "include", *sweep_keys(problem_named(DEFAULT))]
 
+    @model_validator(mode="before")
+    @classmethod
+    def _nothing_to_choose(cls, data: Any) -> Any:
+        """Without a space there is no best setting, and ASHA acts on the sweep's trials."""
+        search = data.get("search", {}) if isinstance(data, Mapping) else None
+        if not isinstance(search, Mapping) or "keep" in search or search.get("space"):
+            return data
+        schemes = data.get("schemes")
+        listed = schemes if isinstance(schemes, list | tuple) else [schemes]
+        if any(isinstance(scheme, Mapping) and scheme.get("search") for scheme in listed):
+            return data
+        return {**data, "search": {**search, "keep": "all"}}
+
     @field_validator("scenario", mode="before")
     @classmethod
     def _of_its_problem(cls, data: Any, info: ValidationInfo) -> BaseScenario:
@@ -174,7 +187,9 @@ class Part(Section):
             if with_own:
                 raise ValueError(f"scheme {with_own[0].name}: its own search needs search.keep: best")
             if search.repeats > 1:
-                raise ValueError("search.repeats: needs search.keep: best; otherwise each draw trains with `seeds`")
+                raise ValueError(
+                    "search.repeats: needs a space and search.keep: best; otherwise each draw trains with `seeds`"
+                )
             return self
         if not search.space and not any(scheme.search for scheme in with_own):
             raise ValueError("search.keep: best needs a search.space, or a scheme with its own search")
@@ -185,10 +200,15 @@ class Part(Section):
             for key in self.space_of(scheme):
                 _check_keys([key], problem_of(self.scenario))
                 if key.startswith("scenario."):
-                    raise ValueError(f"{place}: {key}: under keep: best, all schemes must meet the same scenario")
+                    raise ValueError(f"{place}: {key}: a scenario cannot be tuned; sweep it, or set search.keep: all")
                 if key in self.sweep:
                     raise ValueError(f"{place}: {key} is in sweep too")
         return self
+
+    @property
+    def compares_settings(self) -> bool:
+        """Whether its results may have several settings of a rule, among which only validation may choose."""
+        return self.search.tests_draws or any(key.startswith("args.") for key in self.sweep)
 
     def space_of(self, scheme: Scheme) -> dict[str, Domain]:
         return self.search.space if scheme.search is None else scheme.search

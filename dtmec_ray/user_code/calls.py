@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.user_code.home import RUNNING, on_the_driver
+from dtmec_ray.user_code.home import RUNNING, lacking_on_this_node, on_the_driver
 
 _LIBRARIES = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<frozen")
 
@@ -22,7 +22,8 @@ def guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     except (Exception, SystemExit) as error:
         if type(error).__name__ == "BdbQuit":  # The user has left the debugger.
             raise KeyboardInterrupt from None
-        raise InputError(f"{name} raised {type(error).__name__}: {error} ({place_of(error)})") from error
+        cause = f"{type(error).__name__}: {error} ({place_of(error)}){lacking_on_this_node(error)}"
+        raise InputError(f"{name} raised {cause}") from error
 
 
 def is_users_file(name: str) -> bool:

@@ -1,5 +1,6 @@
 """Taking a user's files to the nodes of a cluster that do not see them."""
 
+import glob
 import io
 import os
 import shutil
@@ -7,7 +8,7 @@ import tempfile
 import zipfile
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from dtmec_ray.errors import InputError
@@ -29,11 +30,9 @@ def needed_files(homes: Iterable[Home], read: Mapping[Path, str]) -> dict[Path, 
 
 
 def pack(homes: Iterable[Home], needed: Mapping[Path, str]) -> bytes:
-    """A zip of what is needed, then of what the code names, then of all else beside it, as far as the limit allows."""
+    """A zip of the files from `_wanted`, as far as the limit allows."""
     homes = list(homes)
-    named = [path for home in homes for path in home.named]
-    folders = [home.folder for home in homes if home.folder]
-    wanted = dict.fromkeys(_with_contents([*needed, *named, *folders]))
+    wanted = _wanted(homes, needed)
     data = io.BytesIO()
     room_bytes = MAX_CARRIED_BYTES
     too_large = []
@@ -52,11 +51,25 @@ def pack(homes: Iterable[Home], needed: Mapping[Path, str]) -> bytes:
     return data.getvalue()
 
 
-def _with_contents(paths: list[Path]) -> Iterator[Path]:
-    """Those that can be read, and then what lies in the folders among them, nearest first."""
-    readable = [path for path in dict.fromkeys(paths) if _can_be_carried(path)]
-    yield from readable
-    yield from islice(_below([path for path in readable if path.is_dir()]), MAX_CARRIED_FILES)
+def _wanted(homes: list[Home], needed: Mapping[Path, str]) -> dict[Path, None]:
+    """The modules and the data that they read or name, and then the files of the same kind beside that data.
+
+    Those may be the data of later episodes. Nothing else is sent, since it may be private, and no hidden file ever is.
+    """
+    own_folders = {folder for home in homes for folder in (home.base, home.working_folder)}
+
+    def may_go(path: Path) -> bool:
+        holds_the_project = any(folder.is_relative_to(path) for folder in own_folders)
+        # The project itself may lie in a hidden folder.
+        below = [each for each in (path, *path.parents) if not any(own.is_relative_to(each) for own in own_folders)]
+        return _can_be_carried(path) and not holds_the_project and not any(each.name[:1] == "." for each in below)
+
+    known = list(filter(may_go, dict.fromkeys([*needed, *(path for home in homes for path in home.named)])))
+    modules = {file.path for home in homes for file in home.files}
+    kinds = dict.fromkeys((path.parent, path.suffix) for path in known if path.is_file() and path not in modules)
+    in_folders = _below([path for path in known if path.is_dir()])
+    beside = (path for folder, suffix in kinds if suffix for path in sorted(folder.glob(f"*{glob.escape(suffix)}")))
+    return dict.fromkeys([*known, *islice(chain(in_folders, filter(may_go, beside)), MAX_CARRIED_FILES)])
 
 
 def _below(folders: list[Path]) -> Iterator[Path]:

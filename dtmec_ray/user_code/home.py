@@ -70,6 +70,17 @@ def use_copies(folder: Path | None) -> None:
     _copies = folder
 
 
+def lacking_on_this_node(error: BaseException) -> str:
+    """The end of a message, if the error may mean that a file was not sent to this node."""
+    if _copies is None or not isinstance(error, FileNotFoundError | ModuleNotFoundError):
+        return ""
+    return (
+        ". This node got copies of your modules and of the data that they read or name, but of no hidden file. "
+        "To send another file, write its path as a string in your code or in args, or put your folder at the same path "
+        "on every node"
+    )
+
+
 def under_copies(path: Path) -> Path:
     """Where a file lies within the folder of copies."""
     return path.relative_to(path.anchor)

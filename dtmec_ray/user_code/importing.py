@@ -1,5 +1,6 @@
 """Importing a user's modules from their real files, with the text that they had when the study was read."""
 
+import ast
 import importlib
 import importlib.abc
 import os
@@ -34,7 +35,12 @@ class _Loader(SourceFileLoader):
         self.folder = folder
 
     def get_code(self, fullname: str) -> CodeType:
-        return compile(source_text(self.file.content, Path(self.path)), self.path, "exec", dont_inherit=True)
+        tree = ast.parse(source_text(self.file.content, Path(self.path)), self.path)
+        # A saved learner holds its compiled classes, and must not take the user's notes along.
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef) and ast.get_docstring(node):
+                node.body[0] = ast.Expr(ast.Constant(""))
+        return compile(ast.fix_missing_locations(tree), self.path, "exec", dont_inherit=True)
 
 
 class _Finder(importlib.abc.MetaPathFinder):

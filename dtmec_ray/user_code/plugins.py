@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 from dtmec_ray.errors import InputError
 from dtmec_ray.user_code.calls import guarded, place_of
 from dtmec_ray.user_code.class_digests import MAIN
-from dtmec_ray.user_code.home import AtHome, Home, named_paths, working_folder_for
+from dtmec_ray.user_code.home import AtHome, Home, lacking_on_this_node, named_paths, working_folder_for
 from dtmec_ray.user_code.importing import forget_modules, import_at_home
 from dtmec_ray.user_code.live_classes import PackedClass, saved_class, unpacked
 from dtmec_ray.user_code.reads import digest_of, files_read, forget_changed_reads, watch_reads
@@ -35,8 +35,18 @@ _READ_NATIVELY = {
     ".arrow", ".db", ".dll", ".dylib", ".feather", ".gpkg", ".h5", ".hdf5", ".mat", ".nc", ".onnx", ".parquet", ".pt",
     ".pth", ".safetensors", ".shp", ".so", ".sqlite", ".sumocfg", ".tif", ".xml",
 }  # fmt: skip
-_HASHED_BEFORE: ContextVar[Mapping[str, Any] | None] = ContextVar("hashed_before", default=None)
 _LOADED_BY: WeakKeyDictionary[type, tuple["Plugin", Mapping[str, Any]]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class HashedBefore:
+    """How a folder of an earlier release names code: by its text. Today's folders use digests, and keep no text."""
+
+    stored: Mapping[str, Any] = field(default_factory=dict)  # By reference: the `meaning`, and the `sources`.
+    by_text: bool = False  # For code that is not among those.
+
+
+_HASHED_BEFORE: ContextVar[HashedBefore | None] = ContextVar("hashed_before", default=None)
 
 
 @dataclass(frozen=True)
@@ -93,10 +103,16 @@ class Plugin:
         watch_reads()
         if forget_changed_reads(home):
             forget_modules(home)
-        sources = self.sources
-        before = (_HASHED_BEFORE.get() or {}).get(self.reference)
+        hashed = _HASHED_BEFORE.get() or HashedBefore()
+        before = hashed.stored.get(self.reference)
         if before and before["meaning"] == self.meaning:
             sources = tuple((name, text) for name, text in before["sources"])
+        elif hashed.by_text:
+            sources = self.sources
+        elif self.packed:
+            sources = ((MAIN, self.meaning),)
+        else:
+            sources = tuple((name, meaning_digest(text)) for name, text in self.sources)
         return replace(self, sources=sources, home=home, unseen_reads=unseen)
 
     @property
@@ -137,7 +153,7 @@ class Plugin:
             hint = "it is looked for beside the study, in the current folder and among installed packages"
             raise InputError(
                 f"{self.reference}: cannot import {name.replace('.', '/')}.py ({type(error).__name__}: {error}); "
-                f"{hint if missing else place_of(error)}"
+                f"{hint if missing else place_of(error)}{lacking_on_this_node(error)}"
             ) from error
 
     def data_files(self) -> dict[Path, str]:
@@ -162,9 +178,9 @@ class Plugin:
 
 
 @contextlib.contextmanager
-def hashed_as_before(stored: Mapping[str, Any]) -> Iterator[None]:
-    """Meanwhile, a plugin whose meaning is that in `stored` takes its sources from there, and so keeps its keys."""
-    token = _HASHED_BEFORE.set(stored)
+def hashed_as_before(hashed: HashedBefore) -> Iterator[None]:
+    """Meanwhile, a plugin gets the sources under which a folder of an earlier release knows it."""
+    token = _HASHED_BEFORE.set(hashed)
     try:
         yield
     finally:

@@ -119,7 +119,7 @@ class LearnerFiles:
         return cls(metadata, contents[PICKLE_FILE], [plugin])
 
     @classmethod
-    def find(cls, folder: Path) -> "LearnerFiles | None":
+    def find(cls, folder: Path, *, trust: bool) -> "LearnerFiles | None":
         """None if the folder holds no user's learner."""
         path = folder / METADATA_FILE
         keys = read_json(path) if path.is_file() else None
@@ -129,6 +129,11 @@ class LearnerFiles:
         metadata = validate(LearnerMetadata, keys, Source(str(path)))
         if metadata.holds == "actions":
             raise InputError(f"{folder}: {only_actions_saved(metadata.learner)}")
+        if not trust:
+            raise InputError(
+                f"{folder} holds a pickle, and loading one can run any code. "
+                "If you trust its source, add --trust, or trust=True in Python"
+            )
         return cls(metadata, read_bytes(folder / PICKLE_FILE))
 
     @property

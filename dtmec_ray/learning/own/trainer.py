@@ -9,8 +9,9 @@ import random
 import sys
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from dtmec_ray.core.learners import LearnerEpisodes
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld
-from dtmec_ray.errors import InputError, RunError, warn
+from dtmec_ray.errors import BudgetError, InputError, RunError, warn
 from dtmec_ray.learning.own.envs import env_for, loading_with
 from dtmec_ray.learning.own.policies import PICKLE_FILE, LearnerFiles, LearnerMetadata, LiveLearner, only_actions_saved
 from dtmec_ray.learning.own.training_play import BudgetSpent, TrainingPlay
@@ -28,7 +29,7 @@ from dtmec_ray.user_code.calls import guarded, place_of, takes
 from dtmec_ray.user_code.generators import GlobalGenerators
 from dtmec_ray.user_code.home import AtHome
 from dtmec_ray.user_code.importing import forget_modules, may_use_torch
-from dtmec_ray.user_code.pickling import pickled_whole, unpickled_apart
+from dtmec_ray.user_code.pickling import methods_for_training, pickled_whole, unpickled_apart
 from dtmec_ray.user_code.plugins import Plugin, import_in_order
 from dtmec_ray.user_code.sources import is_installed
 
@@ -170,7 +171,7 @@ class LearnerTrainer:
                 raise InputError(f"{self._name}.{_SAVED_POLICY} must return an object with act(observation, env)")
         self._play.make_way_for_scoring()
         try:
-            data = pickle.dumps((self._play.spaces, self._pickled(acting)))
+            data = pickle.dumps((self._play.spaces, self._pickled(acting, methods_for_training(acting))))
         except Exception:
             return LiveLearner(metadata, acting, self._env, self._play.spaces, config.plugins, self._kept)
         return LearnerFiles(metadata, data, config.plugins)
@@ -202,17 +203,17 @@ class LearnerTrainer:
             with self._generators, AtHome(self._config.learner.home):
                 yield
         except BudgetSpent as error:
-            raise RunError(
+            raise BudgetError(
                 f"{self._name} went on to {self.episodes:,} episodes without returning ({place_of(error)}); "
                 "let train play one episode or one rollout, and it is called again until the budget is spent"
             ) from None
 
-    def _pickled(self, thing: Any) -> bytes:
+    def _pickled(self, thing: Any, left_out: Collection[FunctionType] = ()) -> bytes:
         """With the learner's modules. Those that it shares with the env stay the env's."""
         home = self._config.learner.home
         envs = {file.module for plugin in self._world.plugins for file in plugin.home.files} - {home.module}
         own = {file.module for file in home.files if home.folder and not is_installed(file.path)}
-        return pickled_whole(thing, own - envs)
+        return pickled_whole(thing, own - envs, left_out)
 
     def _note(self, returned: Any) -> None:
         for key, value in returned.items() if isinstance(returned, Mapping) else ():

@@ -25,6 +25,12 @@ class ActionLayout:
         self._boxes = [part for part in self.parts if isinstance(part, spaces.Box)]
         self.dims = sum(box.low.size for box in self._boxes)
 
+    @property
+    def integer_counts(self) -> list[int]:
+        """For each of its `dims` numbers, how many values it has if it is an integer, and else 0."""
+        ends = ((box, low, high) for box in self._boxes for low, high in zip(box.low.flat, box.high.flat, strict=True))
+        return [0 if box.low.dtype.kind == "f" else int(high) - int(low) + 1 for box, low, high in ends]
+
     def action(self, choices: np.ndarray, numbers: np.ndarray) -> Any:
         """As the env takes it. Choices count from 0, and what is left over of either array is not used."""
         values = []

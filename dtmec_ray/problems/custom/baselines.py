@@ -1,7 +1,8 @@
-"""Rules for any env. Those that search try actions on copies, and so know its model but not its future."""
+"""Rules for any env. Those that search try actions on copies, and so know its model."""
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -14,20 +15,21 @@ from pydantic import Field, JsonValue
 from dtmec_ray.arrays import Floats
 from dtmec_ray.config.schema import Count
 from dtmec_ray.core.problem import RuleArgs
-from dtmec_ray.errors import InputError, warn
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.actions import ActionLayout
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.forking import copier, fork
 from dtmec_ray.problems.custom.gym_spaces import outside
 from dtmec_ray.problems.custom.histories import played
 from dtmec_ray.problems.custom.open_env import ONE_AGENT
-from dtmec_ray.problems.custom.optimisers import Optimiser
+from dtmec_ray.problems.custom.optimisers import Optimiser, best_by_coordinates
 from dtmec_ray.problems.custom.spaces import EnvSpaces
 from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld
 from dtmec_ray.user_code.generators import GlobalGenerators
 
 _CHECKED_STEPS = 20
 _SEARCH_STREAM = 4  # Sets its draws apart from the others that follow from an episode's seed.
+_FEW_INTEGERS = 16
 _COPY_STEPS = 3  # A copy takes about as long as that many steps.
 
 
@@ -74,11 +76,6 @@ class SearchRule:
         world = instance.world
         _require_fit(world.spaces)
         _require_true_copies(world)
-        if world.drawn_ahead:
-            warn(
-                f"{world.scenario.env}: its reset seems to draw all of `{world.drawn_ahead}` in advance, and a copy "
-                "has that too. So greedy, pso and ga see the future, as far as the rewards within their horizon show it"
-            )
         rng = np.random.default_rng((instance.seed, _SEARCH_STREAM))
         widths = [len(layout.branches) + layout.dims for layout in episode.spaces.layouts]
         plan = np.full((self.horizon, sum(widths)), 0.5)
@@ -108,7 +105,10 @@ class SearchRule:
                         total += tried.step_rows(_actions(tried, entries))[0].sum()
             return total
 
-        sizes = _sizes(episode) * self.horizon
+        sizes = _sizes(episode, 0) * self.horizon
+        if self.optimiser is best_by_coordinates:  # Its first steps are too short to leave a small integer.
+            every = _sizes(episode, self.evaluations)
+            sizes = every if all(every) and math.prod(every) <= self.evaluations else _sizes(episode, _FEW_INTEGERS)
         return self.optimiser(score, start.ravel(), sizes, self.evaluations, rng).reshape(start.shape)
 
 
@@ -124,11 +124,15 @@ def _allowed(episode: Episode, agent: int) -> list[np.ndarray]:
     return allowed
 
 
-def _sizes(episode: Episode) -> list[int]:
-    """For each entry of a step, its number of choices now, or 0 for a number. An absent agent has nothing to choose."""
+def _sizes(episode: Episode, most_integers: int) -> list[int]:
+    """For each entry of a step, its number of choices now, or 0 for a number. An absent agent has nothing to choose.
+
+    An integer of a Box counts as a choice if it has at most `most_integers` values.
+    """
     sizes = []
     for agent, name in enumerate(episode.agents):
-        own = [*map(len, _allowed(episode, agent)), *[0] * episode.spaces.layouts[agent].dims]
+        numbers = [count if count <= most_integers else 0 for count in episode.spaces.layouts[agent].integer_counts]
+        own = [*map(len, _allowed(episode, agent)), *numbers]
         sizes += own if name in episode.opened.playing else [1] * len(own)
     return sizes
 

@@ -26,7 +26,8 @@ _RESEEDING = 3  # Sets this stream of an episode's seed apart from those of its 
 class Episode:
     """After each step it holds the env's own `observations`, and `rows` [agents, size] with copies of them.
 
-    An agent that is not in play has a blank row, no reward, and counts as terminated.
+    An agent that is not in play has a blank row, and counts as terminated. If no flag has ended its play, it is
+    `waiting`, and may get another turn.
     """
 
     def __init__(
@@ -48,6 +49,10 @@ class Episode:
         self.deciding_s = 0.0
         self.info_keys: set[str] = set()
         self.had_reward_array = False
+        self.lacked_last_observation = False
+        self.used_simulator = False  # Whether the policy has taken a step on a copy of the env.
+        self.waiting: frozenset[Any] = frozenset()
+        self._last_rows: dict[Any, Floats32] = {}  # What each agent saw last.
         self.action_log: list[bytes] | None = None  # A list here gets the pickle of each action.
         self.on_close = contextlib.ExitStack()
         self._scenario = scenario
@@ -83,6 +88,7 @@ class Episode:
         episode.opened = self.opened.on_copy(env)
         episode.tally = Tally({}, self._scenario.of_return)
         episode.info_keys = set()
+        episode._last_rows = dict(self._last_rows)
         episode.action_log = None
         episode.around_steps = contextlib.nullcontext()
         return episode
@@ -120,6 +126,7 @@ class Episode:
         """Returns each agent's reward, and whether it has terminated."""
         if self.action_log is not None:
             self.action_log.append(pickle.dumps(action))
+        acted = self.opened.playing
         with self.around_steps:
             answer = self.opened.step(action)
             self.answer = answer
@@ -134,7 +141,10 @@ class Episode:
                 f"an episode did not end within {MOST_STEPS:,} steps; "
                 "return terminated or truncated at its end, or set scenario.max_steps"
             )
-        return paid, np.array([self._has_terminated(name, answer) for name in self.agents])
+        terminated = [self._has_terminated(name, answer) for name in self.agents]
+        if self.opened.parallel:
+            self._follow_agents({*acted, *self.waiting}, answer, terminated)
+        return paid, np.array(terminated)
 
     def bound(self) -> dict[str, float]:
         """What the env's `return_bound()` says of this episode, if it has that method."""
@@ -154,7 +164,21 @@ class Episode:
 
     def _has_terminated(self, name: Any, answer: Answer) -> bool:
         is_absent = name not in self.opened.playing and not answer.truncated.get(name)
-        return bool(answer.terminated.get(name, is_absent))
+        is_cut_off = self.ended and self.opened.playing and name in self.waiting  # By `max_steps`.
+        return bool(answer.terminated.get(name, is_absent and not is_cut_off))
+
+    def _follow_agents(self, in_play: set[Any], answer: Answer, terminated: list[bool]) -> None:
+        """Note who waits. An agent that is truncated without an observation keeps its last, to bootstrap from."""
+        waiting = set()
+        for agent, name in enumerate(self.agents):
+            if name not in in_play or name in self.opened.playing:
+                continue
+            if not (self.ended or answer.terminated.get(name) or answer.truncated.get(name)):
+                waiting.add(name)
+            elif not terminated[agent] and name not in answer.observations and name in self._last_rows:
+                self.rows[agent] = self._last_rows[name]
+                self.lacked_last_observation = True
+        self.waiting = frozenset(waiting)
 
     def _own_spaces(self, observations: Mapping[Any, Any]) -> EnvSpaces:
         actions = self.opened.spaces("action_space")
@@ -189,6 +213,7 @@ class Episode:
             except (ValueError, TypeError, LookupError, AttributeError) as error:
                 space = self.spaces.observation_spaces[agent]
                 raise InputError(f"the observation {self._when} does not fit its space {space}: {error}") from None
+            self._last_rows[name] = self.rows[agent]
         if not np.isfinite(self.rows).all():
             raise InputError(f"the observation {self._when} holds NaN or an infinite number")
 

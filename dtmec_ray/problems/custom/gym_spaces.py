@@ -76,6 +76,23 @@ def outside(space: spaces.Space[Any], value: Any, place: str) -> str:
     return f"{place}[{at}] is {flat[at]:g}, and its bounds are {low[at]:g} and {high[at]:g}"
 
 
+def clipped(space: spaces.Space[Any], value: Any) -> Any:
+    """With each Box's numbers within its bounds, and rounded if they are integers. All else stays as it is."""
+    if isinstance(space, spaces.Dict) and isinstance(value, Mapping):
+        return {key: clipped(space[key], inner) if key in space.spaces else inner for key, inner in value.items()}
+    if isinstance(space, spaces.Tuple) and isinstance(value, tuple | list) and len(value) == len(space):
+        return tuple(clipped(inner, each) for inner, each in zip(space, value, strict=True))
+    if not isinstance(space, spaces.Box):
+        return value
+    try:
+        numbers = np.asarray(value, np.float64)
+        within = numbers.reshape(space.shape).clip(space.low, space.high).reshape(numbers.shape)
+    except (ValueError, TypeError, RuntimeError):
+        return value
+    within = within if space.low.dtype.kind == "f" else within.round()
+    return value if np.array_equal(within, numbers) or np.isnan(numbers).any() else within.astype(space.dtype)
+
+
 def _bounds(space: Any) -> tuple[Floats, Floats] | None:
     """Of each number in a value, for a space of numbers."""
     if isinstance(space, spaces.Box):

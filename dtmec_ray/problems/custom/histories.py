@@ -22,9 +22,9 @@ COMPARED_STEPS = 100
 History = list[bytes]
 
 
-def played(episode: Episode) -> Iterator[bytes]:
-    """A digest of what is seen and paid at the start and after each step."""
-    rng = np.random.default_rng(0)
+def played(episode: Episode, stream: int = 0) -> Iterator[bytes]:
+    """A digest of what is seen and paid at the start and after each step. `stream` seeds the actions."""
+    rng = np.random.default_rng(stream)
     while True:
         yield hashlib.sha256(episode.rows.tobytes() + repr(episode.tally.episode_return).encode()).digest()
         if episode.ended:

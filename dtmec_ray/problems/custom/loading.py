@@ -18,10 +18,10 @@ from dtmec_ray.user_code.home import AtHome
 class LoadedPolicy:
     """Acts in the env's own units."""
 
-    def __init__(self, folder: Path, find_spaces: Callable[[], EnvSpaces]) -> None:
+    def __init__(self, folder: Path, find_spaces: Callable[[], EnvSpaces], *, trust: bool) -> None:
         if not (folder / METADATA_FILE).is_file():
             raise InputError(f"{folder} has no {METADATA_FILE}; the column `policy` of results.csv names such folders")
-        saved = LearnerFiles.find(folder) or PolicyFiles.find(str(folder), [Path()])
+        saved = LearnerFiles.find(folder, trust=trust) or PolicyFiles.find(str(folder), [Path()])
         if saved.metadata.problem != "custom":
             raise InputError(f"{folder} is for the problem {saved.metadata.problem}; use dtmec_ray.solve or evaluate")
         self._actor = None

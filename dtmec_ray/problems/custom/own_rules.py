@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.core.learners import Actor
-from dtmec_ray.errors import InputError, warn
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.for_learners import scene_of
-from dtmec_ray.problems.custom.gym_spaces import outside
+from dtmec_ray.problems.custom.gym_spaces import clipped, outside
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, layers_of
 from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 from dtmec_ray.user_code.calls import class_name, for_new_episode, guarded
-from dtmec_ray.user_code.generators import GlobalGenerators, generators_in, state_of
+from dtmec_ray.user_code.generators import GlobalGenerators, generators_in, reseed, state_of
 from dtmec_ray.user_code.plugins import loaded_again
 
-_WATCHED_STEPS = 20  # Of a rule's copies, in each episode. Comparing generators takes longer than most steps.
-_SEES_THE_FUTURE = "So the rule sees the future, and no causal policy can be compared with it"
+_USE_FORK = "try actions on a copy from dtmec_ray.fork(env)"
 
 
 def rule_controller(policy: Any) -> EnvController:
@@ -50,12 +49,6 @@ def learner_controller(actor: Actor) -> EnvController:
 
 def _watched_controller(name: str, begin: Callable[[Episode, EnvWorld], Callable[[], Any]]) -> EnvController:
     """`begin` starts an episode, and gives the function that returns each action."""
-    said = set()
-
-    def warn_once(kind: str, message: str) -> None:
-        if kind not in said:
-            said.add(kind)
-            warn(f"{name}: {message}")
 
     def start(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
         # The rule's draws must not shift the env's, or schemes would not meet the same episodes.
@@ -63,36 +56,37 @@ def _watched_controller(name: str, begin: Callable[[Episode, EnvWorld], Callable
         generators = GlobalGenerators(own_seed, with_torch="torch" in sys.modules)
         for number, space in enumerate(episode.opened.own_spaces("action_space")):
             space.seed(own_seed + number)
-        watch = _EnvWatch(episode, instance, warn_once)
+        watch = _EnvWatch(episode, instance)
         with generators:
             act = begin(episode, instance.world)
 
         def step() -> Any:
             with generators, watch.acting(name):
                 action = guarded(f"{name}.act", episode.decide, act)
-            if fault := _action_fault(episode, action):
-                warn_once("action", f"{fault}. The env got it as it is, so the rule may beat every allowed policy")
-            return episode.step(action)
+            return episode.step(guarded(f"{name}.act", _allowed_action, episode, action))
 
         return step
 
     return start
 
 
-def _action_fault(episode: Episode, action: Any) -> str:
-    """How an action breaks its space or its mask; empty if it does not."""
-    by_agent = action if episode.opened.parallel else {ONE_AGENT: action}
-    if not isinstance(by_agent, Mapping):
-        return f"its action is {action!r:.60}, and not a dict by agent"
+def _allowed_action(episode: Episode, action: Any) -> Any:
+    """With each Box clipped, as for the built-in algorithms. Raises `InputError` for any other breach of the rules."""
+    given = action if episode.opened.parallel else {ONE_AGENT: action}
+    if not isinstance(given, Mapping):
+        raise InputError(f"its action is {action!r:.60}, and not a dict by agent")
+    allowed = dict(given)
     for agent, name in enumerate(episode.agents):
-        if name not in by_agent or name not in episode.opened.playing:
+        if name not in given or name not in episode.opened.playing:
             continue
+        space = episode.spaces.action_spaces[agent]
+        allowed[name] = clipped(space, given[name])
         place = f"action['{name}']" if episode.opened.parallel else "action"
-        if fault := outside(episode.spaces.action_spaces[agent], by_agent[name], place):
-            return f"an action is outside its space: {fault}"
-        if episode.spaces.is_masked(episode.rows[agent], agent, by_agent[name]):
-            return f"an action is forbidden by the mask: {place} is {by_agent[name]!r:.60}"
-    return ""
+        if fault := outside(space, allowed[name], place):
+            raise InputError(f"an action is outside its space: {fault}")
+        if episode.spaces.is_masked(episode.rows[agent], agent, allowed[name]):
+            raise InputError(f"an action is forbidden by the mask: {place} is {given[name]!r:.60}")
+    return allowed if episode.opened.parallel else allowed[ONE_AGENT]
 
 
 class _EnvWatch:
@@ -101,13 +95,13 @@ class _EnvWatch:
     It is the classes that are changed, since a rule's copies would take along whatever was set on the env itself.
     """
 
-    def __init__(self, episode: Episode, instance: EnvInstance, warn_once: Callable[[str, str], None]) -> None:
+    def __init__(self, episode: Episode, instance: EnvInstance) -> None:
         self._world = instance.world
-        self._warn_once = warn_once
+        self._episode = episode
         self._layers = list(layers_of(episode.opened.env))
         self._is_acting = False
-        self._misused = ""
-        self._watched = 0
+        self._fault = ""
+        self._copy: Any = None  # The last one that took a step.
         for kind in dict.fromkeys(map(type, self._layers)):
             for method in ("step", "reset"):
                 episode.on_close.enter_context(self._passing_through(kind, method))
@@ -119,11 +113,9 @@ class _EnvWatch:
             yield
         finally:
             self._is_acting = False
-            if self._misused:  # Also where the rule has caught the first error.
-                raise InputError(
-                    f"{name}.act calls {self._misused} on the env that is being scored; "
-                    "try actions on a copy from dtmec_ray.fork(env)"
-                )
+            self._copy = None
+            if self._fault:  # Also where the rule has caught the first error.
+                raise InputError(f"{name}.act {self._fault}")
 
     @contextlib.contextmanager
     def _passing_through(self, kind: type, method: str) -> Iterator[None]:
@@ -137,11 +129,10 @@ class _EnvWatch:
             if not self._is_acting:
                 return usual(env, *arguments, **keywords)
             if any(env is layer for layer in self._layers):
-                self._misused = method
-                raise InputError(f"{method} was called on the env itself")
-            is_watched = method == "step" and type(env) is type(self._layers[-1]) and self._watched < _WATCHED_STEPS
-            with self._watching_copy(env) if is_watched else contextlib.nullcontext():
-                return usual(env, *arguments, **keywords)
+                self._refuse(f"calls {method} on the env that is being scored; {_USE_FORK}")
+            if method == "step" and type(env) is type(self._layers[-1]) and env is not self._copy:
+                self._make_fair(env)
+            return usual(env, *arguments, **keywords)
 
         own = vars(kind).get(method)
         setattr(kind, method, watched)
@@ -153,26 +144,19 @@ class _EnvWatch:
             else:
                 setattr(kind, method, own)
 
-    @contextlib.contextmanager
-    def _watching_copy(self, copy: Any) -> Iterator[None]:
-        """Around one of its steps."""
-        self._watched += 1
-        live = self._layers[-1]
+    def _make_fair(self, copy: Any) -> None:
+        """Before a copy takes a step. One from `copy.deepcopy` would draw the env's own next numbers."""
+        self._copy = copy
+        self._episode.used_simulator = True
         if self._world.copies_disturb:
-            self._warn_once("shared", "it steps a copy of the env, which shares state with the env and so changes it")
-        ahead = self._world.drawn_ahead
-        if ahead and np.array_equal(getattr(copy, ahead, None), getattr(live, ahead, None)):  # type: ignore[arg-type]
-            self._warn_once(
-                "future",
-                f"it steps a copy of the env, whose reset seems to draw all of `{ahead}` in advance. Not even "
-                f"dtmec_ray.fork can hide that. {_SEES_THE_FUTURE}",
-            )
-        live_states = set(map(state_of, generators_in(live)))
+            self._refuse("steps a copy of the env, which shares state with the env through a global or its class")
+        live = generators_in(self._layers[-1])
+        live_states = set(map(state_of, live))
         copied = [generator for generator in generators_in(copy) if state_of(generator) in live_states]
-        yield
-        if any(state_of(generator) not in live_states for generator in copied):
-            self._warn_once(
-                "future",
-                f"it steps a copy of the env that draws the env's own next random numbers. {_SEES_THE_FUTURE}. "
-                "Make the copy with dtmec_ray.fork(env)",
-            )
+        if any(generator is own for generator in copied for own in live):
+            self._refuse(f"steps a shallow copy of the env, which draws from the env's own generator; {_USE_FORK}")
+        reseed(copied, np.random.default_rng())  # In a study, this seed follows from the episode's.
+
+    def _refuse(self, fault: str) -> None:
+        self._fault = fault
+        raise InputError(fault)

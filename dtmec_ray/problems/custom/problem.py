@@ -2,15 +2,17 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 from dtmec_ray.config.units import spelled_out
-from dtmec_ray.core.measures import Measure, Measures
+from dtmec_ray.core.measures import USES_SIMULATOR, Measure, Measures
 from dtmec_ray.core.problem import Case, Details, Outcome, Problem, RuleArgs
-from dtmec_ray.errors import InputError, warn
+from dtmec_ray.core.world import Split, TestSet
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.baselines import (
     ConstantArgs,
     ConstantRule,
@@ -19,10 +21,12 @@ from dtmec_ray.problems.custom.baselines import (
     SearchRule,
     random_rule,
 )
-from dtmec_ray.problems.custom.checks import require_traceable, try_env
+from dtmec_ray.problems.custom.checks import try_env
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.histories import differs_in_another_process
+from dtmec_ray.problems.custom.metric_checks import require_traceable
 from dtmec_ray.problems.custom.optimisers import best_by_coordinates, genetic, particle_swarm
+from dtmec_ray.problems.custom.overlap import checked_test_set
 from dtmec_ray.problems.custom.own_rules import rule_controller
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario, Metric
 from dtmec_ray.problems.custom.training import CustomLearning
@@ -46,12 +50,13 @@ _BASELINES: dict[str, tuple[str, type[RuleArgs]]] = {
     "ga": ("A genetic algorithm at each step, on copies of the env.", SearchArgs),
 }
 _OPTIMISERS = {"greedy": best_by_coordinates, "pso": particle_swarm, "ga": genetic}
+_BOUND_TOLERANCE = 1e-5  # An env may compute in single precision.
 _AGENT = {"network": "mlp", "observation": "own", "actions": "own"}
 # Headings of a summary's table that a metric may be named like.
 _HEADINGS = ("return", "gap to bound", "max_steps", "env", "args")
 _ABOUT = (
     "The return is the sum of an episode's rewards, {}. Where a gap is given, it is to the env's own "
-    "return_bound(). That bound is the user's own, and dtmec has not checked it."
+    "return_bound(). That bound is the user's own; dtmec has checked only that no result lies beyond it."
 )
 _OVER_AGENTS = {
     "sum": "over all its agents",
@@ -60,8 +65,8 @@ _OVER_AGENTS = {
     "min": "for the agent with the lowest",
 }
 _DIFFERS = (
-    "another process gave another episode for the same seed. So a policy may train on one map and be tested on "
-    "another, and a run does not repeat. Usual causes are a seed from the clock or the process id, hash() of a text, "
+    "another process gave another episode for the same seed. So a policy could train on one map and be tested on "
+    "another. Usual causes are a seed from the clock or the process id, hash() of a text, "
     "and a loop over a set of texts"
 )
 
@@ -86,7 +91,9 @@ def _metric(name: str, metrics: Mapping[str, Metric]) -> Measure:
     if sum(spelled_out(other) == (words, unit) for other in metrics) > 1:
         words = name
         unit = ""
-    measure = Measure(name, words, unit, better=metrics[name].better, cdf=metrics[name].cdf)
+    metric = metrics[name]
+    is_sum = metric.reductions[0] == "sum" and not metric.ratio
+    measure = Measure(name, words, unit, better=metric.better, is_sum=is_sum, cdf=metric.cdf)
     with_intervals = (RETURN, "gap", *metrics)
     taken = {f"{column}_{end}" for column in with_intervals for end in ("low", "high")}
     apart = f"{name} (metric)"
@@ -112,8 +119,18 @@ def _played(
                 step = controller(episode, case.instance)
                 while not episode.ended:
                     step()
-                outcome = Outcome(episode.tally.summary() | case.bound_of(episode))
-            yield episode, outcome
+                summary = episode.tally.summary() | case.bound_of(episode)
+            _require_within_bound(summary, case)
+            yield episode, Outcome(summary, {USES_SIMULATOR: 1} if episode.used_simulator else {})
+
+
+def _require_within_bound(summary: Mapping[str, float], case: EnvCase) -> None:
+    bound = summary.get(BOUND, math.inf)
+    if summary[RETURN] > bound + _BOUND_TOLERANCE * max(1.0, abs(bound)):
+        raise InputError(
+            f"the return of {case.instance.split} episode {case.seed} is {summary[RETURN]:.7g}, above the env's own "
+            f"{BOUND}() of {bound:.7g}; so that is no bound, or the policy breaks a rule that the env does not enforce"
+        )
 
 
 class CustomProblem(Problem[EnvController]):
@@ -127,6 +144,7 @@ class CustomProblem(Problem[EnvController]):
     }
     policies = {"random": random_rule}  # noqa: RUF012
     rule_args: ClassVar = {name: args for name, (_, args) in _BASELINES.items()}
+    rules_on_copies = tuple(_OPTIMISERS)
     case = EnvCase
 
     def world(self, scenario: CustomScenario, folders: Sequence[Path] = (Path(),)) -> EnvWorld:
@@ -144,7 +162,7 @@ class CustomProblem(Problem[EnvController]):
             figures[f"{measure.column} (metric)" if measure.column in figures else measure.column] = measure
         return Measures(
             main,
-            _ABOUT.format(_OVER_AGENTS[scenario.of_return.over_agents]),
+            _ABOUT.format(_OVER_AGENTS[scenario.of_return.reductions[1]]),
             higher_is_better=True,
             others=metrics,
             definitions=definitions,
@@ -197,19 +215,17 @@ class CustomProblem(Problem[EnvController]):
         with instance.start() as episode:
             controller(episode, instance)()
 
-    def check_worlds(self, worlds: Sequence[EnvWorld], where: str) -> list[str]:
-        warnings = [warning for world in worlds for warning in world.warnings]
+    def check_worlds(self, worlds: Sequence[EnvWorld], where: str) -> None:
         # A new process takes a second or more, so each env is tried with one set of arguments.
         for name, world in {world.scenario.env: world for world in worlds}.items():
-            repeats = not any("does not repeat" in warning for warning in world.warnings)
             try:
-                differs = world.maker.plugin is not None and repeats and differs_in_another_process(world)
+                if world.maker.plugin is not None and world.repeats and differs_in_another_process(world):
+                    raise InputError(_DIFFERS)
             except InputError as error:
                 raise InputError(f"{where}: scenario: env: {name}: {error}") from None
-            if differs:
-                warnings.append(f"{name}: {_DIFFERS}")
-                warn(warnings[-1])
-        return warnings
+
+    def check_episodes(self, world: EnvWorld, counts: Mapping[Split, int]) -> TestSet:
+        return checked_test_set(world, counts)
 
 
 PROBLEM = CustomProblem()

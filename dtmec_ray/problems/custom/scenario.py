@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, JsonValue, Tag, field_validator, model_validator
 
 from dtmec_ray.config.schema import Count, Section, tuples_as_lists
-from dtmec_ray.core.world import BaseScenario, Split
+from dtmec_ray.core.measures import EPISODE_GROUP, USES_SIMULATOR
+from dtmec_ray.core.world import SPLITS, BaseScenario, Split
 from dtmec_ray.user_code.live_classes import remembered
 
 RETURN = "episode_return"
@@ -17,16 +18,20 @@ BOUND = "return_bound"
 _TAKEN = {
     RETURN, BOUND, "part", "scheme", "seed", "seeds", "train_episodes", "selected", "policy", "episode", "episodes",
     "status", "gap", "loss", "epsilon", "done", "news", "failure", "config", "rounds_j", "timesteps_total",
-    "training_iteration", "trial_id", "line", "along", "row", "outside",
+    "training_iteration", "trial_id", "line", "along", "row", "outside", EPISODE_GROUP, USES_SIMULATOR, "missing_seeds",
 }  # fmt: skip
 
 
 class Metric(Section):
     """How the values under one key of `info` become a number for an episode."""
 
-    over_steps: Literal["sum", "mean", "last", "max", "min"] = Field("sum", description="sum, mean, last, max or min.")
-    over_agents: Literal["sum", "mean", "max", "min"] = Field(
-        "sum", description="sum, mean, max or min. episode_return takes this key too."
+    over_steps: Literal["sum", "mean", "last", "max", "min"] | None = Field(
+        None, description="sum, mean, last, max or min. null means sum, and is refused for a mean or a running total."
+    )
+    over_agents: Literal["sum", "mean", "max", "min"] | None = Field(
+        None,
+        description="sum, mean, max or min; episode_return takes it too. null means sum, and is refused for a value "
+        "that all agents share.",
     )
     ratio: tuple[str, str] | None = Field(
         None, description="Two keys of `info`: the first one's total over the second one's."
@@ -38,14 +43,20 @@ class Metric(Section):
 
     @model_validator(mode="after")
     def _ratio_of_totals(self) -> Self:
-        if self.ratio and (self.over_steps, self.over_agents) != ("sum", "sum"):
+        if self.ratio and self.reductions != ("sum", "sum"):
             raise ValueError("a ratio is of two totals, so it takes neither over_steps nor over_agents")
         return self
 
     @property
     def definition(self) -> dict[str, Any]:
         """What its values depend on; empty for a plain sum."""
-        return self.model_dump(mode="json", include={"over_steps", "over_agents", "ratio"}, exclude_defaults=True)
+        given = self.model_dump(mode="json", include={"over_steps", "over_agents", "ratio"}, exclude_defaults=True)
+        return {key: value for key, value in given.items() if value != "sum"}
+
+    @property
+    def reductions(self) -> tuple[str, str]:
+        """Over the steps, and over the agents."""
+        return self.over_steps or "sum", self.over_agents or "sum"
 
 
 _SUM = Metric()
@@ -83,6 +94,10 @@ class CustomScenario(BaseScenario):
             keys = {**keys, "metrics": {name: {} for name in listed}}
         return super().with_key(keys, key, value)
 
+    def void_keys(self) -> dict[str, str]:
+        in_all = set.intersection(*(set(self.split_args.get(split, {})) for split in SPLITS))
+        return {f"args.{name}": "beside split_args, which give it for every split" for name in in_all}
+
     def hides_in_test(self, key: str) -> str:
         section, _, name = key.partition(".")
         is_hidden = section == "args" and name.partition(".")[0] in self.split_args.get("test", {})
@@ -94,6 +109,11 @@ class CustomScenario(BaseScenario):
         if isinstance(self.metrics, tuple):
             return dict.fromkeys(self.metrics, _SUM)
         return {name: metric for name, metric in self.metrics.items() if name != RETURN}
+
+    @property
+    def info_keys(self) -> list[str]:
+        """Those that the metrics read."""
+        return list(dict.fromkeys(key for name, metric in self.info_metrics.items() for key in metric.ratio or (name,)))
 
     @property
     def of_return(self) -> Metric:
@@ -134,7 +154,7 @@ class CustomScenario(BaseScenario):
         names = list(metrics)
         if isinstance(metrics, dict) and RETURN in metrics:
             names.remove(RETURN)
-            if metrics[RETURN].model_dump(exclude={"over_agents"}, exclude_defaults=True):
+            if metrics[RETURN].definition.keys() - {"over_agents"} or metrics[RETURN].better or metrics[RETURN].cdf:
                 raise ValueError(f"{RETURN} takes over_agents alone")
         for name in names:
             if not re.fullmatch(r"[^\W\d][\w /-]*", name):

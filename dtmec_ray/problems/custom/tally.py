@@ -38,19 +38,20 @@ class _Series:
 
     def value(self, metric: Metric) -> float:
         """Each agent's steps are combined first, and then the agents."""
-        if metric.over_steps == metric.over_agents == "sum":
+        over_steps, over_agents = metric.reductions
+        if over_steps == over_agents == "sum":
             return self.total
         if not self.by_agent:
-            return 0.0 if metric.over_steps == "sum" else math.nan
-        if metric.over_steps == metric.over_agents:
-            return _COMBINED[metric.over_agents](self.numbers())
+            return 0.0 if over_steps == "sum" else math.nan
+        if over_steps == over_agents:
+            return _COMBINED[over_agents](self.numbers())
         each = []
         for steps in self.by_agent.values():
-            if metric.over_steps == "last":
+            if over_steps == "last":
                 each.append(math.fsum(steps[-1]))
             else:
-                each.append(_COMBINED[metric.over_steps]([number for step in steps for number in step]))
-        return _COMBINED[metric.over_agents](each)
+                each.append(_COMBINED[over_steps]([number for step in steps for number in step]))
+        return _COMBINED[over_agents](each)
 
 
 class Tally:
@@ -58,7 +59,7 @@ class Tally:
 
     def __init__(self, metrics: Mapping[str, Metric], of_return: Metric, traced: Sequence[str] = ()) -> None:
         self._metrics = metrics
-        self._of_return = of_return
+        self._over_agents = of_return.reductions[1]
         self._traced = traced
         self._series = {key: _Series() for name, metric in metrics.items() for key in metric.ratio or (name,)}
         self._total_reward = 0.0
@@ -81,9 +82,9 @@ class Tally:
 
     @property
     def episode_return(self) -> float:
-        if self._of_return.over_agents == "sum" or not self._returns:
+        if self._over_agents == "sum" or not self._returns:
             return self._total_reward
-        return _COMBINED[self._of_return.over_agents](list(self._returns.values()))
+        return _COMBINED[self._over_agents](list(self._returns.values()))
 
     def summary(self) -> dict[str, float]:
         """The return and each metric. One without a number is NaN."""

@@ -86,6 +86,11 @@ class EpisodeBatch(EnvBatch):
     def presence(self) -> tuple[Bools, Bools] | None:
         return None if self._agents == 1 else (self._acted, self._terminated | ~self._playing())
 
+    def waiting(self) -> Bools | None:
+        if not any(each.waiting for each in self._stepped):
+            return None
+        return np.array([name in each.waiting for each in self._stepped for name in each.agents])
+
     def _playing(self) -> Bools:
         rows = [not each.ended and name in each.opened.playing for each in self._stepped for name in each.agents]
         return np.array(rows)
@@ -102,6 +107,7 @@ class CustomEnvs(TrainingEnvs):
             raise InputError(f"{world.spaces.unfit}. A learner or a rule of your own may take any spaces")
         self.world = world
         self.spaces = world.spaces
+        self.takes_turns = world.takes_turns
         self._episodes = TrainingEpisodes(world)
 
     def batches(self, numbers: Sequence[tuple[int, int]]) -> Iterator[EpisodeBatch]:

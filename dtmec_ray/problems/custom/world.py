@@ -30,8 +30,10 @@ class EnvWorld(BaseWorld):
     steps_draw_globally: bool = True  # Whether `step` may use np.random, random or torch's generator.
     copies_disturb: bool = False  # Whether copies share something, and so must be played one at a time.
     opens_once: bool = False  # Whether a second copy cannot even be built.
-    drawn_ahead: str = ""  # An attribute in which `reset` seems to draw the episode's future.
-    warnings: tuple[str, ...] = ()
+    repeats: bool = True  # Whether the same seed gives the same episode.
+    has_fixed_length: bool = True
+    takes_turns: bool = False  # Whether an agent may wait between its actions.
+    notes: tuple[str, ...] = ()  # For the tables.
     corrections: tuple[str, ...] = ()
 
     @cached_property

@@ -1,6 +1,6 @@
 """The paper's problem behind the shared interface."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from dtmec_ray.reporting.part_tables import PartTables
 
 _USUAL_POLL_BITS = 1e5
+_BUDGETS = {"user_budget_j", "device_budget_j", "uav_budget_j"}
 _PAPER = {
     "algorithm": "ddqn",
     "network": "mlp",
@@ -34,7 +35,7 @@ _PAPER = {
     "actions": "paper",
     "allocation": "alternating",
 }
-_TWIN = {"algorithm": "ddqn", "network": "twin", "observation": "twin", "actions": "full", "allocation": "joint"}
+_TWIN = {"algorithm": "ddqn", "network": "twin", "observation": "twin", "actions": "full"}
 _PRIORITISED = {"type": "PrioritizedEpisodeReplayBuffer", "alpha": 0.6, "beta": 0.4}
 
 
@@ -53,7 +54,7 @@ _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
     "local": ("Always local.", {"policy": "local", "allocation": "alternating"}),
     "greedy": ("The cheapest device.", {"policy": "greedy", "allocation": "alternating"}),
     "random": ("Uniform over the allowed options.", {"policy": "random", "allocation": "alternating"}),
-    "twin_ddqn": ("Double-DQN on the twin's option costs, with the joint allocation.", _TWIN),
+    "twin_ddqn": ("Double-DQN on the twin's option costs.", _TWIN),
     "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),
     "twin_general": (
         "Double-DQN that learns to blend lookahead's forecasts; it starts as that rule.",
@@ -61,13 +62,13 @@ _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "lookahead": (
         "Plans on a running mean of past slots, and prices the budgets.",
-        {"policy": "lookahead", "allocation": "joint"},
+        {"policy": "lookahead"},
     ),
     "myopic": (
-        "The cheapest allowed option now, with the joint allocation.",
-        {"policy": "myopic", "allocation": "joint"},
+        "The cheapest allowed option now.",
+        {"policy": "myopic"},
     ),
-    "optimal": ("Sees the whole episode; exact without budgets.", {"policy": "optimal", "allocation": "joint"}),
+    "optimal": ("Sees the whole episode; exact without budgets.", {"policy": "optimal"}),
 }
 
 
@@ -105,6 +106,12 @@ class DitenProblem(OffloadingProblem[DitenPolicy]):
 
     def measures(self, scenario: DitenScenario) -> Measures:
         return _MEASURES
+
+    def default_allocation(self, world: Any, varied: Collection[str] = ()) -> str:
+        """Under budgets `joint` would see the whole episode, which no policy does."""
+        usual = super().default_allocation(world, varied)
+        has_budgets = world.constants.has_budgets or not _BUDGETS.isdisjoint([*varied, *getattr(world, "vary", ())])
+        return "played" if usual == "joint" and has_budgets else usual
 
     def check_scheme(self, scheme: Mapping[str, Any]) -> None:
         """Any scheme may poll."""

@@ -41,6 +41,13 @@ class Reach:
         _, island = connected_components(csr_array((np.ones(len(target)), target, first)), directed=False)
         return np.isin(island, island[[point for point in self.starts if point < len(island)]])
 
+    def is_stuck(self) -> bool:
+        """Whether no UAV has a move that leaves its start."""
+        first, _ = self.moves
+        return self.distance_m > 0 and all(
+            first[point + 1] - first[point] == 1 for point in self.starts if point < len(self.hover_xy)
+        )
+
     def warnings(self, size_m: Floats) -> list[str]:
         """For a map of that width and height: a warning if some points cannot be reached, with a setting that works."""
         reachable = self.reachable()

@@ -8,6 +8,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from dtmec_ray.arrays import Floats
 from dtmec_ray.config.schema import Count, Seconds, Section, Whole, quantity
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.fleet.constants import FleetConstants, FleetHardware, Rotor
 from dtmec_ray.problems.fleet.instance import NO_SPLIT_UNDER_ERROR, FleetInstance, check_fleet_size
 from dtmec_ray.problems.fleet.reach import Reach
@@ -19,7 +20,7 @@ _RiceFactor = Annotated[float, Field(ge=0), quantity("gain")]
 # Where the `fleet` scenario differs from the shared defaults. Chosen before any policy was tried.
 _DEFAULTS = {
     "users": 20,
-    "hover_points": {"grid": (25, 25)},
+    "hover_points": {"step_m": 40.0},
     "devices": {"grid": (2, 2)},
     "mean_speed_mps": 5.0,
     "task_mbit": 4.0,
@@ -119,7 +120,11 @@ class FleetScenario(Scenario, FleetHardware):
         differ = bool(self.twin_error or self.fading)
         loads = channels if self.sharing == "equal" else 1
         check_fleet_size(self.slots * self.users, devices, len(hover_xy), self.uavs, channels, loads, differ)
-        return self._reach(hover_xy).warnings(area_xy[1] - area_xy[0])
+        reach = self._reach(hover_xy)
+        warnings = reach.warnings(area_xy[1] - area_xy[0])
+        if warnings and reach.is_stuck():
+            raise InputError(f"no UAV can move, so all routes would be the same. {warnings[0]}")
+        return warnings
 
     def map_facts(self, hover_xy: Floats) -> dict[str, str]:
         reach = self._reach(hover_xy)

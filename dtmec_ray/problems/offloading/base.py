@@ -3,7 +3,7 @@
 import time
 from abc import abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,6 +12,7 @@ from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.core.learning import ControllerT
 from dtmec_ray.core.problem import Details, Outcome, Problem
 from dtmec_ray.core.registry import problem_of
+from dtmec_ray.core.world import Split, TestSet
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.offloading.audit import Audit
 from dtmec_ray.problems.offloading.instance import Instance
@@ -105,14 +106,22 @@ class OffloadingProblem(Problem[ControllerT]):
     def world(self, scenario: Scenario, folders: Sequence[Path] = ()) -> World:
         return build_world(scenario)
 
-    def check_worlds(self, worlds: Sequence[World], where: str) -> list[str]:
+    def check_worlds(self, worlds: Sequence[World], where: str) -> None:
         # A sweep may well pass through values at which nobody offloads; a map on which nobody ever does is a mistake.
         maps = defaultdict(list)
         for world in worlds:
             maps[world.area_xy.tobytes(), world.device_xy.tobytes(), world.hover_xy.tobytes()].append(world)
         for alike in maps.values():
             warn_if_pointless([world.draw("test", 0) for world in alike], where)
-        return []
+
+    def check_episodes(self, world: World, counts: Mapping[Split, int]) -> TestSet:
+        """Recorded paths and tasks are dealt to the splits, so none overlap."""
+        return world.test_set(counts["test"])
+
+    def default_allocation(self, world: Any, varied: Collection[str] = ()) -> str:
+        """`joint` would trust a wrong twin, and miss many tasks."""
+        keys = [*varied, *getattr(world, "vary", ())]
+        return "robust" if world.twin_error or any(key.partition(".")[0] == "twin_error" for key in keys) else "joint"
 
     def episode_s(self, world: World, observation: str | None = None) -> float:
         if observation and observation in self.task_s:

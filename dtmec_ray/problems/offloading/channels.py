@@ -62,9 +62,9 @@ AirChannel = Annotated[
 ]
 
 
-def read_loss_table(path: Path, columns: Columns | None) -> LossTable:
+def read_loss_table(path: Path, columns: Columns | None, sheet: str | None) -> LossTable:
     """A CSV file of horizontal distance and loss, in any order."""
-    table = read_table(path, [_COLUMNS], columns)
+    table = read_table(path, [_COLUMNS], columns, sheet=sheet)
     rows = zip(table.numbers("distance", "m").tolist(), table.numbers("loss", "dB").tolist(), strict=True)
     try:
         return sound_table(tuple(sorted(rows)))

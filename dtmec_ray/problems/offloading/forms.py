@@ -46,6 +46,7 @@ class DataFile(Section):
 
     path: str
     columns: tuple[str | None, ...] | dict[str, str] | None = None
+    sheet: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None  # Of a workbook with several.
 
     @field_validator("columns", mode="before")
     @classmethod
@@ -70,7 +71,7 @@ class Traces(DataFile):
 
 
 def _shape(value: Any) -> str:
-    if isinstance(value, DataFile) or (isinstance(value, Mapping) and {"path", "columns"} & set(value)):
+    if isinstance(value, DataFile) or (isinstance(value, Mapping) and {"path", "columns", "sheet"} & set(value)):
         return "<table>"
     return "<file>" if isinstance(value, str) else "<keys>" if isinstance(value, Mapping | Section) else "<plain>"
 

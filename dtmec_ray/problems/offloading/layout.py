@@ -13,7 +13,7 @@ from dtmec_ray.core.world import Split, stream
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.problems.offloading.channels import FREE_SPACE, TERRAINS, read_loss_table
 from dtmec_ray.problems.offloading.data_files.places import Places, read_places
-from dtmec_ray.problems.offloading.data_files.projection import project, project_region, within
+from dtmec_ray.problems.offloading.data_files.projection import project, project_region, require_not_vast, within
 from dtmec_ray.problems.offloading.data_files.tasks import read_tasks
 from dtmec_ray.problems.offloading.data_files.traces.files import read_tracks
 from dtmec_ray.problems.offloading.data_files.traces.plausibility import check_splits, check_tracks
@@ -21,7 +21,7 @@ from dtmec_ray.problems.offloading.data_files.traces.tracks import Stretches
 from dtmec_ray.problems.offloading.forms import LatLon, Pattern, Traces, data_file
 from dtmec_ray.problems.offloading.instance import Instance
 from dtmec_ray.problems.offloading.scenario import FILE_KEYS, PAPER_AREA_M, PAPER_DEVICES, Scenario
-from dtmec_ray.problems.offloading.world import Recording, World, deal
+from dtmec_ray.problems.offloading.world import Recording, World, deal, deal_tasks
 
 _PLACE_KEYS = ("devices", "hover_points", "user_positions")
 _BASE_STATION_OFFSET_M = 300.0
@@ -53,6 +53,9 @@ class VariedWorld(World):
 def build_world(scenario: Scenario) -> World:
     """Read every file that `scenario` names, and warn of whatever makes no sense in it."""
     world = _world(scenario)
+    for key, reason in world.scenario.void_keys().items():
+        if key in scenario.vary:
+            raise InputError(f"vary.{key}: has no effect {reason}")
     for message in [*_void_key_warnings(world.scenario), *_check_map(world)]:
         warn(message)
     return world
@@ -67,16 +70,22 @@ def _void_key_warnings(scenario: Scenario) -> list[str]:
     return [
         f"{key}: has no effect {reason}"
         for key, reason in scenario.void_keys().items()
-        if getattr(scenario, key) != getattr(defaults, key) or key in scenario.vary
+        if getattr(scenario, key) != getattr(defaults, key)
     ]
 
 
 def _world(scenario: Scenario) -> World:
     files = {key: file for key in _PLACE_KEYS if (file := data_file(getattr(scenario, key)))}
-    places = {key: read_places(Path(file.path), file.columns) for key, file in files.items()}
+    places = {key: read_places(Path(file.path), file.columns, file.sheet) for key, file in files.items()}
     if traces := scenario.traces:
         tracks = read_tracks(
-            traces.path, traces.format, traces.day_first, traces.degrees, traces.columns, traces.frame_rate_hz
+            traces.path,
+            traces.format,
+            traces.day_first,
+            traces.degrees,
+            traces.columns,
+            traces.frame_rate_hz,
+            traces.sheet,
         )
         places["traces"] = tracks.places
     xy, area_xy = _projected(scenario, places)
@@ -121,7 +130,7 @@ def _world(scenario: Scenario) -> World:
     )
     task_rows = None
     if tasks := data_file(scenario.tasks):
-        task_rows = deal(read_tasks(Path(tasks.path), *scenario.longest_deadline, tasks.columns), 1)
+        task_rows = deal_tasks(read_tasks(Path(tasks.path), *scenario.longest_deadline, tasks.columns, tasks.sheet))
     station = np.array(station_xy)
     scenario = _with_channel(scenario, np.vstack([area_xy, station]), hover_xy)
     parts = (scenario, area_xy, station, device_xy, hover_xy, start_xy, paths_xy, task_rows, recording, counts)
@@ -148,6 +157,8 @@ def _projected(scenario: Scenario, places: dict[str, Places]) -> tuple[dict[str,
         places = places | {"base_station_xy": _place("base_station_xy", station)}
     if region is None:
         xy = project(places, outside={"base_station_xy"})
+        if not scenario.area_m:
+            require_not_vast(list(places.values()))
         return xy, _area_xy(scenario, {key: p for key, p in xy.items() if key != "base_station_xy"})
     users_first = dict(sorted(places.items(), key=lambda item: item[0] not in ("traces", "user_positions")))
     centre = region.centre if region.centre == "busiest" else _place("region.centre", region.centre)
@@ -158,13 +169,16 @@ def _with_channel(scenario: Scenario, ground_xy: Floats, hover_xy: Floats) -> Sc
     """The scenario with its air channel's file read in."""
     channel = scenario.air_channel
     if not isinstance(channel, tuple) and channel not in (FREE_SPACE, *TERRAINS) and (file := data_file(channel)):
-        channel = read_loss_table(Path(file.path), file.columns)
+        channel = read_loss_table(Path(file.path), file.columns, file.sheet)
     if isinstance(channel, tuple):
         reach_m = np.abs(ground_xy[:, None] - hover_xy)
         farthest_m = max(np.hypot(*reach_m[:2].max(axis=0).T).max(), np.hypot(*reach_m[2].T).max())
         if farthest_m > channel[-1][0]:
             end_m = channel[-1][0]
-            warn(f"air_channel: ends at {end_m:g} m and links reach {farthest_m:.0f} m; its last loss holds beyond")
+            raise InputError(
+                f"air_channel: ends at {end_m:g} m, and links reach {math.ceil(farthest_m):,} m; add a row for that "
+                "distance, or crop the map with region"
+            )
     return scenario.model_copy(update={"air_channel": channel})
 
 

@@ -77,7 +77,7 @@ class Scenario(Hardware, BaseScenario):
     )
     devices: Points = Field(
         PAPER_DEVICES,
-        description="List of [x, y], a file, {path, columns}, {grid: [5, 3]}, {step_m: 40} or {clusters: 8}.",
+        description="List of [x, y], a file, {path, columns, sheet}, {grid: [5, 3]}, {step_m: 40} or {clusters: 8}.",
     )
     hover_points: Points = Field(Pattern(grid=(5, 3)), description="The same forms as devices.")
     user_positions: File | None = Field(
@@ -85,7 +85,7 @@ class Scenario(Hardware, BaseScenario):
     )
     traces: Traces | None = Field(
         None,
-        description="Movement: a path, or {path, columns, format, max_gap_s, day_first, degrees, frame_rate_hz}.",
+        description="A path, or {path, columns, sheet, format, max_gap_s, day_first, degrees, frame_rate_hz}.",
     )
     mean_speed_mps: Speed = Field(1.5, ge=0, description="Users' mean speed.")
     speed_memory: Number = Field(0.99, ge=0, le=1, description="Gauss-Markov memory of the speed.")

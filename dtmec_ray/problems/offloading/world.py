@@ -3,18 +3,22 @@
 import bisect
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.core.world import SPLITS, BaseWorld, Split, stream
+from dtmec_ray.core.world import SPLITS, BaseWorld, Split, TestSet, stream
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.offloading.forms import data_file
 from dtmec_ray.problems.offloading.instance import Instance
 from dtmec_ray.problems.offloading.scenario import FILE_KEYS, Scenario
 from dtmec_ray.problems.offloading.twin_error import CpuErrors
+
+_MANY_TASK_ROWS = 1000  # With more, the choice of the rows adds little to an interval.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,16 @@ class World(BaseWorld):
     @cached_property
     def fingerprint(self) -> str:
         """Equal for worlds that give the same instances, wherever their files lie."""
+        if self.paths_xy is None:
+            return self._digest
+        # Earlier releases drew other test episodes from the same traces. Their trials still hold.
+        return hashlib.sha256(f"{self._digest} in groups".encode()).hexdigest()
+
+    def fingerprint_with(self, scoring: Mapping[str, Any]) -> str:
+        return self._digest
+
+    @cached_property
+    def _digest(self) -> str:
         keys = self.scenario.model_dump(exclude=set(FILE_KEYS) - {"air_channel"}, exclude_defaults=True)
         digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode())
         recorded = [*(self.paths_xy or {}).values(), *(self.task_rows or {}).values()]
@@ -80,7 +94,7 @@ class World(BaseWorld):
         scenario = self.scenario
         moves = stream(split, number, 0)
         work = stream(split, number, 1)
-        user_xy = self._user_xy(split, moves)
+        user_xy = self._user_xy(split, number[0], moves)
         bits, cycles_per_bit, deadline_s = np.moveaxis(self._tasks(split, work), -1, 0).copy()
         deviation_hz = {cpu: np.full(bits.shape, hz) for cpu, hz in scenario.deviations.items()}
         errors = None
@@ -101,6 +115,32 @@ class World(BaseWorld):
             errors,
             **scenario.further_arrays(len(self.device_xy), stream(split, number, 3)),
         )
+
+    @property
+    def corrections(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("task file",) if self.task_rows else ()
+
+    def test_set(self, count: int) -> TestSet:
+        """Episodes with the same recorded paths are not independent."""
+        notes = []
+        if self.task_rows and (rows := len(self.task_rows["test"])) < _MANY_TASK_ROWS:
+            notes.append(f"The test episodes draw their tasks from {rows:,} rows, and intervals hold for those rows.")
+        groups = len(self._test_groups) if self.paths_xy else count
+        if groups >= count:
+            return TestSet(notes=notes)
+        if groups == 1:
+            notes.append("All test episodes have the same recorded paths, so an interval is over seeds alone.")
+        else:
+            notes.append(f"The test episodes share {groups:,} sets of recorded paths. Intervals count each set once.")
+        return TestSet([number % groups for number in range(count)], notes)
+
+    @cached_property
+    def _test_groups(self) -> Ints:
+        """[groups, users] The test pieces, shuffled. Episodes take these in turn, and so share all paths or none."""
+        assert self.paths_xy
+        order = np.random.default_rng(0).permutation(len(self.paths_xy["test"]))
+        users = self.scenario.users
+        return np.sort(order[: len(order) // users * users].reshape(-1, users))
 
     def shortfall(self, split: Split) -> str:
         """Why the traces give no episodes of a split, and the values with which they would; empty if they do."""
@@ -123,13 +163,16 @@ class World(BaseWorld):
             + (f" Raising traces.max_gap_s would bridge up to {read.gaps} silences." if read.gaps else "")
         )
 
-    def _user_xy(self, split: Split, rng: np.random.Generator) -> Floats:
+    def _user_xy(self, split: Split, number: int, rng: np.random.Generator) -> Floats:
         scenario = self.scenario
         users = self.scenario.users
         if self.paths_xy is not None:
             pieces = self.paths_xy[split]
             if len(pieces) < users:
                 raise InputError(self.shortfall(split))
+            if split == "test":
+                groups = self._test_groups
+                pieces = pieces[groups[number % len(groups)]]
             return np.ascontiguousarray(rng.choice(pieces, users, replace=False).swapaxes(0, 1))
         if self.start_xy is None:
             start_xy = rng.uniform(self.area_xy[0], self.area_xy[1], (users, 2))
@@ -153,6 +196,22 @@ def deal(items: Floats, at_least: int) -> dict[Split, Floats]:
     """The last fifth for test, the fifth before it for validation, the rest for training."""
     size = max(at_least, len(items) // 5)
     return {"test": items[-size:], "validation": items[-2 * size : -size], "train": items[: -2 * size]}
+
+
+def deal_tasks(rows: Floats) -> dict[Split, Floats]:
+    """The same shares, by a fixed shuffle that does not depend on the order of the rows.
+
+    The rows are sorted and cut into runs, and each run gives one row to the test split and one to validation. So each
+    split has tasks of all sizes.
+    """
+    ordered = rows[np.lexsort(rows.T[::-1])]
+    rng = np.random.default_rng(0)
+    runs = np.array_split(np.arange(len(rows)), max(1, len(rows) // 5))
+    # Of every five runs, each starts at another place, so that no split tends to the small or the large tasks.
+    turns = np.concatenate([rng.permutation(5) for _ in range(0, len(runs), 5)])
+    runs = [np.roll(run, -turn) for run, turn in zip(runs, turns, strict=False)]
+    dealt: dict[Split, slice] = {"test": slice(1), "validation": slice(1, 2), "train": slice(2, None)}
+    return {split: ordered[np.concatenate([run[own] for run in runs])] for split, own in dealt.items()}
 
 
 def gauss_markov_xy(start_xy: Floats, area_xy: Floats, scenario: Scenario, rng: np.random.Generator) -> Floats:

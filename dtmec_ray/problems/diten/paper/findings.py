@@ -17,13 +17,14 @@ from dtmec_ray.reporting.intervals import MOST_SEEDS
 from dtmec_ray.reporting.looks import Looks
 from dtmec_ray.reporting.panels import Chart
 from dtmec_ray.reporting.part_tables import PartTables
+from dtmec_ray.reporting.statistics import MISSING_SEEDS
 from dtmec_ray.reporting.tabulate import plus_minus, value_text
 
 
 def paper_findings(parts: Sequence[PartTables]) -> list[Finding]:
     """For the parts that are named like the shipped studies of the paper."""
-    results = {part.name: part.results for part in parts}
-    curves = {part.name: part.curves for part in parts}
+    results = {part.name: _with_all_seeds(part.results, part) for part in parts}
+    curves = {part.name: _with_all_seeds(part.curves, part) for part in parts}
     findings = []
     judged = claims.judge(results, curves)
     if len(judged):
@@ -37,6 +38,13 @@ def paper_findings(parts: Sequence[PartTables]) -> list[Finding]:
         chart = functools.partial(_sensitivity_chart, savings, parts[0].measures)
         findings.append(Finding("sensitivity", "How the savings move", savings, claims_table(savings), chart=chart))
     return findings
+
+
+def _with_all_seeds(rows: pd.DataFrame, part: PartTables) -> pd.DataFrame:
+    """No claim is judged on a scheme that lacks seeds."""
+    if MISSING_SEEDS not in part.results or rows.empty:
+        return rows
+    return rows[~rows["scheme"].isin(part.results.loc[part.results[MISSING_SEEDS] > 0, "scheme"])]
 
 
 def claims_table(judged: pd.DataFrame) -> pd.DataFrame:

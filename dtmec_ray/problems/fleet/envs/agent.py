@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 from dtmec_ray.arrays import Floats, Floats32, Ints
 from dtmec_ray.config.schema import Section, validate
 from dtmec_ray.config.yaml_files import Source
-from dtmec_ray.errors import InputError, warn
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.fleet.envs.observer import Observer
 from dtmec_ray.problems.fleet.envs.one_agent import OneAgent
 from dtmec_ray.problems.fleet.envs.slots import Episodes, SlotBatch
@@ -78,7 +78,7 @@ class FleetAgent:
         if not view.slot:
             self._check()
             spaces = replace(FleetSpaces.of(now, self.observation, self.actions), **self._trained_with)
-            self._warn_if_ambiguous(spaces)
+            self._require_clear_observation(spaces)
             self._observer = Observer(spaces, Steering(now, view._moves), view.slots, view._allocation, [view.rng])
             self._one = OneAgent(spaces, with_users=self._users_choose)
         self._observer.begin(SlotBatch(Episodes([now], view._allocation), 0), view.slot, points)
@@ -105,14 +105,14 @@ class FleetAgent:
     def _users_choose(self) -> bool:
         return self.agents in ("all", "one_for_all")
 
-    def _warn_if_ambiguous(self, spaces: FleetSpaces) -> None:
+    def _require_clear_observation(self, spaces: FleetSpaces) -> None:
         """A network refuses an observation of another size, but not another one of the same size."""
         owners = [self, *(cls for cls in type(self).__mro__ if cls is not FleetAgent)]
         named = any("observation" in vars(owner) for owner in owners)
         if not named and replace(spaces, observation="twin").features == spaces.features:
-            warn(
-                f"{type(self).__name__}: no observation was named, so it gets raw; twin has the same size here, "
-                "so say which it was trained on"
+            raise InputError(
+                f"{type(self).__name__}: raw and twin have the same size here; "
+                "set observation to the one that it was trained on"
             )
 
     def _check(self) -> None:

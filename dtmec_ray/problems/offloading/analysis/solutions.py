@@ -22,10 +22,11 @@ CAVEAT = (
 _IN_METRES = " The bound holds for flight between hover points only, so a route in metres may lie below it."
 
 
-def solutions(cases: Sequence[Case], policy: Policy, allocation: str) -> Iterator[Solution]:
+def solutions(cases: Sequence[Case], policy: Policy, allocation: str | None) -> Iterator[Solution]:
     """The policy's audited plans for cases of one scenario."""
-    offloading_problem(problem_of(cases[0].instance))
-    return cast(Iterator[Solution], outcomes(cases, policy, allocation))
+    instance = cases[0].instance
+    problem = offloading_problem(problem_of(instance))
+    return cast(Iterator[Solution], outcomes(cases, policy, allocation or problem.default_allocation(instance)))
 
 
 def caveat_for(solution: Solution) -> str:
@@ -40,7 +41,8 @@ def score_files(
     if plan is None and route is None:
         raise InputError("give a plan or, for a fleet, a route")
     problem = offloading_problem(problem_of(instance))
-    how = problem.allocation(allocation or "joint")
+    # A plan from elsewhere was not played here, so under budgets its powers are set for the whole episode.
+    how = problem.allocation(allocation or ("robust" if instance.twin_error else "joint"))
     given, task_lines = read_plan(plan, instance) if plan else (None, None)
     points, route_xy, move_lines = read_route(route, instance) if route else (None, None, None)
     if allocation and given and given.timed:

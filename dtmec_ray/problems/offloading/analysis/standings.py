@@ -11,6 +11,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.files import write_atomically
 from dtmec_ray.problems.offloading.analysis.explain import HINDSIGHT, PARTS
 from dtmec_ray.problems.offloading.analysis.suite import fitting, load_suite, run_on
+from dtmec_ray.reporting.intervals import linearised
 from dtmec_ray.reporting.statistics import ends
 from dtmec_ray.reporting.tabulate import Table, latex, percent, plus_minus
 from dtmec_ray.studies.policies import policy_name
@@ -35,12 +36,13 @@ def standings(
     cpus: int,
     version: int | None = None,
     explain: bool = False,
+    trust: bool = False,
 ) -> pd.DataFrame:
     """A row for each scenario and scheme, best first. `own` marks the rows of `policy`."""
     if cpus < 1:
         raise InputError(f"cpus: must be 1 or above, not {cpus}")
     name = policy_name(policy)
-    found = fitting(load_suite(scenarios, version), policy, named=bool(scenarios))
+    found = fitting(load_suite(scenarios, version), policy, named=bool(scenarios), trust=trust)
     rows = []
     for entry, scores in run_on(found, allocation, cpus, explain).items():
         own_j = np.array(scores["objective_j"])
@@ -54,7 +56,7 @@ def standings(
             row |= {"misses": np.mean(results["misses"]), "bound_j": bound_j, "gap": objective_j.mean() / bound_j - 1}
             for part in [part for part in PARTS if part in results]:
                 row |= ends(part, np.array(results[part]))
-            rows.append(row | ends("saving", (objective_j - own_j) / objective_j.mean() * (np.nan if own else 1)))
+            rows.append(row | ends("saving", None if own else linearised(objective_j - own_j, objective_j)))
     frame = pd.DataFrame(rows)
     frame.attrs["suite"] = entry.version
     return frame

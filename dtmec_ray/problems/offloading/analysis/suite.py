@@ -108,13 +108,13 @@ def export(entries: Sequence[Entry], folder: Path) -> None:
             save_instance(entry.instance(number), folder / entry.name / f"{number:03d}.json")
 
 
-def fitting(entries: Sequence[Entry], policy: Any, *, named: bool) -> dict[Entry, Policy]:
+def fitting(entries: Sequence[Entry], policy: Any, *, named: bool, trust: bool = False) -> dict[Entry, Policy]:
     """The entries that a name, class or object can run on, each with the policy as found. `named` ones must all fit."""
     found = {}
     faults = []
     for entry in entries:
         try:
-            own = find_policy(entry.problem, policy)
+            own = find_policy(entry.problem, policy, trust=trust)
             controller = own.controller(entry.problem)
         except InputError as error:
             faults.append(f"{entry.name}: {error}" if named else str(error))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats
-from dtmec_ray.errors import warn
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.offloading.data_files.headers import Columns, Wanted
 from dtmec_ray.problems.offloading.data_files.table_files import read_table
 from dtmec_ray.problems.offloading.data_files.tables import Table
@@ -15,6 +15,7 @@ from dtmec_ray.problems.offloading.data_files.tables import Table
 DEGREES: Wanted = {"latitude": ("latitude", "lat"), "longitude": ("longitude", "lon", "lng", "long")}
 METRES: Wanted = {"x": ("x", "pos_x", "x_pos", "easting"), "y": ("y", "pos_y", "y_pos", "northing")}
 _MAX_COORDINATE_M = 1e8
+_WIDEST_DEGREES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +41,21 @@ class Places:
         return self.locate(row) if self.locate else self.source
 
 
-def read_places(path: Path, columns: Columns | None = None) -> Places:
+def read_places(path: Path, columns: Columns | None = None, sheet: str | None = None) -> Places:
     """A table with the columns x and y, or latitude and longitude."""
-    places = table_places(read_table(path, [DEGREES, METRES], columns))
-    if not places.degrees and look_like_degrees(places.points):
-        warn(f"{path}: read as metres, all of it lies within 1 m; if these are degrees, name them in `columns`")
+    table = read_table(path, [DEGREES, METRES], columns, sheet=sheet)
+    places = table_places(table)
+    if not states_position_unit(table) and look_like_degrees(places.points):
+        raise InputError(
+            f"{path}: x and y look like degrees, since as metres they would all lie within a few steps. Say which they "
+            "are in `columns`, as in {longitude: x, latitude: y} or {x_m: x, y_m: y}"
+        )
     return places
+
+
+def states_position_unit(table: Table) -> bool:
+    """Whether the file or `columns` says what its positions are measured in."""
+    return "latitude" in table.columns or bool(table.columns["x"].unit or table.columns["x"].cells[0][-1:].isalpha())
 
 
 def table_places(table: Table) -> Places:
@@ -61,5 +71,7 @@ def position_fields(table: Table) -> dict[str, str]:
 
 
 def look_like_degrees(points: Floats) -> bool:
-    """Whether points that were read as metres all lie within a metre, somewhere that could be on the globe."""
-    return bool(0 < np.ptp(points, axis=0).max() < 1 < np.abs(points).max() <= 180)
+    """Whether points that were read as metres lie close together, somewhere that could be on the globe."""
+    width = np.ptp(points, axis=0).max()
+    farthest = np.abs(points).max()
+    return bool(width > 0 and 1 < farthest <= 180 and width < min(max(1, farthest / 10), _WIDEST_DEGREES))

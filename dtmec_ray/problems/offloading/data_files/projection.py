@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats
-from dtmec_ray.errors import InputError, warn
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.offloading.data_files.places import Places
 
 # No UAV serves a larger region, and up to here the projection errs by under 0.1%.
@@ -45,7 +45,6 @@ def project(places: dict[str, Places], outside: Collection[str] = ()) -> dict[st
                 + _advice(p, row, middle)
             )
     if not degrees:
-        _warn_if_vast(list(places.values()))
         return xy
     corner_xy = np.concatenate([points for key, points in xy.items() if key not in outside]).min(axis=0)
     return {key: points - corner_xy for key, points in xy.items()}
@@ -96,15 +95,16 @@ def in_degrees(places: Collection[Places]) -> bool:
     return bool(geographic)
 
 
-def _warn_if_vast(places: list[Places]) -> None:
-    if not places:
+def require_not_vast(places: list[Places]) -> None:
+    """One stray point would stretch the area, and with it every grid on it."""
+    if not places or in_degrees(places):
         return
     every_xy = np.concatenate([p.points for p in places])
     if (width_m := np.ptp(every_xy, axis=0).max()) > MAX_RADIUS_M:
         middle = np.median(every_xy, axis=0)
         farthest = max(places, key=lambda p: np.abs(p.points - middle).max())
         row = int(np.abs(farthest.points - middle).max(axis=1).argmax())
-        warn(
+        raise InputError(
             f"{farthest.place(row)}: is the farthest point of a map that is {width_m / 1000:,.0f} km wide; "
             f"check that line, and that the positions are metres{_CROP}"
         )

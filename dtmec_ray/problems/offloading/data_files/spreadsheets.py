@@ -5,34 +5,41 @@ import io
 import re
 import warnings
 import zipfile
-from pathlib import Path
 from typing import Any
 
-from dtmec_ray.errors import InputError, warn
+from dtmec_ray.config.schema import suggestion
+from dtmec_ray.errors import InputError
 
 # Stands for a formula whose value the file lacks. That matters only in a column that is read.
 NO_STORED_VALUE = "=FORMULA-WITHOUT-STORED-VALUE:"
 _ALWAYS_RECALCULATED = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
-def sheet_rows(data: bytes, path: Path) -> list[list[str]]:
-    """The first visible sheet that has content, with the values that its formulas last had."""
+def sheet_rows(data: bytes, name: str | None) -> list[list[str]]:
+    """The sheet of that name, or the only visible one that has content, with the values that its formulas last had."""
     import openpyxl
 
     archive = zipfile.ZipFile(io.BytesIO(data))
     # Libraries that cannot calculate store 0 for each formula, and ask the spreadsheet program to calculate.
-    books = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+    books = (archive.read(entry) for entry in archive.namelist() if entry.endswith("workbook.xml"))
     zero_is_no_value = any(map(_ALWAYS_RECALCULATED.search, books))
     with warnings.catch_warnings(action="ignore"):  # About styles and extensions, which are not read.
         stored = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         typed = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
         sheets = {sheet.title: _rows(sheet, typed[sheet.title], zero_is_no_value) for sheet in stored.worksheets}
+    if name is not None:
+        if name not in sheets:
+            raise InputError(f"sheet: there is no '{name}'; {suggestion(name, sheets)}")
+        return sheets[name]
     filled = [title for title, rows in sheets.items() if any(map(any, rows))]
     visible = [title for title in filled if stored[title].sheet_state == "visible"]
     if filled and not visible:
         raise InputError(f"only the hidden sheet '{filled[0]}' has content; show it if you mean it")
     if len(visible) > 1:
-        warn(f"{path}: read the sheet '{visible[0]}', and not '{visible[1]}'; move the one that you mean to the front")
+        raise InputError(
+            f"has the sheets {', '.join(map(repr, visible))}; in a scenario name one, as in "
+            f"{{path: FILE, sheet: {visible[-1]}}}, or else save the one that you mean as a file of its own"
+        )
     return sheets[visible[0]] if visible else []
 
 

@@ -43,10 +43,14 @@ _MISDECODED = re.compile(r"[^\0-\x7f°μ]")
 
 
 def read_table(
-    path: Path, layouts: Sequence[Wanted], columns: Columns | None = None, optional: Wanted | None = None
+    path: Path,
+    layouts: Sequence[Wanted],
+    columns: Columns | None = None,
+    optional: Wanted | None = None,
+    sheet: str | None = None,
 ) -> Table:
     """The rows of one of `layouts` and of what is `optional`, without titles, repeated headers, units or totals."""
-    return parse_table(table_bytes(path, columns), path, layouts, columns, optional)
+    return parse_table(table_bytes(path, columns, sheet), path, layouts, columns, optional)
 
 
 def parse_table(

@@ -21,16 +21,19 @@ _POSITION_NAMES = {"x", "y", "lat", "latitude", "lon", "lng", "long", "longitude
 _SAVE_AS = "save it as .xlsx or as CSV with a header row"
 
 
-def table_bytes(path: Path, columns: Columns | None) -> bytes:
+def table_bytes(path: Path, columns: Columns | None, sheet: str | None = None) -> bytes:
     """The content of a text table, or that of another kind as CSV."""
     data = read_unpacked(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".xls", ".ods", ".numbers") and b"\0" in data[:512]:
         raise InputError(f"{path}: {suffix} files are not read; {_SAVE_AS}")
-    if suffix not in CONVERTERS:
+    convert = CONVERTERS.get(suffix)
+    if sheet is not None and convert is not _spreadsheet:
+        raise InputError(f"{path}: sheet: has no effect, since only an .xlsx file has sheets")
+    if convert is None:
         return data
     try:
-        converted = CONVERTERS[suffix](data, columns, path)
+        converted = convert(data, columns, path) if sheet is None else _spreadsheet(data, columns, path, sheet)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # Each library has errors of its own for a damaged file.
@@ -50,9 +53,9 @@ def _csv(rows: Iterable[Iterable[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _spreadsheet(data: bytes, columns: Columns | None, path: Path) -> bytes:
+def _spreadsheet(data: bytes, columns: Columns | None, path: Path, sheet: str | None = None) -> bytes:
     _require_small(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-    return _csv(sheet_rows(data, path))
+    return _csv(sheet_rows(data, sheet))
 
 
 def _parquet(data: bytes, columns: Columns | None, path: Path) -> bytes:

@@ -15,9 +15,11 @@ _COLUMNS: Wanted = {
 }
 
 
-def read_tasks(path: Path, longest_s: float, span: str = "a slot", columns: Columns | None = None) -> Floats:
+def read_tasks(
+    path: Path, longest_s: float, span: str = "a slot", columns: Columns | None = None, sheet: str | None = None
+) -> Floats:
     """[rows, 3] Bits, cycles per bit and deadline, which may last up to `span` of `longest_s`."""
-    table = read_table(path, [_COLUMNS], columns)
+    table = read_table(path, [_COLUMNS], columns, sheet=sheet)
     size = table.columns["size"]
     header = size.header.lower()
     if not size.unit and "bit" not in header:

@@ -9,7 +9,7 @@ import numpy as np
 from dtmec_ray.arrays import Floats
 from dtmec_ray.config.text import CODE_PAGES
 from dtmec_ray.config.units import plain_number
-from dtmec_ray.errors import warn
+from dtmec_ray.errors import InputError, warn
 from dtmec_ray.problems.offloading.data_files.tables import Table
 
 _WORDS = (
@@ -20,6 +20,7 @@ _WORDS = (
 )  # fmt: skip
 # Without a known label, a sum of fewer rows could be chance: the corners of a square have one.
 _UNLABELLED_ROWS = 4
+_ROWS_OF_A_CATEGORY = 3  # A word such as "media" in so many rows, none of which adds up, is data.
 
 
 def drop_totals(table: Table, rows: list[list[str]]) -> Table:
@@ -44,10 +45,14 @@ def drop_totals(table: Table, rows: list[list[str]]) -> Table:
             totals.append(row)
     if not labelled and _fits(values[last], [table.columns[f].cells[last] for f in fields], values[:last], means=False):
         totals.append(last)
+    kept = [row for row in labelled if row not in totals]
+    if kept and (totals or len(kept) < _ROWS_OF_A_CATEGORY):
+        raise InputError(
+            f"{table.path}, line {table.lines[kept[0]]}: is named like a total or an average, but the other rows do "
+            "not give its numbers. Delete it if it is one, and else rename it"
+        )
     for row in totals:
         warn(f"{table.path}, line {table.lines[row]}: left out as a total or an average of other rows")
-    if kept := [row for row in labelled if row not in totals]:
-        warn(f"{table.path}, line {table.lines[kept[0]]}: is named like a total, but does not add up, so it is kept")
     return table.without(set(totals))
 
 

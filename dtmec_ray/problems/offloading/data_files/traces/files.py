@@ -41,6 +41,7 @@ def read_tracks(
     degrees: bool | None,
     columns: Columns | None = None,
     frame_rate_hz: float | None = None,
+    sheet: str | None = None,
 ) -> Tracks:
     """Read a file, a folder's files or a glob pattern's."""
     paths, kind = _find(pattern, kind, tabular=columns is not None)
@@ -49,9 +50,11 @@ def read_tracks(
     if frame_rate_hz and kind not in ("csv", "text"):
         raise InputError(f"{pattern}: traces.frame_rate_hz is for tables; the {kind} format has its times in seconds")
     tabular = columns is not None or kind == "csv" or (kind == "sumo" and _kind(paths[0]) == "csv")
+    if sheet is not None and not tabular:
+        raise InputError(f"{pattern}: traces.sheet is for .xlsx files, not for the {kind} format")
     if day_first is not None and not tabular:
         warn(f"{pattern}: traces.day_first has no effect on the {kind} format")
-    options = TableOptions(columns, day_first, in_frames=bool(frame_rate_hz))
+    options = TableOptions(columns, day_first, in_frames=bool(frame_rate_hz), sheet=sheet)
     readings = read_each(
         paths, lambda path, advance: read_csv(path, options, advance) if tabular else _READERS[kind](path)
     )
@@ -65,8 +68,11 @@ def read_tracks(
         raise InputError(f"{pattern}: has latitudes and longitudes, so traces.degrees cannot be false")
     time_s = np.concatenate([reading.time_s for reading in readings]) / (frame_rate_hz or 1.0)
     xy = np.concatenate([reading.xy for reading in readings])
-    if degrees is None and not in_degrees and look_like_degrees(xy):
-        warn(f"{pattern}: read as metres, all of it lies within 1 m; if these are degrees, set traces.degrees to true")
+    if degrees is None and any(reading.degrees is None for reading in readings) and look_like_degrees(xy):
+        raise InputError(
+            f"{pattern}: x and y look like degrees, since as metres they would all lie within a few steps; "
+            "set traces.degrees to true or false"
+        )
     lines = np.concatenate([reading.lines for reading in readings])
     ends = np.cumsum([len(reading.lines) for reading in readings])
 
@@ -75,7 +81,14 @@ def read_tracks(
 
     _refuse_finer_unix_time(time_s, locate)
     places = Places(pattern, xy, in_degrees if degrees is None else degrees, locate)
-    return Tracks(_users(readings), time_s, places, has_gaps=not all(reading.exact for reading in readings))
+    return Tracks(
+        _users(readings),
+        time_s,
+        places,
+        has_gaps=not all(reading.exact for reading in readings),
+        assumes_units=any(reading.assumes_units for reading in readings),
+        may_be_merged=tabular and len(readings) == 1 and not readings[0].shared and readings[0].names == [""],
+    )
 
 
 def _users(readings: list[Reading]) -> Ints:

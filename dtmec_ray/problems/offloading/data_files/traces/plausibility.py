@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats
-from dtmec_ray.errors import warn
+from dtmec_ray.errors import InputError, warn
 from dtmec_ray.problems.offloading.data_files.traces.tracks import Stretches, Tracks
 
 _FASTEST_MPS = 120.0  # A high-speed train.
@@ -17,25 +17,26 @@ _MANY_SAMPLES = 5
 
 
 def check_tracks(tracks: Tracks, stretches: Stretches) -> None:
-    """Warn of what a wrong column, a wrong unit or a stray line makes of tracks. Call it before cropping."""
+    """Refuse speeds that a wrong column or unit would explain, and warn of others. Call it before cropping."""
     source = tracks.places.source
     distance_m, duration_s = stretches.steps()
     speeds_mps = distance_m / duration_s
     if not len(speeds_mps):
         return
+    doubt = ""
     if (too_fast := speeds_mps > _FASTEST_MPS).mean() > _SLIPS:
-        cause = (
-            "name the user column in traces.columns" if stretches.users == 1 else "check the columns and their units"
+        doubt = f"{too_fast.mean():.0%} of the steps have impossible speeds, up to {speeds_mps.max():,.0f} m/s"
+        if tracks.may_be_merged:
+            raise InputError(f"{source}: {doubt}; name the user column in traces.columns, and check the units")
+    elif 0 < (top_mps := np.quantile(speeds_mps, 0.99)) < _SLOWEST_MPS:
+        doubt = f"the users hardly move, at up to {top_mps:.2g} m/s"
+    if doubt and tracks.assumes_units:
+        raise InputError(
+            f"{source}: read as seconds and metres, {doubt}. Give the units of the time and the positions in "
+            "traces.columns, as in {time_ms: HEADER, x_m: HEADER, y_m: HEADER} or [time_s, user, x (km), y (km)]"
         )
-        warn(
-            f"{source}: {too_fast.mean():.0%} of the steps have impossible speeds, up to {speeds_mps.max():,.0f} m/s; "
-            f"if several users were taken for one, or a unit is wrong, {cause}"
-        )
-    elif (top_mps := np.quantile(speeds_mps, 0.99)) < _SLOWEST_MPS:
-        warn(
-            f"{source}: the users hardly move, at up to {top_mps:.2g} m/s; if the times are not seconds or the "
-            "positions not metres, say so in traces.columns, as in {time_ms: HEADER} or {x (km): HEADER}"
-        )
+    if doubt:
+        warn(f"{source}: {doubt}")
     samples = np.bincount(tracks.user)
     if samples[tracks.user[0]] == 1 and np.sum(samples < _MANY_SAMPLES) == 1 and len(samples) > 1:
         warn(f"{tracks.places.place(0)}: is the only sample of its user; if that line is no sample, delete it")

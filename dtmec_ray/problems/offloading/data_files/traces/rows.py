@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dtmec_ray.arrays import Floats
-from dtmec_ray.errors import InputError, warn
+from dtmec_ray.errors import InputError
 from dtmec_ray.problems.offloading.data_files.headers import Columns, MissingColumnsError, Wanted
-from dtmec_ray.problems.offloading.data_files.places import DEGREES, METRES, table_places
+from dtmec_ray.problems.offloading.data_files.places import DEGREES, METRES, states_position_unit, table_places
 from dtmec_ray.problems.offloading.data_files.spreadsheets import NO_STORED_VALUE
 from dtmec_ray.problems.offloading.data_files.table_files import parse_table
 from dtmec_ray.problems.offloading.data_files.table_kinds import table_bytes
@@ -41,11 +40,12 @@ class TableOptions(NamedTuple):
     columns: Columns | None
     day_first: bool | None
     in_frames: bool  # Whether the times are counts of frames.
+    sheet: str | None = None
 
 
 def read_csv(path: Path, options: TableOptions, advance: Callable[[int], None]) -> Reading:
     """A table of time, user and position. With `columns`, one without users is a single user's."""
-    data = table_bytes(path, options.columns)
+    data = table_bytes(path, options.columns, options.sheet)
     if len(data) > _LARGE_BYTES and NO_STORED_VALUE.encode() not in data:
         from dtmec_ray.problems.offloading.data_files.traces.regular import read_regular
 
@@ -90,8 +90,12 @@ def _checked(reading: Reading, table: Table, options: TableOptions) -> Reading:
     named = "user" in table.columns
     if options.in_frames and (time.unit or has_dates(table, "time")):
         raise table.fault("time", 0, "has times and not frames, so leave out traces.frame_rate_hz")
-    if not options.in_frames and "frame" in time.header.lower():
-        warn(f"{table.path}: the column '{time.header}' is read as seconds; for frames, set traces.frame_rate_hz")
+    states_time_unit = options.in_frames or bool(time.unit) or has_dates(table, "time")
+    if not states_time_unit and re.search(r"(?<![a-z])frame", time.header.lower()):
+        raise InputError(
+            f"{table.path}: the column '{time.header}' seems to count frames; "
+            "give traces.frame_rate_hz, which is 1 if they are seconds"
+        )
     if not named:
         samples = np.column_stack([reading.time_s, reading.xy])
         times = len(np.unique(reading.time_s))
@@ -99,7 +103,9 @@ def _checked(reading: Reading, table: Table, options: TableOptions) -> Reading:
             raise InputError(
                 f"{table.path}: has several positions at the same times, so traces.columns must name its user column"
             )
-    return replace(reading, degrees="latitude" in table.columns or None, shared=named)
+    # A header such as x_m says that these are no degrees.
+    degrees = "latitude" in table.columns if states_position_unit(table) else None
+    return replace(reading, degrees=degrees, shared=named, assumes_units=degrees is None or not states_time_unit)
 
 
 def _without_empty_steps(table: Table) -> Table:
@@ -142,10 +148,8 @@ def read_geolife(path: Path) -> Reading:
 
 
 def read_plain(path: Path) -> Reading:
-    """Lines of `time x y` for one user. Further columns are let pass only behind something like a clock."""
+    """Lines of `time x y` for one user."""
     samples = []
-    widest = (3, 0)
-    rest: list[str] = []
     for number, line in lines(path):
         line = unicodedata.normalize("NFKC", line)
         fields = re.split(r"\s*[;\s]\s*", re.sub(r",\s+", " ", line))
@@ -156,22 +160,7 @@ def read_plain(path: Path) -> Reading:
             raise InputError(
                 f"{path}, line {number}: expected `time x y`, not '{line:.40}'; {_POINT_TO_COLUMNS}"
             ) from None
+        if (width := len(list(filter(None, fields)))) > 3:
+            raise InputError(f"{path}, line {number}: has {width} columns where `time x y` has 3; {_POINT_TO_COLUMNS}")
         samples.append(Sample("", time_s, x, y, number))
-        widest = max(widest, (len(list(filter(None, fields))), -number), key=lambda pair: pair[0])
-        rest += fields[1:] if len(samples) == 1 else []
-    if widest[0] == 3:
-        return Reading.of(samples)
-    where = f"{path}, line {-widest[1]}: has {widest[0]} columns where `time x y` has 3"
-    unix_elsewhere = samples[0].time_s < 1e8 and any(re.fullmatch(r"1\d{9}(\d{3}|\.\d*)?", field) for field in rest)
-    if unix_elsewhere or not _is_clock(np.array([sample.time_s for sample in samples])):
-        raise InputError(f"{where}, and the first is not one user's clock; {_POINT_TO_COLUMNS}")
-    warn(f"{where}; took the first three as time, x and y. If that is wrong, set traces.columns")
-    return Reading.of(samples)
-
-
-def _is_clock(time_s: Floats) -> bool:
-    """It never goes back and seldom stands still, and its steps are longer than a latitude's."""
-    steps_s = np.diff(time_s)
-    return not len(steps_s) or bool(
-        (steps_s >= 0).all() and np.mean(steps_s == 0) <= 0.1 and np.median(steps_s) >= 0.009
-    )
+    return replace(Reading.of(samples), assumes_units=True)

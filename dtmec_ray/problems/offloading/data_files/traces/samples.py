@@ -37,6 +37,7 @@ class Reading:
     degrees: bool | None = None  # None where the file does not say.
     exact: bool = False  # The samples are the corners of a path without gaps.
     shared: bool = False  # Its users' names go on in the next file.
+    assumes_units: bool = False  # Whether nothing says that it is in seconds and metres.
 
     @classmethod
     def of(cls, samples: list[Sample], degrees: bool | None = None, *, exact: bool = False) -> "Reading":

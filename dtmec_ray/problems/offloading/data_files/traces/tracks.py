@@ -21,6 +21,8 @@ class Tracks:
     time_s: Floats
     places: Places
     has_gaps: bool = True  # False where the samples are the corners of an exact path.
+    assumes_units: bool = False  # Whether nothing says that they are in seconds and metres.
+    may_be_merged: bool = False  # Whether no user is named, so that one track may be those of several.
 
 
 @dataclass(frozen=True, eq=False)

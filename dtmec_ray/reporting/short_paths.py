@@ -1,0 +1,60 @@
+"""A report is made to be shared, so it names files without the folders of the user's machine."""
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath, PurePosixPath, PureWindowsPath
+from typing import Any
+
+import pandas as pd
+
+from dtmec_ray.studies.jobs import SWEPT
+
+_FOLDERS = re.compile(r"(?<![\w.:/\\}>)\]])(?:[A-Za-z]:)?[/\\](?:[^\s/\\:]+[/\\])+")
+
+
+class ShortPaths:
+    """Shortens each absolute path in a study's `config` to as many of its last parts as tell it from the others."""
+
+    def __init__(self, config: Any) -> None:
+        paths = {text: path for text in _strings(config) if (path := _absolute(text))}
+        self._short = {text: _shortest(path, set(paths.values())) for text, path in paths.items()}
+
+    def in_value(self, value: Any) -> Any:
+        """In a string, or anywhere in a list or a mapping."""
+        if isinstance(value, Mapping):
+            return {key: self.in_value(inner) for key, inner in value.items()}
+        if isinstance(value, list):
+            return [self.in_value(inner) for inner in value]
+        for text in sorted(self._short, key=len, reverse=True) if isinstance(value, str) else ():
+            value = value.replace(text, self._short[text])
+        return value
+
+    def in_message(self, message: str) -> str:
+        """A message may name further files, such as those in a folder of traces."""
+        return _FOLDERS.sub("", self.in_value(message))
+
+    def in_table(self, table: pd.DataFrame) -> pd.DataFrame:
+        """In the values of its swept keys."""
+        keys = [str(key) for key in table if str(key).startswith(SWEPT) and table[key].dtype.kind not in "if"]
+        return table.assign(**{key: table[key].map(self.in_value) for key in keys if self._short})
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list):
+        for inner in value.values() if isinstance(value, Mapping) else value:
+            yield from _strings(inner)
+
+
+def _absolute(text: str) -> PurePath | None:
+    """The folder may have been made on another system."""
+    paths = (PurePosixPath(text), PureWindowsPath(text))
+    return next((path for path in paths if path.is_absolute() and len(path.parts) > 2), None)
+
+
+def _shortest(path: PurePath, every: set[PurePath]) -> str:
+    count = 1
+    while any(other.parts[-count:] == path.parts[-count:] for other in every - {path}):
+        count += 1
+    return "/".join(path.parts[-count:])
