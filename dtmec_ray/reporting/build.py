@@ -114,7 +114,7 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str, written_
         "report.html",
     ]
     several = len(parts) > 1
-    headline = _stacked({part.name: _for_terminal(part) for part in shown}, several).fillna("")
+    headline = _headline({part.name: _for_terminal(part) for part in shown}, several)
     if several and leading and len(headline) > HEADLINE_ROWS:
         headline = leading[0].table
     terms = dict.fromkeys(note for part in reported for note in part.terms.notes)
@@ -194,6 +194,17 @@ def _stacked(frames: dict[str, pd.DataFrame], with_part: bool) -> pd.DataFrame:
     stacked = pd.concat(frames, names=["part"]).reset_index("part", drop=not with_part).reset_index(drop=True)
     first = [column for column in ("part", "scheme", *swept_keys(stacked)) if column in stacked]
     return stacked[first + [column for column in stacked if column not in first]]
+
+
+def _headline(tables: dict[str, pd.DataFrame], with_part: bool) -> pd.DataFrame:
+    """The parts' tables as one. A column that only some have stands where it does in those."""
+    columns: list[str] = []
+    for table in tables.values():
+        for before, column in itertools.pairwise([None, *table.columns]):
+            if column not in columns:
+                columns.insert(0 if before is None else columns.index(before) + 1, str(column))
+    stacked = _stacked(tables, with_part).fillna("")
+    return stacked[[column for column in ("part", *columns) if column in stacked]]
 
 
 def _free_name(name: str, out: dict[str, bytes | str]) -> str:

@@ -137,8 +137,9 @@ def _draw_curves(axes: Axes, rows: pd.DataFrame, shown: Measure, looks: Looks) -
         band = line["train_episodes"], line[f"{shown.column}_low"], line[f"{shown.column}_high"]
         colour = looks[str(name)].colour
         axes.fill_between(*band, color=colour, alpha=0.16, linewidth=0)
-        for seed in line.columns.intersection([f"{shown.column}_first_seed", f"{shown.column}_second_seed"]):
-            axes.plot(line["train_episodes"], line[seed], color=colour, alpha=0.5, linewidth=0.4)
+        seeds = line.reindex(columns=[f"{shown.column}_first_seed", f"{shown.column}_second_seed"])
+        if seeds.notna().all(axis="columns").any():  # A single seed is the line itself.
+            axes.plot(line["train_episodes"], seeds, color=colour, alpha=0.5, linewidth=0.4)
 
 
 def _draw_level(axes: Axes, level: float, look: Look) -> None:

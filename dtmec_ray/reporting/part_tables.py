@@ -156,7 +156,8 @@ def on_validation(measures: Measures) -> Measures:
     """With headings that say so."""
 
     def renamed(measure: Measure) -> Measure:
-        return replace(measure, title=f"Validation {measure.heading}")
+        title = measure.title and f"{measure.title} on validation"
+        return replace(measure, name=f"validation {measure.name}", axis="", title=title)
 
     figures = {name: renamed(measure) for name, measure in measures.figures.items()}
     published = {

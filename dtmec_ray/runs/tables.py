@@ -101,6 +101,8 @@ def _parsed(data: bytes, name: str) -> pd.DataFrame:
 def _swept_values(texts: pd.Series) -> pd.Series:
     """Numbers only if each is written as we write one. The strings "1.1" and "1.10" are two points."""
     written = texts.dropna().unique()
+    if len(written) and any(set(written) <= words for words in ({"true", "false"}, {"True", "False"})):
+        return texts.str.lower().map({"true": True, "false": False})
     try:
         numbers = {text: float(text) if set(text) & set(".e") else int(text) for text in written}
     except ValueError:

@@ -32,7 +32,7 @@ def test_a_diverging_trial_and_a_failing_refinement_fail_the_run_and_spare_the_r
         "class Broken:\n    def choose(self, decision):\n        return {}['oops'] if decision.slot == 5 else 0\n"
     )
     study = SHORT | {
-        "schemes": ["paper_ddqn", "local", "broken:Broken"],
+        "schemes": ["paper_ddqn", "local", {"name": "Broken", "policy": "broken:Broken", "allocation": "alternating"}],
         "sweep": {"training.learning_rate": [1e-3, 1e12]},
     }
     with pytest.raises(RunError) as failure:
@@ -71,6 +71,7 @@ def test_a_full_disk_is_named_and_the_run_resumes_with_more_room(tmp_path):
 
 def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
     search = {
+        "keep": "all",
         "scheduler": "asha",
         "reduction_factor": 2,
         "samples": 6,

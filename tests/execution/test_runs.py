@@ -119,7 +119,7 @@ def test_the_output_is_tidy_and_rays_noise_is_in_the_log(clean):
 
 
 def test_results_have_a_row_for_each_scheme_seed_checkpoint_and_episode(clean):
-    results = dtmec_ray.load_results(clean.out)
+    results = dtmec_ray.load_results(clean.out, checkpoints="all")
     assert len(results) == (2 * 5 + 2) * 4
     assert not results.duplicated(["scheme", "seed", "train_episodes", "episode"]).any()
     assert (results["objective_j"] >= results["lower_bound_j"] * (1 - 1e-9)).all()

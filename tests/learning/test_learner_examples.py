@@ -22,7 +22,7 @@ from tests.support.helpers import ROOT, command, run_here
 from tests.support.runs import all_gone, start, wait_until_mid_trial
 
 EXAMPLE = ROOT / "examples" / "own_learner"
-SMALL = ("seeds=0", "training.episodes=8", "training.checkpoints=1", "evaluation.test_episodes=3")
+SMALL = ("seeds=0", "training.episodes=18", "training.checkpoints=1", "evaluation.test_episodes=3")
 
 
 def example_module(name, monkeypatch):
@@ -63,7 +63,7 @@ def test_the_torch_examples_weights_are_those_of_a_plain_loop(example, monkeypat
 @pytest.mark.parametrize("scheme", ["my_ddqn", "sb3_ppo", "ddqn", "ppo"])
 def test_a_loaded_policy_gives_its_returns_in_a_plain_loop(example, scheme, monkeypatch):
     out, rows = example
-    policy = dtmec_ray.load_policy(out / rows.loc[scheme, "policy"].iloc[0])
+    policy = dtmec_ray.load_policy(out / rows.loc[scheme, "policy"].iloc[0], trust=True)
     env = example_module("servers", monkeypatch).ServerEnv()
     returns = []
     for number in range(3):
@@ -78,7 +78,8 @@ def test_a_loaded_policy_gives_its_returns_in_a_plain_loop(example, scheme, monk
 @pytest.mark.xdist_group("own_learner")
 def test_a_saved_learner_needs_neither_its_modules_nor_ray(example, tmp_path):
     out, rows = example
-    code = "import sys, dtmec_ray; print(dtmec_ray.load_policy(sys.argv[1]).act([0] * 6) < 3, 'ray' in sys.modules)"
+    code = "import sys, dtmec_ray; policy = dtmec_ray.load_policy(sys.argv[1], trust=True)"
+    code += "; print(policy.act([0] * 6) < 3, 'ray' in sys.modules)"
     folder = out / rows.loc["my_ddqn", "policy"].iloc[0]
     assert subprocess.check_output([sys.executable, "-c", code, folder], cwd=tmp_path).split() == [b"True", b"False"]
 
@@ -106,10 +107,10 @@ def test_a_loaded_policy_keeps_to_a_mask_and_to_the_envs_own_units(tmp_path, mon
 
 def test_both_examples_run_on_the_papers_problem(tmp_path):
     assert "warning" not in run_here(EXAMPLE / "paper.yaml", tmp_path, *SMALL, "scenario.slots=10").err.lower()
-    rows = dtmec_ray.load_results(tmp_path)
+    rows = dtmec_ray.load_results(tmp_path, checkpoints="all")
     assert (rows["objective_j"] >= rows["lower_bound_j"] * (1 - 1e-9)).all()
     mine = rows.query("scheme == 'my_ddqn'").groupby("train_episodes")["objective_j"].mean()
-    assert mine[8] < mine[0]
+    assert mine[18] < mine[0]
     assert set(rows["scheme"]) == {"my_ddqn", "sb3_ppo", "paper_ddqn", "myopic", "optimal"}
 
 

@@ -123,7 +123,7 @@ def test_a_learner_gets_curves_checkpoints_and_real_counts(run):
     assert set(curves["train_episodes (learner)"]) == {1}
     ends = curves.groupby("seed")["train_episodes"].max()
     assert ends.between(30, 36).all()
-    results = dtmec_ray.load_results("out")
+    results = dtmec_ray.load_results("out", checkpoints="all")
     assert list(results.groupby("seed")["train_episodes"].max()) == list(ends)
     assert list(dtmec_ray.status("out")["status"]) == ["done", "done"]
     logged = pd.read_json(next(Path().glob("out/tune/*seed0*/result.json")), lines=True)
@@ -131,7 +131,7 @@ def test_a_learner_gets_curves_checkpoints_and_real_counts(run):
     assert logged["train_table"].notna().any()
     # Its table is a global, and the saved policy has it all the same.
     env = SimpleNamespace(left=1, reset=print, step=print)
-    assert dtmec_ray.load_policy("out/" + results["policy"].iloc[-1]).act([0.5], env) == 2
+    assert dtmec_ray.load_policy("out/" + results["policy"].iloc[-1], trust=True).act([0.5], env) == 2
     assert set(pd.read_csv("out/figures/convergence.csv")["seeds"]) == {2}
     assert "0 trials to train (2 done), 0 refinements" in cli("run", "out/config.yaml", "--out=out", "--dry-run").out
 
@@ -178,8 +178,8 @@ def test_a_restored_trainer_goes_on_exactly_even_in_the_middle_of_an_episode(run
 def test_args_and_training_keys_reach_it_and_sweep(run):
     schemes = """schemes=[{name: mine, learner: "mine:Tabular", args: {rollout: 3}},
         {name: rule, policy: "mine:Lever", args: {lever: 0}}, random]"""
-    sweep = "sweep={args.lever: [0, 2], args.rollout: [5, 11], training.learning_rate: [0.5], training.discount: [0.5]}"
-    assert "training.discount has no effect" in run(schemes, sweep)
+    sweep = "sweep={args.lever: [0, 2], args.rollout: [5, 11], training.learning_rate: [0.5]}"
+    assert "warning" not in run(schemes, sweep)
     curves = pd.read_csv("out/curves.csv").query("train_episodes > 0")
     assert set(curves["train_rate"]) == {0.5}
     assert (curves["env_steps"] % curves["args.rollout"] == 0).all()
@@ -193,7 +193,7 @@ def test_args_and_training_keys_reach_it_and_sweep(run):
     ("change", "code", "message"),
     [
         (learner("Idle"), 1, "mine:Idle.train played no step in 100 calls ("),
-        (learner("Endless"), 1, "without returning (mine.py, line"),
+        (learner("Endless"), 2, "without returning (mine.py, line"),
         (learner("Broken"), 1, "mine:Broken.train raised ZeroDivisionError: division by zero (mine.py, line"),
         (learner("Cheat"), 2, "it calls step on the env that is being scored"),
         (learner("NoAct"), 2, "has no method act(self, observation, env)"),
@@ -231,6 +231,7 @@ def test_a_notebooks_learner(tmp_path):
     exec(MINE, cell)
     study = {"scenario": {"env": cell["Levers"]}, "schemes": [{"name": "mine", "learner": cell["Tabular"]}]}
     study["training"] = {"episodes": 30, "checkpoints": 1}
-    rows = dtmec_ray.run(study, tmp_path, in_process=True).groupby("train_episodes")["episode_return"].mean()
+    results = dtmec_ray.run(study, tmp_path, in_process=True, checkpoints="all")
+    rows = results.groupby("train_episodes")["episode_return"].mean()
     assert rows.iloc[-1] > 3 * rows.iloc[0]
     assert not cell["TABLE"].any()

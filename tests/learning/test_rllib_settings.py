@@ -65,10 +65,10 @@ def test_a_setting_that_another_makes_void_is_warned_of(scheme, training, messag
         preflight(plan_work(load_study({"schemes": [keys | {"training": training}]})))
 
 
-def test_a_swept_rate_that_rllibs_own_hides_is_warned_of():
+def test_a_rate_that_rllibs_own_hides_is_warned_of():
     study = {"schemes": ["paper_ddqn"], "training": {"rllib": {"lr": 0.1}}}
     with pytest.warns(InputWarning, match="learning_rate: has no effect"):
-        preflight(plan_work(load_study(study | {"sweep": {"training.learning_rate": [1e-3, 1e-4]}})))
+        preflight(plan_work(load_study(study, {"training.learning_rate": 1e-4})))
 
 
 @pytest.mark.parametrize(

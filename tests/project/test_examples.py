@@ -27,19 +27,19 @@ def test_own_policy(tmp_path):
 
 
 def test_own_env(tmp_path):
-    assert (run_example("own_env", tmp_path, "training.episodes=2", "training.checkpoints=1", "seeds=0") > 0).all()
+    assert (run_example("own_env", tmp_path, "training.episodes=11", "training.checkpoints=1", "seeds=0") > 0).all()
 
 
 def test_own_network_and_ppo(tmp_path):
     gap = run_example(
         "own_network",
         tmp_path,
-        "training.episodes=6",
+        "training.episodes=10",
         "training.checkpoints=1",
         "scenario.slots=20",
     )
     assert list(gap.index) == ["paper_ddqn", "dueling", "ppo", "optimal"]
-    assert b"advantage.weight" in next(tmp_path.glob("policies/dueling*ep6/weights.safetensors")).read_bytes()
+    assert b"advantage.weight" in next(tmp_path.glob("policies/dueling*ep10/weights.safetensors")).read_bytes()
     assert len(list(tmp_path.glob("policies/ppo*"))) == 2
 
 

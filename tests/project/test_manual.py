@@ -15,7 +15,7 @@ from tests.support.helpers import ROOT
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: .+ -->\n *)?```(sh|python)\n((?s:.*?))```")
 SMALL = {"training.episodes": 2, "training.checkpoints": 1, "evaluation.test_episodes": 2}
-SMALL |= {"evaluation.validation_episodes": 1, "seeds": 0}
+SMALL |= {"evaluation.validation_episodes": 1, "seeds": 0, "training.learning_starts": 0}
 FIGURES = {"convergence.md": "rates", "agent.md": "agent", "own-env.md": "uav", "README.md": "sweep"}
 FIGURES["own-learner.md"] = "proposed"
 SMALL_RUN = f"""

@@ -57,13 +57,14 @@ def swept():
     return charts({"paper_ddqn": 1500, "paper_dqn": 1600}, rates=(0.01, 0.001, 0.0001))
 
 
-def test_convergence_is_one_linear_panel_with_a_line_and_a_band_for_each_rate(swept):
+def test_convergence_is_one_linear_panel_with_a_line_for_each_rate_and_each_of_two_seeds(swept):
     chart = swept["convergence"]
     (axes,) = chart.figure.axes
     assert next(iter(swept)) == "convergence"
     assert (axes.get_xscale(), axes.get_yscale()) == ("linear", "linear")
     assert legend(chart) == ["0.01", "0.001", "0.0001"]
-    assert [line.get_ydata()[-1] for line in axes.lines if len(line.get_ydata()) == 10] == [1505, 1555, 1605]
+    ends_j = [line.get_ydata()[-1] for line in axes.lines if len(line.get_ydata()) == 10]
+    assert ends_j == [1505, 1500, 1510, 1555, 1550, 1560, 1605, 1600, 1610]
     assert (len(axes.collections), levels(axes)) == (3, [1000])
     assert 900 < axes.get_ylim()[0] < 1000 < 1695 < axes.get_ylim()[1] < 1800
     assert "Untrained: paper_ddqn 250,000 J" in chart.caption
@@ -71,7 +72,7 @@ def test_convergence_is_one_linear_panel_with_a_line_and_a_band_for_each_rate(sw
 
 def test_the_reward_is_minus_the_training_episodes_objective(swept):
     (axes,) = swept["reward"].figure.axes
-    assert [line.get_ydata()[0] for line in axes.lines] == [-4515, -4665, -4815]
+    assert [line.get_ydata()[0] for line in axes.lines[::3]] == [-4515, -4665, -4815]
     assert swept["reward_paper_dqn"].data["reward"].max() == -4815
 
 

@@ -95,7 +95,7 @@ def test_a_report_redraws_with_other_figure_keys_and_keeps_them(tmp_path, drawn)
     assert formulas == {r"Users $\alpha_1$", "$Q$ for 5%"}
 
     lines = (tmp_path / "tables" / "study.tex").read_text().splitlines()
-    assert lines[2] == r"Scheme & Users $\alpha_1$ & Return & Delay (s) & Load \\"
+    assert lines[2] == r"Scheme & Users $\alpha_1$ & Return & Delay (s) & Load, sum per episode \\"
     # The standard deviations are 1, 0.2 and 0.4 over three episodes, and t is 4.303.
     assert lines[4:7] == [
         r"\$b\$ \& c & 2 & 21.0 $\pm$ 2.5 & \textbf{2.200 $\pm$ 0.497} & 1.000 $\pm$ 0.000 \\",
@@ -109,7 +109,8 @@ def test_a_metric_with_better_is_compared_pair_by_pair(tmp_path):
     paired = pd.read_csv(tmp_path / "comparisons.csv").query("scheme == 'a' and against == 'd'").iloc[0]
     # The differences are -4, -4.4 and -4.8, and the other's mean is 8.8.
     assert paired[["delay_s_difference", "delay_s_saving"]].tolist() == pytest.approx([-4.4, 0.5])
-    assert paired["delay_s_saving_high"] == pytest.approx(0.5 + 4.303 * 0.4 / 3**0.5 / 8.8, abs=1e-4)
+    assert paired["delay_s_difference_high"] == pytest.approx(-4.4 + 4.303 * 0.4 / 3**0.5, abs=1e-3)
+    assert paired["delay_s_saving_high"] == pytest.approx(0.5)  # It is exactly half in every episode.
     assert "load_saving" not in paired
 
 
@@ -162,7 +163,9 @@ def test_means_in_a_column_line_up():
 def test_a_search_over_several_keys_gets_points(tmp_path, drawn):
     space = {"scenario.args.u": {"uniform": [0, 1]}, "scenario.args.v": {"uniform": [0, 1]}}
     points = [dict(zip(space, values, strict=True)) for values in ((0.1, 0.9), (0.5, 0.2), (0.7, 0.4))]
-    dtmec_ray.report(folder_with(tmp_path, STUDY | {"sweep": {}, "search": {"space": space}}, points))
+    folder_with(tmp_path, STUDY | {"sweep": {}, "search": {"keep": "all", "space": space}}, points)
+    results(points).query("episode == 0").drop(columns="episode").to_csv(tmp_path / "validation.csv", index=False)
+    dtmec_ray.report(tmp_path)
     (axes,) = drawn["return_vs_u"].axes
     with_markers = [line for line in axes.lines if line.get_marker() not in ("_", "None")]
     assert [(len(line.get_xdata()), line.get_linewidth()) for line in with_markers] == [(3, 0)] * 3

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from dtmec_ray.reporting.intervals import interval, needs_more_episodes, seeds_to_settle
-from dtmec_ray.reporting.statistics import saving, summarise
+from dtmec_ray.reporting.statistics import paired_differences, paired_savings, summarise
 from tests.support.helpers import CASES, MEASURES, rows
 
 EXPECTED = json.loads((CASES / "expected_intervals.json").read_text())
@@ -37,10 +37,11 @@ def test_summaries_gaps_and_savings_have_the_reference_values(case):
     # What both sides share cancels, whether the other side trains or not.
     rng = np.random.default_rng(0)
     for shared_j in (rng.uniform(100, 900, table.shape[1]), rng.uniform(100, 900, table.shape)):
-        saved = saving(rows("ours", shared_j - table), rows("theirs", shared_j), "objective_j")
-        assert np.multiply(saved, shared_j.mean()) == pytest.approx(case["mean"] + half_width * np.array([0, -1, 1]))
-    lost = saving(rows("rule", np.full(table.shape[1], 100)), rows("learned", 100 - table), "objective_j")
-    assert (lost.high - lost.mean) * (100 - table.mean()) == pytest.approx(half_width)
+        saved = interval(paired_differences(rows("theirs", shared_j), rows("ours", shared_j - table), "objective_j"))
+        assert saved == pytest.approx(case["mean"] + half_width * np.array([0, -1, 1]))
+    rule = rows("rule", np.full(table.shape[1], 100))
+    saved = interval(paired_savings(rows("learned", 100 - table), rule, "objective_j"))
+    assert (saved.high - saved.mean) * 100 == pytest.approx(half_width)
 
 
 def test_a_learner_that_acts_as_a_rule_does_has_the_rules_interval():
@@ -53,10 +54,12 @@ def test_a_learner_that_acts_as_a_rule_does_has_the_rules_interval():
 def test_rules_are_paired_by_episode_and_learners_on_their_common_seeds():
     first, second = [100.0, 220.0, 290.0], [99.0, 218.0, 287.0]
     expected = np.array(stats.ttest_rel(first, second).confidence_interval())
-    assert saving(rows("b", second), rows("a", first), "objective_j")[1:] == pytest.approx(expected / np.mean(first))
+    by_episode = interval(paired_differences(rows("a", first), rows("b", second), "objective_j"))
+    assert by_episode[1:] == pytest.approx(expected)
     one_more = [*first, 400.0]
-    by_seed = saving(rows("b", np.c_[second]), rows("a", np.c_[one_more]), "objective_j")
-    assert by_seed[1:] == pytest.approx(expected / np.mean(one_more))
+    by_seed = interval(paired_savings(rows("b", np.c_[second]), rows("a", np.c_[one_more]), "objective_j"))
+    assert by_seed == pytest.approx(interval(paired_savings(rows("b", second), rows("a", first), "objective_j")))
+    assert by_seed.mean == pytest.approx(6 / 610)
 
 
 @pytest.mark.parametrize("seeds", [3, 10])

@@ -189,11 +189,11 @@ def test_a_gzipped_table_reads_as_the_plain_one_and_is_not_run_over(packed_run, 
     plain_run = tmp_path_factory.mktemp("plain")
     shutil.copy(packed_run / "config.yaml", plain_run)
     (plain_run / "results.csv").write_bytes(gzip.decompress((packed_run / "results.csv.gz").read_bytes()))
-    loaded = dtmec_ray.load_results(packed_run)
-    pd.testing.assert_frame_equal(loaded, dtmec_ray.load_results(plain_run))
+    loaded = dtmec_ray.load_results(packed_run, checkpoints="all")
+    pd.testing.assert_frame_equal(loaded, dtmec_ray.load_results(plain_run, checkpoints="all"))
     pd.testing.assert_series_equal(loaded["objective_j"], pd.read_csv(plain_run / "results.csv")["objective_j"])
     refused = cli("run", "convergence", "--out", packed_run, "--dry-run")
-    assert (refused.code, "tables without its state" in refused.err) == (2, True)
+    assert (refused.code, "no run folder that can be resumed" in refused.err) == (2, True)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,8 @@ import dtmec_ray
 from dtmec_ray.config.units import parse_quantity
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.execution.preflight import preflight
+from dtmec_ray.runs.outputs import publish
+from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.loading import load_study, shipped_studies
 from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.study import Domain
@@ -276,6 +278,6 @@ def test_an_algorithms_name_means_the_same_in_capitals(scenario, name):
 
 def test_python_gets_the_whole_text_of_an_error(tmp_path):
     study = {"schemes": ["local"], "scenario": {"slots": 3}}
-    (tmp_path / "config.yaml").write_text(dump_yaml(load_study(study).resolved()))
+    publish(Store(tmp_path), {"config.yaml": dump_yaml(load_study(study).resolved())})
     with pytest.raises(dtmec_ray.InputError, match=r"holds a different study.*\n  scenario\.twin_error: the folder"):
         dtmec_ray.run(study | {"scenario": {"slots": 3, "twin_error": {"spread": 0.1}}}, tmp_path, cpus=1)

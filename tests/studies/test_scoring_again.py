@@ -138,6 +138,7 @@ def test_a_policy_is_trained_once_and_tested_at_every_point(tmp_path):
 def test_a_test_point_of_a_built_in_problem_is_that_scenario(tmp_path, problem, scheme, key, value):
     scenario = {"problem": problem, "slots": 4, "users": 2}
     training = {"episodes": 2, "checkpoints": 1, "batch_size": 4, "hidden": [8]}
+    training |= {"learning_starts": 4} if scheme == "paper_ddqn" else {}
     evaluation = {"test_episodes": 2, "validation_episodes": 1, "sweep": {f"scenario.{key}": [value]}}
     schemes = [{"name": scheme, "allocation": "joint"}]
     run({"scenario": scenario, "schemes": schemes, "training": training, "evaluation": evaluation}, tmp_path / "out")

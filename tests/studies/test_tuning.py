@@ -63,6 +63,8 @@ def test_the_best_on_validation_runs_with_the_studys_seeds_and_tuning_plays_no_t
     missing = Judge.missing
 
     def noting(judge, tuning):
+        if not played_by_then:
+            log.write_text("2\n")  # The check for equal episodes has played each split at random.
         played_by_then[:] = log.read_text().split()
         return missing(judge, tuning)
 
@@ -189,7 +191,8 @@ def test_under_asha_the_seeds_of_one_setting_do_not_compete():
 
 
 def test_under_keep_all_the_terminal_shows_validation(tmp_path):
-    search = {"samples": 3, "space": {"args.rate": {"uniform": [0, 0.5]}, "args.level": {"uniform": [0, 1]}}}
+    space = {"args.rate": {"uniform": [0, 0.5]}, "args.level": {"uniform": [0, 1]}}
+    search = {"keep": "all", "samples": 3, "space": space}
     scenario = STUDY["scenario"] | {"split_args": {"test": {"weight": 1e6}}}
     study = saved(tmp_path, scenario=scenario, schemes=[CLIMBER, FIXED], search=search, sweep={})
     shown = run_here(study, tmp_path / "out").out
@@ -197,7 +200,7 @@ def test_under_keep_all_the_terminal_shows_validation(tmp_path):
     assert "validation return" in shown
     assert all(f"{mean:.3f}" in shown for mean in validated["episode_return"] if abs(mean) > 0.1)
     assert "," not in shown.partition("A search")[0]  # Test returns are in the thousands.
-    assert "textbf" not in (tmp_path / "out" / "tables" / "study.tex").read_text()
+    assert "Validation return" in (tmp_path / "out" / "tables" / "study.tex").read_text()
 
 
 RATES = {"training.learning_rate": {"uniform": [0.1, 1]}}
@@ -207,9 +210,12 @@ RATES = {"training.learning_rate": {"uniform": [0.1, 1]}}
     ("keys", "message"),
     [
         ({"search": {"keep": "best"}}, "needs a search.space"),
-        ({"search": {"repeats": 2, "space": RATES}}, "search.repeats: needs search.keep: best"),
-        ({"schemes": [{"name": "paper_ddqn", "search": RATES}]}, "its own search needs search.keep: best"),
-        ({"search": {"keep": "best", "space": {"scenario.users": {"randint": [1, 4]}}}}, "the same scenario"),
+        ({"search": {"keep": "all", "repeats": 2, "space": RATES}}, "search.repeats: needs .* search.keep: best"),
+        (
+            {"search": {"keep": "all"}, "schemes": [{"name": "paper_ddqn", "search": RATES}]},
+            "its own search needs search.keep: best",
+        ),
+        ({"search": {"keep": "best", "space": {"scenario.users": {"randint": [1, 4]}}}}, "set search.keep: all"),
         ({"search": {"keep": "best", "space": RATES}, "seeds": [10**9]}, "is kept for tuning"),
         ({"search": {"keep": "best"}, "schemes": [{"name": "greedy", "search": RATES}]}, "no key of this scheme"),
         (

@@ -11,6 +11,7 @@ import dtmec_ray
 from tests.support.helpers import ROOT, run_here
 
 SAMPLES = ROOT / "tests" / "samples" / "user_code"
+SUMMED = {"episode_return": {"over_agents": "sum"}}
 
 
 def returns(env, policy="random", episodes=3, **keys):

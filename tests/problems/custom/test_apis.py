@@ -8,8 +8,8 @@ import pytest
 from gymnasium import spaces
 
 import dtmec_ray
-from dtmec_ray import InputError, InputWarning
-from tests.problems.custom.habits import SAMPLES, Base, returns, summary
+from dtmec_ray import InputError
+from tests.problems.custom.habits import SAMPLES, SUMMED, Base, returns, summary
 from tests.support.helpers import run_here
 
 pytestmark = pytest.mark.filterwarnings("error::dtmec_ray.InputWarning")
@@ -40,7 +40,8 @@ class OldGym:
 
 
 def test_the_old_gym_api_without_an_observation_space(tmp_path):
-    study = {"scenario": {"env": OldGym}, "schemes": ["ddqn", "random"], "training": {"episodes": 4, "checkpoints": 1}}
+    training = {"episodes": 4, "checkpoints": 1, "learning_starts": 8}
+    study = {"scenario": {"env": OldGym}, "schemes": ["ddqn", "random"], "training": training}
     assert set(dtmec_ray.run(study, tmp_path, in_process=True)["episode_return"]) == {8}
 
 
@@ -48,7 +49,7 @@ def test_rllibs_multi_agent_env(tmp_path, sample):
     rows, _ = summary("rllib_multi_agent_env", tmp_path, "training.episodes=8", "training.checkpoints=1")
     assert rows.loc["mappo", "episode_return"] == 10
     sample("rllib_multi_agent_env")
-    assert list(returns("pair:Pair", args={"goes_into": "config"})) == [10] * 3
+    assert list(returns("pair:Pair", args={"goes_into": "config"}, metrics=SUMMED)) == [10] * 3
 
 
 class Shifts:
@@ -93,7 +94,7 @@ class Shifts:
     ],
 )
 def test_agents_come_and_go(shifts, flags, expected):
-    assert list(returns(Shifts, args={"shifts": shifts, "flags": flags})) == [expected] * 3
+    assert list(returns(Shifts, args={"shifts": shifts, "flags": flags}, metrics=SUMMED)) == [expected] * 3
 
 
 def test_a_reward_for_an_unknown_agent_is_refused():
@@ -130,16 +131,15 @@ def test_odd_spaces_are_refused_by_name(name, message, tmp_path):
     assert re.search(message, said)
 
 
-def test_wrappers_that_normalise_or_clip_are_named(sample):
+def test_wrappers_that_normalise_are_refused(sample):
     sample("normalising_wrappers")
     for function, wrapper in (("observation", "NormalizeObservation"), ("reward", "NormalizeReward")):
-        with pytest.warns(InputWarning, match=f"{wrapper}: dtmec normalises"):
+        with pytest.raises(dtmec_ray.InputError, match=f"{wrapper}: dtmec normalises"):
             returns(f"link:with_{function}_wrapper")
-    with pytest.warns(InputWarning, match=r"ClipAction: dtmec .* clips actions"):
-        returns("link:with_clip_action")
+    assert returns("link:with_clip_action").notna().all()
 
 
-def test_a_reward_of_several_numbers_gets_a_warning(sample):
+def test_a_table_says_that_a_reward_of_several_numbers_is_summed(sample, tmp_path):
     sample("vector_reward")
-    with pytest.warns(InputWarning, match="a reward is an array"):
-        returns("two:TwoGoals")
+    dtmec_ray.run({"scenario": {"env": "two:TwoGoals"}, "schemes": ["random"]}, tmp_path, in_process=True)
+    assert "Each reward is an array" in (tmp_path / "tables" / "study.tex").read_text()

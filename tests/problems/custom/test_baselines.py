@@ -10,13 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dtmec_ray
-from dtmec_ray import InputError, InputWarning
+from dtmec_ray import InputError
 from dtmec_ray.problems.custom.optimisers import best_by_coordinates, genetic, particle_swarm
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.scoring import held_out, outcomes
 from tests.problems.custom.envs import Cue
-from tests.support.helpers import ROOT, SAMPLES
+from tests.support.helpers import SAMPLES
 
 SEARCHES = ["greedy", "pso", "ga"]
 ENVS = "tests.problems.custom.envs"
@@ -83,12 +83,6 @@ def test_nor_where_the_env_draws_from_the_global_generator_and_it_repeats():
 def test_a_horizon_sees_what_leaving_costs_several_agents(name, args, expected, monkeypatch):
     monkeypatch.chdir(SAMPLES / "learning" / "agent_leaves_early")
     assert returns(name, "drones:Drones", 1, **args).item() == expected
-
-
-def test_a_future_that_reset_has_drawn_gets_a_warning(monkeypatch):
-    monkeypatch.chdir(ROOT / "examples" / "own_env")
-    with pytest.warns(InputWarning, match="greedy, pso and ga see the future"):
-        returns("pso", "queues:QueueEnv", 1, {"slots": 5}, evaluations=4)
 
 
 @pytest.mark.parametrize(

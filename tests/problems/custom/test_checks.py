@@ -56,12 +56,10 @@ def test_an_error_in_the_users_code_shows_its_line(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(
-    ("name", "message"), [("Unseeded", "the same seed gave two different"), ("Constant", "two seeds gave the same")]
-)
-def test_a_seed_that_does_not_do_its_job_gets_a_warning(name, message):
-    with pytest.warns(InputWarning, match=message):
-        scored(name)
+def test_an_env_that_cannot_be_seeded_gets_a_warning_and_a_fixed_episode_counts_once():
+    assert set(scored("Constant")["episode_group"]) == {0}
+    with pytest.warns(InputWarning, match="the same seed gave two different"):
+        scored("Unseeded")
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from collections import deque
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ import ray
 
 import dtmec_ray
 from dtmec_ray import InputError
+from dtmec_ray.core import world as core_world
 from dtmec_ray.execution.trainable import crash_in_users_code
 from dtmec_ray.problems.custom.problem import PROBLEM
 from dtmec_ray.problems.custom.scenario import CustomScenario
@@ -127,10 +129,11 @@ def test_comments_docstrings_layout_and_a_move_are_no_change(tmp_path):
 def test_a_data_file_that_gave_no_result_may_be_mended(tmp_path, monkeypatch):
     monkeypatch.chdir(project(tmp_path, "1 / float(np.loadtxt('gain.csv')) if self.is_tested else 0"))
     Path("gain.csv").write_text("0")
-    assert (
-        "failed: refinement of random: link:Link.step raised ZeroDivision"
-        in run_here("study.yaml", "out", expect=1).err
-    )
+    with mock.patch.object(
+        type(PROBLEM), "check_episodes", return_value=core_world.TestSet()
+    ):  # It would find the fault first.
+        failed = run_here("study.yaml", "out", expect=1)
+    assert "failed: refinement of random: link:Link.step raised ZeroDivision" in failed.err
     Path("gain.csv").write_text("2")
     run_here("study.yaml", "out")
     assert list(dtmec_ray.load_results("out")["episode_return"]) == [0.5, 0.5]
@@ -194,7 +197,7 @@ def test_a_notebooks_class_is_refused_once_its_data_file_has_changed(tmp_path, m
 @pytest.fixture
 def carried(tmp_path, monkeypatch):
     """Packs a project, takes it away, and returns a function that plays its env as a node would."""
-    read = "np.loadtxt('../shared.csv') + (np.loadtxt('day' + 's/1.c' + 'sv') if self.is_tested else 0)"
+    read = "np.loadtxt('../shared.csv') + (np.loadtxt('days' + '/1.c' + 'sv') if self.is_tested else 0)"
     folder = project(tmp_path / "head", read)
     (folder / ".secret").write_text("not for the nodes")
     monkeypatch.chdir(folder)
@@ -230,8 +233,8 @@ def test_print_and_a_breakpoint_reach_the_terminal_without_ray(tmp_path, monkeyp
     stops = []
     monkeypatch.setattr(sys, "breakpointhook", lambda: stops.append(sys._getframe(1).f_code.co_filename))
     done = run_here("study.yaml", "out", "schemes=[ppo]", "training={episodes: 2, checkpoints: 1}")
-    # Two test episodes for each of two checkpoints, and two more to time the selected one.
-    assert (done.out.count("printed"), set(stops)) == (6, {os.path.abspath("link.py")})
+    # Two test episodes for the check, two for each of two checkpoints, and two more to time the selected one.
+    assert (done.out.count("printed"), set(stops)) == (8, {os.path.abspath("link.py")})
     assert not ray.is_initialized()
     assert "takes no --cpus" in cli("run", "study.yaml", "--in-process", "--cpus=1").err
 

@@ -22,6 +22,7 @@ from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.scoring import held_out, outcomes
 from tests.problems.custom.envs import ACTIONS, Cue
+from tests.problems.custom.habits import SUMMED
 from tests.support.helpers import SAMPLES, cli
 from tests.support.ledger import Team
 
@@ -33,7 +34,7 @@ def trainer(scheme, env, args=None, **training):
     keys = {"hidden": [32], "batch_size": 32, "episodes": 10_000, "checkpoints": 1}
     keys |= {"epsilon_decay": 1e-4} if "dqn" in scheme else {}
     keys |= {} if "ppo" in scheme else {"learning_starts": 40}
-    scenario = {"env": env if ":" in env or "-" in env else f"{ENVS}:{env}", "args": args or {}}
+    scenario = {"env": env if ":" in env or "-" in env else f"{ENVS}:{env}", "args": args or {}, "metrics": SUMMED}
     study = load_study({"scenario": scenario, "schemes": [scheme], "training": keys | training})
     (job,) = plan_work(study).trials.values()
     return RllibTrainer(job.world, job.agent, job.training, job.seed)

@@ -112,6 +112,6 @@ def test_setting_one_metrics_key_keeps_the_listed_others():
     study = {"scenario": {"env": TEAM, "metrics": ["tasks", "delay_s"]}, "schemes": ["random"]}
     scenario = load_study(study, {"scenario.metrics.delay_s.over_steps": "mean"}).parts[""].scenario
     assert {name: each.over_steps for name, each in scenario.info_metrics.items()} == {
-        "tasks": "sum",
+        "tasks": None,
         "delay_s": "mean",
     }

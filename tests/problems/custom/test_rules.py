@@ -11,7 +11,7 @@ from gymnasium import spaces
 from mpe2 import simple_spread_v4
 
 import dtmec_ray
-from dtmec_ray import InputError, InputWarning
+from dtmec_ray import InputError
 from tests.problems.custom.habits import Arrivals, Base, returns
 
 pytestmark = pytest.mark.filterwarnings("error::dtmec_ray.InputWarning")
@@ -30,22 +30,26 @@ def test_an_allowed_action_of_any_type_passes(action):
     assert (returns(Base, Constant(action)) <= 0).all()
 
 
-@pytest.mark.parametrize(("action", "message"), [([5.0], "is 5, and its bounds are 0 and 1"), ([0, 1], "its space")])
-def test_an_action_outside_its_space_gets_a_warning(action, message):
-    with pytest.warns(InputWarning, match=message):
+def test_a_box_action_is_clipped():
+    assert list(returns(Base, Constant([5.0]))) == [0] * 3
+    assert list(returns(Base, Constant(np.float32([-1])))) == [-10] * 3
+
+
+@pytest.mark.parametrize("action", [[0, 1], [np.nan], "full"])
+def test_any_other_action_outside_its_space_is_an_error(action):
+    with pytest.raises(InputError, match="outside its space"):
         returns(Base, Constant(action))
 
 
-def test_a_masked_action_gets_a_warning_which_the_report_repeats(tmp_path, sample):
+def test_a_masked_action_is_an_error(tmp_path, sample):
     sample("mask_method")
 
     class Emptiest:
         def act(self, observation, env):
             return observation.argmin()
 
-    with pytest.warns(InputWarning, match="Emptiest: an action is forbidden by the mask"):
+    with pytest.raises(InputError, match=r"Emptiest\.act: an action is forbidden by the mask"):
         dtmec_ray.run({"scenario": {"env": "repair:Repair"}, "schemes": [Emptiest]}, tmp_path, in_process=True)
-    assert "forbidden by the mask" in (tmp_path / "report.html").read_text()
 
 
 class Probes:
@@ -77,10 +81,9 @@ class Tries:
         return max((0, 1), key=lambda action: self.copy_of(env).step(action)[1])
 
 
-def test_a_deep_copy_sees_the_future_and_a_fork_does_not(sample):
+def test_neither_a_deep_copy_nor_a_fork_sees_the_future(sample):
     sample("rule_sees_the_future")
-    with pytest.warns(InputWarning, match=r"sees the future.*dtmec_ray\.fork"):
-        assert returns("m:Env", "m:TriesCopy", 20).mean() == 0
+    assert returns("m:Env", "m:TriesCopy", 100).mean() == pytest.approx(-6, abs=0.5)
     blind = returns("m:Env", Tries(dtmec_ray.fork), 100)
     assert blind.mean() == pytest.approx(-6, abs=0.5)
     assert blind.equals(returns("m:Env", Tries(dtmec_ray.fork), 100))
@@ -108,9 +111,10 @@ class DrawsAhead(Base):
         return -float(action == self.blocked[self.slot - 1])
 
 
-def test_a_future_that_reset_has_drawn_is_named():
-    with pytest.warns(InputWarning, match=r"all of `blocked` in advance.* sees the future"):
-        returns(DrawsAhead, Tries(dtmec_ray.fork))
+def test_a_rule_that_steps_a_copy_is_marked_and_a_shallow_copy_is_refused():
+    assert dtmec_ray.evaluate(Tries(dtmec_ray.fork), {"env": DrawsAhead}, episodes=2)["uses_simulator"].all()
+    with pytest.raises(InputError, match="shallow copy"):
+        returns(DrawsAhead, Tries(copy.copy))
 
 
 def test_a_copy_of_an_env_that_draws_nothing_in_its_steps_is_fair():

@@ -10,7 +10,7 @@ import torch
 from gymnasium import spaces
 
 import dtmec_ray
-from dtmec_ray import InputError, InputWarning
+from dtmec_ray import InputError
 from tests.problems.custom.habits import SAMPLES, Arrivals, Base, returns, summary
 from tests.support.helpers import run_here
 
@@ -55,7 +55,7 @@ def test_a_map_from_np_random(sample):
 
 
 def test_a_seeded_generator_from_init_is_named_and_under_reuse_runs_on_as_in_a_plain_loop():
-    with pytest.warns(InputWarning, match=r"scenario\.reuse"):
+    with pytest.raises(dtmec_ray.InputError, match=r"scenario\.reuse"):
         returns(Arrivals, args={"seed": 42})
     plain = np.random.default_rng(42).random((5, 10)).sum(axis=1)
     assert list(returns(Arrivals, episodes=5, args={"seed": 42}, reuse=True)) == pytest.approx(plain)
@@ -71,7 +71,7 @@ def test_an_unseeded_generator_from_init_varies_by_episode_and_repeats(kind):
 def test_the_next_day_at_each_reset(sample):
     sample("next_day_at_each_reset")
     scenario = {"env": "days:Days", "metrics": ["day"]}
-    with pytest.warns(InputWarning, match=r"scenario\.reuse"):
+    with pytest.raises(dtmec_ray.InputError, match=r"scenario\.reuse"):
         dtmec_ray.evaluate("random", scenario, episodes=2)
     assert list(dtmec_ray.evaluate("random", scenario | {"reuse": True}, episodes=30)["day"].round()) == list(range(30))
 
@@ -91,7 +91,7 @@ def counting_env():
 
 
 def test_a_class_variable_that_runs_on_is_named_and_under_reuse_starts_anew():
-    with pytest.warns(InputWarning, match=r"class variable runs on .* scenario\.reuse"):
+    with pytest.raises(dtmec_ray.InputError, match=r"class variable keeps its value .* scenario\.reuse"):
         returns(counting_env())
     assert list(returns(counting_env(), reuse=True)) == [10, 20, 30]
 

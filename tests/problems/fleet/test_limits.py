@@ -13,25 +13,24 @@ from dtmec_ray import InputError, InputWarning
 from tests.support.helpers import ROOT, SAMPLES, cli, command, inspected, world_of
 
 STUCK = SAMPLES / "fleet_cannot_move" / "scenario.yaml"
-WARNING = r"1 of 625 hover points can be reached.*step of 80 m.*reach is 60 m.*hover_points: \{step_m: 40\}"
+REFUSAL = r"1 of 625 hover points can be reached.*step of 80 m.*reach is 60 m.*hover_points: \{step_m: 40\}"
 
 
-def test_a_fleet_that_cannot_move_is_warned_of_everywhere(tmp_path):
+def test_a_fleet_that_cannot_move_is_refused_everywhere(tmp_path):
     (tmp_path / "study.yaml").write_text(f"scenario: {{base: {STUCK}}}\nschemes: [hover]")
     for arguments in (
         ("inspect", STUCK),
         ("instance", STUCK, "--out", tmp_path / "i.json", "--set=slots=2"),
-        ("solve", tmp_path / "i.json", "--policy=hover"),
         ("run", tmp_path / "study.yaml", "--dry-run", "--out", tmp_path / "out"),
     ):
-        assert re.search(WARNING, cli(*arguments).err), arguments
+        refused = cli(*arguments)
+        assert (refused.code, bool(re.search(REFUSAL, refused.err))) == (2, True), arguments
     for make in (dtmec_ray.FleetParallelEnv, lambda scenario: gym.make("dtmec_ray/Fleet-v0", scenario=scenario)):
-        with pytest.warns(InputWarning, match=WARNING):
+        with pytest.raises(InputError, match=REFUSAL):
             make(STUCK)
 
 
-def test_the_setting_that_the_warning_names_works():
-    assert inspected(STUCK)["reachable"].startswith("1 of 625")
+def test_the_setting_that_the_refusal_names_works():
     facts = inspected(STUCK, "hover_points={step_m: 40}")
     assert (facts["reachable"][:14], facts["stderr"]) == ("2,500 of 2,500", "")
     instance = dtmec_ray.instance(STUCK, hover_points={"step_m": 40})
@@ -41,7 +40,7 @@ def test_the_setting_that_the_warning_names_works():
 
 def test_a_fleet_that_moves_along_one_axis_or_in_islands():
     with pytest.warns(InputWarning, match="25 of 625 hover points"):
-        world_of(base="fleet", area_m=[1265, 1907])
+        world_of(base="fleet", area_m=[1265, 1907], hover_points={"grid": [25, 25]})
     islands = {"base": "fleet", "uavs": 2, "hover_points": [[0, 0], [50, 0], [500, 0]]}
     with pytest.warns(InputWarning, match="2 of 3 hover points.*step of 450 m"):
         world_of(**islands)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize, minimize_scalar
 
 import dtmec_ray
-from dtmec_ray import InputError, InputWarning
+from dtmec_ray import InputError
 from dtmec_ray.core.scenario_file import load_scenario
 from dtmec_ray.errors import AuditError
 from dtmec_ray.problems.fleet.audit import audit
@@ -252,7 +252,7 @@ def test_a_table_of_losses_stands_in_for_a_terrain_and_travels_in_the_instance(t
     assert formula != pytest.approx(
         dtmec_ray.solve(dtmec_ray.instance(scenario), "myopic").summary["objective_j"], rel=1e-2
     )
-    with pytest.warns(InputWarning, match="ends at 98 m"):
+    with pytest.raises(dtmec_ray.InputError, match="ends at 98 m"):
         dtmec_ray.instance(scenario, air_channel=tmp_path / "loss.csv")
 
 

@@ -67,14 +67,14 @@ def test_a_reset_that_needs_arguments_is_not_ours_to_call():
 
 
 @pytest.mark.filterwarnings("error::dtmec_ray.errors.InputWarning")
-def test_an_observation_that_was_not_named_is_warned_of_where_both_have_one_size():
+def test_an_observation_that_was_not_named_is_refused_where_both_have_one_size():
     def score(users, **named):
         agent = dtmec_ray.FleetAgent(lambda seen: [0, 0], **named)
         dtmec_ray.evaluate(agent, "fleet", uavs=2, users=users, slots=2, episodes=1)
 
     score(6, observation="raw")
     score(7)
-    with pytest.warns(InputWarning, match="no observation was named"):
+    with pytest.raises(dtmec_ray.InputError, match="have the same size here"):
         score(6)
 
 

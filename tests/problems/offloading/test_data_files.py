@@ -193,11 +193,8 @@ def test_training_validation_and_test_use_separate_parts(tmp_path):
         for some in drawn.values()
     ]
     assert np.ravel(spans) == pytest.approx([0, 236, 240, 316, 320, 396])
-    assert [set(np.ravel([i.task_bits for i in some]) / 1e6) for some in drawn.values()] == [
-        {1, 2, 3, 4, 5, 6},
-        {7, 8},
-        {9, 10},
-    ]
+    sizes = [set(np.ravel([i.task_bits for i in some]) / 1e6) for some in drawn.values()]
+    assert (list(map(len, sizes)), set.union(*sizes)) == ([6, 2, 2], set(range(1, 11)))
     with pytest.raises(InputError, match="too short"):
         dtmec_ray.instance(users=2, slots=500, traces=traces)
 

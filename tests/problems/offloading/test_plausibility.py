@@ -61,11 +61,8 @@ def test_an_ns2_file_with_orders_at_the_start_alone_lasts_until_they_are_done(tm
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ([(t, "a", t / 100, 0) for t in range(200)], "hardly move, at up to 0.01 m/s"),
-        ([(t, "a", 1000 * t, 0) for t in range(60)], "impossible speeds, up to 1,000 m/s"),
         ([(t, "a", min(t, 60), 0) for t in range(150)], "stand still in the test and validation episodes"),
         ([(0, "9", 5, 5), *((t, "a", t, 0) for t in range(60))], "line 2: is the only sample of its user"),
-        ([*((t, "a", t, 0) for t in range(60)), (500, "a", 0, 4e6)], "line 62: .* map that is 4,000 km wide"),
     ],
 )
 def test_what_is_not_plausible_is_warned_of(tmp_path, rows, message):
@@ -93,3 +90,25 @@ def test_one_warning_stands_for_all_files_that_share_it(tmp_path):
     assert [str(warning.message).partition(": ")[2] for warning in said] == [
         "left out as a header; `columns` counts by position (and in 19 more files)"
     ]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([(t, "a", t / 100, 0) for t in range(200)], "hardly move, at up to 0.01 m/s"),
+        ([(t, "a", 1000 * t, 0) for t in range(60)], "impossible speeds, up to 1,000 m/s"),
+    ],
+)
+def test_odd_speeds_are_refused_until_the_units_are_stated(tmp_path, rows, message):
+    with pytest.raises(InputError, match=message):
+        walk(tmp_path, rows)
+    traces = {"path": tmp_path / "t.csv", "columns": {"time_s": "time", "x_m": "x", "y_m": "y"}}
+    with pytest.warns(InputWarning, match=message):
+        world_of(traces=traces, users=1, slots=3, slot_s=2)
+
+
+def test_a_stray_point_is_refused_until_the_area_is_given(tmp_path):
+    rows = [*((t, "a", t, 0) for t in range(60)), (500, "a", 0, 4e6)]
+    with pytest.raises(InputError, match=r"line 62: .* map that is 4,000 km wide"):
+        walk(tmp_path, rows)
+    assert walk(tmp_path, rows, area_m=[100, 100]).area_xy[1].tolist() == [100, 100]

@@ -152,11 +152,9 @@ def test_columns_that_do_not_fit_are_refused(tmp_path, content, columns, message
         pieces(write(tmp_path / "t.txt", content), columns=columns)
 
 
-def test_further_columns_behind_a_clock_are_let_pass_aloud(tmp_path):
-    with pytest.warns(InputWarning, match="took the first three as time, x and y"):
-        assert pieces(write(tmp_path / "a.txt", "0 0 0 1.4\n20 40.5 0 1.4\n")) == TWO_WALKS[:1]
-    for wrong in ("7 0 0 0\n7 20 40 0\n", "0 1700000000 5 5\n1 1700000020 6 6\n", "52.1 5 0 3\n52.1001 5 0 2\n"):
-        with pytest.raises(InputError, match="not one user's clock"):
+def test_further_columns_must_be_named(tmp_path):
+    for wrong in ("0 0 0 1.4\n20 40.5 0 1.4\n", "7 0 0 0\n7 20 40 0\n", "0 1700000000 5 5\n1 1700000020 6 6\n"):
+        with pytest.raises(InputError, match=r"line 1: has 4 columns .* traces\.columns"):
             pieces(write(tmp_path / "a.txt", wrong))
 
 
@@ -177,8 +175,9 @@ def test_a_total_or_an_average_is_left_out_aloud(tmp_path, last, encoding):
 
 
 def test_a_total_is_told_by_its_numbers(tmp_path):
-    with pytest.warns(InputWarning, match="does not add up, so it is kept"):
-        assert len(read_places(write(tmp_path / "p.csv", "name,x,y\nShell,5,10\nTotal,70,20\n")).points) == 2
+    with pytest.raises(InputError, match="line 3: is named like a total"):
+        read_places(write(tmp_path / "p.csv", "name,x,y\nShell,5,10\nTotal,70,20\n"))
+    assert len(read_places(write(tmp_path / "p.csv", "kind,x,y\nmedia,5,10\nmedia,70,20\nmedia,9,40\n")).points) == 3
     with pytest.warns(InputWarning, match="line 6: left out"):
         assert len(read_places(write(tmp_path / "p.csv", "x,y\n1,2\n3,4\n5,6\n7,8\n16,20\n")).points) == 4
     assert len(read_places(write(tmp_path / "p.csv", "x,y\n0,0\n9,0\n0,9\n9,9\n")).points) == 4

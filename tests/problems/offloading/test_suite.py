@@ -57,7 +57,7 @@ def test_the_table_pairs_a_policy_with_the_stored_schemes():
     assert stored.loc["myopic", ["saving_low", "saving_high"]].tolist() == pytest.approx([0, 0], abs=1e-8)
     results = SUITE["paper"].results
     local_j, own_j = (np.array(results[name]["objective_j"]) for name in ("local", "myopic"))
-    half = 2.0096 * (local_j - own_j).std(ddof=1) / 50**0.5 / local_j.mean()
+    half = 2.0096 * (own_j - own_j.mean() / local_j.mean() * local_j).std(ddof=1) / 50**0.5 / local_j.mean()
     assert stored.loc["local", "saving_high"] == pytest.approx(1 - own["objective_j"] / local_j.mean() + half, rel=1e-4)
     assert stored.loc["optimal", "gap"] == pytest.approx(0, abs=1e-8)
 

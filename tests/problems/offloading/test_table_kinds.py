@@ -54,15 +54,14 @@ def test_a_frame_serves_wherever_a_file_does():
     assert sorted(drawn.user_xy.swapaxes(0, 1).tolist()) == TWO_WALKS
 
 
-def test_the_first_sheet_with_content_is_read_aloud(tmp_path):
+def test_one_of_several_sheets_is_read_by_its_name(tmp_path):
     book = openpyxl.Workbook()
     for title, row in (("sites", (1.234, "2,5")), ("notes", (datetime.date(2024, 1, 1), 0))):
         sheet = book.create_sheet(title)
         sheet.append(["x", "y"])
         sheet.append(row)
     book.save(tmp_path / "a.xlsx")
-    with pytest.warns(InputWarning, match="read the sheet 'sites', and not 'notes'"):
-        assert read_places(tmp_path / "a.xlsx").points.tolist() == [[1.234, 2.5]]
+    assert read_places(tmp_path / "a.xlsx", sheet="sites").points.tolist() == [[1.234, 2.5]]
 
 
 LINE = {"type": "Feature", "geometry": {"type": "LineString", "coordinates": [[0, 0], [1, 1]]}}
@@ -93,7 +92,7 @@ def test_feet_and_frames():
     facts = inspected("fleet", f"traces={{path: {road}, frame_rate_hz: 10, columns: {columns}}}", "users=1", "slots=3")
     assert (facts["extent"][:10], facts["time span"][:4], facts["stderr"]) == ("305 x 30 m", "10 s", "")
     without_rate = inspected("fleet", f"traces={{path: {road}, columns: {{user: car, time: frame}}}}")
-    assert "set traces.frame_rate_hz" in without_rate["stderr"]
+    assert "give traces.frame_rate_hz" in without_rate["stderr"]
 
 
 def test_points_in_one_cell(tmp_path):

@@ -23,6 +23,7 @@ from dtmec_ray.problems.offloading.instance_file import load_instance, save_inst
 from dtmec_ray.problems.offloading.twin_error import CpuErrors, TwinError
 from dtmec_ray.reporting.result_tables import terminal_table
 from dtmec_ray.reporting.statistics import summarise
+from dtmec_ray.reporting.terms import Terms
 from tests.support.helpers import CASES, MEASURES, ROOT, cli, solved
 
 PAPER = {"users": 3, "slots": 7, "uav_kappa": 1e-29}
@@ -227,7 +228,7 @@ def test_what_cannot_be_is_refused(changes, message):
 def test_tables_split_the_gap():
     def shown(**bounds):
         rows = pd.DataFrame({"episode": [0, 1], "objective_j": [124.0, 126.0], "lower_bound_j": 100.0, **bounds})
-        table = terminal_table(summarise(rows.assign(scheme="a", seed=np.nan), ["scheme"], MEASURES), MEASURES)
+        table = terminal_table(summarise(rows.assign(scheme="a", seed=np.nan), ["scheme"], MEASURES), MEASURES, Terms())
         return table.iloc[0, 2:].to_dict()
 
     assert shown(twin_bound_j=115, perfect_twin_bound_j=104) == {

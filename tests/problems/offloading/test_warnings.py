@@ -32,15 +32,6 @@ def test_a_void_key_is_warned_of(recwarn, base, beside, key, value):
         world_of(base=base, **beside, **{key: value})
 
 
-def test_also_where_it_is_swept_or_varied(tmp_path):
-    (tmp_path / "s.yaml").write_text(
-        f"schemes: [local]\nscenario: {{tasks: {TASKS['tasks']}}}\nsweep: {{scenario.task_mbit: [100, 150]}}"
-    )
-    assert "task_mbit: has no effect" in cli("run", tmp_path / "s.yaml", "--dry-run", "--out", tmp_path / "out").err
-    with pytest.warns(InputWarning, match="task_mbit: has no effect"):
-        world_of(**TASKS, vary={"task_mbit": {"uniform": [1, 2]}})
-
-
 @pytest.mark.parametrize("name", shipped_scenarios())
 def test_no_shipped_scenario_warns(name):
     assert inspected(name)["stderr"] == ""

@@ -37,8 +37,8 @@ def sheet_rows(data: bytes, name: str | None) -> list[list[str]]:
         raise InputError(f"only the hidden sheet '{filled[0]}' has content; show it if you mean it")
     if len(visible) > 1:
         raise InputError(
-            f"has the sheets {', '.join(map(repr, visible))}; in a scenario name one, as in "
-            f"{{path: FILE, sheet: {visible[-1]}}}, or else save the one that you mean as a file of its own"
+            f"has the sheets {', '.join(map(repr, visible))}; in a scenario name one with "
+            "{path: FILE, sheet: NAME}, or else save the one that you mean as a file of its own"
         )
     return sheets[visible[0]] if visible else []
 
