@@ -40,7 +40,7 @@ def example(tmp_path_factory):
 
 @pytest.mark.xdist_group("own_learner")
 def test_the_torch_examples_weights_are_those_of_a_plain_loop(example, monkeypatch):
-    seeds = iter(episode_seed("train", (0, count)) for count in range(8))
+    seeds = iter(episode_seed("train", (0, count)) for count in range(18))
 
     class Plain(example_module("servers", monkeypatch).ServerEnv):
         def reset(self):
@@ -50,11 +50,11 @@ def test_the_torch_examples_weights_are_those_of_a_plain_loop(example, monkeypat
             return np.ones(3, dtype=bool)
 
     random.seed(0), np.random.seed(0), torch.manual_seed(0)
-    plain = example_module("double_dqn", monkeypatch).DoubleDqn(Plain(), episodes=8)
-    for _ in range(8):
+    plain = example_module("double_dqn", monkeypatch).DoubleDqn(Plain(), episodes=18)
+    for _ in range(18):
         plain.train()
     out, rows = example
-    saved = LearnerFiles.find(out / rows.loc["my_ddqn", "policy"].iloc[0])
+    saved = LearnerFiles.find(out / rows.loc["my_ddqn", "policy"].iloc[0], trust=True)
     torch.testing.assert_close(saved.actor()._learner.network.state_dict(), plain.network.state_dict(), rtol=0, atol=0)
     assert len(saved.data) < len(pickle.dumps(plain.replay))
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import dtmec_ray
+from dtmec_ray.migrations import FolderOrigin
 from dtmec_ray.problems.custom.training import CustomLearning
 from dtmec_ray.runs.folder import open_study, record_study, trial_names
 from dtmec_ray.runs.store import Store
@@ -18,6 +19,7 @@ from tests.support.helpers import ROOT, cli
 RUN = ROOT / "tests" / "formats" / "run_v1"
 FLEET_RUN = ROOT / "tests" / "formats" / "run_v1_fleet"
 ENV_RUN = ROOT / "tests" / "formats" / "run_v1_env"
+TUNED_RUN = ROOT / "tests" / "formats" / "run_v1_tuning"
 
 
 def test_a_stored_run_opens_whole_and_needs_no_new_work(tmp_path):
@@ -103,6 +105,40 @@ def test_stored_schemes_on_a_users_env_give_their_stored_results(scheme, monkeyp
     policy = {"emptiest": "relay:Emptiest", "random": "random"}.get(scheme) or stored["policy"].iloc[0]
     again = dtmec_ray.evaluate(policy, {"env": "relay:Relay"}, episodes=3)
     assert again["episode_return"].to_numpy() == pytest.approx(stored["episode_return"].to_numpy())
+
+
+def test_a_stored_tuning_keeps_its_winners_and_its_numbers(tmp_path):
+    out = shutil.copytree(TUNED_RUN, tmp_path / "run")
+    for study in ("study.yaml", "config.yaml"):
+        outcome = cli("run", out / study, "--out", out, "--in-process")
+        assert outcome.code == 0
+        assert not (out / "tune").exists()
+        for table in ("results.csv", "tuning.csv"):
+            assert (out / table).read_bytes() == (TUNED_RUN / table).read_bytes()
+
+
+def test_a_stored_own_learner_gives_its_stored_results(monkeypatch):
+    monkeypatch.chdir(TUNED_RUN)
+    stored = pd.read_csv("results.csv").query("selected and scheme == 'mine' and seed == 0")
+    again = dtmec_ray.evaluate(stored["policy"].iloc[0], {"env": "relay:Relay"}, episodes=3, trust=True)
+    assert again["episode_return"].to_numpy() == pytest.approx(stored["episode_return"].to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("correction", "algorithm", "policy", "is_touched"),
+    [
+        ("task file", None, "myopic", True),
+        ("joint batch", "MADDPG", None, True),
+        ("joint batch", "td3", None, False),
+        ("integer search", None, "greedy", True),
+        ("turns", None, "greedy", False),
+        ("masks", "ppo", None, False),
+    ],
+)
+def test_a_folder_of_0_4_knows_which_of_its_results_were_wrong(correction, algorithm, policy, is_touched):
+    old = FolderOrigin.of(json.loads((TUNED_RUN / "state" / "manifest.json").read_text()))
+    assert bool(old.fault_in([correction], algorithm, policy)) == is_touched
+    assert not FolderOrigin().fault_in([correction], algorithm, policy)
 
 
 def test_a_new_folder_takes_todays_defaults_and_an_old_one_keeps_its_own(tmp_path, monkeypatch):

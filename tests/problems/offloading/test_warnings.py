@@ -39,7 +39,7 @@ def test_no_shipped_scenario_warns(name):
 
 @pytest.mark.parametrize(
     "study",
-    [*shipped_studies(), *(path for path in sorted(ROOT.glob("examples/own*/study.yaml")))],
+    [*shipped_studies(), *sorted(ROOT.glob("examples/[ou]*/study.yaml")), ROOT / "examples/own_learner/paper.yaml"],
     ids=lambda study: study if isinstance(study, str) else study.parent.name,
 )
 def test_no_shipped_study_or_example_warns(tmp_path, study):
