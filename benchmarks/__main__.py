@@ -29,6 +29,7 @@ NAMES = (
     "returns",
     "other_returns",
     "sbx",
+    "rltools_sac",
     "own_learner",
 )
 # RLlib imports JAX wherever it is installed. That would add to the start-up and the memory of each process.

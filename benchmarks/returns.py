@@ -23,11 +23,10 @@ class Case:
     seeds: int = 5
     validation_episodes: int = 20
     test_episodes: int = 100
-    compiled: bool = False
 
     @property
     def name(self):
-        return f"{self.env} {self.scheme}" + (" compiled" if self.compiled else "")
+        return f"{self.env} {self.scheme}"
 
 
 CASES = [
@@ -39,7 +38,6 @@ CASES = [
     Case("Pendulum-v1", "sac", 60),
     Case("Pendulum-v1", "td3", 100),
     Case("Pendulum-v1", "ddpg", 100),
-    Case("Pendulum-v1", "sac", 60, compiled=True),
 ]
 
 
@@ -65,7 +63,7 @@ def checkpoints(trainer, case):
 def trial(case, seed):
     """The selected checkpoint's validation and test return, and the env steps up to the last checkpoint."""
     logging.disable(logging.WARNING)
-    training = {"episodes": case.episodes, "checkpoints": case.checkpoints, "compile": case.compiled}
+    training = {"episodes": case.episodes, "checkpoints": case.checkpoints}
     trainer = trainer_of({"scenario": {"env": case.env}, "schemes": [case.scheme], "training": training}, seed)
     found = list(checkpoints(trainer, case))
     validation, _, policy = max(found, key=lambda checkpoint: checkpoint[0])

@@ -20,8 +20,8 @@ STEPS_PER_ROUND = {"sac": 800, "td3": 800, "ppo": 4096, "ddqn": 4000}
 WARM_UP_ROUNDS = 3
 
 
-def ours(name, width, *, compiled):
-    training = {"hidden": [width] * 2, "batch_size": BATCH, "learning_rate": RATE, "compile": compiled}
+def ours(name, width):
+    training = {"hidden": [width] * 2, "batch_size": BATCH, "learning_rate": RATE}
     training |= {"episodes": 10**6, "checkpoints": 1}
     if name == "ddqn":
         training |= {"steps_per_update": DQN_STEPS_PER_UPDATE, "epsilon_decay": 1e-4}
@@ -70,16 +70,15 @@ def their_step_s(model, steps):
 
 def race(name, width):
     steps = STEPS_PER_ROUND[name]
-    compiled = ours(name, width, compiled=True)
-    uncompiled = ours(name, width, compiled=False)
-    model = theirs(name, compiled.training)
+    trainer = ours(name, width)
+    model = theirs(name, trainer.training)
     rounds = []
     for _ in range(WARM_UP_ROUNDS + ROUNDS):
-        rounds.append((our_step_s(compiled, steps), our_step_s(uncompiled, steps), their_step_s(model, steps)))
-    compiled_s, uncompiled_s, sbx_s = np.array(rounds[WARM_UP_ROUNDS:]).T
+        rounds.append((our_step_s(trainer, steps), their_step_s(model, steps)))
+    our_s, sbx_s = np.array(rounds[WARM_UP_ROUNDS:]).T
     return {
-        "compiled_over_sbx": spread(compiled_s / sbx_s),
-        "uncompiled_over_sbx": spread(uncompiled_s / sbx_s),
+        "ours_over_sbx": spread(our_s / sbx_s),
+        "our_ms_per_step": spread(1000 * our_s),
         "sbx_ms_per_step": spread(1000 * sbx_s),
     }
 

@@ -1,4 +1,4 @@
-"""Time per update, with its 6 steps of the real env: ours, stock RLlib, Stable-Baselines3 and bare torch.
+"""Time per update, with its 6 steps of the real env: ours, stock RLlib, Stable-Baselines3, bare torch and JAX.
 
 All have the same network, batch, update ratio and one thread, and take turns in one process.
 """
@@ -7,8 +7,7 @@ import copy
 import logging
 import os
 import statistics
-import tempfile
-from unittest import mock
+from itertools import pairwise
 
 import gymnasium as gym
 import numpy as np
@@ -90,13 +89,53 @@ def bare_torch(batch):
     return lambda: timed(lambda: [update() for _ in range(300)]) / 300
 
 
+def bare_jax(batch):
+    """The same update as `bare_torch`, 300 times under `lax.scan`."""
+    import jax
+    import jax.numpy as jnp
+    import optax
+
+    rng = np.random.default_rng(0)
+    widths = [FEATURES, 128, 128, ACTIONS]
+    target = [(jnp.array(rng.normal(0, a**-0.5, (a, b))), jnp.zeros(b)) for a, b in pairwise(widths)]
+    adam = optax.adam(1e-3)
+    # A batch for each update, or JAX would compute the target's values only once.
+    seen, following = jnp.array(rng.normal(size=(2, 300, batch, FEATURES)))
+    rewards = jnp.array(rng.normal(size=(batch, 1)))
+    actions = jnp.array(rng.integers(ACTIONS, size=(batch, 1)))
+
+    def q(weights, values):
+        for matrix, bias in weights[:-1]:
+            values = jax.nn.relu(values @ matrix + bias)
+        return values @ weights[-1][0] + weights[-1][1]
+
+    def loss(weights, now, later):
+        best = q(weights, later).argmax(axis=1, keepdims=True)
+        wanted = rewards + 0.8 * jnp.take_along_axis(q(target, later), best, axis=1)
+        return jnp.square(jnp.take_along_axis(q(weights, now), actions, axis=1) - wanted).mean()
+
+    def update(state, pair):
+        weights, moments = state
+        change, moments = adam.update(jax.grad(loss)(weights, *pair), moments)
+        return (optax.apply_updates(weights, change), moments), None
+
+    scan = jax.jit(lambda state, pairs: jax.lax.scan(update, state, pairs))
+
+    def updates():
+        jax.block_until_ready(scan((target, adam.init(target)), (seen, following)))
+
+    updates()
+    return lambda: timed(updates) / 300
+
+
 def race(batch):
     # Those that are compared run back to back, since a shared machine's speed drifts within seconds.
     contenders = {
         "stock_rllib": rllib("ddqn", batch, 1200, sampler="stock", rllib={"min_sample_timesteps_per_iteration": 90}),
         "ours_ddqn": rllib("ddqn", batch, 6000),
-        "compiled_ddqn": rllib("ddqn", batch, 6000, compile=True),
         "bare_torch": bare_torch(batch),
+        "bare_jax": bare_jax(batch),
+        "plain_ddqn": rllib("ddqn", batch, 6000, compile=False),
         "ours_dqn": rllib("dqn", batch, 6000),
         "sb3": stable_baselines3(batch),
     }
@@ -104,7 +143,8 @@ def race(batch):
     pairs = {
         "vs_stock_rllib": ("stock_rllib", "ours_ddqn"),
         "vs_sb3": ("sb3", "ours_dqn"),
-        "uncompiled_over_compiled": ("ours_ddqn", "compiled_ddqn"),
+        "plain_over_ours": ("plain_ddqn", "ours_ddqn"),
+        "vs_bare_jax": ("ours_ddqn", "bare_jax"),
         "vs_bare_torch": ("ours_ddqn", "bare_torch"),
     }
     ratios = {name: spread([r[top] / r[bottom] for r in rounds]) for name, (top, bottom) in pairs.items()}
@@ -137,14 +177,15 @@ def trial_memory_mb():
 
 
 def compiling_s():
-    """The first rollout with an empty cache, and with a filled one."""
-    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, TORCHINDUCTOR_CACHE_DIR=cache):
-        keys = {"batch_size": 128, "learning_starts": 590, "parallel_episodes": 1, "compile": True}
-        return {name: timed(paper_trainer(**keys).advance) for name in ("first", "cached")}
+    """What the first rollout of a process takes beyond its second, with the import of ONNX Runtime."""
+    trainer = paper_trainer(batch_size=128, learning_starts=0, parallel_episodes=1)
+    return timed(trainer.advance) - timed(trainer.advance)
 
 
 def measure():
     logging.disable(logging.WARNING)
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # Before JAX starts its threads.
+    first_compiling_s = compiling_s()
     with dtmec_ray.embedded_ray(cpus=1):
         memory = trial_memory_mb()
         large, small = race(1000), race(128)
@@ -154,7 +195,7 @@ def measure():
         "batch_1000": large,
         "batch_128": small,
         "trial_memory_mb": memory,
-        "compiling_s": compiling_s(),
+        "compiling_s": first_compiling_s,
         "paper_trial_s": paper_trial_s,
         "twin_to_3_percent_s": spread(twin_s),
         "twin_over_paper_trial": statistics.median(twin_s) / paper_trial_s,

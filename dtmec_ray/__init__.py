@@ -3,6 +3,7 @@
 The names in `__all__` are the public API. They load on first use, so importing the package is quick.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -87,6 +88,9 @@ _HOMES = {
     "fork": "problems.custom.forking",
     "embedded_ray": "execution.ray_start",
 }
+
+# ONNX Runtime reports to its makers unless this is set when it is imported.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 gymnasium.register("dtmec_ray/Diten-v0", entry_point="dtmec_ray.problems.diten.envs.single:DitenEnv")
 gymnasium.register("dtmec_ray/Fleet-v0", entry_point="dtmec_ray.problems.fleet.envs.single:FleetEnv")

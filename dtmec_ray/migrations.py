@@ -35,6 +35,8 @@ CORRECTIONS = {
 
 # Before 0.3 the target was copied at most once a step. What that did at its default of 10 is `target_every: null`.
 CAPPED_TARGET_EVERY = 10
+# What a compiled trial's key held besides. A folder that has such a trial keeps that key for it.
+COMPILED_BEFORE_0_5 = {"compile": True}
 # The measures of a trial's record that names none.
 FIRST_CURVE_MEASURES = ("objective_j", "misses", "lower_bound_j")
 # An evaluation file's key for the main measure after each round of refinement, whatever its unit.

@@ -1,9 +1,12 @@
 """What `run`, `report` and `status` print."""
 
+import math
 import os
 import signal
 import sys
 import threading
+
+import pandas as pd
 
 from dtmec_ray.cli.common import print_table
 from dtmec_ray.config.schema import parse_assignments
@@ -11,18 +14,17 @@ from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.driver import checked_work, run_study
 from dtmec_ray.execution.memory import gigabytes
 from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
+from dtmec_ray.execution.timing import timed_backlog
 from dtmec_ray.execution.workers import Cluster
 from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.folder import CONFIG, open_study, trial_names
+from dtmec_ray.runs.folder import open_study, trial_names
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.estimate import memory_bytes, saved_by_compiling_s, training_s
+from dtmec_ray.studies.estimate import memory_bytes
 from dtmec_ray.studies.jobs import Work
 
 _EXIT_WAIT_S = 10.0
-_WORTH_SAVING_S = 120.0
-_WORTH_SAVING_SHARE = 0.15
 
 
 def run_command(
@@ -57,7 +59,7 @@ def present(store: Store, *, anew: bool = False) -> None:
     if table.empty:
         print("No results yet.")
     else:
-        print_table(list(table.columns), table.head(HEADLINE_ROWS).itertuples(index=False))
+        _print_by_part(table.head(HEADLINE_ROWS))
         if len(table) > HEADLINE_ROWS:
             print(f"... and {len(table) - HEADLINE_ROWS} more rows in summary.csv")
     for note in report.notes:
@@ -65,6 +67,17 @@ def present(store: Store, *, anew: bool = False) -> None:
     print()
     for name in report.files:
         print(f"{store.shown}/{name}")
+
+
+def _print_by_part(table: pd.DataFrame) -> None:
+    """Each part has its own keys, so one table of all would be wide."""
+    if "part" not in table:
+        print_table(list(table.columns), table.itertuples(index=False))
+        return
+    for part, rows in table.groupby("part", sort=False):
+        shown = rows.drop(columns="part").loc[:, (rows != "").any()]
+        print(f"\n{part}:")
+        print_table(list(shown.columns), shown.itertuples(index=False))
 
 
 def print_status(store: Store) -> None:
@@ -80,20 +93,23 @@ def _print_plan(work: Work, store: Store, cores: int) -> None:
     to_tune = [cell for tuning in work.open_tunings for cells in tuning.settings for cell in cells]
     both = work.with_cells([*to_tune, *work.cells])
     backlog = Backlog(both, trial_names(both, store), Inventory(store))
-    to_train = {name: job for name, job in backlog.trials.items() if name not in backlog.trained}
+    to_train, refinements_s = timed_backlog(backlog)
     rows = []
-    for name, job in to_train.items():
-        rows.append((name, job.training.episodes, duration(training_s(job)), gigabytes(memory_bytes(job))))
+    for name, left_s in to_train.items():
+        job = backlog.trials[name]
+        time_left = "not timed: it needs Ray" if math.isnan(left_s) else duration(left_s)
+        rows.append((name, job.training.episodes, time_left, gigabytes(memory_bytes(job))))
     print_table(["trial", "episodes", "time on one core", "memory"], rows)
-    total_s = backlog.core_seconds()[1]
-    wall_s = max([total_s / cores, *map(training_s, to_train.values())])
+    timed_s = [left_s for left_s in to_train.values() if not math.isnan(left_s)]
+    total_s = sum(timed_s) + refinements_s
+    wall_s = max([total_s / cores, *timed_s])
     for tuning in work.open_tunings:
         print(f"{tuning.scheme} is tuned first, with {len(tuning.settings)} settings")
     print(
         f"{len(to_train)} trials to train ({len(both.trials) - len(to_train)} done), "
         f"{backlog.expected_refinements} refinements: "
         f"about {total_s / 3600:.2f} core-hours, or {duration(wall_s)} on {cores} cores"
+        + (", without the trials that were not timed" if len(timed_s) < len(to_train) else "")
     )
-    saved_s = saved_by_compiling_s(to_train.values())
-    if saved_s > max(_WORTH_SAVING_S, _WORTH_SAVING_SHARE * total_s) and not store.exists(CONFIG):
-        print(f"--set training.compile=true would save about {saved_s / total_s:.0%} of that. It needs a C++ compiler.")
+    if not all(backlog.trials[name].world.has_fixed_length for name in to_train):
+        print("These times are for episodes as long as those of random actions.")

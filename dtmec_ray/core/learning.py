@@ -101,7 +101,6 @@ class Network:
     reference: str  # module:Class of a torch module that is built as Class(spaces, hidden). Imported only when needed.
     observation: str
     actions: str | None  # None for any.
-    update_s: float  # About the core-seconds of a DQN update, at its default batch and widths.
     any_size: bool = False  # Whether it can train on episodes of several sizes.
     critic: str | None = None  # The same for the value of its features, followed by any action. Else it is an MLP.
 
@@ -154,7 +153,7 @@ class LearningSetup(ABC, Generic[ControllerT]):
         return tuple(key for key in self.training.model_fields if key not in RawUnitsTraining.model_fields)
 
     def actions_per_episode(self, world: Any, spaces: Spaces) -> int:
-        """Of all agents together, for estimates of time."""
+        """Of all agents together, for estimates."""
         return int(world.steps * spaces.agents)
 
     def trains_under(self, allocation: str) -> str:

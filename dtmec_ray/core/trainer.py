@@ -70,9 +70,6 @@ class TrainerConfig(Protocol):
     def load_policy(self, contents: Mapping[str, bytes]) -> Policy:
         """From what `SavedPolicy.contents` gave."""
 
-    def updates_s(self, world: BaseWorld, training: Training) -> float:
-        """About the core-seconds that a whole trial spends on learning, apart from playing its episodes."""
-
     def memory_bytes(self, world: BaseWorld, training: Training) -> float:
         """About the most that a trial holds at once, beside what every process needs. 0 if that is unknown."""
 

@@ -38,7 +38,7 @@ class Training(Section):
     sampler: Literal["fast", "stock"] = Field(
         "fast", description="fast, or stock for RLlib's own buffer, env runner and learner."
     )
-    compile: bool = Field(False, description="Compile each update to C++. It is faster, and its last bits differ.")
+    compile: bool = Field(True, description="Compute gradients with ONNX Runtime; false gives plain torch.")
     rllib: dict[str, Any] = Field(default={}, description="Further keys for RLlib's AlgorithmConfig.")
 
     @model_validator(mode="after")
@@ -62,7 +62,7 @@ class Training(Section):
     @property
     def identity(self) -> dict[str, Any]:
         """What these keys add to a trial's key."""
-        keys = self.model_dump(exclude_defaults=True)
+        keys = self.model_dump(exclude_defaults=True, exclude={"compile"})
         if self.target_every is None:
             keys["target_every"] = CAPPED_TARGET_EVERY
         return keys

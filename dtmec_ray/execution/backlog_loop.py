@@ -16,7 +16,8 @@ def run_backlog(backlog: Backlog, attempt: Attempt, watch: WorkerWatch | None, t
     `watch` is None for the embedded Ray, which has no workers to wait for.
     """
     if watch:
-        nodes.check_nodes(attempt.store, attempt.run_id, watch)
+        to_train = len(backlog.trials) - len(backlog.trained)
+        nodes.check_nodes(attempt.store, attempt.run_id, watch, min(to_train, nodes.MOST_DEMANDED))
     pool = RefinerPool(attempt, elastic=watch is not None)
 
     def pump(trials: int, wait_s: float = 0.0) -> None:

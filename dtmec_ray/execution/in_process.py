@@ -41,7 +41,7 @@ def run_in_process(
             backlog.refined += isinstance(job, RefineJob)
             tick()
 
-    with _as_in_a_worker(homes, expected):
+    with as_in_a_worker(homes, expected):
         refine_what_is_ready()
         for _ in _trained(backlog, store, reads, tick):
             refine_what_is_ready()
@@ -76,7 +76,7 @@ def _trained(backlog: Backlog, store: Store, reads: LaterReads, tick: Callable[[
 
 
 @contextlib.contextmanager
-def _as_in_a_worker(homes: Sequence[Home], expected: Mapping[Path, str]) -> Iterator[None]:
+def as_in_a_worker(homes: Sequence[Home], expected: Mapping[Path, str]) -> Iterator[None]:
     """One thread, and the user's modules as a new process has them. The caller's own settings come back afterwards."""
     for home in homes:
         forget_modules(home)

@@ -10,6 +10,7 @@ from typing import Any
 
 import ray
 from ray.experimental.internal_kv import _internal_kv_get
+from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dtmec_ray.errors import DtmecError, InputError, RunError
@@ -21,6 +22,7 @@ from dtmec_ray.user_code.carrying import make_reachable, needed_files, pack
 from dtmec_ray.user_code.home import Home
 from dtmec_ray.user_code.reads import watch_reads
 
+MOST_DEMANDED = 1000  # Cores. Ray's autoscaler reads no longer list of demands.
 _LOOK_S = 1.0
 # A process of our own that is starting holds a CPU too, so a full cluster counts only after this long.
 _START_S = 30.0
@@ -145,16 +147,29 @@ def _probe(store: Store, run_id: str) -> str:
     return ""
 
 
-def check_nodes(store: Store, run_id: str, watch: WorkerWatch) -> None:
-    """Ask each live node, and one that has a CPU: that brings up a worker where they scale from zero."""
+def _has_cpus() -> bool:
+    return bool(ray.cluster_resources().get("CPU", 0))
+
+
+def check_nodes(store: Store, run_id: str, watch: WorkerWatch, cores: int) -> None:
+    """Ask each live node, and one that has a CPU. While there is none, ask the autoscaler for all `cores` at once."""
     probe = ray.remote(_probe)
     asked = [probe.options(num_cpus=1).remote(store, run_id)]
     for node in ray.nodes():
         if node["Alive"]:
             there = NodeAffinitySchedulingStrategy(node["NodeID"], soft=True)
             asked.append(probe.options(num_cpus=0, scheduling_strategy=there).remote(store, run_id))
-    while ray.wait(asked, num_returns=len(asked), timeout=0.5)[1]:
-        watch.look(starved=True)
+    # Unlike `request_resources`, this demand ends with its driver, so a killed one leaves no nodes to pay for.
+    demand = None if _has_cpus() or not cores else placement_group([{"CPU": 1}] * cores)
+    try:
+        while ray.wait(asked, num_returns=len(asked), timeout=0.5)[1]:
+            if demand and _has_cpus():  # It must not take the probe's CPU. Tune's trials keep up the demand.
+                remove_placement_group(demand)
+                demand = None
+            watch.look(starved=True)
+    finally:
+        if demand:
+            remove_placement_group(demand)
     try:
         faults = ray.get(asked)
     except ray.exceptions.RayError as error:

@@ -15,7 +15,7 @@ from ray.tune.schedulers import ASHAScheduler, FIFOScheduler
 from dtmec_ray.errors import DtmecError, RunError, describe
 from dtmec_ray.execution.background import repeated
 from dtmec_ray.execution.console import LOG, QUIET_S, no_progress
-from dtmec_ray.execution.nodes import Attempt
+from dtmec_ray.execution.nodes import MOST_DEMANDED, Attempt
 from dtmec_ray.execution.trainable import Assignment, Trial
 from dtmec_ray.execution.tune_logs import TuneLogs
 from dtmec_ray.runs.backlog import Backlog
@@ -28,6 +28,7 @@ _RESTARTS = 10
 # Tune's loop takes one result at a time, so many trials report less often and send several points at once.
 _RESULTS_PER_S = 10
 _MIN_STEP_S = 2.0
+_USUAL_PENDING = 200
 _LONGER = 5  # A trial that was named for its silence is named again after this many times as long.
 
 
@@ -44,6 +45,8 @@ def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None],
         TUNE_DISABLE_SIGINT_HANDLER="1",
         TUNE_DISABLE_STRICT_METRIC_CHECKING="1",
         TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1",
+        # A cluster grows by the trials that wait for a core, and Tune would let only 200 wait.
+        TUNE_MAX_PENDING_TRIALS_PG=str(max(_USUAL_PENDING, min(most_at_once, MOST_DEMANDED))),
         TUNE_GLOBAL_CHECKPOINT_S=str(snapshot_s),
         TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S="0",
     )
@@ -145,7 +148,7 @@ class Watcher(tune.Callback):
             self._backlog.warned.add(warning)
             self._backlog.notices.append(f"warning: {warning}")
         record = TrialRecord.parse(name, data)
-        self._backlog.episodes[name] = result["train_episodes"]
+        self._backlog.note_progress(record, result["train_episodes"])
         if record != self._records.get(name):
             self._records[name] = record
             self._backlog.queue_refinements(record)

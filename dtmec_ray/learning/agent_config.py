@@ -4,7 +4,6 @@ import functools
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 from dtmec_ray import migrations
@@ -18,12 +17,6 @@ from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.learning.policy_files import METADATA_FILE, WEIGHTS_FILE, PolicyFiles, PolicyMetadata
 from dtmec_ray.user_code.plugins import Plugin, identity_of
 
-# Core-seconds on the machine of docs/speed.md. A DQN update of an MLP has a fixed part, and one for each
-# multiplication in a forward pass.
-_UPDATE_S = 1.4e-3
-_MULTIPLICATION_S = 2.6e-10
-_COMPILED_AWAY_S = 1.1e-3  # Of the fixed part.
-_STOCK_SAMPLER_STEP_S = 3e-3
 _NUMBER_BYTES = 4
 
 
@@ -64,10 +57,6 @@ class AgentConfig:
 
         check_trial(world, self, training)
         self.require_update(world, training, training.episodes)
-        if training.compile:
-            from dtmec_ray.learning.rllib_trainer import check_tracing
-
-            check_tracing(world, self, training)
 
     def require_update(self, world: BaseWorld, training: Training, episodes: int) -> None:
         """Raise `BudgetError` if it is certain that so many episodes end before the first update."""
@@ -103,32 +92,6 @@ class AgentConfig:
         metadata = PolicyMetadata.read(json.loads(contents[METADATA_FILE]), Source(METADATA_FILE))
         network = self.network if isinstance(self.network, Plugin) else metadata.network
         return PolicyFiles(metadata, contents[WEIGHTS_FILE], network)
-
-    def is_fast(self, world: BaseWorld, training: Training) -> bool:
-        """Whether it trains on the fast path."""
-        from dtmec_ray.learning.registry import algorithm_for
-
-        return algorithm_for(self, training, problem_of(world.scenario).learning).fast
-
-    def updates_s(self, world: BaseWorld, training: Training) -> float:
-        from dtmec_ray.learning.algorithm import TrialSetup
-        from dtmec_ray.learning.registry import algorithm_for
-
-        learning = problem_of(world.scenario).learning
-        algorithm = algorithm_for(self, training, learning)
-        spaces = self.spaces(world)
-        if own_network := learning.networks.get(str(self.network)):
-            update_s = own_network.update_s
-        else:
-            widths = [spaces.features, *training.hidden, spaces.actions]
-            weights = sum(inputs * outputs for inputs, outputs in pairwise(widths))
-            update_s = _UPDATE_S + training.batch_size * weights * _MULTIPLICATION_S
-        steps = training.episodes * learning.actions_per_episode(world, spaces)
-        updates = algorithm.updates(TrialSetup(self, training, 0, spaces), steps)
-        sampling_s = 0.0 if algorithm.fast else steps * _STOCK_SAMPLER_STEP_S
-        if training.compile:
-            update_s -= _COMPILED_AWAY_S
-        return updates * algorithm.update_cost * update_s + sampling_s
 
     def memory_bytes(self, world: BaseWorld, training: Training) -> float:
         from dtmec_ray.learning.algorithm import TrialSetup

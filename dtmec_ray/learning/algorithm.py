@@ -67,7 +67,6 @@ class Algorithm(ABC):
     centralised: ClassVar[bool] = False
     # Whether it samples with our vectorised runner. If not, it uses RLlib's own on the problem's Gymnasium env.
     fast: ClassVar[bool] = True
-    update_cost: ClassVar[float] = 1.0  # The time of an update, over that of DQN with the same network and batch.
     diagnostics: ClassVar[tuple[str, ...]] = ()  # What its updates report; `curves.csv` has each as train_NAME.
 
     def without_stock_env(self) -> "Algorithm":
@@ -106,10 +105,6 @@ class Algorithm(ABC):
                 f"{episodes:,} episodes have {actions:,} steps, and the first update comes after {first:,}, so nothing "
                 "would be learned; raise training.episodes, or lower training.learning_starts or steps_per_update"
             )
-
-    def updates(self, setup: TrialSetup, steps: int) -> float:
-        """About how many updates it makes for that many agents' actions."""
-        return steps / setup.steps_per_update
 
     def rows(self, setup: TrialSetup) -> int:
         """For each transition of a batch. On a user's env, a joint transition has a row for each agent."""

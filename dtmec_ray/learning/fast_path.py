@@ -1,7 +1,7 @@
 """What the fast algorithms share: a Learner without RLlib's per-update work, and a runner that acts with its module."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -19,14 +19,15 @@ from ray.rllib.utils.torch_utils import clip_gradients
 from torch import Tensor
 
 from dtmec_ray.core.registry import problem_of
-from dtmec_ray.learning.adam import adam_state, adam_step, traceable_adam_step
-
-if TYPE_CHECKING:
-    from dtmec_ray.learning.compiling import CompiledStep
+from dtmec_ray.learning.adam import AdamSteps
+from dtmec_ray.learning.compiling.engine import Engine
+from dtmec_ray.learning.compiling.purity import is_pure
+from dtmec_ray.user_code.plugins import Plugin
 
 Batch = dict[str, Any]
 OnBatch = Callable[[Batch], Batch]
-TD_ERRORS = "td_errors"  # Of what a step returns, only this is no single number.
+TD_ERRORS = "td_errors"  # Of what comes with a loss, only this is no single number.
+_UPDATES_WORTH_COMPILING = 1200  # In a trial. Importing ONNX Runtime and compiling take as long as these save.
 
 
 class SilentMetrics(MetricsLogger):
@@ -54,19 +55,26 @@ class FastLearner:
     module: Any
     config: Any
     metrics: Any
-    _optimizers: dict[str, torch.optim.Adam]
-    _compiled: dict[OnBatch, "CompiledStep"]
-    _rates: dict[str, Tensor]  # By optimiser, as a compiled step reads them.
+    _optimizers: dict[str, AdamSteps]
+    engine: Engine
     logged_as: ClassVar[Mapping[str, str]] = {}  # RLlib's name for each diagnostic that its loss logs.
-    rows_vary: ClassVar[bool] = False  # From batch to batch.
     td_errors: Tensor | None = None  # Of the last update, if the loss logs them.
 
     def build(self: Any) -> None:
         self._optimizers = {}
         super().build()  # type: ignore[misc]
         self.metrics = SilentMetrics()
-        self._compiled = {}
-        self._rates = {}
+        module = self.module[DEFAULT_MODULE_ID]
+        settings = module.settings
+        numbers = sum(each.numel() for each in module.parameters()) + 8 * settings.batch_size * sum(settings.hidden)
+        self.engine = Engine(may_compile=settings.compile and self.can_be_traced(), numbers=numbers)
+        module.engine = self.engine
+
+    def can_be_traced(self) -> bool:
+        """Whether the loss depends on tensors alone."""
+        module = self.module[DEFAULT_MODULE_ID]
+        is_ours = not isinstance(module.model_config["network"], Plugin)
+        return is_ours or is_pure(module.online.body, module.spaces.features)
 
     def configure_optimizers_for_module(self: Any, module_id: str, config: Any = None) -> None:
         rate = config.actor_lr if config.lr is None else config.lr  # SAC has no `lr`.
@@ -74,7 +82,7 @@ class FastLearner:
 
     def add_optimizer(self: Any, module_id: str, name: str, parameters: list[Tensor], rate: Any) -> None:
         optimizer = torch.optim.Adam([parameter for parameter in parameters if parameter.requires_grad], fused=True)
-        self._optimizers[name] = optimizer
+        self._optimizers[name] = AdamSteps(optimizer)
         self.register_optimizer(
             module_id=module_id, optimizer_name=name, optimizer=optimizer, params=parameters, lr_or_lr_schedule=rate
         )
@@ -82,70 +90,45 @@ class FastLearner:
     def update_on(self: Any, batch: Batch, env_steps: int, prepared: OnBatch = dict) -> dict[str, float]:
         """One update, and a copy to any target network when one is due. Returns the `loss` and any diagnostics.
 
-        `prepared` turns the batch into the one that the loss reads. It is compiled with the update.
+        `prepared` turns the batch into the one that the loss reads. It is compiled with the loss.
         """
-        learned: dict[str, float] = self.run(self.step, batch, prepared)
+        learned: dict[str, float] = self.descend(DEFAULT_OPTIMIZER, self.loss_on, batch, prepared)
         self.after_gradient_based_update(timesteps={NUM_ENV_STEPS_SAMPLED_LIFETIME: env_steps})
         return learned
 
-    def step(self: Any, batch: Batch) -> Batch:
-        """One gradient step on RLlib's loss. It uses tensors alone, so that it can be compiled."""
+    def loss_on(self: Any, batch: Batch) -> Batch:
+        """RLlib's `loss`, and any diagnostics."""
         # forward_train would walk every layer to set its mode.
         forward = self.module[DEFAULT_MODULE_ID].for_loss(batch)
         loss = self.compute_loss_for_module(
             module_id=DEFAULT_MODULE_ID, config=self.config, batch=batch, fwd_out=forward
         )
-        self.descend(DEFAULT_OPTIMIZER, loss)
         logged = self.metrics.take()
         learned = {name: logged[key] for name, key in self.logged_as.items()} | {"loss": loss}
         return learned | ({TD_ERRORS: logged[TD_ERROR_KEY]} if TD_ERROR_KEY in logged else {})
 
-    def descend(self: Any, name: str, loss: Tensor) -> None:
-        """One step of the optimiser of that name."""
+    def descend(self, name: str, loss_on: OnBatch, batch: Batch, prepared: OnBatch) -> dict[str, float]:
+        """One step of the optimiser of that name. Returns the single numbers that `loss_on` gave."""
         optimizer = self._optimizers[name]
-        every = optimizer.param_groups[0]["params"]
-        found = torch.autograd.grad(loss, every, allow_unused=True)
-        by_index = {index: gradient for index, gradient in enumerate(found) if gradient is not None}
+
+        def with_gradients(given: Batch) -> tuple[Batch, dict[int, Tensor]]:
+            learned = loss_on(prepared(given))
+            found = torch.autograd.grad(learned["loss"], optimizer.parameters, allow_unused=True)
+            return learned, {index: gradient for index, gradient in enumerate(found) if gradient is not None}
+
+        learned, gradients = self.engine.run(name, with_gradients, batch)
         if self.config.grad_clip:
-            clip_gradients(by_index, grad_clip=self.config.grad_clip, grad_clip_by=self.config.grad_clip_by)
-        parameters = [every[index] for index in by_index]
-        if name in self._rates:
-            traceable_adam_step(optimizer, parameters, list(by_index.values()), self._rates[name])
-        else:
-            adam_step(optimizer, parameters, list(by_index.values()))
-
-    def run(self, step: OnBatch, batch: Batch, prepared: OnBatch) -> dict[str, float]:
-        """A step as it is or, under `training.compile`, compiled."""
-        if not self.module[DEFAULT_MODULE_ID].settings.compile:
-            learned = step(prepared(batch))
-            self.td_errors = learned.pop(TD_ERRORS, None)
-            return {name: value.item() for name, value in learned.items()}
-        if step not in self._compiled:
-            from dtmec_ray.learning.compiling import CompiledStep
-
-            def whole(given: Batch) -> Batch:
-                return step(prepared(given))
-
-            self._compiled[step] = CompiledStep(whole, self._tensors(), batch, rows_vary=self.rows_vary)
-        for name, optimizer in self._optimizers.items():
-            self._rates[name].numpy()[()] = optimizer.param_groups[0]["lr"]
-        numbers, self.td_errors = self._compiled[step](batch)
-        return numbers
+            gradients = dict(gradients)  # Clipping may replace its entries, and the engine's must stay.
+            clip_gradients(gradients, grad_clip=self.config.grad_clip, grad_clip_by=self.config.grad_clip_by)
+        optimizer.step(gradients)
+        self.td_errors = learned.get(TD_ERRORS)
+        return {key: value.item() for key, value in learned.items() if key != TD_ERRORS}
 
     def set_state(self: Any, state: dict[str, Any]) -> None:
         super().set_state(state)  # type: ignore[misc]
-        self._compiled.clear()  # They hold the optimisers' former tensors.
-
-    def _tensors(self: Any) -> list[Tensor]:
-        """All that a step may read or change, apart from its batch."""
-        module = self.module[DEFAULT_MODULE_ID]
-        tensors = [*module.parameters(), *module.buffers()]
-        for name, optimizer in self._optimizers.items():
-            tensors.append(self._rates.setdefault(name, torch.zeros((), dtype=torch.float64)))
-            for parameter in optimizer.param_groups[0]["params"]:
-                state = adam_state(optimizer, parameter)
-                tensors += [state[key] for key in sorted(state)]
-        return tensors
+        self.engine.forget()
+        for optimizer in self._optimizers.values():
+            optimizer.forget()
 
 
 class FastAlgorithm:
@@ -181,6 +164,13 @@ class FastAlgorithm:
         self.diagnostics = {name: float(np.mean([each[name] for each in learned if name in each])) for name in names}
         if (loss := self.diagnostics.pop("loss", None)) is not None:
             self.metrics.log_value((LEARNER_RESULTS, DEFAULT_MODULE_ID, self.loss_key), loss, window=1)
+
+    def is_long(self, updates_per_action: float) -> bool:
+        """Whether the trial has enough updates for compiling to pay."""
+        runner = self.env_runner
+        module = runner.module
+        planned = module.settings.episodes * self.config.env_config["scenario"].steps * module.spaces.agents
+        return bool(updates_per_action * max(planned, runner.env_steps) >= _UPDATES_WORTH_COMPILING)
 
     def learn(self, episodes: int) -> list[dict[str, float]]:
         """Play that many episodes and learn from them. Returns each update's `loss` and any diagnostics."""

@@ -1,6 +1,7 @@
 """The RLModules that algorithms start from."""
 
 import pkgutil
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.core.learning import Network
+from dtmec_ray.learning.compiling.engine import Engine
 from dtmec_ray.learning.networks.layers import mlp
 from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale, RewardScale
 from dtmec_ray.learning.policy_network import PolicyNetwork
@@ -28,6 +30,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
 
     centralised = False  # Whether training reads a global state.
     episodes_done = 0  # Before the present rollout; the runner sets it.
+    engine: Engine | None = None  # That of its Learner, on the fast path.
 
     def setup(self) -> None:
         self.spaces = self.model_config["spaces"]
@@ -88,6 +91,18 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         if self.spaces.raw_units:
             observation = self.observation_scale.of(observation)
         return self.explore(observation, env_steps)
+
+    def computed(self, function: Callable[[Tensor], Sequence[Tensor]], observation: Floats32) -> list[np.ndarray]:
+        """For `explore`, which must always give the same function. Only a full step's size is worth compiling."""
+
+        def without_gradient(batch: Batch) -> Sequence[Tensor]:
+            with torch.no_grad():
+                return function(batch[Columns.OBS])
+
+        batch = {Columns.OBS: torch.from_numpy(observation)}
+        if self.engine and len(observation) == self.settings.parallel_episodes * self.spaces.agents:
+            return [each.numpy().copy() for each in self.engine.run("acting", without_gradient, batch)]
+        return [each.numpy() for each in without_gradient(batch)]
 
     def for_env(self, actions: np.ndarray) -> np.ndarray:
         """What the env gets of the actions that `explore` gave and that learning keeps."""

@@ -1,12 +1,13 @@
 """What the fast off-policy algorithms share: n-step returns, their Learner, and acting, storing and updating."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from ray.rllib.core.columns import Columns
+from torch import nn
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import PLACE
@@ -51,6 +52,18 @@ class NStepReturns:
         return steps[0] | ends | {Columns.REWARDS: rewards}
 
 
+class SoftUpdate:
+    """Moves target networks towards the trained ones, by the share `tau`."""
+
+    def __init__(self, pairs: Sequence[tuple[nn.Module, nn.Module]], tau: float) -> None:
+        self._trained = [each.detach() for trained, _ in pairs for each in trained.parameters()]
+        self._targets = [each.detach() for _, target in pairs for each in target.parameters()]
+        self._tau = tau
+
+    def __call__(self) -> None:
+        torch._foreach_lerp_(self._targets, self._trained, self._tau)
+
+
 class FastTargetLearner(FastLearner):
     """For a Learner with a target network."""
 
@@ -81,6 +94,7 @@ class FastOffPolicy(FastAlgorithm):
         # RLlib times its target copies by env steps, which stand still during the updates that follow one step.
         by_update = settings.copies_within_a_step(stride, spaces.agents)
         batch_rows = settings.batch_size * (replay.group if spaces.raw_units else 1)  # The fleet counts single rows.
+        self.learner.engine.would_pay = self.is_long(1 / stride)
         learned = []
         returns = NStepReturns(config.n_step, config.gamma)
         horizon = {"n_step": torch.tensor(float(config.n_step))}

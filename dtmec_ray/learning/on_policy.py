@@ -29,6 +29,7 @@ from dtmec_ray.learning.runner import NEXT_STATE, STATE
 from dtmec_ray.learning.turns import ACTED, ENDED, LEFT, Step
 
 _EPOCHS = 10
+_UPDATES_WORTH_NEW_SIZES = 100  # In a rollout. Its batches have two sizes, and each size is compiled on its own.
 _FIRST_LOG_STD = -0.5
 # Rewards of size 1 add up to values as large as the horizon, which a critic would take long to reach.
 _LARGEST_VALUE = 10.0
@@ -52,8 +53,7 @@ class PpoModule(MaskedActorCriticModule):
 
     def explore(self, observation: Floats32, env_steps: int) -> np.ndarray:
         rng = np.random.default_rng((self.model_config["seed"], env_steps))
-        with torch.inference_mode():
-            logits, means = (head.numpy() for head in self.online.heads(torch.from_numpy(observation)))
+        logits, means = self.computed(self.online.heads, observation)
         choices = None
         numbers = None
         if self.spaces.branches:
@@ -84,23 +84,33 @@ class PpoModule(MaskedActorCriticModule):
 
 class PpoLearner(FastLearner, PPOTorchLearner):
     logged_as: ClassVar = {"entropy": "entropy"}
-    rows_vary = True
+
+    def can_be_traced(self) -> bool:
+        has_schedule = not isinstance(self.config.entropy_coeff, int | float)
+        return not has_schedule and super().can_be_traced()
 
 
 class FastPpo(FastAlgorithm, PPO):
     def learn(self, episodes: int) -> list[dict[str, float]]:
         runner = self.env_runner
         config = self.config
+        batch_size = runner.module.settings.batch_size
+        is_long = self.is_long(config.num_epochs / batch_size)
+        self.learner.engine.would_pay = is_long
         batch, states = self._one_batch([list(steps) for steps in runner.rollouts(episodes)])
         advantage = batch[Postprocessing.ADVANTAGES]
         variance = batch[Postprocessing.VALUE_TARGETS].var(correction=0)
         explained = {"explained_variance": float(1 - advantage.var(correction=0) / variance) if variance else math.nan}
         batch[Postprocessing.ADVANTAGES] = (advantage - advantage.mean()) / (advantage.std(correction=0) + 1e-8)
         rng = np.random.default_rng((config.seed, runner.env_steps, 1))
+        batches = max(1, len(advantage) // batch_size)
+        sizes_repeat = config.env_config["scenario"].has_fixed_length
+        are_sizes_worth_it = sizes_repeat or config.num_epochs * batches >= _UPDATES_WORTH_NEW_SIZES
+        self.learner.engine.would_pay = is_long and are_sizes_worth_it
         learned = []
         for _ in range(config.num_epochs):
             order = torch.from_numpy(rng.permutation(len(advantage)))
-            for rows in order.tensor_split(max(1, len(order) // runner.module.settings.batch_size)):
+            for rows in order.tensor_split(batches):
                 learned.append(self.learner.update_on(_rows_with_states(batch, states, rows), runner.env_steps))
         return [*learned, explained | {"kl": self._kl(batch)}]
 
@@ -238,7 +248,6 @@ class FastPpoAlgorithm(Algorithm):
     continuous = True
     mixed = True
     diagnostics = ("entropy", "kl", "explained_variance")
-    update_cost = 1.1
 
     def new_config(self, setup: TrialSetup) -> Any:
         config = PPOConfig(algo_class=FastPpo).learners(learner_class=PpoLearner)
@@ -247,9 +256,6 @@ class FastPpoAlgorithm(Algorithm):
 
     def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
         return super().apply_rllib(config, keys, setup) | {"outputs": setup.spaces.actor_outputs}
-
-    def updates(self, setup: TrialSetup, steps: int) -> float:
-        return _EPOCHS * steps / setup.training.batch_size
 
     def numbers_held(self, setup: TrialSetup, episode_actions: int) -> float:
         spaces = setup.spaces

@@ -21,17 +21,16 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld
-from dtmec_ray.errors import InputError, RunError, collected_warnings
+from dtmec_ray.errors import RunError
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.algorithm import TrialSetup
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.registry import algorithm_for
 from dtmec_ray.learning.runner import RolloutRunner
-from dtmec_ray.learning.trial_config import algorithm_config, policy_of, without_notices
+from dtmec_ray.learning.trial_config import algorithm_config, policy_of
 
 # Rewards are of order 1 to 100, so a loss this large never recovers.
 _DIVERGED_LOSS = 1e12
-_TRACED_EPISODES = 2  # TD3 has two kinds of update, and an episode may have one step.
 _EXTRA_FILE = "replay_and_random_state.pkl"
 _ENVS_FILE = "envs.pkl"
 
@@ -157,20 +156,3 @@ class RllibTrainer:
     def close(self) -> None:
         self.algorithm.stop()
         torch.set_flush_denormal(False)
-
-
-def check_tracing(world: BaseWorld, agent: AgentConfig, training: Training) -> None:
-    """Raise `InputError` if a trial's updates could not be compiled. This plays a few episodes, and needs no Ray."""
-    from dtmec_ray.learning.compiling import only_tracing
-
-    if not isinstance(training.rllib.get("entropy_coeff", 0), int | float):
-        raise InputError("training.compile: rllib.entropy_coeff must be a number, and no schedule")
-    brief = {"episodes": _TRACED_EPISODES, "checkpoints": 1, "parallel_episodes": 1, "learning_starts": 0}
-    with_updates = training.model_copy(update=brief | {"steps_per_update": 1})
-    threads = torch.get_num_threads()
-    with only_tracing(), without_notices(), collected_warnings(), torch.random.fork_rng(devices=[]):
-        trainer = RllibTrainer(world, agent, with_updates, 0)
-        with contextlib.closing(trainer):
-            while trainer.episodes < _TRACED_EPISODES:
-                trainer.advance()
-    torch.set_num_threads(threads)

@@ -33,8 +33,6 @@ def algorithm_config(world: BaseWorld, agent: AgentConfig, training: Training, s
     network = learning.networks.get(str(agent.network))
     require_fit(agent.algorithm_name, algorithm, learning, envs.spaces)
     envs.require_fit(any_size=network is not None and network.any_size, fast=algorithm.fast)
-    if training.compile and not algorithm.fast:
-        raise InputError(f"training.compile: it is for the fast path, and {agent.algorithm_name} uses RLlib's own here")
     setup = TrialSetup(agent, training, seed, envs.spaces)
 
     # The algorithm's defaults, or those of the user's class.

@@ -2,6 +2,7 @@
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from statistics import fmean
 
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.runs.inventory import Inventory
@@ -15,7 +16,7 @@ from dtmec_ray.runs.records import (
     validation_file,
 )
 from dtmec_ray.runs.refine_job import BoundsJob, DetailsJob, Job, LevelJob, RefineJob, StoredPolicy
-from dtmec_ray.studies.estimate import episode_s, playing_s, refinement_s, training_s
+from dtmec_ray.studies.estimate import episode_s, playing_s, refinement_s
 from dtmec_ray.studies.jobs import Cell, TrialJob, Work, is_test_point
 from dtmec_ray.studies.study import CURVE_EPISODES
 
@@ -43,6 +44,7 @@ class Backlog:
         self.closed: set[str] = set()
         self.refined = 0
         self.queued = 0
+        self._step_s: dict[str, float] = {}  # By the kind of trial, as measured in the latest one.
         self.damaged: dict[str, int] = {}  # How many checkpoints of each such trial are sound.
 
         parts_with_curves = {cell.part for cell in work.cells if cell.trial}
@@ -72,27 +74,39 @@ class Backlog:
                 self.episodes[record.name] = record.episodes
         self.trained = {name for name in unfinished if records[name].finished}  # These are only scored or logged again.
         # The longest first, so that no core idles at the end while one long trial runs.
-        self.trials = dict(sorted(unfinished.items(), key=lambda item: -training_s(item[1])))
+        self.trials = dict(sorted(unfinished.items(), key=lambda item: -_size(item[1])))
         self.hyperparameters = {names[key]: values for key, values in work.hyperparameters().items()}
         self._first_episodes = dict(self.episodes)
-        self._to_come = {name: self._refinements_to_come(records[name]) for name in self.trials}
-        self._episode_s = {name: training_s(job) / max(1, job.training.episodes) for name, job in self.trials.items()}
+        self.to_come = {name: self._refinements_to_come(records[name]) for name in self.trials}
         self._refinement_s = sum(map(refinement_s, work.cells)) / max(1, len(work.cells))
 
     @property
     def expected_refinements(self) -> int:
-        return self.queued + sum(self._to_come.values())
+        return self.queued + sum(self.to_come.values())
+
+    def episodes_left(self, name: str) -> int:
+        """Those that this attempt is still to train."""
+        if name in self.closed or name in self.trained:
+            return 0
+        job = self.trials[name]
+        return (job.pause_at or job.training.episodes) - self.episodes[name]
+
+    def note_progress(self, record: TrialRecord, episodes: int) -> None:
+        self.episodes[record.name] = episodes
+        if episodes and record.busy_s:
+            job = self.trials[record.name]
+            self._step_s[job.kind] = record.busy_s / (episodes * job.world.steps)
 
     def core_seconds(self) -> tuple[float, float]:
         """The estimated cost of what this attempt has done, and of all that it has to do."""
         done_s = self.refined * self._refinement_s
-        total_s = self.expected_refinements * self._refinement_s
+        left_s = (self.expected_refinements - self.refined) * self._refinement_s
+        usual_step_s = fmean(self._step_s.values()) if self._step_s else 0.0
         for name, job in self.trials.items():
-            has_ended = name in self.closed or name in self.trained
-            end = self.episodes[name] if has_ended else job.pause_at or job.training.episodes
-            done_s += (self.episodes[name] - self._first_episodes[name]) * self._episode_s[name]
-            total_s += (end - self._first_episodes[name]) * self._episode_s[name]
-        return done_s, total_s
+            each_s = self._step_s.get(job.kind, usual_step_s) * job.world.steps or job.agent.episode_s(job.world)
+            done_s += (self.episodes[name] - self._first_episodes[name]) * each_s
+            left_s += self.episodes_left(name) * each_s
+        return done_s, done_s + left_s
 
     def queue_refinements(self, record: TrialRecord) -> None:
         """Queue what the trial's checkpoints still need."""
@@ -106,12 +120,12 @@ class Backlog:
             for cell in self._test_cells[record.name].values():
                 self._queue(cell, *_stored(cell, selected))
         if record.name in self.trials:
-            self._to_come[record.name] = self._refinements_to_come(record)
+            self.to_come[record.name] = self._refinements_to_come(record)
 
     def close_trial(self, record: TrialRecord) -> None:
         self.queue_refinements(record)
         self.closed.add(record.name)
-        self._to_come[record.name] = 0
+        self.to_come[record.name] = 0
 
     def _refinements_to_come(self, record: TrialRecord) -> int:
         stops = record.stops_left(self.trials[record.name].training.stops)
@@ -206,6 +220,12 @@ class Backlog:
                 record.rewind(index)
                 self.damaged[record.name] = index
                 return
+
+
+def _size(job: TrialJob) -> int:
+    """A rough measure of a trial's work."""
+    training = job.training
+    return training.episodes * job.world.steps * training.batch_size * sum(training.hidden)
 
 
 def _stored(cell: Cell, checkpoint: Checkpoint) -> tuple[str, int, StoredPolicy]:

@@ -49,6 +49,7 @@ def open_study(
         hashed_before=HashedBefore(store.read_json(user_files.SOURCES) or {}, origin.hashes_text),
         first_scoring=_first_scoring(manifest, store),
         winners=winners_in(store),
+        stored_trials=frozenset(manifest["trials"] if manifest else ()),
     )
     return with_history, store
 

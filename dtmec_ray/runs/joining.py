@@ -8,7 +8,7 @@ from dtmec_ray.core.registry import scenario_type
 from dtmec_ray.migrations import FolderOrigin
 
 Keys = dict[str, Any]
-_FREE_TO_CHANGE = ("evaluation.test_episodes", "evaluation.sweep", "evaluation.trace")
+_FREE_TO_CHANGE = ("evaluation.test_episodes", "evaluation.sweep", "evaluation.trace", "training.compile")
 
 
 def new_names(old: Keys, new: Keys) -> dict[str, str]:

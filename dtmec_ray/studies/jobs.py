@@ -16,6 +16,7 @@ from dtmec_ray.core.trainer import TrainerConfig
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld, TestSet
 from dtmec_ray.learning.agent_config import AgentConfig
+from dtmec_ray.migrations import COMPILED_BEFORE_0_5
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.study import Evaluation
 from dtmec_ray.user_code.home import Home
@@ -23,6 +24,7 @@ from dtmec_ray.user_code.plugins import Plugin
 
 TEST = "test."  # Before a key of `evaluation.sweep`, as a column.
 SWEPT = ("scenario.", "training.", "args.", TEST)  # How the column of a swept key begins.
+_SAME_TIME = {"learning_rate", "discount", "epsilon_start", "epsilon_decay", "epsilon_end", "loss", "soft_clip_j"}
 
 
 def digest(*content: Any) -> str:
@@ -67,6 +69,7 @@ class TrialJob:
     reduction_factor: float
     is_for_tuning: bool = False
     pause_at: int | None = None  # The episodes after which it waits for the other settings of its tuning.
+    is_named_as_compiled: bool = False  # See `migrations.COMPILED_BEFORE_0_5`.
 
     @cached_property
     def key(self) -> str:
@@ -80,11 +83,17 @@ class TrialJob:
         return digest(
             self.as_first_scored.fingerprint,
             self.agent.identity,
-            self.training.identity,
+            self.training.identity | (COMPILED_BEFORE_0_5 if self.is_named_as_compiled else {}),
             self.seed,
             self.as_first_scored.evaluation,
             self.asha_group,
         )
+
+    @cached_property
+    def kind(self) -> str:
+        """Trials of one kind take about the same time."""
+        keys = self.training.model_dump(exclude=_SAME_TIME)
+        return digest(self.world.fingerprint, self.agent.identity, keys, self.evaluation.validation_episodes)
 
     @property
     def measures(self) -> Measures:

@@ -37,6 +37,7 @@ class Study:
     # By part, its `scoring_keys` when its folder began. Trials are named with those, so that the keys may change.
     first_scoring: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     winners: Mapping[str, int] = field(default_factory=dict)  # The chosen setting's number, by the key of a tuning.
+    stored_trials: frozenset[str] = frozenset()  # The keys of the trials that its folder has.
 
     def resolved(self) -> dict[str, Any]:
         """The content of a run's `config.yaml`, which is itself a study."""

@@ -209,7 +209,7 @@ class _SchemePlanner:
         races = part.search.scheduler == "asha" and part.search.keep == "all"
         shown = "".join(f"_{key.rpartition('.')[2]}-{_short(value)}" for key, value in point.items())
         for seed in seeds:
-            yield TrialJob(
+            job = TrialJob(
                 world=world,
                 agent=agent,
                 training=training,
@@ -220,6 +220,10 @@ class _SchemePlanner:
                 asha_group=digest(as_first.fingerprint, rivals) if races else None,
                 reduction_factor=part.search.reduction_factor,
             )
+            stored = self._study.stored_trials
+            as_compiled = replace(job, is_named_as_compiled=True)
+            is_stored_so = stored and as_compiled.key in stored and (training.compile or job.key not in stored)
+            yield as_compiled if is_stored_so else job
 
     def _as_first_scored(self, world: BaseWorld) -> AsFirstScored:
         first = self._first_scoring

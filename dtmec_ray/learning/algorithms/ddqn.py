@@ -50,7 +50,7 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
 
     def explore(self, observation: Floats32, env_steps: int) -> Ints:
         """Epsilon-greedy actions. The draws depend on the seed and step alone, so a resumed trial repeats them."""
-        actions = self._greedy(torch.from_numpy(observation))
+        actions = self._greedy(observation)
         rng = np.random.default_rng((self.model_config["seed"], env_steps))
         coin, pick = rng.random((2, len(observation)))
         wild = coin < self.epsilon(env_steps)
@@ -66,15 +66,13 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
     def forward_target(self, batch: Batch) -> dict[str, Tensor]:
         return {QF_PREDS: self.target(batch[Columns.OBS])}
 
-    def _greedy(self, observation: Tensor) -> Ints:
-        with torch.inference_mode():
-            values = self.online.unmasked(observation).numpy()
-        allowed = observation.numpy()[:, self.spaces.features :] > 0
-        actions: Ints = self.spaces.best_actions(np.where(allowed, values, -np.inf))
+    def _greedy(self, observation: Floats32) -> Ints:
+        values, _ = self.computed(self.online.heads, observation)
+        actions: Ints = self.spaces.best_actions(values)
         return actions
 
     def _forward_inference(self, batch: Batch, **kwargs: Any) -> Batch:
-        return {Columns.ACTIONS: torch.from_numpy(self._greedy(batch[Columns.OBS]))}
+        return {Columns.ACTIONS: torch.from_numpy(self._greedy(batch[Columns.OBS].numpy()))}
 
     def _forward_exploration(self, batch: Batch, **kwargs: Any) -> Batch:
         return {Columns.ACTIONS: torch.from_numpy(self.explore(batch[Columns.OBS].numpy(), int(kwargs["t"])))}
@@ -174,7 +172,6 @@ class StockDqn(Dqn):
     rllib_keys = STOCK_KEYS | _KEYS | {"num_steps_sampled_before_learning_starts", "training_intensity"}
     fast = False
     diagnostics = ()
-    update_cost = 20.0
 
     def new_config(self, setup: TrialSetup) -> Any:
         return DQNConfig()

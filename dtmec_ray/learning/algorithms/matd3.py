@@ -7,7 +7,6 @@ class Matd3(Td3):
     rllib_keys = Td3.rllib_keys - {"n_step"}
     discrete = True
     centralised = True
-    update_cost = 2.5
 
 
 ALGORITHM = Matd3()

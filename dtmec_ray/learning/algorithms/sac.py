@@ -17,6 +17,7 @@ from ray.rllib.algorithms.sac.sac_learner import (
 from ray.rllib.algorithms.sac.torch.sac_torch_learner import SACTorchLearner
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.core.columns import Columns
+from ray.rllib.core.learner.learner import DEFAULT_OPTIMIZER
 from ray.rllib.core.learner.utils import make_target_network
 from torch import Tensor, nn
 
@@ -25,7 +26,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
 from dtmec_ray.learning.fast_path import OnBatch
 from dtmec_ray.learning.modules import Batch, MaskedModule
-from dtmec_ray.learning.off_policy import FastOffPolicy, FastTargetLearner, require_n_step
+from dtmec_ray.learning.off_policy import FastOffPolicy, FastTargetLearner, SoftUpdate, require_n_step
 from dtmec_ray.learning.replay import ArrayReplay
 
 
@@ -51,9 +52,8 @@ class SacModule(MaskedModule):
         if self.settings.random_start and env_steps < self.settings.learning_starts:
             rng = np.random.default_rng((self.model_config["seed"], env_steps))
             return np.asarray(self.spaces.random_actions(observation, rng))
-        with torch.inference_mode():
-            actions, _, _ = self._sample(torch.from_numpy(observation))
-        return actions.numpy()
+        actions, _, _ = self.computed(self._sample, observation)
+        return actions
 
     def for_loss(self, batch: Batch) -> Batch:
         """What RLlib's SAC loss reads. Each of its terms reaches its own weights alone, so one backward pass serves."""
@@ -67,8 +67,10 @@ class SacModule(MaskedModule):
             out[QF_TARGET_NEXT] = torch.minimum(*self._values(self.target, following, actions))
         actions, out["logp_resampled"] = self._draw(observation)
         self.critics.requires_grad_(False)
-        out["q_curr"] = torch.minimum(*self._values(self.critics, observation, actions))
-        self.critics.requires_grad_(True)
+        try:
+            out["q_curr"] = torch.minimum(*self._values(self.critics, observation, actions))
+        finally:  # A trace may be given up here.
+            self.critics.requires_grad_(True)
         return out
 
     def _sample(self, observation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,17 +94,13 @@ class SacModule(MaskedModule):
 class SacLearner(FastTargetLearner, SACTorchLearner):
     logged_as: ClassVar = {"q": QF_MEAN_KEY, "critic_loss": QF_LOSS_KEY, "entropy": LOGPS_KEY, "alpha": "alpha_value"}
 
-    def update_on(self, batch: Batch, env_steps: int, prepared: OnBatch = dict) -> dict[str, float]:
-        """`step` moves the target too, as RLlib would after every update."""
-        return self.run(self.step, batch, prepared)
+    def build(self) -> None:
+        super().build()
+        self._move_target = SoftUpdate(self.module[DEFAULT_MODULE_ID].get_target_network_pairs(), self.config.tau)
 
-    def step(self, batch: Batch) -> Batch:
-        learned = super().step(batch)
-        module = self.module[DEFAULT_MODULE_ID]
-        tau = self.config.tau
-        with torch.no_grad():
-            for target, critic in zip(module.target.parameters(), module.critics.parameters(), strict=True):
-                target.copy_(tau * critic + (1 - tau) * target)
+    def update_on(self, batch: Batch, env_steps: int, prepared: OnBatch = dict) -> dict[str, float]:
+        learned = self.descend(DEFAULT_OPTIMIZER, self.loss_on, batch, prepared)
+        self._move_target()
         return learned | {"entropy": -learned["entropy"]}  # RLlib logs the mean logarithm of the density.
 
     def configure_optimizers_for_module(self, module_id: str, config: Any = None) -> None:
@@ -129,7 +127,6 @@ class Sac(Algorithm):
     unread_training = DQN_TRAINING
     discrete = False
     continuous = True
-    update_cost = 2.3
     diagnostics = ("q", "critic_loss", "entropy", "alpha")
 
     def new_config(self, setup: TrialSetup) -> Any:

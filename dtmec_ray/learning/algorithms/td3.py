@@ -24,7 +24,7 @@ from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algor
 from dtmec_ray.learning.fast_path import FastLearner, OnBatch
 from dtmec_ray.learning.modules import Batch, MaskedModule, finite
 from dtmec_ray.learning.networks.layers import mlp
-from dtmec_ray.learning.off_policy import FastOffPolicy, require_n_step
+from dtmec_ray.learning.off_policy import FastOffPolicy, SoftUpdate, require_n_step
 from dtmec_ray.learning.replay import ArrayReplay
 
 # Keeps an actor's outputs from growing until tanh or softmax passes no gradient.
@@ -79,8 +79,7 @@ class Td3Module(MaskedModule):
         spaces = self.spaces
         if env_steps < self.settings.learning_starts:
             return np.asarray(spaces.random_actions(observation, rng))
-        with torch.inference_mode():
-            logits, means = (head.numpy() for head in self.online.heads(torch.from_numpy(observation)))
+        logits, means = self.computed(self.online.heads, observation)
         choices = None
         numbers = None
         if spaces.branches:
@@ -108,7 +107,9 @@ class Td3Module(MaskedModule):
         rows = stored.reshape(len(stored), -1)
         count = len(self.spaces.branches)
         parts = zip(rows[:, :count].long().unbind(dim=1), self.spaces.branches, strict=True)
-        return torch.cat([*(nn.functional.one_hot(part, size) for part, size in parts), rows[:, count:]], dim=1).float()
+        # torch's one_hot checks its numbers, so it cannot be traced.
+        one_hot = [(part[:, None] == torch.arange(size)).float() for part, size in parts]
+        return torch.cat([*one_hot, rows[:, count:]], dim=1)
 
     def critic_inputs(self, observation: Tensor, actions: Tensor, own_actions: Tensor | None = None) -> Tensor:
         """For each agent all observations and all actions, its own first. `own_actions` replace its own action."""
@@ -130,34 +131,33 @@ class Td3Learner(FastLearner, TorchLearner):
         for name, network in (("actor", module.online), ("critics", module.critics)):
             parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
             self.add_optimizer(module_id, name, parameters, config.lr)
+        pairs = [(module.online, module.target), (module.critics, module.target_critics)]
+        self._move_targets = SoftUpdate(pairs, config.tau)
 
     def update_on(self, batch: Batch, env_steps: int, prepared: OnBatch = dict) -> dict[str, float]:
         """A step of the critics and, every `policy_delay` updates, of the actor and the targets."""
         self.updates += 1
-        with_actor = self.updates % self.config.policy_delay == 0
-        return self.run(self._whole_step if with_actor else self._critics_step, batch, prepared)
+        learned = self.descend("critics", self._critics_loss, batch, prepared)
+        if self.updates % self.config.policy_delay == 0:
+            self.descend("actor", self._actor_loss, batch, prepared)
+            self._move_targets()
+        return learned
 
-    def _critics_step(self, batch: Batch) -> Batch:
+    def _critics_loss(self, batch: Batch) -> Batch:
         module = self.module[DEFAULT_MODULE_ID]
         inputs = module.critic_inputs(batch[Columns.OBS], module.as_inputs(batch[Columns.ACTIONS]))
         wanted = self._targets(module, batch)
         values = torch.cat([critic(inputs) for critic in module.critics], dim=1)
         loss = _of_acting_agents((values - wanted[:, None]).square(), module, batch).mean(dim=0).sum()
-        self.descend("critics", loss)
         return {"loss": loss, "critic_loss": loss, "q": values.detach().mean()}
 
-    def _whole_step(self, batch: Batch) -> Batch:
-        learned = self._critics_step(batch)
+    def _actor_loss(self, batch: Batch) -> Batch:
         module = self.module[DEFAULT_MODULE_ID]
         observation = batch[Columns.OBS]
         outputs = module.outputs(module.online, observation)
         inputs = module.critic_inputs(observation, module.as_inputs(batch[Columns.ACTIONS]), module.actions(outputs))
         value = _of_acting_agents(module.critics[0](inputs), module, batch).mean()
-        self.descend("actor", _OUTPUT_PENALTY * (outputs * (outputs > -1e9)).square().mean() - value)
-        with torch.no_grad():
-            targets = [*module.target.parameters(), *module.target_critics.parameters()]
-            torch._foreach_lerp_(targets, [*module.online.parameters(), *module.critics.parameters()], self.config.tau)
-        return learned
+        return {"loss": _OUTPUT_PENALTY * (outputs * (outputs > -1e9)).square().mean() - value}
 
     @torch.no_grad()
     def _targets(self, module: Td3Module, batch: Batch) -> Tensor:
@@ -214,7 +214,6 @@ class Td3(Algorithm):
     discrete = False
     continuous = True
     mixed = True
-    update_cost = 1.5
     diagnostics = ("q", "critic_loss")
     settings: ClassVar[dict[str, Any]] = {}  # Where it differs from `Td3Config`.
 

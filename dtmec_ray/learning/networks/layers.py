@@ -12,7 +12,7 @@ class _Mlp(nn.Sequential):
 
     def forward(self, values: Tensor) -> Tensor:
         for layer in self:
-            values = linear(values, layer.weight, layer.bias) if isinstance(layer, nn.Linear) else values.relu_()
+            values = linear(values, layer.weight, layer.bias) if isinstance(layer, nn.Linear) else values.relu()
         return values
 
 

@@ -34,7 +34,6 @@ from dtmec_ray.user_code.plugins import Plugin, import_in_order
 from dtmec_ray.user_code.sources import is_installed
 
 _MOST_IDLE_CALLS = 100  # Of `train` in a row without a step. A few may well do nothing but updates.
-_STEP_S = 1e-3  # A guess, for estimates of time: about one small update for each step.
 _SAVED_POLICY = "saved_policy"
 
 
@@ -88,9 +87,6 @@ class LearnerConfig:
 
     def load_policy(self, contents: Mapping[str, bytes]) -> LearnerFiles:
         return LearnerFiles.of(contents, self.learner)
-
-    def updates_s(self, world: BaseWorld, training: Training) -> float:
-        return training.episodes * world.steps * _STEP_S
 
     def memory_bytes(self, world: BaseWorld, training: Training) -> float:
         return 0.0

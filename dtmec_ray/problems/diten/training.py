@@ -62,9 +62,9 @@ class DitenLearning(LearningSetup[DitenPolicy]):
     observations = get_args(Observation)
     actions = get_args(ActionSet)
     networks: ClassVar = {
-        "twin": Network("dtmec_ray.problems.diten.twin_network:TwinNetwork", "twin", "full", 3.9e-3),
+        "twin": Network("dtmec_ray.problems.diten.twin_network:TwinNetwork", "twin", "full"),
         "mixture": Network(
-            "dtmec_ray.learning.networks.mixture:MixtureNetwork", "forecast", "shortlist", 1.4e-3, any_size=True
+            "dtmec_ray.learning.networks.mixture:MixtureNetwork", "forecast", "shortlist", any_size=True
         ),
     }
     defaults: ClassVar = {"twin": TWIN_DEFAULTS, "mixture": _MIXTURE_DEFAULTS}

@@ -45,14 +45,11 @@ class FleetLearning(LearningSetup[FleetController]):
     observations = get_args(Observation)
     actions = (*get_args(ActionSet), "shares")
     networks: ClassVar = {
-        "mixture": Network(
-            "dtmec_ray.learning.networks.mixture:MixtureNetwork", "twin", "discrete", 1.4e-3, any_size=True
-        ),
+        "mixture": Network("dtmec_ray.learning.networks.mixture:MixtureNetwork", "twin", "discrete", any_size=True),
         "sets": Network(
             "dtmec_ray.learning.networks.sets:SetNetwork",
             "sets",
             None,
-            2e-2,
             critic="dtmec_ray.learning.networks.sets:SetCritic",
         ),
     }

@@ -96,9 +96,6 @@ class Trying:
     def load_policy(self, contents):
         return OneLever(int(contents["lever.txt"]))
 
-    def updates_s(self, world, training):
-        return 0.0
-
     def memory_bytes(self, world, training):
         return 0.0
 

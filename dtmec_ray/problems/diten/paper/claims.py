@@ -34,6 +34,11 @@ RULE = (
     f"their intervals are over seeds alone. {DEFINITIONS} "
     "The parameters that the paper leaves out are ours, so a claim that fails here may hold under the authors' values."
 )
+LEAST_EPISODES = 300  # About what the lowest learning rate needs to converge.
+NO_VERDICT = (
+    f"With fewer than {LEAST_EPISODES} episodes of training, this run gives no verdict on the paper's claims. "
+    "`dtmec run convergence` has the paper's budget."
+)
 _SIZE = "scenario.task_mbit"
 _RATE = "training.learning_rate"
 Selector = dict[str, str | float]  # "min" and "max" stand for the ends of a sweep.
@@ -118,6 +123,11 @@ def verdict(found: Interval, paper: float | None) -> str:
     if found.low > threshold:
         return HOLDS
     return FAILS if found.high <= threshold else UNCLEAR
+
+
+def is_too_short(curves: pd.DataFrame) -> bool:
+    """Whether the paper's method was trained too little for a part to say anything of the claims."""
+    return not curves.empty and bool(curves.loc[curves["scheme"] == OURS, "train_episodes"].max() < LEAST_EPISODES)
 
 
 def judge(parts: dict[str, pd.DataFrame], curves: dict[str, pd.DataFrame]) -> pd.DataFrame:

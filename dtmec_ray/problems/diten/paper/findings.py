@@ -26,14 +26,17 @@ def paper_findings(parts: Sequence[PartTables]) -> list[Finding]:
     results = {part.name: _with_all_seeds(part.results, part) for part in parts}
     curves = {part.name: _with_all_seeds(part.curves, part) for part in parts}
     findings = []
-    judged = claims.judge(results, curves)
+    too_short = {name for name, rows in curves.items() if claims.is_too_short(rows)}
+    long_enough = {name: rows for name, rows in results.items() if name not in too_short}
+    judged = claims.judge(long_enough, {name: curves[name] for name in long_enough})
     if len(judged):
         findings.append(Finding("claims", "The paper's claims", judged, claims_table(judged), claims.RULE, leads=True))
     rates = claims.convergence_by_rate(curves)
     if len(rates):
         table = convergence_table(rates)
-        findings.append(Finding("convergence_levels", "Speed of convergence", rates, table, COMMON_LEVEL, leads=True))
-    savings = pd.DataFrame(claims.sensitivity(results))
+        note = f"{COMMON_LEVEL} {claims.NO_VERDICT}" if "convergence" in too_short else COMMON_LEVEL
+        findings.append(Finding("convergence_levels", "Speed of convergence", rates, table, note, leads=True))
+    savings = pd.DataFrame(claims.sensitivity(long_enough))
     if len(savings):
         chart = functools.partial(_sensitivity_chart, savings, parts[0].measures)
         findings.append(Finding("sensitivity", "How the savings move", savings, claims_table(savings), chart=chart))

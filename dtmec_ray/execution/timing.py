@@ -1,0 +1,128 @@
+"""The core-seconds that a backlog would take here, from a short real piece of each kind of work. Nothing is saved."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dtmec_ray.core.policy import Policy
+from dtmec_ray.core.trainer import Trainer
+from dtmec_ray.core.world import BaseWorld
+from dtmec_ray.errors import DtmecError, RunError, collected_warnings, describe
+from dtmec_ray.execution.in_process import as_in_a_worker
+from dtmec_ray.learning.agent_config import AgentConfig
+from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.refine_job import LevelJob, RefineJob, StoredPolicy
+from dtmec_ray.studies.jobs import TrialJob
+from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.study import CURVE_EPISODES
+from dtmec_ray.user_code.plugins import at_home_of
+
+_OWN_LEARNER_S = 3.0  # Long enough for most to fill their replay buffer and begin to learn.
+_SLOWEST_TIMED_EPISODE_S = 2.0
+
+
+class TrialTimes(NamedTuple):
+    whole_s: float
+    episode_s: float  # Of its policy, when it is scored.
+
+
+class Times(NamedTuple):
+    trials_s: dict[str, float]  # What is left of each. NaN for one that needs Ray, and so cannot be timed.
+    refinements_s: float
+
+
+def timed_backlog(backlog: Backlog) -> Times:
+    """Only training and validation episodes are played."""
+    kinds: dict[str, TrialTimes] = {}
+    trials_s = {}
+    refinements_s = 0.0
+    with as_in_a_worker((), {}), collected_warnings():
+        for name, job in backlog.trials.items():
+            if name in backlog.trained:
+                continue
+            if job.kind not in kinds:
+                kinds[job.kind] = _timed_trial(name, job)
+            whole_s, episode_s = kinds[job.kind]
+            trials_s[name] = whole_s * backlog.episodes_left(name) / max(1, job.training.episodes)
+            refinements_s += backlog.to_come[name] * job.evaluation.test_episodes * episode_s
+        rules_s: dict[tuple[str, int], float] = {}
+        for piece in backlog.refinements:
+            if isinstance(piece, RefineJob | LevelJob) and not isinstance(piece.policy, StoredPolicy):
+                episodes = piece.episodes if isinstance(piece, LevelJob) else piece.evaluation.test_episodes
+                key = (repr(piece.policy.identity), id(piece.world))
+                if key not in rules_s:
+                    rules_s[key] = _rule_s(piece, piece.policy, piece.seconds / episodes)
+                refinements_s += episodes * rules_s[key]
+            else:
+                refinements_s += piece.seconds
+    return Times(trials_s, refinements_s)
+
+
+def _timed_trial(name: str, job: TrialJob) -> TrialTimes:
+    training = job.training
+    validated = job.evaluation.validation_episodes
+    on_curve = min(validated, CURVE_EPISODES)
+    try:
+        with at_home_of(job.agent.plugins), _after_a_piece(job) as (trainer, training_s):
+            if trainer is None:
+                return TrialTimes(math.nan, 0.0)
+            started_s = time.process_time()
+            policy = trainer.policy({})
+            saving_s = time.process_time() - started_s
+            episode_s = _episode_s(job.world, policy, job.agent.allocation, on_curve)
+    except DtmecError:
+        raise
+    except Exception as error:
+        raise RunError(f"{name}: {describe(error)}") from error
+    curve_s = training.episodes / training.parallel_episodes * (saving_s + on_curve * episode_s)
+    return TrialTimes(training_s + curve_s + len(training.stops) * validated * episode_s, episode_s)
+
+
+@contextlib.contextmanager
+def _after_a_piece(job: TrialJob) -> Iterator[tuple[Trainer | None, float]]:
+    """A trainer, and the time that all its training would take."""
+    if not (isinstance(job.agent, AgentConfig) and job.training.episodes):
+        with contextlib.closing(job.agent.trainer(job.world, job.training, job.seed)) as trainer:
+            yield trainer, _any_trainers_s(trainer, job.training.episodes)
+        return
+    from dtmec_ray.learning.timing import needs_ray, timed_trainer
+
+    if needs_ray(job.world, job.agent, job.training):
+        yield None, math.nan
+        return
+    with timed_trainer(job.world, job.agent, job.training) as timed:
+        yield timed
+
+
+def _any_trainers_s(trainer: Trainer, episodes: int) -> float:
+    """The rest is counted at the pace of the piece's last third, since the first episodes often have no updates."""
+    started_s = time.process_time()
+    marks = [(0.0, 0)]
+    while trainer.episodes < episodes and (marks[-1][0] < _OWN_LEARNER_S or not trainer.episodes):
+        trainer.advance()
+        if trainer.episodes > marks[-1][1]:
+            marks.append((time.process_time() - started_s, trainer.episodes))
+    piece_s, played = marks[-1]
+    if played >= episodes:
+        return piece_s
+    earlier_s, earlier = next(mark for mark in reversed(marks) if mark[0] <= 2 / 3 * piece_s)
+    return piece_s + (episodes - played) * (piece_s - earlier_s) / (played - earlier)
+
+
+def _rule_s(piece: RefineJob | LevelJob, policy: Policy, rough_s: float) -> float:
+    """For one episode. A search that is known to be slow is not waited for."""
+    if rough_s > _SLOWEST_TIMED_EPISODE_S:
+        return rough_s
+    return _episode_s(piece.world, policy, piece.allocation, 1)
+
+
+def _episode_s(world: BaseWorld, policy: Policy, allocation: str, count: int) -> float:
+    """They are played twice, so that imports and compiling do not count."""
+    cases = held_out(world, "validation", count)
+    for _ in range(2):
+        started_s = time.process_time()
+        list(outcomes(cases, policy, allocation))
+        taken_s = time.process_time() - started_s
+    return taken_s / count

@@ -1,0 +1,1 @@
+"""A loss and its gradient under ONNX Runtime, traced from the torch code that computes them otherwise."""
