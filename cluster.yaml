@@ -1,7 +1,7 @@
 # A Ray cluster on AWS. Run `ray up cluster.yaml` from this folder; docs/cluster.md has every step.
 cluster_name: dtmec
 max_workers: 16
-upscaling_speed: 8
+upscaling_speed: 16  # All workers may start at once.
 idle_timeout_minutes: 5
 auth_mode: token
 

@@ -10,11 +10,20 @@ venv=$checkout/.venv
 
 if [ "$1" = setup ]; then
   if ! python3 -c 'import ensurepip' 2>/dev/null; then
-    sudo apt-get -o DPkg::Lock::Timeout=600 update
+    # A new instance updates itself, and `apt-get update` does not wait for that lock under any option.
+    deadline=$((SECONDS + 600))
+    until sudo apt-get update; do
+      ((SECONDS < deadline)) || exit 1
+      sleep 2
+    done
     sudo apt-get -o DPkg::Lock::Timeout=600 install -y python3-venv
   fi
   [ -x "$venv/bin/pip" ] || python3 -m venv "$venv"
-  "$venv/bin/pip" install --quiet --constraint "$checkout/constraints.txt" "$checkout[aws]"
+  install=("$venv/bin/pip" install --quiet --constraint "$checkout/constraints.txt")
+  # On Linux, PyPI's torch is a CUDA build of about 3 GB.
+  "${install[@]}" --no-deps --index-url "${DTMEC_TORCH_INDEX:-https://download.pytorch.org/whl/cpu}" torch ||
+    echo "torch's CPU build is out of reach, so pip takes its usual one" >&2
+  "${install[@]}" "$checkout"
   # `ray exec`, `ray down` and the autoscaler run `ray` in a login shell.
   line="export PATH=\"$venv/bin:\$PATH\""
   for file in ~/.profile ~/.bashrc; do

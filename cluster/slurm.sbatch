@@ -17,8 +17,10 @@ if [ ! -f "$node" ] || [ ! -x "$checkout/.venv/bin/dtmec" ]; then
   exit 2
 fi
 mapfile -t hosts < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-address() { "$checkout/.venv/bin/python" -c 'import socket, sys; print(socket.gethostbyname(sys.argv[1]))' "$1"; }
-head_ip=$(address "${hosts[0]}")
+resolve=("$checkout/.venv/bin/python" -c 'import socket, sys; print(socket.gethostbyname(sys.argv[1]))')
+# On Debian and Ubuntu, a node often takes its own name for 127.0.1.1. So another node is asked for the head's address.
+head_ip=$(srun --nodes=1 --ntasks=1 --nodelist="${hosts[-1]}" "${resolve[@]}" "${hosts[0]}" </dev/null)
+address() { if [ "$1" = "${hosts[0]}" ]; then echo "$head_ip"; else "${resolve[@]}" "$1"; fi; }
 # Other jobs may share these nodes: so a port and a token of this job's own.
 port=$((20000 + SLURM_JOB_ID % 10000))
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')

@@ -26,6 +26,8 @@ _HOME_VARIABLES = ("HOME", "USERPROFILE")  # Windows reads the second.
 # A socket's path may have 107 bytes, or 103 on macOS, and Ray adds up to 80 to the temporary folder's.
 _MAX_FOLDER_BYTES = 23 if sys.platform == "darwin" else 27
 _SHORT_FOLDER = "/tmp"
+_CGROUP = Path("/sys/fs/cgroup")
+_CPU_QUOTAS = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])  # Versions 2 and 1 of cgroups.
 
 
 def prepare_embedded() -> None:
@@ -34,8 +36,14 @@ def prepare_embedded() -> None:
 
 
 def usable_cpus() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may run on, or as many as a container's quota pays for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for files in _CPU_QUOTAS:
+        with contextlib.suppress(OSError, ValueError):  # Without a quota, the first number is `max` or -1.
+            quota_us, period_us = map(int, " ".join((_CGROUP / name).read_text() for name in files).split())
+            if quota_us > 0:
+                cores = min(cores, max(1, quota_us // period_us))
+    return cores
 
 
 def token_path() -> Path:

@@ -1,7 +1,7 @@
 """One driver at a time in a run folder."""
 
 import contextlib
-import importlib.util
+import errno
 import json
 import os
 import socket
@@ -20,6 +20,7 @@ from dtmec_ray.runs.store import PATIENCE_S, Store
 
 _LOCK = "state/lock"
 _CLAIM = "state/lock_claim"
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _SETTLE_S = 1.0
 _RENEW_S = 10.0
 # A driver that cannot renew gives up after `PATIENCE_S`, well before another may take its place.
@@ -31,7 +32,7 @@ def holder(store: Store) -> str | None:
     lease = store.read_json(_LOCK)
     if not lease:
         return None
-    if _has_file_locks(store):
+    if "time" not in lease and _has_file_locks(store):
         with open(store.path(_LOCK), "rb") as stream:
             if _try_to_lock(stream, shared=True):
                 return None
@@ -44,7 +45,7 @@ def holder(store: Store) -> str | None:
 
 @contextlib.contextmanager
 def locked(store: Store) -> Iterator[Callable[[], None]]:
-    """Hold the folder. A disk's lock ends with the process. On S3 and on Windows, a lease is renewed instead.
+    """Hold the folder. A disk's lock ends with the process. Where there is no such lock, a lease is renewed instead.
 
     Yields a function that raises once the folder is no longer held.
     """
@@ -54,7 +55,19 @@ def locked(store: Store) -> Iterator[Callable[[], None]]:
 
 
 def _has_file_locks(store: Store) -> bool:
-    return store.is_local and importlib.util.find_spec("fcntl") is not None
+    """S3 and Windows have none, and neither has Lustre as it is often mounted."""
+    if not store.is_local or sys.platform == "win32":
+        return False
+    path = Path(store.path(_LOCK))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("rb" if path.exists() else "a+b") as stream:
+        try:
+            _try_to_lock(stream, shared=True)
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            return False
+    return True
 
 
 def _try_to_lock(stream: BinaryIO, *, shared: bool) -> bool:
@@ -83,7 +96,8 @@ def _alive(pid: int) -> bool:
 @contextlib.contextmanager
 def _file_lock(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], None]]:
     path = Path(store.path(_LOCK))
-    path.parent.mkdir(parents=True, exist_ok=True)
+    if "time" in (store.read_json(_LOCK) or {}) and holder(store):  # A host without file locks has the lease.
+        raise _in_use(store)
     with path.open("ab", buffering=0) as stream:
         # A few tries, since `dtmec status` holds the lock for an instant to test it.
         for _ in range(5):

@@ -14,7 +14,8 @@ _PASSING = re.compile(
     r"HTTP status (5\d\d|408|429)|SERVICE_UNAVAILABLE|SLOW_DOWN|THROTTLING|INTERNAL_FAILURE|REQUEST_TIMEOUT"
     r"|InternalError|SlowDown|ServiceUnavailable"
 )
-_UNREACHABLE = re.compile("NETWORK_CONNECTION|curlCode")
+# On EC2, a look-up of credentials that fails under load ends as a refused request.
+_UNREACHABLE_OR_REFUSED = re.compile("NETWORK_CONNECTION|curlCode|ACCESS_DENIED|HTTP status 403")
 
 
 def open_s3(uri: str) -> tuple[Any, str]:
@@ -28,9 +29,18 @@ def open_s3(uri: str) -> tuple[Any, str]:
     return filesystem, root.rstrip("/")
 
 
+def read_whole(files: Any, path: str) -> bytes:
+    """One version of an object, in one GET. Arrow asks for the size first, so a newer and longer one would be cut."""
+    while True:
+        with files.open_input_file(path) as file:
+            data = bytes(file.read())
+        if files.get_file_info(path).size in (len(data), None):
+            return data
+
+
 def will_pass(error: OSError, *, reached: bool) -> bool:
-    """Whether to try again. A server that was never `reached` is more likely mistyped than down."""
-    return bool(_PASSING.search(str(error)) or (reached and _UNREACHABLE.search(str(error))))
+    """Whether to try again. If no request has ever `reached` the store, a name or a key is more likely wrong."""
+    return bool(_PASSING.search(str(error)) or (reached and _UNREACHABLE_OR_REFUSED.search(str(error))))
 
 
 def explained(error: OSError, shown: str) -> OSError:

@@ -72,8 +72,7 @@ class Store:
 
         def read(files: Any) -> bytes | None:
             try:
-                with files.open_input_stream(self.path(name), compression=None) as stream:
-                    return bytes(stream.read())
+                return Path(self.path(name)).read_bytes() if self.is_local else s3.read_whole(files, self.path(name))
             except (FileNotFoundError, NotADirectoryError):
                 return None
 

@@ -1,17 +1,22 @@
 """cluster.yaml and its stack, against moto on loopback."""
 
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import boto3
 import pytest
 import yaml
+from packaging.requirements import Requirement
+from packaging.version import Version
 from ray.autoscaler._private.aws.config import bootstrap_aws
 from ray.autoscaler._private.util import prepare_config, validate_config
 
 from tests.support.helpers import ROOT
+from tests.support.newcomer import required_distributions
 
 
 def load(name):
@@ -76,3 +81,37 @@ def test_bootstrap_keeps_ssh_to_the_given_range_and_gives_workers_the_bucket(moc
         0,
         {"MarketType": "spot"},
     )
+
+
+def test_a_plain_install_has_what_ray_up_needs_on_aws():
+    assert "boto3" in {distribution.name for distribution in required_distributions()}
+
+
+def test_a_node_waits_for_apts_lock_and_takes_torchs_cpu_build_first(tmp_path):
+    shutil.copytree(ROOT / "cluster", tmp_path / "cluster")
+    programs = {
+        "bin/python3": "exit 1",
+        "bin/sleep": "",
+        "bin/sudo": f'echo "$@" >>{tmp_path}/apt; [ $(wc -l <{tmp_path}/apt) -gt 2 ] || exit 100',
+        ".venv/bin/pip": f'echo "$@" >>{tmp_path}/pip',
+    }
+    for name, text in programs.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    variables = {"HOME": str(tmp_path), "PATH": f"{tmp_path}/bin:/usr/bin:/bin"}
+    subprocess.run(["bash", tmp_path / "cluster" / "node.sh", "setup"], env=variables, check=True)
+    last_words = [line.split()[-1] for line in (tmp_path / "apt").read_text().splitlines()]
+    assert last_words == ["update", "update", "update", "python3-venv"]
+    torch, package = (tmp_path / "pip").read_text().splitlines()
+    assert torch.endswith("/whl/cpu torch")
+    assert package.endswith(str(tmp_path))
+
+
+def test_the_tests_need_no_pygame_on_python_3_14_and_the_lowest_torch_is_the_tested_one():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = [*project["dependencies"], *project["optional-dependencies"]["dev"]]
+    wanted = {each.name: each for each in map(Requirement, declared)}
+    assert not wanted["mobile-env"].marker.evaluate({"python_version": "3.14"})
+    pinned = Version(re.search(r"^torch==(\S+)", (ROOT / "constraints.txt").read_text(), re.M)[1])
+    assert f"{pinned.major}.{pinned.minor - 1}" not in wanted["torch"].specifier

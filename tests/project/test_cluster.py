@@ -23,6 +23,14 @@ def test_a_study_survives_the_loss_of_a_worker_node(tmp_path):
     assert addresses - LOOPBACK == {"10.77.0.1", "10.77.0.2", "10.77.0.3"}
 
 
+def test_the_readmes_commands_start_and_end_a_head_on_a_mock_of_aws(tmp_path):
+    assert run_sealed("tests.support.mock_cloud", tmp_path, []) <= LOOPBACK
+    after_up, after_down = json.loads((tmp_path / "instances.json").read_text())
+    assert (after_up, after_down) == ([["m7i.xlarge", "running"]], [["m7i.xlarge", "terminated"]])
+    asked = (tmp_path / "asked.log").read_text()
+    assert asked.index("constraints.txt") < asked.index("node.sh setup") < asked.index("ray start --head")
+
+
 @pytest.fixture(scope="module")
 def slurm(tmp_path_factory):
     folder = tmp_path_factory.mktemp("slurm")

@@ -1,7 +1,9 @@
 """A run folder in an S3 that is slow, down or elsewhere."""
 
+import errno
 import os
 import time
+from unittest import mock
 
 import pytest
 
@@ -98,3 +100,41 @@ def test_a_request_outlasts_arrows_own_retries_and_gives_up_at_last(s3, monkeypa
     s3.fail_for(60)
     with pytest.raises(StorageError, match="run the same command again"):
         folder.read("a")
+
+
+def test_a_403_passes_once_the_store_has_worked_and_is_a_fault_before(s3):
+    s3.deny_next = 2  # The first request asks for the region.
+    with pytest.raises(OSError, match="ACCESS_DENIED"):
+        Store("s3://bucket/run").write("file", b"first")
+    files = Store("s3://bucket/run")
+    files.write("file", b"first")
+    s3.deny_next = 1
+    files.write("file", b"second")
+    s3.deny_next = 1
+    assert files.read("file") == b"second"
+
+
+def test_a_read_is_one_get_and_gives_one_whole_version(s3):
+    files = Store("s3://bucket/run")
+    files.write("file", b"a" * 600_000)
+    s3.requests.clear()
+    assert files.read("file") == b"a" * 600_000
+    assert s3.requests.count(("GET", "run/file")) == 1
+    for newer in (b"b" * 600_000, b"c" * 600_001, b"d" * 7):
+        s3.on_request = lambda method, key, newer=newer: method == "GET" and s3.put(key, newer)
+        assert files.read("file") == newer
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_disk_without_flock_is_held_by_a_lease(tmp_path, monkeypatch, code):
+    files = Store(tmp_path)
+    monkeypatch.setattr(lock, "_SETTLE_S", 0.0)
+    with monkeypatch.context() as without_flock:
+        without_flock.setattr("fcntl.flock", mock.Mock(side_effect=OSError(code, os.strerror(code))))
+        with lock.locked(files):
+            with pytest.raises(dtmec_ray.InputError, match="in use"), lock.locked(files):
+                pass
+            without_flock.undo()  # As another host may have mounted it.
+            with pytest.raises(dtmec_ray.InputError, match="in use"), lock.locked(files):
+                pass
+    assert lock.holder(files) is None

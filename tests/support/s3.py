@@ -21,6 +21,7 @@ class Server(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.objects, self.uploads, self.requests = {}, {}, []
         self.delay_s, self.down_until_s, self.refused = 0.0, 0.0, 0
+        self.deny_next = 0
         self.on_request = lambda method, key: None
         self.environment = {
             "AWS_ENDPOINT_URL": f"http://127.0.0.1:{self.server_port}",
@@ -65,6 +66,9 @@ class Handler(BaseHTTPRequestHandler):
         if time.monotonic() < server.down_until_s:
             server.refused += 1
             return self.answer(503, "<Error><Code>SlowDown</Code><Message>Please reduce your rate.</Message></Error>")
+        if server.deny_next:
+            server.deny_next -= 1
+            return self.answer(403)
         if f"/{REGION}/" not in self.headers.get("Authorization", ""):
             return self.answer(301 if "Authorization" in self.headers else 403)
         if "uploads" in query:

@@ -50,7 +50,11 @@ def start_slurm(results):
     subprocess.Popen(["slurmctld", "-D"], **quiet)
     for name in NODES:
         (FOLDER / name / "spool").mkdir(parents=True)
-        script = f"""hostname {name}; {covered("/tmp")}; mkdir /tmp/{TMPDIR}; echo $$ >{FOLDER}/{name}/shell
+        # As on Debian, each node takes its own name for 127.0.1.1.
+        hosts = FOLDER / name / "hosts"
+        hosts.write_text((FOLDER / "hosts").read_text().replace(NODES[name], "127.0.1.1"))
+        script = f"""hostname {name}; mount --bind {hosts} /etc/hosts;
+            {covered("/tmp")}; mkdir /tmp/{TMPDIR}; echo $$ >{FOLDER}/{name}/shell
             exec slurmd -D -N {name}"""
         subprocess.Popen(["unshare", "--mount", "--uts", "bash", "-ec", script], **quiet)
     wait_for(lambda: said("sinfo", "--noheader", "--format=%t %D") == "idle 2", pause_s=1)

@@ -1,5 +1,6 @@
 """The steps of test_cluster.py. Runs as the first process of new network, PID and mount namespaces."""
 
+import contextlib
 import json
 import logging
 import os
@@ -18,6 +19,7 @@ from moto.server import ThreadedMotoServer
 import dtmec_ray
 from tests.support.helpers import DTMEC, ROOT, wait_for
 from tests.support.namespaces import SITE, covered, shell
+from tests.support.newcomer import Terminal, cluster_commands, make_venv
 from tests.support.runs import TINY
 
 BRIDGE, HEAD, WORKER = "10.77.0.1", "10.77.0.2", "10.77.0.3"
@@ -79,6 +81,12 @@ def trials():
     return [json.load(s3.get_object(Bucket="runs", Key=key)["Body"]) for key in keys if key.endswith("record.json")]
 
 
+def is_trial(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return "ray::Trial" in " ".join(process.cmdline())
+    return False
+
+
 def main(results):
     assert os.getpid() == 1, "start this through tests/project/test_cluster.py"
     # A folder that the nodes' own /tmp does not hide, in memory that goes with the namespace.
@@ -94,7 +102,6 @@ def main(results):
     os.environ.update(
         AWS, HOME=f"{folder}/home", RAY_TMPDIR=f"{folder}/tmp", TMPDIR=f"{folder}/tmp", RAY_USAGE_STATS_ENABLED="0"
     )
-    os.environ["PATH"] = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     ThreadedMotoServer(BRIDGE, 5000, verbose=False).start()
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     boto3.client("s3").create_bucket(Bucket="runs")
@@ -114,7 +121,9 @@ def main(results):
     study.write_text(TINY.replace("optimal]", "optimal, 'patient:Patient']").replace("episodes: 60", "episodes: 200"))
     shutil.copy(ROOT / "examples" / "own_policy" / "patient.py", study.parent)
 
-    shell(f"ray up --yes --no-config-cache {config} >{results}/up.log 2>&1 || {{ tail -40 {results}/up.log; false; }}")
+    terminal = Terminal([make_venv(folder / "venv")], results / "terminal.log")
+    up, *forward, submit, down = (line.replace("cluster.yaml", str(config)) for line in cluster_commands())
+    terminal.run(up)
     ssh = f"ssh -q -i {folder}/key -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null root@{HEAD}"
 
     def on_head(command):
@@ -134,15 +143,14 @@ def main(results):
     assert any(WORKER in nodes for nodes in dtmec_ray.status("s3://runs/own_code")["nodes"])
     assert dtmec_ray.load_results("s3://runs/own_code")["episode_return"].between(10, 11).all()
 
-    subprocess.Popen(["ray", "dashboard", config], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
-    wait_for(lambda: any(c.laddr.port == 8265 for c in psutil.net_connections()))
-    submit = ["ray", "job", "submit", "--address=http://127.0.0.1:8265", f"--working-dir={study.parent}", "--"]
-    job = subprocess.Popen(
-        [*submit, "dtmec", "run", "study.yaml", "--out", OUT], env=os.environ | {"RAY_AUTH_MODE": "token"}
-    )
+    for line in forward:
+        terminal.run(line)
+    assert "Running" in terminal.run("jobs")
+    own_study = f"--working-dir {study.parent} -- dtmec run study.yaml --out {OUT}"
+    terminal.type(submit.replace("-- dtmec run paper --out s3://BUCKET/paper", own_study))
 
     def mid_trial_on_both_nodes():
-        assert job.poll() is None, "the job ended too early"
+        assert not terminal.has_ended(), "the job ended too early"
         found = {t["nodes"][0]: t for t in trials()}
         return (
             set(found) == {HEAD, WORKER}
@@ -151,14 +159,16 @@ def main(results):
         )
 
     wait_for(mid_trial_on_both_nodes, timeout_s=600, pause_s=0.5)
+    loaded = (Path(f"/proc/{each.pid}/maps").read_text() for each in worker.children(recursive=True) if is_trial(each))
+    assert any("onnxruntime" in libraries for libraries in loaded), "no traced process uses ONNX Runtime"
     print("+ killing the worker node", flush=True)
     worker.send_signal(signal.SIGKILL)
-    assert job.wait() == 0
+    terminal.finish()
     assert sorted(trial["nodes"] for trial in trials()) == [[HEAD], [HEAD, WORKER]]
     assert set(dtmec_ray.status(OUT)["status"]) == {"done"}
     boto3.client("s3").download_file("runs", "study/results.csv", str(results / "cluster.csv"))
 
-    shell(f"ray down --yes {config} >{results}/down.log 2>&1")
+    terminal.run(down)
     assert "raylet" not in on_head("ps -e -o stat,comm | grep -v ^Z").stdout
     subprocess.run([*DTMEC, "run", study, "--out", results / "alone"], check=True)
 

@@ -129,6 +129,8 @@ def test_a_dict_space_may_have_a_key_for_each_agent(env):
 @pytest.mark.slow
 @pytest.mark.parametrize("agents", ["central", "ma"])
 def test_mobile_env_as_it_is_published(tmp_path, agents):
+    if sys.version_info >= (3, 14):
+        pytest.skip("mobile-env needs pygame, which has no wheels for this Python")
     (tmp_path / "study.yaml").write_text("""
         schemes: [ppo, ddqn, random]
         training: {episodes: 4, checkpoints: 1, parallel_episodes: 2}

@@ -5,7 +5,6 @@
 
 import importlib.util
 import os
-import socket
 import sys
 
 
@@ -20,7 +19,7 @@ class OwnRoute:
         def execute_and_redirect(module):
             execute(module)
             look_up = module.node_ip_address_from_perspective
-            host = os.environ.get("TEST_ROUTE_TO") or socket.gethostbyname(socket.gethostname())
+            host = os.environ.get("TEST_ROUTE_TO") or f"127.0.0.{os.environ['SLURMD_NODENAME'][-1]}"
             module.node_ip_address_from_perspective = lambda address=None: look_up(address or f"{host}:53")
 
         spec.loader.exec_module = execute_and_redirect
