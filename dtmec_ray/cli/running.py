@@ -93,13 +93,15 @@ def _print_plan(work: Work, store: Store, cores: int) -> None:
     to_tune = [cell for tuning in work.open_tunings for cells in tuning.settings for cell in cells]
     both = work.with_cells([*to_tune, *work.cells])
     backlog = Backlog(both, trial_names(both, store), Inventory(store))
-    to_train, refinements_s = timed_backlog(backlog)
+    to_train, refinements_s, causes = timed_backlog(backlog)
     rows = []
     for name, left_s in to_train.items():
         job = backlog.trials[name]
-        time_left = "not timed: it needs Ray" if math.isnan(left_s) else duration(left_s)
+        time_left = "not timed" if math.isnan(left_s) else duration(left_s)
         rows.append((name, job.training.episodes, time_left, gigabytes(memory_bytes(job))))
     print_table(["trial", "episodes", "time on one core", "memory"], rows)
+    for cause in causes:
+        print(cause)
     timed_s = [left_s for left_s in to_train.values() if not math.isnan(left_s)]
     total_s = sum(timed_s) + refinements_s
     wall_s = max([total_s / cores, *timed_s])

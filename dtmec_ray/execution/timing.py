@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.trainer import Trainer
 from dtmec_ray.core.world import BaseWorld
-from dtmec_ray.errors import DtmecError, RunError, collected_warnings, describe
+from dtmec_ray.errors import collected_warnings, describe
 from dtmec_ray.execution.in_process import as_in_a_worker
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.runs.backlog import Backlog
@@ -29,8 +29,9 @@ class TrialTimes(NamedTuple):
 
 
 class Times(NamedTuple):
-    trials_s: dict[str, float]  # What is left of each. NaN for one that needs Ray, and so cannot be timed.
+    trials_s: dict[str, float]  # What is left of each. NaN for one that could not be timed.
     refinements_s: float
+    causes: list[str]  # Why those could not.
 
 
 def timed_backlog(backlog: Backlog) -> Times:
@@ -38,12 +39,18 @@ def timed_backlog(backlog: Backlog) -> Times:
     kinds: dict[str, TrialTimes] = {}
     trials_s = {}
     refinements_s = 0.0
+    causes = []
     with as_in_a_worker((), {}), collected_warnings():
         for name, job in backlog.trials.items():
             if name in backlog.trained:
                 continue
-            if job.kind not in kinds:
-                kinds[job.kind] = _timed_trial(name, job)
+            try:
+                if job.kind not in kinds:
+                    kinds[job.kind] = _timed_trial(job)
+            except Exception as error:  # As in the run itself, the others go on.
+                trials_s[name] = math.nan
+                causes.append(f"{name} was not timed: {describe(error)}")
+                continue
             whole_s, episode_s = kinds[job.kind]
             trials_s[name] = whole_s * backlog.episodes_left(name) / max(1, job.training.episodes)
             refinements_s += backlog.to_come[name] * job.evaluation.test_episodes * episode_s
@@ -57,41 +64,31 @@ def timed_backlog(backlog: Backlog) -> Times:
                 refinements_s += episodes * rules_s[key]
             else:
                 refinements_s += piece.seconds
-    return Times(trials_s, refinements_s)
+    return Times(trials_s, refinements_s, causes)
 
 
-def _timed_trial(name: str, job: TrialJob) -> TrialTimes:
+def _timed_trial(job: TrialJob) -> TrialTimes:
     training = job.training
     validated = job.evaluation.validation_episodes
     on_curve = min(validated, CURVE_EPISODES)
-    try:
-        with at_home_of(job.agent.plugins), _after_a_piece(job) as (trainer, training_s):
-            if trainer is None:
-                return TrialTimes(math.nan, 0.0)
-            started_s = time.process_time()
-            policy = trainer.policy({})
-            saving_s = time.process_time() - started_s
-            episode_s = _episode_s(job.world, policy, job.agent.allocation, on_curve)
-    except DtmecError:
-        raise
-    except Exception as error:
-        raise RunError(f"{name}: {describe(error)}") from error
+    with at_home_of(job.agent.plugins), _after_a_piece(job) as (trainer, training_s):
+        started_s = time.process_time()
+        policy = trainer.policy({})
+        saving_s = time.process_time() - started_s
+        episode_s = _episode_s(job.world, policy, job.agent.allocation, on_curve)
     curve_s = training.episodes / training.parallel_episodes * (saving_s + on_curve * episode_s)
     return TrialTimes(training_s + curve_s + len(training.stops) * validated * episode_s, episode_s)
 
 
 @contextlib.contextmanager
-def _after_a_piece(job: TrialJob) -> Iterator[tuple[Trainer | None, float]]:
+def _after_a_piece(job: TrialJob) -> Iterator[tuple[Trainer, float]]:
     """A trainer, and the time that all its training would take."""
     if not (isinstance(job.agent, AgentConfig) and job.training.episodes):
         with contextlib.closing(job.agent.trainer(job.world, job.training, job.seed)) as trainer:
             yield trainer, _any_trainers_s(trainer, job.training.episodes)
         return
-    from dtmec_ray.learning.timing import needs_ray, timed_trainer
+    from dtmec_ray.learning.timing import timed_trainer
 
-    if needs_ray(job.world, job.agent, job.training):
-        yield None, math.nan
-        return
     with timed_trainer(job.world, job.agent, job.training) as timed:
         yield timed
 

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
-from ray.rllib.algorithms.impala import IMPALAConfig
-
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld
@@ -16,16 +14,11 @@ from dtmec_ray.learning.algorithm import TrialSetup
 from dtmec_ray.learning.off_policy import FastOffPolicy
 from dtmec_ray.learning.registry import algorithm_for
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
-from dtmec_ray.learning.trial_config import algorithm_config
 from dtmec_ray.learning.turns import Step
 
 _PIECE_S = 0.25
 _WARM_UP_UPDATES = 4  # The first ones compile.
 _STOCK_STEPS = 60
-
-
-def needs_ray(world: BaseWorld, agent: AgentConfig, training: Training) -> bool:
-    return isinstance(algorithm_config(world, agent, training, 0), IMPALAConfig)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import importlib.util
 import json
 import os
 import socket
@@ -56,7 +57,7 @@ def locked(store: Store) -> Iterator[Callable[[], None]]:
 
 def _has_file_locks(store: Store) -> bool:
     """S3 and Windows have none, and neither has Lustre as it is often mounted."""
-    if not store.is_local or sys.platform == "win32":
+    if not store.is_local or importlib.util.find_spec("fcntl") is None:
         return False
     path = Path(store.path(_LOCK))
     path.parent.mkdir(parents=True, exist_ok=True)

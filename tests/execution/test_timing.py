@@ -74,7 +74,7 @@ def test_the_time_is_that_of_the_users_own_env_and_learner(tmp_path, monkeypatch
     store = Store(tmp_path)
     monkeypatch.setattr(time, "spent_s", 0.0, raising=False)
     monkeypatch.setattr(time, "process_time", lambda: time.spent_s)
-    trials_s, refinements_s = timed_backlog(Backlog(work, trial_names(work, store), Inventory(store)))
+    trials_s, refinements_s, _ = timed_backlog(Backlog(work, trial_names(work, store), Inventory(store)))
     validated = 2 * (200 + 2)
     assert list(trials_s.values()) == pytest.approx(2 * [STEPS * (2000 * step_s + validated * STEP_S)], rel=0.05)
     assert refinements_s == pytest.approx((2 * 2 + 1) * 100 * STEPS * STEP_S, rel=0.05)
@@ -85,4 +85,5 @@ def test_what_needs_ray_is_named_and_not_guessed(tmp_path):
     (tmp_path / "s.yaml").write_text("scenario: {users: 2, slots: 5}\nschemes: [{name: it, algorithm: impala}]")
     said = cli("run", tmp_path / "s.yaml", "--dry-run", "--out", tmp_path / "out").out
     assert re.search(r"it_seed0\S* +1000 +not timed", said)
+    assert "was not timed: IMPALA and APPO" in said
     assert "without the trials that were not timed" in said

@@ -43,6 +43,8 @@ def test_no_shipped_scenario_warns(name):
     ids=lambda study: study if isinstance(study, str) else study.parent.name,
 )
 def test_no_shipped_study_or_example_warns(tmp_path, study, monkeypatch):
-    monkeypatch.setattr("dtmec_ray.cli.running.timed_backlog", lambda backlog: ({}, 0.0))  # That would take minutes.
+    monkeypatch.setattr(
+        "dtmec_ray.cli.running.timed_backlog", lambda backlog: ({}, 0.0, [])
+    )  # That would take minutes.
     outcome = cli("run", study, "--dry-run", "--out", tmp_path, "--set=seeds=0")
     assert (outcome.code, outcome.err) == (0, "")
