@@ -118,7 +118,8 @@ def main(results):
     config, study = folder / "cluster.yaml", folder / "job" / "study.yaml"
     config.write_text(text)
     # A user's policy beside the study must reach the other node too.
-    study.write_text(TINY.replace("optimal]", "optimal, 'patient:Patient']").replace("episodes: 60", "episodes: 200"))
+    with_own = TINY.replace("optimal]", "optimal, {policy: 'patient:Patient', name: own, allocation: joint}]")
+    study.write_text(with_own.replace("episodes: 60", "episodes: 600"))
     shutil.copy(ROOT / "examples" / "own_policy" / "patient.py", study.parent)
 
     terminal = Terminal([make_venv(folder / "venv")], results / "terminal.log")
