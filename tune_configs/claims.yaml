@@ -1,4 +1,4 @@
-# The paper's three savings at the laptop budget, with enough seeds for a verdict; about an hour on 2 cores.
+# The paper's three savings at the laptop budget, with enough seeds for a verdict.
 format: 1
 schemes:
   - paper_ddqn

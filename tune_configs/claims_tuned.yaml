@@ -1,4 +1,4 @@
-# Double-DQN against DQN, each tuned over what the paper leaves open, at the budget of `claims`; over an hour on 2 cores.
+# Double-DQN against DQN, each tuned over what the paper leaves open, at the budget of `claims`.
 format: 1
 schemes: [paper_ddqn, paper_dqn]
 seeds: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19]

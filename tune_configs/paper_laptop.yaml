@@ -1,4 +1,4 @@
-# The same as `paper` with 300 episodes at batch 128 and 3 seeds; about two hours on 2 cores.
+# The same as `paper` with 300 episodes at batch 128 and 3 seeds.
 format: 1
 include:
   - convergence

@@ -1,4 +1,4 @@
-# The four sweeps whose trends need more than `paper_laptop`'s 3 seeds; about ten core-hours.
+# The four sweeps whose trends need more than `paper_laptop`'s 3 seeds.
 format: 1
 include:
   - energy_vs_user_cpu
