@@ -37,7 +37,7 @@ RULE = (
 LEAST_EPISODES = 300  # About what the lowest learning rate needs to converge.
 NO_VERDICT = (
     f"With fewer than {LEAST_EPISODES} episodes of training, this run gives no verdict on the paper's claims. "
-    "`dtmec run convergence` has the paper's budget."
+    "The study named convergence has the paper's budget."
 )
 _SIZE = "scenario.task_mbit"
 _RATE = "training.learning_rate"
