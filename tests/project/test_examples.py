@@ -57,7 +57,8 @@ RUN = """
 study = {
     "scenario": {"users": 3, "slots": 10},
     "schemes": [First, {"name": "again", "policy": "__main__:First"}, {"name": "kit", "policy": "kit.rule:First"},
-                {"name": "net", "network": Net}, "dueling_ddqn", "local"],
+                {"name": "net", "network": Net, "allocation": "joint"},
+                *({"name": name, "allocation": "joint"} for name in ("dueling_ddqn", "local"))],
     "training": {"episodes": 2, "checkpoints": 1, "batch_size": 8, "learning_starts": 0},
     "evaluation": {"test_episodes": 1, "validation_episodes": 1},
 }

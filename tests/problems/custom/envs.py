@@ -62,6 +62,9 @@ class DayByDay(Habits):
         observation, reward, ended, cut, info = super().step(action)
         return observation, reward * (1 + DAYS[-1]), ended, cut, info | {"day": len(DAYS) * ended}
 
+    def return_bound(self):
+        return 2 * super().return_bound()
+
 
 class FromTorch(Habits):
     def draw(self):

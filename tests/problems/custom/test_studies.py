@@ -133,11 +133,14 @@ def test_mobile_env_as_it_is_published(tmp_path, agents):
         pytest.skip("mobile-env needs pygame, which has no wheels for this Python")
     (tmp_path / "study.yaml").write_text("""
         schemes: [ppo, ddqn, random]
-        training: {episodes: 4, checkpoints: 1, parallel_episodes: 2}
+        training: {episodes: 4, checkpoints: 1, parallel_episodes: 2, learning_starts: 100}
         evaluation: {test_episodes: 2, validation_episodes: 1}
     """)
-    said = run_here(tmp_path / "study.yaml", tmp_path / "out", f"scenario.env=mobile_env:mobile-small-{agents}-v0")
-    assert "two seeds gave the same episode" in said.err
+    study = (tmp_path / "study.yaml", tmp_path / "out", f"scenario.env=mobile_env:mobile-small-{agents}-v0")
+    assert "scenario.reuse: true" in run_here(*study, expect=2).err  # Its generator runs on, whatever the seed.
+    assert "scenario.split_args" in run_here(*study, "scenario.reuse=true", expect=2).err
+    seeds = "{train: {config: {seed: 100}}, validation: {config: {seed: 200}}, test: {config: {seed: 300}}}"
+    run_here(*study, "scenario.reuse=true", f"scenario.split_args={seeds}")
     assert list(pd.read_csv(tmp_path / "out" / "summary.csv")["scheme"]) == ["ppo", "ddqn", "random"]
 
 
