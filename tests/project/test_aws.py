@@ -15,6 +15,7 @@ from packaging.version import Version
 from ray.autoscaler._private.aws.config import bootstrap_aws
 from ray.autoscaler._private.util import prepare_config, validate_config
 
+from tests.support.aws_stack import deploy_stack
 from tests.support.helpers import ROOT
 from tests.support.newcomer import required_distributions
 
@@ -50,15 +51,7 @@ def test_a_node_gets_every_file_that_the_package_is_built_from(tmp_path):
 
 def test_bootstrap_keeps_ssh_to_the_given_range_and_gives_workers_the_bucket(mock_aws, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
-    stacks = boto3.client("cloudformation")
-    stacks.create_stack(
-        StackName="dtmec",
-        TemplateBody=(ROOT / "cluster" / "aws-stack.yaml").read_text(),
-        Parameters=[{"ParameterKey": "SshRange", "ParameterValue": "203.0.113.7/32"}],
-        Capabilities=["CAPABILITY_NAMED_IAM"],
-    )
-    outputs = {o["OutputKey"]: o["OutputValue"] for o in stacks.describe_stacks()["Stacks"][0]["Outputs"]}
-    text = (ROOT / "cluster.yaml").read_text().replace("sg-PASTE-YOURS-HERE", outputs["SecurityGroup"])
+    outputs, text = deploy_stack()
     nodes = bootstrap_aws(prepare_config(yaml.safe_load(text)))["available_node_types"]
 
     for node in nodes.values():

@@ -12,7 +12,7 @@ from pathlib import Path
 import boto3
 from moto.server import ThreadedMotoServer
 
-from tests.support.helpers import ROOT
+from tests.support.aws_stack import deploy_stack
 from tests.support.namespaces import covered, shell
 from tests.support.newcomer import Terminal, cluster_commands, make_venv
 
@@ -43,16 +43,9 @@ def main(results):
         (FOLDER / "bin" / name).write_text(f'#!/bin/sh\necho {name} "$@" >>{results}/asked.log\n')
         (FOLDER / "bin" / name).chmod(0o755)
 
-    stacks = boto3.client("cloudformation")
-    stacks.create_stack(
-        StackName="dtmec",
-        TemplateBody=(ROOT / "cluster" / "aws-stack.yaml").read_text(),
-        Parameters=[{"ParameterKey": "SshRange", "ParameterValue": "203.0.113.7/32"}],
-        Capabilities=["CAPABILITY_NAMED_IAM"],
-    )
-    outputs = {each["OutputKey"]: each["OutputValue"] for each in stacks.describe_stacks()["Stacks"][0]["Outputs"]}
+    _, text = deploy_stack()
     config = FOLDER / "cluster.yaml"
-    config.write_text((ROOT / "cluster.yaml").read_text().replace("sg-PASTE-YOURS-HERE", outputs["SecurityGroup"]))
+    config.write_text(text)
 
     terminal = Terminal([FOLDER / "bin", make_venv(FOLDER / "venv")], results / "terminal.log")
     up, *_, down = (line.replace("cluster.yaml", str(config)) for line in cluster_commands())
