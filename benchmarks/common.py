@@ -61,5 +61,5 @@ def run_study(study, folder, cores):
         sys.exit("the study failed")
     state = folder / "out" / "state"
     files = [*state.glob("trials/*/record.json"), *state.glob("evaluations/*.json")]
-    useful_s = sum(json.loads(path.read_text())["busy_s"] for path in files)
+    useful_s = sum(json.loads(path.read_text()).get("busy_s", 0.0) for path in files)
     return {"wall_s": wall_s, "useful_s": useful_s, "driver_cpu_s": driver_s, "driver_mb": peak_bytes / 1e6}

@@ -1,20 +1,21 @@
 """`status`, `report` and a rerun with nothing to do, on 1,000 checkpoints in an S3 that takes 20 ms a request.
 
-Times leave out Python's imports.
+The rerun is also timed on a disk, beside the work of ten earlier studies. Times leave out Python's imports.
 """
 
-import json
 import os
 import subprocess
 import sys
 import tempfile
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.common import ROOT
 from dtmec_ray.config.yaml_files import dump_yaml
-from dtmec_ray.runs.folder import record_study, trial_names
-from dtmec_ray.runs.records import TrialRecord, details_file, evaluation_file, policy_digest
+from dtmec_ray.runs.folder import record_study
+from dtmec_ray.runs.inventory import read_state
+from dtmec_ray.runs.manifest import CellRecord, Manifest
+from dtmec_ray.runs.records import TRIALS, TrialRecord, evaluation_key, save_evaluation
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
@@ -33,27 +34,56 @@ print(time.perf_counter() - started_s)
 """
 
 
-def fill(folder):
+def fill(folder, study=STUDY):
     """A finished run, with a stored run's policy and rows standing in for each checkpoint's."""
-    store, work = Store(folder), plan_work(load_study(STUDY))
-    names = trial_names(work, store)
-    record_study(work, names, store)
-    model = TrialRecord.load(Store(STORED), next(STORED.glob("state/trials/paper*")).name).checkpoints[-1]
+    manifest, stored = read_state(Store(STORED))
+    example = manifest.cells[0]
+    model = stored.checkpoints(example)[-1]
     files = {path.name: path.read_bytes() for path in (STORED / model.policy).iterdir()}
-    rows = json.loads(min(STORED.glob("state/evaluations/*_000010.json")).read_text())["rows"][:1] * 50
-    for cell in work.cells:
-        record = TrialRecord(names[cell.trial.key], "done")
-        for episodes in cell.trial.training.stops:
-            checkpoint = replace(model, episodes=episodes, policy=f"policies/{record.name}_ep{episodes}")
+    tested = stored.store.read_json(stored.result(example, "test", model).file)
+    results = {
+        "validation": {"means": stored.result(example, "validation", model).means},
+        "test": {"rows": tested["rows"][:1] * 50, "rounds": tested["rounds"][:1] * 50},
+        "details": {"decision_s": 0.0, "values": {}, "trace": []},
+    }
+    store, work = Store(folder), plan_work(load_study(study))
+    cells = [CellRecord.of(cell) for cell in work.cells]
+    for cell in cells:
+        record = TrialRecord(f"{TRIALS}/{cell.policy}")
+        for stop in cell.stops:
+            curve = [model.curve[-1] | {"train_episodes": stop}]
+            checkpoint = replace(
+                model, stop=stop, episodes=stop, policy=f"policies/{cell.policy}_ep{stop}", curve=curve
+            )
             record.checkpoints.append(checkpoint)
             for name, content in files.items():
                 store.write(f"{checkpoint.policy}/{name}", content)
-            store.write_json(
-                evaluation_file(cell.key, episodes), {"rows": rows, "policy_sha256": policy_digest(files.values())}
-            )
-        details = {"decision_s": 0.0, "values": {}, "trace": [], "policy_sha256": policy_digest(files.values())}
-        store.write_json(details_file(cell.details_key, record.selected.episodes), details)
-        store.write_json(record.file, asdict(record))
+            for use, scoring in cell.scorings.items():
+                if use != "details" or stop == 1:
+                    save_evaluation(store, evaluation_key(scoring, cell.policy, checkpoint), results[use], [])
+        record.save(store)
+    record_study(work.study, Manifest(cells), store)
+
+
+def timed_command(arguments, environment=None):
+    return float(
+        subprocess.check_output([sys.executable, "-c", TIMER, *arguments], env=os.environ | (environment or {}))
+    )
+
+
+def with_stale_work(folder):
+    """The time of a rerun with ten times as much work of earlier studies in its folder, over that without."""
+    (folder / "study.yaml").write_text(dump_yaml(STUDY))
+    for number in range(1, 11):
+        fill(folder / "stale", STUDY | {"scenario": {"task_mbit": 100 + number}})
+    times_s = {"plain": [], "stale": []}
+    for name in times_s:
+        fill(folder / name)
+    for _ in range(4):  # The first builds the report.
+        for name, some in times_s.items():
+            some.append(timed_command(["run", str(folder / "study.yaml"), "--out", str(folder / name)]))
+    plain_s, stale_s = (min(some[1:]) for some in times_s.values())
+    return {"plain_s": plain_s, "stale_s": stale_s, "ratio": stale_s / plain_s}
 
 
 def measure():
@@ -74,14 +104,12 @@ def measure():
             found = {}
             for command, arguments in commands.items():
                 s3.requests.clear()
-                said = subprocess.check_output(
-                    [sys.executable, "-c", TIMER, *arguments], env=os.environ | s3.environment
-                )
-                found[command] = {"seconds": float(said), "requests": len(s3.requests)}
+                found[command] = {"seconds": timed_command(arguments, s3.environment), "requests": len(s3.requests)}
                 print(command, found[command], file=sys.stderr, flush=True)
             return found
 
         # A run leaves its index and its report behind. At the first look, the folder has neither.
         first_look = run()
         later = run()
-    return {"storage": {"first_look": first_look, "later": later}}
+        stale = with_stale_work(folder)
+    return {"storage": {"first_look": first_look, "later": later, "rerun_on_disk": stale}}

@@ -5,7 +5,7 @@ import errno
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 # Names a file to which the command writes its error too, for `dtmec_ray.run`. Its output may hold anything else.
 ERROR_FILE_VARIABLE = "DTMEC_ERROR_FILE"
@@ -108,3 +108,15 @@ def describe(error: BaseException) -> str:
         return f"{error.filename}: {error.strerror}" if error.filename else str(error)
     traceback.print_exception(error)
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
+
+
+class Failure(NamedTuple):
+    """Why a trial or an evaluation has failed, as plain data."""
+
+    cause: str
+    is_in_code: bool = False  # Whether it would fail again, unlike after a lost process or a full disk.
+    is_refused: bool = False  # Whether it is due to the study's own keys.
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        return cls(describe(error), not isinstance(error, OSError | MemoryError), isinstance(error, BudgetError))

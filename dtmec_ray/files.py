@@ -1,15 +1,23 @@
-"""Atomic writes and the location of shipped files."""
+"""Atomic writes, names by content, and the location of shipped files."""
 
 import contextlib
+import hashlib
+import json
 import os
 import sys
 import time
 import uuid
 from pathlib import Path
+from typing import Any
 
 _PACKAGE = Path(__file__).parent
 PARTIAL_SUFFIX = ".partial"
 _TRIES_ON_WINDOWS = 50
+
+
+def digest(*content: Any) -> str:
+    """A short, stable hash of JSON-like content."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=repr).encode()).hexdigest()[:16]
 
 
 def write_atomically(path: Path, data: bytes | str) -> None:

@@ -10,6 +10,7 @@ os.environ.update(ONE_THREAD)
 os.environ.pop("RAY_ADDRESS", None)
 os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"  # Ray must never start by itself, without our guards.
 prepare_embedded()
+os.fsync = lambda descriptor: None  # No test cuts the power, and waiting for the disk takes a sixth of a small run.
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
 )

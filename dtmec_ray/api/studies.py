@@ -19,13 +19,14 @@ from dtmec_ray.execution.driver import checked_work, run_study
 from dtmec_ray.execution.ray_start import environment
 from dtmec_ray.execution.workers import Cluster
 from dtmec_ray.problems.offloading.data_files.frames import with_frames_saved
-from dtmec_ray.runs.folder import change_figure_keys, open_study
+from dtmec_ray.runs.folder import change_figure_keys, open_study, read_study
 from dtmec_ray.runs.gathering import gather
-from dtmec_ray.runs.status import run_status
+from dtmec_ray.runs.inventory import read_state
+from dtmec_ray.runs.status import required_state, run_status
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables
 from dtmec_ray.studies.jobs import default_folder
-from dtmec_ray.studies.loading import Study, load_study
+from dtmec_ray.studies.loading import Study
 from dtmec_ray.user_code.importing import python_path
 from dtmec_ray.user_code.live_classes import VARIABLE, save_classes, with_references
 
@@ -70,7 +71,7 @@ def run(
     classes: dict[str, Any] = {}
     study = with_references(study, classes)
     changes = with_references(changes, classes)
-    out = out or default_folder(load_study(study, changes))
+    out = out or default_folder(read_study(study, changes))
     # Frames are kept in the run folder, so that its config.yaml can be run again.
     kept = Path(out, "inputs") if "://" not in str(out) else None
     study = with_frames_saved(study, kept)
@@ -83,7 +84,7 @@ def run(
             cluster = Cluster(address, cpus, wait_s=wait_s, in_process=True)
             with environment({VARIABLE: str(classes_file)}):
                 work = checked_work(checked, store, cluster)
-                run_study(work, store, cluster, lambda worked: _build_report(store, worked))
+                run_study(work, store, cluster, lambda: _build_report(store))
             return load_results(out, checkpoints=checkpoints)
         if isinstance(study, Mapping):
             study = Path(folder, "study.yaml")
@@ -111,10 +112,10 @@ def _save_classes_of(study: Study, classes: dict[str, Any], path: Path) -> None:
     save_classes(named, classes, path)
 
 
-def _build_report(store: Store, anew: bool) -> None:
+def _build_report(store: Store) -> None:
     from dtmec_ray.reporting.report import current_report
 
-    current_report(store, anew=anew)
+    current_report(store)
 
 
 def _run_in_a_process(arguments: list[str], classes_file: Path) -> None:
@@ -153,8 +154,8 @@ def load_results(folder: str | Path, *, checkpoints: Checkpoints = "selected") -
     """
     _require_known(checkpoints)
     store = Store(folder)
-    gathered = gather(store)
-    rows = (gathered.tables if gathered else Tables.load(store)).results
+    state = read_state(store)
+    rows = (gather(state).tables if state else Tables.load(store)).results
     return rows if checkpoints == "all" or rows.empty else rows[rows["selected"]].reset_index(drop=True)
 
 
@@ -199,7 +200,7 @@ def status(folder: str | Path) -> pd.DataFrame:
     >>> list(dtmec_ray.status("example")["status"])
     ['done', 'done']
     """
-    return run_status(Store(folder))
+    return run_status(required_state(Store(folder)))
 
 
 def _envs(study: Study) -> list[str]:

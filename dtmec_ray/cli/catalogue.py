@@ -11,7 +11,8 @@ from dtmec_ray.core.registry import NAMES, problem_named, problem_of
 from dtmec_ray.core.scenario_file import shipped_scenarios
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.policy_files import shipped_policies
-from dtmec_ray.studies.loading import load_study, shipped_studies
+from dtmec_ray.runs.folder import read_study
+from dtmec_ray.studies.loading import shipped_studies
 from dtmec_ray.studies.schemes import Scheme, built_in_scheme
 from dtmec_ray.studies.study import FORMAT, Part
 
@@ -42,7 +43,7 @@ def listing() -> str:
 
 def commented_config(name: str | None) -> str:
     """A study file that shows every key. Training keys that it leaves alone are commented out."""
-    study = load_study(name or _STARTER)
+    study = read_study(name or _STARTER)
     if "" not in study.parts:
         raise InputError(f"{name} includes other studies; name one of them: {', '.join(study.parts)}")
     part = study.parts[""]
@@ -64,7 +65,7 @@ def commented_config(name: str | None) -> str:
 def defaults_by_scheme(problem: Problem, schemes: Iterable[Scheme]) -> dict[str, dict[str, Any]]:
     """For each scheme that trains, the defaults that its algorithm and network bring."""
     return {
-        scheme.name: problem.learning.defaults_of(str(scheme.algorithm), str(scheme.network))
+        scheme.name: problem.learning.training_defaults(str(scheme.algorithm), str(scheme.network))
         for scheme in schemes
         if scheme.trains and not scheme.learner
     }

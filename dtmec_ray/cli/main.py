@@ -13,7 +13,7 @@ import typer
 
 from dtmec_ray import __version__
 from dtmec_ray.cli.instance_commands import benchmark, explain, inspect, instance, score, solve
-from dtmec_ray.cli.study_commands import config, dashboard, list_shipped, report, run, status
+from dtmec_ray.cli.study_commands import clean, config, dashboard, list_shipped, report, run, status
 from dtmec_ray.errors import ERROR_FILE_VARIABLE, DtmecError, InputError, collected_warnings, describe
 from dtmec_ray.execution.ray_start import ONE_THREAD
 
@@ -38,7 +38,7 @@ def root(
     """Digital-twin-assisted task offloading in UAV edge networks, on Ray. Start with: dtmec run convergence_short"""
 
 
-for command in (run, report, status, dashboard, instance, inspect, solve, score, explain, benchmark, config):
+for command in (run, report, status, clean, dashboard, instance, inspect, solve, score, explain, benchmark, config):
     app.command()(command)
 app.command("list")(list_shipped)
 

@@ -1,4 +1,4 @@
-"""What `run`, `report` and `status` print."""
+"""What `run`, `report`, `status` and `clean` print."""
 
 import math
 import os
@@ -7,22 +7,28 @@ import sys
 import threading
 
 import pandas as pd
+from rich.filesize import decimal
 
 from dtmec_ray.cli.common import print_table
 from dtmec_ray.config.schema import parse_assignments
+from dtmec_ray.errors import InputError
 from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.driver import checked_work, run_study
 from dtmec_ray.execution.memory import gigabytes
 from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
 from dtmec_ray.execution.timing import timed_backlog
 from dtmec_ray.execution.workers import Cluster
-from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.folder import open_study, trial_names
-from dtmec_ray.runs.inventory import Inventory
-from dtmec_ray.runs.status import run_status
-from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.backlog import Backlog, Failures
+from dtmec_ray.runs.cleaning import delete_files, unused_files
+from dtmec_ray.runs.edits import Edits, file_digests
+from dtmec_ray.runs.folder import open_study
+from dtmec_ray.runs.lock import locked
+from dtmec_ray.runs.status import required_state, run_status
+from dtmec_ray.runs.store import Draft, Store
+from dtmec_ray.runs.survey import survey
 from dtmec_ray.studies.estimate import memory_bytes
-from dtmec_ray.studies.jobs import Work
+from dtmec_ray.studies.jobs import Work, trials_of
+from dtmec_ray.user_code.data_files import PresentData
 
 _EXIT_WAIT_S = 10.0
 
@@ -40,7 +46,7 @@ def run_command(
         return
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell ignores it in a background job.
     try:
-        run_study(work, store, cluster, lambda worked: present(store, anew=worked))
+        run_study(work, store, cluster, lambda: present(store))
     except KeyboardInterrupt:
         print(f"Interrupted. What finished is in {store.shown}; the same command resumes.", file=sys.stderr)
         # An interrupt within a queue's lock can leave TensorBoard's writer waiting for ever at exit. All is saved.
@@ -50,11 +56,11 @@ def run_command(
         sys.exit(130)
 
 
-def present(store: Store, *, anew: bool = False) -> None:
+def present(store: Store) -> None:
     """Build the report, and print a short table and the paths."""
     from dtmec_ray.reporting.report import HEADLINE_ROWS, current_report
 
-    report = current_report(store, anew=anew)
+    report = current_report(store)
     table = report.headline
     if table.empty:
         print("No results yet.")
@@ -82,36 +88,68 @@ def _print_by_part(table: pd.DataFrame) -> None:
 
 def print_status(store: Store) -> None:
     """A row for each unit of work, then the counts."""
-    table = run_status(store)
+    table = run_status(required_state(store))
     shown = table.loc[:, (table != "").any()]
     print_table(list(shown.columns), shown.itertuples(index=False))
     print(", ".join(f"{count} {status}" for status, count in table["status"].value_counts().items()))
 
 
+def clean_command(store: Store, *, is_confirmed: bool, final_states: bool) -> None:
+    """List the work that the folder's study does not use, and delete it."""
+    required_state(store)
+    with locked(store):
+        unused = unused_files(store, final_states=final_states)
+        if not unused:
+            print(f"{store.shown} holds only the work of its present study.")
+            return
+        sizes = {kind: sum(files.values()) for kind, files in unused.items()}
+        print_table(["unused", "files", "size"], [(kind, len(unused[kind]), decimal(sizes[kind])) for kind in unused])
+        if not (is_confirmed or _is_confirmed(f"Delete {decimal(sum(sizes.values()))} from {store.shown}? [y/N] ")):
+            print("Nothing was deleted.")
+            return
+        delete_files(store, unused)
+        print(f"Deleted {decimal(sum(sizes.values()))}.")
+
+
+def _is_confirmed(question: str) -> bool:
+    try:
+        return input(question).strip().lower() in ("y", "yes")
+    except EOFError:
+        print()
+        raise InputError("there was no answer, so nothing was deleted; add --yes") from None
+
+
 def _print_plan(work: Work, store: Store, cores: int) -> None:
     """Until a scheme is tuned, its own setting stands in for the winner."""
-    to_tune = [cell for tuning in work.open_tunings for cells in tuning.settings for cell in cells]
-    both = work.with_cells([*to_tune, *work.cells])
-    backlog = Backlog(both, trial_names(both, store), Inventory(store))
-    to_train, refinements_s, causes = timed_backlog(backlog)
+    failures = Failures()
+    found = survey(work, Draft(store), PresentData(work.plugins), failures)
+    to_tune = [cell for tuning in found.open_tunings for cells in tuning.settings for cell in cells]
+    stopped = [cell for cell in found.cells if cell.trial and cell.trial.is_stopped]
+    lost = {(cell.part, cell.policy_key) for cell in stopped}
+    cells = [*to_tune, *stopped, *(cell for cell in found.work.cells if (cell.part, cell.policy_key) not in lost)]
+    backlog = Backlog(cells, found.inventory, failures)
+    for line in Edits(work, file_digests(work), store).lines(found, backlog):
+        print(line)
+    to_train, evaluations_s, causes = timed_backlog(backlog)
     rows = []
     for name, left_s in to_train.items():
-        job = backlog.trials[name]
+        job = backlog.trials[name].job
         time_left = "not timed" if math.isnan(left_s) else duration(left_s)
-        rows.append((name, job.training.episodes, time_left, gigabytes(memory_bytes(job))))
-    print_table(["trial", "episodes", "time on one core", "memory"], rows)
+        rows.append((name, job.stops[-1], time_left, gigabytes(memory_bytes(job))))
+    if rows:
+        print_table(["trial", "episodes", "time on one core", "memory"], rows)
     for cause in causes:
         print(cause)
     timed_s = [left_s for left_s in to_train.values() if not math.isnan(left_s)]
-    total_s = sum(timed_s) + refinements_s
+    total_s = sum(timed_s) + evaluations_s
     wall_s = max([total_s / cores, *timed_s])
-    for tuning in work.open_tunings:
+    for tuning in found.open_tunings:
         print(f"{tuning.scheme} is tuned first, with {len(tuning.settings)} settings")
     print(
-        f"{len(to_train)} trials to train ({len(both.trials) - len(to_train)} done), "
-        f"{backlog.expected_refinements} refinements: "
+        f"{len(to_train)} trials to train ({len(trials_of(cells)) - len(to_train)} done), "
+        f"{backlog.expected_evaluations} evaluations: "
         f"about {total_s / 3600:.2f} core-hours, or {duration(wall_s)} on {cores} cores"
         + (", without the trials that were not timed" if len(timed_s) < len(to_train) else "")
     )
-    if not all(backlog.trials[name].world.has_fixed_length for name in to_train):
+    if not all(backlog.trials[name].job.world.has_fixed_length for name in to_train):
         print("These times are for episodes as long as those of random actions.")

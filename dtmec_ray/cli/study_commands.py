@@ -75,6 +75,20 @@ def status(folder: Folder) -> None:
     print_status(Store(folder))
 
 
+def clean(
+    folder: Folder,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
+    final_states: Annotated[
+        bool, typer.Option("--final-states", help="Also delete what only training.continue_to needs.")
+    ] = False,
+) -> None:
+    """Delete the work that a run folder's present study does not use."""
+    from dtmec_ray.cli.running import clean_command
+    from dtmec_ray.runs.store import Store
+
+    clean_command(Store(folder), is_confirmed=yes, final_states=final_states)
+
+
 def dashboard(
     folder: Folder, port: Annotated[int, typer.Option(min=0, max=65535, help="Port on localhost.")] = 6006
 ) -> None:

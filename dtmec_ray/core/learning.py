@@ -12,11 +12,10 @@ from typing_extensions import TypeVar
 from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.config.schema import Section, suggestion
 from dtmec_ray.core.learners import Actor, LearnerEpisodes
+from dtmec_ray.core.measures import Scores
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.core.training import RawUnitsTraining, Training
 from dtmec_ray.errors import InputError
-from dtmec_ray.migrations import algorithm_for_defaults
-from dtmec_ray.version import THIS_RELEASE, Release
 
 ControllerT = TypeVar("ControllerT", default=Any)
 # A trained network: from observations [rows, size] to an action for each row.
@@ -43,7 +42,7 @@ class EnvBatch(ABC):
         """Take an action for each row. Returns the rewards [rows] to learn from; about 1, unless in raw units."""
 
     @abstractmethod
-    def scores(self) -> list[dict[str, float]]:
+    def scores(self) -> list[Scores]:
         """Once done: each episode's true main measure, and the one that is shown beside it."""
 
     def endings(self, rows: int) -> tuple[Bools, Bools]:
@@ -115,8 +114,6 @@ class LearningSetup(ABC, Generic[ControllerT]):
     policy_sizes: ClassVar[type[Section]] = Section  # The keys of `Spaces.trained_sizes`, each with a default.
     # Training keys that differ from the defaults of `Training`, by algorithm or else by network.
     defaults: ClassVar[Mapping[str, dict[str, Any]]] = {}
-    # For each release that changed some: the values that those keys had before, by algorithm or else by network.
-    earlier_defaults: ClassVar[Mapping[Release, Mapping[str, dict[str, Any]]]] = {}
     # For RLlib's stock algorithms: a Gymnasium env that takes `env_config` and notes `scores` as `EnvBatch` gives them.
     stock_env: ClassVar[type[gym.Env[Any, Any]] | None] = None
 
@@ -161,18 +158,8 @@ class LearningSetup(ABC, Generic[ControllerT]):
         return allocation
 
     def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
-        """Today's, for the lower-case name of an algorithm."""
-        return self.defaults.get(algorithm) or self.defaults.get(network, {})
-
-    def defaults_of(self, algorithm: str, network: str, release: Release = THIS_RELEASE) -> dict[str, Any]:
-        """The training keys that hold unless a study says otherwise, in a folder that began with that release."""
-        name = algorithm_for_defaults(algorithm, release)
-        keys = self.training_defaults(name, network)
-        for changed_in in sorted(self.earlier_defaults, reverse=True):
-            if release < changed_in:
-                earlier = self.earlier_defaults[changed_in]
-                keys = keys | (earlier.get(name) or earlier.get(network, {}))
-        return keys
+        """The training keys that hold unless a study says otherwise."""
+        return self.defaults.get(algorithm.lower()) or self.defaults.get(network, {})
 
     def agent_error(self, network: str, observation: str, actions: str) -> str:
         """Why these do not make an agent for this problem; empty if they do."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from dtmec_ray.reporting.looks import Look
@@ -20,6 +20,9 @@ _OPEN = Scale()
 EPISODE_GROUP = "episode_group"  # Test episodes of one group are equal or share recorded paths, and count once.
 USES_SIMULATOR = "uses_simulator"  # 1 where the policy tried actions on copies of the env.
 SIMULATOR_MARK = "†"
+# An episode's measures by column. Under `TOTALS` it may hold what `Problem.measured` needs to work out others.
+Scores = dict[str, Any]
+TOTALS = "_totals"
 
 
 @dataclass(frozen=True)
@@ -104,8 +107,8 @@ class Measures:
     about: str  # What the main measure and its bound are, for a report.
     higher_is_better: bool = False
     others: tuple[Measure, ...] = ()  # Summaries give these too, with intervals.
-    # By column, how the main measure and a user's metrics are added up: an empty text for a plain sum. Stored values
-    # count only while that text holds. The metrics are among `others`, and have learning curves too.
+    # By column, how the main measure and a user's metrics are added up: an empty string for a plain sum. Values are
+    # stored under that definition. The metrics are among `others`, and have learning curves too.
     definitions: Mapping[str, str] = field(default_factory=dict)
     beside: Measure | None = None  # One of `others` that is shown wherever `main` is.
     bound: Measure | None = None  # No policy does better on any episode.

@@ -1,7 +1,6 @@
 """What scoring needs of anything that makes choices: a rule, a user's class or a trained network."""
 
-from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 from dtmec_ray.core.learning import ControllerT
 from dtmec_ray.core.problem import Problem
@@ -23,16 +22,8 @@ class Policy(Protocol):
         """The user's code that it runs."""
 
 
-@runtime_checkable
-class LivePolicy(Protocol):
-    """A trained policy that cannot leave its trial's process."""
-
-    def recorded(self, play: Callable[[Policy], object]) -> "SavedPolicy":
-        """A policy that takes the same actions again as this one does in `play`."""
-
-
 class SavedPolicy(Policy, Protocol):
     """What a trainer hands out at a checkpoint."""
 
     def contents(self) -> dict[str, bytes]:
-        """The policy's folder, by file name."""
+        """The policy's folder, by file name. It is empty for a policy that cannot leave its trial's process."""

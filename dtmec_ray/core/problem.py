@@ -53,6 +53,7 @@ class Outcome:
     summary: dict[str, float]  # By the columns of the problem's measures.
     details: dict[str, float] = field(default_factory=dict)  # Further columns of `results.csv`.
     rounds: list[float] = field(default_factory=list)  # The main measure after each round of refinement, if any.
+    totals: Any = None  # For `Problem.measured`.
 
     @property
     def row(self) -> dict[str, float]:
@@ -120,6 +121,10 @@ class Problem(ABC, Generic[ControllerT]):
     ) -> Details:
         """Play the cases as `solve` does, and keep the single values of some metrics and the trace of some keys."""
         return Details()
+
+    def measured(self, scenario: Any, totals: Any) -> dict[str, float] | None:
+        """The scenario's measures of an episode that was played earlier; None if its `totals` do not give them."""
+        return None
 
     def check_trace(self, world: Any, keys: Sequence[str]) -> None:
         """Raise `InputError` if these cannot be traced."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+from dtmec_ray.core.measures import Scores
 from dtmec_ray.core.policy import Policy, SavedPolicy
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld
@@ -20,13 +21,16 @@ class Trainer(Protocol):
         """Train on a few more episodes. Raises `RunError` if training cannot go on."""
 
     def take_scores(self) -> dict[str, float]:
-        """Columns of `curves.csv`: of the training since the last call, and `env_steps` since the start."""
+        """Its own columns of `curves.csv`: of the training since the last call, and `env_steps` since the start."""
+
+    def take_episodes(self) -> list[Scores]:
+        """The training episodes that have ended since the last call."""
 
     def policy(self, origin: dict[str, Any]) -> SavedPolicy:
         """How it acts now, without exploration. `origin` is for people who read the policy's files."""
 
-    def checkpoint(self, *, last: bool = False) -> bytes:
-        """All that `restore` needs. From the `last` checkpoint no training goes on, so that may be small."""
+    def checkpoint(self) -> bytes:
+        """All that `restore` needs; empty if training cannot go on from here."""
 
     def restore(self, data: bytes) -> None:
         """Go on from a checkpoint. If this raises, the trial goes back to an earlier one with a new trainer."""
@@ -38,9 +42,12 @@ class Trainer(Protocol):
 class TrainerConfig(Protocol):
     """What a scheme trains. It is pickled and sent to the node on which its trial runs."""
 
+    def identity(self, world: BaseWorld, training: Training) -> Any:
+        """Plain data that is equal where the same policies are trained, however far. Trials are named by it."""
+
     @property
-    def identity(self) -> Any:
-        """Plain data that is equal for configs that train the same policies. Trials are named by it."""
+    def name(self) -> str:
+        """Of its algorithm, for the folders of its policies."""
 
     @property
     def plugins(self) -> list[Plugin]:

@@ -5,14 +5,21 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from dtmec_ray.config.schema import Count, Number, Section, Whole
-from dtmec_ray.migrations import CAPPED_TARGET_EVERY
+
+USUAL_TARGET_EVERY = 10  # What `target_every: null` stands for.
+_MOST_CHECKPOINTS = 1000
 
 
 class Training(Section):
-    """Trials are hashed without the keys at these defaults, so they never change. A problem brings its own on top."""
+    """A problem brings its own defaults on top of these. A new key defaults to null, which changes no trial's hash."""
 
     episodes: Whole = Field(1000, description="Training episodes; 0 scores the untrained network.")
-    checkpoints: Count = Field(5, le=1000, description="Evenly spaced checkpoints, beside the untrained one.")
+    continue_to: Count | None = Field(
+        None, description="Train as for `episodes`, and then go on to this many. Finished trials are continued."
+    )
+    checkpoints: Count = Field(
+        5, le=_MOST_CHECKPOINTS, description="Evenly spaced checkpoints, beside the untrained one."
+    )
     learning_rate: Number = Field(1e-3, gt=0, description="Adam's learning rate.")
     batch_size: Count = Field(1000, ge=2, le=1_000_000, description="Transitions in an update.")
     steps_per_update: Count | None = Field(
@@ -47,9 +54,19 @@ class Training(Section):
             raise ValueError(f"epsilon_end ({self.epsilon_end:g}) is above epsilon_start ({self.epsilon_start:g})")
         return self
 
+    @model_validator(mode="after")
+    def _continues_further(self) -> Self:
+        if self.continue_to is None or "episodes" not in self.model_fields_set:
+            return self
+        if not 0 < self.episodes <= self.continue_to:
+            raise ValueError(f"continue_to ({self.continue_to:,}) needs episodes from 1 to that, not {self.episodes:,}")
+        if self.continue_to * min(self.checkpoints, self.episodes) > _MOST_CHECKPOINTS * self.episodes:
+            raise ValueError(f"continue_to: that would give over {_MOST_CHECKPOINTS:,} checkpoints; lower checkpoints")
+        return self
+
     def target_steps(self, steps_per_update: int) -> int:
         """The agents' actions between copies to the target network."""
-        return (self.target_every or CAPPED_TARGET_EVERY) * steps_per_update
+        return (self.target_every or USUAL_TARGET_EVERY) * steps_per_update
 
     def copies_within_a_step(self, steps_per_update: int, agents: int) -> bool:
         """Whether the target is to be copied more often than the parallel episodes take a step."""
@@ -60,17 +77,22 @@ class Training(Section):
         return 0 < steps < self.parallel_episodes * agents and steps_per_update < self.parallel_episodes * agents
 
     @property
-    def identity(self) -> dict[str, Any]:
-        """What these keys add to a trial's key."""
-        keys = self.model_dump(exclude_defaults=True, exclude={"compile"})
-        if self.target_every is None:
-            keys["target_every"] = CAPPED_TARGET_EVERY
-        return keys
+    def total_episodes(self) -> int:
+        return self.continue_to or self.episodes
+
+    @property
+    def regular_stops(self) -> list[int]:
+        """The episode counts at the spacing of the checkpoints, from 0. Training can go on from these alone."""
+        if not self.episodes:
+            return [0]
+        count = self.checkpoints * (self.total_episodes + 1) // self.episodes
+        every = {self.episodes * index // self.checkpoints for index in range(count + 1)}
+        return sorted(stop for stop in every if stop <= self.total_episodes)
 
     @property
     def stops(self) -> list[int]:
-        """The episode counts at which a checkpoint is taken, from 0."""
-        return sorted({self.episodes * i // self.checkpoints for i in range(self.checkpoints + 1)})
+        """The episode counts at which a checkpoint is taken."""
+        return sorted({*self.regular_stops, self.total_episodes})
 
 
 class RawUnitsTraining(Training):

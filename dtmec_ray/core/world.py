@@ -1,16 +1,14 @@
 """What every problem has, whatever it models: a scenario, and the world that is built from it."""
 
-import hashlib
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from dtmec_ray.config.schema import Section, with_value
+from dtmec_ray.files import digest
 from dtmec_ray.user_code.plugins import Plugin
 
 Split = Literal["test", "validation", "train"]
@@ -26,11 +24,6 @@ class TestSet(NamedTuple):
 
 class BaseScenario(Section):
     """The keys under `scenario` in a study. A problem's own class adds its keys, each with a default."""
-
-    # The keys that name a file. A run folder compares the file's content, so that it may move.
-    file_keys: ClassVar[tuple[str, ...]] = ()
-    # The keys that say what is measured, and change no training. They may change within a run folder.
-    scoring_keys: ClassVar[tuple[str, ...]] = ()
 
     problem: str
 
@@ -62,17 +55,12 @@ class BaseWorld(ABC):
     """A scenario with its files read: all that drawing instances needs. It is pickled and sent to every node."""
 
     scenario: BaseScenario
-    corrections: tuple[str, ...] = ()  # Of `migrations.CORRECTIONS`, those that apply to this world.
+    traits: tuple[str, ...] = ()  # Its unusual properties, by which `runs/upgrade.py` knows a wrong result.
     has_fixed_length: bool = True  # Whether all episodes have `steps` steps.
 
-    @cached_property
-    def fingerprint(self) -> str:
-        """Equal for worlds that give the same instances. Keys at their defaults stay out, so that keys can be added."""
-        return scenario_digest(self.scenario)
-
-    def fingerprint_with(self, scoring: Mapping[str, Any]) -> str:
-        """What it would be with these values of the scenario's `scoring_keys`."""
-        return self.fingerprint
+    def fingerprint(self, split: Split) -> str:
+        """Equal for worlds that give the same instances in that split."""
+        return digest(self.scenario.model_dump(mode="json", exclude_none=True))
 
     @property
     @abstractmethod
@@ -97,11 +85,6 @@ class BaseWorld(ABC):
     @abstractmethod
     def draw(self, split: Split, *number: int) -> Any:
         """Instance `number` of a split: all that one episode depends on. Its attribute `problem` names its problem."""
-
-
-def scenario_digest(scenario: BaseScenario) -> str:
-    keys = scenario.model_dump(mode="json", exclude_defaults=True) | {"problem": scenario.problem}
-    return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()
 
 
 def stream(split: Split, number: tuple[int, ...], purpose: int) -> np.random.Generator:

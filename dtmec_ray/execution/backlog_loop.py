@@ -1,12 +1,13 @@
-"""Running a study's outstanding work: trials in Tune, and refinements beside them."""
+"""Running a study's outstanding work: trials in Tune, and evaluations beside them."""
 
+import contextlib
 from collections.abc import Callable
 
 import ray
 
 from dtmec_ray.execution import nodes
 from dtmec_ray.execution.nodes import Attempt, WorkerWatch
-from dtmec_ray.execution.pool import RefinerPool
+from dtmec_ray.execution.pool import EvaluatorPool
 from dtmec_ray.runs.backlog import Backlog
 
 
@@ -16,29 +17,22 @@ def run_backlog(backlog: Backlog, attempt: Attempt, watch: WorkerWatch | None, t
     `watch` is None for the embedded Ray, which has no workers to wait for.
     """
     if watch:
-        to_train = len(backlog.trials) - len(backlog.trained)
-        nodes.check_nodes(attempt.store, attempt.run_id, watch, min(to_train, nodes.MOST_DEMANDED))
-    pool = RefinerPool(attempt, elastic=watch is not None)
+        nodes.check_nodes(attempt.store, attempt.run_id, watch, min(len(backlog.trials), nodes.MOST_DEMANDED))
+    pool = EvaluatorPool(attempt, backlog, elastic=watch is not None)
 
     def pump(trials: int, wait_s: float = 0.0) -> None:
-        while backlog.refinements:
-            pool.add(backlog.refinements.popleft())
         pool.pump(trials=trials, wait_s=wait_s)
-        backlog.refined = pool.finished
-        backlog.failures |= pool.failures
         backlog.notices += pool.stalled()
         if watch:
             watch.look(starved=not trials and pool.starved)
         tick()
 
-    try:
+    with contextlib.closing(pool):
         if backlog.trials:
-            pump(len(backlog.trials))  # The first refiner starts while Tune is imported.
+            pump(len(backlog.trials))  # The first evaluator starts while Tune is imported.
             from dtmec_ray.execution.tuning import tune_trials
 
             most_at_once = len(backlog.trials) if watch else int(ray.cluster_resources()["CPU"])
             tune_trials(backlog, attempt, pump, most_at_once)
-        while backlog.refinements or pool.busy:
+        while pool.busy:
             pump(0, 0.1)
-    finally:
-        pool.close()

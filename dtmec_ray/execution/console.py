@@ -80,8 +80,11 @@ def _flush() -> None:
 
 
 @contextlib.contextmanager
-def progress_display(backlog: Backlog, console: Console, cores: float) -> Iterator[Callable[[], None]]:
-    """Yields a function that brings the display up to date. Without a terminal it prints a line now and then."""
+def progress_display(backlog: Backlog, console: Console, cores: float, told: set[str]) -> Iterator[Callable[[], None]]:
+    """Yields a function that brings the display up to date. Without a terminal it prints a line now and then.
+
+    `told` has the lines that are not to be printed again.
+    """
     columns = (BarColumn(20), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
     bar = Progress(
         *columns,
@@ -95,16 +98,15 @@ def progress_display(backlog: Backlog, console: Console, cores: float) -> Iterat
     task = bar.add_task("starting")
     started_s = time.monotonic()
     shown_s = 0.0
-    told: set[str] = set()
 
     def show() -> None:
         nonlocal shown_s
-        for key in backlog.failures.keys() - told:
-            told.add(key)
-            if len(told) <= _TOLD_FAILURES:
-                console.print(f"failed: {backlog.failures[key]}")
-        while backlog.notices:
-            console.print(backlog.notices.pop(0))
+        failed = [f"failed: {cause}" for cause in backlog.failures.causes.values()]
+        for line in (*failed[:_TOLD_FAILURES], *backlog.notices):
+            if line not in told:
+                told.add(line)
+                console.print(line)
+        backlog.notices.clear()
         now_s = time.monotonic()
         if now_s - shown_s < (_REFRESH_S if console.is_terminal else _PLAIN_LINE_S):
             return
@@ -116,8 +118,8 @@ def progress_display(backlog: Backlog, console: Console, cores: float) -> Iterat
         text = (
             ("tuning: " if backlog.is_tuning else "")
             + (f"trials {len(backlog.closed)}/{len(backlog.trials)}  " if backlog.trials else "")
-            + ("" if backlog.is_tuning else f"refinements {backlog.refined}/{backlog.expected_refinements}  ")
-            + (f"failed {len(backlog.failures)}  " if backlog.failures else "")
+            + ("" if backlog.is_tuning else f"evaluations {backlog.evaluated}/{backlog.expected_evaluations}  ")
+            + (f"failed {len(failed)}  " if failed else "")
             + f"about {duration((total_s - done_s) / pace)} left"
         )
         bar.update(task, completed=done_s, total=max(total_s, 1e-9), description=text, refresh=True)

@@ -1,134 +1,118 @@
-"""One attempt at a study: lock the folder, do what it lacks, and bring its tables up to date."""
+"""One run of a study: lock the folder, do the work that it lacks, and bring its tables up to date."""
 
 import contextlib
+import sys
 from collections.abc import Callable
-from dataclasses import replace
 
-from dtmec_ray.errors import (
-    DtmecError,
-    InputError,
-    RunError,
-    StorageError,
-    collected_warnings,
-    describe,
-    noted_warnings,
-)
+from dtmec_ray.errors import DtmecError, Failure, InputError, RunError, StorageError, describe, noted_warnings
 from dtmec_ray.execution.console import LOG
 from dtmec_ray.execution.memory import trials_at_once
 from dtmec_ray.execution.preflight import preflight
-from dtmec_ray.execution.workers import Cluster, WorkOff, workers
-from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.folder import CONFIG, fit_into, record_failures, record_study, trial_names, winners_in
+from dtmec_ray.execution.tune_logs import write_tune_logs
+from dtmec_ray.execution.workers import Cluster, Run, workers
+from dtmec_ray.runs.backlog import Backlog, Failures
+from dtmec_ray.runs.edits import Edits, file_digests
+from dtmec_ray.runs.folder import record_study
 from dtmec_ray.runs.gathering import gather
-from dtmec_ray.runs.inventory import Inventory
+from dtmec_ray.runs.inventory import State, read_state
 from dtmec_ray.runs.lock import locked
-from dtmec_ray.runs.records import TrialRecord
+from dtmec_ray.runs.manifest import CONFIG
+from dtmec_ray.runs.outputs import move_to_history
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.winners import Judge
+from dtmec_ray.runs.survey import Survey, survey
+from dtmec_ray.runs.upgrade import keep_old_manifest
 from dtmec_ray.studies.figure_checks import check_figure_keys
 from dtmec_ray.studies.jobs import Work, trials_of
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.planning import plan_work
+from dtmec_ray.user_code.data_files import PresentData
+
+_LISTED_FAILURES = 10
 
 
 def checked_work(study: Study, store: Store, cluster: Cluster) -> Work:
-    """The study joined with what its folder has, and tried once. A folder that is refused does not even get a lock."""
+    """The study's work, tried once. A study that is refused leaves its folder untouched."""
     warnings: list[str] = []
     with noted_warnings(warnings):
-        work = _checked_work(study, store, cluster)
+        work = plan_work(study)
+        if work.trials and not cluster.address and not store.exists(CONFIG):
+            # Before a network is built. In a folder that has begun, only what is still to train counts.
+            trials_at_once(trials_of([*work.cells, *work.tuning_cells]).values())
+        preflight(work)
+        check_figure_keys(study)
     work.warnings += [*study.warnings, *warnings]
     return work
 
 
-def _checked_work(study: Study, store: Store, cluster: Cluster) -> Work:
-    work = plan_work(study)
-    if work.trials and not cluster.address and not store.exists(CONFIG):
-        # Before a network is built. In a folder that has begun, only what is still to train counts.
-        trials_at_once(trials_of([*work.cells, *work.tuning_cells]).values())
-    preflight(work)
-    joined = fit_into(work, store)
-    if joined is not work:
-        preflight(joined)
-    check_figure_keys(joined.study)
-    return joined
-
-
-def run_study(work: Work, store: Store, cluster: Cluster, present: Callable[[bool], None]) -> None:
-    """Tune and run, then call `present` with whether anything was done, while the folder is still held.
-
-    Failures are raised after that, in one error.
-    """
+def run_study(work: Work, store: Store, cluster: Cluster, present: Callable[[], None]) -> None:
+    """Tune and run, then call `present` while the folder is held. Failures are raised after that, in one error."""
+    failures = Failures()
     with locked(store) as require_held:
-        work = fit_into(work, store)
-        record_study(work, trial_names(work, store), store)
+        data = PresentData(work.plugins)
         try:
-            with workers(work, store, cluster, require_held) as work_off:
-                failures = _tune(work, store, work_off)
-                if work.open_tunings:
-                    with collected_warnings():  # The first plan has given them.
-                        work = plan_work(replace(work.study, winners=winners_in(store)), work)
-                        record_study(work, trial_names(work, store), store)
-                backlog = _backlog(work.settled(), store)
-                worked = bool(backlog.trials or backlog.refinements)
-                if worked:
-                    work_off(backlog)
-                failures |= backlog.failures
+            state, causes = _do_what_is_lacking(Run(work, store, cluster, data.digests, require_held), data, failures)
         except BaseException as error:
             if not isinstance(error, StorageError):
                 with contextlib.suppress(OSError, DtmecError):
                     require_held()
-                    if gathered := gather(store):
-                        gathered.tables.save(store)
+                    if so_far := read_state(store):
+                        gather(so_far).tables.save(store)
             raise
         try:
             require_held()
-            if failures:
-                record_failures(failures, store)
-            present(worked)
-            if worked and not store.is_local:
-                _backlog(work.settled(), store)  # Reads once what the next look would need.
+            write_tune_logs(state)
+            present()
         except OSError as error:
-            failures["tables"] = describe(error)
-    if causes := list(failures.values()):
-        more = [f"and {len(causes) - 10} more; `dtmec status` lists them"] if len(causes) > 10 else []
-        listed = "".join(f"\n  {line}" for line in causes[:10] + more)
+            causes.append(describe(error))
+    if causes:
+        more = len(causes) - _LISTED_FAILURES
+        lines = causes[:_LISTED_FAILURES] + ([f"and {more} more; `dtmec status` lists them"] if more > 0 else [])
+        listed = "".join(f"\n  {line}" for line in lines)
         details = "" if cluster.in_process else f" (details in {LOG})"
-        kind = InputError if backlog.is_refused else RunError
+        kind = InputError if failures.is_refused else RunError
         raise kind(f"part of the study failed; the rest is kept in {store.shown}{details}:{listed}")
 
 
-def _tune(work: Work, store: Store, work_off: WorkOff) -> dict[str, str]:
-    """Run rounds until each tuning has a winner or cannot get one. Returns the failures that kept one from it."""
-    faulty: set[str] = set()
-    failures: dict[str, str] = {}
-    names = trial_names(work, store)
-    judge = Judge(store, names, faulty)
-    tunings = work.open_tunings
-    while tunings:
-        missing = {tuning: judge.missing(tuning) for tuning in tunings}
-        # What is missing although it has been tried was lost with a process or a disk. That must not decide a tuning.
-        tunings = [
-            tuning
-            for tuning, cells in missing.items()
-            if cells and not any(judge.unit_of(cell) in failures for cell in cells)
-        ]
-        if tunings:
-            backlog = _backlog(work.with_cells([cell for tuning in tunings for cell in missing[tuning]]), store)
+def _do_what_is_lacking(run: Run, data: PresentData, failures: Failures) -> tuple[State, list[str]]:
+    """Work in rounds, since a tuning's results decide what comes next. Returns the failures that leave a gap too."""
+    store = run.store
+    files = file_digests(run.work)
+    edits = Edits(run.work, files, store)
+    found = survey(run.work, store, data, failures)
+    everything = Backlog([*found.tuning_cells, *found.cells], found.inventory, failures)
+    for line in edits.lines(found, everything):
+        print(line, file=sys.stderr)
+    keep_old_manifest(store)
+    if edits.is_another_study(found):
+        move_to_history(store)
+    tried: set[tuple[object, ...]] = set()
+    with workers(run) as work_off:
+        while True:
+            manifest = found.manifest(files, failures)
+            record_study(run.work.study, manifest, store)
+            backlog = _next_backlog(found, failures, tried)
+            found.inventory.keep()
+            if not (backlog.trials or backlog.evaluations):
+                break
             work_off(backlog)
-            faulty |= backlog.faulty
-            failures |= backlog.failures
-    winners = winners_in(store)
-    undecided = [tuning for tuning in work.tunings if tuning.key not in winners]
-    units = {judge.unit_of(cell) for tuning in undecided for cells in tuning.settings for cell in cells}
-    return {unit: cause for unit, cause in failures.items() if unit in units}
+            found = survey(found.work, store, data, failures)
+    undecided = [cell for tuning in found.open_tunings for cell in found.standings[tuning].cells.values()]
+    lacking = Backlog([*undecided, *found.cells], found.inventory, failures).lacking if failures.causes else {}
+    gaps = {key for keys in lacking.values() for key in keys}
+    return State(manifest, found.inventory), [cause for key, cause in failures.causes.items() if key in gaps]
 
 
-def _backlog(work: Work, store: Store) -> Backlog:
-    inventory = Inventory(store)
-    backlog = Backlog(work, trial_names(work, store), inventory)
-    inventory.keep()
-    for name, sound in backlog.damaged.items():
-        record = TrialRecord.load(store, name)
-        record.rewind(sound)
-        record.save(store)
+def _next_backlog(found: Survey, failures: Failures, tried: set[tuple[object, ...]]) -> Backlog:
+    """Tuning comes first. Work that is still lacking after it has run counts as failed, or the rounds would not end."""
+    backlog = Backlog(found.tuning_cells, found.inventory, failures)
+    if not (backlog.trials or backlog.evaluations):
+        backlog = Backlog(found.cells, found.inventory, failures)
+    work: dict[tuple[object, ...], str] = {(job.key,): job.label for job in backlog.evaluations if job.policy}
+    for name, task in backlog.trials.items():
+        work[task.job.key, task.folder, task.first_stop, task.job.validation.key] = f"trial {name}"
+    if repeated := tried.intersection(work):
+        for piece in repeated:
+            failures.add(str(piece[0]), work[piece], Failure("its result was lost, or its data changed meanwhile"))
+        return _next_backlog(found, failures, tried)
+    tried.update(work)
     return backlog

@@ -3,83 +3,46 @@
 import contextlib
 import logging
 import sys
-import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from dtmec_ray.execution.refiner import Refiner
+from dtmec_ray.execution.evaluator import run_evaluation
 from dtmec_ray.execution.trial import TrialRun
+from dtmec_ray.execution.trial_results import note_result, step_s
 from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.refine_job import BoundsJob, DetailsJob, RefineJob
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.user_files import LaterReads
+from dtmec_ray.user_code.data_files import import_again
 from dtmec_ray.user_code.generators import GlobalGenerators
-from dtmec_ray.user_code.home import Home
-from dtmec_ray.user_code.importing import forget_modules
 from dtmec_ray.user_code.reads import watch_reads
 
 _NODE = "127.0.0.1"
 
 
-def run_in_process(
-    backlog: Backlog, store: Store, homes: Sequence[Home], expected: Mapping[Path, str], tick: Callable[[], None]
-) -> None:
+def run_in_process(backlog: Backlog, store: Store, expected: Mapping[Path, str], tick: Callable[[], None]) -> None:
     """Work the backlog off without Ray, calling `tick` often. Failures are noted in it and stop nothing else."""
-    reads = LaterReads(store, expected)
-    refiner = Refiner(store, reads, _NODE)
 
-    def refine_what_is_ready() -> None:
-        while backlog.refinements:
-            job = backlog.refinements.popleft()
-            if isinstance(job, DetailsJob) and not backlog.failures.keys().isdisjoint(job.needs):
-                continue  # Its policy has failed already.
-            fault = refiner.refine(job)
-            if fault and not isinstance(job, BoundsJob):
-                backlog.failures[job.file] = f"{job.label}: {fault}"
-            backlog.refined += isinstance(job, RefineJob)
+    def evaluate_what_is_ready() -> None:
+        while backlog.evaluations:
+            job = backlog.evaluations.popleft()
+            backlog.note_evaluation(job, None if backlog.is_pointless(job) else run_evaluation(job, store, _NODE))
             tick()
 
-    with as_in_a_worker(homes, expected):
-        refine_what_is_ready()
-        for _ in _trained(backlog, store, reads, tick):
-            refine_what_is_ready()
-
-
-def _trained(backlog: Backlog, store: Store, reads: LaterReads, tick: Callable[[], None]) -> Iterator[None]:
-    """Yields after each trial. Tune's scheduler and loggers do for it what they do under Ray."""
-    if not backlog.trials:
-        return
-    from dtmec_ray.execution.tune_logs import LocalTrial, TuneLogs
-    from dtmec_ray.execution.tuning import AshaByGroup, Watcher, step_s
-
-    logs = TuneLogs(store)
-    watcher = Watcher(backlog, store, logs, lambda open_trials: None)
-    scheduler = AshaByGroup(backlog.trials)
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        for name, job in backlog.trials.items():
-            trial = LocalTrial({"trial": name} | backlog.hyperparameters[name], Path(scratch))
-            scheduler.on_trial_add(None, trial)
-            with contextlib.closing(TrialRun(name, job, store, reads, _NODE, step_s(1))) as run:
-                ended = False
-                while not ended:
-                    result = run.step()
-                    watcher.on_trial_result(0, [], trial, result)
-                    ended = result["done"] or scheduler.on_trial_result(None, trial, result) == scheduler.STOP
+    with as_in_a_worker(expected):
+        evaluate_what_is_ready()
+        for name, task in backlog.trials.items():
+            with contextlib.closing(TrialRun(task, store, _NODE, step_s(1))) as run:
+                while name not in backlog.closed:
+                    note_result(backlog, store, name, run.step())
                     tick()
-                    logs.copy()
-            watcher.on_trial_complete(0, [], trial)
-            trial.add_to_snapshot(result)
-            logs.copy()
-            yield
+            evaluate_what_is_ready()
 
 
 @contextlib.contextmanager
-def as_in_a_worker(homes: Sequence[Home], expected: Mapping[Path, str]) -> Iterator[None]:
-    """One thread, and the user's modules as a new process has them. The caller's own settings come back afterwards."""
-    for home in homes:
-        forget_modules(home)
+def as_in_a_worker(expected: Mapping[Path, str]) -> Iterator[None]:
+    """One thread, and generators of its own. The caller's own settings come back afterwards."""
+    import_again(())  # So that the first piece of work does not take the caller's modules for its own.
     torch = sys.modules.get("torch")
     with contextlib.ExitStack() as stack:
         stack.enter_context(GlobalGenerators(0, with_torch=torch is not None))

@@ -17,7 +17,6 @@ from dtmec_ray.errors import DtmecError, InputError, RunError
 from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.user_files import LaterReads
 from dtmec_ray.user_code.carrying import make_reachable, needed_files, pack
 from dtmec_ray.user_code.home import Home
 from dtmec_ray.user_code.reads import watch_reads
@@ -89,7 +88,7 @@ def autoscaler_news() -> str:
 
 @dataclass(frozen=True)
 class Attempt:
-    """What every trial and refiner needs to know of one `dtmec run`."""
+    """What every trial and evaluator needs to know of one `dtmec run`."""
 
     store: Store
     run_id: str
@@ -107,14 +106,13 @@ class Attempt:
         needed = needed_files(homes, expected)
         return cls(store, run_id, expected, needed, ray.put(pack(homes, needed)))
 
-    def enter(self) -> LaterReads:
+    def enter(self) -> None:
         """Make a worker's process ready. Raises `InputError` if its node lacks something."""
         enter_worker()
         require_shared(self.store, self.run_id)
         if self.archive is not None:
             make_reachable(self.needed, lambda: ray.get(self.archive), node_folder() / self.run_id)
         watch_reads(self.expected)
-        return LaterReads(self.store, self.expected)
 
 
 def node_folder() -> Path:

@@ -1,4 +1,4 @@
-"""The driver's pool of refiner actors."""
+"""The driver's pool of evaluator actors."""
 
 import importlib
 import itertools
@@ -11,32 +11,32 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from dtmec_ray.errors import DtmecError, StorageError, describe
-from dtmec_ray.execution import refiner
+from dtmec_ray.errors import DtmecError, Failure, StorageError, describe
 from dtmec_ray.execution.console import QUIET_S, no_progress
+from dtmec_ray.execution.evaluator import run_evaluation
 from dtmec_ray.execution.nodes import Attempt
-from dtmec_ray.runs.refine_job import BoundsJob, DetailsJob, Job, RefineJob
+from dtmec_ray.runs.backlog import Backlog, EvaluationJob
 from dtmec_ray.studies.policies import OwnRule
 
 _ATTEMPTS = 4
 _JOBS_PER_ACTOR = 2
-_CORES_PER_REFINER = 4
+_CORES_PER_EVALUATOR = 4
 # An actor takes seconds to start and a node minutes, so each is added only for this much waiting work.
 _ACTOR_WORTH_S = 5.0
 _NODE_WORTH_S = 300.0
 _JOB_OVERHEAD_S = 0.1
-# Between checkpoints a refiner may rest this long. After that it would only keep its node from scaling down.
+# Between checkpoints an evaluator may rest this long. After that it would only keep its node from scaling down.
 _IDLE_S = 30.0
 _RESIZE_S = 0.5
 _SLOWER = 10  # Than its estimate, before a job counts as stalled.
 
 
-class Refiner:
-    """The actor around a refiner."""
+class Evaluator:
+    """The actor that refines power and CPU for every checkpoint, and scores it."""
 
     def __init__(self, attempt: Attempt) -> None:
         self._attempt = attempt
-        self._refiner: refiner.Refiner | None = None
+        self._has_entered = False
 
     def ready(self, for_trials: bool) -> None:
         """Returns once the actor has started, with the slow imports done that checkpoints will need."""
@@ -44,16 +44,16 @@ class Refiner:
             importlib.import_module("dtmec_ray.learning.acting")
             importlib.import_module("cvxpy")
 
-    def refine(self, job: Job) -> str:
-        if self._refiner is None:
+    def evaluate(self, job: EvaluationJob) -> Failure | None:
+        if not self._has_entered:
             try:
-                reads = self._attempt.enter()
+                self._attempt.enter()
             except StorageError:
                 raise
             except (DtmecError, OSError) as error:
-                return describe(error)
-            self._refiner = refiner.Refiner(self._attempt.store, reads, ray.util.get_node_ip_address())
-        return self._refiner.refine(job)
+                return Failure(describe(error))
+            self._has_entered = True
+        return run_evaluation(job, self._attempt.store, ray.util.get_node_ip_address())
 
 
 @dataclass(eq=False)
@@ -61,44 +61,43 @@ class _Member:
     actor: Any
     node: str | None
     starting: Any  # Its first answer, until that has come.
-    jobs: dict[Any, Job] = field(default_factory=dict)
+    jobs: dict[Any, EvaluationJob] = field(default_factory=dict)
     worked_s: float = field(default_factory=time.monotonic)
 
 
-class RefinerPool:
-    """While trials run, refiners reserve no CPU, so they can never wait for one that training holds.
+class EvaluatorPool:
+    """While trials run, evaluators reserve no CPU, so they can never wait for one that training holds.
 
     Afterwards each new one reserves a CPU, which is how the autoscaler learns that workers are wanted.
     """
 
-    def __init__(self, attempt: Attempt, *, elastic: bool) -> None:
+    def __init__(self, attempt: Attempt, backlog: Backlog, *, elastic: bool) -> None:
+        self._backlog = backlog
         self._attempt = attempt
         self._elastic = elastic
-        self._queue: deque[Job] = deque()
-        self._blocked: dict[str, list[Job]] = {}  # By a file that they wait for.
-        self._open: Counter[str] = Counter()  # The files of unfinished jobs.
+        self._queue: deque[EvaluationJob] = deque()
+        self._blocked: dict[str, list[EvaluationJob]] = {}  # By the hash of a job that they wait for.
+        self._open: Counter[str] = Counter()  # The hashes of unfinished jobs.
         self._members: list[_Member] = []
         self._deaths: Counter[str] = Counter()
         self._resized_s = 0.0
         self._named: set[str] = set()
-        self.finished = 0
-        self.failures: dict[str, str] = {}
 
     @property
     def busy(self) -> bool:
-        return self._open.total() > 0
+        return bool(self._backlog.evaluations) or self._open.total() > 0
 
     @property
     def starved(self) -> bool:
-        """Whether work waits and no refiner runs."""
+        """Whether work waits and no evaluator runs."""
         return self.busy and all(member.starting for member in self._members)
-
-    def add(self, job: Job) -> None:
-        self._open[job.file] += 1
-        self._admit(job)
 
     def pump(self, *, trials: int, wait_s: float = 0.0) -> None:
         """Collect what has finished and hand out what waits, beside that many unfinished `trials`."""
+        while self._backlog.evaluations:
+            job = self._backlog.evaluations.popleft()
+            self._open[job.key] += 1
+            self._admit(job)
         if not any(member.jobs for member in self._members):
             time.sleep(wait_s)
         self._collect(wait_s)
@@ -111,7 +110,7 @@ class RefinerPool:
                 free = self._queue and not member.starting and len(member.jobs) == depth
                 if free and (not depth or self._queue[0].seconds < _ACTOR_WORTH_S):
                     job = self._queue.popleft()
-                    member.jobs[member.actor.refine.remote(job)] = job
+                    member.jobs[member.actor.evaluate.remote(job)] = job
                     if not depth:
                         member.worked_s = time.monotonic()
         if time.monotonic() - self._resized_s > _RESIZE_S:
@@ -124,10 +123,10 @@ class RefinerPool:
         for member in self._members:
             job = next(iter(member.jobs.values()), None)
             quiet_s = time.monotonic() - member.worked_s
-            if job is None or job.file in self._named or quiet_s < max(QUIET_S, _SLOWER * job.seconds):
+            if job is None or job.key in self._named or quiet_s < max(QUIET_S, _SLOWER * job.seconds):
                 continue
-            self._named.add(job.file)
-            if job.world.plugins or isinstance(getattr(job, "policy", None), OwnRule):
+            self._named.add(job.key)
+            if job.scoring.world.plugins or isinstance(job.policy, OwnRule):
                 lines.append(no_progress(job.label, quiet_s))
         return lines
 
@@ -135,12 +134,12 @@ class RefinerPool:
         for member in self._members:
             ray.kill(member.actor)
 
-    def _admit(self, job: Job) -> None:
-        awaited = next((file for file in job.needs if self._open[file]), None)
+    def _admit(self, job: EvaluationJob) -> None:
+        awaited = next((key for key in job.needs if self._open[key]), None)
         if awaited:
             self._blocked.setdefault(awaited, []).append(job)
-        elif isinstance(job, DetailsJob) and not self.failures.keys().isdisjoint(job.needs):
-            self._finish(job, "")  # Its policy has failed already.
+        elif self._backlog.is_pointless(job):
+            self._finish(job, None)
         else:
             self._queue.append(job)
 
@@ -166,13 +165,13 @@ class RefinerPool:
                 self._start(None)
                 continue
             placed = Counter(m.node for m in self._members)
-            cores_each = _CORES_PER_REFINER if trials >= total else 1
+            cores_each = _CORES_PER_EVALUATOR if trials >= total else 1
             if room := [node for node, count in cores.items() if placed[node] < math.ceil(count / cores_each)]:
                 self._start(min(room, key=placed.__getitem__))
 
     def _start(self, node: str | None) -> None:
         there = {"num_cpus": 0, "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=True)} if node else {}
-        actor = ray.remote(Refiner).options(**{"num_cpus": 1} | there).remote(self._attempt)
+        actor = ray.remote(Evaluator).options(**{"num_cpus": 1} | there).remote(self._attempt)
         self._members.append(_Member(actor, node, actor.ready.remote(node is not None)))
 
     def _collect(self, wait_s: float) -> None:
@@ -184,28 +183,23 @@ class RefinerPool:
             job = member.jobs.pop(ready[0])
             member.worked_s = time.monotonic()
             try:
-                fault = ray.get(ready[0])
+                failure = ray.get(ready[0])
             except ray.exceptions.RayError as error:
                 ray.kill(member.actor)
                 self._members.remove(member)
                 self._queue.extendleft(member.jobs.values())
-                self._deaths[job.file] += 1
-                if self._deaths[job.file] < _ATTEMPTS:
+                self._deaths[job.key] += 1
+                if self._deaths[job.key] < _ATTEMPTS:
                     self._queue.appendleft(job)
                     continue
-                fault = (
-                    f"its refiner failed {_ATTEMPTS} times ({getattr(error, 'cause', None) or type(error).__name__})"
-                )
+                cause = getattr(error, "cause", None) or type(error).__name__
+                failure = Failure(f"its evaluator failed {_ATTEMPTS} times ({cause})")
             if member.jobs and member in self._members:
                 oldest[next(iter(member.jobs))] = member
-            self._finish(job, fault)
+            self._finish(job, failure)
 
-    def _finish(self, job: Job, fault: str) -> None:
-        self._open[job.file] -= 1
-        # Without their bounds' file, refinements work those out themselves, or fail and say why.
-        if fault and not isinstance(job, BoundsJob):
-            self.failures[job.file] = f"{job.label}: {fault}"
-        if isinstance(job, RefineJob):
-            self.finished += 1
-        for other in self._blocked.pop(job.file, ()):
+    def _finish(self, job: EvaluationJob, failure: Failure | None) -> None:
+        self._open[job.key] -= 1
+        self._backlog.note_evaluation(job, failure)
+        for other in self._blocked.pop(job.key, ()):
             self._admit(other)

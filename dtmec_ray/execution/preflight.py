@@ -44,7 +44,7 @@ def _check_episodes(work: Work) -> None:
         counts: dict[Split, int] = {"test": part.evaluation.test_episodes}
         if tuning or part.compares_settings or any(cell.trial for cell in cells):
             counts["validation"] = part.evaluation.validation_episodes
-        budget = max((cell.trial.training.episodes for cell in (*cells, *tuning) if cell.trial), default=0)
+        budget = max((cell.trial.training.total_episodes for cell in (*cells, *tuning) if cell.trial), default=0)
         trained_on = {cell.test_set for cell in cells if cell.trial and not is_test_point(cell.point)}
         for test_set, world in {cell.test_set: cell.world for cell in cells}.items():
             own: dict[Split, int] = counts | {"train": budget} if test_set in trained_on else counts
@@ -57,7 +57,7 @@ def _check_episodes(work: Work) -> None:
 def _check_first_rung(cell: Cell, search: Search) -> None:
     """Settings that have not learned yet are all equal, and ASHA would stop them by their order."""
     trial = cell.trial
-    races = trial and search.scheduler == "asha" and (trial.is_for_tuning or trial.asha_group)
+    races = search.scheduler == "asha" and (cell.setting is not None or search.keep == "all")
     if trial and races and isinstance(trial.agent, AgentConfig) and len(trial.training.stops) > 2:
         try:
             trial.agent.require_update(trial.world, trial.training, trial.training.stops[1])

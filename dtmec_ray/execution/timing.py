@@ -9,14 +9,12 @@ from typing import NamedTuple
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.trainer import Trainer
 from dtmec_ray.core.world import BaseWorld
-from dtmec_ray.errors import collected_warnings, describe
+from dtmec_ray.errors import DtmecError, collected_warnings, describe
 from dtmec_ray.execution.in_process import as_in_a_worker
 from dtmec_ray.learning.agent_config import AgentConfig
-from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.refine_job import LevelJob, RefineJob, StoredPolicy
-from dtmec_ray.studies.jobs import TrialJob
+from dtmec_ray.runs.backlog import Backlog, StoredPolicy
+from dtmec_ray.studies.jobs import Scoring, TrialJob
 from dtmec_ray.studies.scoring import held_out, outcomes
-from dtmec_ray.studies.study import CURVE_EPISODES
 from dtmec_ray.user_code.plugins import at_home_of
 
 _OWN_LEARNER_S = 3.0  # Long enough for most to fill their replay buffer and begin to learn.
@@ -30,7 +28,7 @@ class TrialTimes(NamedTuple):
 
 class Times(NamedTuple):
     trials_s: dict[str, float]  # What is left of each. NaN for one that could not be timed.
-    refinements_s: float
+    evaluations_s: float
     causes: list[str]  # Why those could not.
 
 
@@ -38,12 +36,11 @@ def timed_backlog(backlog: Backlog) -> Times:
     """Only training and validation episodes are played."""
     kinds: dict[str, TrialTimes] = {}
     trials_s = {}
-    refinements_s = 0.0
+    evaluations_s = 0.0
     causes = []
-    with as_in_a_worker((), {}), collected_warnings():
-        for name, job in backlog.trials.items():
-            if name in backlog.trained:
-                continue
+    with as_in_a_worker({}), collected_warnings():
+        for name, task in backlog.trials.items():
+            job = task.job
             try:
                 if job.kind not in kinds:
                     kinds[job.kind] = _timed_trial(job)
@@ -52,31 +49,33 @@ def timed_backlog(backlog: Backlog) -> Times:
                 causes.append(f"{name} was not timed: {describe(error)}")
                 continue
             whole_s, episode_s = kinds[job.kind]
-            trials_s[name] = whole_s * backlog.episodes_left(name) / max(1, job.training.episodes)
-            refinements_s += backlog.to_come[name] * job.evaluation.test_episodes * episode_s
+            trials_s[name] = whole_s * backlog.episodes_left(name) / max(1, job.training.total_episodes)
+            tests = sum(len(each.episodes) for each in task.scorings if each.split == "test" and each.trace is None)
+            evaluations_s += sum(stop >= task.first_stop for stop in job.stops) * tests * episode_s
         rules_s: dict[tuple[str, int], float] = {}
-        for piece in backlog.refinements:
-            if isinstance(piece, RefineJob | LevelJob) and not isinstance(piece.policy, StoredPolicy):
-                episodes = piece.episodes if isinstance(piece, LevelJob) else piece.evaluation.test_episodes
-                key = (repr(piece.policy.identity), id(piece.world))
-                if key not in rules_s:
-                    rules_s[key] = _rule_s(piece, piece.policy, piece.seconds / episodes)
-                refinements_s += episodes * rules_s[key]
-            else:
-                refinements_s += piece.seconds
-    return Times(trials_s, refinements_s, causes)
+        for piece in backlog.evaluations:
+            scoring = piece.scoring
+            rough_s = piece.seconds / len(scoring.episodes)
+            if piece.policy is None or isinstance(piece.policy, StoredPolicy) or scoring.trace is not None:
+                evaluations_s += piece.seconds
+                continue
+            key = (piece.policy_key, id(scoring.world))
+            if key not in rules_s:
+                rules_s[key] = _rule_s(scoring, piece.policy, rough_s)
+            evaluations_s += len(scoring.episodes) * rules_s[key]
+    return Times(trials_s, evaluations_s, causes)
 
 
 def _timed_trial(job: TrialJob) -> TrialTimes:
     training = job.training
     validated = job.evaluation.validation_episodes
-    on_curve = min(validated, CURVE_EPISODES)
+    on_curve = job.curve_episodes
     with at_home_of(job.agent.plugins), _after_a_piece(job) as (trainer, training_s):
         started_s = time.process_time()
         policy = trainer.policy({})
         saving_s = time.process_time() - started_s
         episode_s = _episode_s(job.world, policy, job.agent.allocation, on_curve)
-    curve_s = training.episodes / training.parallel_episodes * (saving_s + on_curve * episode_s)
+    curve_s = training.total_episodes / training.parallel_episodes * (saving_s + on_curve * episode_s)
     return TrialTimes(training_s + curve_s + len(training.stops) * validated * episode_s, episode_s)
 
 
@@ -85,7 +84,7 @@ def _after_a_piece(job: TrialJob) -> Iterator[tuple[Trainer, float]]:
     """A trainer, and the time that all its training would take."""
     if not (isinstance(job.agent, AgentConfig) and job.training.episodes):
         with contextlib.closing(job.agent.trainer(job.world, job.training, job.seed)) as trainer:
-            yield trainer, _any_trainers_s(trainer, job.training.episodes)
+            yield trainer, _any_trainers_s(trainer, job.training.total_episodes)
         return
     from dtmec_ray.learning.timing import timed_trainer
 
@@ -108,11 +107,12 @@ def _any_trainers_s(trainer: Trainer, episodes: int) -> float:
     return piece_s + (episodes - played) * (piece_s - earlier_s) / (played - earlier)
 
 
-def _rule_s(piece: RefineJob | LevelJob, policy: Policy, rough_s: float) -> float:
-    """For one episode. A search that is known to be slow is not waited for."""
-    if rough_s > _SLOWEST_TIMED_EPISODE_S:
-        return rough_s
-    return _episode_s(piece.world, policy, piece.allocation, 1)
+def _rule_s(scoring: Scoring, policy: Policy, rough_s: float) -> float:
+    """For one episode. A search that is known to be slow is not waited for, and a failure is left to the run."""
+    if rough_s < _SLOWEST_TIMED_EPISODE_S:
+        with contextlib.suppress(DtmecError):
+            return _episode_s(scoring.world, policy, scoring.allocation, 1)
+    return rough_s
 
 
 def _episode_s(world: BaseWorld, policy: Policy, allocation: str, count: int) -> float:

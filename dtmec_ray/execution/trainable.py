@@ -13,7 +13,7 @@ from typing import Any, TextIO
 import ray
 from ray import tune
 
-from dtmec_ray.errors import DtmecError, StorageError, describe
+from dtmec_ray.errors import DtmecError, Failure, StorageError, describe
 from dtmec_ray.execution.nodes import Attempt, node_folder
 from dtmec_ray.execution.trial import TrialRun
 from dtmec_ray.runs.records import TrialRecord
@@ -24,10 +24,10 @@ _EARLIER = 0.7  # Of the time after which the driver names a silent trial.
 
 @dataclass(frozen=True)
 class Assignment:
-    """What all trials of one attempt share. The jobs stay in the object store until a trial needs its own."""
+    """What all trials of one attempt share. The tasks stay in the object store until a trial needs its own."""
 
     attempt: Attempt
-    jobs: dict[str, Any]
+    tasks: dict[str, Any]
     step_s: float
     quiet_s: float  # After this long without a result, the driver names a trial.
 
@@ -60,16 +60,17 @@ class Trial(tune.Trainable):
             assignment = self._assignment
             attempt = assignment.attempt
             try:
-                reads = attempt.enter()
+                attempt.enter()
             except StorageError:
                 raise
             except (DtmecError, OSError) as error:
-                return {"done": True, "failure": describe(error)}
+                return {"done": True, "failure": Failure(describe(error))}
             if crash := self._earlier_crash():
-                return {"done": True, "failure": crash}
-            job = ray.get(assignment.jobs[self._name])
+                return {"done": True, "failure": Failure(crash)}
+            task = ray.get(assignment.tasks[self._name])
+            self._stalled_file = TrialRecord(task.folder).stalled_file
             node = ray.util.get_node_ip_address()
-            self._run = TrialRun(self._name, job, attempt.store, reads, node, assignment.step_s)
+            self._run = TrialRun(task, attempt.store, node, assignment.step_s)
         watchdog = threading.Timer(_EARLIER * self._assignment.quiet_s, self._say_where, [threading.get_ident()])
         watchdog.daemon = True
         watchdog.start()
@@ -84,7 +85,7 @@ class Trial(tune.Trainable):
         if own := [frame for frame in frames if is_users_file(frame.filename)]:
             with contextlib.suppress(OSError, DtmecError):
                 place = f"{own[-1].filename}, line {own[-1].lineno}"
-                self._assignment.attempt.store.write(TrialRecord(self._name).stalled_file, place)
+                self._assignment.attempt.store.write(self._stalled_file, place)
 
     def _earlier_crash(self) -> str:
         """Where the user's code brought down this trial's last process. Training repeats, and so would that."""

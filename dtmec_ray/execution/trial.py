@@ -1,63 +1,75 @@
 """One trial: it trains, validates and checkpoints into the run folder, and resumes from it. It needs no Ray."""
 
 import contextlib
-import math
+import json
+import re
 import time
-from collections.abc import Collection, Iterator
-from dataclasses import asdict, replace
+from collections.abc import Iterator
 from typing import Any
 
-from dtmec_ray.core.policy import LivePolicy, Policy
+from dtmec_ray.core.measures import TOTALS
+from dtmec_ray.core.policy import Policy, SavedPolicy
+from dtmec_ray.core.problem import Outcome
 from dtmec_ray.core.trainer import Trainer
-from dtmec_ray.errors import BudgetError, InputError, StorageError, collected_warnings, describe
-from dtmec_ray.learning.own.policies import only_actions_saved, recording_of
-from dtmec_ray.runs.records import Checkpoint, TrialRecord, policy_digest
-from dtmec_ray.runs.refine_job import StoredPolicy
+from dtmec_ray.errors import BudgetError, Failure, StorageError, collected_warnings, describe
+from dtmec_ray.execution.evaluator import evaluated, validation_result
+from dtmec_ray.files import PARTIAL_SUFFIX
+from dtmec_ray.limits import MAX_FINAL_STATE_BYTES
+from dtmec_ray.runs.backlog import TrialTask
+from dtmec_ray.runs.curves import Episodes, point_scores, save_totals
+from dtmec_ray.runs.inventory import Evaluated
+from dtmec_ray.runs.records import (
+    Checkpoint,
+    Point,
+    TrialRecord,
+    data_suffix,
+    evaluation_key,
+    policy_digest,
+    save_evaluation,
+    stops_left,
+)
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.user_files import LaterReads
-from dtmec_ray.studies.jobs import TrialJob
-from dtmec_ray.studies.scoring import curve_point, held_out, outcomes, validation_means
-from dtmec_ray.studies.study import CURVE_EPISODES
+from dtmec_ray.studies.jobs import slug
+from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.user_code.data_files import data_files, import_again, overwritten_files
 from dtmec_ray.user_code.plugins import at_home_of, import_in_order
 
-# Two, so that a damaged last checkpoint costs one interval and not the whole trial.
-_KEPT_ARCHIVES = 2
 _MOST_BUDGET_SHARE = 1.25
 _SPARE_EPISODES = 2
+_ARCHIVE = re.compile(r".*/checkpoint_\d+\.zip")
 
 
 class TrialRun:
     """A step lasts at least `step_s` unless a checkpoint is due, to spare Tune a flood of results."""
 
-    def __init__(self, name: str, job: TrialJob, store: Store, reads: LaterReads, node: str, step_s: float) -> None:
-        self._job = job
+    def __init__(self, task: TrialTask, store: Store, node: str, step_s: float) -> None:
+        self._task = task
+        self._job = task.job
         self._store = store
-        self._reads = reads
         self._node = node
         self._step_s = step_s
         self._trainer: Trainer | None = None
-        self._record = TrialRecord(name)
-        self._started = False
-        self._sent = 0
+        self._record = TrialRecord(task.folder)
+        self._path: list[Checkpoint] = []  # The checkpoints up to where the trainer is.
+        self._episodes: list[Episodes] = []  # Those behind each of the record's `latest_points`.
+        self._training_s = 0.0
         self._warnings: list[str] = []
 
     def step(self) -> dict[str, Any]:
-        """A result for Tune. Its `news` are the record, and the curve's rows since the last result.
+        """A result for Tune. After a checkpoint it has the record and the new evaluations under `checkpoint`.
 
-        An error in the code would only repeat, so it is a result too, with the keys `failure`, `in_code`
-        and `refused`.
+        An error in the code would only repeat, so it is a result too, under `failure`.
         """
         try:
             with at_home_of(self._job.agent.plugins):
-                if not self._started:
+                if self._trainer is None:
                     self._start()
-                checkpointed = self._trainer is not None and self._advance(self._trainer)
-            return self._result(checkpointed=checkpointed)
+                assert self._trainer
+                return self._advance(self._trainer)
         except StorageError:
             raise
         except Exception as error:
-            kind = {"in_code": not isinstance(error, OSError | MemoryError), "refused": isinstance(error, BudgetError)}
-            return {"done": True, "failure": describe(error)} | kind
+            return {"done": True, "failure": Failure.of(error)}
 
     def close(self) -> None:
         if self._trainer is not None:
@@ -65,173 +77,171 @@ class TrialRun:
             self._trainer = None
 
     def _start(self) -> None:
-        record = TrialRecord.load(self._store, self._record.name)
+        """Go on from the latest archive. Training is deterministic, so an older one gives the same policies again."""
+        job = self._job
+        record = TrialRecord.load(self._store, self._task.folder)
+        record.error = ""
+        record.latest_points = []
+        record.nodes = sorted({*record.nodes, self._node})
         self._record = record
-        self._started = True
-        import_in_order(self._job.world.plugins)
-        if changed := record.changed_columns(self._job.measures):
-            self._validate_again(changed)
-        if not record.finished:  # Otherwise it is here only for that, or to give Tune its curve.
-            record.error = ""
-            record.logged = False
-            if not record.checkpoints:
-                record.take_measures(self._job.measures)
-            record.nodes = sorted({*record.nodes, self._node})
-            self._resume()
-
-    def _validate_again(self, changed: set[str]) -> None:
-        """The changed measures come from the saved policies. Between those, their curves are lost."""
-        job = self._job
-        record = self._record
-        measures = job.measures
-        lost = {f"{split}_{column}" for column in changed for split in ("train", "validation")}
-        curve = {point["train_episodes"]: _without(point, lost) for point in record.curve}
-        for checkpoint in record.checkpoints:
-            policy = StoredPolicy(checkpoint.policy, checkpoint.sha256, job.agent).fetch(self._store)
-            if learner := recording_of(policy):
-                if measures.main.column in changed:
-                    raise InputError(only_actions_saved(learner))
-                unknown = dict.fromkeys(measures.definitions, math.nan)
-                checkpoint.validation = unknown | _without(checkpoint.validation, changed)
-                continue
-            rows = self._validate(policy)
-            checkpoint.validation = validation_means(rows, measures)
-            point = curve.setdefault(checkpoint.episodes, {"train_episodes": checkpoint.episodes})
-            point |= curve_point(rows, measures.in_validation)
-        record.curve = [curve[episodes] for episodes in sorted(curve)]
-        record.take_measures(measures)
-        record.in_validation = [key for key in record.in_validation if key in record.checkpoints[0].validation]
-        record.save(self._store)
-
-    def _resume(self) -> None:
-        job = self._job
-        record = self._record
-        store = self._store
-        record.rewind(len(record.checkpoints))
+        self._path = record.path_to(job.stops)
+        if self._task.is_repair:
+            self._path = [checkpoint for checkpoint in self._path if checkpoint.stop < self._task.first_stop]
+        import_again(job.plugins)
+        import_in_order(job.world.plugins)
         while True:
             self._trainer = job.agent.trainer(job.world, job.training, job.seed)
-            # Training is deterministic, so going back to an older checkpoint gives the same policies again.
-            while record.episodes and (archive := store.read(record.archive(record.episodes))) is None:
-                record.rewind(len(record.checkpoints) - 1)
-            if not record.episodes:
+            archive = None
+            while self._path and not (archive := self._store.read(record.archive(self._path[-1].stop))):
+                self._path.pop()
+            if not archive:
                 return
             try:
-                self._trainer.restore(archive or b"")
+                self._trainer.restore(archive)
+                self._training_s = self._path[-1].training_s
                 return
             except Exception as error:
-                if archive:  # An empty one is from a learner that cannot be pickled, which has had its warning.
-                    cause = describe(error)
-                    print(f"{record.name}: the checkpoint after {record.episodes} episodes is unusable: {cause}")
-                record.rewind(len(record.checkpoints) - 1)
+                lost = self._path.pop()
+                print(f"{job.name}: the checkpoint after {lost.episodes} episodes is unusable: {describe(error)}")
                 self._trainer.close()
 
-    def _advance(self, trainer: Trainer) -> bool:
-        """Train for one step. Returns whether that reached a checkpoint."""
-        record = self._record
+    def _advance(self, trainer: Trainer) -> dict[str, Any]:
+        """Train for one step."""
+        result: dict[str, Any] = {}
+        started_s = time.process_time()
+        before = trainer.episodes
+        if stops := stops_left(self._job.stops, self._path):
+            self._train_towards(trainer, stops[0])
+            steps = (trainer.episodes - before) * self._job.world.steps
+            result["step_s"] = (time.process_time() - started_s) / steps if steps else 0.0
+            evaluations = self._checkpoint(trainer, stops[0]) if trainer.episodes >= stops[0] else None
+            self._record.busy_s += time.process_time() - started_s
+            self._record.save(self._store)
+            if evaluations is not None:
+                result["checkpoint"] = (self._record.summary(), stops[0], evaluations)
+        is_done = not stops_left(self._job.stops, self._path)
+        if "checkpoint" in result or is_done:
+            self._delete_old_archives(is_done=is_done)
+        return result | {"done": is_done, "train_episodes": trainer.episodes, "warnings": self._warnings}
+
+    def _train_towards(self, trainer: Trainer, stop: int) -> None:
         training = self._job.training
-        checkpointed = False
-        stops = record.stops_left(training.stops)
-        if stops and not self._is_paused:
-            if not record.episodes and not trainer.episodes:
-                record.training_s = 0.0
-            until_s = time.monotonic() + self._step_s
+        points = self._record.latest_points
+        until_s = time.monotonic() + self._step_s
+        while trainer.episodes < stop and time.monotonic() < until_s:
+            before = trainer.episodes
             with self._counted():
-                while trainer.episodes < stops[0] and time.monotonic() < until_s:
-                    started_s = time.process_time()
-                    before = trainer.episodes
-                    trainer.advance()
-                    record.training_s += time.process_time() - started_s
-                    _require_within_budget(before, trainer.episodes, training.episodes)
-                    last = record.curve[-1]["train_episodes"] if record.curve else record.episodes
-                    next_point = max(last, record.episodes) + training.parallel_episodes
-                    if next_point <= trainer.episodes < stops[0]:
-                        self._add_point(trainer, trainer.episodes, self._validate(trainer.policy({}), CURVE_EPISODES))
-            checkpointed = trainer.episodes >= stops[0]
-            if checkpointed:
-                episodes = trainer.episodes if self._job.agent.may_overshoot and stops[0] else stops[0]
-                self._checkpoint(trainer, episodes, last=episodes >= stops[-1])
-        if not record.stops_left(training.stops):
-            record.status = "done"
-            record.save(self._store)
-            record.prune(self._store, 1)
-        return checkpointed
-
-    @property
-    def _is_paused(self) -> bool:
-        return self._job.pause_at is not None and self._record.episodes >= self._job.pause_at
-
-    def _result(self, *, checkpointed: bool) -> dict[str, Any]:
-        record = self._record
-        scores = {c.episodes: c.validation for c in record.checkpoints}
-        blank = dict.fromkeys(record.checkpoints[0].validation, math.nan)
-        rows = [
-            point
-            | scores.get(int(point["train_episodes"]), blank)
-            # Before 0.4, a record had no steps.
-            | {"timesteps_total": point.get("env_steps", point["train_episodes"] * self._job.world.steps)}
-            for point in record.points()
-        ]
-        news = {"rows": rows[self._sent :], "record": asdict(replace(record, curve=[])), "warnings": self._warnings}
-        self._sent = len(rows)
-        latest = {key: value for key, value in rows[-1].items() if not math.isnan(value)}
-        # ASHA reads the main measure, and must meet it only once for each checkpoint.
-        asha_may_see_scores = checkpointed or record.finished
-        if not asha_may_see_scores:
-            latest = _without(latest, blank)
-        return latest | {"done": record.finished or self._is_paused, "news": news}
+                trainer.advance()
+            _require_within_budget(before, trainer.episodes, training.total_episodes)
+            last = points[-1]["train_episodes"] if points else self._path[-1].episodes
+            if last + training.parallel_episodes <= trainer.episodes < stop:
+                self._add_point(trainer, trainer.episodes, self._validate(trainer.policy({}), self._job.curve_episodes))
 
     @contextlib.contextmanager
     def _counted(self) -> Iterator[None]:
-        """Add to the CPU time that went to training and scoring, as against start-up and saving."""
         started_s = time.process_time()
         yield
-        self._record.busy_s += time.process_time() - started_s
+        self._training_s += time.process_time() - started_s
 
-    def _validate(self, policy: Policy, episodes: int | None = None) -> list[dict[str, float]]:
-        job = self._job
-        cases = held_out(job.world, "validation", job.evaluation.validation_episodes)[:episodes]
-        with collected_warnings():  # The refiners meet the same ones, and keep them for the report.
-            solved = outcomes(cases, policy, job.agent.allocation, job.evaluation.tolerance)
-            return [outcome.summary for outcome in solved]
+    def _validate(self, policy: Policy, episodes: int | None = None) -> list[Outcome]:
+        scoring = self._job.validation
+        cases = held_out(scoring.world, "validation", len(scoring.episodes))[:episodes]
+        with collected_warnings():  # The evaluators meet the same ones, and keep them for the report.
+            return list(outcomes(cases, policy, scoring.allocation, scoring.tolerance))
 
-    def _play_test_episodes(self, policy: Policy) -> None:
-        """For the record of a policy that no refiner can load. Nothing here looks at the results."""
-        job = self._job
-        if job.is_for_tuning:
-            return
-        cases = held_out(job.world, "test", job.evaluation.test_episodes)
-        list(outcomes(cases, policy, job.agent.allocation, job.evaluation.tolerance))
+    def _add_point(self, trainer: Trainer, episodes: int, validated: list[Outcome]) -> None:
+        on_curve = [each.summary | {TOTALS: each.totals} for each in validated[: self._job.curve_episodes]]
+        played = {"train": trainer.take_episodes(), "validation": on_curve}
+        scores = point_scores(self._job.validation.measures, played)
+        self._record.latest_points.append({"train_episodes": episodes, "scores": scores} | trainer.take_scores())
+        self._episodes.append(played)
 
-    def _add_point(self, trainer: Trainer, episodes: int, rows: list[dict[str, float]]) -> None:
-        self._record.in_validation = [key for key in self._record.in_validation if key in rows[0]]  # A bound may lack.
-        means = curve_point(rows, self._record.in_validation)
-        self._record.curve.append({"train_episodes": episodes} | trainer.take_scores() | means)
-
-    def _checkpoint(self, trainer: Trainer, episodes: int, *, last: bool) -> None:
-        """Save the policy, then the archive, then the record that names them."""
+    def _checkpoint(self, trainer: Trainer, stop: int) -> dict[str, Evaluated]:
+        """Save the policy, its evaluations and the archive. The record, which names them, is saved afterwards."""
         job = self._job
         record = self._record
-        store = self._store
-        origin = {"seed": job.seed, "train_episodes": episodes, "training": job.training.model_dump(mode="json")}
-        policy = trainer.policy(origin)
-        with self._counted():
-            rows = self._validate(policy)
-            if isinstance(policy, LivePolicy):
-                policy = policy.recorded(self._play_test_episodes)
-        self._add_point(trainer, episodes, rows)
-        validation = validation_means(rows, job.measures)
+        episodes = trainer.episodes if job.agent.may_overshoot and stop else stop
+        training = job.training.model_dump(mode="json", exclude={"continue_to"})
+        policy = trainer.policy({"seed": job.seed, "train_episodes": episodes, "training": training})
+        validated = self._validate(policy)
+        self._add_point(trainer, episodes, validated)
+        results = {job.validation.key: validation_result(job.validation, validated)}
+        if not policy.contents():  # No evaluator could load it.
+            others = [scoring for scoring in self._task.scorings if scoring.key not in results]
+            results |= {scoring.key: evaluated(scoring, policy, self._store) for scoring in others}
 
-        self._reads.save([*job.world.plugins, *job.agent.plugins])
-        folder = f"policies/{record.name}_ep{episodes}"
-        for name, content in policy.contents().items():
-            store.write(f"{folder}/{name}", content)
-        if episodes:
+        record.outputs = sorted({*record.outputs, *overwritten_files(job.agent.plugins)})
+        reads = [file for file in data_files(job.plugins) if file.name not in record.outputs]
+        record.reads = sorted({*record.reads, *reads})
+        checkpoint = Checkpoint(stop, episodes, "", "", record.latest_points, self._training_s)
+        self._add_to_record(checkpoint, policy)
+        save_totals(self._store, record.totals_file(stop), self._episodes)
+        record.latest_points = []
+        self._episodes = []
+        evaluations = {}
+        for scoring_key, result in results.items():
+            key = evaluation_key(scoring_key, job.key, checkpoint)
+            evaluations[key] = Evaluated(save_evaluation(self._store, key, result, reads), result.get("means", {}))
+        if stop and stop in job.training.regular_stops:
             with collected_warnings() as warnings:
-                store.write(record.archive(episodes), trainer.checkpoint(last=last))
+                if archive := trainer.checkpoint():
+                    self._store.write(record.archive(stop), archive)
             self._warnings = warnings or self._warnings
-        record.checkpoints.append(Checkpoint(episodes, folder, policy_digest(policy.contents().values()), validation))
-        record.save(store)
-        record.prune(store, _KEPT_ARCHIVES)
+        return evaluations
+
+    def _add_to_record(self, checkpoint: Checkpoint, policy: SavedPolicy) -> None:
+        """Training may pass a stored checkpoint again. If that now differs, as on another CPU, the later ones go."""
+        job = self._job
+        record = self._record
+        stored = next((each for each in record.checkpoints if each.stop == checkpoint.stop), None)
+        if stored and _is_same_curve(stored.curve, checkpoint.curve):
+            record.checkpoints.remove(stored)
+            for point, earlier in zip(checkpoint.curve, stored.curve, strict=True):
+                point["scores"] = earlier["scores"] | point["scores"]
+            if checkpoint.stop < self._task.first_stop:  # Its evaluations stay valid.
+                checkpoint.policy = stored.policy
+                checkpoint.sha256 = stored.sha256
+        elif stored:
+            record.checkpoints = [each for each in record.checkpoints if each.stop < checkpoint.stop]
+        if not checkpoint.policy and (contents := policy.contents()):
+            # A file that the learner only names may yet turn out to be its output.
+            named = {plugin.name_of(path) for plugin in job.agent.plugins for path in plugin.unseen_reads}
+            version = data_suffix([file for file in record.reads if file.name not in named])
+            name = f"{slug(job.agent.name)}_seed{job.seed}_{job.key[:12]}{version}"
+            checkpoint.policy = f"policies/{name}_ep{checkpoint.stop}"
+            checkpoint.sha256 = policy_digest(contents.values())
+            for file, content in contents.items():
+                self._store.write(f"{checkpoint.policy}/{file}", content)
+        record.checkpoints = sorted([*record.checkpoints, checkpoint], key=lambda each: each.stop)
+        self._path.append(checkpoint)
+
+    def _delete_old_archives(self, *, is_done: bool) -> None:
+        """The furthest stays for `continue_to`. Meanwhile the last two stay, in case that the last is damaged."""
+        record = self._record
+        sizes = {file: entry.size for file, entry in self._store.listing(record.folder).items()}
+        archives = [record.archive(each.stop) for each in record.checkpoints if record.archive(each.stop) in sizes]
+        kept = set(archives[-1:])
+        if not is_done:
+            kept |= {record.archive(checkpoint.stop) for checkpoint in self._path[-2:]}
+        elif self._job.pause_at is None:
+            kept = {file for file in kept if sizes[file] <= MAX_FINAL_STATE_BYTES}
+        for file in sizes.keys() - kept:
+            if _ARCHIVE.fullmatch(file) or file.endswith(PARTIAL_SUFFIX) or file == record.stalled_file:
+                self._store.delete(file)
+
+
+def _is_same_curve(stored: list[Point], new: list[Point]) -> bool:
+    """In the measures that both have. JSON makes NaN equal to itself."""
+    if [point["train_episodes"] for point in stored] != [point["train_episodes"] for point in new]:
+        return False
+    for before, now in zip(stored, new, strict=True):
+        shared = sorted(before["scores"].keys() & now["scores"].keys())
+        if (
+            len({json.dumps([point.get("loss"), [point["scores"][key] for key in shared]]) for point in (before, now)})
+            > 1
+        ):
+            return False
+    return True
 
 
 def _require_within_budget(before: int, after: int, budget: int) -> None:
@@ -241,7 +251,3 @@ def _require_within_budget(before: int, after: int, budget: int) -> None:
             f"one rollout played {after - before:,} episodes, and so went on to {after:,} where training.episodes is "
             f"{budget:,}; shorten the rollout, or raise training.episodes"
         )
-
-
-def _without(values: dict[str, float], keys: Collection[str]) -> dict[str, float]:
-    return {key: value for key, value in values.items() if key not in keys}

@@ -2,8 +2,10 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 from rich.console import Console
 
@@ -12,9 +14,7 @@ from dtmec_ray.execution.console import LOG, output_to_log, progress_display
 from dtmec_ray.execution.memory import trials_at_once
 from dtmec_ray.execution.ray_start import embedded_ray, joined_ray, token_path
 from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.records import load_manifest
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.user_files import expected_reads
 from dtmec_ray.studies.jobs import Work
 
 WorkOff = Callable[[Backlog], None]
@@ -45,43 +45,52 @@ class Cluster:
             )
 
 
+@dataclass(frozen=True)
+class Run:
+    """What all rounds of one `dtmec run` share."""
+
+    work: Work
+    store: Store
+    cluster: Cluster
+    expected: Mapping[Path, str]  # The hashes of the user's data files.
+    require_held: Callable[[], None]
+
+
 @contextlib.contextmanager
-def workers(work: Work, store: Store, cluster: Cluster, require_held: Callable[[], None]) -> Iterator[WorkOff]:
+def workers(run: Run) -> Iterator[WorkOff]:
     """Yields the function that works a backlog off. Ray starts with the first one, and serves the later ones too."""
     with contextlib.ExitStack() as stack:
         started: list[WorkOff] = []
 
         def work_off(backlog: Backlog) -> None:
-            to_train = [job for name, job in backlog.trials.items() if name not in backlog.trained]
-            if to_train and not cluster.address:
-                backlog.most_at_once = trials_at_once(to_train)
+            if backlog.trials and not run.cluster.address:
+                backlog.most_at_once = trials_at_once(task.job for task in backlog.trials.values())
             if not started:
-                start = _in_process if cluster.in_process else _on_ray
-                started.append(stack.enter_context(start(work, store, cluster, require_held)))
+                start = _in_process if run.cluster.in_process else _on_ray
+                started.append(stack.enter_context(start(run, {f"warning: {each}" for each in run.work.warnings})))
             started[0](backlog)
 
         yield work_off
 
 
 @contextlib.contextmanager
-def _in_process(work: Work, store: Store, cluster: Cluster, require_held: Callable[[], None]) -> Iterator[WorkOff]:
+def _in_process(run: Run, told: set[str]) -> Iterator[WorkOff]:
     from dtmec_ray.execution.in_process import run_in_process
 
-    expected = expected_reads(work.plugins, load_manifest(store))
     # Plain lines, since a live bar would draw over a debugger's prompt.
     plain = Console(stderr=True, force_terminal=False, highlight=False, markup=False, soft_wrap=True)
 
     def work_off(backlog: Backlog) -> None:
-        with _ticks(backlog, plain, 1, require_held) as tick:
-            run_in_process(backlog, store, work.homes, expected, tick)
+        with progress_display(backlog, plain, 1, told) as show:
+            run_in_process(backlog, run.store, dict(run.expected), partial(_tick, run, show))
 
     yield work_off
 
 
 @contextlib.contextmanager
-def _on_ray(work: Work, store: Store, cluster: Cluster, require_held: Callable[[], None]) -> Iterator[WorkOff]:
-    expected = expected_reads(work.plugins, load_manifest(store))
-    with output_to_log(store) as console, contextlib.ExitStack() as stack:
+def _on_ray(run: Run, told: set[str]) -> Iterator[WorkOff]:
+    cluster = run.cluster
+    with output_to_log(run.store) as console, contextlib.ExitStack() as stack:
         if cluster.address:
             stack.enter_context(joined_ray(cluster.address))
         elif url := stack.enter_context(embedded_ray(cluster.cpus, dashboard=cluster.dashboard)):
@@ -96,24 +105,16 @@ def _on_ray(work: Work, store: Store, cluster: Cluster, require_held: Callable[[
 
         def work_off(backlog: Backlog) -> None:
             watch = WorkerWatch(limit_s, console.print) if cluster.address else None
-            with _ticks(backlog, console, ray.cluster_resources().get("CPU", 1.0), require_held) as tick:
-                run_backlog(backlog, attempt, watch, tick)
+            with progress_display(backlog, console, ray.cluster_resources().get("CPU", 1.0), told) as show:
+                run_backlog(backlog, attempt, watch, partial(_tick, run, show))
 
         try:
-            attempt = Attempt.begin(store, work.homes, expected, carry=bool(cluster.address))
+            attempt = Attempt.begin(run.store, run.work.homes, dict(run.expected), carry=bool(cluster.address))
             yield work_off
         except ray.exceptions.RayError as error:
             raise RunError(f"Ray failed ({describe(error)}); see {LOG}, and run the same command to resume") from error
 
 
-@contextlib.contextmanager
-def _ticks(
-    backlog: Backlog, console: Console, cores: float, require_held: Callable[[], None]
-) -> Iterator[Callable[[], None]]:
-    with progress_display(backlog, console, cores) as show:
-
-        def tick() -> None:
-            require_held()
-            show()
-
-        yield tick
+def _tick(run: Run, show: Callable[[], None]) -> None:
+    run.require_held()
+    show()

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from dtmec_ray import migrations
 from dtmec_ray.config.yaml_files import Source
 from dtmec_ray.core.learning import LearningSetup
 from dtmec_ray.core.registry import problem_of
@@ -33,9 +32,14 @@ class AgentConfig:
     policy_files = (METADATA_FILE, WEIGHTS_FILE)
     may_overshoot = False
 
+    def identity(self, world: BaseWorld, training: Training) -> list[Any]:
+        unread = self.unread_keys(problem_of(world.scenario).learning, training)
+        keys = training.model_dump(exclude={"compile", "continue_to", *unread}, exclude_none=True)
+        return [identity_of(self.algorithm), identity_of(self.network), self.env_keys, keys]
+
     @property
-    def identity(self) -> list[Any]:
-        return [identity_of(self.algorithm), identity_of(self.network), self.observation, self.actions, self.allocation]
+    def name(self) -> str:
+        return self.algorithm_name.rpartition(":")[2]
 
     @property
     def plugins(self) -> list[Plugin]:
@@ -56,7 +60,7 @@ class AgentConfig:
         from dtmec_ray.learning.trial_config import check_trial
 
         check_trial(world, self, training)
-        self.require_update(world, training, training.episodes)
+        self.require_update(world, training, training.total_episodes)
 
     def require_update(self, world: BaseWorld, training: Training, episodes: int) -> None:
         """Raise `BudgetError` if it is certain that so many episodes end before the first update."""
@@ -105,14 +109,6 @@ class AgentConfig:
 
     def episode_s(self, world: BaseWorld) -> float:
         return problem_of(world.scenario).episode_s(world, self.observation)
-
-    def was_trained_otherwise(self, world: BaseWorld, training: Training) -> bool:
-        """Whether an earlier release did not honour these settings."""
-        early_copies = False
-        if self.algorithm in ("ddqn", "dqn") and training.sampler == "fast":
-            spaces = self.spaces(world)
-            early_copies = training.copies_within_a_step(training.steps_per_update or spaces.turns, spaces.agents)
-        return migrations.was_trained_otherwise(self.algorithm, training.rllib, copies_within_a_step=early_copies)
 
 
 @functools.lru_cache(maxsize=256)

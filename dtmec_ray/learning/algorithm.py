@@ -115,7 +115,7 @@ class Algorithm(ABC):
         """About the most in memory at once, where an episode has that many agents' actions. This is for replay."""
         training = setup.training
         spaces = setup.spaces
-        stored = min(training.replay_size, training.episodes * episode_actions)
+        stored = min(training.replay_size, training.total_episodes * episode_actions)
         replay = stored * (2 * setup.row_size + len(spaces.branches) + spaces.action_dims + 2)
         seen_by_critic = spaces.agents * (spaces.features + spaces.actions) if self.centralised else 0
         networks = setup.network_numbers(spaces.features, WEIGHT_COPIES)

@@ -16,13 +16,13 @@ from dtmec_ray.core.problem import Problem
 from dtmec_ray.core.registry import DEFAULT, NAMES, problem_named
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
-from dtmec_ray.migrations import FIRST_POLICY_SIZES, hashed_policy_metadata
 from dtmec_ray.user_code.plugins import Plugin, identity_of
 
 FORMAT = 1
 DUELING = "dueling_mlp"
 METADATA_FILE = "policy.json"
 WEIGHTS_FILE = "weights.safetensors"
+_COMMON_SIZES = {"users": 0, "devices": 0, "points": 0}  # Every policy.json has these, as 0 where there are none.
 
 
 class PolicyMetadata(Section):
@@ -48,7 +48,7 @@ class PolicyMetadata(Section):
         own_keys = cls.model_fields.keys() - {"sizes"}
         metadata = validate(cls, {key: value for key, value in data.items() if key in own_keys}, source)
         sizes = {key: value for key, value in data.items() if key not in own_keys}
-        for key, unset in FIRST_POLICY_SIZES.items():
+        for key, unset in _COMMON_SIZES.items():
             if sizes.get(key) == unset:
                 del sizes[key]
         checked = validate(problem_named(metadata.problem).learning.policy_sizes, sizes, source)
@@ -66,7 +66,7 @@ class PolicyMetadata(Section):
     def stored_fields(self) -> dict[str, Any]:
         """In the order of format 1, and later keys only where they are set, so that a policy keeps its bytes."""
         first = ("format", "network", "hidden", "observation", "actions", "allocation")
-        stored = {key: getattr(self, key) for key in first} | FIRST_POLICY_SIZES | {"origin": self.origin}
+        stored = {key: getattr(self, key) for key in first} | _COMMON_SIZES | {"origin": self.origin}
         stored |= self.model_dump(include={"problem"}, exclude_defaults=True)
         stored |= problem_named(self.problem).learning.policy_sizes(**self.sizes).model_dump(exclude_defaults=True)
         return stored | self.model_dump(exclude={*stored, "sizes"}, exclude_defaults=True)
@@ -110,7 +110,11 @@ class PolicyFiles:
 
     @property
     def identity(self) -> list[Any]:
-        return [hashed_policy_metadata(self.metadata.stored_fields()), self.weights, identity_of(self.network)]
+        return [
+            self.metadata.model_dump(exclude={"origin"}, exclude_none=True),
+            self.weights,
+            identity_of(self.network),
+        ]
 
     @property
     def plugins(self) -> list[Plugin]:

@@ -167,7 +167,7 @@ def warn_of_unread_keys(
     """`rllib` are the keys of RLlib's that the user set. A training key at its scheme's default gets no warning."""
     agent = setup.agent
     training = setup.training
-    defaults = learning.training(**learning.defaults_of(agent.algorithm_name, str(agent.network)))
+    defaults = learning.training(**learning.training_defaults(agent.algorithm_name, str(agent.network)))
     changed = {key for key in type(training).model_fields if getattr(training, key) != getattr(defaults, key)}
     for key, reason in unread_keys(agent, training, algorithm, learning, rllib).items():
         if key in changed:

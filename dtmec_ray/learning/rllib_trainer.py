@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import numpy as np
 import ray
 import torch
 from ray.rllib.algorithms.impala import IMPALAConfig
 from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
 
+from dtmec_ray.core.measures import Scores
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseWorld
@@ -97,14 +97,20 @@ class RllibTrainer:
             raise RunError(
                 f"training diverged after {self.episodes} episodes (loss {loss}); lower training.learning_rate"
             )
-        if self.episodes >= self.training.episodes:  # Where episodes vary in length, this shows only now.
+        if self.episodes >= self.training.total_episodes:  # Where episodes vary in length, this shows only now.
             setup = TrialSetup(self.agent, self.training, self.seed, self.module.spaces)
-            self._record.require_update(setup, self.training.episodes, self.env_steps)
+            self._record.require_update(setup, self.training.total_episodes, self.env_steps)
         self._latest = metrics
         return metrics
 
     def take_scores(self) -> dict[str, float]:
-        """The training episodes' mean scores since the last call, and the latest loss, epsilon and diagnostics."""
+        """The latest loss, epsilon and diagnostics."""
+        found = getattr(self.algorithm, "diagnostics", {})
+        diagnostics = {f"train_{name}": found.get(name, math.nan) for name in self._record.diagnostics}
+        # RLlib counts each agent's action as a step.
+        return self._latest | diagnostics | {"env_steps": self.env_steps // self.module.spaces.agents}
+
+    def take_episodes(self) -> list[Scores]:
         runner = self.algorithm.env_runner
         holders = [runner]
         if not isinstance(runner, RolloutRunner):
@@ -112,21 +118,16 @@ class RllibTrainer:
         scores = [each for holder in holders for each in holder.scores]
         for holder in holders:
             holder.scores.clear()
-        keys = scores[0] if scores else ()
-        means = {f"train_{key}": float(np.mean([each[key] for each in scores])) for key in keys}
-        # RLlib counts each agent's action as a step.
-        found = getattr(self.algorithm, "diagnostics", {})
-        means |= {f"train_{name}": found.get(name, math.nan) for name in self._record.diagnostics}
-        return self._latest | means | {"env_steps": self.env_steps // self.module.spaces.agents}
+        return scores
 
     def policy(self, origin: dict[str, Any]) -> PolicyFiles:
         """The present weights as a greedy policy."""
         return policy_of(self.module, self.world, self.agent, origin)
 
     @_without_starting_ray()
-    def checkpoint(self, *, last: bool = False) -> bytes:
+    def checkpoint(self) -> bytes:
         """A zip of RLlib's checkpoint and what that leaves out: the replay buffer and torch's random state."""
-        replay = None if last else self.algorithm.local_replay_buffer
+        replay = self.algorithm.local_replay_buffer
         extra = (self.env_steps, None if replay is None else replay.get_state(), torch.get_rng_state())
         data = io.BytesIO()
         with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(data, "w") as archive:
@@ -135,7 +136,7 @@ class RllibTrainer:
                 archive.write(path, path.relative_to(folder))
             archive.writestr(_EXTRA_FILE, pickle.dumps(extra, protocol=5))
             runner = self.algorithm.env_runner
-            if isinstance(runner, RolloutRunner) and not last and (state := runner.envs.state()):
+            if isinstance(runner, RolloutRunner) and (state := runner.envs.state()):
                 archive.writestr(_ENVS_FILE, pickle.dumps(state), zipfile.ZIP_DEFLATED)
         return data.getvalue()
 

@@ -11,9 +11,9 @@ from ray.rllib.env import INPUT_ENV_SPACES
 from ray.rllib.env.env_runner import EnvRunner
 from ray.rllib.utils.checkpoints import Checkpointable
 
-from dtmec_ray import migrations
 from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.core.learning import EnvBatch, TrainingEnvs
+from dtmec_ray.core.measures import Scores
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.learning.turns import ACTED, ENDED, LEFT, WAITING, Step, completed
 
@@ -51,7 +51,7 @@ class RolloutRunner(EnvRunner, Checkpointable):
         self.envs = envs_for(config)
         self.episodes_done = 0
         self.env_steps = 0
-        self.scores: list[dict[str, float]] = []  # Of each finished episode, until the trainer takes them.
+        self.scores: list[Scores] = []  # Of each finished episode, until the trainer takes them.
         self._unmeasured: list[list[Step]] = []  # The batches that the normalisers have not seen yet.
         # The algorithm swaps in the Learner's module once that exists.
         spec = config.get_multi_rl_module_spec(spaces=self.get_spaces())
@@ -153,7 +153,7 @@ class RolloutRunner(EnvRunner, Checkpointable):
     def set_state(self, state: dict[str, Any]) -> None:
         if "episodes_done" in state:
             self.episodes_done = state["episodes_done"]
-            self.env_steps = migrations.env_steps_in(state, self.config.env_config["scenario"].steps)
+            self.env_steps = state["env_steps"]
 
     def get_ctor_args_and_kwargs(self) -> tuple[tuple[()], dict[str, Any]]:
         return (), {"config": self.config}

@@ -27,16 +27,16 @@ def timed_trainer(world: BaseWorld, agent: AgentConfig, training: Training) -> I
     learning = problem_of(world.scenario).learning
     algorithm = algorithm_for(agent, training, learning)
     spaces = agent.spaces(world)
-    actions = training.episodes * learning.actions_per_episode(world, spaces)
+    actions = training.total_episodes * learning.actions_per_episode(world, spaces)
     first_update = algorithm.first_update(TrialSetup(agent, training, 0, spaces))
     rllib = {key: value for key, value in training.rllib.items() if key != "num_steps_sampled_before_learning_starts"}
     if not algorithm.fast:
         rllib["min_sample_timesteps_per_iteration"] = _STOCK_STEPS
-    at_once = training.model_copy(update={"learning_starts": 0, "checkpoints": 1, "rllib": rllib})
+    at_once = training.model_copy(update={"learning_starts": 0, "checkpoints": 1, "continue_to": None, "rllib": rllib})
     with contextlib.closing(RllibTrainer(world, agent, at_once, 0)) as trainer:
         if isinstance(trainer.algorithm, FastOffPolicy):
             episode_s, action_s = _off_policy_s(trainer.algorithm, min(training.parallel_episodes, training.episodes))
-            yield trainer, training.episodes * episode_s + max(0, actions - first_update) * action_s
+            yield trainer, training.total_episodes * episode_s + max(0, actions - first_update) * action_s
         else:
             yield trainer, actions * _iterations_s(trainer)
 

@@ -2,7 +2,7 @@
 
 import base64
 import itertools
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -29,9 +29,11 @@ from dtmec_ray.reporting.short_paths import ShortPaths
 from dtmec_ray.reporting.statistics import comparisons, idle_keys, once, summarise, swept_keys
 from dtmec_ray.reporting.style import render, size_in, typeset_formulas
 from dtmec_ray.reporting.tabulate import Table, latex, page_template
-from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
+from dtmec_ray.runs.folder import stored_study
 from dtmec_ray.runs.gathering import gather
-from dtmec_ray.runs.outputs import publish
+from dtmec_ray.runs.inventory import State
+from dtmec_ray.runs.manifest import CONFIG
+from dtmec_ray.runs.outputs import VERSIONS, publish, report_files
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables, as_saved, csv_text, read_csv, table_file
 from dtmec_ray.studies.jobs import slug
@@ -48,18 +50,16 @@ class _Printed(NamedTuple):
     table: Table
 
 
-def build_report(store: Store, open_work: dict[Any, int], warning: str, written_before: Collection[str]) -> Report:
-    """Rebuild from the run's state if it has one, and else from its CSV files.
-
-    Of the files that the last report has `written_before`, those that this one does not have are deleted.
-    """
+def build_report(store: Store, state: State | None, open_work: dict[Any, int]) -> Report:
+    """Rebuild from the run's state if it has one, and else from its CSV files. Outdated figures are deleted."""
     study = stored_study(store)
     if study is None:
         raise InputError(f"{store.shown} is not a run folder: it has no {CONFIG}")
     config = parse_yaml((store.read(CONFIG) or b"").decode(errors="replace"), Source(CONFIG))
     short = ShortPaths(config)
     out: dict[str, bytes | str] = {}
-    if gathered := gather(store):
+    if state:
+        gathered = gather(state)
         gathered.tables.save(store)
         # With the types that the files give, so that a folder with only its tables gets the same report.
         tables = gathered.tables.as_saved()
@@ -94,7 +94,7 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str, written_
     out["report.html"] = page_template("dtmec_ray.reporting", "report.html").render(
         name=study.name,
         open_work=open_work,
-        warnings=[short.in_message(each) for each in filter(None, [warning, *warnings, *notes])],
+        warnings=[short.in_message(each) for each in (*warnings, *notes)],
         about=" ".join(dict.fromkeys(part.measures.about for part in parts)),
         one_episode=any((each["episodes"] == 1).any() for each in summaries.values()),
         findings=findings,
@@ -103,7 +103,7 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str, written_
         versions=store.read_json(VERSIONS) or [],
         config=dump_yaml(short.in_value(config)),
     )
-    publish(store, out, outdated=[_DISTRIBUTIONS, *written_before])
+    publish(store, out, outdated=[_DISTRIBUTIONS, "summary.csv", "comparisons.csv", *report_files(store)])
 
     leading = [finding for finding in findings if finding.leads]
     files = [
@@ -118,7 +118,7 @@ def build_report(store: Store, open_work: dict[Any, int], warning: str, written_
     if several and leading and len(headline) > HEADLINE_ROWS:
         headline = leading[0].table
     terms = dict.fromkeys(note for part in reported for note in part.terms.notes)
-    return Report(summary, headline, files, [*terms, *notes], list(out), warnings)
+    return Report(summary, headline, files, [*terms, *notes], warnings)
 
 
 def _printed(part: PartTables, tuning: pd.DataFrame, study: Study) -> Iterator[_Printed]:
@@ -157,12 +157,9 @@ def _notes(part: PartTables) -> Iterator[str]:
     for measure in (measures.main, *measures.metrics) if measures.definitions and len(part.curves) else ():
         values = part.curves.get(f"validation_{measure.column}")
         if values is None or values.isna().all():
-            yield f"{measure.column} has no learning curve, since it had no number or was not measured during training."
+            yield f"{measure.column} has no learning curve, since it had no number during training."
         elif values.isna().any():
-            yield (
-                f"The learning curve of {measure.column} leaves out the points without a value. "
-                "If it changed after training, only the checkpoints could be scored again."
-            )
+            yield f"The learning curve of {measure.column} leaves out the points without a value."
 
 
 def _findings(parts: list[PartTables]) -> list[Finding]:

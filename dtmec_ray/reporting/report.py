@@ -1,8 +1,9 @@
 """A run's report, rebuilt unless nothing that it is made from has changed."""
 
 import contextlib
+import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,14 @@ import pandas as pd
 
 from dtmec_ray.config.yaml_files import Source, parse_yaml
 from dtmec_ray.errors import warn
-from dtmec_ray.migrations import FolderOrigin
-from dtmec_ray.runs.folder import CONFIG, VERSIONS, stored_study
-from dtmec_ray.runs.inventory import Inventory
+from dtmec_ray.files import digest
+from dtmec_ray.runs.inventory import read_state
+from dtmec_ray.runs.manifest import CONFIG, MANIFEST
+from dtmec_ray.runs.outputs import VERSIONS
 from dtmec_ray.runs.status import run_status
-from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.store import Draft, Store
 from dtmec_ray.runs.tables import read_csv
-from dtmec_ray.studies.jobs import digest, value_at
+from dtmec_ray.studies.jobs import value_at
 
 HEADLINE_ROWS = 24  # A terminal shows no more.
 _STAMP = "state/report.json"
@@ -31,53 +33,45 @@ class Report:
     headline: pd.DataFrame
     files: list[str]
     notes: list[str]
-    written: list[str]  # All its files.
     warnings: list[str]  # Those of the run.
 
 
-def current_report(store: Store, *, anew: bool = False) -> Report:
+def current_report(store: Store) -> Report:
     """Needs no Ray. A folder with only its tables is always rebuilt. It repeats the run's warnings."""
-    report = _current_report(store, anew)
+    report = _current_report(store)
     for warning in report.warnings:
         warn(warning)
     return report
 
 
-def _current_report(store: Store, anew: bool) -> Report:
+def _current_report(store: Store) -> Report:
     requests: list[Callable[[], Any]] = [
-        lambda: Inventory(store),
+        lambda: read_state(store),
         lambda: store.read_json(_STAMP),
         lambda: _outputs(store),
         lambda: store.read(CONFIG),
         lambda: store.read(VERSIONS),
+        lambda: store.read(MANIFEST),
     ]
-    inventory, stamp, outputs, *texts = store.each(lambda request: request(), requests)
-    states = run_status(store, inventory)["status"] if inventory.manifest else pd.Series([], dtype=str)
-    open_work = states[~states.isin(["done", "stopped"])].value_counts().to_dict()
-    warning = FolderOrigin.of(inventory.manifest).unchecked_trials_warning(lambda: stored_study(store))
-    if warning:
-        warn(warning)
-    inputs = digest(
-        inventory.manifest, inventory.files, inventory.winners, texts, open_work, _code(), _styles(texts[0])
-    )
-    if not anew and stamp and (stamp["inputs"], stamp["outputs"]) == (inputs, outputs):
-        return Report(
-            read_csv(store, "summary.csv"),
-            pd.DataFrame(stamp["headline"]),
-            stamp["files"],
-            stamp["notes"],
-            stamp["written"],
-            stamp["warnings"],
-        )
+    state, stamp, outputs, *texts = store.each(lambda request: request(), requests)
+    statuses = run_status(state)["status"] if state else pd.Series([], dtype=str)
+    open_work = statuses[~statuses.isin(["done", "stopped"])].value_counts().to_dict()
+    inputs = digest(state and state.inventory.used, texts, open_work, _code(), _styles(texts[0]))
+    if state and stamp and (stamp["inputs"], stamp["outputs"]) == (inputs, outputs):
+        summary = read_csv(store, "summary.csv")
+        return Report(summary, pd.DataFrame(stamp["headline"]), stamp["files"], stamp["notes"], stamp["warnings"])
     from dtmec_ray.reporting.build import build_report
 
-    report = build_report(store, open_work, warning, (stamp or {}).get("written", ()))
-    if inventory.manifest:
-        kept = {name: getattr(report, name) for name in ("files", "notes", "written", "warnings")}
+    is_read_only = store.is_local and not os.access(store.location, os.W_OK) and os.path.isdir(store.location)
+    report = build_report(Draft(store) if is_read_only else store, state, open_work)
+    if is_read_only:
+        return replace(report, files=[], notes=[*report.notes, "The folder is read-only, so no file was written."])
+    if state:
+        kept = {name: getattr(report, name) for name in ("files", "notes", "warnings")}
         kept["headline"] = report.headline.to_dict("list")
         with contextlib.suppress(OSError):
             store.write_json(_STAMP, {"inputs": inputs, "outputs": _outputs(store)} | kept)
-        inventory.keep()
+        state.inventory.keep()
     return report
 
 

@@ -1,236 +1,269 @@
-"""What a run folder still lacks."""
+"""The work that a run folder still lacks."""
 
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from statistics import fmean
 
 from dtmec_ray.core.policy import Policy
-from dtmec_ray.runs.inventory import Inventory
-from dtmec_ray.runs.records import (
-    Checkpoint,
-    TrialRecord,
-    bounds_files,
-    details_file,
-    evaluation_file,
-    level_file,
-    validation_file,
-)
-from dtmec_ray.runs.refine_job import BoundsJob, DetailsJob, Job, LevelJob, RefineJob, StoredPolicy
-from dtmec_ray.studies.estimate import episode_s, playing_s, refinement_s
-from dtmec_ray.studies.jobs import Cell, TrialJob, Work, is_test_point
-from dtmec_ray.studies.study import CURVE_EPISODES
+from dtmec_ray.core.trainer import TrainerConfig
+from dtmec_ray.errors import Failure, RunError
+from dtmec_ray.runs.curves import has_measures, measure_again
+from dtmec_ray.runs.inventory import Evaluated, Inventory
+from dtmec_ray.runs.manifest import CellRecord
+from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_key, stops_left
+from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.estimate import evaluation_s
+from dtmec_ray.studies.jobs import Cell, Scoring, TrialJob, is_test_point
+
+
+@dataclass(frozen=True)
+class StoredPolicy:
+    """A checkpoint's policy, which the evaluator fetches from the run folder."""
+
+    folder: str
+    agent: TrainerConfig
+
+    def fetch(self, store: Store) -> Policy:
+        contents = {}
+        for name in self.agent.policy_files:
+            content = store.read(f"{self.folder}/{name}")
+            if content is None:
+                raise RunError(f"{self.folder} is missing")
+            contents[name] = content
+        return self.agent.load_policy(contents)
+
+
+@dataclass(frozen=True, eq=False)
+class EvaluationJob:
+    """One policy on some episodes. Without a policy, it finds the bounds of those episodes."""
+
+    key: str
+    label: str
+    scoring: Scoring
+    policy: Policy | StoredPolicy | None
+    seconds: float  # Estimated.
+    policy_key: str = ""  # The hash of its rule or its trial.
+    needs: tuple[str, ...] = ()  # The hashes of the jobs that run first.
+
+
+@dataclass(frozen=True, eq=False)
+class TrialTask:
+    """What is left of a trial."""
+
+    job: TrialJob
+    folder: str
+    first_stop: int  # The checkpoint with which its work begins.
+    is_repair: bool  # Whether the record has that checkpoint, and it must be made again.
+    episodes: int  # Those that are done.
+    scorings: list[Scoring]  # It evaluates a policy that cannot be saved on all these by itself.
+
+
+@dataclass
+class Failures:
+    """Of one run of the command. What has failed is not tried again until the next."""
+
+    causes: dict[str, str] = field(default_factory=dict)  # By the hash of a trial or an evaluation.
+    in_code: dict[str, str] = field(default_factory=dict)  # The errors that would come again, unlike a full disk.
+    is_refused: bool = False  # Whether one is due to the study's own keys.
+
+    def add(self, key: str, label: str, failure: Failure) -> None:
+        self.causes[key] = f"{label}: {failure.cause}"
+        self.is_refused |= failure.is_refused
+        if failure.is_in_code:
+            self.in_code[key] = failure.cause
 
 
 class Backlog:
-    """Unfinished trials, and refinements whose policy is ready. It also counts the progress made on them."""
+    """Unfinished trials, and evaluations whose policy is ready. It also counts the progress made on them."""
 
-    def __init__(self, work: Work, names: dict[str, str], inventory: Inventory) -> None:
-        self._inventory = inventory
-        self._made = set(inventory.files)  # Files that exist, or whose job is queued.
-        self._cells: dict[str, dict[str, Cell]] = defaultdict(dict)
-        self._test_cells: dict[str, dict[str, Cell]] = defaultdict(dict)  # For the selected checkpoint alone.
-        self._measures = {names[key]: job.measures for key, job in work.trials.items()}
-        self._seen: dict[str, str] = {}  # The checksum of the policy behind each evaluation file.
-        self.trials: dict[str, TrialJob] = {}
-        self.refinements: deque[Job] = deque()
-        self.failures: dict[str, str] = {}
-        self.faulty: set[str] = set()  # The failed trials whose code raised an error, as it would again.
-        self.is_refused = False  # Whether a failure is due to the study's own keys.
+    def __init__(self, cells: Iterable[Cell], inventory: Inventory, failures: Failures) -> None:
+        self.failures = failures
+        self.trials: dict[str, TrialTask] = {}  # By name.
+        self.evaluations: deque[EvaluationJob] = deque()
+        self.lacking: dict[Cell, set[str]] = defaultdict(set)  # The hashes of each cell's work, failed or not.
+        self.kept: set[str] = set()  # The hashes of the evaluations that exist.
         self.most_at_once: int | None = None  # The trials that fit into memory, where that is known.
-        self.is_tuning = any(cell.setting is not None for cell in work.cells)
         self.notices: list[str] = []  # For the user, until they are shown.
-        self.warned = set(work.warnings)
-        self.episodes: dict[str, int] = {}
         self.closed: set[str] = set()
-        self.refined = 0
-        self.queued = 0
+        self.evaluated = 0
+        self._inventory = inventory
+        self._queued: dict[str, EvaluationJob] = {}
+        self._first_stops: dict[str, int] = {}  # By a trial's hash. Its checkpoints from there on do not count.
         self._step_s: dict[str, float] = {}  # By the kind of trial, as measured in the latest one.
-        self.damaged: dict[str, int] = {}  # How many checkpoints of each such trial are sound.
-
-        parts_with_curves = {cell.part for cell in work.cells if cell.trial}
-        for cell in work.cells:
-            if not isinstance(cell.policy, TrialJob):
-                searched = cell.setting is not None or work.study.parts[cell.part].compares_settings
-                self._queue_rule(cell, cell.policy, beside_curves=cell.part in parts_with_curves, searched=searched)
-            elif is_test_point(cell.point):
-                self._test_cells[names[cell.policy.key]][cell.key] = cell
-            elif cell.setting is None:
-                self._cells[names[cell.policy.key]][cell.key] = cell
-        unfinished = {}
-        records = inventory.records(names.values())
-        digests = inventory.policy_digests(
-            {
-                checkpoint.policy: job.agent.policy_files
-                for key, job in work.trials.items()
-                for checkpoint in records[names[key]].checkpoints
-            }
-        )
-        for key, job in work.trials.items():
-            record = records[names[key]]
-            self._drop_damaged(record, digests)
-            self.queue_refinements(record)
-            if not (record.finished and record.logged) or record.changed_columns(job.measures):
-                unfinished[record.name] = job
-                self.episodes[record.name] = record.episodes
-        self.trained = {name for name in unfinished if records[name].finished}  # These are only scored or logged again.
-        # The longest first, so that no core idles at the end while one long trial runs.
-        self.trials = dict(sorted(unfinished.items(), key=lambda item: -_size(item[1])))
-        self.hyperparameters = {names[key]: values for key, values in work.hyperparameters().items()}
-        self._first_episodes = dict(self.episodes)
-        self.to_come = {name: self._refinements_to_come(records[name]) for name in self.trials}
-        self._refinement_s = sum(map(refinement_s, work.cells)) / max(1, len(work.cells))
+        self._cells: dict[str, dict[Cell, CellRecord]] = defaultdict(dict)  # By the hash of their policy.
+        for cell in cells:
+            self._cells[cell.policy_key][cell] = CellRecord.of(cell)
+        every = {cell: record for some in self._cells.values() for cell, record in some.items()}
+        self.is_tuning = all(cell.setting is not None for cell in every)
+        inventory.read(every.values())
+        self._find_trials({cell: record for cell, record in every.items() if cell.trial})
+        self.episodes = {name: task.episodes for name, task in self.trials.items()}
+        for key in self._cells:
+            self._queue_evaluations(key)
+        self.to_come = {name: self._evaluations_to_come(task.job) for name, task in self.trials.items()}
+        tests = [evaluation_s(cell.scorings["test"], cell.policy) for cell in every if "test" in cell.scorings]
+        self._evaluation_s = fmean(tests or [0.0])
 
     @property
-    def expected_refinements(self) -> int:
-        return self.queued + sum(self.to_come.values())
+    def expected_evaluations(self) -> int:
+        return sum(job.policy is not None for job in self._queued.values()) + sum(self.to_come.values())
 
     def episodes_left(self, name: str) -> int:
-        """Those that this attempt is still to train."""
-        if name in self.closed or name in self.trained:
-            return 0
-        job = self.trials[name]
-        return (job.pause_at or job.training.episodes) - self.episodes[name]
+        """Those that this round is still to train."""
+        return 0 if name in self.closed else max(0, self.trials[name].job.stops[-1] - self.episodes[name])
 
-    def note_progress(self, record: TrialRecord, episodes: int) -> None:
-        self.episodes[record.name] = episodes
-        if episodes and record.busy_s:
-            job = self.trials[record.name]
-            self._step_s[job.kind] = record.busy_s / (episodes * job.world.steps)
+    def note_episodes(self, name: str, episodes: int, step_s: float) -> None:
+        self.episodes[name] = episodes
+        if step_s:
+            self._step_s[self.trials[name].job.kind] = step_s
+
+    def note_checkpoint(self, name: str, record: TrialRecord, stop: int, evaluations: Mapping[str, Evaluated]) -> None:
+        """Queue what a running trial's checkpoints need, up to that one."""
+        job = self.trials[name].job
+        self._inventory.add(job.key, record, evaluations)
+        self._inventory.read(self._cells[job.key].values())
+        self._first_stops[job.key] = max(self._first_stops[job.key], stop + 1)
+        self._queue_evaluations(job.key)
+        self.to_come[name] = self._evaluations_to_come(job)
+
+    def note_evaluation(self, job: EvaluationJob, failure: Failure | None) -> None:
+        # Without their bounds, the other jobs work those out themselves, or fail and say why.
+        if job.policy is not None:
+            self.evaluated += 1
+            if failure:
+                self.failures.add(job.key, job.label, failure)
+
+    def is_pointless(self, job: EvaluationJob) -> bool:
+        """Whether its policy has failed already."""
+        return not self.failures.causes.keys().isdisjoint(job.needs)
+
+    def close_trial(self, name: str) -> None:
+        self.closed.add(name)
+        self.to_come[name] = 0
 
     def core_seconds(self) -> tuple[float, float]:
-        """The estimated cost of what this attempt has done, and of all that it has to do."""
-        done_s = self.refined * self._refinement_s
-        left_s = (self.expected_refinements - self.refined) * self._refinement_s
+        """The estimated cost of what this round has done, and of all that it has to do."""
+        done_s = self.evaluated * self._evaluation_s
+        left_s = (self.expected_evaluations - self.evaluated) * self._evaluation_s
         usual_step_s = fmean(self._step_s.values()) if self._step_s else 0.0
-        for name, job in self.trials.items():
+        for name, task in self.trials.items():
+            job = task.job
             each_s = self._step_s.get(job.kind, usual_step_s) * job.world.steps or job.agent.episode_s(job.world)
-            done_s += (self.episodes[name] - self._first_episodes[name]) * each_s
+            done_s += max(0, self.episodes[name] - task.episodes) * each_s
             left_s += self.episodes_left(name) * each_s
         return done_s, done_s + left_s
 
-    def queue_refinements(self, record: TrialRecord) -> None:
-        """Queue what the trial's checkpoints still need."""
-        for checkpoint in record.checkpoints:
-            for cell in self._cells[record.name].values():
-                self._queue(cell, *_stored(cell, checkpoint))
-        selected = record.selected
-        if record.finished and selected and not record.changed_columns(self._measures[record.name]):
-            for cell in self._cells[record.name].values():
-                self._queue_details(cell, *_stored(cell, selected))
-            for cell in self._test_cells[record.name].values():
-                self._queue(cell, *_stored(cell, selected))
-        if record.name in self.trials:
-            self.to_come[record.name] = self._refinements_to_come(record)
+    def _find_trials(self, cells: Mapping[Cell, CellRecord]) -> None:
+        """Of the lengths that the cells ask of one trial, the shortest comes first. The next round goes on from it."""
+        inventory = self._inventory
+        files: dict[str, tuple[str, ...]] = {}
+        for cell, record in cells.items():
+            assert cell.trial
+            self._add_measures(cell, record)
+            files |= {each.policy: cell.trial.agent.policy_files for each in inventory.checkpoints(record)}
+        files.pop("", None)
+        digests = inventory.policy_digests(files)
+        tasks: dict[str, TrialTask] = {}
+        for cell, record in sorted(cells.items(), key=lambda item: item[1].stops[-1]):
+            job = cell.trial
+            assert job
+            sound = self._sound_checkpoints(cell, record, digests)
+            if not (left := stops_left(record.stops, sound)):
+                continue
+            self.lacking[cell].add(job.key)
+            self._first_stops[job.key] = min(left[0], self._first_stops.get(job.key, left[0]))
+            if job.key not in self.failures.causes and job.key not in tasks:
+                scorings = {each.key: each for other in self._cells[job.key] for each in other.scorings.values()}
+                trial = inventory.record(record)
+                resumable = [each.episodes for each in sound if trial.archive(each.stop) in inventory.files]
+                is_repair = len(sound) < len(inventory.checkpoints(record))
+                episodes = max(resumable, default=0)
+                tasks[job.key] = TrialTask(job, trial.folder, left[0], is_repair, episodes, [*scorings.values()])
+        # The longest first, so that no core idles at the end while one long trial runs.
+        order = {key: index for index, key in enumerate(self._cells)}
+        for task in sorted(tasks.values(), key=lambda task: (-_size(task.job), order[task.job.key])):
+            self.trials[task.job.name] = task
 
-    def close_trial(self, record: TrialRecord) -> None:
-        self.queue_refinements(record)
-        self.closed.add(record.name)
-        self.to_come[record.name] = 0
-
-    def _refinements_to_come(self, record: TrialRecord) -> int:
-        stops = record.stops_left(self.trials[record.name].training.stops)
-        at_test_points = 0 if record.finished else len(self._test_cells[record.name])
-        return len(self._cells[record.name]) * len(stops) + at_test_points
-
-    def _queue_rule(self, cell: Cell, policy: Policy, *, beside_curves: bool, searched: bool) -> None:
-        label = f"{cell.scheme} {cell.point or ''}".strip()
-        if is_test_point(cell.point):
-            self._queue(cell, label, 0, policy)
+    def _add_measures(self, cell: Cell, record: CellRecord) -> None:
+        """Give the stored curve any metric that was added or redefined since."""
+        inventory = self._inventory
+        if all(has_measures(checkpoint, cell.measures) for checkpoint in inventory.checkpoints(record)):
             return
-        episodes = cell.evaluation.validation_episodes
-        needs = self._queue_level(cell, label, policy, validation_file(cell.key), episodes) if searched else []
-        if cell.setting is not None:
+        whole = TrialRecord.load(inventory.store, inventory.record(record).folder)
+        for checkpoint in whole.checkpoints:
+            measure_again(inventory.store, whole, checkpoint, cell.world.scenario)
+        whole.save(inventory.store)
+        inventory.add(record.policy, whole, {})
+
+    def _sound_checkpoints(self, cell: Cell, record: CellRecord, digests: Mapping[str, str]) -> list[Checkpoint]:
+        """Those before the first that must be trained again."""
+        sound = []
+        for checkpoint in self._inventory.checkpoints(record):
+            if checkpoint.policy:
+                is_usable = digests.get(checkpoint.policy) == checkpoint.sha256
+            else:
+                is_usable = all(self._inventory.result(record, use, checkpoint) for use in record.scorings)
+            if not (is_usable and has_measures(checkpoint, cell.measures)):
+                break
+            sound.append(checkpoint)
+        return sound
+
+    def _queue_evaluations(self, policy_key: str) -> None:
+        for cell, record in self._cells[policy_key].items():
+            for use, checkpoint, key in self._inventory.needed(record):
+                if self._inventory.evaluation(key):
+                    self.kept.add(key)
+                elif checkpoint is None or self._is_ready(policy_key, checkpoint):
+                    self.lacking[cell].add(key)
+                    self._queue(cell, record, use, checkpoint, key)
+
+    def _is_ready(self, policy_key: str, checkpoint: Checkpoint) -> bool:
+        return bool(checkpoint.policy) and checkpoint.stop < self._first_stops.get(policy_key, checkpoint.stop + 1)
+
+    def _queue(self, cell: Cell, record: CellRecord, use: str, checkpoint: Checkpoint | None, key: str) -> None:
+        scoring = cell.scorings[use]
+        needs = [evaluation_key(record.scorings["test"], record.policy, checkpoint)] if use == "details" else []
+        if key in self._queued or not self.failures.causes.keys().isdisjoint([key, *needs]):
             return
-        # A rule that was tested before keeps its place in a figure by its distance from the bound, if there is one.
-        placed_by_bound = cell.world.has_bound and self._inventory.has_evaluation(evaluation_file(cell.key, 0), "")
-        if beside_curves and not placed_by_bound:
-            needs += self._queue_level(cell, label, policy, level_file(cell.key), min(episodes, CURVE_EPISODES))
-        self._queue(cell, label, 0, policy, needs)
-        self._queue_details(cell, label, 0, policy)
+        self._queue_bounds(scoring.bounds)
+        needs += [span.key for span in scoring.bounds]
+        policy: Policy | StoredPolicy
+        if isinstance(cell.policy, TrialJob):
+            assert checkpoint
+            policy = StoredPolicy(checkpoint.policy, cell.policy.agent)
+            test_point = f" at {cell.point}" if is_test_point(cell.point) else ""
+            whose = f"{record.name} after {checkpoint.episodes} episodes ({cell.allocation}){test_point}"
+        else:
+            policy = cell.policy
+            whose = record.name
+        label = f"{'validation' if use == 'level' else use} of {whose}"
+        seconds = evaluation_s(scoring, cell.policy)
+        self._add(EvaluationJob(key, label, scoring, policy, seconds, record.policy, tuple(needs)))
 
-    def _queue_level(self, cell: Cell, label: str, policy: Policy, file: str, episodes: int) -> list[str]:
-        """Returns the file if it is still to be made."""
-        if file in self._made and cell.setting is None:  # A tuning asks only for what it could not read.
-            return []
-        self._made.add(file)
-        seconds = episodes * playing_s(cell)
-        self.refinements.append(
-            LevelJob(
-                f"validation of {label}", file, cell.world, policy, cell.allocation, cell.evaluation, episodes, seconds
-            )
-        )
-        return [file]
+    def _queue_bounds(self, spans: list[Scoring]) -> None:
+        new = [span for span in spans if span.key not in self._queued]
+        self._inventory.read_evaluations(span.key for span in new)
+        for span in new:
+            if not self._inventory.evaluation(span.key):
+                label = f"bounds of test episodes {span.episodes.start} to {span.episodes.stop - 1}"
+                self._add(EvaluationJob(span.key, label, span, None, evaluation_s(span, None)))
 
-    def _queue(
-        self, cell: Cell, label: str, episodes: int, policy: Policy | StoredPolicy, needs: Sequence[str] = ()
-    ) -> None:
-        file = evaluation_file(cell.key, episodes)
-        if self._is_new(file, policy):
-            job = RefineJob(
-                label=f"refinement of {label}",
-                file=file,
-                world=cell.world,
-                policy=policy,
-                allocation=cell.allocation,
-                evaluation=cell.evaluation,
-                seconds=refinement_s(cell),
-                needs=(*self._queue_bounds(cell), *needs),
-                at_test_point=is_test_point(cell.point),
-            )
-            self.refinements.append(job)
-            self.queued += 1
+    def _add(self, job: EvaluationJob) -> None:
+        self._queued[job.key] = job
+        self.evaluations.append(job)
 
-    def _queue_details(self, cell: Cell, label: str, episodes: int, policy: Policy | StoredPolicy) -> None:
-        file = details_file(str(cell.details_key), episodes)
-        if self._is_new(file, policy):
-            job = DetailsJob(
-                label=f"details of {label}",
-                file=file,
-                world=cell.world,
-                policy=policy,
-                allocation=cell.allocation,
-                evaluation=cell.evaluation,
-                seconds=refinement_s(cell) if cell.distributions else playing_s(cell),
-                needs=(*self._queue_bounds(cell), evaluation_file(cell.key, episodes)),
-                distributions=tuple(cell.distributions),
-            )
-            self.refinements.append(job)
-
-    def _is_new(self, file: str, policy: Policy | StoredPolicy) -> bool:
-        """Whether that policy's file is neither made nor queued. From now on it counts as queued."""
-        sha256 = policy.sha256 if isinstance(policy, StoredPolicy) else ""
-        is_new = self._seen.get(file) != sha256 and not self._inventory.has_evaluation(file, sha256)
-        self._seen[file] = sha256
-        return is_new
-
-    def _queue_bounds(self, cell: Cell) -> list[str]:
-        """Returns the files that hold the bounds of the cell's test episodes."""
-        spans = bounds_files(cell.world, cell.evaluation.test_episodes)
-        for file, span in spans.items():
-            if file not in self._made:
-                self._made.add(file)
-                label = f"bounds of test episodes {span.start} to {span.stop - 1}"
-                self.refinements.append(BoundsJob(label, file, cell.world, span, len(span) * episode_s(cell.world)))
-        return list(spans)
-
-    def _drop_damaged(self, record: TrialRecord, digests: dict[str, str]) -> None:
-        """Forget the checkpoints from the first whose policy is lost, so that they are trained again."""
-        for index, checkpoint in enumerate(record.checkpoints):
-            if digests.get(checkpoint.policy) != checkpoint.sha256:
-                record.rewind(index)
-                self.damaged[record.name] = index
-                return
+    def _evaluations_to_come(self, job: TrialJob) -> int:
+        stops = sum(stop >= self._first_stops[job.key] for stop in job.stops)
+        counts = {}
+        for record in self._cells[job.key].values():
+            for use, key in record.scorings.items():
+                if key != job.validation.key:
+                    counts[key] = min(stops, 1) if record.is_for_selected(use) else stops
+        return sum(counts.values())
 
 
 def _size(job: TrialJob) -> int:
     """A rough measure of a trial's work."""
     training = job.training
-    return training.episodes * job.world.steps * training.batch_size * sum(training.hidden)
-
-
-def _stored(cell: Cell, checkpoint: Checkpoint) -> tuple[str, int, StoredPolicy]:
-    """A checkpoint's label, episodes and policy."""
-    assert cell.trial
-    test_point = f" at {cell.point}" if is_test_point(cell.point) else ""
-    policy = StoredPolicy(checkpoint.policy, checkpoint.sha256, cell.trial.agent)
-    return f"{checkpoint.policy} ({cell.allocation}){test_point}", checkpoint.episodes, policy
+    return job.stops[-1] * job.world.steps * training.batch_size * sum(training.hidden)

@@ -3,21 +3,22 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from dtmec_ray.config.yaml_files import shown_value
 from dtmec_ray.core.measures import EPISODE_GROUP
-from dtmec_ray.migrations import STORED_ROUNDS
-from dtmec_ray.runs import records
+from dtmec_ray.runs.curves import curve_rows
+from dtmec_ray.runs.inventory import State
+from dtmec_ray.runs.manifest import CellRecord
 from dtmec_ray.runs.records import Checkpoint, TrialRecord
-from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables
 from dtmec_ray.studies.jobs import TEST, is_test_point
 
 Row = dict[str, Any]
-_OF_A_RULE = Checkpoint(0, "", "", {})
+_WHOLE = ("test", "details")  # Of the other evaluations, the means are enough.
 _TRACE_COLUMNS = ("step", "agent", "key", "index", "value", "x", "y")
 
 
@@ -28,57 +29,45 @@ class Gathered:
     single_values: pd.DataFrame
 
 
-def gather(store: Store) -> Gathered | None:
-    """None for a folder without state."""
-    manifest = records.load_manifest(store)
-    return None if manifest is None else _State(manifest, store).gathered()
+def gather(state: State) -> Gathered:
+    return _Results(state).gathered()
 
 
-class _State:
+class _Results:
     """All files of results, read at once."""
 
-    def __init__(self, manifest: dict[str, Any], store: Store) -> None:
-        self._manifest = manifest
-        self._cells: list[Row] = manifest["cells"]
-        self._trained_at = [cell for cell in self._cells if not is_test_point(cell["point"])]
-        names = {key: trial["name"] for key, trial in manifest["trials"].items()}
-        loaded = store.each(lambda name: TrialRecord.load(store, name), names.values())
-        self._records = dict(zip(names, loaded, strict=True))
-        digests = {}
-        for cell in self._cells:
-            for checkpoint in self._tested(cell):
-                digests[records.evaluation_file(cell["key"], checkpoint.episodes)] = checkpoint.sha256
-            if cell.get("details") and (final := self._final(cell)):
-                digests[records.details_file(cell["details"], final.episodes)] = final.sha256
-        held = store.listing("state/levels")
-        for cell in self._trained_at:
-            for file in (records.level_file(cell["key"]), records.validation_file(cell["key"])):
-                if file in held:
-                    digests[file] = ""
-        contents = store.each(lambda file: records.load_evaluation(store, file, digests[file]), digests)
-        self._files = {file: content for file, content in zip(digests, contents, strict=True) if content}
-        self._winners = (manifest.get("tuning") and store.read_json(records.WINNERS)) or {}
-        keys = dict.fromkeys(key for cell in self._cells for key in cell["point"])
-        self._swept = sorted(keys, key=lambda key: key.startswith(TEST))
+    def __init__(self, state: State) -> None:
+        self._manifest = state.manifest
+        self._inventory = state.inventory
+        store = state.inventory.store
+        self._cells = [cell for cell in state.manifest.cells if cell.setting is None]
+        self._trained_at = [cell for cell in self._cells if not is_test_point(cell.point)]
+        folders = {self._inventory.record(cell).folder for cell in self._cells if cell.trains}
+        self._records = dict(zip(folders, store.each(partial(TrialRecord.load, store), folders), strict=True))
+        keys = {key for cell in self._cells for use, _, key in self._inventory.needed(cell) if use in _WHOLE}
+        files = {key: found.file for key in keys if (found := self._inventory.evaluation(key))}
+        self._contents = dict(zip(files, store.each(store.read_json, files.values()), strict=True))
+        swept = dict.fromkeys(key for cell in self._cells for key in cell.point)
+        self._swept = sorted(swept, key=lambda key: key.startswith(TEST))
 
     def gathered(self) -> Gathered:
         results = []
         refinement = []
-        warnings = [*self._manifest.get("warnings", ()), *self._lost_settings()]
+        warnings = [*self._manifest.warnings, *self._lost_settings()]
         for cell in self._cells:
-            for checkpoint in self._tested(cell):
-                keys = self._checkpoint_keys(cell, checkpoint, self._swept)
-                evaluation = self._files.get(records.evaluation_file(cell["key"], checkpoint.episodes), {})
-                rows = [dict(row) for row in evaluation.get("rows", ())]
+            selected = self._inventory.selected(cell)
+            groups = self._groups(cell)
+            for checkpoint, evaluation in self._evaluations(cell, "test"):
+                keys = self._head(cell, self._swept) | _checkpoint_keys(checkpoint, selected)
+                policy = checkpoint.policy if checkpoint else ""
                 warnings += evaluation.get("warnings", ())
-                rounds = [row.pop(STORED_ROUNDS) for row in rows]
-                groups = self._groups(cell)
-                for number, row in enumerate(rows):
+                for number, row in enumerate(evaluation["rows"]):
                     group = {EPISODE_GROUP: groups[number]} if groups else {}
-                    results.append(keys | {"policy": checkpoint.policy, "episode": number} | row | group)
-                if rows and not is_test_point(cell["point"]):
-                    main = next(iter(rows[0]))  # A row begins with the main measure.
-                    refinement += [self._checkpoint_keys(cell, checkpoint) | row for row in _by_round(rounds, main)]
+                    results.append(keys | {"policy": policy, "episode": number} | row | group)
+                if not is_test_point(cell.point):
+                    main = next(iter(evaluation["rows"][0]))  # A row begins with the main measure.
+                    keys = self._head(cell) | _checkpoint_keys(checkpoint, selected)
+                    refinement += [keys | row for row in _by_round(evaluation["rounds"], main)]
         traces = _frame(list(self._traces()))
         ends = [column for column in _TRACE_COLUMNS if column in traces]
         tables = Tables(
@@ -95,67 +84,51 @@ class _State:
         )
         return Gathered(tables, pd.DataFrame(list(self._single_values())))
 
-    def _test_set(self, cell: Row) -> Row:
-        return dict(self._manifest.get("test_sets", {}).get(cell.get("test_set"), {}))
+    def _evaluations(self, cell: CellRecord, wanted: str) -> Iterator[tuple[Checkpoint | None, Row]]:
+        for use, checkpoint, key in self._inventory.needed(cell):
+            if use == wanted and self._contents.get(key):
+                yield checkpoint, self._contents[key]
 
-    def _groups(self, cell: Row) -> list[int]:
-        return list(self._test_set(cell).get("groups", ()))
+    def _details(self, cell: CellRecord) -> Row:
+        return next((details for _, details in self._evaluations(cell, "details")), {})
+
+    def _groups(self, cell: CellRecord) -> list[int]:
+        return list(self._manifest.test_sets.get(cell.test_set, {}).get("groups", ()))
 
     def _notes(self) -> Iterator[Row]:
         for cell in self._cells:
-            part = {"part": cell["part"]} if cell["part"] else {}
-            yield from (part | {"note": note} for note in self._test_set(cell).get("notes", ()))
+            part = {"part": cell.part} if cell.part else {}
+            for note in self._manifest.test_sets.get(cell.test_set, {}).get("notes", ()):
+                yield part | {"note": note}
 
-    def _final(self, cell: Row) -> Checkpoint | None:
-        """The selected checkpoint, once no other can take its place."""
-        record = self._records.get(cell["trial"])
-        if record is None:
-            return _OF_A_RULE
-        return record.selected if record.finished else None
-
-    def _tested(self, cell: Row) -> list[Checkpoint]:
-        if cell["trial"] and not is_test_point(cell["point"]):
-            return self._records[cell["trial"]].checkpoints
-        final = self._final(cell)
-        return [final] if final else []
-
-    def _head(self, cell: Row, swept: list[str] | None = None) -> Row:
+    def _head(self, cell: CellRecord, swept: list[str] | None = None) -> Row:
         """The columns that say whose a row is. Only `results.csv` has those of the test points."""
         if swept is None:
             swept = [key for key in self._swept if not key.startswith(TEST)]
-        point = {key: shown_value(cell["point"][key]) if key in cell["point"] else None for key in swept}
-        part = {"part": cell["part"]} if cell["part"] else {}
-        return part | {"scheme": cell["scheme"], **point, "seed": cell["seed"]}
-
-    def _checkpoint_keys(self, cell: Row, checkpoint: Checkpoint, swept: list[str] | None = None) -> Row:
-        record = self._records.get(cell["trial"])
-        selected = record is None or checkpoint is record.selected
-        return self._head(cell, swept) | {"train_episodes": checkpoint.episodes, "selected": selected}
-
-    def _details(self, cell: Row) -> Row:
-        final = self._final(cell)
-        if final is None or not cell.get("details"):
-            return {}
-        return self._files.get(records.details_file(cell["details"], final.episodes), {})
+        return _scheme_keys(vars(cell), swept) | {"seed": cell.seed}
 
     def _validation(self) -> Iterator[Row]:
+        inventory = self._inventory
         for cell in self._trained_at:
-            if record := self._records.get(cell["trial"]):
-                for checkpoint in record.checkpoints:
-                    yield self._checkpoint_keys(cell, checkpoint) | {"status": record.status} | checkpoint.validation
-            elif validated := self._files.get(records.validation_file(cell["key"])):
-                yield self._checkpoint_keys(cell, _OF_A_RULE) | {"status": "done"} | validated["validation"]
+            selected = inventory.selected(cell)
+            status = {"status": inventory.status(cell)}
+            for use, checkpoint, key in inventory.needed(cell):
+                if use == "validation" and (validated := inventory.evaluation(key)):
+                    yield self._head(cell) | _checkpoint_keys(checkpoint, selected) | status | validated.means
 
     def _curves(self) -> Iterator[Row]:
         for cell in self._trained_at:
-            if record := self._records.get(cell["trial"]):
+            if cell.trains:
                 head = self._head(cell)
-                yield from (head | point for point in record.points())
+                path = self._records[self._inventory.record(cell).folder].path_to(cell.stops)
+                points = [point for checkpoint in path for point in checkpoint.curve]
+                yield from (head | row for row in curve_rows(points, cell.columns))
 
     def _levels(self) -> Iterator[Row]:
         for cell in self._trained_at:
-            if level := self._files.get(records.level_file(cell["key"])):
-                yield self._head(cell) | level["point"]
+            if level := self._inventory.result(cell, "level", None):
+                means = {f"validation_{name}": mean for name, mean in level.means.items()}
+                yield self._head(cell) | {column: means[column] for column in cell.columns or means if column in means}
 
     def _traces(self) -> Iterator[Row]:
         for cell in self._trained_at:
@@ -172,8 +145,8 @@ class _State:
         rows = []
         for cell in self._trained_at:
             if details := self._details(cell):
-                record = self._records.get(cell["trial"])
-                times = {"training_s": record.training_s if record else 0.0, "decision_s": details["decision_s"]}
+                training_s = self._inventory.checkpoints(cell)[-1].training_s if cell.trains else 0.0
+                times = {"training_s": training_s, "decision_s": details["decision_s"]}
                 rows.append(self._head(cell) | times)
         if not rows:
             return pd.DataFrame()
@@ -183,29 +156,28 @@ class _State:
         means = groups[["training_s", "decision_s"]].mean().map(lambda seconds: float(f"{seconds:.3g}"))
         return groups["seed"].count().rename("seeds").to_frame().join(means).reset_index()
 
-    def _settings(self) -> Iterator[tuple[Row, int, Row]]:
-        """For each setting of a tuning that has ended: its first cell, its count of seeds, and how it did."""
-        by_setting: dict[tuple[str, str, int], list[Row]] = {}
-        for cell in self._manifest.get("tuning", ()):
-            if cell["tuning"] in self._winners:
-                by_setting.setdefault((cell["part"], cell["scheme"], cell["setting"]), []).append(cell)
-        for first, *others in by_setting.values():
-            seeds = 1 + len(others) if first["trial"] else 0
-            yield first, seeds, self._winners[first["tuning"]]["settings"][first["setting"]]
-
     def _tuning(self) -> Iterator[Row]:
-        tuned = list(dict.fromkeys(key for cell in self._manifest.get("tuning", ()) for key in cell["point"]))
-        for cell, seeds, standing in self._settings():
-            row = self._head(cell, tuned)
-            del row["seed"]
-            row |= {"setting": cell["setting"], "seeds": seeds, "status": standing["status"]}
-            row[f"validation_{cell['main']}"] = standing.get("validation", math.nan)
-            yield row | {"chosen": cell["setting"] == self._winners[cell["tuning"]]["winner"]}
+        tuned = list(dict.fromkeys(key for setting in self._manifest.tuning for key in setting["point"]))
+        for setting in self._manifest.tuning:
+            row = _scheme_keys(setting, tuned) | {key: setting[key] for key in ("setting", "seeds", "status")}
+            row[f"validation_{setting['column']}"] = setting.get("score", math.nan)
+            yield row | {"chosen": setting["chosen"]}
 
     def _lost_settings(self) -> Iterator[str]:
-        for cell, _, standing in self._settings():
-            if standing["status"] == "failed":
-                yield f"{cell['scheme']}: setting {cell['setting']} of its tuning failed and lost: {standing['error']}"
+        for each in self._manifest.tuning:
+            if each["status"] == "failed":
+                yield f"{each['scheme']}: setting {each['setting']} of its tuning failed and lost: {each['error']}"
+
+
+def _scheme_keys(cell: Row, swept: list[str]) -> Row:
+    point = {key: shown_value(cell["point"][key]) if key in cell["point"] else None for key in swept}
+    part = {"part": cell["part"]} if cell["part"] else {}
+    return part | {"scheme": cell["scheme"], **point}
+
+
+def _checkpoint_keys(checkpoint: Checkpoint | None, selected: Checkpoint | None) -> Row:
+    """A rule has no checkpoint, and counts as selected."""
+    return {"train_episodes": checkpoint.episodes if checkpoint else 0, "selected": checkpoint is selected}
 
 
 def _by_group(values: list[list[float]], groups: list[int]) -> list[list[float]]:

@@ -1,82 +1,204 @@
-"""What a run folder's state holds, in a few requests however many checkpoints it has."""
+"""What a run folder holds of a study's work, in a few requests however many checkpoints it has."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from dtmec_ray.runs.records import MANIFEST, WINNERS, TrialRecord, checked_manifest, policy_digest
+from dtmec_ray.runs import upgrade
+from dtmec_ray.runs.manifest import FORMAT, CellRecord, Manifest, read_manifest
+from dtmec_ray.runs.records import (
+    EVALUATIONS,
+    RECORD,
+    TRIALS,
+    Checkpoint,
+    TrialRecord,
+    evaluation_key,
+    policy_digest,
+    stops_left,
+)
 from dtmec_ray.runs.store import Entry, Store
+from dtmec_ray.user_code.data_files import DataFile
 
-_INDEX = "state/index.json"
-_FOLDERS = ("trials", "evaluations", "details", "bounds", "levels")
+INDEX = "state/index_2.json"
+
+
+class Evaluated(NamedTuple):
+    file: str
+    means: dict[str, float]
 
 
 class Inventory:
-    """One look at the folder.
+    """One look at the folder. Only the work of the cells that are passed to `read` is opened.
 
-    On S3, what was learned from each file is kept in an index, and counts for as long as the listing
-    shows the same size and time for that file. The index is only a cache: it may be deleted.
+    Work counts only if all data files that it has read are `unchanged`. What was learned from each file is kept in an
+    index, and counts while the listing shows the same size and time. On S3 the index is saved, and may be deleted.
     """
 
-    def __init__(self, store: Store) -> None:
+    def __init__(
+        self, store: Store, unchanged: Callable[[DataFile], bool], index: dict[str, Any] | None = None
+    ) -> None:
         self.store = store
         requests: list[Callable[[], Any]] = [
-            lambda: store.read_json(MANIFEST),
-            lambda: None if store.is_local else store.read_json(_INDEX),
-            lambda: store.read_json(WINNERS),
-            *(partial(store.listing, f"state/{part}") for part in _FOLDERS),
+            lambda: index or (None if store.is_local else store.read_json(INDEX)),
+            lambda: store.listing(TRIALS),
+            lambda: store.listing(EVALUATIONS),
         ]
-        manifest, index, winners, *listings = store.each(lambda request: request(), requests)
-        self.manifest = checked_manifest(manifest, store)
-        self.winners: dict[str, Any] = winners or {}
-        self.files: dict[str, Entry] = {name: entry for listing in listings for name, entry in listing.items()}
-        self._index: dict[str, Any] = index if isinstance(index, dict) else {}
-        self._learned = False
+        stored_index, trials, evaluations = store.each(lambda request: request(), requests)
+        self.files: dict[str, Entry] = trials | evaluations
+        self.index: dict[str, Any] = stored_index if isinstance(stored_index, dict) else {}
+        self.used: dict[str, Entry] = {}  # The records and the evaluations that count.
+        self.changed_data: dict[str, list[DataFile]] = defaultdict(list)  # By the hash of the work that has read them.
+        self._unchanged = unchanged
+        self._has_learned = False
+        self._records: dict[str, TrialRecord] = {}
+        self._evaluations: dict[str, Evaluated] = {}
+        self._outputs: set[str] = set()
+        self._versions: dict[str, list[str]] = defaultdict(list)  # By hash, a file for each version of the data.
+        for file in sorted(self.files):
+            if file.startswith(EVALUATIONS) or file.endswith(RECORD):
+                self._versions[file.split("/")[2].removesuffix(".json").partition("_")[0]].append(file)
 
-    def records(self, names: Iterable[str]) -> dict[str, TrialRecord]:
-        """These trials' records, without their curves: never save one."""
+    def read(self, cells: Iterable[CellRecord]) -> None:
+        cells = list(cells)
+        self._read_records({cell.policy for cell in cells if cell.trains} - self._records.keys())
+        self.read_evaluations(key for cell in cells for _, _, key in self._possible_evaluations(cell))
 
-        def read(file: str) -> Any:
-            data = self.store.read_json(file)
-            return data and data | {"curve": []}
+    def read_evaluations(self, keys: Iterable[str]) -> None:
+        def summary(file: str) -> Any:
+            result = self.store.read_json(file)
+            return isinstance(result, dict) and "reads" in result and [result.get("means", {}), result["reads"]]
 
-        files = {name: TrialRecord(name).file for name in names}
-        found = self._learn({file: [self.files.get(file)] for file in files.values()}, read)
-        return {name: TrialRecord.parse(name, found.get(file)) for name, file in files.items()}
+        for key, file, (means, reads) in self._versions_of(set(keys) - self._evaluations.keys(), summary):
+            if key not in self._evaluations and self._counts(key, file, [DataFile(*each) for each in reads]):
+                self._evaluations[key] = Evaluated(file, means)
 
-    def has_evaluation(self, file: str, policy_sha256: str) -> bool:
-        """Whether the file is whole, and holds the results of these weights."""
-        return self._evaluated.get(file) in ("", policy_sha256)
+    def record(self, cell: CellRecord) -> TrialRecord:
+        """With only the last point of each checkpoint's curve, so never save it."""
+        return self._records[cell.policy]
+
+    def checkpoints(self, cell: CellRecord) -> list[Checkpoint]:
+        return self.record(cell).path_to(cell.stops) if cell.trains else []
+
+    def evaluation(self, key: str) -> Evaluated | None:
+        return self._evaluations.get(key)
+
+    def result(self, cell: CellRecord, use: str, checkpoint: Checkpoint | None) -> Evaluated | None:
+        """The evaluation of a checkpoint or of a rule, for one use of the cell's."""
+        if use not in cell.scorings:
+            return None
+        return self._evaluations.get(evaluation_key(cell.scorings[use], cell.policy, checkpoint))
+
+    def status(self, cell: CellRecord) -> str:
+        """Of its training: `done`, `stopped`, `failed` or `unfinished`."""
+        if not cell.trains:
+            return "done"
+        if stops_left(cell.stops, self.checkpoints(cell)):
+            return "failed" if self.record(cell).error else "unfinished"
+        if cell.stops[-1] < cell.budget:
+            return "stopped" if cell.is_stopped else "unfinished"
+        return "done"
+
+    def selected(self, cell: CellRecord) -> Checkpoint | None:
+        """The best trained checkpoint so far. None while a validation is missing, and for a failed trial."""
+        status = self.status(cell)
+        checkpoints = self.checkpoints(cell)
+        candidates = checkpoints[1:] or (checkpoints if status == "done" else [])
+        validated = [self.result(cell, "validation", checkpoint) for checkpoint in candidates]
+        if status == "failed" or not candidates or None in validated:
+            return None
+        costs = [cell.sign * each.means[cell.selected_by] for each in validated if each]
+        return candidates[costs.index(min(costs))]
+
+    def needed(self, cell: CellRecord) -> Iterator[tuple[str, Checkpoint | None, str]]:
+        """The use, the checkpoint and the hash of each evaluation whose policy is known by now."""
+        final = self.selected(cell) if self.status(cell) in ("done", "stopped") else None
+        for use, checkpoint, key in self._possible_evaluations(cell):
+            if checkpoint is None or checkpoint is final or not cell.is_for_selected(use):
+                yield use, checkpoint, key
+
+    def add(self, key: str, record: TrialRecord, evaluations: Mapping[str, Evaluated]) -> None:
+        """Take note of what a running trial has saved."""
+        self._records[key] = record
+        self._evaluations |= evaluations
 
     def policy_digests(self, names: Mapping[str, Sequence[str]]) -> dict[str, str]:
         """The checksum of each policy that has all its files. `names` has those by the policy's folder."""
+        if self.store.is_local:  # A listing would cover the policies of all earlier studies too.
+            return {folder: self._policy_digest(folder, names[folder]) for folder in names}
         files = self.store.listing("policies")
-        return self._learn(
-            {folder: [files.get(f"{folder}/{name}") for name in names[folder]] for folder in names},
-            lambda folder: policy_digest(self.store.read(f"{folder}/{name}") or b"" for name in names[folder]),
-        )
+        entries = {folder: [files.get(f"{folder}/{name}") for name in names[folder]] for folder in names}
+        return self._learn(entries, lambda folder: self._policy_digest(folder, names[folder]))
 
     def keep(self) -> None:
         """Save what was learned, for the next look."""
-        if self._learned and not self.store.is_local:
+        if self._has_learned and not self.store.is_local:
             with contextlib.suppress(OSError):
-                self.store.write_json(_INDEX, self._index)
-            self._learned = False
+                self.store.write_json(INDEX, self.index)
+            self._has_learned = False
 
-    @cached_property
-    def _evaluated(self) -> dict[str, str | None]:
-        def read(file: str) -> Any:
-            result = self.store.read_json(file)
-            return result and result.get("policy_sha256", "")
+    def _policy_digest(self, folder: str, names: Sequence[str]) -> str:
+        return policy_digest(self.store.read(f"{folder}/{name}") or b"" for name in names)
 
-        of_policies = ("state/evaluations/", "state/details/")
-        return self._learn({file: [entry] for file, entry in self.files.items() if file.startswith(of_policies)}, read)
+    def _possible_evaluations(self, cell: CellRecord) -> Iterator[tuple[str, Checkpoint | None, str]]:
+        for checkpoint in self.checkpoints(cell) if cell.trains else [None]:
+            for use, scoring in cell.scorings.items():
+                yield use, checkpoint, evaluation_key(scoring, cell.policy, checkpoint)
 
-    def _learn(self, entries: dict[str, Sequence[Entry | None]], read: Callable[[str], Any]) -> dict[str, Any]:
+    def _read_records(self, keys: set[str]) -> None:
+        def summary(file: str) -> Any:
+            record = TrialRecord.parse(self.store.read_json(file))
+            return record and record.summary()
+
+        found = [(key, file, TrialRecord.parse(data)) for key, file, data in self._versions_of(keys, summary)]
+        self._outputs.update(name for _, _, record in found if record for name in record.outputs)
+        for key, file, record in found:
+            if record and key not in self._records and self._counts(key, file, record.reads):
+                self._records[key] = record
+        taken = {file for _, file, _ in found}
+        for key in keys - self._records.keys():
+            folders = [f"{TRIALS}/{key}", *(f"{TRIALS}/{key}_{n + 1}" for n in range(len(self._versions[key])))]
+            self._records[key] = TrialRecord(next(each for each in folders if f"{each}/{RECORD}" not in taken))
+
+    def _counts(self, key: str, file: str, reads: list[DataFile]) -> bool:
+        changed = [each for each in reads if each.name not in self._outputs and not self._unchanged(each)]
+        self.changed_data[key] += changed
+        if not changed:
+            self.used[file] = self.files[file]
+        return not changed
+
+    def _versions_of(self, keys: set[str], summary: Callable[[str], Any]) -> list[tuple[str, str, Any]]:
+        """The hash, the file and the summary of each version that is not damaged."""
+        files = {file: key for key in sorted(keys) for file in self._versions.get(key, ())}
+        summaries = self._learn({file: [self.files[file]] for file in files}, summary)
+        return [(key, file, summaries[file]) for file, key in files.items() if summaries[file]]
+
+    def _learn(self, entries: Mapping[str, Sequence[Entry | None]], read: Callable[[str], Any]) -> dict[str, Any]:
         stamps = {key: [list(entry or ()) for entry in files] for key, files in entries.items() if all(files)}
-        stale = [key for key, stamp in stamps.items() if self._index.get(key, [None])[0] != stamp]
+        stale = [key for key, stamp in stamps.items() if self.index.get(key, [None])[0] != stamp]
         for key, value in zip(stale, self.store.each(read, stale), strict=True):
-            self._index[key] = [stamps[key], value]
-            self._learned = True
-        return {key: self._index[key][1] for key in stamps}
+            self.index[key] = [stamps[key], value]
+            self._has_learned = True
+        return {key: self.index[key][1] for key in stamps}
+
+
+class State(NamedTuple):
+    """A folder's present study, and what it holds of that."""
+
+    manifest: Manifest
+    inventory: Inventory
+
+
+def read_state(store: Store, index: dict[str, Any] | None = None) -> State | None:
+    """None for a folder that has only its tables. A folder of an earlier release is upgraded in memory."""
+    data = read_manifest(store)
+    if data is None:
+        return None
+    if data.get("format") == FORMAT:
+        manifest = Manifest.parse(data)
+    else:
+        manifest, store = upgrade.in_memory(data, store)
+    changed = set(manifest.changed_data)
+    inventory = Inventory(store, lambda file: file not in changed, index)
+    inventory.read(manifest.cells)
+    return State(manifest, inventory)

@@ -6,16 +6,17 @@ from collections.abc import Collection, Mapping
 from pathlib import PurePosixPath
 
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.runs.records import MANIFEST
+from dtmec_ray.runs.manifest import CONFIG, MANIFEST
 from dtmec_ray.runs.store import Store
 
 LEDGER = "state/written.json"
 HISTORY = "history"
+VERSIONS = "versions.json"
 # A folder with one of these is a run folder.
 _MARKS = (LEDGER, MANIFEST, "state/run_id")
 _TABLES = (
     "results", "validation", "refinement", "curves", "levels", "tuning", "traces", "timing", "warnings", "notes",
-    "summary", "comparisons", "distributions", "claims", "convergence_levels", "sensitivity", "results_superseded",
+    "summary", "comparisons", "distributions", "claims", "convergence_levels", "sensitivity",
 )  # fmt: skip
 # The names of figures follow from the results, so any such name may be needed.
 _OUTPUT = re.compile(
@@ -25,6 +26,8 @@ _OUTPUT = re.compile(
 )
 _WORKING_FILE = re.compile(r"logs/ray\.log|tune/.+|state/(?!lock$|lock_claim$|\.).+")
 _NAMED_FILES = 12
+_KEPT_OF_A_STUDY = (CONFIG, "summary.csv", "results.csv")
+_STUDY_IN_HISTORY = re.compile(rf"{HISTORY}/\d+_\w{{6}}/config\.yaml")
 
 # By name, the checksums that a file may have: the one before the last write, which may have been cut off, and after.
 Ledger = dict[str, list[str]]
@@ -54,7 +57,7 @@ def publish(store: Store, contents: Mapping[str, bytes | str], outdated: Collect
     present = _present_outputs(store)
     ledger: Ledger = store.read_json(LEDGER) or {name: [] for name in present}
     new = {name: text.encode() if isinstance(text, str) else text for name, text in contents.items()}
-    gone = [name for name in outdated if ledger.get(name) and name not in new]
+    gone = [name for name in outdated if name in ledger and name not in new]
     names = [*new, *gone]
     found = dict(zip(names, store.each(store.read, names), strict=True))
     replaced = {name: old for name, old in found.items() if old is not None and old != new.get(name)}
@@ -72,6 +75,23 @@ def publish(store: Store, contents: Mapping[str, bytes | str], outdated: Collect
     if gone:
         store.each(store.delete, gone)
         store.write_json(LEDGER, {name: sums for name, sums in updated.items() if name not in gone})
+
+
+def move_to_history(store: Store) -> None:
+    """Keep the config and the main tables of the folder's study, and delete all its tables and figures."""
+    contents = {name: store.read(name) for name in _KEPT_OF_A_STUDY}
+    kept = {name: content for name, content in contents.items() if content is not None}
+    if "results.csv" in kept:
+        numbered = {name.split("/")[1] for name in store.listing(HISTORY) if _STUDY_IN_HISTORY.fullmatch(name)}
+        checksum = _checksum(b"".join(kept.values()))[:6]
+        folder = next((name for name in numbered if name.endswith(checksum)), f"{len(numbered) + 1:03d}_{checksum}")
+        store.each(lambda name: store.write(f"{HISTORY}/{folder}/{name}", kept[name]), kept)
+    publish(store, {}, outdated=[name for name in _present_outputs(store) if name not in (CONFIG, VERSIONS)])
+
+
+def report_files(store: Store) -> list[str]:
+    """The figures and the LaTeX tables that we have written."""
+    return [name for name in store.read_json(LEDGER) or {} if "/" in name]
 
 
 def _present_outputs(store: Store) -> list[str]:

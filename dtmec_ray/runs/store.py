@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import sys
+import zlib
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -17,6 +18,7 @@ from pyarrow import ArrowException, fs
 from dtmec_ray.errors import InputError, StorageError
 from dtmec_ray.files import write_atomically
 from dtmec_ray.runs import s3
+from dtmec_ray.user_code.home import unwatched
 
 PATIENCE_S = 180.0
 _CONNECTIONS = 32
@@ -130,6 +132,7 @@ class Store:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
+    @unwatched()
     def _patiently(self, request: Callable[[Any], R], *, patient: bool = True) -> R:
         try:
             result = request(self._opened[0])
@@ -157,3 +160,28 @@ class Store:
         if not isinstance(error, OSError):
             return False
         return error.errno in _NETWORK_DISK_FAULTS if self.is_local else s3.will_pass(error, reached=self._reached)
+
+
+class Draft(Store):
+    """A folder whose changes stay in memory, for a dry run or for a folder that is only read."""
+
+    def __init__(self, store: Store) -> None:
+        vars(self).update(vars(store))
+        self._written: dict[str, bytes] = {}
+
+    def exists(self, name: str) -> bool:
+        return name in self._written or super().exists(name)
+
+    def read(self, name: str) -> bytes | None:
+        return self._written[name] if name in self._written else super().read(name)
+
+    def write(self, name: str, data: bytes | str, *, patient: bool = True) -> None:
+        self._written[name] = data.encode() if isinstance(data, str) else data
+
+    def delete(self, name: str) -> None:
+        self._written.pop(name, None)
+
+    def listing(self, folder: str, *, recursive: bool = True) -> dict[str, Entry]:
+        written = {name: data for name, data in self._written.items() if name.startswith(f"{folder}/")}
+        entries = {name: Entry(len(data), zlib.crc32(data)) for name, data in written.items()}
+        return super().listing(folder, recursive=recursive) | entries

@@ -1,38 +1,66 @@
-"""TensorBoard on a run's Tune logs, opening on its learning curves."""
+"""TensorBoard on a run's learning curves."""
 
 import contextlib
-import json
 import math
+import shutil
 import tempfile
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from tensorboard import program
-from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
-
 from dtmec_ray.errors import InputError, RunError
-from dtmec_ray.migrations import FIRST_CURVE_MEASURES
-from dtmec_ray.runs.records import load_manifest
+from dtmec_ray.runs.curves import curve_rows
+from dtmec_ray.runs.inventory import State, read_state
+from dtmec_ray.runs.manifest import CellRecord, read_manifest
+from dtmec_ray.runs.records import RECORD, TrialRecord, stops_left
 from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.jobs import is_test_point
 
 _REFRESH_S = 5
-# TensorBoard sorts its cards by name, so this group stands before Tune's own `ray/tune/...`.
+# TensorBoard sorts its cards by name, so this group stands before `ray/tune`.
 CURVES = "by_episode"
-_CURVES_FILE = "events.out.tfevents.curves"
+_NO_CURVES = ("train_episodes", "validation_lower_bound_j", "validation_return_bound")
 _START = "/?smoothing=0#timeseries"  # Its default would draw each point as a blend with the earlier ones.
+
+
+def logged_trials(state: State) -> dict[str, CellRecord]:
+    """By name, the study's trials that have begun. Of the cells that share one, the longest stands for all."""
+    cells: dict[str, CellRecord] = {}
+    for cell in state.manifest.cells:
+        is_first = cell.policy not in cells or cell.stops[-1:] > cells[cell.policy].stops[-1:]
+        if is_first and state.inventory.checkpoints(cell) and not is_test_point(cell.point):
+            cells[cell.policy] = cell
+    return {cell.name: cell for cell in cells.values()}
+
+
+def logged_rows(cell: CellRecord, state: State) -> list[dict[str, float]]:
+    """The rows of `curves.csv` with those since the last checkpoint, and with each checkpoint's validation."""
+    inventory = state.inventory
+    record = TrialRecord.load(inventory.store, inventory.record(cell).folder)
+    path = record.path_to(cell.stops)
+    points = [point for checkpoint in path for point in checkpoint.curve]
+    if path and stops_left(cell.stops, path):
+        points += [point for point in record.latest_points if point["train_episodes"] > path[-1].episodes]
+    validated = {each.episodes: found.means for each in path if (found := inventory.result(cell, "validation", each))}
+    blank = dict.fromkeys(next(iter(validated.values()), ()), math.nan)
+    rows = []
+    for row in curve_rows(points, cell.columns):
+        episodes = int(row["train_episodes"])
+        about = {"timesteps_total": row.get("env_steps", episodes), "done": episodes >= cell.stops[-1]}
+        rows.append(row | validated.get(episodes, blank) | about)
+    return rows
 
 
 def serve(store: Store, port: int) -> None:
     """Serve on localhost until Ctrl-C."""
-    if load_manifest(store) is None:
-        raise InputError(f"{store.shown} is not a run folder with Tune's logs")
+    from tensorboard import program
+
+    if read_manifest(store) is None:
+        raise InputError(f"{store.shown} is not a run folder, or only its tables were kept")
     with tempfile.TemporaryDirectory() as folder, contextlib.suppress(KeyboardInterrupt):
         board = program.TensorBoard(server_class=_server)
-        mirror = Mirror(store, Path(folder))
+        events = Events(store, Path(folder))
         options = {
             "logdir": folder,
             "host": "127.0.0.1",
@@ -42,17 +70,19 @@ def serve(store: Store, port: int) -> None:
         }
         # A trial has several event files, and all of them count.
         board.configure([None, "--reload_multifile=true", *(f"--{key}={value}" for key, value in options.items())])
-        mirror.update()
+        events.update()
         try:
             print(f"TensorBoard: {board.launch()} (Ctrl-C ends it)", flush=True)
         except program.TensorBoardServerException as error:
             raise RunError(f"--port {port}: {error.msg}") from error
         while True:
             time.sleep(_REFRESH_S)
-            mirror.update()
+            events.update()
 
 
 def _server(board: Callable[..., Iterable[bytes]], flags: Any) -> Any:
+    from tensorboard import program
+
     def application(request: dict[str, Any], respond: Callable[..., Any]) -> Iterable[bytes]:
         if request["PATH_INFO"] == "/" and not request.get("QUERY_STRING"):
             respond("302 Found", [("Location", _START), ("Content-Length", "0")])
@@ -62,55 +92,55 @@ def _server(board: Callable[..., Iterable[bytes]], flags: Any) -> Any:
     return program.create_port_scanning_werkzeug_server(application, flags)
 
 
-class Mirror:
-    """A local copy of the run's event files, since Tune rewrites them whole and TensorBoard reads no S3.
-
-    The curves by episode are added here and not by the trials, so that every release's folders have them.
-    """
+class Events:
+    """Event files in a local folder that follow the trials' records."""
 
     def __init__(self, store: Store, folder: Path) -> None:
         self._store = store
         self._folder = folder
-        self._read: dict[str, tuple[int, Any]] = {}  # The size and time of each file when it was last read.
-        self._episodes: dict[Path, int] = {}  # Up to where each trial's curves are written.
+        self._index: dict[str, Any] = {}
+        self._seen: dict[str, Any] = {}  # By a trial's name, its record's size and time when it was last read.
+        self._written: dict[str, int] = {}  # How many of its rows.
+        self._files = 0
 
     def update(self) -> None:
-        for file, stamp in self._store.listing("tune").items():
-            copy = self._folder / file.removeprefix("tune/")
-            if ".." in file.split("/") or self._read.get(file) == stamp:
-                continue
-            if "tfevents" in copy.name:
-                self._append_events(copy, self._store.read(file) or b"")
-            elif copy.name == "result.json":
-                self._append_curves(copy.parent, self._store.read(file) or b"")
-            self._read[file] = stamp
+        state = read_state(self._store, self._index)
+        if state is None:
+            return
+        inventory = state.inventory
+        self._index = inventory.index
+        trials = logged_trials(state)
+        for name in self._seen.keys() - trials.keys():  # The study has changed.
+            shutil.rmtree(self._folder / name, ignore_errors=True)
+            del self._seen[name], self._written[name]
+        for name, cell in trials.items():
+            stamp = (inventory.files.get(f"{inventory.record(cell).folder}/{RECORD}"), cell.stops)
+            if self._seen.get(name) != stamp:
+                self._seen[name] = stamp
+                self._write(cell, logged_rows(cell, state), state.manifest.hyperparameters.get(cell.policy, {}))
 
-    def _append_events(self, copy: Path, events: bytes) -> None:
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        with copy.open("ab") as stream:
-            stream.write(events[stream.tell() :])
+    def _write(self, cell: CellRecord, rows: list[dict[str, float]], hyperparameters: dict[str, Any]) -> None:
+        from tensorboardX import SummaryWriter
+        from tensorboardX.summary import hparams
 
-    def _append_curves(self, trial: Path, results: bytes) -> None:
-        trial.mkdir(parents=True, exist_ok=True)
-        with (trial / _CURVES_FILE).open("ab") as stream:
-            for line in results.split(b"\n")[:-1]:  # What follows the last line end is still being written.
-                row = json.loads(line)
-                # The untrained point is left to Tune's own cards: it would flatten the curve.
-                if (episodes := int(row.get("train_episodes", 0))) > self._episodes.get(trial, 0):
-                    self._episodes[trial] = episodes
-                    event = Event(wall_time=time.time(), step=episodes, summary=_curve_point(row))
-                    RecordWriter(stream).write(event.SerializeToString())
+        first = self._written.get(cell.name, 0)
+        self._written[cell.name] = max(first, len(rows))
+        self._files += 1
+        with SummaryWriter(str(self._folder / cell.name), filename_suffix=f".{self._files:09d}") as writer:
+            if not first:
+                for summary in hparams(hyperparameters, {f"ray/tune/{column}": 0 for column in rows[0]}):
+                    writer.file_writer.add_summary(summary)
+            for row in rows[first:]:
+                for tag, value, step in _scalars(row):
+                    if math.isfinite(value):
+                        writer.add_scalar(tag, value, step)
 
 
-def _curve_point(row: dict[str, Any]) -> Summary:
-    """Numbered, so that the cards keep the order of `curves.csv`: validation first, and its main measure first."""
-    keys = [key for prefix in ("validation_", "train_") for key in row if key.startswith(prefix)]
-    keys = [key for key in keys if key != "train_episodes" and "bound" not in key]
-    keys = keys or list(FIRST_CURVE_MEASURES[:2])  # The first release logged only its checkpoints' validation.
-    return Summary(
-        value=[
-            Summary.Value(tag=f"{CURVES}/{number}_{key}", simple_value=row[key])
-            for number, key in enumerate(keys, start=1)
-            if math.isfinite(row.get(key, math.nan))
-        ]
-    )
+def _scalars(row: dict[str, float]) -> Iterable[tuple[str, float, int]]:
+    """Each with its tag and its step. The curves by episode are numbered, so that the main measure comes first."""
+    for column, value in row.items():
+        yield f"ray/tune/{column}", value, int(row["timesteps_total"])
+    columns = [column for prefix in ("validation_", "train_") for column in row if column.startswith(prefix)]
+    columns = [column for column in columns if column not in _NO_CURVES]
+    for number, column in enumerate(columns if row["train_episodes"] else (), start=1):  # 0 would flatten the curve.
+        yield f"{CURVES}/{number}_{column}", row[column], int(row["train_episodes"])

@@ -1,83 +1,89 @@
-"""Which setting wins a tuning. All follows from validation in the run folder, so a killed run decides the same."""
+"""Which setting wins a tuning. All follows from the stored validations, so every run decides the same."""
 
 import math
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from statistics import fmean
+from typing import Any
 
-from dtmec_ray.runs.records import WINNERS, TrialRecord, validation_file
-from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.backlog import Failures
+from dtmec_ray.runs.inventory import Inventory
+from dtmec_ray.runs.manifest import CellRecord
+from dtmec_ray.runs.records import evaluation_key, stops_left
 from dtmec_ray.studies.jobs import Cell, TrialJob, Tuning
 
 
-@dataclass(frozen=True)
-class Judge:
-    """`names` has each trial's by its key. A setting has lost if one of its trials is among the `faulty`."""
+@dataclass
+class Standing:
+    """How far a tuning has come."""
 
-    store: Store
-    names: dict[str, str]
-    faulty: Collection[str]
-
-    def missing(self, tuning: Tuning) -> list[Cell]:
-        """The cells that must run before the next decision. Once there are none, any winner is stored."""
-        cells = [cell for setting in tuning.settings for cell in setting]
-        names = [self.names[cell.trial.key] for cell in cells if cell.trial]
-        records = dict(zip(names, self.store.each(lambda name: TrialRecord.load(self.store, name), names), strict=True))
-        sign = cells[0].measures.sign
-        standing: list[dict[str, float | str]] = [{"status": "stopped"} for _ in tuning.settings]
-        left = list(range(len(tuning.settings)))
-        for rung, is_last in _rungs(tuning):
-            paused = {number: [_paused(cell, rung) for cell in tuning.settings[number]] for number in left}
-            scores = {cell: self._score(cell, records) for setting in paused.values() for cell in setting}
-            known = {cell: score for cell, score in scores.items() if score is not None}
-            if len(known) < len(scores):
-                return [cell for cell in scores if cell not in known]
-            means = {number: fmean(known[cell] for cell in paused[number]) for number in left}
-            for number, mean in means.items():
-                standing[number] = {"status": "done" if is_last else "stopped", "validation": mean}
-                if math.isnan(mean):
-                    standing[number] = {"status": "failed", "error": self._error(paused[number], records)}
-            # Of equal settings the first wins, and that is the scheme's own.
-            left = sorted((n for n in left if not math.isnan(means[n])), key=lambda n: (sign * means[n], n))
-            left = left[: math.ceil(len(left) / (tuning.reduction_factor or 1))]
-        if left:
-            stored = self.store.read_json(WINNERS) or {}
-            self.store.write_json(WINNERS, stored | {tuning.key: {"winner": left[0], "settings": standing}})
-        return []
-
-    def unit_of(self, cell: Cell) -> str:
-        """The name under which a backlog notes its failure."""
-        return self.names[cell.trial.key] if cell.trial else validation_file(cell.key)
-
-    def _score(self, cell: Cell, records: dict[str, TrialRecord]) -> float | None:
-        """The best main measure on validation up to the pause. None if that is still unknown, and NaN after a fault."""
-        measures = cell.measures
-        main = measures.main.column
-        if cell.trial is None:
-            validated = self.store.read_json(validation_file(cell.key))
-            return validated["validation"][main] if validated else None
-        record = records[self.names[cell.trial.key]]
-        pause_at = cell.trial.pause_at or cell.trial.training.episodes
-        reached = [index for index, each in enumerate(record.checkpoints) if each.episodes >= pause_at]
-        if not reached or record.changed_columns(measures):
-            return math.nan if record.name in self.faulty else None
-        best = replace(record, status="done", checkpoints=record.checkpoints[: reached[0] + 1]).selected
-        assert best
-        return best.validation[main]
-
-    def _error(self, cells: list[Cell], records: dict[str, TrialRecord]) -> str:
-        errors = [records[self.names[cell.trial.key]].error for cell in cells if cell.trial]
-        return next(filter(None, errors), "")
+    cells: dict[Cell, Cell] = field(default_factory=dict)  # For each of its cells, the one that pauses where it is now.
+    missing: list[Cell] = field(default_factory=list)  # Those that the next decision waits for.
+    settings: dict[int, dict[str, Any]] = field(default_factory=dict)  # The status of each, and its score or error.
+    winner: int | None = None
 
 
-def _rungs(tuning: Tuning) -> Iterator[tuple[float, bool]]:
-    """After how many times its first checkpoint's episodes each trial is compared, and whether that is its end."""
+def standing_of(tuning: Tuning, inventory: Inventory, failures: Failures) -> Standing:
+    """Successive halving. A setting loses if its code raises an error, and not if a process or a disk is lost."""
+    standing = Standing()
+    sign = tuning.settings[0][0].measures.sign
+    left = list(range(len(tuning.settings)))
+    for rung in _rungs(tuning):
+        cells = {cell: _paused(cell, rung) for number in left for cell in tuning.settings[number]}
+        standing.cells |= cells
+        records = {cell: CellRecord.of(paused) for cell, paused in cells.items()}
+        inventory.read(records.values())
+        scores = {cell: _score(record, inventory, failures) for cell, record in records.items()}
+        standing.missing = [cells[cell] for cell, score in scores.items() if score is None]
+        if standing.missing:
+            return standing
+        means = {}
+        for number in left:
+            own: list[Any] = [scores[cell] for cell in tuning.settings[number]]
+            if errors := [score for score in own if isinstance(score, str)]:
+                standing.settings[number] = {"status": "failed", "error": errors[0]}
+            else:
+                means[number] = fmean(own)
+                standing.settings[number] = {
+                    "status": "done" if rung == math.inf else "stopped",
+                    "score": means[number],
+                }
+        # Of equal settings the first wins, and that is the scheme's own.
+        ranked = sorted(means, key=lambda number: (sign * means[number], number))
+        left = ranked[: math.ceil(len(ranked) / (tuning.reduction_factor or 1))]
+        for cell in (cell for number in ranked[len(left) :] for cell in tuning.settings[number]):
+            if trial := cells[cell].trial:
+                standing.cells[cell] = replace(cells[cell], policy=replace(trial, is_stopped=True))
+    standing.winner = left[0] if left else None
+    return standing
+
+
+def tuning_rows(tuning: Tuning, standing: Standing) -> Iterator[dict[str, Any]]:
+    """For the manifest, once there is a winner."""
+    for number, (first, *others) in enumerate(tuning.settings):
+        row = {"part": tuning.part, "scheme": tuning.scheme, "point": first.point, "setting": number}
+        row |= {"seeds": 1 + len(others) if first.trial else 0, "column": first.measures.main.column}
+        yield row | standing.settings[number] | {"chosen": number == standing.winner}
+
+
+def _score(cell: CellRecord, inventory: Inventory, failures: Failures) -> float | str | None:
+    """Its best result on validation up to its pause, or the error that its code has raised. None if that is open."""
+    checkpoints: list[Any] = inventory.checkpoints(cell) if cell.trains else [None]
+    keys = [evaluation_key(cell.scorings["validation"], cell.policy, each) for each in checkpoints[1:] or checkpoints]
+    results = [inventory.evaluation(key) for key in keys]
+    if None not in results and not (cell.trains and stops_left(cell.stops, checkpoints)):
+        return cell.sign * min(cell.sign * result.means[cell.selected_by] for result in results if result)
+    return next((failures.in_code[key] for key in (cell.policy, *keys) if key in failures.in_code), None)
+
+
+def _rungs(tuning: Tuning) -> Iterator[float]:
+    """After how many times its first checkpoint's episodes each trial is compared. The last rung is infinite."""
     trials = [cell.trial for setting in tuning.settings for cell in setting if cell.trial]
     rung = 1.0
     while tuning.reduction_factor and any(_pause_at(trial, rung) for trial in trials):
-        yield rung, False
+        yield rung
         rung *= tuning.reduction_factor
-    yield math.inf, True
+    yield math.inf
 
 
 def _pause_at(trial: TrialJob, rung: float) -> int | None:

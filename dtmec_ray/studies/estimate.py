@@ -1,8 +1,8 @@
-"""The memory of a trial, and the order of magnitude of a refinement's time, by which the pool of refiners grows."""
+"""The memory of a trial, and the order of magnitude of an evaluation's time, by which the pool of evaluators grows."""
 
+from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.registry import problem_of
-from dtmec_ray.core.world import BaseWorld
-from dtmec_ray.studies.jobs import Cell, TrialJob
+from dtmec_ray.studies.jobs import Scoring, TrialJob
 from dtmec_ray.studies.policies import BuiltInRule
 
 _PROCESS_BYTES = 550e6  # With torch and RLlib imported.
@@ -13,20 +13,10 @@ def memory_bytes(job: TrialJob) -> float:
     return _PROCESS_BYTES + job.agent.memory_bytes(job.world, job.training)
 
 
-def refinement_s(cell: Cell) -> float:
-    """One policy on the test episodes."""
-    return cell.evaluation.test_episodes * playing_s(cell)
-
-
-def playing_s(cell: Cell) -> float:
-    """Its policy on one episode."""
-    policy = cell.policy
+def evaluation_s(scoring: Scoring, policy: TrialJob | Policy | None) -> float:
+    """Without a policy, it is for the bounds."""
+    episodes = 1 if scoring.trace is not None and not scoring.distributions else len(scoring.episodes)
     if isinstance(policy, TrialJob):
-        return policy.agent.episode_s(cell.world)
+        return episodes * policy.agent.episode_s(scoring.world)
     work = policy.args.work if isinstance(policy, BuiltInRule) and policy.args else 1.0
-    return work * episode_s(cell.world)
-
-
-def episode_s(world: BaseWorld) -> float:
-    """One rule on one episode."""
-    return problem_of(world.scenario).episode_s(world)
+    return episodes * work * problem_of(scoring.world.scenario).episode_s(scoring.world)

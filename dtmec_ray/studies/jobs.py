@@ -1,12 +1,10 @@
-"""A study's units of work. A unit is named by its content, so equal work is done once."""
+"""A study's units of work. Each is named by a hash of all that decides it, so equal work is done once."""
 
-import hashlib
-import json
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 from dtmec_ray.config.yaml_files import shown_value
 from dtmec_ray.core.measures import Measures
@@ -14,22 +12,17 @@ from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.trainer import TrainerConfig
 from dtmec_ray.core.training import Training
-from dtmec_ray.core.world import BaseWorld, TestSet
-from dtmec_ray.learning.agent_config import AgentConfig
-from dtmec_ray.migrations import COMPILED_BEFORE_0_5
+from dtmec_ray.core.world import SPLITS, BaseWorld, Split, TestSet
+from dtmec_ray.files import digest
 from dtmec_ray.studies.loading import Study
-from dtmec_ray.studies.study import Evaluation
+from dtmec_ray.studies.study import CURVE_EPISODES, Evaluation
 from dtmec_ray.user_code.home import Home
 from dtmec_ray.user_code.plugins import Plugin
 
 TEST = "test."  # Before a key of `evaluation.sweep`, as a column.
 SWEPT = ("scenario.", "training.", "args.", TEST)  # How the column of a swept key begins.
 _SAME_TIME = {"learning_rate", "discount", "epsilon_start", "epsilon_decay", "epsilon_end", "loss", "soft_clip_j"}
-
-
-def digest(*content: Any) -> str:
-    """A short, stable name for JSON-like content."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True, default=repr).encode()).hexdigest()[:12]
+_OPTIONS_PER_JOB = 15_000_000
 
 
 def slug(text: str) -> str:
@@ -47,57 +40,89 @@ def is_test_point(point: Iterable[str]) -> bool:
     return any(key.startswith(TEST) for key in point)
 
 
-class AsFirstScored(NamedTuple):
-    """A world's fingerprint and an evaluation's identity, under the scoring keys with which the folder began."""
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """The episodes on which a policy is evaluated, and what is measured there."""
 
-    fingerprint: str
-    evaluation: dict[str, Any]
+    world: BaseWorld
+    split: Split
+    episodes: range
+    allocation: str = ""
+    tolerance: float = 0.0
+    trace: tuple[str, ...] | None = None  # With it, the result is the policy's `Details` and not its measures.
+
+    @cached_property
+    def key(self) -> str:
+        definitions = list(self.measures.definitions.items())
+        details = None if self.trace is None else [self.trace, self.distributions]
+        episodes = [self.world.fingerprint(self.split), self.split, self.episodes.start, self.episodes.stop]
+        return digest(episodes, self.allocation, self.tolerance, definitions, details)
+
+    @property
+    def measures(self) -> Measures:
+        return problem_of(self.world.scenario).measures(self.world.scenario)
+
+    @property
+    def distributions(self) -> list[str]:
+        """The metrics whose single values are among the details."""
+        return [measure.column for measure in self.measures.metrics if measure.cdf]
+
+    @cached_property
+    def bounds(self) -> list["Scoring"]:
+        """Its test episodes in spans of a few seconds' work. All policies share the bounds of each span."""
+        if self.split != "test" or not self.world.has_bound or self.world.plugins:
+            return []
+        size = max(1, _OPTIONS_PER_JOB // self.world.options)
+        return [Scoring(self.world, "test", self.episodes[first : first + size]) for first in self.episodes[::size]]
 
 
 @dataclass(frozen=True, eq=False)
 class TrialJob:
-    """One training run."""
+    """One training run. `config_key` is a hash of its agent's identity."""
 
     world: BaseWorld
     agent: TrainerConfig
     training: Training
     seed: int
     evaluation: Evaluation
-    as_first_scored: AsFirstScored
+    config_key: str
     label: str
-    asha_group: str | None  # Under ASHA, the trials with which this one competes are those of its group and seed.
-    reduction_factor: float
-    is_for_tuning: bool = False
-    pause_at: int | None = None  # The episodes after which it waits for the other settings of its tuning.
-    is_named_as_compiled: bool = False  # See `migrations.COMPILED_BEFORE_0_5`.
+    pause_at: int | None = None  # The episodes after which successive halving compares it with others.
+    is_stopped: bool = False  # Whether it has lost there.
 
     @cached_property
     def key(self) -> str:
-        if isinstance(self.agent, AgentConfig) and self.agent.was_trained_otherwise(self.world, self.training):
-            return digest(self.first_key, "revised")
-        return self.first_key
+        """The learning curve is a part of a trial, so its validation episodes count."""
+        curve = [self.world.fingerprint("validation"), self.curve_episodes, self.evaluation.tolerance]
+        return digest(self.world.fingerprint("train"), self.config_key, self.seed, curve)
 
     @property
-    def first_key(self) -> str:
-        """Its key under the first release that could run it."""
-        return digest(
-            self.as_first_scored.fingerprint,
-            self.agent.identity,
-            self.training.identity | (COMPILED_BEFORE_0_5 if self.is_named_as_compiled else {}),
-            self.seed,
-            self.as_first_scored.evaluation,
-            self.asha_group,
-        )
+    def name(self) -> str:
+        """For the terminal and the dashboards."""
+        return f"{self.label}_{self.key[:6]}"
+
+    @cached_property
+    def stops(self) -> list[int]:
+        return [stop for stop in self.training.stops if self.pause_at is None or stop <= self.pause_at]
+
+    @property
+    def curve_episodes(self) -> int:
+        return min(self.evaluation.validation_episodes, CURVE_EPISODES)
+
+    @cached_property
+    def validation(self) -> Scoring:
+        episodes = range(self.evaluation.validation_episodes)
+        return Scoring(self.world, "validation", episodes, self.agent.allocation, self.evaluation.tolerance)
 
     @cached_property
     def kind(self) -> str:
         """Trials of one kind take about the same time."""
         keys = self.training.model_dump(exclude=_SAME_TIME)
-        return digest(self.world.fingerprint, self.agent.identity, keys, self.evaluation.validation_episodes)
+        return digest(self.world.fingerprint("train"), repr(self.agent), keys, self.evaluation.validation_episodes)
 
     @property
-    def measures(self) -> Measures:
-        return problem_of(self.world.scenario).measures(self.world.scenario)
+    def plugins(self) -> list[Plugin]:
+        return [*self.world.plugins, *self.agent.plugins]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,9 +135,10 @@ class Cell:
     world: BaseWorld
     allocation: str
     evaluation: Evaluation
-    as_first_scored: AsFirstScored
     policy: TrialJob | Policy
     setting: int | None = None  # Its number in a tuning. Such a cell is validated, and never tested.
+    is_compared: bool = False  # For a rule: whether validation chooses among its settings.
+    is_beside_curves: bool = False  # For a rule: whether it is drawn beside learning curves.
 
     @property
     def trial(self) -> TrialJob | None:
@@ -121,79 +147,73 @@ class Cell:
     @property
     def plugins(self) -> list[Plugin]:
         """The user's classes that its results depend on."""
-        decider = self.policy.agent if isinstance(self.policy, TrialJob) else self.policy
-        return [*decider.plugins, *self.world.plugins]
+        owner = self.policy.agent if isinstance(self.policy, TrialJob) else self.policy
+        return [*owner.plugins, *self.world.plugins]
 
-    @property
+    @cached_property
     def measures(self) -> Measures:
         return problem_of(self.world.scenario).measures(self.world.scenario)
 
     @cached_property
-    def key(self) -> str:
-        return digest(self.world.fingerprint, self._policy_identity, self.allocation, self.evaluation.identity)
-
-    @cached_property
-    def lasting_key(self) -> str:
-        """It stays the same when the scoring keys change."""
-        fingerprint, evaluation = self.as_first_scored
-        return digest(fingerprint, self._policy_identity, self.allocation, evaluation)
+    def policy_key(self) -> str:
+        return self.policy.key if isinstance(self.policy, TrialJob) else digest(self.policy.identity)
 
     @cached_property
     def test_set(self) -> str:
         """The name of its test episodes within its part."""
-        return digest(self.part, self.world.fingerprint, self.evaluation.test_episodes)
+        splits = [self.world.fingerprint(split) for split in SPLITS]
+        return digest(self.part, splits, self.evaluation.test_episodes)
 
     @cached_property
-    def distributions(self) -> list[str]:
-        """The metrics whose single values are kept."""
-        return [measure.column for measure in self.measures.metrics if measure.cdf]
-
-    @property
-    def details_key(self) -> str | None:
-        """None for a cell whose selected policy gets no closer look."""
-        if is_test_point(self.point) or self.setting is not None:
-            return None
-        return digest(self.key, self.distributions, self.evaluation.trace)
-
-    @property
-    def _policy_identity(self) -> Any:
-        return self.policy.key if isinstance(self.policy, TrialJob) else self.policy.identity
+    def scorings(self) -> dict[str, Scoring]:
+        """The evaluations that it needs, by their use: `validation`, `level`, `test` and `details`."""
+        evaluation = self.evaluation
+        test = Scoring(self.world, "test", range(evaluation.test_episodes), self.allocation, evaluation.tolerance)
+        validation = replace(test, split="validation", episodes=range(evaluation.validation_episodes))
+        if self.setting is not None:
+            return {"validation": self.trial.validation if self.trial else validation}
+        scorings = {}
+        if self.trial:
+            scorings["validation"] = self.trial.validation
+        if is_test_point(self.point):
+            return scorings | {"test": test}
+        if self.is_compared:
+            scorings["validation"] = validation
+        if self.is_beside_curves:
+            scorings["level"] = replace(validation, episodes=validation.episodes[:CURVE_EPISODES])
+        return scorings | {"test": test, "details": replace(test, trace=evaluation.trace)}
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """One scheme's search under `keep: best`."""
+    """Settings of one scheme that compete on validation. Under `keep: all`, they only race under `asha`."""
 
     part: str
     scheme: str
     settings: list[list[Cell]]  # For each setting a cell for each seed, whose point has its values.
     reduction_factor: float | None  # Under `scheduler: asha`.
 
-    @cached_property
-    def key(self) -> str:
-        return digest([[cell.lasting_key for cell in cells] for cells in self.settings], self.reduction_factor)
-
 
 @dataclass
 class Work:
-    """All cells of a study, and their distinct trials by key. Until a scheme is tuned, it has its own setting here."""
+    """All cells of a study. Until a scheme is tuned, it has its own setting here."""
 
     study: Study
+    winners: dict[tuple[str, str], int] = field(default_factory=dict)  # The chosen setting, by part and scheme.
     cells: list[Cell] = field(default_factory=list)
-    trials: dict[str, TrialJob] = field(default_factory=dict)
     tunings: list[Tuning] = field(default_factory=list)
+    races: list[Tuning] = field(default_factory=list)  # Their cells are among `cells`.
     worlds: dict[str, BaseWorld] = field(default_factory=dict)
     test_sets: dict[str, TestSet] = field(default_factory=dict)  # By a cell's `test_set`.
     warnings: list[str] = field(default_factory=list)  # From the checks, for the report to repeat.
 
     @property
-    def tuning_cells(self) -> list[Cell]:
-        return [cell for tuning in self.tunings for cells in tuning.settings for cell in cells]
+    def trials(self) -> dict[str, TrialJob]:
+        return trials_of(self.cells)
 
     @property
-    def open_tunings(self) -> list[Tuning]:
-        """Those without a winner."""
-        return [tuning for tuning in self.tunings if tuning.key not in self.study.winners]
+    def tuning_cells(self) -> list[Cell]:
+        return [cell for tuning in self.tunings for cells in tuning.settings for cell in cells]
 
     @property
     def plugins(self) -> list[Plugin]:
@@ -205,20 +225,12 @@ class Work:
     def homes(self) -> list[Home]:
         return list(dict.fromkeys(plugin.home for plugin in self.plugins))
 
-    def with_cells(self, cells: list[Cell]) -> "Work":
-        return replace(self, cells=cells, trials=trials_of(cells))
-
-    def settled(self) -> "Work":
-        """Without the cells of the schemes that are still to be tuned."""
-        waiting = {(tuning.part, tuning.scheme) for tuning in self.open_tunings}
-        return self.with_cells([cell for cell in self.cells if (cell.part, cell.scheme) not in waiting])
-
     def hyperparameters(self) -> dict[str, dict[str, Any]]:
         """By key, each trial's scheme, seed and value of every key that any part sweeps or tunes."""
         keys = (key for cell in (*self.cells, *self.tuning_cells) for key in cell.point)
         swept = [key for key in dict.fromkeys(keys) if not key.startswith(TEST)]
         found: dict[str, dict[str, Any]] = {}
-        for cell in self.cells:
+        for cell in (*self.cells, *self.tuning_cells):
             if (job := cell.trial) and job.key not in found:
                 own = {
                     "scenario": job.world.scenario.model_dump(mode="json"),

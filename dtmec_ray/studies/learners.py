@@ -33,7 +33,7 @@ def learner_config(
     learning = problem_of(part.scenario).learning
     keys = training.model_dump(mode="json", exclude_unset=True)
     parameters = parameters_of(learner)
-    passed = {key: value for key, value in keys.items() if key in parameters and key != "episodes"}
+    passed = {key: value for key, value in keys.items() if key in parameters and key not in ("episodes", "continue_to")}
     read = read_keys(learner, part, scheme)
 
     # A key of the study may be meant for another scheme. A run's config.yaml repeats it under each.

@@ -1,11 +1,10 @@
 """Reading a study file into checked parts, and writing it back with nothing left to defaults."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dtmec_ray import migrations
 from dtmec_ray.config.schema import check_format, suggestion, tuples_as_lists, validate, with_value
 from dtmec_ray.config.yaml_files import Source, read_yaml, shown_value
 from dtmec_ray.core.registry import problem_in, problem_of, scenario_type
@@ -13,14 +12,11 @@ from dtmec_ray.core.scenario_file import expand_base, with_scenario_key
 from dtmec_ray.errors import InputError, noted_warnings, warn
 from dtmec_ray.files import shipped
 from dtmec_ray.studies.figure_keys import with_anchored_style, with_figure_key
-from dtmec_ray.studies.schemes import Scheme, StudyContext
+from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import FORMAT, Part, Sweep
-from dtmec_ray.user_code.plugins import HashedBefore
-from dtmec_ray.version import THIS_RELEASE, Release
 
 _MERGED = ("scenario", "training", "evaluation", "search", "figures")
-# A config.yaml has these only where they are set, so that it stays as earlier releases wrote it.
-_LATER_KEYS = {"evaluation": ("sweep", "trace"), "search": ("repeats",)}
+Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -33,22 +29,11 @@ class Study:
     source: Source
     warnings: tuple[str, ...] = ()  # From reading it.
     trust: bool = False  # Whether its schemes may name saved policies that hold a pickle.
-    hashed_before: HashedBefore = field(default_factory=HashedBefore)
-    # By part, its `scoring_keys` when its folder began. Trials are named with those, so that the keys may change.
-    first_scoring: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    winners: Mapping[str, int] = field(default_factory=dict)  # The chosen setting's number, by the key of a tuning.
-    stored_trials: frozenset[str] = frozenset()  # The keys of the trials that its folder has.
 
     def resolved(self) -> dict[str, Any]:
         """The content of a run's `config.yaml`, which is itself a study."""
         parts = {name: _resolved(part) for name, part in self.parts.items()}
         return {"format": FORMAT, "name": self.name, **parts.get("", {"include": parts})}
-
-
-def scoring_keys(part: Part) -> dict[str, Any]:
-    """The keys that a trial's name holds, although they change no training."""
-    scenario = part.scenario.model_dump(mode="json", include=set(part.scenario.scoring_keys))
-    return {"test_episodes": part.evaluation.test_episodes, "scenario": scenario}
 
 
 def shipped_studies() -> dict[str, Path]:
@@ -57,9 +42,9 @@ def shipped_studies() -> dict[str, Path]:
 
 
 def load_study(
-    study: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None = None, release: Release = THIS_RELEASE
+    study: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None = None, upgrade: Upgrade = dict
 ) -> Study:
-    """A shipped name, a YAML file or a mapping, with dotted `changes` to every part and the defaults of `release`."""
+    """A shipped name, a YAML file or a mapping. The keys of every part go through `upgrade`, and get the `changes`."""
     if isinstance(study, Mapping):
         data = dict(study)
         source = Source("study")
@@ -76,17 +61,18 @@ def load_study(
     if isinstance(name, dict | list) or not str(name or "").strip():
         raise InputError(f"{source.place('name')}: name: expected text")
     include = data.pop("include", None)
-    own = _anchored(data, folder, source)
+    own = _anchored(upgrade(data), folder, source)
     folders = [folder.resolve(), Path.cwd()]
     parts = {}
     warnings: list[str] = []
-    for part_name, (keys, part_source, part_folder) in _included(include, folder, source).items():
+    for part_name, (included, part_source, part_folder) in _included(include, folder, source).items():
+        keys = upgrade(included)
         merged = keys | own | {key: keys[key] | own[key] for key in _MERGED if key in keys and key in own}
         for key, value in changes.items():
             merged = _changed(merged, key, value)
         lines = {key: line for key, line in part_source.lines.items() if key not in changes}
         with noted_warnings(warnings):
-            parts[part_name] = _checked(merged, Source(part_source.name, lines), release)
+            parts[part_name] = _checked(merged, Source(part_source.name, lines))
         folders.append(part_folder.resolve())
     return Study(str(name), parts, tuple(dict.fromkeys(folders)), source, tuple(warnings))
 
@@ -187,11 +173,10 @@ def _changed(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     return {key: value for key, value in data.items() if value is not None}
 
 
-def _checked(data: dict[str, Any], source: Source, release: Release) -> Part:
+def _checked(data: dict[str, Any], source: Source) -> Part:
     """Validate, and bring swept values to the form that their key takes: `50 Mbit` becomes 50.0."""
     problem = problem_in(data.get("scenario"), source, "scenario.problem")
-    data = migrations.with_earlier_defaults(data, problem.name, release)
-    part = _with_allocations(validate(Part, data, source, context=StudyContext(problem, release)), source)
+    part = _with_allocations(validate(Part, data, source, context=problem), source)
     for index, scheme in enumerate(part.schemes):
         if scheme.trains:
             own = validate(type(part.training), part.training_keys(scheme), source, f"schemes.{index}.training")
@@ -256,10 +241,6 @@ def normalised(part: Part, key: str, value: Any, source: Source) -> Any:
 def _resolved(part: Part) -> dict[str, Any]:
     data = part.model_dump(mode="json", exclude={"training"})
     data["search"] = part.search.model_dump(mode="json", exclude_none=True)
-    for section, keys in _LATER_KEYS.items():
-        given = getattr(part, section).model_dump(exclude_defaults=True)
-        for key in set(keys).difference(given):
-            del data[section][key]
     del data["figures"]
     if figures := part.figures.model_dump(mode="json", exclude_defaults=True):
         data["figures"] = figures

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,37 +15,35 @@ from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.trainer import TrainerConfig
 from dtmec_ray.core.world import BaseWorld, Split
 from dtmec_ray.errors import InputError
+from dtmec_ray.files import digest
 from dtmec_ray.limits import MAX_TRIALS
 from dtmec_ray.studies.draws import Point, own_setting, search_draws, tuning_draws
 from dtmec_ray.studies.effects import agent_of, require_read, require_scenarios_differ
-from dtmec_ray.studies.jobs import TEST, AsFirstScored, Cell, TrialJob, Tuning, Work, digest, slug, trials_of
+from dtmec_ray.studies.jobs import TEST, Cell, TrialJob, Tuning, Work, slug
 from dtmec_ray.studies.learners import learner_config
-from dtmec_ray.studies.loading import Study, scoring_keys
+from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.policies import BuiltInRule, OwnRule, find_policy
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import Part, Sweep
-from dtmec_ray.user_code.plugins import Plugin, hashed_as_before, is_class_reference
+from dtmec_ray.user_code.plugins import Plugin, is_class_reference
 
 
-def plan_work(study: Study, earlier: Work | None = None) -> Work:
+def plan_work(study: Study, earlier: Work | None = None, winners: Mapping[tuple[str, str], int] | None = None) -> Work:
     """Expand a study, reading and checking every file that it names. What `earlier` has checked is taken over."""
     size = sum(map(_cell_count, study.parts.values()))
     if size > MAX_TRIALS:
         raise InputError(f"{study.source.name}: {size:,} trials and baselines are over the limit of {MAX_TRIALS:,}")
-    work = Work(study)
+    work = Work(study, dict(winners or {}))
     if earlier:
         work.worlds |= earlier.worlds
         work.test_sets |= earlier.test_sets
         work.warnings += earlier.warnings
-    with hashed_as_before(study.hashed_before):
-        for name, part in study.parts.items():
-            require_read(study, part)
-            draws = search_draws(part, study.source) if part.search.tests_draws else [{}]
-            points = [point | draw for point in _grid(part.sweep) for draw in draws]
-            for scheme in part.schemes:
-                _SchemePlanner(work, name, scheme, points).add_to_work()
-    work.trials = trials_of(work.cells)
-    _require_one_definition(work)
+    for name, part in study.parts.items():
+        require_read(study, part)
+        draws = search_draws(part, study.source) if part.search.tests_draws else [{}]
+        points = [point | draw for point in _grid(part.sweep) for draw in draws]
+        for scheme in part.schemes:
+            _SchemePlanner(work, name, scheme, points).add_to_work()
     require_scenarios_differ(work)
     return work
 
@@ -66,16 +65,6 @@ def _grid(sweep: Sweep) -> list[Point]:
     return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
 
 
-def _require_one_definition(work: Work) -> None:
-    """A trial has one curve, whichever parts share it."""
-    for cell in work.cells:
-        if cell.trial and cell.trial.measures.definitions != work.trials[cell.trial.key].measures.definitions:
-            raise InputError(
-                f"{work.study.source.name}: part {cell.part} shares its trials with another part, "
-                "so both need the same scenario.metrics"
-            )
-
-
 class _SchemePlanner:
     """The cells and any tuning of one scheme in one part."""
 
@@ -88,15 +77,27 @@ class _SchemePlanner:
         self._scheme = scheme
         self._points = points
         self._problem = problem_of(part.scenario)
-        self._first_scoring = work.study.first_scoring.get(part_name) or scoring_keys(part)
         self._draws = tuning_draws(part, scheme, work.study)
         self._decider = self._find_decider([self._args(point) for point in (*points, *self._draws)])
 
     def add_to_work(self) -> None:
         winner = self._tune() if self._draws else {}
-        for point in self._points:
-            for cell in self._cells(point, winner | point, self._part.seeds):
-                self._work.cells += [cell, *self._test_cells(cell)]
+        cells = [cell for point in self._points for cell in self._cells(point, winner | point, self._part.seeds)]
+        for cell in cells:
+            self._work.cells += [cell, *self._test_cells(cell)]
+        if self._part.search.scheduler == "asha" and self._part.search.keep == "all":
+            self._race(cells)
+
+    def _race(self, cells: list[Cell]) -> None:
+        """Only trials of one scenario and seed compete."""
+        rivals: dict[tuple[str, int], list[list[Cell]]] = defaultdict(list)
+        for cell in cells:
+            if cell.trial:
+                rivals[cell.test_set, cell.trial.seed].append([cell])
+        for settings in rivals.values():
+            self._work.races.append(
+                Tuning(self._part_name, self._scheme.name, settings, self._part.search.reduction_factor)
+            )
 
     def _tune(self) -> Point:
         """Returns the winner's values, which are none for the scheme's own setting and until one has won."""
@@ -107,11 +108,11 @@ class _SchemePlanner:
         settings = []
         for number, change in enumerate(changes):
             cells = self._cells(own | change, change, search.tuning_seeds)
-            settings.append([_for_tuning(cell, number) for cell in cells])
+            settings.append([replace(cell, setting=number) for cell in cells])
         halves = search.scheduler == "asha" and self._scheme.trains
         tuning = Tuning(self._part_name, self._scheme.name, settings, search.reduction_factor if halves else None)
         self._work.tunings.append(tuning)
-        return changes[self._study.winners.get(tuning.key, 0)]
+        return changes[self._work.winners.get((tuning.part, tuning.scheme), 0)]
 
     def _find_decider(self, every_args: list[dict[str, Any]]) -> TrainerConfig | Policy | Plugin:
         """A plugin stands for a learner or a rule that is still to get its `args`."""
@@ -147,11 +148,12 @@ class _SchemePlanner:
             ]
         else:
             policies = [self._decider]
-        as_first = self._as_first_scored(world)
-        return [
-            Cell(self._part_name, scheme.name, point, world, scheme.allocation, self._part.evaluation, as_first, policy)
-            for policy in policies
-        ]
+        part = self._part
+        cell = Cell(self._part_name, scheme.name, point, world, scheme.allocation, part.evaluation, policies[0])
+        if scheme.trains:
+            return [replace(cell, policy=policy) for policy in policies]
+        is_compared = bool(self._draws) or part.compares_settings
+        return [replace(cell, is_compared=is_compared, is_beside_curves=any(each.trains for each in part.schemes))]
 
     def _test_cells(self, cell: Cell) -> Iterator[Cell]:
         """The same policy at each point of `evaluation.sweep`."""
@@ -162,7 +164,7 @@ class _SchemePlanner:
         for test_point in _grid(sweep) if sweep else ():
             world = self._world(cell.point | test_point, ["test"])
             point = cell.point | {TEST + key: value for key, value in test_point.items()}
-            yield replace(cell, point=point, world=world, as_first_scored=self._as_first_scored(world))
+            yield replace(cell, point=point, world=world)
 
     def _world(self, changes: Point, splits: Sequence[Split]) -> BaseWorld:
         """One that can draw the instances of these splits."""
@@ -199,44 +201,21 @@ class _SchemePlanner:
             keys = with_value(keys, key, value)
         training = validate(type(part.training), keys, self._source(changes), "training")
         agent: Any = self._decider
-        rivals = agent.identity
         if isinstance(agent, Plugin):
-            rivals = [agent.identity, scheme.args]
             agent, training = learner_config(
                 agent, part, scheme, self._study.folders, self._args(changes), training, changed
             )
-        as_first = self._as_first_scored(world)
-        races = part.search.scheduler == "asha" and part.search.keep == "all"
         shown = "".join(f"_{key.rpartition('.')[2]}-{_short(value)}" for key, value in point.items())
+        try:
+            config_key = digest(agent.identity(world, training))
+        except InputError as error:
+            raise InputError(f"{self._study.source.name}: scheme {scheme.name}: {error}") from None
         for seed in seeds:
-            job = TrialJob(
-                world=world,
-                agent=agent,
-                training=training,
-                seed=seed,
-                evaluation=part.evaluation,
-                as_first_scored=as_first,
-                label=f"{slug(scheme.name + shown)}_seed{seed}",
-                asha_group=digest(as_first.fingerprint, rivals) if races else None,
-                reduction_factor=part.search.reduction_factor,
-            )
-            stored = self._study.stored_trials
-            as_compiled = replace(job, is_named_as_compiled=True)
-            is_stored_so = stored and as_compiled.key in stored and (training.compile or job.key not in stored)
-            yield as_compiled if is_stored_so else job
-
-    def _as_first_scored(self, world: BaseWorld) -> AsFirstScored:
-        first = self._first_scoring
-        evaluation = self._part.evaluation.identity | {"test_episodes": first["test_episodes"]}
-        return AsFirstScored(world.fingerprint_with(first["scenario"]), evaluation)
+            label = f"{slug(scheme.name + shown)}_seed{seed}"
+            yield TrialJob(world, agent, training, seed, part.evaluation, config_key, label)
 
     def _source(self, changes: Point) -> Source:
         return Source(self._study.source.name + "".join(f", at {key}={value}" for key, value in changes.items()))
-
-
-def _for_tuning(cell: Cell, setting: int) -> Cell:
-    policy = replace(cell.trial, is_for_tuning=True) if cell.trial else cell.policy
-    return replace(cell, policy=policy, setting=setting)
 
 
 def _section_of(point: Mapping[str, Any], section: str) -> dict[str, Any]:

@@ -1,17 +1,15 @@
 """Schemes: who decides, and which allocation refines the plan."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
-from dtmec_ray import migrations
 from dtmec_ray.config.schema import Domain, Section, suggestion, tuples_as_lists, validate
 from dtmec_ray.config.yaml_files import Source
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.core.registry import DEFAULT, problem_named
 from dtmec_ray.user_code.plugins import is_class_reference
-from dtmec_ray.version import THIS_RELEASE, Release
 
 _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
 
@@ -22,21 +20,14 @@ def merged_training(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[s
     return {**under, **over, **({"rllib": under["rllib"] | over["rllib"]} if both else {})}
 
 
-class StudyContext(NamedTuple):
-    """What checking a study's keys depends on."""
-
-    problem: Problem
-    release: Release = THIS_RELEASE  # Whose defaults hold.
-
-
 def problem_at(info: ValidationInfo) -> Problem:
     """The problem of the study that is being checked."""
-    context: StudyContext = info.context or StudyContext(problem_named(DEFAULT))
-    return context.problem
+    problem: Problem = info.context or problem_named(DEFAULT)
+    return problem
 
 
 def built_in_scheme(problem: Problem, name: str) -> "Scheme":
-    return Scheme.model_validate(name, context=StudyContext(problem))
+    return Scheme.model_validate(name, context=problem)
 
 
 class Scheme(Section):
@@ -88,17 +79,15 @@ class Scheme(Section):
             return {"observation": problem.learning.observations[0], "actions": problem.learning.actions[0]} | data
         if base is None and str(data.get("name")) in built_in and "policy" not in data:
             base = data["name"]
-            if migrations.is_own_scheme(problem.name, base, data):
-                base = None
+            if "policy" in built_in[base][1] and any(key in data for key in _LEARNING_KEYS):
+                base = None  # It trains, and only shares its name with a rule.
         if base is None and "policy" not in data:
             if not any(key in data for key in _LEARNING_KEYS):
                 raise ValueError(
                     f"give a base, policy, learner, algorithm or network, or a built-in name; "
                     f"{suggestion(str(data.get('name')), built_in)}"
                 )
-            release = info.context.release if info.context else THIS_RELEASE
-            algorithm = migrations.algorithm_for_defaults(str(data.get("algorithm")), release)
-            base = problem.learning.base_scheme(data | {"algorithm": algorithm})
+            base = problem.learning.base_scheme(data | {"algorithm": str(data.get("algorithm")).lower()})
         if base is not None and str(base) not in built_in:
             raise ValueError(f"unknown base '{base}'; {suggestion(str(base), built_in)}")
         start = built_in[base][1] if base else {}

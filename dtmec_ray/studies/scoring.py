@@ -1,4 +1,4 @@
-"""Scoring a policy on held-out instances; shared by trials, refiners and the Python API."""
+"""Scoring a policy on held-out instances; shared by trials, evaluators and the Python API."""
 
 import math
 from collections import OrderedDict
@@ -12,7 +12,6 @@ from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.problem import DEFAULT_TOLERANCE, Case, Details, Outcome
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.world import BaseWorld, Split
-from dtmec_ray.studies.study import CURVE_EPISODES
 from dtmec_ray.user_code.generators import GlobalGenerators
 from dtmec_ray.user_code.home import AtHome
 from dtmec_ray.user_code.importing import may_use_torch
@@ -26,7 +25,7 @@ _cases: OrderedDict[tuple[object, Split, int], list[Case]] = OrderedDict()
 
 def held_out(world: BaseWorld, split: Split, count: int, known: Callable[[], dict[int, Any]] = dict) -> list[Case]:
     """The first `count` instances of a split, with what is `known` of each one's bounds. The last few sets are kept."""
-    key = (world if world.plugins else world.fingerprint, split, count)  # A fingerprint leaves out a user's packages.
+    key = (world if world.plugins else world.fingerprint(split), split, count)  # It leaves out a user's data files.
     case = problem_of(world.scenario).case
     if key not in _cases:
         references = known()
@@ -83,12 +82,6 @@ def means(rows: Sequence[Mapping[str, float]]) -> dict[str, float]:
         values = [row[key] for row in rows if not math.isnan(row[key])]
         found[key] = float(np.mean(values)) if values else math.nan
     return found
-
-
-def curve_point(rows: Sequence[Mapping[str, float]], columns: Sequence[str]) -> dict[str, float]:
-    """The validation columns of `curves.csv`, from each episode's summary. A bound may be missing from those."""
-    first = means(rows[:CURVE_EPISODES])
-    return {f"validation_{key}": first[key] for key in columns if key in first}
 
 
 def validation_means(rows: Sequence[Mapping[str, float]], measures: Measures) -> dict[str, float]:

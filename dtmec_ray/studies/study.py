@@ -11,13 +11,12 @@ from dtmec_ray.core.registry import DEFAULT, problem_named, problem_of
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import BaseScenario
 from dtmec_ray.studies.figure_keys import FigureKeys
-from dtmec_ray.studies.schemes import Scheme, StudyContext, merged_training, problem_at
-from dtmec_ray.version import THIS_RELEASE, Release
+from dtmec_ray.studies.schemes import Scheme, merged_training, problem_at
 
 FORMAT = 1
 # A learning curve's cost must not grow with the validation episodes on which checkpoints are chosen.
 CURVE_EPISODES = 10
-BUDGET_KEYS = ("episodes", "checkpoints", "parallel_episodes")  # The training keys that a trial itself reads.
+BUDGET_KEYS = ("episodes", "continue_to", "checkpoints", "parallel_episodes")  # The keys that a trial itself reads.
 # Tuning trains with this seed and the next ones, whatever the study's are. So adding a seed tunes nothing again.
 FIRST_TUNING_SEED = 1_000_000_000
 _listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
@@ -44,8 +43,6 @@ def _check_keys(keys: Iterable[str], problem: Problem) -> None:
 class Evaluation(Section):
     """How policies are scored."""
 
-    first_fields = ("test_episodes", "validation_episodes", "tolerance")
-
     test_episodes: Count = Field(50, le=100_000, description="Held-out episodes behind every reported figure.")
     validation_episodes: Count = Field(
         10, le=100_000, description="Episodes on which each trial's checkpoint is chosen."
@@ -68,14 +65,9 @@ class Evaluation(Section):
         _check_keys(sweep, problem_at(info))
         return sweep
 
-    @property
-    def identity(self) -> dict[str, Any]:
-        """What the results on one scenario depend on."""
-        return {key: value for key, value in self.stored_fields().items() if key not in ("sweep", "trace")}
-
 
 class Search(Section):
-    """Tuning with Tune's random search and ASHA."""
+    """Tuning by random search and successive halving."""
 
     space: dict[str, Domain] = Field(
         default={}, description="Keys to draw, as {training.learning_rate: {loguniform: [1e-4, 1e-2]}}."
@@ -124,11 +116,6 @@ class Part(Section):
     )
     search: Search = Field(Search(), description="Random search and early stopping.")
     figures: FigureKeys = Field(FigureKeys(), description="Labels, order, axes and style of figures and tables.")
-    _release: Release = THIS_RELEASE  # Whose training defaults hold.
-
-    def model_post_init(self, context: StudyContext | None) -> None:
-        if context:
-            self._release = context.release
 
     @classmethod
     def nearby_keys(cls) -> list[str]:
@@ -216,10 +203,13 @@ class Part(Section):
     def training_keys(self, scheme: Scheme) -> dict[str, Any]:
         """The network's defaults, under the study's training keys, under the scheme's own."""
         problem = problem_of(self.scenario)
-        defaults = problem.learning.defaults_of(str(scheme.algorithm), str(scheme.network), self._release)
+        defaults = problem.learning.training_defaults(str(scheme.algorithm), str(scheme.network))
         if scheme.learner:
             defaults = {key: value for key, value in defaults.items() if key in BUDGET_KEYS}
         under = defaults | self.training.model_dump(exclude_unset=True)
         # A built-in scheme's `rllib` adds to the study's; one that the user gave it takes its place.
         built_in = problem.schemes.get(scheme.name, ("", {}))[1]
-        return merged_training(under, scheme.training) if "training" in built_in else under | scheme.training
+        keys = merged_training(under, scheme.training) if "training" in built_in else under | scheme.training
+        if keys.get("continue_to"):  # It is checked against the episodes.
+            keys.setdefault("episodes", self.training.episodes)
+        return keys

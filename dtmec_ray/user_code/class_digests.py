@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from dtmec_ray.migrations import hashed_name
-
 MAIN = "__main__"
 _LONGEST_NAME = 200
 
@@ -23,15 +21,20 @@ def is_importable(thing: Any) -> bool:
 
 
 class ClassContent:
-    """What keys hold of a class, so it never changes. It is blind to the content of some objects."""
+    """All that a class does and refers to, without its docstrings and its layout."""
 
     def __init__(self) -> None:
+        self.strings: set[str] = set()  # Those that could name a file.
         self._seen: dict[int, Any] = {}  # With the objects, so that no id is used again.
 
     def digest(self, thing: Any) -> str:
         return hashlib.sha256(repr(self.of(thing)).encode()).hexdigest()
 
     def of(self, thing: Any) -> Any:
+        if isinstance(thing, os.PathLike) and not isinstance(thing, type):
+            thing = os.fspath(thing)
+        if isinstance(thing, str) and 0 < len(thing) < _LONGEST_NAME and thing.isprintable():
+            self.strings.add(thing)
         if isinstance(thing, str | bytes | int | float | complex | None):
             return thing
         if isinstance(thing, types.ModuleType):
@@ -47,7 +50,8 @@ class ClassContent:
         if hasattr(thing, "tolist") and not isinstance(thing, type):
             return self.of_array(thing)
         if isinstance(thing, type | types.FunctionType) and (is_importable(thing) or thing.__module__ == "builtins"):
-            return hashed_name(thing.__module__, thing.__name__)
+            is_ours = thing.__module__.startswith("dtmec_ray.")  # Our classes may move between modules.
+            return f"{'dtmec_ray' if is_ours else thing.__module__}.{thing.__name__}"
         if id(thing) in self._seen:
             return None
         self._seen[id(thing)] = thing
@@ -59,31 +63,6 @@ class ClassContent:
             cells = [cell.cell_contents for cell in thing.__closure__ or ()]
             return self.of([thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, cells])
         return self.of_object(thing)
-
-    def of_code(self, code: types.CodeType) -> Any:
-        return [code.co_code, code.co_names, self.of(code.co_consts)]
-
-    def of_array(self, array: Any) -> Any:
-        return array.tolist()
-
-    def of_object(self, thing: Any) -> Any:
-        wrapped = [getattr(thing, name, None) for name in ("__func__", "fget", "func", "args", "keywords")]
-        return self.of([type(thing), wrapped, getattr(thing, "__dict__", None)])
-
-
-class ClassMeaning(ClassContent):
-    """All that a class does and reads, without docstrings and layout. A run folder compares this."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.strings: set[str] = set()
-
-    def of(self, thing: Any) -> Any:
-        if isinstance(thing, os.PathLike) and not isinstance(thing, type):
-            thing = os.fspath(thing)
-        if isinstance(thing, str) and 0 < len(thing) < _LONGEST_NAME and thing.isprintable():
-            self.strings.add(thing)
-        return super().of(thing)
 
     def of_code(self, code: types.CodeType) -> Any:
         # A docstring is a constant that no instruction loads. A line of its own may add a NOP, and move every jump.
@@ -106,7 +85,8 @@ class ClassMeaning(ClassContent):
         try:
             recipe = thing.__reduce_ex__(4)
         except Exception:  # Such as a property, which cloudpickle takes apart by itself.
-            return super().of_object(thing)
+            wrapped = [getattr(thing, name, None) for name in ("__func__", "fget", "func", "args", "keywords")]
+            return self.of([type(thing), wrapped, getattr(thing, "__dict__", None)])
         if isinstance(recipe, str):
             return recipe
         maker, arguments, *rest = recipe

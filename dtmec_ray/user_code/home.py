@@ -1,5 +1,6 @@
 """Where a user's code lies, where its relative paths start, and which of its code is running now."""
 
+import contextlib
 import glob
 import os
 from collections.abc import Iterable, Iterator
@@ -63,6 +64,16 @@ class AtHome:
         RUNNING.set(self._outer)
         if self._outer_folder:
             os.chdir(self._outer_folder)
+
+
+@contextlib.contextmanager
+def unwatched() -> Iterator[None]:
+    """For our own files. Meanwhile, what is read is no data of the user's code."""
+    token = RUNNING.set(None)
+    try:
+        yield
+    finally:
+        RUNNING.reset(token)
 
 
 def use_copies(folder: Path | None) -> None:

@@ -5,6 +5,7 @@ import importlib
 import importlib.abc
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
@@ -20,6 +21,7 @@ from dtmec_ray.user_code.sources import (
     imported_names,
     is_installed,
     source_text,
+    with_parents,
 )
 
 # What a module draws when it is imported, such as a map, is the same in every process.
@@ -86,7 +88,8 @@ def import_at_home(home: Home) -> ModuleType:
     if module := sys.modules.get(home.module):
         return module
     importlib.invalidate_caches()
-    with GlobalGenerators(_IMPORT_SEED, with_torch=may_use_torch(home)), AtHome(home):
+    with GlobalGenerators(_IMPORT_SEED, with_torch=may_use_torch(home)), AtHome(home), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Overriding environment")  # It may have been imported before.
         return importlib.import_module(home.module)
 
 
@@ -104,7 +107,7 @@ def forget_modules(home: Home) -> None:
     if home.folder is None:
         return
     own = {file.module for file in home.files if not is_installed(file.path)}
-    packages = {name.partition(".")[0] for name in own}
+    packages = {parent for name in own for parent in with_parents(name)}
     for name, module in list(sys.modules.items()):
         loader = _loader_of(module)
         if name in own or name in packages or (loader is not None and loader.folder == home.folder):

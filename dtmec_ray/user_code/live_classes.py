@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.user_code.class_digests import MAIN, ClassContent, ClassMeaning, is_importable
+from dtmec_ray.user_code.class_digests import MAIN, ClassContent, is_importable
 from dtmec_ray.user_code.pickling import unpickled_apart
 
 VARIABLE = "DTMEC_CLASSES"
@@ -20,9 +20,8 @@ _generation = 0
 
 
 class PackedClass(NamedTuple):
-    meaning: str  # A digest of all that it does and reads.
+    digest: str  # Of all that it does and reads.
     payload: bytes
-    hashed: str  # The digest that keys hold.
     strings: tuple[str, ...]  # Those in it that could name a file.
     own: Any = None  # The caller's own object, in a call that plays it at once.
 
@@ -79,8 +78,8 @@ def _packed(thing: Any, name: str) -> PackedClass:
         payload = cloudpickle.dumps(thing)
     except Exception as error:
         raise InputError(f"{name} cannot be sent to the study ({error}); save it in a .py file") from error
-    meaning = ClassMeaning()
-    return PackedClass(meaning.digest(thing), payload, ClassContent().digest(thing), tuple(sorted(meaning.strings)))
+    content = ClassContent()
+    return PackedClass(content.digest(thing), payload, tuple(sorted(content.strings)))
 
 
 def unpacked(packed: PackedClass, anew: bool) -> Any:

@@ -1,12 +1,11 @@
 """Users' classes, named `module:Class`: finding them, loading them wherever they run, and telling if they changed."""
 
-import contextlib
 import copy
+import inspect
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextvars import ContextVar
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import ModuleType
@@ -22,14 +21,12 @@ from dtmec_ray.user_code.live_classes import PackedClass, saved_class, unpacked
 from dtmec_ray.user_code.reads import digest_of, files_read, forget_changed_reads, watch_reads
 from dtmec_ray.user_code.sources import (
     find_module,
-    hashed_sources,
     imported_files,
     is_installed,
     meaning_digest,
     short_strings,
 )
 
-Sources = tuple[tuple[str, str], ...]
 # Their readers open a file without Python's `open`, so a read is not seen. Naming such a file counts as reading it.
 _READ_NATIVELY = {
     ".arrow", ".db", ".dll", ".dylib", ".feather", ".gpkg", ".h5", ".hdf5", ".mat", ".nc", ".onnx", ".parquet", ".pt",
@@ -39,26 +36,15 @@ _LOADED_BY: WeakKeyDictionary[type, tuple["Plugin", Mapping[str, Any]]] = WeakKe
 
 
 @dataclass(frozen=True)
-class HashedBefore:
-    """How a folder of an earlier release names code: by its text. Today's folders use digests, and keep no text."""
-
-    stored: Mapping[str, Any] = field(default_factory=dict)  # By reference: the `meaning`, and the `sources`.
-    by_text: bool = False  # For code that is not among those.
-
-
-_HASHED_BEFORE: ContextVar[HashedBefore | None] = ContextVar("hashed_before", default=None)
-
-
-@dataclass(frozen=True)
 class Plugin:
     """A reference, with all that another process needs to load it."""
 
     reference: str
-    sources: Sources  # What keys hold of its code. A run folder compares the rest through `digests`.
-    meaning: str = field(compare=False)  # Equal for `sources` that differ in comments, docstrings or layout alone.
+    code: tuple[tuple[str, str], ...]  # The name and the hash of each of its source files.
     home: Home = field(compare=False, repr=False)
     packed: PackedClass | None = field(default=None, compare=False, repr=False)  # If it has no source file.
-    unseen_reads: tuple[Path, ...] = field(default=(), compare=False)
+    # The hashes of the files that it names, and may read without Python's `open`.
+    unseen_reads: Mapping[Path, str] = field(default_factory=dict, compare=False)
 
     @classmethod
     def find(cls, reference: str, folders: Sequence[Path], arguments: Any = None) -> "Plugin":
@@ -72,12 +58,13 @@ class Plugin:
         beside = next((folder for folder in folders if (folder / f"{module}.py").is_file()), None)
         if beside and module in sys.stdlib_module_names:
             raise InputError(f"{beside / module}.py: rename it; Python has a module of that name")
-        sources = hashed_sources(module, beside) if beside else ()
         folder = beside or _folder_of(module, folders)
         home = Home(module, folder, Path.cwd(), imported_files(module, [folder] if folder else []))
-        meaning = repr([(name, meaning_digest(text)) for name, text in sources])
+        code = tuple(
+            (file.name, meaning_digest(file.text) if file.is_python else digest_of(file.path)) for file in home.files
+        )
         strings = [text for file in home.files if not is_installed(file.path) for text in short_strings(file)]
-        return cls(reference, sources, meaning, home)._settled(strings, arguments)
+        return cls(reference, code, home)._with_named_files(strings, arguments)
 
     @classmethod
     def saved(cls, reference: str, arguments: Any = None) -> "Plugin | None":
@@ -86,39 +73,38 @@ class Plugin:
         if packed is None:
             return None
         home = Home(reference, None, Path.cwd())
-        plugin = cls(reference, ((MAIN, packed.hashed),), packed.meaning, home, packed)
-        return plugin._settled(list(packed.strings), arguments)
+        plugin = cls(reference, ((reference, packed.digest),), home, packed)
+        return plugin._with_named_files(list(packed.strings), arguments)
 
-    def _settled(self, strings: list[str], arguments: Any) -> "Plugin":
-        """With the files that its strings name, and the sources under which the run folder knows it."""
-        given = list(_texts_in(arguments))
+    def _with_named_files(self, strings: list[str], arguments: Any) -> "Plugin":
+        """With the files that the strings in its code and its arguments name."""
+        given = list(strings_in(arguments))
         strings = list(dict.fromkeys([*strings, *given]))
         working_folder = working_folder_for(strings, self.home.folder)
         starts = dict.fromkeys((working_folder, self.home.base))
         relative = [text for text in strings if not os.path.isabs(text)]
         named = tuple(path for start in starts for path in named_paths(relative, start))
         exact = [text for text in strings if "*" not in text and (text in given or Path(text).suffix in _READ_NATIVELY)]
-        unseen = tuple(path for start in starts for path in named_paths(exact, start) if path.is_file())
+        unseen = {path: digest_of(path) for start in starts for path in named_paths(exact, start) if path.is_file()}
         home = replace(self.home, working_folder=working_folder, named=named)
         watch_reads()
         if forget_changed_reads(home):
             forget_modules(home)
-        hashed = _HASHED_BEFORE.get() or HashedBefore()
-        before = hashed.stored.get(self.reference)
-        if before and before["meaning"] == self.meaning:
-            sources = tuple((name, text) for name, text in before["sources"])
-        elif hashed.by_text:
-            sources = self.sources
-        elif self.packed:
-            sources = ((MAIN, self.meaning),)
-        else:
-            sources = tuple((name, meaning_digest(text)) for name, text in self.sources)
-        return replace(self, sources=sources, home=home, unseen_reads=unseen)
+        return replace(self, home=home, unseen_reads=unseen)
 
     @property
     def identity(self) -> list[Any]:
-        """What it adds to the key of a trial or a result."""
-        return [self.reference, self.sources]
+        """What it adds to the hash of a trial or an evaluation. Its data files are known only once it has run."""
+        return [self.reference, self.code]
+
+    def without_defaults(self, args: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments that differ from the defaults in its signature."""
+        try:
+            parameters = inspect.signature(self.load(functions_too=True)).parameters
+        except ValueError:  # A class in C may have no signature.
+            return dict(args)
+        defaults = {name: repr(parameter.default) for name, parameter in parameters.items()}
+        return {name: value for name, value in args.items() if repr(value) != defaults.get(name)}
 
     def load(self, *, functions_too: bool = False, anew: bool = False) -> Any:
         """The class. With `anew`, it shares no global or class variable with what was loaded before."""
@@ -160,13 +146,6 @@ class Plugin:
         """The digest of each file that it is known to read."""
         return files_read(self.home, self.unseen_reads)
 
-    def digests(self) -> dict[str, str]:
-        """Of all its code and data, by the names that a run folder keeps."""
-        found = {self.name_of(path): digest for path, digest in self.data_files().items()}
-        for file in self.home.files:
-            found[file.name] = meaning_digest(file.text) if file.is_python else digest_of(file.path)
-        return found | ({self.reference: self.meaning} if self.packed else {})
-
     def name_of(self, path: Path) -> str:
         try:
             return Path(os.path.relpath(path, self.home.base)).as_posix()
@@ -175,16 +154,6 @@ class Plugin:
 
     def path_of(self, name: str) -> Path:
         return Path(os.path.normpath(self.home.base / name))
-
-
-@contextlib.contextmanager
-def hashed_as_before(hashed: HashedBefore) -> Iterator[None]:
-    """Meanwhile, a plugin gets the sources under which a folder of an earlier release knows it."""
-    token = _HASHED_BEFORE.set(hashed)
-    try:
-        yield
-    finally:
-        _HASHED_BEFORE.reset(token)
 
 
 def at_home_of(plugins: Sequence[Plugin]) -> AtHome:
@@ -227,12 +196,13 @@ def _folder_of(module: str, folders: Sequence[Path]) -> Path | None:
     return Path(spec.origin).absolute().parents[depth]
 
 
-def _texts_in(value: Any) -> Iterable[str]:
+def strings_in(value: Any) -> Iterable[str]:
+    """Those in nested data that could name a file."""
     if isinstance(value, str) and value.isprintable():
         yield value
     elif isinstance(value, Mapping | list | tuple):
         for inner in value.values() if isinstance(value, Mapping) else value:
-            yield from _texts_in(inner)
+            yield from strings_in(inner)
 
 
 def identity_of(named: str | Plugin) -> Any:

@@ -5,14 +5,14 @@ import os
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
-from dtmec_ray.user_code.home import RUNNING, Home, on_the_driver, on_this_node
+from dtmec_ray.user_code.home import RUNNING, Home, on_the_driver, on_this_node, unwatched
 from dtmec_ray.user_code.sources import is_installed, meaning_digest, source_text
 
 _PACKAGE = Path(__file__).parents[1]
@@ -30,14 +30,12 @@ _started_s = time.time()
 
 def digest_of(path: Path) -> str:
     """Of a file's content, a source's meaning, or the names in a folder. Empty if there is none."""
-    token = RUNNING.set(None)
     try:
         status = path.stat()
-        return _digest(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        with unwatched():
+            return _digest(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     except (OSError, InputError):
         return ""
-    finally:
-        RUNNING.reset(token)
 
 
 @lru_cache(maxsize=65536)
@@ -62,17 +60,21 @@ def watch_reads(expected: Mapping[Path, str] | None = None) -> None:
     _expected.update(expected or {})
 
 
-def files_read(home: Home, unseen: Iterable[Path] = ()) -> dict[Path, str]:
+def files_read(home: Home, unseen: Mapping[Path, str] | None = None) -> dict[Path, str]:
     """The digest of each file that this code has read in this process, or of `unseen`, and has not written."""
-    found = {path: digest_of(on_this_node(path)) for path in unseen} | _read[home.owner]
+    found = dict(unseen or {}) | _read[home.owner]
     return {path: digest for path, digest in found.items() if digest and path not in _written}
+
+
+def forget_reads(home: Home) -> None:
+    _read.pop(home.owner, None)
 
 
 def forget_changed_reads(home: Home) -> bool:
     """Whether a file has changed since this code read it. All of its reads are then forgotten."""
     changed = any(digest_of(on_this_node(path)) != digest for path, digest in files_read(home).items())
     if changed:
-        del _read[home.owner]
+        forget_reads(home)
     return changed
 
 
@@ -87,7 +89,7 @@ def note_read(local: Path) -> None:
         return
     if digest := digest_of(local):
         if _expected.get(path, digest) != digest:
-            raise InputError(f"{path} was changed while the study ran; undo that, or choose another --out")
+            raise InputError(f"{path} was changed while the study ran; run the same command again")
         _read[home.owner][path] = digest
 
 

@@ -11,9 +11,8 @@ from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
 from dtmec_ray.config.text import read_text
-from dtmec_ray.errors import InputError
 
-# Their versions are in versions.json, and an upgrade must not lock a folder.
+# Their versions are in versions.json, and an upgrade must not cause any training.
 OUR_PACKAGES = {"dtmec_ray", "ray", "torch", "gymnasium", "pettingzoo"}
 _INSTALLED = {"site-packages", "dist-packages"}
 _LONGEST_NAME = 200
@@ -79,7 +78,7 @@ def imported_files(root: str, folders: Sequence[Path]) -> tuple[SourceFile, ...]
     """The module `root`, and all that it imports from its own package or from any that is not a library."""
     files: dict[str, SourceFile] = {}
     seen = set()
-    waiting = list(_with_parents(root))
+    waiting = list(with_parents(root))
     while waiting:
         name = waiting.pop()
         top = name.partition(".")[0]
@@ -102,15 +101,15 @@ def imported_names(file: SourceFile) -> Iterator[str]:
     for node in _nodes(file):
         if isinstance(node, ast.Import):
             for alias in node.names:
-                yield from _with_parents(alias.name)
+                yield from with_parents(alias.name)
         elif isinstance(node, ast.ImportFrom):
             outer = package.split(".")[: package.count(".") + 2 - node.level] if node.level else []
             base = ".".join(filter(None, (*outer, node.module)))
             for alias in node.names if base else ():
-                yield from _with_parents(f"{base}.{alias.name}")
+                yield from with_parents(f"{base}.{alias.name}")
 
 
-def _with_parents(name: str) -> Iterator[str]:
+def with_parents(name: str) -> Iterator[str]:
     parts = name.split(".")
     for count in range(1, len(parts) + 1):
         yield ".".join(parts[:count])
@@ -151,25 +150,3 @@ def meaning_digest(text: str) -> str:
     except (SyntaxError, ValueError, RecursionError):
         text = text.strip()
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
-
-
-def hashed_sources(module: str, folder: Path) -> tuple[tuple[str, str], ...]:
-    """What keys hold of a module: its text, and that of the single files beside it which it imports."""
-    texts: dict[str, str] = {}
-    waiting = [module]
-    while waiting:
-        name = waiting.pop()
-        path = folder / f"{name}.py"
-        if name in texts or name in sys.stdlib_module_names or not path.is_file():
-            continue
-        texts[name] = read_text(path)
-        try:
-            tree = ast.parse(texts[name])
-        except SyntaxError as error:
-            raise InputError(f"{path}, line {error.lineno}: {error.msg}") from error
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Import):
-                waiting += [alias.name for alias in node.names]
-            elif isinstance(node, ast.ImportFrom) and node.module:
-                waiting.append(node.module)
-    return tuple(sorted(texts.items()))

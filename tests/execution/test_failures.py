@@ -16,7 +16,7 @@ from dtmec_ray.errors import RunError
 from dtmec_ray.runs.lock import locked
 from dtmec_ray.runs.store import Store
 from tests.support.helpers import cli, command
-from tests.support.runs import TINY, records
+from tests.support.runs import TINY
 
 SHORT = {
     "scenario": {"users": 2, "slots": 10},
@@ -26,7 +26,7 @@ SHORT = {
 }
 
 
-def test_a_diverging_trial_and_a_failing_refinement_fail_the_run_and_spare_the_rest(tmp_path, monkeypatch):
+def test_a_diverging_trial_and_a_failing_evaluation_fail_the_run_and_spare_the_rest(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "broken.py").write_text(
         "class Broken:\n    def choose(self, decision):\n        return {}['oops'] if decision.slot == 5 else 0\n"
@@ -47,7 +47,6 @@ def test_a_diverging_trial_and_a_failing_refinement_fail_the_run_and_spare_the_r
         ("local", 1e12),
     }
     assert list(pd.read_csv("out/summary.csv")["scheme"]) == ["paper_ddqn", "local"]
-    # Mended code may take the place of code that gave no result, but not of code that did.
     (tmp_path / "broken.py").write_text("class Broken:\n    def choose(self, decision):\n        return 0\n")
     assert "1 trials to train (1 done)" in cli("run", "out/config.yaml", "--out", "out", "--dry-run").out
 
@@ -90,9 +89,9 @@ def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
             events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
         ).hparams
         assert shown["training.learning_rate"].number_value == trial["config/training.learning_rate"]
-    assert {record["status"] for record in records(tmp_path)} == {"done", "stopped"}
+    assert list(dtmec_ray.status(tmp_path).query("episodes != ''")["episodes"].value_counts().sort_index()) == [2, 3, 1]
     assert (
-        "0 trials to train (6 done), 0 refinements"
+        "0 trials to train (6 done), 0 evaluations"
         in cli("run", tmp_path / "config.yaml", "--out", tmp_path, "--dry-run").out
     )
 

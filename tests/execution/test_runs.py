@@ -16,7 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import dtmec_ray
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.tensorboard import Mirror
+from dtmec_ray.runs.tensorboard import Events
 from tests.support.browser import open_page
 from tests.support.helpers import cli, command, run_here, wait_for
 from tests.support.runs import TINY, actor, all_gone, records, start, wait_until_mid_trial
@@ -93,7 +93,7 @@ def test_in_process_writes_the_same_results_and_the_same_logs_for_tune(clean, tm
     run_here(clean.study, tmp_path)
     assert (tmp_path / "results.csv").read_bytes() == clean.csv
     assert_whole_curves(clean, tmp_path)
-    assert "0 trials to train (2 done), 0 refinements" in cli("run", clean.study, "--out", tmp_path, "--dry-run").out
+    assert "0 trials to train (2 done), 0 evaluations" in cli("run", clean.study, "--out", tmp_path, "--dry-run").out
 
 
 def test_embedded_ray_contacts_nothing_beyond_loopback(clean):
@@ -145,7 +145,7 @@ def test_a_saved_policy_gives_its_row_again(clean, tmp_path):
 
 
 def test_tensorboard_gets_every_metric_under_a_readable_name(clean, tmp_path):
-    Mirror(Store(clean.out), tmp_path).update()
+    Events(Store(clean.out), tmp_path).update()
     (folder,) = tmp_path.glob("paper_ddqn_seed1_*")
     tags = {tag.rpartition("/")[2] for tag in EventAccumulator(str(folder)).Reload().Tags()["scalars"]}
     assert {"objective_j", "energy_j", "misses", "gap", "epsilon", "loss"} <= tags
@@ -157,10 +157,8 @@ def test_a_folder_in_use_is_refused_and_status_sees_the_run(clean):
     assert cli("status", clean.out).out.endswith("4 done\n")
 
 
-def test_replay_buffers_do_not_pile_up(clean):
-    archives = list(clean.out.glob("state/trials/*/*.zip"))
-    assert len(archives) == 2
-    assert all(path.stat().st_size < 60 * 60 * 84 * 4 / 4 for path in archives)
+def test_each_trial_keeps_only_its_final_state(clean):
+    assert [path.name for path in clean.out.glob("state/trials/*/*.zip")] == ["checkpoint_000060.zip"] * 2
 
 
 def test_users_text_stays_text_in_the_browser(clean):
@@ -175,27 +173,13 @@ def test_users_text_stays_text_in_spreadsheets_and_latex(clean):
     assert r"=cheap \$x\textasciicircum{}\$ \& \textless{}b" in next(clean.out.glob("tables/*.tex")).read_text()
 
 
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ("scenario.users=4", "scenario.users: the folder has 3, this study 4"),
-        ("training.episodes=9", "training.episodes"),
-        ("sweep.scenario.slots=[20]", "sweep"),
-    ],
-)
-def test_a_conflicting_config_is_refused_by_name(clean, change, message):
-    outcome = cli("run", clean.study, "--out", clean.out, "--set", change)
-    assert (outcome.code, message in outcome.err) == (2, True)
-    assert (clean.out / "results.csv").read_bytes() == clean.csv
-
-
 def test_only_what_is_new_or_missing_is_done(clean, tmp_path):
     out = shutil.copytree(clean.out, tmp_path / "out")
     lost, cut = sorted(out.glob("state/evaluations/*.json"))[:2]
     lost.unlink()
     cut.write_text(cut.read_text()[:50])
     written = {path: path.stat().st_mtime_ns for path in out.glob("policies/*/*")}
-    lines = resume(clean, out, "--set", "seeds=[2]").splitlines()
+    lines = resume(clean, out, "--set", "seeds=[0, 1, 2]").splitlines()
     assert [line for line in lines if not line.startswith(b"paper_ddqn,2,")] == clean.csv.splitlines()
     assert len(lines) == len(clean.csv.splitlines()) + 5 * 4
     assert all(path.stat().st_mtime_ns == time_ns for path, time_ns in written.items())
@@ -218,10 +202,9 @@ def test_ctrl_c(clean, tmp_path):
     assert all(path.stat().st_mtime_ns == time_ns for path, time_ns in kept.items())
 
 
-def test_a_killed_driver_with_a_cut_checkpoint_and_then_a_killed_trial_and_refiner(clean, tmp_path):
+def test_a_killed_driver_with_a_cut_checkpoint_and_then_a_killed_trial_and_evaluator(clean, tmp_path):
     run = start(clean.study, tmp_path, "--cpus=1")
-    # The first trial has just finished, and Tune's logs of it may not be in the folder yet.
-    wait_for(lambda: any(record["status"] == "done" for record in records(tmp_path)), pause_s=0.1)
+    wait_for(lambda: any(len(record["checkpoints"]) == 5 for record in records(tmp_path)), pause_s=0.1)
     wait_until_mid_trial(run, tmp_path)
     processes = run.children(recursive=True)
     run.kill()
@@ -233,11 +216,11 @@ def test_a_killed_driver_with_a_cut_checkpoint_and_then_a_killed_trial_and_refin
     cut_ns = last.stat().st_mtime_ns
 
     run = start(clean.study, tmp_path, "--cpus=1")
-    refiner = wait_for(lambda: actor(run, "ray::Refiner"), pause_s=0.3)
+    evaluator = wait_for(lambda: actor(run, "ray::Evaluator"), pause_s=0.3)
     wait_for(lambda: not last.exists() or last.stat().st_mtime_ns > cut_ns, pause_s=0.01)
     wait_for(lambda: actor(run, "ray::Trial")).kill()
-    wait_for(lambda: "Refiner.refine" in refiner.cmdline()[0], pause_s=0.005)
-    refiner.kill()
+    wait_for(lambda: "Evaluator.evaluate" in evaluator.cmdline()[0], pause_s=0.005)
+    evaluator.kill()
     stderr = run.communicate(timeout=600)[1]
     assert run.returncode == 0, stderr
     assert (tmp_path / "results.csv").read_bytes() == clean.csv

@@ -17,10 +17,9 @@ from ray.autoscaler.v2.sdk import get_cluster_status
 from ray.experimental.internal_kv import _internal_kv_put
 
 from dtmec_ray.execution import nodes
-from dtmec_ray.execution.pool import RefinerPool
+from dtmec_ray.execution.pool import EvaluatorPool
 from dtmec_ray.execution.ray_start import embedded_ray, usable_cpus
-from dtmec_ray.runs.backlog import Backlog
-from dtmec_ray.runs.folder import trial_names
+from dtmec_ray.runs.backlog import Backlog, Failures
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.loading import load_study
@@ -30,10 +29,8 @@ from tests.support.helpers import DTMEC, ROOT, command, wait_for
 
 def pool_with(tmp_path, study):
     store, work = Store(tmp_path), plan_work(load_study(study))
-    pool = RefinerPool(nodes.Attempt.begin(store, [], {}, carry=False), elastic=True)
-    for job in Backlog(work, trial_names(work, store), Inventory(store)).refinements:
-        pool.add(job)
-    return pool
+    backlog = Backlog(work.cells, Inventory(store, bool), Failures())
+    return EvaluatorPool(nodes.Attempt.begin(store, [], {}, carry=False), backlog, elastic=True), backlog
 
 
 def cluster():
@@ -57,13 +54,13 @@ def test_a_head_without_workers_says_why_gives_up_and_asks_for_some(tmp_path):
         assert gave_up.startswith("error: gave up after 3 s")
         assert all("MaxSpotInstanceCountExceeded" in line for line in (waiting, gave_up))
 
-        # With only refinements left, and hours of them, several CPUs are asked for.
+        # With only evaluations left, and hours of them, several CPUs are asked for.
         study = {
             "schemes": ["local"],
             "sweep": {"scenario.task_mbit": [50, 60, 70]},
             "evaluation": {"test_episodes": 20_000},
         }
-        pool = pool_with(tmp_path, study)
+        pool, _ = pool_with(tmp_path, study)
         pool.pump(trials=0)
 
         def wanted():
@@ -74,15 +71,15 @@ def test_a_head_without_workers_says_why_gives_up_and_asks_for_some(tmp_path):
         pool.close()
 
 
-def test_a_node_goes_idle_once_its_refinements_are_done(tmp_path, monkeypatch):
+def test_a_node_goes_idle_once_its_evaluations_are_done(tmp_path, monkeypatch):
     monkeypatch.setattr("dtmec_ray.execution.pool._IDLE_S", 2.0)
     with embedded_ray(cpus=1):
-        pool = pool_with(
+        pool, backlog = pool_with(
             tmp_path, {"schemes": ["myopic"], "scenario": {"slots": 2}, "evaluation": {"test_episodes": 1}}
         )
         while pool.busy:
             pool.pump(trials=5, wait_s=0.1)  # Trials go on elsewhere.
-        assert (pool.finished, pool.failures) == (1, {})
+        assert (backlog.evaluated, backlog.failures.causes) == (2, {})
         time.sleep(1)
         assert not cluster().idle_nodes
         wait_for(lambda: pool.pump(trials=5) or cluster().idle_nodes, timeout_s=60, pause_s=0.3)

@@ -1,9 +1,7 @@
 """ONNX Runtime beside plain torch: the same updates, exact resuming, and plain torch for what cannot be traced."""
 
 import contextlib
-import json
 import random
-import shutil
 from unittest import mock
 
 import numpy as np
@@ -17,7 +15,6 @@ from dtmec_ray.learning.compiling import session
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
-from tests.support.helpers import ROOT, cli
 
 CUE = "tests.problems.custom.envs:Cue"
 SPREAD = {"env": "mpe2.simple_spread_v4:parallel_env", "args": {"max_cycles": 5}}
@@ -199,13 +196,3 @@ def test_the_engine_may_change_in_a_folder_and_nothing_is_trained_again(tmp_path
     with mock.patch.object(RllibTrainer, "advance", side_effect=AssertionError):
         again = dtmec_ray.run(study | {"training": training | {"compile": False}}, tmp_path, in_process=True)
     assert again.equals(first)
-
-
-@pytest.mark.parametrize("value", ["true", "false"])
-def test_a_compiled_trial_of_0_4_keeps_its_name(tmp_path, value):
-    out = shutil.copytree(ROOT / "tests" / "formats" / "run_v1_compiled", tmp_path / "run")
-    before = json.loads((out / "state" / "manifest.json").read_text())["trials"]
-    stored = (out / "results.csv").read_bytes()
-    assert cli("run", out / "study.yaml", "--out", out, "--in-process", f"--set=training.compile={value}").code == 0
-    assert json.loads((out / "state" / "manifest.json").read_text())["trials"] == before
-    assert (out / "results.csv").read_bytes() == stored

@@ -17,7 +17,7 @@ from dtmec_ray.problems.diten.training import TWIN_DEFAULTS
 from dtmec_ray.problems.offloading.layout import build_world
 from dtmec_ray.problems.offloading.training import OffloadingTraining
 from dtmec_ray.reporting.statistics import interval
-from tests.support.helpers import ROOT, saved_controller, solved
+from tests.support.helpers import saved_controller, solved
 
 SMALL = {"users": 2, "slots": 10, "devices": [[400, 400]], "hover_points": [[750, 450]]}
 
@@ -185,8 +185,8 @@ def test_rllib_keys_that_are_read_change_the_weights(how, settings):
         run = trainer(rllib=short | rllib, target_every=5, parallel_episodes=4, **how)
         while run.episodes < 3:
             run.advance()
-        scores = run.take_scores()
-        assert scores["train_objective_j"] > 100 * scores["train_misses"] >= 0
+        scores = run.take_episodes()[0]
+        assert scores["objective_j"] > 100 * scores["misses"] >= 0
         policy = run.policy({})
         assert solved(run.world.draw("test", 0), saved_controller(policy), "joint").audit.objective_j > 0
         return policy.weights
@@ -217,14 +217,6 @@ def test_a_subclass_of_the_env_trains_under_rllib():
     config = PPOConfig().environment(Doubled, env_config={"scenario": {"users": 3, "slots": 10}})
     config.env_runners(num_env_runners=0).training(train_batch_size_per_learner=60, minibatch_size=30, num_epochs=1)
     assert config.build_algo().train()["env_runners"]["episode_return_mean"] == 60
-
-
-def test_a_checkpoint_of_the_first_release_goes_on():
-    run = trainer(hidden=[4], replay_size=50, parallel_episodes=3)
-    run.restore((ROOT / "tests" / "formats" / "checkpoint_v1.zip").read_bytes())
-    assert run.episodes == 3
-    run.advance()
-    assert (run.episodes, run.algorithm.env_runner.episodes_done) == (6, 6)
 
 
 @pytest.mark.parametrize("kind", [{}, {"network": "twin"}, {"rllib": PRIORITISED | {"n_step": 2, "dueling": True}}])

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import dtmec_ray
-from dtmec_ray import InputError
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
 from tests.support.helpers import cli, run_here
@@ -133,7 +132,7 @@ def test_a_learner_gets_curves_checkpoints_and_real_counts(run):
     env = SimpleNamespace(left=1, reset=print, step=print)
     assert dtmec_ray.load_policy("out/" + results["policy"].iloc[-1], trust=True).act([0.5], env) == 2
     assert set(pd.read_csv("out/figures/convergence.csv")["seeds"]) == {2}
-    assert "0 trials to train (2 done), 0 refinements" in cli("run", "out/config.yaml", "--out=out", "--dry-run").out
+    assert "0 trials to train (2 done), 0 evaluations" in cli("run", "out/config.yaml", "--out=out", "--dry-run").out
 
 
 @pytest.mark.parametrize("name", ["Tabular", "WithSession"])
@@ -151,8 +150,7 @@ def test_one_that_cannot_be_pickled_gets_the_results_of_one_that_can(run):
     run(learner("WithSession"))
     live, pickled = (dtmec_ray.load_results(out) for out in ("out", "pickled"))
     assert list(live["episode_return"]) == list(pickled["episode_return"])
-    with pytest.raises(InputError, match="cannot be pickled"):
-        dtmec_ray.load_policy("out/" + live["policy"][0])
+    assert set(live["policy"]) == {""}
 
 
 @pytest.mark.parametrize("reuse", [False, True])

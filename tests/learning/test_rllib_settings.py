@@ -4,6 +4,7 @@ import json
 import shutil
 import warnings
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -19,8 +20,8 @@ from dtmec_ray.learning.off_policy import NStepReturns
 from dtmec_ray.learning.registry import NAMES, algorithm_named
 from dtmec_ray.learning.replay import PrioritisedReplay
 from dtmec_ray.learning.rllib_keys import usable_keys
-from dtmec_ray.runs.records import evaluation_file
-from dtmec_ray.studies.jobs import digest
+from dtmec_ray.runs.store import Store
+from dtmec_ray.runs.upgrade import OldFolder
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
 from tests.support.helpers import ROOT, SAMPLES, cli
@@ -125,9 +126,9 @@ def test_hardware_that_is_not_used_gets_a_warning(tmp_path):
     assert (outcome.code, outcome.err.count("warning: training.rllib.num_gpus_per_learner")) == (0, 1)
 
 
-def test_a_shipped_rival_keeps_the_studys_keys_and_an_older_scheme_of_its_name_stays_itself():
+def test_a_shipped_rival_keeps_the_studys_keys_and_a_scheme_with_another_base_stays_itself():
     study = {
-        "schemes": ["n_step_ddqn", {"name": "dueling_ddqn", "algorithm": "dqn"}],
+        "schemes": ["n_step_ddqn", {"name": "dueling_ddqn", "base": "paper_dqn"}],
         "training": {"rllib": {"tau": 0.5}},
     }
     found = [job.training.rllib for job in plan_work(load_study(study)).trials.values()]
@@ -139,19 +140,18 @@ def test_a_stored_trial_that_ignored_a_setting_does_not_pass_for_one_that_honour
     """The stored run, renamed as the first release would have named it under that setting."""
     out = shutil.copytree(ROOT / "tests" / "formats" / "run_v1", tmp_path / "run")
     config = load_study(out / "config.yaml").resolved()
-    before = plan_work(load_study(config)).cells[0]
     scheme = config["schemes"][0]
     scheme |= change | {"training": scheme["training"] | change.get("training", {})}
     (out / "config.yaml").write_text(json.dumps(config))
-    cell = plan_work(load_study(config)).cells[0]
-    old_key = digest(cell.world.fingerprint, cell.trial.first_key, cell.allocation, cell.evaluation.identity)
+    work = plan_work(load_study(config))
+    old = OldFolder.find(Store(out), work.study)
+    old._old["trials"] = mock.MagicMock(__contains__=lambda *_: True)
+    with mock.patch.object(old, "_ignored_a_setting", return_value=False):
+        first_key, _ = next(old._old_trials(work.cells[0], work.cells[0].trial))
     manifest = out / "state" / "manifest.json"
-    manifest.write_text(
-        manifest.read_text().replace(before.trial.key, cell.trial.first_key).replace(before.key, old_key)
-    )
-    for episodes in (0, 10):
-        (out / evaluation_file(before.key, episodes)).rename(out / evaluation_file(old_key, episodes))
-    assert "1 trials to train (1 done)" in cli("run", out / "config.yaml", "--out", out, "--dry-run").out
+    manifest.write_text(manifest.read_text().replace("c13cb900b8b5", first_key))
+    said = cli("run", out / "config.yaml", "--out", out, "--dry-run").out
+    assert "paper_ddqn: an earlier release did not honour its settings; 1 trial to train" in said
     if "algorithm" in change:
         with pytest.warns(dtmec_ray.InputWarning, match="paper_ddqn: trained by a release that ignored"):
             assert len(dtmec_ray.report(out)) == 3

@@ -8,6 +8,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from dtmec_ray.runs.inventory import read_state
+from dtmec_ray.runs.store import Store
 from tests.support.helpers import ROOT, run_here
 
 EXAMPLES = ROOT / "examples"
@@ -39,7 +41,7 @@ def test_own_network_and_ppo(tmp_path):
         "scenario.slots=20",
     )
     assert list(gap.index) == ["paper_ddqn", "dueling", "ppo", "optimal"]
-    assert b"advantage.weight" in next(tmp_path.glob("policies/dueling*ep10/weights.safetensors")).read_bytes()
+    assert b"advantage.weight" in next(tmp_path.glob("policies/ddqn*ep10/weights.safetensors")).read_bytes()
     assert len(list(tmp_path.glob("policies/ppo*"))) == 2
 
 
@@ -82,13 +84,17 @@ def test_a_fleet_study_with_an_own_policy_works_each_bound_out_once(tmp_path, mo
     gap = run_example("own_fleet_policy", tmp_path, *small)
     assert len(gap) == 4 * 2
     assert (gap["optimal"].to_numpy() < gap["chaser"].to_numpy()).all()
-    assert len(list(tmp_path.glob("state/bounds/*"))) == 2
+    manifest, inventory = read_state(Store(tmp_path))
+    bounds = [tmp_path / f"state/evaluations/{key}.json" for key in manifest.bounds]
+    assert (
+        sum(b'"references"' in path.read_bytes() for path in tmp_path.glob("state/evaluations/*")) == len(bounds) == 2
+    )
     assert "latency (s)" in (tmp_path / "report.html").read_text()
     assert (tmp_path / "figures" / "latency_vs_uavs.png").exists()
-    # Refiners take the bounds from those files and nowhere else.
-    for path in tmp_path.glob("state/bounds/*"):
+    # Evaluators take the bounds from those files and nowhere else.
+    for path in bounds:
         path.write_text(re.sub(r'"lower_bound_j": [\d.]+', '"lower_bound_j": 1.5', path.read_text()))
-    next(tmp_path.glob("state/evaluations/*")).unlink()
+    (tmp_path / inventory.result(manifest.cells[0], "test", None).file).unlink()
     monkeypatch.setattr("dtmec_ray.studies.scoring._cases", OrderedDict())  # As in a new process.
     run_example("own_fleet_policy", tmp_path, *small)
     assert (pd.read_csv(tmp_path / "results.csv")["lower_bound_j"] == 1.5).sum() == 5

@@ -18,6 +18,7 @@ import dtmec_ray
 from dtmec_ray.arrays import Floats
 from dtmec_ray.config.schema import Section
 from dtmec_ray.core.training import Training
+from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.problems.diten.scenario import DitenScenario
 from dtmec_ray.problems.fleet.constants import Rotor
@@ -27,7 +28,6 @@ from dtmec_ray.problems.offloading.base import map_world
 from dtmec_ray.problems.offloading.instance import InstanceBatch, axes
 from dtmec_ray.problems.offloading.instance_file import load_instance, save_instance
 from dtmec_ray.problems.offloading.twin_error import TwinError
-from dtmec_ray.studies.study import Evaluation
 from tests.support.helpers import ROOT, command
 
 TOY_STUDY = """
@@ -84,7 +84,7 @@ keys = {
     "training": {"episodes": 3, "checkpoints": 3},
 }
 study, store = open_study(keys, None, sys.argv[1])
-run_study(with_toy_trainer(plan_work(study)), store, Cluster(cpus=1), lambda worked: dtmec_ray.report(sys.argv[1]))
+run_study(with_toy_trainer(plan_work(study)), store, Cluster(cpus=1), lambda: dtmec_ray.report(sys.argv[1]))
 assert "ray.rllib" not in sys.modules
 """
 
@@ -130,13 +130,13 @@ def test_an_array_that_declares_no_axes_is_refused():
 
 
 def fingerprint(scenario):
-    return map_world(scenario).fingerprint
+    return map_world(scenario).fingerprint("test")
 
 
 POLICY = PolicyFiles.find("twin_ddqn_fleet", [])
+AGENT = AgentConfig("ddqn", "mlp", "paper", "paper", "alternating")
 HASHED = [
-    (Training(episodes=5), lambda training: training.identity),
-    (Evaluation(), Section.stored_fields),
+    (Training(episodes=5), lambda training: AGENT.identity(map_world(DitenScenario()), training)),
     (POLICY.metadata, lambda metadata: replace(POLICY, metadata=metadata).identity),
     (POLICY.metadata, lambda metadata: metadata.text()),
     (TwinError(), Section.stored_fields),
@@ -154,7 +154,7 @@ def test_neither_another_class_name_nor_a_new_field_changes_a_hash_until_that_fi
             for attribute in ("__name__", "__module__"):
                 request.addfinalizer(partial(setattr, ancestor, attribute, getattr(ancestor, attribute)))
                 setattr(ancestor, attribute, "Other")
-    later = create_model("Later", __base__=type(thing), new_key=(int, 7))
+    later = create_model("Later", __base__=type(thing), new_key=(int | None, None))
     assert json.dumps(hashed(later(**dict(thing))), default=repr) == json.dumps(expected, default=repr)
     assert hashed(later(**dict(thing), new_key=8)) != expected
 

@@ -11,7 +11,7 @@ import dtmec_ray
 from dtmec_ray.config.units import parse_quantity
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.execution.preflight import preflight
-from dtmec_ray.runs.outputs import publish
+from dtmec_ray.runs.lock import locked
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.loading import load_study, shipped_studies
 from dtmec_ray.studies.planning import plan_work
@@ -39,7 +39,7 @@ def study_file(tmp_path, content):
 
 
 def keys(study):
-    return [cell.key for cell in plan_work(study).cells]
+    return [(cell.policy_key, cell.scorings["test"].key) for cell in plan_work(study).cells]
 
 
 def test_a_study_expands_into_its_trials(tmp_path):
@@ -277,7 +277,6 @@ def test_an_algorithms_name_means_the_same_in_capitals(scenario, name):
 
 
 def test_python_gets_the_whole_text_of_an_error(tmp_path):
-    study = {"schemes": ["local"], "scenario": {"slots": 3}}
-    publish(Store(tmp_path), {"config.yaml": dump_yaml(load_study(study).resolved())})
-    with pytest.raises(dtmec_ray.InputError, match=r"holds a different study.*\n  scenario\.twin_error: the folder"):
-        dtmec_ray.run(study | {"scenario": {"slots": 3, "twin_error": {"spread": 0.1}}}, tmp_path, cpus=1)
+    study = {"schemes": ["local"], "sweep": {"scenario.users": [2]}, "scenario": {"slots": 3}}
+    with locked(Store(tmp_path)), pytest.raises(dtmec_ray.InputError, match=r"is in use by process \d+"):
+        dtmec_ray.run(study, tmp_path, cpus=1)

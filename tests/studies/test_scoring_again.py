@@ -75,17 +75,12 @@ def first_run(tmp_path_factory):
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_that_needs_no_training_causes_none_and_gives_a_new_folders_tables(tmp_path, first_run, change):
     out = shutil.copytree(first_run, tmp_path / "out")
-    done = run_untrained(STUDY | CHANGES[change], out)
+    run_untrained(STUDY | CHANGES[change], out)
     run(STUDY | CHANGES[change], tmp_path / "new")
     names = {path.name for path in (tmp_path / "new").glob("*.csv")}
     assert {path.name for path in out.glob("*.csv")} == names
-    for name in names - {"timing.csv", "curves.csv", "refinement.csv"}:
-        pd.testing.assert_frame_equal(table(out, name), table(tmp_path / "new", name))
-    assert ("only the checkpoints could be scored again" in done.out) == (change == "metrics")
-    if change == "metrics":
-        known = table(out, "curves.csv").dropna(subset="validation_error")
-        assert set(known["train_episodes"]) == {0, 4, 8}
-        pd.testing.assert_frame_equal(known, table(tmp_path / "new", "curves.csv").loc[known.index], check_like=True)
+    for name in names - {"timing.csv"}:
+        assert (out / name).read_text() == (tmp_path / "new" / name).read_text()
 
     run_untrained(STUDY, out)
     assert {path.name for path in out.glob("*.csv")} == {path.name for path in first_run.glob("*.csv")}
@@ -101,7 +96,7 @@ def test_the_returns_over_agents_may_change_too(tmp_path):
         assert set(table(tmp_path / "out", name)["episode_return"]) == {6}
     curves = table(tmp_path / "out", "curves.csv")
     assert set(curves["validation_episode_return"].dropna()) == {6}
-    assert curves["train_episode_return"].isna().all()
+    assert set(curves["train_episode_return"].dropna()) == {6}
 
 
 def test_a_folder_of_an_earlier_release_takes_more_test_episodes(tmp_path):

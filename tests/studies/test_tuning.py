@@ -4,7 +4,6 @@ import contextlib
 import json
 import signal
 import subprocess
-from types import SimpleNamespace
 from unittest import mock
 
 import pandas as pd
@@ -15,11 +14,11 @@ from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.core.world import SPLITS
 from dtmec_ray.errors import InputError
 from dtmec_ray.execution.trial import TrialRun
-from dtmec_ray.execution.tuning import AshaByGroup
-from dtmec_ray.runs.winners import Judge
+from dtmec_ray.runs import survey
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
 from tests.support.helpers import DTMEC, ROOT, command, run_here, wait_for, without_figures
+from tests.support.training_log import trained_episodes
 
 LEDGER = "tests.support.ledger"
 CLIMBER = {"name": "climber", "learner": f"{LEDGER}:Climber", "args": {"rate": 0.1}}
@@ -60,15 +59,20 @@ def test_the_best_on_validation_runs_with_the_studys_seeds_and_tuning_plays_no_t
     log = tmp_path / "seeds.txt"
     monkeypatch.setenv("LEDGER_LOG", str(log))
     played_by_then = []
-    missing = Judge.missing
+    standing_of = survey.standing_of
 
-    def noting(judge, tuning):
+    def noting(tuning, *others):
         if not played_by_then:
             log.write_text("2\n")  # The check for equal episodes has played each split at random.
-        played_by_then[:] = log.read_text().split()
-        return missing(judge, tuning)
+        standing = standing_of(tuning, *others)
+        if tuning.scheme not in decided:
+            played_by_then[:] = log.read_text().split()
+        if standing.winner is not None:
+            decided.add(tuning.scheme)
+        return standing
 
-    with mock.patch.object(Judge, "missing", noting):
+    decided = set()
+    with mock.patch.object(survey, "standing_of", noting):
         done = run_here(saved(tmp_path), tmp_path / "out")
     assert {SPLITS[int(seed) % 3] for seed in played_by_then} == {"train", "validation"}
     assert "test" in {SPLITS[int(seed) % 3] for seed in log.read_text().split()}
@@ -94,9 +98,9 @@ def test_the_best_on_validation_runs_with_the_studys_seeds_and_tuning_plays_no_t
     assert r"climber & Rate & 0.1, 0.02, 0.3, 0.95 & 0.3 \\" in (tmp_path / "out/tables/study_settings.tex").read_text()
     assert set(dtmec_ray.status(tmp_path / "out")["status"]) == {"done", "stopped"}
 
-    # Another seed tunes nothing again, not even the setting that failed.
-    with mock.patch.object(Judge, "missing", side_effect=AssertionError):
+    with trained_episodes() as trained:
         run_here(saved(tmp_path, seeds=[0, 1, 2]), tmp_path / "out")
+    assert {label.rpartition("_")[2] for label in trained} == {"seed2"}
     assert pd.read_csv(tmp_path / "out" / "tuning.csv").equals(tuning)
 
 
@@ -117,12 +121,12 @@ def test_an_interrupt_at_any_point_changes_nothing(tmp_path, scheduler):
 
     stages = set()
     with mock.patch.object(TrialRun, "step", interrupted):
-        for _ in range(20):
+        for _ in range(30):
             with contextlib.suppress(KeyboardInterrupt):
                 dtmec_ray.run(study, tmp_path / "cut", in_process=True)
                 break
-            winners = tmp_path / "cut" / "state" / "winners.json"
-            stages.add(len(json.loads(winners.read_text())) if winners.exists() else 0)
+            manifest = json.loads((tmp_path / "cut" / "state" / "manifest.json").read_text())
+            stages.add(sum(setting["chosen"] for setting in manifest["tuning"]))
     assert {0, 2} <= stages
     assert tables(tmp_path / "cut") == tables(tmp_path / "whole")
     if scheduler == "asha":
@@ -140,7 +144,7 @@ def test_a_kill_in_either_stage_changes_nothing_under_ray(tmp_path):
     out = tmp_path / "killed"
     for stage in ("*seed1000000000*", "*_seed0_*"):
         with subprocess.Popen([*DTMEC, "run", study, "--out", out], cwd=ROOT) as process:
-            wait_for(lambda: any(out.glob(f"state/trials/{stage}/checkpoint_*")), pause_s=0.01)  # noqa: B023
+            wait_for(lambda: any(out.glob(f"policies/{stage}_ep6")), pause_s=0.01)  # noqa: B023
             process.send_signal(signal.SIGKILL)
         assert set(dtmec_ray.status(out)["status"]) != {"done"}
     command("run", study, "--out", out, cwd=ROOT)
@@ -181,13 +185,11 @@ def test_schemes_get_equal_budgets_and_the_same_draws_of_the_keys_that_they_take
 
 def test_under_asha_the_seeds_of_one_setting_do_not_compete():
     study = {"schemes": ["paper_ddqn"], "seeds": list(range(6)), "search": {"scheduler": "asha"}}
-    jobs = {str(job.seed): job for job in plan_work(load_study(study)).trials.values()}
-    scheduler = AshaByGroup(jobs)
-    for seed in jobs:
-        trial = SimpleNamespace(config={"trial": seed}, trial_id=seed)
-        scheduler.on_trial_add(None, trial)
-        ever_worse = {"train_episodes": 200, "objective_j": 100.0 + int(seed)}
-        assert scheduler.on_trial_result(None, trial, ever_worse) == scheduler.CONTINUE
+    study["sweep"] = {"training.discount": [0.5, 0.9], "scenario.users": [2, 3]}
+    races = plan_work(load_study(study)).races
+    rivals = [{(cell.trial.seed, cell.point["scenario.users"]) for (cell,) in race.settings} for race in races]
+    assert [len(race.settings) for race in races] == [2] * 12
+    assert all(len(each) == 1 for each in rivals)
 
 
 def test_under_keep_all_the_terminal_shows_validation(tmp_path):

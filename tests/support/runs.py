@@ -40,7 +40,7 @@ def wait_until_mid_trial(run, out):
 
     def mid_trial():
         assert run.poll() is None, run.stderr.read()
-        return any(r["status"] == "unfinished" and len(r["checkpoints"]) >= 3 for r in records(out))
+        return any(3 <= len(r["checkpoints"]) < 5 for r in records(out))
 
     wait_for(mid_trial)
 

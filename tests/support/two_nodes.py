@@ -153,11 +153,7 @@ def main(results):
     def mid_trial_on_both_nodes():
         assert not terminal.has_ended(), "the job ended too early"
         found = {t["nodes"][0]: t for t in trials()}
-        return (
-            set(found) == {HEAD, WORKER}
-            and found[WORKER]["status"] == "unfinished"
-            and len(found[WORKER]["checkpoints"]) > 1
-        )
+        return set(found) == {HEAD, WORKER} and len(found[WORKER]["checkpoints"]) > 1 and found[WORKER]["latest_points"]
 
     wait_for(mid_trial_on_both_nodes, timeout_s=600, pause_s=0.5)
     loaded = (Path(f"/proc/{each.pid}/maps").read_text() for each in worker.children(recursive=True) if is_trial(each))

@@ -1,11 +1,11 @@
-"""A user's trained learner as a policy: a pickle of it, or else the learner itself and a record of its actions."""
+"""A user's trained learner as a policy: a pickle of it, or else the learner itself."""
 
 import copy
 import json
 import pickle
 import uuid
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,7 +16,6 @@ from dtmec_ray.config.text import read_bytes, read_json
 from dtmec_ray.config.yaml_files import Source
 from dtmec_ray.core.learners import Actor, AgentSpaces, Scene
 from dtmec_ray.core.learning import ControllerT
-from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.own.envs import LearnerEnv, ScoredPlay, as_arrays, env_for, loading_with, showing
@@ -40,20 +39,6 @@ class LearnerMetadata(Section):
     origin: dict[str, Any] = Field(default={}, description="How it was trained; never read back.")
 
 
-def only_actions_saved(learner: str) -> str:
-    return (
-        f"{learner} cannot be pickled, so only its actions in the study's first test episodes are saved; "
-        "give it a method saved_policy() that returns something that can be"
-    )
-
-
-def recording_of(policy: Policy) -> str:
-    """The learner whose actions in the test episodes are all that the policy holds; empty for any other policy."""
-    if isinstance(policy, LearnerFiles) and policy.metadata.holds == "actions":
-        return policy.metadata.learner
-    return ""
-
-
 class LearnerActor:
     """Shows the learner the scored episode through the env that it holds."""
 
@@ -72,37 +57,6 @@ class LearnerActor:
         self._play.now = scene
         with showing(self._env, self._play):
             return self._learner.act(as_arrays(observation, self.spaces), self._env)
-
-
-@dataclass
-class _Recorder:
-    name: str
-    actor: Actor
-    actions: list[bytes] = field(default_factory=list)
-
-    def begin(self) -> None:
-        self.actor.begin()
-
-    def act(self, observation: Any, scene: Scene) -> Any:
-        action = self.actor.act(observation, scene)
-        self.actions.append(pickle.dumps(action))
-        return action
-
-
-@dataclass
-class _Replayer:
-    name: str
-    actions: Iterator[bytes]
-
-    def begin(self) -> None:
-        """The record runs through all episodes."""
-
-    def act(self, observation: Any, scene: Scene) -> Any:
-        action = next(self.actions, None)
-        if action is None:
-            cause = "there are more test episodes than at first, or the env does not repeat"
-            raise InputError(f"{cause}. {only_actions_saved(self.name)}")
-        return pickle.loads(action)
 
 
 @dataclass(frozen=True)
@@ -128,7 +82,7 @@ class LearnerFiles:
         check_format(keys, FORMAT, str(path))
         metadata = validate(LearnerMetadata, keys, Source(str(path)))
         if metadata.holds == "actions":
-            raise InputError(f"{folder}: {only_actions_saved(metadata.learner)}")
+            raise InputError(f"{folder} holds only the actions of {metadata.learner}; train it again to save a policy")
         if not trust:
             raise InputError(
                 f"{folder} holds a pickle, and loading one can run any code. "
@@ -154,12 +108,7 @@ class LearnerFiles:
         return actor
 
     def controller(self, problem: Problem[ControllerT]) -> ControllerT:
-        actor: Actor
-        if self.metadata.holds == "actions":
-            actor = _Replayer(self.metadata.learner.rpartition(":")[2], iter(pickle.loads(self.data)))
-        else:
-            actor = self.actor()
-        return problem.learning.learner_controller(actor, dict(self.metadata))
+        return problem.learning.learner_controller(self.actor(), dict(self.metadata))
 
     def contents(self) -> dict[str, bytes]:
         return {PICKLE_FILE: self.data, METADATA_FILE: (self.metadata.model_dump_json(indent=2) + "\n").encode()}
@@ -167,7 +116,7 @@ class LearnerFiles:
 
 @dataclass(frozen=True)
 class LiveLearner:
-    """A `LivePolicy`, for a learner that cannot be pickled. It is scored on copies of what can be copied of it."""
+    """For a learner that cannot be pickled. It is scored on copies of what can be copied of it."""
 
     metadata: LearnerMetadata
     learner: Any
@@ -175,25 +124,17 @@ class LiveLearner:
     spaces: AgentSpaces
     plugins: list[Plugin]
     kept: list[Any]  # The copies whose `__del__` would close what they share with the learner.
-    record: list[bytes] | None = None
 
     @property
     def identity(self) -> Any:
         raise InputError(f"{self.metadata.learner} cannot be pickled")
 
     def contents(self) -> dict[str, bytes]:
-        raise InputError(f"{self.metadata.learner} cannot be pickled")
+        return {}
 
     def controller(self, problem: Problem[ControllerT]) -> ControllerT:
         actor: Actor = LearnerActor(self.metadata.learner, self._copy(), self.env, copy.deepcopy(self.spaces))
-        if self.record is not None:
-            actor = _Recorder(actor.name, actor, self.record)
         return problem.learning.learner_controller(actor, dict(self.metadata))
-
-    def recorded(self, play: Callable[[Policy], object]) -> LearnerFiles:
-        actions: list[bytes] = []
-        play(replace(self, record=actions))
-        return LearnerFiles(self.metadata.model_copy(update={"holds": "actions"}), pickle.dumps(actions), self.plugins)
 
     def _copy(self) -> Any:
         if not hasattr(self.learner, "__dict__"):

@@ -17,12 +17,13 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.core.learners import LearnerEpisodes
+from dtmec_ray.core.measures import Scores
 from dtmec_ray.core.registry import problem_of
-from dtmec_ray.core.training import Training
+from dtmec_ray.core.training import RawUnitsTraining, Training
 from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import BudgetError, InputError, RunError, warn
 from dtmec_ray.learning.own.envs import env_for, loading_with
-from dtmec_ray.learning.own.policies import PICKLE_FILE, LearnerFiles, LearnerMetadata, LiveLearner, only_actions_saved
+from dtmec_ray.learning.own.policies import PICKLE_FILE, LearnerFiles, LearnerMetadata, LiveLearner
 from dtmec_ray.learning.own.training_play import BudgetSpent, TrainingPlay
 from dtmec_ray.learning.policy_files import METADATA_FILE
 from dtmec_ray.user_code.calls import guarded, place_of, takes
@@ -56,9 +57,16 @@ class LearnerConfig:
     policy_files = (METADATA_FILE, PICKLE_FILE)
     may_overshoot = True
 
+    def identity(self, world: BaseWorld, training: Training) -> list[Any]:
+        """The other training keys reach a learner through its `args`."""
+        unread = RawUnitsTraining.model_fields.keys() - {"episodes", "checkpoints", "parallel_episodes"}
+        keys = training.model_dump(mode="json", exclude=unread, exclude_none=True)
+        args = self.learner.without_defaults(self.args)
+        return [self.learner.identity, args, self.observation, self.actions, self.allocation, keys]
+
     @property
-    def identity(self) -> list[Any]:
-        return ["learner", self.learner.identity, dict(self.args), self.observation, self.actions, self.allocation]
+    def name(self) -> str:
+        return self.learner.reference.rpartition(":")[2]
 
     @property
     def plugins(self) -> list[Plugin]:
@@ -78,12 +86,9 @@ class LearnerConfig:
     def trainer(self, world: BaseWorld, training: Training, seed: int) -> "LearnerTrainer":
         return LearnerTrainer(world, self, training, seed)
 
-    def untrained_policy(self, world: BaseWorld, training: Training) -> LearnerFiles:
+    def untrained_policy(self, world: BaseWorld, training: Training) -> LearnerFiles | LiveLearner:
         with contextlib.closing(self.trainer(world, training, 0)) as trainer:
-            policy = trainer.policy({})
-        if isinstance(policy, LiveLearner):
-            raise InputError(only_actions_saved(self.learner.reference))
-        return policy
+            return trainer.policy({})
 
     def load_policy(self, contents: Mapping[str, bytes]) -> LearnerFiles:
         return LearnerFiles.of(contents, self.learner)
@@ -107,7 +112,7 @@ class LearnerTrainer:
         import_in_order(world.plugins)
         kind = config.learner.load(anew=config.learner.packed is not None)
         self._require_methods(kind)
-        self._play = TrainingPlay(config.episodes_for(world, training), seed, training.episodes)
+        self._play = TrainingPlay(config.episodes_for(world, training), seed, training.total_episodes)
         self._env = env_for(self._play)
         self._generators = GlobalGenerators(seed, with_torch=may_use_torch(config.learner.home), keeps_normal=True)
         self._returned: dict[str, list[float]] = defaultdict(list)
@@ -141,14 +146,16 @@ class LearnerTrainer:
         )
 
     def take_scores(self) -> dict[str, float]:
-        progress = self._play.progress
-        played = {key: [each[key] for each in progress.scores] for key in next(iter(progress.scores), ())}
-        taken = {"episodes", *problem_of(self._world.scenario).measures(self._world.scenario).in_training}
-        own = {f"{key} (learner)" if key in taken else key: values for key, values in self._returned.items()}
-        means = {f"train_{key}": float(np.mean(values)) for key, values in (played | own).items()}
-        progress.scores.clear()
+        means = {f"train_{key}": float(np.mean(values)) for key, values in self._returned.items()}
+        if "train_episodes" in means:
+            means["train_episodes (learner)"] = means.pop("train_episodes")
         self._returned.clear()
-        return means | {"env_steps": progress.steps}
+        return means | {"env_steps": self._play.progress.steps}
+
+    def take_episodes(self) -> list[Scores]:
+        scores = list(self._play.progress.scores)
+        self._play.progress.scores.clear()
+        return scores
 
     def policy(self, origin: dict[str, Any]) -> LearnerFiles | LiveLearner:
         config = self._config
@@ -172,10 +179,7 @@ class LearnerTrainer:
             return LiveLearner(metadata, acting, self._env, self._play.spaces, config.plugins, self._kept)
         return LearnerFiles(metadata, data, config.plugins)
 
-    def checkpoint(self, *, last: bool = False) -> bytes:
-        """A pickle; empty if training cannot go on from here."""
-        if last:
-            return b""
+    def checkpoint(self) -> bytes:
         try:
             return self._pickled((self._learner, self._generators, self._play.progress))
         except Exception as error:
@@ -183,8 +187,6 @@ class LearnerTrainer:
             return b""
 
     def restore(self, data: bytes) -> None:
-        if not data:
-            raise RunError(f"{self._name} was not pickled")
         with loading_with(self._env), AtHome(self._config.learner.home):
             self._learner, self._generators, progress = unpickled_apart(data, uuid.uuid4().hex)
         self._play.close()

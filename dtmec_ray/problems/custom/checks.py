@@ -88,14 +88,13 @@ def _first_episode(maker: EnvMaker) -> EnvWorld:
         [] if episode.spaces.has_other_actions else [part for each in episode.spaces.layouts for part in each.parts]
     )
     has_integers = any(isinstance(part, spaces.Box) and part.low.dtype.kind != "f" for part in actions)
-    corrections = {
-        "masks": opened.mask_owner and episode.spaces.branches,
+    traits = {
+        "mask method": opened.mask_owner and episode.spaces.branches,
         "absent agents": some_are_absent,
-        "integer draws": has_integers,
-        "integer search": has_integers,
+        "integer actions": has_integers,
         "turns": takes_turns,
-        "last observation": episode.lacked_last_observation,
-        "joint batch": episode.spaces.agents > 1,
+        "no last observation": episode.lacked_last_observation,
+        "several agents": episode.spaces.agents > 1,
     }
     return EnvWorld(
         scenario,
@@ -107,7 +106,7 @@ def _first_episode(maker: EnvMaker) -> EnvWorld:
         steps_draw_globally=steps_draw,
         takes_turns=takes_turns,
         notes=("Each reward is an array, and the return is the sum of its numbers.",) * episode.had_reward_array,
-        corrections=tuple(name for name, applies in corrections.items() if applies),
+        traits=tuple(name for name, applies in traits.items() if applies),
     )
 
 
@@ -128,7 +127,9 @@ def _compared(world: EnvWorld) -> EnvWorld:
         if not reuse:
             raise InputError(f"a global or class variable keeps its value between episodes. {_REUSE}")
         return replace(world, copies_disturb=True)
-    if one_after_another(world) != second:
+    after_another = one_after_another(world)
+    # If `reset` only fails to restart a step counter, a new env gives the episode that is meant.
+    if after_another not in (second, second[:2]):
         _require_no_stateful_wrapper(world)
         if not reuse:
             raise InputError(
@@ -146,7 +147,7 @@ def _with_two_copies(world: EnvWorld, each_alone: list[History]) -> EnvWorld:
         world = replace(world, copies_disturb=True, opens_once=not _opens_twice(world))
         cause = f"two copies of it cannot be played side by side ({error})"
     else:
-        world = replace(world, copies_disturb=True, corrections=(*world.corrections, "shared state"))
+        world = replace(world, copies_disturb=True, traits=(*world.traits, "shared state"))
         cause = "two copies of it disturb each other, through a global or a variable in the class body"
     if not world.scenario.reuse:
         warn(f"{world.scenario.env}: {cause}. So episodes are played one at a time, which trains more slowly")

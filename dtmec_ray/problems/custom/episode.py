@@ -45,7 +45,7 @@ class Episode:
         self.agents = opened.agents
         self.steps = 0
         self.ended = False
-        self.tally = tally or Tally({}, scenario.of_return)
+        self.tally = tally or Tally.of_return(scenario)
         self.deciding_s = 0.0
         self.info_keys: set[str] = set()
         self.had_reward_array = False
@@ -86,7 +86,7 @@ class Episode:
         """The rest of this episode on a copy of its env, to try actions. The caller sees to the global generators."""
         episode = copy.copy(self)
         episode.opened = self.opened.on_copy(env)
-        episode.tally = Tally({}, self._scenario.of_return)
+        episode.tally = Tally.of_return(self._scenario)
         episode.info_keys = set()
         episode._last_rows = dict(self._last_rows)
         episode.action_log = None

@@ -3,9 +3,9 @@
 from typing import Any
 
 from dtmec_ray.core.learners import AgentSpaces, LearnerEpisodes, Scene
+from dtmec_ray.core.measures import Scores
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, OpenEnv
-from dtmec_ray.problems.custom.scenario import RETURN
 from dtmec_ray.problems.custom.world import EnvWorld
 
 
@@ -63,9 +63,9 @@ class CustomEpisodes(LearnerEpisodes):
     def scene(self) -> Scene:
         return scene_of(self._episode) if self._episode else Scene(self._open().env, [], lambda: None)
 
-    def scores(self) -> dict[str, float]:
+    def scores(self) -> Scores:
         assert self._episode is not None
-        return {RETURN: self._episode.tally.episode_return}
+        return self._episode.tally.scores()
 
     def close(self) -> None:
         for each in (self._episode, self._opened):

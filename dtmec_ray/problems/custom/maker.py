@@ -60,6 +60,11 @@ class EnvMaker:
                 env = guarded(name, _built, source, args)
         return OpenEnv(env, name, at_home, generators.unseeded_in(env), by_agent=self.by_agent)
 
+    def changed_args(self, split: Split) -> dict[str, Any]:
+        """Without those at the defaults of the user's class, since naming a default gives the same env."""
+        args = self.scenario.args_of(split)
+        return self.plugin.without_defaults(args) if args and self.plugin and not self.is_registered else args
+
     @property
     def is_registered(self) -> bool:
         return not _is_reference(self.scenario.env)

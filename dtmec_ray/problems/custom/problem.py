@@ -29,6 +29,7 @@ from dtmec_ray.problems.custom.optimisers import best_by_coordinates, genetic, p
 from dtmec_ray.problems.custom.overlap import checked_test_set
 from dtmec_ray.problems.custom.own_rules import rule_controller
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario, Metric
+from dtmec_ray.problems.custom.tally import measured
 from dtmec_ray.problems.custom.training import CustomLearning
 from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 
@@ -121,7 +122,8 @@ def _played(
                     step()
                 summary = episode.tally.summary() | case.bound_of(episode)
             _require_within_bound(summary, case)
-            yield episode, Outcome(summary, {USES_SIMULATOR: 1} if episode.used_simulator else {})
+            details: dict[str, float] = {USES_SIMULATOR: 1} if episode.used_simulator else {}
+            yield episode, Outcome(summary, details, totals=episode.tally.totals)
 
 
 def _require_within_bound(summary: Mapping[str, float], case: EnvCase) -> None:
@@ -197,6 +199,9 @@ class CustomProblem(Problem[EnvController]):
             deciding_s += episode.deciding_s
             steps += episode.steps
         return Details(deciding_s / steps, values, rows)
+
+    def measured(self, scenario: CustomScenario, totals: Any) -> dict[str, float] | None:
+        return None if set(totals["left_out"]) & set(scenario.info_keys) else measured(scenario, totals)
 
     def check_trace(self, world: EnvWorld, keys: Sequence[str]) -> None:
         require_traceable(world, keys)

@@ -17,7 +17,7 @@ BOUND = "return_bound"
 # Columns that the tables and Tune's results have already.
 _TAKEN = {
     RETURN, BOUND, "part", "scheme", "seed", "seeds", "train_episodes", "selected", "policy", "episode", "episodes",
-    "status", "gap", "loss", "epsilon", "done", "news", "failure", "config", "rounds_j", "timesteps_total",
+    "status", "gap", "loss", "epsilon", "done", "news", "failure", "config", "timesteps_total",
     "training_iteration", "trial_id", "line", "along", "row", "outside", EPISODE_GROUP, USES_SIMULATOR, "missing_seeds",
 }  # fmt: skip
 
@@ -69,8 +69,6 @@ Metrics = Annotated[
 class CustomScenario(BaseScenario):
     """A scenario with the key `env` is this one."""
 
-    scoring_keys = ("metrics",)
-
     problem: Literal["custom"] = Field("custom", description="custom: your own env.")
     env: str = Field(description="A class or function as module:Name, or a registered Gymnasium id.")
     args: dict[str, JsonValue] = Field(
@@ -118,14 +116,6 @@ class CustomScenario(BaseScenario):
     @property
     def of_return(self) -> Metric:
         return _SUM if isinstance(self.metrics, tuple) else self.metrics.get(RETURN, _SUM)
-
-    def as_measured(self) -> "CustomScenario":
-        """Without what only a report reads. Plain sums are then a list, as they were in earlier releases."""
-        metrics = {name: Metric(**metric.definition) for name, metric in self.info_metrics.items()}
-        if self.of_return.definition:
-            metrics[RETURN] = self.of_return
-        is_plain = not any(metric.definition for metric in metrics.values())
-        return self.model_copy(update={"metrics": tuple(metrics) if is_plain else metrics})
 
     def args_of(self, split: Split) -> dict[str, Any]:
         """A copy, which the env may change."""

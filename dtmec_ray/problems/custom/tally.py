@@ -1,18 +1,22 @@
 """Adding up an episode's rewards and metrics, and keeping its trace."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dtmec_ray.core.measures import TOTALS, Scores
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.custom.scenario import RETURN, Metric
+from dtmec_ray.problems.custom.scenario import RETURN, CustomScenario, Metric
 
 POSITIONS = "_xy"  # Ends a traced key whose values are positions.
+_PLAIN = frozenset((float, int, bool, np.float64, np.float32, np.int64, np.bool_))
+_MOST_UNNAMED_NUMBERS = 100  # In one value. Adding up a large array at each step would slow the training.
 _COMBINED: dict[str, Callable[[Sequence[float]], float]] = {
     "sum": math.fsum,
     "mean": lambda values: math.fsum(values) / len(values),
@@ -21,50 +25,90 @@ _COMBINED: dict[str, Callable[[Sequence[float]], float]] = {
 }
 
 
-@dataclass
-class _Series:
-    """All numbers that one key has had in an episode."""
+class _Totals(NamedTuple):
+    """Of the numbers that one key has had for one agent. Every definition of a metric can be worked out from these."""
 
-    total: float = 0.0
-    by_agent: dict[Any, list[list[float]]] = field(default_factory=dict)  # The numbers of each step that had any.
+    total: float
+    numbers: int
+    last: float
+    highest: float
+    lowest: float
 
-    def add(self, agent: Any, numbers: np.ndarray) -> None:
-        if numbers.size:
-            self.total += float(numbers.sum())
-            self.by_agent.setdefault(agent, []).append(numbers.astype(np.float64).ravel().tolist())
+    @classmethod
+    def of(cls, steps: list[Any]) -> "_Totals":
+        """Each step is a number or a list of numbers."""
+        numbers = _flat(steps)
+        return cls(sum(numbers), len(numbers), sum(_flat(steps[-1:])), max(numbers), min(numbers))
 
-    def numbers(self) -> list[float]:
-        return [number for steps in self.by_agent.values() for step in steps for number in step]
+    def over_steps(self, reduction: str) -> float:
+        if reduction == "mean":
+            return self.total / self.numbers
+        return {"sum": self.total, "last": self.last, "max": self.highest, "min": self.lowest}[reduction]
 
-    def value(self, metric: Metric) -> float:
-        """Each agent's steps are combined first, and then the agents."""
-        over_steps, over_agents = metric.reductions
-        if over_steps == over_agents == "sum":
-            return self.total
-        if not self.by_agent:
-            return 0.0 if over_steps == "sum" else math.nan
-        if over_steps == over_agents:
-            return _COMBINED[over_agents](self.numbers())
-        each = []
-        for steps in self.by_agent.values():
-            if over_steps == "last":
-                each.append(math.fsum(steps[-1]))
-            else:
-                each.append(_COMBINED[over_steps]([number for step in steps for number in step]))
-        return _COMBINED[over_agents](each)
+
+def measured(scenario: CustomScenario, totals: Mapping[str, Any]) -> dict[str, float]:
+    """The return and each metric, from `Tally.totals`. One without a number is NaN."""
+    values = {RETURN: _return(scenario, totals["reward"], totals["returns"])}
+    for name, metric in scenario.info_metrics.items():
+        keys = metric.ratio or (name,)
+        found = [_value([_Totals(*each) for each in totals["keys"].get(key, ())], metric) for key in keys]
+        if not set(keys).isdisjoint(totals["left_out"]):
+            values[name] = math.nan
+        elif metric.ratio:
+            values[name] = found[0] / found[1] if found[1] else math.nan
+        else:
+            values[name] = found[0]
+    return values
+
+
+def _return(scenario: CustomScenario, total: float, by_agent: list[float]) -> float:
+    over_agents = scenario.of_return.reductions[1]
+    return total if over_agents == "sum" or not by_agent else _COMBINED[over_agents](by_agent)
+
+
+def _value(by_agent: list[_Totals], metric: Metric) -> float:
+    """Each agent's steps are combined first, and then the agents. A mean of means is over all numbers."""
+    over_steps, over_agents = metric.reductions
+    if not by_agent:
+        return 0.0 if over_steps == "sum" else math.nan
+    if over_steps == over_agents == "mean":
+        return math.fsum(each.total for each in by_agent) / sum(each.numbers for each in by_agent)
+    return float(_COMBINED[over_agents]([each.over_steps(over_steps) for each in by_agent]))
+
+
+def _flat(steps: list[Any]) -> list[float]:
+    if list not in map(type, steps):
+        return steps
+    return [number for step in steps for number in (step if type(step) is list else (step,))]
 
 
 class Tally:
-    """`trace` gets the rows of `traces.csv` for the `traced` keys of `info`."""
+    """`trace` gets the rows of `traces.csv` for the `traced` keys of `info`.
 
-    def __init__(self, metrics: Mapping[str, Metric], of_return: Metric, traced: Sequence[str] = ()) -> None:
-        self._metrics = metrics
-        self._over_agents = of_return.reductions[1]
+    With `keeps_all`, it adds up every numeric key. A metric that is added later then gets its learning curve.
+    With `is_strict`, a metric that is no finite number is an error.
+    """
+
+    def __init__(
+        self, scenario: CustomScenario, traced: Sequence[str] = (), *, is_strict: bool = True, keeps_all: bool = False
+    ) -> None:
+        self._scenario = scenario
         self._traced = traced
-        self._series = {key: _Series() for name, metric in metrics.items() for key in metric.ratio or (name,)}
+        self._named = scenario.info_keys
+        self._is_strict = is_strict
+        self._keeps_all = keeps_all
+        self._steps: dict[Any, dict[Any, list[Any]]] = defaultdict(lambda: defaultdict(list))  # By agent and key.
+        self._left_out: set[Any] = set()
         self._total_reward = 0.0
         self._returns: dict[Any, float] = {}
         self.trace: list[dict[str, Any]] = []
+
+    @classmethod
+    def of_return(cls, scenario: CustomScenario) -> "Tally":
+        """One that reads no `info`."""
+        tally = cls(scenario)
+        tally._named = []
+        return tally
 
     def add_rewards(self, total: float, by_agent: Mapping[Any, float]) -> None:
         self._total_reward += total
@@ -73,36 +117,60 @@ class Tally:
 
     def add_info(self, step: int, agent: Any, info: Mapping[str, Any]) -> None:
         """The info of `reset` is step 0, and only traced."""
-        for key, series in self._series.items():
-            if step and key in info:
-                series.add(agent, _numbers(info[key], f"the metric {key} after step {step}"))
         for key in self._traced:
             if key in info:
                 self._add_to_trace({"step": step, "agent": str(agent), "key": key}, info[key])
+        if not step:
+            return
+        steps = self._steps[agent]
+        for key in info if self._keeps_all else filter(info.__contains__, self._named):
+            value = info[key]
+            if type(value) in _PLAIN and math.isfinite(value):
+                steps[key].append(float(value))
+            elif key not in self._left_out and (numbers := self._as_list(key, value, step)):
+                steps[key].append(numbers)
 
     @property
     def episode_return(self) -> float:
-        if self._over_agents == "sum" or not self._returns:
-            return self._total_reward
-        return _COMBINED[self._over_agents](list(self._returns.values()))
+        return _return(self._scenario, self._total_reward, list(self._returns.values()))
+
+    @cached_property
+    def totals(self) -> dict[str, Any]:
+        """Once the episode has ended: plain data for `measured`."""
+        keys = defaultdict(list)
+        for steps in self._steps.values():
+            for key, values in steps.items():
+                if key not in self._left_out:
+                    keys[str(key)].append(_Totals.of(values))
+        returns = list(self._returns.values())
+        left_out = sorted(map(str, self._left_out))
+        return {"reward": self._total_reward, "returns": returns, "keys": dict(keys), "left_out": left_out}
 
     def summary(self) -> dict[str, float]:
-        """The return and each metric. One without a number is NaN."""
-        return {RETURN: self.episode_return} | {name: self._value(name) for name in self._metrics}
+        return measured(self._scenario, self.totals)
+
+    def scores(self) -> Scores:
+        return {**self.summary(), TOTALS: self.totals}
 
     def single_values(self, name: str) -> list[float]:
         """A ratio has one for the episode."""
-        if not self._metrics[name].ratio:
-            return self._series[name].numbers()
-        ratio = self._value(name)
+        if not self._scenario.info_metrics[name].ratio:
+            return [number for steps in self._steps.values() for number in _flat(steps.get(name, []))]
+        ratio = self.summary()[name]
         return [] if math.isnan(ratio) else [ratio]
 
-    def _value(self, name: str) -> float:
-        metric = self._metrics[name]
-        if not metric.ratio:
-            return self._series[name].value(metric)
-        part, whole = (self._series[key].total for key in metric.ratio)
-        return part / whole if whole else math.nan
+    def _as_list(self, key: str, value: Any, step: int) -> list[float]:
+        is_named = key in self._named
+        try:
+            numbers = _numbers(value, f"the metric {key} after step {step}")
+        except InputError:
+            if is_named and self._is_strict:
+                raise
+            numbers = None
+        if numbers is None or (numbers.size > _MOST_UNNAMED_NUMBERS and not is_named):
+            self._left_out.add(key)
+            return []
+        return list(numbers.astype(np.float64).ravel().tolist())
 
     def _add_to_trace(self, head: dict[str, Any], value: Any) -> None:
         what = f"the traced key {head['key']} after step {head['step']}"

@@ -1,22 +1,21 @@
 """How a user's env is learned."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
 from dtmec_ray.arrays import Bools, Floats, Floats32
-from dtmec_ray.config.schema import Joules, Section
+from dtmec_ray.config.schema import Section
 from dtmec_ray.core.learners import Actor
 from dtmec_ray.core.learning import Act, EnvBatch, LearningSetup, TrainingEnvs
+from dtmec_ray.core.measures import Scores
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.core.training import RawUnitsTraining
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.for_learners import CustomEpisodes
 from dtmec_ray.problems.custom.own_rules import learner_controller
-from dtmec_ray.problems.custom.scenario import RETURN
 from dtmec_ray.problems.custom.training_episodes import TrainingEpisodes
 from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 
@@ -42,12 +41,6 @@ _DEFAULTS = {
     **dict.fromkeys(("ddqn", "dqn"), _DQN),
     **dict.fromkeys(("ppo", "mappo"), _ON_POLICY),
     "sac": _OFF_POLICY | {"random_start": True},
-}
-_ANY_BEFORE_0_4: dict[str, Any] = {"normalise": "running", "reward_limit": None, "learning_rate": 1e-3}
-_BEFORE_0_4 = {
-    **dict.fromkeys(("ddqn", "dqn"), _ANY_BEFORE_0_4 | {"epsilon_decay": 1e-4, "loss": "huber"}),
-    **dict.fromkeys(("ppo", "mappo", "td3", "ddpg", "maddpg", "matd3", "mlp"), _ANY_BEFORE_0_4),
-    "sac": _ANY_BEFORE_0_4 | {"random_start": False},
 }
 
 
@@ -95,10 +88,10 @@ class EpisodeBatch(EnvBatch):
         rows = [not each.ended and name in each.opened.playing for each in self._stepped for name in each.agents]
         return np.array(rows)
 
-    def scores(self) -> list[dict[str, float]]:
+    def scores(self) -> list[Scores]:
         for episode in self._all:
             episode.close()
-        return [{RETURN: episode.tally.episode_return} for episode in self._all]
+        return [episode.tally.scores() for episode in self._all]
 
 
 class CustomEnvs(TrainingEnvs):
@@ -133,12 +126,6 @@ class CustomEnvs(TrainingEnvs):
         self._episodes.close()
 
 
-class CustomTraining(RawUnitsTraining):
-    """Stored configs name one more key, whatever their problem."""
-
-    soft_clip_j: Joules = Field(3.0, gt=0, description="Has no effect on your own env.")
-
-
 class TrainedSpaces(Section):
     """What a saved policy's metadata says of its env."""
 
@@ -148,9 +135,8 @@ class TrainedSpaces(Section):
 class CustomLearning(LearningSetup[EnvController]):
     observations = ("own",)
     actions = ("own",)
-    training = CustomTraining
+    training = RawUnitsTraining
     policy_sizes = TrainedSpaces
-    earlier_defaults: ClassVar = {(0, 4, 0): _BEFORE_0_4}
 
     def envs(self, env_config: Mapping[str, Any]) -> CustomEnvs:
         return CustomEnvs(env_config["scenario"])
@@ -175,4 +161,4 @@ class CustomLearning(LearningSetup[EnvController]):
         return "ppo"  # It fits every env.
 
     def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
-        return _DEFAULTS.get(algorithm, _OFF_POLICY)
+        return _DEFAULTS.get(algorithm.lower(), _OFF_POLICY)

@@ -1,13 +1,13 @@
 """A user's env as a world, and the seeds of its episodes."""
 
 import contextlib
-import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from dtmec_ray.core.world import SPLITS, BaseWorld, Split, scenario_digest, stream
+from dtmec_ray.core.world import SPLITS, BaseWorld, Split, stream
+from dtmec_ray.files import digest
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.maker import EnvMaker
 from dtmec_ray.problems.custom.open_env import OpenEnv
@@ -34,18 +34,16 @@ class EnvWorld(BaseWorld):
     has_fixed_length: bool = True
     takes_turns: bool = False  # Whether an agent may wait between its actions.
     notes: tuple[str, ...] = ()  # For the tables.
-    corrections: tuple[str, ...] = ()
+    traits: tuple[str, ...] = ()
+
+    def fingerprint(self, split: Split) -> str:
+        return self._fingerprints[split]
 
     @cached_property
-    def fingerprint(self) -> str:
-        return self._fingerprint_of(self.scenario)
-
-    def fingerprint_with(self, scoring: Mapping[str, Any]) -> str:
-        return self._fingerprint_of(CustomScenario(**self.scenario.model_dump() | dict(scoring)))
-
-    def _fingerprint_of(self, scenario: CustomScenario) -> str:
-        code = repr([plugin.sources for plugin in self.plugins])
-        return hashlib.sha256((scenario_digest(scenario.as_measured()) + code).encode()).hexdigest()
+    def _fingerprints(self) -> dict[Split, str]:
+        keys = self.scenario.model_dump(mode="json", exclude={"args", "split_args", "metrics"}, exclude_none=True)
+        code = [plugin.identity for plugin in self.plugins]
+        return {split: digest(keys, code, self.maker.changed_args(split)) for split in SPLITS}
 
     @property
     def steps(self) -> int:
@@ -79,8 +77,8 @@ class EnvInstance:
         with_torch = world.draws_from_torch
         opened = reused or world.maker.open(self.split, with_torch=with_torch)
         scenario = world.scenario
-        metrics = {} if self.split == "train" else scenario.info_metrics  # So that they cannot change a training.
-        tally = Tally(metrics, scenario.of_return, traced)
+        # A metric must not stop a training, since a trial does not depend on the metrics.
+        tally = Tally(scenario, traced, is_strict=self.split != "train", keeps_all=self.split != "test")
         episode = Episode(
             opened, scenario, self.seed, world.spaces, tally, with_torch=with_torch, closes_env=not reused
         )

@@ -45,7 +45,6 @@ FILE_KEYS = ("devices", "hover_points", "user_positions", "tasks", "traces", "ai
 class Scenario(Hardware, BaseScenario):
     """A world and its workload, as the offloading problems have them. The defaults are the `paper` scenario."""
 
-    file_keys = FILE_KEYS
     instance_type: ClassVar[type[Instance]]
     constants_type: ClassVar[type[Constants]]
     default_area_m: ClassVar[tuple[float, float]]

@@ -2,17 +2,15 @@
 
 import bisect
 import hashlib
-import json
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.core.world import SPLITS, BaseWorld, Split, TestSet, stream
 from dtmec_ray.errors import InputError
+from dtmec_ray.files import digest
 from dtmec_ray.problems.offloading.forms import data_file
 from dtmec_ray.problems.offloading.instance import Instance
 from dtmec_ray.problems.offloading.scenario import FILE_KEYS, Scenario
@@ -51,26 +49,22 @@ class World(BaseWorld):
     recording: Recording | None = None
     counts: dict[str, tuple[int, int]] = field(default_factory=dict)  # By key: points read, and left out.
 
-    @cached_property
-    def fingerprint(self) -> str:
-        """Equal for worlds that give the same instances, wherever their files lie."""
-        if self.paths_xy is None:
-            return self._digest
-        # Earlier releases drew other test episodes from the same traces. Their trials still hold.
-        return hashlib.sha256(f"{self._digest} in groups".encode()).hexdigest()
+    def fingerprint(self, split: Split) -> str:
+        """It does not depend on where the files lie."""
+        return self._fingerprint
 
-    def fingerprint_with(self, scoring: Mapping[str, Any]) -> str:
-        return self._digest
-
-    @cached_property
-    def _digest(self) -> str:
-        keys = self.scenario.model_dump(exclude=set(FILE_KEYS) - {"air_channel"}, exclude_defaults=True)
-        digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode())
+    @property
+    def arrays(self) -> list[Floats | None]:
+        """What the scenario's `FILE_KEYS` have given, apart from a table of losses."""
         recorded = [*(self.paths_xy or {}).values(), *(self.task_rows or {}).values()]
-        for array in (self.area_xy, self.base_station_xy, self.device_xy, self.hover_xy, self.start_xy, *recorded):
-            # Single precision, so that the last bits of a projection do not matter.
-            digest.update(b"|" if array is None else array.astype(np.float32).tobytes() + b"|")
-        return digest.hexdigest()
+        return [self.area_xy, self.base_station_xy, self.device_xy, self.hover_xy, self.start_xy, *recorded]
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        keys = self.scenario.model_dump(mode="json", exclude=set(FILE_KEYS) - {"air_channel"}, exclude_none=True)
+        # Single precision, so that the last bits of a projection do not matter.
+        arrays = [None if each is None else hashlib.sha256(each.astype(np.float32).tobytes()) for each in self.arrays]
+        return digest(keys, [each and each.hexdigest() for each in arrays])
 
     @property
     def steps(self) -> int:
@@ -117,8 +111,8 @@ class World(BaseWorld):
         )
 
     @property
-    def corrections(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("task file",) if self.task_rows else ()
+    def traits(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(name for name, has in (("task file", self.task_rows), ("recorded paths", self.paths_xy)) if has)
 
     def test_set(self, count: int) -> TestSet:
         """Episodes with the same recorded paths are not independent."""

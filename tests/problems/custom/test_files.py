@@ -81,12 +81,13 @@ def test_a_relative_path_that_exists_only_in_the_current_folder_starts_there(tmp
     assert dtmec_ray.load_results("out")["episode_return"].between(20, 22).all()
 
 
-def test_an_edited_data_file_is_refused_by_name(tmp_path):
+def test_an_edited_data_file_is_named(tmp_path):
     folder = copy_of("edited_data_file", tmp_path)
     run_here(folder / "study.yaml", tmp_path / "out")
     (folder / "gain.csv").write_text("2")
-    more = 'schemes=[{name: mine, policy: "link:Rule"}]'
-    assert "has changed: gain.csv" in run_here(folder / "study.yaml", tmp_path / "out", more, expect=2).err
+    before = dtmec_ray.load_results(tmp_path / "out")["episode_return"].mean()
+    assert "random: gain.csv changed" in run_here(folder / "study.yaml", tmp_path / "out").err
+    assert dtmec_ray.load_results(tmp_path / "out")["episode_return"].mean() > 1.5 * before
 
 
 @pytest.mark.parametrize(
@@ -110,7 +111,7 @@ def test_whatever_it_reads_counts_and_nothing_else(read, edited, named, tmp_path
     else:
         Path(edited).write_text("GAIN = 2" if edited.endswith(".py") else "2")
     done = subprocess.run([*DTMEC, "run", "study.yaml", "--out=out", "--dry-run"], capture_output=True, text=True)
-    assert (done.returncode, done.stderr.strip().endswith(f"has changed: {named}")) == (2, True), done.stderr
+    assert f"random: {named} changed" in done.stdout, done.stderr
 
 
 def test_comments_docstrings_layout_and_a_move_are_no_change(tmp_path):
@@ -121,9 +122,9 @@ def test_comments_docstrings_layout_and_a_move_are_no_change(tmp_path):
         (folder / name).write_text('"""About."""\n# A comment.\n\n' + text.replace(" = ", "   =   "), newline="\r\n")
     moved = folder.rename(tmp_path / "moved")
     plan = cli("run", moved / "study.yaml", "--out", tmp_path / "out", "--dry-run")
-    assert "0 trials to train (1 done), 0 refinements" in plan.out, plan.err
+    assert "0 trials to train (1 done), 0 evaluations" in plan.out, plan.err
     (moved / "phy" / "channel.py").write_text("GAIN = 2.0")
-    assert "has changed: phy/channel.py" in run_here(moved / "study.yaml", tmp_path / "out", expect=2).err
+    assert "ppo: phy/channel.py changed" in cli("run", moved / "study.yaml", "--out", tmp_path / "out", "--dry-run").out
 
 
 def test_a_data_file_that_gave_no_result_may_be_mended(tmp_path, monkeypatch):
@@ -133,7 +134,7 @@ def test_a_data_file_that_gave_no_result_may_be_mended(tmp_path, monkeypatch):
         type(PROBLEM), "check_episodes", return_value=core_world.TestSet()
     ):  # It would find the fault first.
         failed = run_here("study.yaml", "out", expect=1)
-    assert "failed: refinement of random: link:Link.step raised ZeroDivision" in failed.err
+    assert "failed: test of random: link:Link.step raised ZeroDivision" in failed.err
     Path("gain.csv").write_text("2")
     run_here("study.yaml", "out")
     assert list(dtmec_ray.load_results("out")["episode_return"]) == [0.5, 0.5]
@@ -177,12 +178,12 @@ def test_whatever_a_notebooks_class_reads_is_a_part_of_it(one, other):
     def digest(data, about=""):
         cell = {"DATA": data, "__name__": "__main__"}
         exec(f"class Rule:\n  def choose(self, decision):\n    {about}\n    return DATA if decision else 0", cell)
-        return saved_class(remembered(cell["Rule"])).meaning
+        return saved_class(remembered(cell["Rule"])).digest
 
     assert digest(one) == digest(one, about="'A docstring.'") != digest(other)
 
 
-def test_a_notebooks_class_is_refused_once_its_data_file_has_changed(tmp_path, monkeypatch):
+def test_a_notebooks_class_is_scored_again_once_its_data_file_has_changed(tmp_path, monkeypatch):
     monkeypatch.chdir(project(tmp_path, "np.loadtxt('gain.csv')"))
     cell = {"__name__": "__main__"}
     exec(Path("link.py").read_text(), cell)
@@ -190,8 +191,7 @@ def test_a_notebooks_class_is_refused_once_its_data_file_has_changed(tmp_path, m
     for _ in range(2):
         assert set(dtmec_ray.run(study, "out", in_process=True)["episode_return"]) == {1}
     Path("gain.csv").write_text("2")
-    with pytest.raises(InputError, match=r"has changed: gain\.csv"):
-        dtmec_ray.run(study, "out", in_process=True)
+    assert set(dtmec_ray.run(study, "out", in_process=True)["episode_return"]) == {2}
 
 
 @pytest.fixture

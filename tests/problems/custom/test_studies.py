@@ -15,6 +15,7 @@ from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.part_tables import split_parts
 from dtmec_ray.runs.folder import stored_study
 from dtmec_ray.runs.gathering import gather
+from dtmec_ray.runs.inventory import read_state
 from dtmec_ray.runs.store import Store
 from tests.problems.custom import envs
 from tests.support.helpers import ROOT, command, run_here
@@ -186,7 +187,7 @@ def test_equal_schemes_coincide_in_the_convergence_figure(tmp_path):
 
     def lines():
         store = Store(out)
-        parts = split_parts(gather(store).tables, pd.DataFrame(), stored_study(store), "")
+        parts = split_parts(gather(read_state(store)).tables, pd.DataFrame(), stored_study(store), "")
         chart = next(all_charts(parts))
         return [line.get_ydata()[-1] for line in chart.figure.axes[0].lines], chart.caption
 
@@ -195,6 +196,7 @@ def test_equal_schemes_coincide_in_the_convergence_figure(tmp_path):
     assert level != pytest.approx(dtmec_ray.load_results(out)["episode_return"].mean(), rel=0.01)
     assert "on the same episodes" in caption
     # A folder that lacks the rule's validation draws no line from its test episodes.
-    shutil.rmtree(out / "state" / "levels")
+    manifest, inventory = read_state(Store(out))
+    (out / inventory.result(manifest.cells[-1], "level", None).file).unlink()
     drawn, caption = lines()
     assert (drawn, "are left out" in caption) == ([curve], True)

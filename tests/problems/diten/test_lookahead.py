@@ -95,7 +95,6 @@ def test_varied_keys_are_drawn_anew_for_each_episode_and_alike_each_time():
             dtmec_ray.instance(vary=wrong)
 
 
-@pytest.mark.parametrize("name", ["lookahead", "twin_general"])
-def test_an_older_study_whose_own_scheme_has_a_new_name_means_its_own(name):
-    (scheme,) = load_study({"schemes": [{"name": name, "network": "twin"}]}).parts[""].schemes
+def test_a_learner_may_have_the_name_of_a_rule():
+    (scheme,) = load_study({"schemes": [{"name": "lookahead", "network": "twin"}]}).parts[""].schemes
     assert (scheme.policy, scheme.observation, scheme.actions) == (None, "twin", "full")

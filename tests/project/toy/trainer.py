@@ -65,7 +65,10 @@ class TryingTrainer:
     def policy(self, origin):
         return OneLever(int(np.argmax(self.rewards or [0])) % 3)
 
-    def checkpoint(self, *, last=False):
+    def take_episodes(self):
+        return []
+
+    def checkpoint(self):
         return json.dumps(self.rewards).encode()
 
     def restore(self, data):
@@ -78,11 +81,14 @@ class TryingTrainer:
 class Trying:
     """A `TrainerConfig`."""
 
-    identity = "trying"
+    name = "trying"
     plugins: ClassVar = []
     allocation = "joint"
     may_overshoot = False
     policy_files = ("lever.txt",)
+
+    def identity(self, world, training):
+        return self.name
 
     def check(self, world, training):
         pass
@@ -106,4 +112,4 @@ class Trying:
 def with_toy_trainer(work):
     """The same work, with every trial's trainer replaced."""
     cells = [replace(cell, policy=replace(cell.trial, agent=Trying())) if cell.trial else cell for cell in work.cells]
-    return work.with_cells(cells)
+    return replace(work, cells=cells)

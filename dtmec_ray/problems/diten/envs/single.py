@@ -101,7 +101,6 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         self.world = scenario if isinstance(scenario, World) else map_world(load_scenario(scenario))
         self.settings = validate(EnvSettings, settings, Source(ENV_ID))
         self.spaces = self.spaces_of(self.draw(self.settings.split, 0))
-        self.shape = self.spaces  # Its released name.
         self.action_space = MaskedDiscrete(self.spaces.actions)
         self.observation_space = gym.spaces.Box(
             -MAX_OBSERVED, MAX_OBSERVED, (self.spaces.features + self.spaces.actions,), np.float32
@@ -181,8 +180,6 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
 
     def spaces_of(self, instance: DitenInstance) -> DitenSpaces:
         return DitenSpaces.of(instance, self.settings.observation, self.settings.actions)
-
-    shape_of = spaces_of  # Its released name.
 
 
 class RllibDitenEnv(DitenEnv):

@@ -62,7 +62,6 @@ class FleetParallelEnv(ParallelEnv):
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
         self.source = EpisodeSource(scenario, render_mode, **settings)
-        self.arena = self.source  # Its released name.
         spaces = self.source.spaces
         self.render_mode = self.source.render_mode
         by_name = {f"uav_{uav}": spaces.gym_spaces() for uav in range(spaces.uavs)}

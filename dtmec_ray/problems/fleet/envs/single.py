@@ -39,7 +39,6 @@ class FleetEnv(gym.Env[Floats32, np.ndarray]):
 
     def __init__(self, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any) -> None:
         self.source = EpisodeSource(scenario, render_mode, **settings)
-        self.arena = self.source  # Its released name.
         self.render_mode = self.source.render_mode
         self._agent = one_agent(self.source)
         self.observation_space = self._agent.observation_space

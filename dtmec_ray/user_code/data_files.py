@@ -1,0 +1,67 @@
+"""The data files on which a piece of work depends. They are known only after it has run, so it stores their hashes."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dtmec_ray.user_code.home import on_this_node
+from dtmec_ray.user_code.importing import forget_modules
+from dtmec_ray.user_code.plugins import Plugin
+from dtmec_ray.user_code.reads import digest_of, forget_reads
+
+_loaded_for: Any = None
+
+
+class DataFile(NamedTuple):
+    reference: str  # Of the class that read it.
+    name: str  # From the folder of that class, so that the project may move.
+    path: str  # The whole path, for a file outside that folder.
+    digest: str
+
+
+def import_again(plugins: Sequence[Plugin], purpose: Any = None) -> None:
+    """Drop the user's modules, whose globals may cache a file and hide its use. They stay for an equal `purpose`."""
+    global _loaded_for
+    if purpose is None or purpose != _loaded_for:
+        for plugin in plugins:
+            forget_modules(plugin.home)
+            if plugin.home.folder:
+                forget_reads(plugin.home)
+    _loaded_for = purpose
+
+
+def data_files(plugins: Iterable[Plugin]) -> list[DataFile]:
+    """Those that the classes have read since `import_again`."""
+    found = set()
+    for plugin in plugins:
+        for path, digest in plugin.data_files().items():
+            outside = "" if path.is_relative_to(plugin.home.base) else str(path)
+            found.add(DataFile(plugin.reference, plugin.name_of(path), outside, digest))
+    return sorted(found)
+
+
+def overwritten_files(plugins: Iterable[Plugin]) -> list[str]:
+    """The names of the files that a learner names and has changed. We cannot see `torch.save` open one."""
+    names = set()
+    for plugin in plugins:
+        for path, digest in plugin.unseen_reads.items():
+            if digest_of(on_this_node(path)) != digest:
+                names.add(plugin.name_of(path))
+    return sorted(names)
+
+
+class PresentData:
+    """The data files as one run sees them. Each is looked at once, so that an edit meanwhile has no effect."""
+
+    def __init__(self, plugins: Sequence[Plugin]) -> None:
+        self._plugins = {plugin.reference: plugin for plugin in plugins}
+        self.digests = {path: digest for plugin in plugins for path, digest in plugin.data_files().items()}
+
+    def matches(self, file: DataFile) -> bool:
+        """Whether the file is still as a piece of work has read it."""
+        path = self._plugins[file.reference].path_of(file.name)
+        if file.path and not path.exists():
+            path = Path(file.path)
+        if path not in self.digests and (digest := digest_of(path)):
+            self.digests[path] = digest
+        return self.digests.get(path) == file.digest
