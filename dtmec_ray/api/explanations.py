@@ -14,6 +14,7 @@ from dtmec_ray.problems.offloading.analysis.solutions import solutions
 from dtmec_ray.problems.offloading.instance import Instance
 from dtmec_ray.problems.offloading.instance_file import load_instance
 from dtmec_ray.studies.policies import find_policy, policy_name
+from dtmec_ray.user_code.importing import imports_undone
 
 
 class Explanation:
@@ -50,6 +51,7 @@ class Explanation:
         return f"Explanation({self.summary})"
 
 
+@imports_undone()
 def explain(
     instance: Instance | str | Path,
     policy: AnyPolicy | None = None,

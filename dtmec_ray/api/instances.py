@@ -23,6 +23,7 @@ from dtmec_ray.problems.offloading.instance_file import load_instance, save_inst
 from dtmec_ray.problems.offloading.plan import ROUTE_COLUMNS
 from dtmec_ray.problems.offloading.survey import warn_if_pointless
 from dtmec_ray.studies.policies import find_policy
+from dtmec_ray.user_code.importing import imports_undone
 
 Config = str | Path | Mapping[str, Any]
 AnyPolicy = str | Path | type[Policy] | Policy | type[FleetPolicy] | FleetPolicy | GymAgent
@@ -71,6 +72,7 @@ def instance(scenario: Config = "paper", seed: int = 0, *, out: str | Path | Non
     return drawn
 
 
+@imports_undone()
 def solve(
     instance: Instance | str | Path,
     policy: AnyPolicy,

@@ -13,11 +13,13 @@ from dtmec_ray.core.scenario_file import load_scenario
 from dtmec_ray.errors import InputError
 from dtmec_ray.studies.policies import find_policy
 from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.user_code.importing import imports_undone
 
 if TYPE_CHECKING:
     from dtmec_ray.problems.custom.loading import LoadedPolicy
 
 
+@imports_undone()
 def benchmark(
     policy: AnyPolicy,
     scenarios: str | Sequence[str] | None = None,
@@ -58,6 +60,7 @@ def benchmark(
     return rows
 
 
+@imports_undone()
 def evaluate(
     policy: AnyPolicy,
     scenario: Config = "paper",
@@ -98,6 +101,7 @@ def evaluate(
     return rows.assign(**{EPISODE_GROUP: groups}) if groups else rows
 
 
+@imports_undone()
 def load_policy(folder: str | Path, scenario: Config | None = None, *, trust: bool = False) -> "LoadedPolicy":
     """Load a policy that was trained on your own env, to use it in a loop of your own. It needs no Ray.
 

@@ -1,6 +1,7 @@
 """Running a study, and reading its folder."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -27,12 +28,14 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.tables import Tables
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import Study
-from dtmec_ray.user_code.importing import python_path
+from dtmec_ray.user_code.importing import imports_undone, python_path
 from dtmec_ray.user_code.live_classes import VARIABLE, save_classes, with_references
+from dtmec_ray.user_code.plugins import Plugin
 
 Checkpoints = Literal["selected", "all"]
 
 
+@imports_undone()
 def run(
     study: Config,
     out: str | Path | None = None,
@@ -86,6 +89,8 @@ def run(
                 work = checked_work(checked, store, cluster)
                 run_study(work, store, cluster, lambda: _build_report(store))
             return load_results(out, checkpoints=checkpoints)
+        with environment({VARIABLE: str(classes_file)}):
+            _require_unchanged_constants(checked)
         if isinstance(study, Mapping):
             study = Path(folder, "study.yaml")
             changes = {}
@@ -100,16 +105,25 @@ def run(
     return load_results(out, checkpoints=checkpoints)
 
 
-def _save_classes_of(study: Study, classes: dict[str, Any], path: Path) -> None:
+def _references(study: Study) -> list[str]:
+    """The names of its rules, learners, networks, algorithms and envs, built in or not."""
     schemes = [scheme for part in study.parts.values() for scheme in part.schemes]
-    named = [
-        name for scheme in schemes for name in (scheme.policy, scheme.learner, scheme.network, scheme.algorithm) if name
-    ]
+    named = [name for each in schemes for name in (each.policy, each.learner, each.network, each.algorithm) if name]
+    return [*named, *_envs(study)]
+
+
+def _require_unchanged_constants(study: Study) -> None:
+    """Finding a class checks that. The study's own process could not, since it has none of the caller's modules."""
+    for reference in _references(study):
+        if re.fullmatch(r"[\w.]+:\w+", reference):
+            Plugin.find(reference, study.folders)
+
+
+def _save_classes_of(study: Study, classes: dict[str, Any], path: Path) -> None:
     for env in _envs(study):
-        named.append(env)
         if env in gym.registry and not str(gym.spec(env).entry_point).startswith("gymnasium."):
             classes[env] = gym.spec(env)  # The study's processes do not know what this one has registered.
-    save_classes(named, classes, path)
+    save_classes(_references(study), classes, path)
 
 
 def _build_report(store: Store) -> None:

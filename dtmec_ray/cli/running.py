@@ -29,10 +29,12 @@ from dtmec_ray.runs.survey import survey
 from dtmec_ray.studies.estimate import memory_bytes
 from dtmec_ray.studies.jobs import Work, trials_of
 from dtmec_ray.user_code.data_files import PresentData
+from dtmec_ray.user_code.importing import imports_undone
 
 _EXIT_WAIT_S = 10.0
 
 
+@imports_undone()
 def run_command(
     name: str, out: str | None, changes: list[str], cluster: Cluster, *, dry_run: bool, trust: bool
 ) -> None:

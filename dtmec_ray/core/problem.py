@@ -150,6 +150,10 @@ class Problem(ABC, Generic[ControllerT]):
         if scheme["polls"]:
             raise InputError(f"polls: there is no polling under problem: {self.name}")
 
+    def with_env_args(self, keys: dict[str, Any], env_args: Mapping[str, Any]) -> dict[str, Any]:
+        """The scenario's keys for a scheme that has its own variant of the env."""
+        raise InputError(f"env_args: they are for your own env, and problem: {self.name} has no arguments")
+
     def with_train_args(self, keys: dict[str, Any], train_args: Mapping[str, Any]) -> dict[str, Any]:
         """The scenario's keys for a scheme that trains with other arguments of the env."""
         raise InputError(f"train_args: they are for your own env, and problem: {self.name} has no arguments")

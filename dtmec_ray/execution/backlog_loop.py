@@ -19,12 +19,13 @@ def run_backlog(backlog: Backlog, attempt: Attempt, watch: WorkerWatch | None, t
     if watch:
         nodes.check_nodes(attempt.store, attempt.run_id, watch, min(len(backlog.trials), nodes.MOST_DEMANDED))
     pool = EvaluatorPool(attempt, backlog, elastic=watch is not None)
+    wants_gpus = _most_gpus(backlog) > 0
 
     def pump(trials: int, wait_s: float = 0.0) -> None:
         pool.pump(trials=trials, wait_s=wait_s)
         backlog.notices += pool.stalled()
         if watch:
-            watch.look(starved=not trials and pool.starved)
+            watch.look(starved=not trials and pool.starved, gpus=_most_gpus(backlog) if wants_gpus else 0.0)
         tick()
 
     with contextlib.closing(pool):
@@ -36,3 +37,7 @@ def run_backlog(backlog: Backlog, attempt: Attempt, watch: WorkerWatch | None, t
             tune_trials(backlog, attempt, pump, most_at_once)
         while pool.busy:
             pump(0, 0.1)
+
+
+def _most_gpus(backlog: Backlog) -> float:
+    return max((task.job.gpus for name, task in backlog.trials.items() if name not in backlog.closed), default=0.0)

@@ -39,23 +39,29 @@ class WorkerWatch:
         self._looked_s = 0.0
         self._said = ""
 
-    def look(self, *, starved: bool = False) -> None:
-        """Raise `RunError` after the limit. `starved` means that the cluster's CPUs, if any, are all taken."""
+    def look(self, *, starved: bool = False, gpus: float = 0.0) -> None:
+        """Raise `RunError` after the limit. `starved` means that the cluster's CPUs, if any, are all taken.
+
+        `gpus` is the most that a waiting trial needs on its node.
+        """
         now_s = time.monotonic()
         if now_s - self._looked_s < _LOOK_S:
             return
         self._looked_s = now_s
         cpus = ray.cluster_resources().get("CPU", 0)
-        if cpus and not (starved and ray.available_resources().get("CPU", 0) < 1):
+        lacks_gpus = gpus and all(node["Resources"].get("GPU", 0) < gpus for node in ray.nodes() if node["Alive"])
+        if cpus and not lacks_gpus and not (starved and ray.available_resources().get("CPU", 0) < 1):
             self._since_s = None
             self._said = ""
             return
         self._since_s = self._since_s or now_s
-        if cpus and now_s - self._since_s < _START_S:
+        if cpus and not lacks_gpus and now_s - self._since_s < _START_S:
             return
         wanted = (
             f"one of the cluster's {cpus:g} CPUs to be free" if cpus else "a worker node, as the cluster has no CPU"
         )
+        if lacks_gpus:
+            wanted = f"a node with GPUs, as a scheme has gpus: {gpus:g}"
         reason = autoscaler_news()
         if now_s - self._since_s >= self._limit_s:
             raise RunError(

@@ -52,7 +52,7 @@ def token_path() -> Path:
 
 
 @contextlib.contextmanager
-def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterator[str | None]:
+def embedded_ray(cpus: int | None = None, *, dashboard: bool = False, gpus: bool = False) -> Iterator[str | None]:
     """Run Ray on this machine alone, and end all of its processes afterwards. Yields the dashboard's address.
 
     Ray asks cloud metadata servers where it runs, even with usage statistics off, unless the home
@@ -61,6 +61,7 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
     Args:
         cpus: The cores that Ray may use. The default is all.
         dashboard: Whether to serve Ray's dashboard on localhost.
+        gpus: Whether Ray may hand out this machine's GPUs.
 
     >>> with dtmec_ray.embedded_ray(cpus=1):  # Enter it before anything imports Ray.
     ...     import ray
@@ -104,7 +105,7 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False) -> Iterato
                 context = ray.init(
                     address="local",
                     num_cpus=usable_cpus() if cpus is None else cpus,
-                    num_gpus=0,
+                    num_gpus=None if gpus else 0,
                     include_dashboard=dashboard,
                     object_store_memory=min(_OBJECT_STORE_BYTES, psutil.virtual_memory().available // 8),
                     logging_level=logging.WARNING,

@@ -39,8 +39,11 @@ def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None],
     )
     tasks = {name: ray.put(task) for name, task in backlog.trials.items()}
     assignment = Assignment(attempt, tasks, step_s(min(len(tasks), most_at_once)), QUIET_S)
-    trainable = tune.with_parameters(Trial, assignment=assignment)  # Tune gives each one CPU.
+    trainable = tune.with_parameters(Trial, assignment=assignment)
     trainable.__qualname__ = Trial.__name__  # What Ray's dashboard and `ps` show.
+    gpus = {name: task.job.gpus for name, task in backlog.trials.items()}
+    if any(gpus.values()):  # Otherwise Tune gives each trial one CPU.
+        trainable = tune.with_resources(trainable, lambda config: tune.PlacementGroupFactory([_needs(gpus, config)]))
     fitting = backlog.most_at_once
     if fitting and fitting < min(most_at_once, len(tasks)):
         backlog.notices.append(f"memory allows only {fitting} of these trials at once")
@@ -68,6 +71,11 @@ def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None],
             tuner.fit()
         except tune.TuneError as error:
             raise RunError(f"Tune failed ({describe(error)}); see {LOG}, and run the same command to resume") from error
+
+
+def _needs(gpus: dict[str, float], config: dict[str, Any]) -> dict[str, float]:
+    share = gpus[config["trial"]]
+    return {"CPU": 1, "GPU": share} if share else {"CPU": 1}
 
 
 class Watcher(tune.Callback):

@@ -90,10 +90,11 @@ def _in_process(run: Run, told: set[str]) -> Iterator[WorkOff]:
 @contextlib.contextmanager
 def _on_ray(run: Run, told: set[str]) -> Iterator[WorkOff]:
     cluster = run.cluster
+    wants_gpus = any(scheme.gpus for part in run.work.study.parts.values() for scheme in part.schemes)
     with output_to_log(run.store) as console, contextlib.ExitStack() as stack:
         if cluster.address:
             stack.enter_context(joined_ray(cluster.address))
-        elif url := stack.enter_context(embedded_ray(cluster.cpus, dashboard=cluster.dashboard)):
+        elif url := stack.enter_context(embedded_ray(cluster.cpus, dashboard=cluster.dashboard, gpus=wants_gpus)):
             token = "RAY_AUTH_TOKEN" if "RAY_AUTH_TOKEN" in os.environ else token_path()
             console.print(f"Ray's dashboard: http://{url} (its token is in {token})")
         import ray
@@ -104,6 +105,8 @@ def _on_ray(run: Run, told: set[str]) -> Iterator[WorkOff]:
         limit_s = DEFAULT_WAIT_S if cluster.wait_s is None else cluster.wait_s
 
         def work_off(backlog: Backlog) -> None:
+            if not cluster.address:
+                _require_gpus(backlog, ray.cluster_resources().get("GPU", 0.0))
             watch = WorkerWatch(limit_s, console.print) if cluster.address else None
             with progress_display(backlog, console, ray.cluster_resources().get("CPU", 1.0), told) as show:
                 run_backlog(backlog, attempt, watch, partial(_tick, run, show))
@@ -113,6 +116,13 @@ def _on_ray(run: Run, told: set[str]) -> Iterator[WorkOff]:
             yield work_off
         except ray.exceptions.RayError as error:
             raise RunError(f"Ray failed ({describe(error)}); see {LOG}, and run the same command to resume") from error
+
+
+def _require_gpus(backlog: Backlog, present: float) -> None:
+    """Ray would let such a trial wait for ever."""
+    for name, task in backlog.trials.items():
+        if task.job.gpus > present:
+            raise InputError(f"gpus: the trial {name} asks for {task.job.gpus:g}, and this machine has {present:g}")
 
 
 def _tick(run: Run, show: Callable[[], None]) -> None:

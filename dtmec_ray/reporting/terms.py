@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from dtmec_ray.config.yaml_files import shown_value
 from dtmec_ray.core.measures import SIMULATOR_MARK, USES_SIMULATOR, Measures
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.reporting.labels import axis
@@ -78,6 +79,9 @@ def terms_of(part: Part, tables: Tables, measures: Measures) -> Terms:
     allocations = {scheme.name: scheme.allocation for scheme in shown}
     notes = [*tables.notes.get("note", ()), *_lacking(part, names, tables.results, measures)]
     notes += _idle_everywhere(tables.results, measures)
+    for scheme in (scheme for scheme in shown if scheme.env_args):
+        given = ", ".join(f"{name} = {shown_value(value)}" for name, value in (scheme.env_args or {}).items())
+        notes.append(f"{measures.label_of(scheme.name)} runs on the env with {given}.")
     if measures.with_simulator.intersection(names):
         notes.append(_SIMULATOR)
     tuned = [name for name in names if name in set(tables.tuning.get("scheme", ()))]

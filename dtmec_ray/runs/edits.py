@@ -21,6 +21,7 @@ from dtmec_ray.user_code.reads import digest_of
 _MOST_SCHEMES = 8
 _MOST_REASONS = 3
 _LONGEST_VALUE = 30
+_NO_REASON = ("training.compile", "gpus")
 _BUDGET = {"training.episodes", "training.checkpoints"}
 
 
@@ -103,7 +104,7 @@ class Edits:
         """Those that can be a reason for training come first."""
         before = self._before.get(scheme, {})
         now = self._now[scheme]
-        keys = [key for key in now | before if before.get(key) != now.get(key) and key != "training.compile"]
+        keys = [key for key in now | before if before.get(key) != now.get(key) and key not in _NO_REASON]
         for_training = [key for key in keys if not key.startswith(("evaluation.", "scenario.metrics"))]
         return {key: (before.get(key), now.get(key)) for key in (trains and for_training) or keys}
 

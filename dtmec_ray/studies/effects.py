@@ -84,5 +84,7 @@ def require_scenarios_differ(work: Work) -> None:
         for place, keys in varied.items():
             for key in (key for key in keys if key.startswith("scenario.")):
                 reasons = [each.get(key.removeprefix("scenario.")) for each in void]
+                if all(key.removeprefix("scenario.args.") in (scheme.env_args or {}) for scheme in part.schemes):
+                    reasons = ["beside env_args, which give it for every scheme"]
                 if all(reasons):
                     raise InputError(f"{work.study.source.name}: {place}: {key}: has no effect {reasons[0]}")

@@ -87,6 +87,7 @@ class TrialJob:
     evaluation: Evaluation
     config_key: str
     label: str
+    gpus: float = 0.0
     pause_at: int | None = None  # The episodes after which successive halving compares it with others.
     is_stopped: bool = False  # Whether it has lost there.
 

@@ -175,12 +175,16 @@ class _SchemePlanner:
             data = part.scenario.with_key(data, key, value)
         data = self._problem.scenario_for(data, dict(self._scheme), [dict(each) for each in part.schemes])
         source = self._source(changes)
-        if self._scheme.train_args and "train" in splits:
-            source = Source(f"{source.name}: scheme {self._scheme.name}, with its train_args")
-            try:
-                data = self._problem.with_train_args(data, self._scheme.train_args)
-            except InputError as error:
-                raise InputError(f"{self._study.source.name}: scheme {self._scheme.name}: {error}") from None
+        scheme = self._scheme
+        try:
+            if scheme.env_args:
+                source = Source(f"{source.name}: scheme {scheme.name}, with its env_args")
+                data = self._problem.with_env_args(data, scheme.env_args)
+            if scheme.train_args and "train" in splits:
+                source = Source(f"{source.name}: scheme {scheme.name}, with its train_args")
+                data = self._problem.with_train_args(data, scheme.train_args)
+        except InputError as error:
+            raise InputError(f"{self._study.source.name}: scheme {scheme.name}: {error}") from None
         scenario = validate(type(part.scenario), data, source, "scenario")
         key = scenario.model_dump_json()
         try:
@@ -212,7 +216,7 @@ class _SchemePlanner:
             raise InputError(f"{self._study.source.name}: scheme {scheme.name}: {error}") from None
         for seed in seeds:
             label = f"{slug(scheme.name + shown)}_seed{seed}"
-            yield TrialJob(world, agent, training, seed, part.evaluation, config_key, label)
+            yield TrialJob(world, agent, training, seed, part.evaluation, config_key, label, scheme.gpus or 0.0)
 
     def _source(self, changes: Point) -> Source:
         return Source(self._study.source.name + "".join(f", at {key}={value}" for key, value in changes.items()))

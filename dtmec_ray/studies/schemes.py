@@ -1,11 +1,11 @@
 """Schemes: who decides, and which allocation refines the plan."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
-from dtmec_ray.config.schema import Domain, Section, suggestion, tuples_as_lists, validate
+from dtmec_ray.config.schema import Domain, Number, Section, suggestion, tuples_as_lists, validate
 from dtmec_ray.config.yaml_files import Source
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.core.registry import DEFAULT, problem_named
@@ -53,8 +53,14 @@ class Scheme(Section):
     )
     polls: bool = Field(False, description="Whether users poll their helpers in place of the twin, as in no_twin.")
     training: dict[str, Any] = Field(default={}, description="Training keys for this scheme alone.")
+    env_args: dict[str, JsonValue] | None = Field(
+        None, description="Arguments of your env that differ for this scheme, in training, validation and test."
+    )
     train_args: dict[str, JsonValue] | None = Field(
         None, description="Arguments of your env that differ in this scheme's training alone."
+    )
+    gpus: Annotated[Number, Field(gt=0, le=64)] | None = Field(
+        None, description="For your own learner: the GPUs, or the share of one, that Ray reserves for each trial."
     )
     search: dict[str, Domain] | None = Field(
         None, description="Under search.keep: best, its own space in place of the study's; {} leaves it untuned."
@@ -98,7 +104,7 @@ class Scheme(Section):
             scheme["args"] = rule().model_dump() | data.get("args", {})
         return scheme
 
-    @field_validator("args", "train_args", mode="before")
+    @field_validator("args", "env_args", "train_args", mode="before")
     @classmethod
     def _plain(cls, args: Any) -> Any:
         return tuples_as_lists(args)
@@ -132,6 +138,8 @@ class Scheme(Section):
         if self.learner is not None:
             self._check_learner()
             return self
+        if self.gpus:
+            raise ValueError("gpus: it is for a learner of your own; the built-in schemes run on the CPU")
         if not self.trains:
             for key in (*_LEARNING_KEYS, "training", "train_args"):
                 if getattr(self, key):
@@ -145,6 +153,8 @@ class Scheme(Section):
         return self
 
     def _check_learner(self) -> None:
+        if self.gpus and self.gpus > 1 and not self.gpus.is_integer():
+            raise ValueError(f"gpus: expected a share of one GPU or a number of whole ones, not {self.gpus:g}")
         for key in ("policy", "algorithm", "network"):
             if getattr(self, key):
                 raise ValueError(f"a scheme with a learner takes no {key}")

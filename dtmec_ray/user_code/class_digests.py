@@ -25,6 +25,7 @@ class ClassContent:
 
     def __init__(self) -> None:
         self.strings: set[str] = set()  # Those that could name a file.
+        self.modules: set[str] = set()
         self._seen: dict[int, Any] = {}  # With the objects, so that no id is used again.
 
     def digest(self, thing: Any) -> str:
@@ -38,6 +39,7 @@ class ClassContent:
         if isinstance(thing, str | bytes | int | float | complex | None):
             return thing
         if isinstance(thing, types.ModuleType):
+            self.modules.add(thing.__name__)
             return thing.__name__
         if isinstance(thing, list | tuple):
             return [self.of(item) for item in thing]
@@ -50,6 +52,7 @@ class ClassContent:
         if hasattr(thing, "tolist") and not isinstance(thing, type):
             return self.of_array(thing)
         if isinstance(thing, type | types.FunctionType) and (is_importable(thing) or thing.__module__ == "builtins"):
+            self.modules.add(thing.__module__)
             is_ours = thing.__module__.startswith("dtmec_ray.")  # Our classes may move between modules.
             return f"{'dtmec_ray' if is_ours else thing.__module__}.{thing.__name__}"
         if id(thing) in self._seen:

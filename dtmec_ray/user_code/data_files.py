@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from dtmec_ray.user_code.home import on_this_node
 from dtmec_ray.user_code.importing import forget_modules
+from dtmec_ray.user_code.live_classes import new_generation
 from dtmec_ray.user_code.plugins import Plugin
 from dtmec_ray.user_code.reads import digest_of, forget_reads
 
@@ -23,9 +24,10 @@ def import_again(plugins: Sequence[Plugin], purpose: Any = None) -> None:
     """Drop the user's modules, whose globals may cache a file and hide its use. They stay for an equal `purpose`."""
     global _loaded_for
     if purpose is None or purpose != _loaded_for:
+        new_generation()
         for plugin in plugins:
             forget_modules(plugin.home)
-            if plugin.home.folder:
+            if plugin.home.folder or plugin.packed:
                 forget_reads(plugin.home)
     _loaded_for = purpose
 

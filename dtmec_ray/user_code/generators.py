@@ -8,7 +8,6 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,6 @@ class GlobalGenerators:
     """
 
     def __init__(self, seed: int, *, with_torch: bool = False, keeps_normal: bool = False) -> None:
-        _intercept_entropy()
         self._seed = seed
         self._numpy: Any = np.random.MT19937(seed)
         self._python = random.Random(seed).getstate()
@@ -47,6 +45,8 @@ class GlobalGenerators:
         self._outer = _ENTERED.get()
         if self._outer:
             self._outer._pause()
+        else:
+            _ask_for_seeds(*_OUR_SEEDS)
         self._swap()
         self._go_on()
         _ENTERED.set(self)
@@ -57,6 +57,8 @@ class GlobalGenerators:
         self._swap()
         if self._outer:
             self._outer._go_on()
+        else:
+            _ask_for_seeds(*_USUAL_SEEDS)
         self._outer = None
 
     def _pause(self) -> None:
@@ -115,26 +117,34 @@ class GlobalGenerators:
 _ENTERED: ContextVar[GlobalGenerators | None] = ContextVar("generators", default=None)
 
 
-@cache
-def _intercept_entropy() -> None:
-    """Let NumPy and `random` ask the entered `GlobalGenerators` for a seed. Outside of one, nothing changes."""
-    numpy_module: Any = np.random.bit_generator
-    system_bits = numpy_module.randbits
-    usual_seed = random.Random.seed
+_NUMPY: Any = np.random.bit_generator
+_RANDOM: Any = random
+_USUAL_SEEDS = (_NUMPY.randbits, random.Random.seed, random.seed)
 
-    def randbits(count: int) -> int:
-        entered = _ENTERED.get()
-        return entered.entropy() if entered else int(system_bits(count))
 
-    def seed(self: random.Random, a: Any = None, version: int = 2) -> None:
-        if a is None and (entered := _ENTERED.get()) and not _asked_by_tempfile():
-            a = entered.entropy(self)
-        usual_seed(self, a, version)
+def _randbits(count: int) -> int:
+    entered = _ENTERED.get()
+    return entered.entropy() if entered else int(_USUAL_SEEDS[0](count))
 
-    numpy_module.randbits = randbits
-    random.Random.seed = seed  # type: ignore[method-assign]
-    global_generator: Any = random.seed.__self__  # type: ignore[attr-defined]
-    random.seed = global_generator.seed
+
+def _seed(self: random.Random, a: Any = None, version: int = 2) -> None:
+    if a is None and (entered := _ENTERED.get()) and not _asked_by_tempfile():
+        a = entered.entropy(self)
+    _USUAL_SEEDS[1](self, a, version)
+
+
+def _seed_global_generator(a: Any = None, version: int = 2) -> None:
+    _seed(_RANDOM._inst, a, version)
+
+
+_OUR_SEEDS = (_randbits, _seed, _seed_global_generator)
+
+
+def _ask_for_seeds(randbits: Any, seed_method: Any, seed_function: Any) -> None:
+    """Set where NumPy and `random` get the seed of a generator that is given none."""
+    _NUMPY.randbits = randbits
+    _RANDOM.Random.seed = seed_method
+    _RANDOM.seed = seed_function
 
 
 def _frames() -> Iterator[types.FrameType]:
@@ -160,9 +170,9 @@ def _module_being_imported() -> str:
     return ""
 
 
-def objects_in(owner: Any) -> Iterator[Any]:
+def objects_in(owner: Any, but_not: Any = None) -> Iterator[Any]:
     """What `owner` holds, nearest first, and itself. Classes, modules and functions are not looked into."""
-    seen = {id(owner)}
+    seen = {id(owner), id(but_not)}
     waiting = [owner]
     for thing in waiting:
         yield thing

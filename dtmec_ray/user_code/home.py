@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import os
+import sys
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -41,11 +42,17 @@ RUNNING: ContextVar[Home | None] = ContextVar("home", default=None)
 
 
 class AtHome:
-    """While it is entered, imports look in the home's folder, relative paths work, and what is read is noted."""
+    """While it is entered, imports look in the home's folder, relative paths work, and what is read is noted.
+
+    The code sees no command line, so `parse_args()` gives its defaults.
+    """
 
     def __init__(self, home: Home | None) -> None:
         self._home = home
         self._working_folder = str(on_this_node(home.working_folder)) if home else ""
+
+    def __reduce__(self) -> tuple[type, tuple[Home | None]]:
+        return AtHome, (self._home,)
 
     def __enter__(self) -> None:
         self._outer = RUNNING.get()
@@ -53,7 +60,10 @@ class AtHome:
         if self._home is None:
             return
         RUNNING.set(self._home)
-        if self._outer is not None and self._outer.working_folder == self._home.working_folder:
+        if self._outer is None:
+            self._argv = sys.argv
+            sys.argv = sys.argv[:1]
+        elif self._outer.working_folder == self._home.working_folder:
             return
         here = os.getcwd()
         if here != self._working_folder and os.path.isdir(self._working_folder):
@@ -62,6 +72,8 @@ class AtHome:
 
     def __exit__(self, *error: object) -> None:
         RUNNING.set(self._outer)
+        if self._home is not None and self._outer is None:
+            sys.argv = self._argv
         if self._outer_folder:
             os.chdir(self._outer_folder)
 

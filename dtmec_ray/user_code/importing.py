@@ -1,12 +1,13 @@
 """Importing a user's modules from their real files, with the text that they had when the study was read."""
 
 import ast
+import contextlib
 import importlib
 import importlib.abc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -26,6 +27,7 @@ from dtmec_ray.user_code.sources import (
 
 # What a module draws when it is imported, such as a map, is the same in every process.
 _IMPORT_SEED = 1
+_callers_modules: dict[str, ModuleType] = {}  # Those that ours have replaced in `sys.modules`.
 
 
 class _Loader(SourceFileLoader):
@@ -79,7 +81,7 @@ def _source_file(name: str, origin: Path, home: Home) -> SourceFile:
 _FINDER = _Finder()
 
 
-def import_at_home(home: Home) -> ModuleType:
+def import_at_home(home: Home, seed: int = _IMPORT_SEED) -> ModuleType:
     """The home's module. It is imported again if this process has other code under one of its names."""
     if _FINDER not in sys.meta_path:
         sys.meta_path.insert(0, _FINDER)
@@ -88,7 +90,7 @@ def import_at_home(home: Home) -> ModuleType:
     if module := sys.modules.get(home.module):
         return module
     importlib.invalidate_caches()
-    with GlobalGenerators(_IMPORT_SEED, with_torch=may_use_torch(home)), AtHome(home), warnings.catch_warnings():
+    with GlobalGenerators(seed, with_torch=may_use_torch(home)), AtHome(home), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*Overriding environment")  # It may have been imported before.
         return importlib.import_module(home.module)
 
@@ -102,16 +104,76 @@ def may_use_torch(home: Home) -> bool:
     return "torch" in sys.modules or any("torch" in imported_names(file) for file in home.files)
 
 
-def forget_modules(home: Home) -> None:
-    """Let the next import run the user's modules again. Objects that exist keep the globals that they have."""
+def forget_modules(home: Home) -> dict[str, ModuleType]:
+    """Let the next import run the user's modules again, and return them. Existing objects keep their globals."""
     if home.folder is None:
-        return
+        return {}
     own = {file.module for file in home.files if not is_installed(file.path)}
     packages = {parent for name in own for parent in with_parents(name)}
+    forgotten = {}
     for name, module in list(sys.modules.items()):
         loader = _loader_of(module)
         if name in own or name in packages or (loader is not None and loader.folder == home.folder):
-            del sys.modules[name]
+            forgotten[name] = sys.modules.pop(name)
+            if loader is None and _is_imported_by_the_caller(module):
+                _callers_modules.setdefault(name, module)
+    return forgotten
+
+
+def _is_imported_by_the_caller(module: ModuleType) -> bool:
+    return getattr(module, "__spec__", None) is not None
+
+
+def callers_module(name: str, path: Path) -> ModuleType | None:
+    """The module of that file, if the program that calls us has imported it."""
+    module = _callers_modules.get(name) or sys.modules.get(name)
+    if module is None or _loader_of(module) or not _is_imported_by_the_caller(module):
+        return None
+    return module if Path(getattr(module, "__file__", None) or "").absolute() == path else None
+
+
+class ModuleSet:
+    """A separate import of the user's modules, with globals of its own. It is in `sys.modules` while it is entered."""
+
+    def __init__(self, homes: Sequence[Home]) -> None:
+        self._homes = homes
+        self.modules: dict[str, ModuleType] = {}
+        self._others: dict[str, ModuleType] | None = None
+
+    def __enter__(self) -> None:
+        if self._others is None:
+            self._others = self._swapped_for(self.modules)
+
+    def __exit__(self, *error: object) -> None:
+        if self._others is not None:
+            self.modules = self._swapped_for(self._others)
+            self._others = None
+
+    def names(self) -> list[str]:
+        """Of its modules, while it is entered."""
+        present = self._swapped_for({})
+        sys.modules.update(present)
+        return list(present)
+
+    def _swapped_for(self, modules: dict[str, ModuleType]) -> dict[str, ModuleType]:
+        present = {name: module for home in self._homes for name, module in forget_modules(home).items()}
+        sys.modules.update(modules)
+        return present
+
+
+@contextlib.contextmanager
+def imports_undone() -> Iterator[None]:
+    """Around a call of our API. Afterwards the caller has its own modules back, and none that we have imported."""
+    try:
+        yield
+    finally:
+        if RUNNING.get() is None:
+            if _FINDER in sys.meta_path:
+                sys.meta_path.remove(_FINDER)
+            for name in [name for name, module in sys.modules.items() if _loader_of(module)]:
+                del sys.modules[name]
+            sys.modules.update(_callers_modules)
+            _callers_modules.clear()
 
 
 def _loader_of(module: object) -> _Loader | None:

@@ -8,21 +8,22 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cloudpickle
-
 from dtmec_ray.errors import InputError
 from dtmec_ray.user_code.class_digests import MAIN, ClassContent, is_importable
-from dtmec_ray.user_code.pickling import unpickled_apart
+from dtmec_ray.user_code.pickling import pickled_whole, unpickled_apart
 
 VARIABLE = "DTMEC_CLASSES"
 _REMEMBERED: dict[str, Any] = {}
 _generation = 0
+_loaded: dict[bytes, Any] = {}
+_modules: dict[str, types.ModuleType] = {}  # The classes of one generation share their globals, as in the notebook.
 
 
 class PackedClass(NamedTuple):
     digest: str  # Of all that it does and reads.
     payload: bytes
     strings: tuple[str, ...]  # Those in it that could name a file.
+    modules: tuple[str, ...]  # Those that it uses.
     own: Any = None  # The caller's own object, in a call that plays it at once.
 
 
@@ -75,18 +76,27 @@ def saved_class(reference: str) -> PackedClass | None:
 
 def _packed(thing: Any, name: str) -> PackedClass:
     try:
-        payload = cloudpickle.dumps(thing)
+        payload = pickled_whole(thing, [MAIN])
     except Exception as error:
         raise InputError(f"{name} cannot be sent to the study ({error}); save it in a .py file") from error
     content = ClassContent()
-    return PackedClass(content.digest(thing), payload, tuple(sorted(content.strings)))
+    return PackedClass(content.digest(thing), payload, tuple(sorted(content.strings)), tuple(sorted(content.modules)))
 
 
 def unpacked(packed: PackedClass, anew: bool) -> Any:
     """With `anew`, the class shares nothing with any that was unpacked before."""
-    global _generation
     if packed.own is not None and not anew:
         return packed.own
     if anew:
-        _generation += 1
-    return unpickled_apart(packed.payload, str(_generation))
+        new_generation()
+    if packed.payload not in _loaded:  # Loading it again would reset the globals.
+        _loaded[packed.payload] = unpickled_apart(packed.payload, str(_generation), _modules)
+    return _loaded[packed.payload]
+
+
+def new_generation() -> None:
+    """Classes that are unpacked from now on share no global or class variable with the earlier ones."""
+    global _generation
+    _generation += 1
+    _modules.clear()
+    _loaded.clear()

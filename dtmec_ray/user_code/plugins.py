@@ -15,6 +15,7 @@ from weakref import WeakKeyDictionary
 from dtmec_ray.errors import InputError
 from dtmec_ray.user_code.calls import guarded, place_of
 from dtmec_ray.user_code.class_digests import MAIN
+from dtmec_ray.user_code.constants import require_unchanged_constants
 from dtmec_ray.user_code.home import AtHome, Home, lacking_on_this_node, named_paths, working_folder_for
 from dtmec_ray.user_code.importing import forget_modules, import_at_home
 from dtmec_ray.user_code.live_classes import PackedClass, saved_class, unpacked
@@ -60,11 +61,9 @@ class Plugin:
             raise InputError(f"{beside / module}.py: rename it; Python has a module of that name")
         folder = beside or _folder_of(module, folders)
         home = Home(module, folder, Path.cwd(), imported_files(module, [folder] if folder else []))
-        code = tuple(
-            (file.name, meaning_digest(file.text) if file.is_python else digest_of(file.path)) for file in home.files
-        )
+        require_unchanged_constants(home)
         strings = [text for file in home.files if not is_installed(file.path) for text in short_strings(file)]
-        return cls(reference, code, home)._with_named_files(strings, arguments)
+        return cls(reference, _code_of(home), home)._with_named_files(strings, arguments)
 
     @classmethod
     def saved(cls, reference: str, arguments: Any = None) -> "Plugin | None":
@@ -73,7 +72,13 @@ class Plugin:
         if packed is None:
             return None
         home = Home(reference, None, Path.cwd())
-        plugin = cls(reference, ((reference, packed.digest),), home, packed)
+        code = {reference: packed.digest}
+        for module in packed.modules:
+            if module != MAIN and (folder := _folder_of(module, [Path.cwd()])):
+                used = Home(module, folder, Path.cwd(), imported_files(module, [folder]))
+                require_unchanged_constants(used)
+                code.update(_code_of(used))
+        plugin = cls(reference, tuple(code.items()), home, packed)
         return plugin._with_named_files(list(packed.strings), arguments)
 
     def _with_named_files(self, strings: list[str], arguments: Any) -> "Plugin":
@@ -183,6 +188,12 @@ def _with_arguments(kind: Any, args: Mapping[str, Any]) -> type:
 
     WithArguments.__name__ = kind.__name__
     return WithArguments
+
+
+def _code_of(home: Home) -> tuple[tuple[str, str], ...]:
+    return tuple(
+        (file.name, meaning_digest(file.text) if file.is_python else digest_of(file.path)) for file in home.files
+    )
 
 
 def _folder_of(module: str, folders: Sequence[Path]) -> Path | None:

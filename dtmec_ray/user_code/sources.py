@@ -98,7 +98,7 @@ def imported_files(root: str, folders: Sequence[Path]) -> tuple[SourceFile, ...]
 def imported_names(file: SourceFile) -> Iterator[str]:
     """Every name that may be a module which this file imports."""
     package = file.module if file.is_package else file.module.rpartition(".")[0]
-    for node in _nodes(file):
+    for node in syntax_nodes(file):
         if isinstance(node, ast.Import):
             for alias in node.names:
                 yield from with_parents(alias.name)
@@ -115,7 +115,7 @@ def with_parents(name: str) -> Iterator[str]:
         yield ".".join(parts[:count])
 
 
-def _nodes(file: SourceFile) -> list[ast.AST]:
+def syntax_nodes(file: SourceFile) -> list[ast.AST]:
     try:
         return list(ast.walk(ast.parse(file.text))) if file.is_python else []
     except (SyntaxError, ValueError):
@@ -124,7 +124,7 @@ def _nodes(file: SourceFile) -> list[ast.AST]:
 
 def short_strings(file: SourceFile) -> Iterator[str]:
     """Those that could name a file. An f-string has a * for each of its fields."""
-    for node in _nodes(file):
+    for node in syntax_nodes(file):
         text = ""
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
             text = node.value

@@ -1,4 +1,4 @@
-"""The two example learners, and saved policies in a plain loop."""
+"""The example learners, and saved policies in a plain loop."""
 
 # ruff: noqa: NPY002
 import importlib
@@ -60,7 +60,7 @@ def test_the_torch_examples_weights_are_those_of_a_plain_loop(example, monkeypat
 
 
 @pytest.mark.xdist_group("own_learner")
-@pytest.mark.parametrize("scheme", ["my_ddqn", "sb3_ppo", "ddqn", "ppo"])
+@pytest.mark.parametrize("scheme", ["my_ddqn", "sb3_ppo", "recurrent_ppo", "ddqn", "ppo"])
 def test_a_loaded_policy_gives_its_returns_in_a_plain_loop(example, scheme, monkeypatch):
     out, rows = example
     policy = dtmec_ray.load_policy(out / rows.loc[scheme, "policy"].iloc[0], trust=True)
@@ -69,6 +69,7 @@ def test_a_loaded_policy_gives_its_returns_in_a_plain_loop(example, scheme, monk
     for number in range(3):
         observation, _ = env.reset(seed=episode_seed("test", (number,)))
         returns.append(0)
+        policy.reset()
         for _ in range(env.slots):
             observation, reward, *_ = env.step(policy.act(observation))
             returns[-1] += reward

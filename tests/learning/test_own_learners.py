@@ -49,6 +49,10 @@ class WithSession(Tabular):
     def __init__(self, env, seed):
         super().__init__(env, seed)
         self.session = threading.Lock()
+    def act(self, observation, env):
+        np.random.randn(), self.env.action_space.sample()
+        assert self.env.left == env.left
+        return int(TABLE.argmax())
 
 class Idle(Tabular):
     def train(self): pass

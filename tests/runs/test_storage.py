@@ -69,7 +69,7 @@ def test_a_stored_run_is_read_again_in_a_few_requests_and_a_change_is_still_seen
 def test_a_run_outlasts_40_s_of_503s_in_training_in_refinement_and_in_its_tables(s3, tmp_path):
     (tmp_path / "study.yaml").write_text(SHORT_YAML)
     command("run", tmp_path / "study.yaml", "--out", tmp_path / "calm")
-    cues, seen = ["checkpoint_000006.zip", "_000012.json", "a/results.csv"], {}
+    cues, seen = ["checkpoint_000006.zip", "_ep12/policy.json", "a/results.csv"], {}
 
     def on_request(method, key):
         if method == "PUT" and cues and key.endswith(cues[0]):
@@ -79,7 +79,7 @@ def test_a_run_outlasts_40_s_of_503s_in_training_in_refinement_and_in_its_tables
     s3.on_request = on_request
     command("run", tmp_path / "study.yaml", "--out", OUT)
     assert (cues, s3.refused > 10) == ([], True)
-    assert seen["_000012.json"], "the log is written while the study runs"
+    assert seen["_ep12/policy.json"], "the log is written while the study runs"
     for table in ("results.csv", "curves.csv"):
         assert s3.objects[f"a/{table}"][0] == (tmp_path / "calm" / table).read_bytes()
     assert set(dtmec_ray.status(OUT)["status"]) == {"done"}

@@ -1,104 +1,151 @@
-"""The env that a user's learner holds. Behind it stand training episodes, or the episode that is being scored."""
+"""The env that a user's learner holds: a thin wrapper that seeds and counts the episodes of one real env."""
 
 import contextlib
-import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
-from typing import Any, ClassVar, Protocol
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from dtmec_ray.core.learners import AgentSpaces, Scene
+from dtmec_ray.core.learners import AgentSpaces, LearnerEpisodes, Scene
+from dtmec_ray.core.measures import Scores
 from dtmec_ray.errors import InputError
+from dtmec_ray.user_code.copying import copier
+
+# A last rollout may go on beyond the budget. One that does so for this long, and doubles the episodes, never ends.
+_MOST_STEPS_BEYOND = 20_000
+NO_SCENE = Scene(None, [], lambda: None)
 
 
-class Play(Protocol):
-    """What stands behind the env."""
-
-    @property
-    def spaces(self) -> AgentSpaces: ...
-
-    def reset(self) -> tuple[Any, Any]: ...
-
-    def step(self, action: Any) -> tuple[Any, Any, Any, Any, Any]: ...
-
-    def scene(self) -> Scene: ...
-
-    def set(self, name: str, value: Any) -> None:
-        """An attribute of the env."""
+class BudgetSpent(BaseException):
+    """Not an `Exception`, so that a learner's loop does not catch it."""
 
 
-class ScoredPlay:
-    """An episode that the learner may look at, but not play."""
+@dataclass
+class CountedEpisodes:
+    """A trial's training episodes. Whatever seed the learner passes to `reset`, it gets the next one."""
 
-    def __init__(self, spaces: AgentSpaces) -> None:
-        self.spaces = spaces
-        self.now = Scene(None, [], lambda: None)
+    real: LearnerEpisodes
+    seed: int
+    budget: int
+    resets: int = 0
+    episodes: int = 0
+    steps: int = 0
+    steps_beyond: int = 0
+    is_uncounted: bool = False  # Whether the episode under way has taken a step, and has not ended.
+    scores: list[Scores] = field(default_factory=list)
+    observation: Any = None  # The latest.
+    used: set[str] = field(default_factory=set)  # The attributes that the learner has set or called.
 
-    def scene(self) -> Scene:
-        return self.now
-
-    def reset(self) -> tuple[Any, Any]:
-        raise _refusal("reset")
+    def reset(self, keywords: Mapping[str, Any]) -> tuple[Any, Any]:
+        if self.is_uncounted:  # The learner has given this one up.
+            self._count_episode()
+        self.used.update(keywords)
+        self.observation, info = self.real.reset((self.seed, self.resets), keywords)
+        self.resets += 1
+        return self.observation, info
 
     def step(self, action: Any) -> tuple[Any, Any, Any, Any, Any]:
-        raise _refusal("step")
+        if not self.resets or self.real.ended:
+            raise InputError("it calls step without an episode under way; call reset first, and after each end")
+        answer = self.real.step(action)
+        self.observation = answer[0]
+        self.steps += 1
+        self.is_uncounted = True
+        if self.episodes >= self.budget:
+            self.steps_beyond += 1
+            if self.steps_beyond > _MOST_STEPS_BEYOND and self.episodes >= 2 * self.budget:
+                raise BudgetSpent
+        if self.real.ended:
+            self._count_episode()
+        return answer
 
-    def set(self, name: str, value: Any) -> None:
-        raise InputError(f"it sets {name} on the env that is being scored")
-
-
-def _refusal(method: str) -> InputError:
-    return InputError(f"it calls {method} on the env that is being scored; try actions on dtmec_ray.fork(env)")
+    def _count_episode(self) -> None:
+        self.episodes += 1
+        self.is_uncounted = False
+        self.scores.append(self.real.scores())
 
 
 class LearnerEnv:
-    """It is its own `unwrapped`, and passes attributes on. So a reference to it stays valid from episode to episode."""
+    """It passes attributes on to the real env. It is its own `unwrapped`, so that no step goes uncounted.
 
-    _OWN: ClassVar = ("_play", "_np_random", "_np_random_seed", "np_random", "render_mode", "metadata", "spec")
-    _play: Play
+    While the learner is scored, it shows the scored episode instead.
+    """
 
-    def __init__(self, play: Play) -> None:
-        self._play = play
+    _OWN: ClassVar = ("_spaces", "_training", "_scored", "_np_random", "_np_random_seed", "render_mode", "metadata")
+    _spaces: AgentSpaces  # With generators of their own, since a learner may draw actions from them.
+    _training: CountedEpisodes | None
+    _scored: Scene | None
+
+    def __init__(self, spaces: AgentSpaces, training: CountedEpisodes | None = None) -> None:
+        self._spaces = spaces
+        self._training = training
+        self._scored = None if training else NO_SCENE
 
     def action_masks(self) -> Any:
         """The allowed discrete actions, as booleans; by agent if there are several."""
-        return self._play.scene().masks()
+        return self._scene().masks()
 
     def close(self) -> None:
         """Its trial does that."""
 
-    def render(self) -> None:
+    def render(self, *arguments: Any, **keywords: Any) -> None:
         """Nothing is drawn in a study."""
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name in self._OWN:
-            raise AttributeError(name)
-        env = self._play.scene().env
-        if env is None:
-            raise AttributeError(f"the env has no {name} here; it shows only its spaces and action_masks()")
-        return getattr(attribute_owner(env, name), name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in self._OWN:
-            object.__setattr__(self, name, value)
-        else:
-            self._play.set(name, value)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        """A copy of the env in its present state, whose steps are none of the trial's."""
-        return copy.deepcopy(self.present_env(), memo)
-
     def present_env(self) -> Any:
-        env = self._play.scene().env
+        env = self._real_env()
         if env is None:
             raise InputError("the env cannot be copied here")
         return env
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name in self._OWN:
+            raise AttributeError(name)
+        env = self._real_env()
+        if env is None:
+            raise AttributeError(f"the env has no {name} here; it shows only its spaces and action_masks()")
+        value = getattr(attribute_owner(env, name), name)
+        if self._training and callable(value):
+            self._training.used.add(name)
+        return value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._OWN:
+            object.__setattr__(self, name, value)
+            return
+        if self._scored or not self._training:
+            raise InputError(f"it sets {name} on the env that is being scored")
+        self._training.used.add(name)
+        setattr(attribute_owner(self._real_env(), name), name, value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        """A copy of the env in its present state, whose steps are none of the trial's."""
+        return copier(self.present_env(), share_spaces=False)()
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return _env_being_loaded, ()
+
+    def _real_env(self) -> Any:
+        return self._training.real.env if self._training and not self._scored else self._scene().env
+
+    def _scene(self) -> Scene:
+        return self._scored or self._episodes("").real.scene()
+
+    def _episodes(self, method: str) -> CountedEpisodes:
+        if self._scored or not self._training:
+            raise InputError(f"it calls {method} on the env that is being scored; try actions on dtmec_ray.fork(env)")
+        return self._training
+
+    def _reset(self, options: Any, keywords: dict[str, Any]) -> tuple[Any, Any]:
+        observation, info = self._episodes("reset").reset(({"options": options} if options else {}) | keywords)
+        return as_arrays(observation, self._spaces), info
+
+    def step(self, action: Any) -> tuple[Any, Any, Any, Any, Any]:
+        observation, reward, terminated, truncated, info = self._episodes("step").step(action)
+        return as_arrays(observation, self._spaces), reward, terminated, truncated, info
 
 
 def attribute_owner(env: Any, name: str) -> Any:
@@ -108,19 +155,24 @@ def attribute_owner(env: Any, name: str) -> Any:
 class SingleEnv(LearnerEnv, gym.Env[Any, Any]):
     @property
     def observation_space(self) -> gym.Space[Any]:  # type: ignore[override]
-        return self._play.spaces.observations[0]
+        return self._spaces.observations[0]
 
     @property
     def action_space(self) -> gym.Space[Any]:  # type: ignore[override]
-        return self._play.spaces.actions[0]
+        return self._spaces.actions[0]
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        observation, info = self._play.reset()
-        return as_arrays(observation, self._play.spaces), info
+    @property  # type: ignore[misc]
+    def np_random(self) -> Any:
+        """A scored learner gets a generator of its own, since its draws must not change the episode."""
+        real = None if self._scored else getattr(self._real_env(), "np_random", None)
+        return real or super().np_random
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self._play.step(action)
-        return as_arrays(observation, self._play.spaces), reward, terminated, truncated, info
+    @property
+    def spec(self) -> Any:  # type: ignore[override]
+        return getattr(self._real_env(), "spec", None)
+
+    def reset(self, *, seed: int | None = None, options: Any = None, **keywords: Any) -> tuple[Any, dict[str, Any]]:
+        return self._reset(options, keywords)
 
 
 class SeveralEnv(LearnerEnv, ParallelEnv):
@@ -128,55 +180,51 @@ class SeveralEnv(LearnerEnv, ParallelEnv):
 
     @property
     def possible_agents(self) -> list[Any]:
-        return list(self._play.spaces.names or ())
+        return list(self._spaces.names or ())
 
     @property
     def agents(self) -> list[Any]:
-        return list(self._play.scene().agents)
+        return list(self._scene().agents)
 
     def observation_space(self, agent: Any) -> gym.Space[Any]:
-        return self._play.spaces.observations[self.possible_agents.index(agent)]
+        return self._spaces.observations[self.possible_agents.index(agent)]
 
     def action_space(self, agent: Any) -> gym.Space[Any]:
-        return self._play.spaces.actions[self.possible_agents.index(agent)]
+        return self._spaces.actions[self.possible_agents.index(agent)]
 
     def state(self) -> Any:
         return self.__getattr__("state")()
 
-    def reset(self, seed: int | None = None, options: Any = None) -> tuple[Any, Any]:
-        observations, infos = self._play.reset()
-        return as_arrays(observations, self._play.spaces), infos
-
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any]:
-        observations, rewards, terminated, truncated, infos = self._play.step(actions)
-        return as_arrays(observations, self._play.spaces), rewards, terminated, truncated, infos
+    def reset(self, seed: int | None = None, options: Any = None, **keywords: Any) -> tuple[Any, Any]:
+        return self._reset(options, keywords)
 
 
-def env_for(play: Play) -> LearnerEnv:
-    return SingleEnv(play) if play.spaces.names is None else SeveralEnv(play)
+def env_for(spaces: AgentSpaces, training: CountedEpisodes | None = None) -> LearnerEnv:
+    return (SingleEnv if spaces.names is None else SeveralEnv)(spaces, training)
 
 
 def as_arrays(observation: Any, spaces: AgentSpaces) -> Any:
     """An old env may give a list where its space is a Box."""
-
-    def one(value: Any, space: gym.Space[Any]) -> Any:
-        return np.asarray(value, space.dtype) if isinstance(space, gym.spaces.Box) and type(value) is list else value
-
     if spaces.names is None:
-        return one(observation, spaces.observations[0])
+        return _as_array(observation, spaces.observations[0])
     by_name = dict(zip(spaces.names, spaces.observations, strict=True))
-    return {name: one(value, by_name[name]) for name, value in observation.items() if name in by_name}
+    return {name: _as_array(value, by_name[name]) for name, value in observation.items() if name in by_name}
+
+
+def _as_array(value: Any, space: gym.Space[Any]) -> Any:
+    return np.asarray(value, space.dtype) if type(value) is list and isinstance(space, gym.spaces.Box) else value
 
 
 @contextlib.contextmanager
-def showing(env: LearnerEnv, play: Play) -> Iterator[None]:
-    """Meanwhile, `play` stands behind the env."""
-    usual = env._play
-    env._play = play
+def showing(env: LearnerEnv, scene: Scene, spaces: AgentSpaces) -> Iterator[None]:
+    """Meanwhile, the env shows a scored episode."""
+    usual = (env._scored, env._spaces)
+    env._scored = scene
+    env._spaces = spaces
     try:
         yield
     finally:
-        env._play = usual
+        env._scored, env._spaces = usual
 
 
 _LOADED_WITH: ContextVar[LearnerEnv] = ContextVar("env")
@@ -184,7 +232,7 @@ _LOADED_WITH: ContextVar[LearnerEnv] = ContextVar("env")
 
 @contextlib.contextmanager
 def loading_with(env: LearnerEnv) -> Iterator[None]:
-    """A pickled learner holds no env. One that is loaded meanwhile gets this one in its place."""
+    """A pickled learner holds no wrapper. One that is loaded meanwhile gets this one in its place."""
     token = _LOADED_WITH.set(env)
     try:
         yield

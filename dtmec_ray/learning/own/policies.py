@@ -1,30 +1,38 @@
 """A user's trained learner as a policy: a pickle of it, or else the learner itself."""
 
+import contextlib
 import copy
 import json
 import pickle
+import re
 import uuid
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from types import ModuleType
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 from pydantic import Field
 
 from dtmec_ray.config.schema import Section, check_format, validate
 from dtmec_ray.config.text import read_bytes, read_json
 from dtmec_ray.config.yaml_files import Source
-from dtmec_ray.core.learners import Actor, AgentSpaces, Scene
+from dtmec_ray.core.learners import AgentSpaces, Scene
 from dtmec_ray.core.learning import ControllerT
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.errors import InputError
-from dtmec_ray.learning.own.envs import LearnerEnv, ScoredPlay, as_arrays, env_for, loading_with, showing
-from dtmec_ray.learning.policy_files import FORMAT, METADATA_FILE
+from dtmec_ray.learning.own.env_parts import MissingPart, Part, globals_of, part_at, route_name
+from dtmec_ray.learning.own.envs import NO_SCENE, LearnerEnv, as_arrays, env_for, loading_with, showing
+from dtmec_ray.learning.policy_files import METADATA_FILE
 from dtmec_ray.user_code.calls import for_new_episode, guarded
-from dtmec_ray.user_code.pickling import unpickled_apart
+from dtmec_ray.user_code.pickling import methods_for_training, pickled_whole, unpickled_apart
 from dtmec_ray.user_code.plugins import Plugin
 
+FORMAT = 2
 PICKLE_FILE = "learner.pkl"
+_GPU = re.compile(r"cuda(:\d+)?")
+_ON_THE_CPU = -1  # Stands in a pickle for the name of a GPU.
 
 
 class LearnerMetadata(Section):
@@ -39,24 +47,128 @@ class LearnerMetadata(Section):
     origin: dict[str, Any] = Field(default={}, description="How it was trained; never read back.")
 
 
+class SavedLearner(NamedTuple):
+    """The content of `learner.pkl`."""
+
+    spaces: AgentSpaces
+    learner: bytes
+    parts: tuple[Part, ...] = ()  # The objects of the env that it keeps. Its pickle has their numbers.
+    spares: bytes = b""  # For each part that is not required, its value in training.
+
+    @classmethod
+    def of(
+        cls, learner: Any, spaces: AgentSpaces, modules: Collection[str], parts: Mapping[int, tuple[Part, Any]]
+    ) -> "SavedLearner":
+        kept: dict[int, int] = {}  # The number of each part, by its id.
+
+        def outside(thing: Any) -> Any:
+            if id(thing) in parts:
+                return kept.setdefault(id(thing), len(kept))
+            kind = type(thing)
+            if kind is np.ndarray and id(thing.base) in parts and parts[id(thing.base)][0].is_required:
+                offset = thing.ctypes.data - thing.base.ctypes.data
+                return kept.setdefault(id(thing.base), len(kept)), offset, thing.shape, thing.strides, thing.dtype.str
+            return _ON_THE_CPU if kind is str and thing[:4] == "cuda" and _GPU.fullmatch(thing) else None
+
+        pickled = pickled_whole(learner, modules, methods_for_training(learner), outside=outside)
+        used = [parts[key] for key in kept]
+        spares = pickled_whole([None if part.is_required else value for part, value in used], modules)
+        return cls(spaces, pickled, tuple(part for part, _ in used), spares)
+
+
 class LearnerActor:
-    """Shows the learner the scored episode through the env that it holds."""
+    """Shows a learner the scored episode: through the env that it holds, and through the env's global variables."""
+
+    keeps_parts = False
 
     def __init__(self, reference: str, learner: Any, env: LearnerEnv, spaces: AgentSpaces) -> None:
         self.name = reference.rpartition(":")[2]
         self.spaces = spaces
         self._learner = learner
         self._env = env
-        self._play = ScoredPlay(spaces)
+        self._globals: dict[str, dict[str, Any]] = {}  # The learner's own, by module.
+        self._shared: list[tuple[dict[str, Any], dict[str, Any], str]] = []  # With those of the scored env.
+        self._scored_env: Any = None
 
-    def begin(self) -> None:
-        with showing(self._env, self._play):
+    def begin(self, scene: Scene | None = None) -> None:
+        with self._showing(scene or NO_SCENE):
             for_new_episode(self.name, self._learner)
 
     def act(self, observation: Any, scene: Scene) -> Any:
-        self._play.now = scene
-        with showing(self._env, self._play):
+        with self._showing(scene):
             return self._learner.act(as_arrays(observation, self.spaces), self._env)
+
+    @contextlib.contextmanager
+    def _showing(self, scene: Scene) -> Iterator[None]:
+        if scene.env is not self._scored_env:
+            self._scored_env = scene.env
+            self._shared = [
+                (self._globals[module], variables, name)
+                for (module, name), variables in globals_of(scene.env).items()
+                if name in self._globals.get(module, ())
+            ]
+        usual = [own[name] for own, _, name in self._shared]
+        for own, variables, name in self._shared:
+            own[name] = variables[name]
+        try:
+            with showing(self._env, scene, self.spaces):
+                yield
+        finally:
+            for (own, _, name), value in zip(self._shared, usual, strict=True):
+                own[name] = value
+
+
+class CopiedActor(LearnerActor):
+    """For a saved learner. It is loaded again whenever the scored env has other objects for the parts that it keeps."""
+
+    def __init__(self, reference: str, saved: SavedLearner) -> None:
+        super().__init__(reference, None, env_for(saved.spaces), saved.spaces)
+        self.keeps_parts = bool(saved.parts)
+        self._saved = saved
+        self._parts: list[Any] | None = None
+        self._load_for(None)
+
+    def begin(self, scene: Scene | None = None) -> None:
+        self._load_for(scene and scene.env)
+        super().begin(scene)
+
+    def act(self, observation: Any, scene: Scene) -> Any:
+        if scene.env is not self._scored_env and self._load_for(scene.env):  # In the user's own loop.
+            super().begin(scene)
+        return super().act(observation, scene)
+
+    def _load_for(self, env: Any) -> bool:
+        """Returns whether it was loaded again."""
+        saved = self._saved
+        found = [None if env is None else part_at(env, part.route) for part in saved.parts]
+        if self._parts is not None and all(new is old for new, old in zip(found, self._parts, strict=True)):
+            return False
+        self._parts = found
+        tag = uuid.uuid4().hex
+        spares = unpickled_apart(saved.spares, tag) if found else []
+        cause = "pass env= to act" if env is None else "the scored env has no such attribute"
+        objects = []
+        for part, own, spare in zip(saved.parts, found, spares, strict=True):
+            if part.is_required:
+                objects.append(MissingPart(f"it keeps {route_name(part.route)}; {cause}") if own is None else own)
+            else:
+                objects.append(own if type(own).__name__ == type(spare).__name__ else spare)
+
+        def outside(name: Any) -> Any:
+            if not isinstance(name, tuple):
+                return "cpu" if name == _ON_THE_CPU else objects[name]
+            number, offset, shape, strides, dtype = name
+            whole = objects[number]
+            return np.ndarray(shape, dtype, whole, offset, strides) if isinstance(whole, np.ndarray) else whole
+
+        modules: dict[str, ModuleType] = {}
+        with loading_with(self._env):
+            load = f"loading the {PICKLE_FILE} of {self.name}"
+            self._learner = guarded(load, unpickled_apart, saved.learner, tag, modules, outside)
+        self._globals = {name: vars(module) for name, module in modules.items()}
+        self._scored_env = None
+        self._shared = []
+        return True
 
 
 @dataclass(frozen=True)
@@ -97,15 +209,8 @@ class LearnerFiles:
     def actor(self) -> LearnerActor:
         """A new copy of the learner."""
         name = self.metadata.learner
-
-        def load() -> LearnerActor:
-            spaces, pickled = pickle.loads(self.data)
-            env = env_for(ScoredPlay(spaces))
-            with loading_with(env):
-                return LearnerActor(name, unpickled_apart(pickled, uuid.uuid4().hex), env, spaces)
-
-        actor: LearnerActor = guarded(f"loading the {PICKLE_FILE} of {name}", load)
-        return actor
+        saved = guarded(f"loading the {PICKLE_FILE} of {name}", lambda: SavedLearner(*pickle.loads(self.data)))
+        return CopiedActor(name, saved)
 
     def controller(self, problem: Problem[ControllerT]) -> ControllerT:
         return problem.learning.learner_controller(self.actor(), dict(self.metadata))
@@ -116,14 +221,13 @@ class LearnerFiles:
 
 @dataclass(frozen=True)
 class LiveLearner:
-    """For a learner that cannot be pickled. It is scored on copies of what can be copied of it."""
+    """A `SavedPolicy` for a learner that cannot be copied. The learner itself is scored, as in its own script."""
 
     metadata: LearnerMetadata
     learner: Any
     env: LearnerEnv
-    spaces: AgentSpaces
+    modules: Mapping[str, ModuleType]
     plugins: list[Plugin]
-    kept: list[Any]  # The copies whose `__del__` would close what they share with the learner.
 
     @property
     def identity(self) -> Any:
@@ -133,21 +237,6 @@ class LiveLearner:
         return {}
 
     def controller(self, problem: Problem[ControllerT]) -> ControllerT:
-        actor: Actor = LearnerActor(self.metadata.learner, self._copy(), self.env, copy.deepcopy(self.spaces))
+        actor = LearnerActor(self.metadata.learner, self.learner, self.env, copy.deepcopy(self.env._spaces))
+        actor._globals = {name: vars(module) for name, module in self.modules.items()}
         return problem.learning.learner_controller(actor, dict(self.metadata))
-
-    def _copy(self) -> Any:
-        if not hasattr(self.learner, "__dict__"):
-            return self.learner
-        copied = object.__new__(type(self.learner))
-        copies = {id(self.env): self.env, id(self.learner): copied}
-        for name, value in vars(self.learner).items():
-            attempt = dict(copies)
-            try:
-                vars(copied)[name] = copy.deepcopy(value, attempt)
-                copies = attempt
-            except Exception:  # Such as a session, which both then share.
-                vars(copied)[name] = value
-        if hasattr(copied, "__del__"):
-            self.kept.append(copied)
-        return copied

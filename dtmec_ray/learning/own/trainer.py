@@ -9,9 +9,9 @@ import random
 import sys
 import uuid
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from types import FunctionType
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -22,17 +22,18 @@ from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.training import RawUnitsTraining, Training
 from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import BudgetError, InputError, RunError, warn
-from dtmec_ray.learning.own.envs import env_for, loading_with
-from dtmec_ray.learning.own.policies import PICKLE_FILE, LearnerFiles, LearnerMetadata, LiveLearner
-from dtmec_ray.learning.own.training_play import BudgetSpent, TrainingPlay
+from dtmec_ray.learning.own.env_parts import PartFinder, route_name
+from dtmec_ray.learning.own.envs import BudgetSpent, CountedEpisodes, env_for, loading_with
+from dtmec_ray.learning.own.policies import PICKLE_FILE, LearnerFiles, LearnerMetadata, LiveLearner, SavedLearner
 from dtmec_ray.learning.policy_files import METADATA_FILE
 from dtmec_ray.user_code.calls import guarded, place_of, takes
-from dtmec_ray.user_code.generators import GlobalGenerators
+from dtmec_ray.user_code.class_digests import MAIN
+from dtmec_ray.user_code.generators import GlobalGenerators, objects_in
 from dtmec_ray.user_code.home import AtHome
-from dtmec_ray.user_code.importing import forget_modules, may_use_torch
-from dtmec_ray.user_code.pickling import methods_for_training, pickled_whole, unpickled_apart
+from dtmec_ray.user_code.importing import ModuleSet, may_use_torch
+from dtmec_ray.user_code.live_classes import new_generation
+from dtmec_ray.user_code.pickling import pickled_whole, unpickled_apart, variables_of
 from dtmec_ray.user_code.plugins import Plugin, import_in_order
-from dtmec_ray.user_code.sources import is_installed
 
 _MOST_IDLE_CALLS = 100  # Of `train` in a row without a step. A few may well do nothing but updates.
 _SAVED_POLICY = "saved_policy"
@@ -40,7 +41,11 @@ _SAVED_POLICY = "saved_policy"
 
 def parameters_of(plugin: Plugin) -> list[str]:
     """The names that a learner's constructor takes after the env."""
-    every = list(inspect.signature(plugin.load()).parameters.values())
+    return _parameters(plugin.load())
+
+
+def _parameters(kind: type) -> list[str]:
+    every = list(inspect.signature(kind).parameters.values())
     return [each.name for each in every[1:] if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
 
 
@@ -101,44 +106,47 @@ class LearnerConfig:
 
 
 class LearnerTrainer:
-    """The learner has global generators of its own, and only copies of it are scored."""
+    """The learner and its env have their own import of the user's modules, so that no scoring changes a global.
+
+    Those modules are in place while it trains. Handing out a policy puts the others back.
+    """
 
     def __init__(self, world: BaseWorld, config: LearnerConfig, training: Training, seed: int) -> None:
         self._world = world
         self._config = config
         self._name = config.learner.reference
-        # Its globals must start as in a new process, whichever trials this one has run.
-        forget_modules(config.learner.home)
-        import_in_order(world.plugins)
-        kind = config.learner.load(anew=config.learner.packed is not None)
-        self._require_methods(kind)
-        self._play = TrainingPlay(config.episodes_for(world, training), seed, training.total_episodes)
-        self._env = env_for(self._play)
-        self._generators = GlobalGenerators(seed, with_torch=may_use_torch(config.learner.home), keeps_normal=True)
+        self._modules = ModuleSet([plugin.home for plugin in (*world.plugins, config.learner)])
         self._returned: dict[str, list[float]] = defaultdict(list)
-        self._kept: list[Any] = []
-        given = {"seed": seed, "episodes": training.episodes}
-        keywords = {name: given[name] for name in parameters_of(config.learner) if name in given}
-        keywords |= copy.deepcopy(dict(config.args))
-        if "torch" in sys.modules:
-            sys.modules["torch"].set_num_threads(1)
-        with self._running():
-            np.random.seed(seed)  # noqa: NPY002 - As a script does; our own generator would start elsewhere.
-            random.seed(seed)
-            self._learner = guarded(self._name, lambda: kind(self._env, **keywords))
+        self._generators = GlobalGenerators(seed, with_torch=may_use_torch(config.learner.home), keeps_normal=True)
+        with self._modules:
+            new_generation()
+            import_in_order(world.plugins)
+            config.learner.load()
+            self._imported = variables_of(self._own_modules())
+            real = config.episodes_for(world, training)
+            self._training = CountedEpisodes(real, seed, training.total_episodes)
+            self._parts = PartFinder(real.env) if real.is_shown_in_scoring else None
+            self._env = env_for(copy.deepcopy(real.spaces), self._training)
+            for number, space in enumerate((*self._env._spaces.actions, *self._env._spaces.observations)):
+                space.seed(seed + number)
+            try:
+                self._learner = self._new_learner(seed, training.episodes)
+            except BaseException:
+                real.close()
+                raise
+            new_generation()  # The notebook's classes that scoring loads are apart too.
 
     @property
     def episodes(self) -> int:
-        return self._play.progress.episodes
+        return self._training.episodes
 
     def advance(self) -> None:
         """Call `train` until it has taken a step."""
-        progress = self._play.progress
-        steps = progress.steps
+        steps = self._training.steps
         for _ in range(_MOST_IDLE_CALLS):
             with self._running():
                 self._note(guarded(f"{self._name}.train", self._learner.train))
-            if progress.steps > steps:
+            if self._training.steps > steps:
                 return
         raise RunError(
             f"{self._name}.train played no step in {_MOST_IDLE_CALLS} calls ({self._place_of_train()}); "
@@ -150,15 +158,16 @@ class LearnerTrainer:
         if "train_episodes" in means:
             means["train_episodes (learner)"] = means.pop("train_episodes")
         self._returned.clear()
-        return means | {"env_steps": self._play.progress.steps}
+        return means | {"env_steps": self._training.steps}
 
     def take_episodes(self) -> list[Scores]:
-        scores = list(self._play.progress.scores)
-        self._play.progress.scores.clear()
+        scores = list(self._training.scores)
+        self._training.scores.clear()
         return scores
 
     def policy(self, origin: dict[str, Any]) -> LearnerFiles | LiveLearner:
         config = self._config
+        training = self._training
         metadata = LearnerMetadata(
             learner=self._name,
             problem=self._world.scenario.problem,
@@ -166,37 +175,75 @@ class LearnerTrainer:
             actions=config.actions,
             origin={key: value for key, value in origin.items() if key != "training"} | {"args": dict(config.args)},
         )
-        acting = self._learner
-        if callable(smaller := getattr(acting, _SAVED_POLICY, None)):
-            with GlobalGenerators(0, with_torch="torch" in sys.modules), AtHome(config.learner.home):
-                acting = guarded(f"{self._name}.{_SAVED_POLICY}", smaller)
-            if not callable(getattr(acting, "act", None)):
-                raise InputError(f"{self._name}.{_SAVED_POLICY} must return an object with act(observation, env)")
-        self._play.make_way_for_scoring()
-        try:
-            data = pickle.dumps((self._play.spaces, self._pickled(acting, methods_for_training(acting))))
-        except Exception:
-            return LiveLearner(metadata, acting, self._env, self._play.spaces, config.plugins, self._kept)
-        return LearnerFiles(metadata, data, config.plugins)
+        with self._modules, AtHome(config.learner.home):
+            acting = self._acting_part()
+            parts = self._parts.find(training.real.env, self._learner, training.observation) if self._parts else {}
+            try:
+                saved = SavedLearner.of(acting, self._env._spaces, self._module_names(), parts)
+            except Exception as error:
+                self._require_no_kept_part(acting, parts, error)
+                saved = None
+            kept = [route_name(part.route) for part in saved.parts if part.is_required] if saved else []
+            training.real.make_way_for_scoring([*kept, *sorted(training.used)])
+        if saved is None:
+            return LiveLearner(metadata, acting, self._env, self._modules.modules, config.plugins)
+        return LearnerFiles(metadata, pickle.dumps(tuple(saved)), config.plugins)
 
     def checkpoint(self) -> bytes:
+        """One pickle of the learner, its env, and the variables of their modules that may have changed."""
+        if not self._training.real.is_resumable:
+            return b""
+        shared = {id(thing): name for name, thing in self._shared().items()}
         try:
-            return self._pickled((self._learner, self._generators, self._play.progress))
+            with self._modules, AtHome(self._config.learner.home):
+                variables = variables_of(self._own_modules())
+                for key, value in self._imported.items():
+                    if variables.get(key) is value and isinstance(value, str | bytes | int | float | None):
+                        variables.pop(key, None)
+                state = (self._learner, self._training, self._env._spaces, self._parts, self._generators, _gpu_state())
+                return pickled_whole(
+                    (variables, state), self._module_names(), outside=lambda thing: shared.get(id(thing)), goes_on=True
+                )
         except Exception as error:
-            warn(f"{self._name} cannot be pickled ({error}), so a trial of it that is interrupted starts over")
+            warn(f"{self._name} or its env cannot be pickled ({error}), so a trial that is interrupted starts over")
             return b""
 
     def restore(self, data: bytes) -> None:
-        with loading_with(self._env), AtHome(self._config.learner.home):
-            self._learner, self._generators, progress = unpickled_apart(data, uuid.uuid4().hex)
-        self._play.close()
-        self._play.progress = progress
+        with self._modules, loading_with(self._env), AtHome(self._config.learner.home):
+            self._training.real.close()
+            variables, state = unpickled_apart(data, uuid.uuid4().hex, self._own_modules(), self._shared().__getitem__)
+        for (owner, name), value in variables.items():
+            setattr(owner, name, value)
+        budget = self._training.budget
+        self._learner, self._training, self._env._spaces, self._parts, self._generators, gpu_state = state
+        self._training.budget = budget
+        self._training.steps_beyond = 0
+        self._env._training = self._training
+        if gpu_state:
+            sys.modules["torch"].cuda.set_rng_state_all(gpu_state)
 
     def close(self) -> None:
-        self._play.close()
+        with self._modules:
+            self._training.real.close()
+
+    def _new_learner(self, seed: int, episodes: int) -> Any:
+        plugin = self._config.learner
+        kind = plugin.load()
+        self._require_methods(kind)
+        given = {"seed": seed, "episodes": episodes}
+        keywords = {name: given[name] for name in _parameters(kind) if name in given}
+        keywords |= copy.deepcopy(dict(self._config.args))
+        with self._running():
+            np.random.seed(seed)  # noqa: NPY002 - As a script does; our own generator would start elsewhere.
+            random.seed(seed)
+            if torch := sys.modules.get("torch"):
+                torch.set_num_threads(1)
+                torch.cuda.manual_seed_all(seed)
+            return guarded(self._name, lambda: kind(self._env, **keywords))
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
+        self._modules.__enter__()  # They stay in place, since a swap takes longer than a short call of `train`.
         try:
             with self._generators, AtHome(self._config.learner.home):
                 yield
@@ -206,12 +253,35 @@ class LearnerTrainer:
                 "let train play one episode or one rollout, and it is called again until the budget is spent"
             ) from None
 
-    def _pickled(self, thing: Any, left_out: Collection[FunctionType] = ()) -> bytes:
-        """With the learner's modules. Those that it shares with the env stay the env's."""
-        home = self._config.learner.home
-        envs = {file.module for plugin in self._world.plugins for file in plugin.home.files} - {home.module}
-        own = {file.module for file in home.files if home.folder and not is_installed(file.path)}
-        return pickled_whole(thing, own - envs, left_out)
+    def _acting_part(self) -> Any:
+        if not callable(smaller := getattr(self._learner, _SAVED_POLICY, None)):
+            return self._learner
+        with GlobalGenerators(0, with_torch="torch" in sys.modules):
+            acting = guarded(f"{self._name}.{_SAVED_POLICY}", smaller)
+        if not callable(getattr(acting, "act", None)):
+            raise InputError(f"{self._name}.{_SAVED_POLICY} must return an object with act(observation, env)")
+        return acting
+
+    def _require_no_kept_part(self, acting: Any, parts: Mapping[int, Any], error: Exception) -> None:
+        """A learner that is scored as it is would still see its training env there."""
+        for thing in objects_in(acting, but_not=self._env):
+            if id(thing) in parts and parts[id(thing)][0].is_required:
+                raise InputError(
+                    f"{self._name} keeps {route_name(parts[id(thing)][0].route)}, and cannot be copied ({error}), so "
+                    "it would be scored with the object of its training. Read it from the env at each use instead"
+                )
+
+    def _own_modules(self) -> dict[str, ModuleType]:
+        """While they are in place."""
+        return {name: sys.modules[name] for name in self._modules.names()}
+
+    def _module_names(self) -> list[str]:
+        return [MAIN, *self._modules.names()]
+
+    def _shared(self) -> dict[str, Any]:
+        """What a checkpoint leaves out, since a new trainer has it too. A home holds the text of the user's code."""
+        homes = {plugin.reference: plugin.home for plugin in self._world.plugins}
+        return {"world": self._world, "scenario": self._world.scenario} | homes
 
     def _note(self, returned: Any) -> None:
         for key, value in returned.items() if isinstance(returned, Mapping) else ():
@@ -231,3 +301,8 @@ class LearnerTrainer:
     def _place_of_train(self) -> str:
         code = getattr(self._learner.train, "__code__", None)
         return f"{code.co_filename}, line {code.co_firstlineno}" if code else "its place is unknown"
+
+
+def _gpu_state() -> list[Any]:
+    torch = sys.modules.get("torch")
+    return list(torch.cuda.get_rng_state_all()) if torch and torch.cuda.is_initialized() else []

@@ -86,7 +86,10 @@ def _parts_of(space: Any) -> Iterator[Any]:
             yield from _parts_of(inner)
     elif not isinstance(space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
         kinds = "a Box, Discrete, MultiDiscrete or MultiBinary, or a Tuple or Dict of those"
-        raise InputError(f"its actions are {space}; expected {kinds}")
+        hint = ". For shares that add up to 1, take a Box, and apply softmax to the action in step"
+        raise InputError(
+            f"its actions are {space}; expected {kinds}{hint if type(space).__name__ == 'Simplex' else ''}"
+        )
     elif isinstance(space, spaces.Box) and not space.is_bounded():
         raise InputError(f"its actions are {space}; a Box of actions needs finite bounds")
     else:

@@ -54,7 +54,7 @@ def _with_its_api(maker: EnvMaker) -> EnvMaker:
         if space.keys() != seen.keys():
             return maker
         with GlobalGenerators(0):
-            opened.reset(episode_seed("train", (0,)))
+            opened.reset(episode_seed("train", (0,)), {})
             space.seed(0)
             reward = opened.step(space.sample()).rewards[ONE_AGENT]
     return replace(maker, by_agent=isinstance(reward, Mapping))
@@ -129,7 +129,8 @@ def _compared(world: EnvWorld) -> EnvWorld:
         return replace(world, copies_disturb=True)
     after_another = one_after_another(world)
     # If `reset` only fails to restart a step counter, a new env gives the episode that is meant.
-    if after_another not in (second, second[:2]):
+    world = replace(world, needs_new_env=after_another != second and after_another == second[:2])
+    if after_another != second and not world.needs_new_env:
         _require_no_stateful_wrapper(world)
         if not reuse:
             raise InputError(

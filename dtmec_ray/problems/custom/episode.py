@@ -13,7 +13,7 @@ import numpy as np
 from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.gym_spaces import space_like
-from dtmec_ray.problems.custom.open_env import ONE_AGENT, Answer, OpenEnv
+from dtmec_ray.problems.custom.open_env import ONE_AGENT, Answer, OpenEnv, given_mask
 from dtmec_ray.problems.custom.scenario import BOUND, CustomScenario
 from dtmec_ray.problems.custom.spaces import EnvSpaces
 from dtmec_ray.problems.custom.tally import Tally
@@ -27,7 +27,7 @@ class Episode:
     """After each step it holds the env's own `observations`, and `rows` [agents, size] with copies of them.
 
     An agent that is not in play has a blank row, and counts as terminated. If no flag has ended its play, it is
-    `waiting`, and may get another turn.
+    `waiting`, and may get another turn. Without `needs_rows`, the rows are written only when they are read.
     """
 
     def __init__(
@@ -40,6 +40,8 @@ class Episode:
         *,
         with_torch: bool = False,
         closes_env: bool = True,
+        needs_rows: bool = True,
+        reset_keywords: Mapping[str, Any] | None = None,
     ) -> None:
         self.opened = opened
         self.agents = opened.agents
@@ -56,6 +58,7 @@ class Episode:
         self.action_log: list[bytes] | None = None  # A list here gets the pickle of each action.
         self.on_close = contextlib.ExitStack()
         self._scenario = scenario
+        self._needs_rows = needs_rows
         self.generators = GlobalGenerators(seed, with_torch=with_torch)
         self.around_steps: contextlib.AbstractContextManager[None] = self.generators
         if closes_env:
@@ -64,7 +67,7 @@ class Episode:
             if opened.unseeded:
                 reseed(opened.unseeded, np.random.default_rng((seed, _RESEEDING)))
             with self.generators:
-                observations, infos = opened.reset(seed)
+                observations, infos = opened.reset(seed, reset_keywords or {})
                 self.spaces = spaces or self._own_spaces(observations)
                 self._see(observations, infos)
         except BaseException:
@@ -81,6 +84,10 @@ class Episode:
     def observation(self) -> Any:
         """As the env gave it."""
         return self.observations if self.opened.parallel else self.observations[ONE_AGENT]
+
+    @property
+    def rows(self) -> Floats32:
+        return self._write_rows() if self._rows is None else self._rows
 
     def on_copy(self, env: Any) -> "Episode":
         """The rest of this episode on a copy of its env, to try actions. The caller sees to the global generators."""
@@ -118,33 +125,46 @@ class Episode:
         actions = {}
         for name, space in zip(self.agents, self.spaces.action_spaces, strict=True):
             if name in self.opened.playing:
-                space.seed(int(rng.integers(2**31)))
-                actions[name] = self.decide(space.sample)
+                seed = int(rng.integers(2**31))
+                space.seed(seed)
+                with GlobalGenerators(seed):  # RLlib's Simplex draws from np.random.
+                    actions[name] = self.decide(space.sample)
         self.step(actions if self.opened.parallel else actions[ONE_AGENT])
 
     def step(self, action: Any) -> tuple[Floats, Bools]:
         """Returns each agent's reward, and whether it has terminated."""
+        acted = self.opened.playing
+        by_agent = self.play(action)
+        terminated = [self._has_terminated(name, self.answer) for name in self.agents]
+        if self.opened.parallel:
+            self._follow_agents({*acted, *self.waiting}, self.answer, terminated)
+        return np.array([by_agent.get(name, 0.0) for name in self.agents]), np.array(terminated)
+
+    def play(self, action: Any) -> dict[Any, float]:
+        """The part of `step` that a single agent needs. Returns the rewards by agent."""
         if self.action_log is not None:
             self.action_log.append(pickle.dumps(action))
-        acted = self.opened.playing
         with self.around_steps:
-            answer = self.opened.step(action)
-            self.answer = answer
+            self.answer = self.opened.step(action)
             self.steps += 1
-            self._see(answer.observations, answer.infos)
-        by_agent = {name: self._reward(answer.rewards[name]) for name in self.agents if name in answer.rewards}
-        paid = np.array([by_agent.get(name, 0.0) for name in self.agents])
-        self.tally.add_rewards(float(paid.sum() if self.opened.parallel else paid[0]), by_agent)
+            self._see(self.answer.observations, self.answer.infos)
+        rewards = self.answer.rewards
+        by_agent = {name: self._reward(rewards[name]) for name in self.agents if name in rewards}
+        self.tally.add_rewards(by_agent)
         self.ended = not self.opened.playing or self.steps == self._scenario.max_steps
         if not self.ended and self.steps == MOST_STEPS and self._scenario.max_steps is None:
             raise InputError(
                 f"an episode did not end within {MOST_STEPS:,} steps; "
                 "return terminated or truncated at its end, or set scenario.max_steps"
             )
-        terminated = [self._has_terminated(name, answer) for name in self.agents]
-        if self.opened.parallel:
-            self._follow_agents({*acted, *self.waiting}, answer, terminated)
-        return paid, np.array(terminated)
+        return by_agent
+
+    def mask(self, agent: int) -> Bools | None:
+        """The agent's allowed choices; None where its actions have no discrete part."""
+        name = self.agents[agent]
+        given = given_mask(self.observations.get(name), self.infos.get(name) or {})
+        rows = self.spaces.blank_rows if given is None and self.opened.mask_owner is None else self.rows
+        return self.spaces.mask_in(rows[agent], agent)
 
     def bound(self) -> dict[str, float]:
         """What the env's `return_bound()` says of this episode, if it has that method."""
@@ -197,11 +217,19 @@ class Episode:
     def _see(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> None:
         self.observations = observations
         self.infos = infos
-        self.rows: Floats32 = self.spaces.blank_rows.copy()
-        for agent, name in enumerate(self.agents):
-            if (info := infos.get(name)) and isinstance(info, Mapping):
+        self._rows: Floats32 | None = None
+        for name in self.agents:
+            if (info := infos.get(name)) and isinstance(info, dict | Mapping):
                 self.tally.add_info(self.steps, name, info)
                 self.info_keys.update(info if self.steps else ())
+        if self._needs_rows:
+            self._write_rows()
+
+    def _write_rows(self) -> Floats32:
+        observations = self.observations
+        infos = self.infos
+        self._rows = self.spaces.blank_rows.copy()
+        for agent, name in enumerate(self.agents):
             if name not in observations:
                 continue
             observation = observations[name]
@@ -216,6 +244,7 @@ class Episode:
             self._last_rows[name] = self.rows[agent]
         if not np.isfinite(self.rows).all():
             raise InputError(f"the observation {self._when} holds NaN or an infinite number")
+        return self._rows
 
     def _reward(self, value: Any) -> float:
         if isinstance(value, float) and math.isfinite(value):

@@ -53,6 +53,7 @@ class OpenEnv:
         self._name = name
         self._at_home = at_home
         self._require_api()
+        self._takes_seed = takes(env.reset, seed=0)
         self._shares_flags = by_agent
         self._last_observations: ByAgent = {}
         self._is_rllibs = by_agent or any(base.__name__ == "MultiAgentEnv" for base in type(env).__mro__)
@@ -75,15 +76,15 @@ class OpenEnv:
         with self._at_home:
             return guarded(f"{self._name}.{method}", function, *arguments)
 
-    def reset(self, seed: int) -> tuple[ByAgent, ByAgent]:
-        """The observations and the infos."""
+    def reset(self, seed: int, keywords: Mapping[str, Any]) -> tuple[ByAgent, ByAgent]:
+        """The observations and the infos. A user's learner may pass `keywords`, such as options."""
         env = self.env
-        if takes(env.reset, seed=seed):
-            answer = self.call("reset", lambda: env.reset(seed=seed))
+        if self._takes_seed:
+            answer = self.call("reset", lambda: env.reset(seed=seed, **keywords))
         else:
             if callable(getattr(env, "seed", None)) and takes(env.seed, seed):
                 self.call("seed", env.seed, seed)
-            answer = self.call("reset", env.reset)
+            answer = self.call("reset", lambda: env.reset(**keywords))
         if answer is None:
             raise InputError(f"reset returns no observation; {_WRAPPERS}")
         has_info = isinstance(answer, tuple) and len(answer) == 2 and isinstance(answer[1], Mapping)

@@ -5,6 +5,7 @@ import functools
 import sys
 import types
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,16 @@ from dtmec_ray.user_code.generators import GlobalGenerators, generators_in, rese
 from dtmec_ray.user_code.plugins import loaded_again
 
 _USE_FORK = "try actions on a copy from dtmec_ray.fork(env)"
+
+
+@dataclass(frozen=True)
+class OnOneEnv:
+    """A controller whose episodes are played one after another on one env, as in its training."""
+
+    controller: EnvController
+
+    def __call__(self, episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
+        return self.controller(episode, instance)
 
 
 def rule_controller(policy: Any) -> EnvController:
@@ -41,10 +52,11 @@ def learner_controller(actor: Actor) -> EnvController:
     """A trained learner is held to the same as a rule."""
 
     def begin(episode: Episode, world: EnvWorld) -> Callable[[], Any]:
-        actor.begin()
+        actor.begin(scene_of(episode))
         return lambda: actor.act(episode.observation, scene_of(episode))
 
-    return _watched_controller(actor.name, begin)
+    controller = _watched_controller(actor.name, begin)
+    return OnOneEnv(controller) if actor.keeps_parts else controller
 
 
 def _watched_controller(name: str, begin: Callable[[Episode, EnvWorld], Callable[[], Any]]) -> EnvController:

@@ -27,7 +27,7 @@ from dtmec_ray.problems.custom.histories import differs_in_another_process
 from dtmec_ray.problems.custom.metric_checks import require_traceable
 from dtmec_ray.problems.custom.optimisers import best_by_coordinates, genetic, particle_swarm
 from dtmec_ray.problems.custom.overlap import checked_test_set
-from dtmec_ray.problems.custom.own_rules import rule_controller
+from dtmec_ray.problems.custom.own_rules import OnOneEnv, rule_controller
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario, Metric
 from dtmec_ray.problems.custom.tally import measured
 from dtmec_ray.problems.custom.training import CustomLearning
@@ -114,6 +114,9 @@ def _played(
         reused = None
         if world.scenario.reuse:
             reused = stack.enter_context(contextlib.closing(world.open_to_reuse(cases[0].instance.split)))
+        elif isinstance(controller, OnOneEnv):
+            opened = world.maker.open(cases[0].instance.split, with_torch=world.draws_from_torch)
+            reused = stack.enter_context(contextlib.closing(opened))
         # One episode at a time: a network's last bits depend on the size of its batch, and a result must not.
         for case in cases:
             with case.instance.start(reused, traced if case is cases[0] else ()) as episode:
@@ -205,6 +208,12 @@ class CustomProblem(Problem[EnvController]):
 
     def check_trace(self, world: EnvWorld, keys: Sequence[str]) -> None:
         require_traceable(world, keys)
+
+    def with_env_args(self, keys: dict[str, Any], env_args: Mapping[str, Any]) -> dict[str, Any]:
+        split_args = {}
+        for split, args in keys["split_args"].items():
+            split_args[split] = {name: value for name, value in args.items() if name not in env_args}
+        return keys | {"args": keys["args"] | dict(env_args), "split_args": split_args}
 
     def with_train_args(self, keys: dict[str, Any], train_args: Mapping[str, Any]) -> dict[str, Any]:
         split_args = keys["split_args"]

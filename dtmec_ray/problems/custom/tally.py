@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,7 +97,7 @@ class Tally:
         self._named = scenario.info_keys
         self._is_strict = is_strict
         self._keeps_all = keeps_all
-        self._steps: dict[Any, dict[Any, list[Any]]] = defaultdict(lambda: defaultdict(list))  # By agent and key.
+        self._steps: dict[Any, dict[Any, list[Any]]] = defaultdict(partial(defaultdict, list))  # By agent and key.
         self._left_out: set[Any] = set()
         self._total_reward = 0.0
         self._returns: dict[Any, float] = {}
@@ -110,8 +110,8 @@ class Tally:
         tally._named = []
         return tally
 
-    def add_rewards(self, total: float, by_agent: Mapping[Any, float]) -> None:
-        self._total_reward += total
+    def add_rewards(self, by_agent: Mapping[Any, float]) -> None:
+        self._total_reward += sum(by_agent.values())
         for agent, reward in by_agent.items():
             self._returns[agent] = self._returns.get(agent, 0.0) + reward
 

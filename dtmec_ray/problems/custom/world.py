@@ -30,6 +30,7 @@ class EnvWorld(BaseWorld):
     steps_draw_globally: bool = True  # Whether `step` may use np.random, random or torch's generator.
     copies_disturb: bool = False  # Whether copies share something, and so must be played one at a time.
     opens_once: bool = False  # Whether a second copy cannot even be built.
+    needs_new_env: bool = False  # Whether a second episode on the same env ends at its first step.
     repeats: bool = True  # Whether the same seed gives the same episode.
     has_fixed_length: bool = True
     takes_turns: bool = False  # Whether an agent may wait between its actions.
@@ -71,8 +72,8 @@ class EnvInstance:
     split: Split
     seed: int
 
-    def start(self, reused: OpenEnv | None = None, traced: Sequence[str] = ()) -> Episode:
-        """On `reused`, or else on a new env that is closed with the episode."""
+    def start(self, reused: OpenEnv | None = None, traced: Sequence[str] = (), **options: Any) -> Episode:
+        """On `reused`, or else on a new env that is closed with the episode. The `options` are for `Episode`."""
         world = self.world
         with_torch = world.draws_from_torch
         opened = reused or world.maker.open(self.split, with_torch=with_torch)
@@ -80,7 +81,7 @@ class EnvInstance:
         # A metric must not stop a training, since a trial does not depend on the metrics.
         tally = Tally(scenario, traced, is_strict=self.split != "train", keeps_all=self.split != "test")
         episode = Episode(
-            opened, scenario, self.seed, world.spaces, tally, with_torch=with_torch, closes_env=not reused
+            opened, scenario, self.seed, world.spaces, tally, with_torch=with_torch, closes_env=not reused, **options
         )
         if self.split == "train" and not world.steps_draw_globally:
             # Swapping the generators at each step would add a tenth to a small learner's time.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.arrays import Ints
-from dtmec_ray.core.learners import Actor, AgentSpaces, LearnerEpisodes, Scene
+from dtmec_ray.core.learners import Actor, AgentSpaces, LearnerEpisodes, Scene, require_no_keywords
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
 from dtmec_ray.problems.diten.envs.single import DitenEnv
@@ -25,10 +25,15 @@ class DitenEpisodes(LearnerEpisodes):
         self._scores: dict[str, float] = {}
 
     @property
+    def env(self) -> DitenEnv:
+        return self._env
+
+    @property
     def ended(self) -> bool:
         return self._ended
 
-    def reset(self, number: tuple[int, int]) -> tuple[Any, Any]:
+    def reset(self, number: tuple[int, int], keywords: Mapping[str, Any]) -> tuple[Any, Any]:
+        require_no_keywords(keywords)
         self._ended = False
         self._scores = {"objective_j": 0.0, "misses": 0.0}
         return self._env.reset(seed=0, options={"instance": self._env.draw("train", *number)})

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dtmec_ray.core.learners import Actor, AgentSpaces, LearnerEpisodes, Scene
+from dtmec_ray.core.learners import Actor, AgentSpaces, LearnerEpisodes, Scene, require_no_keywords
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.fleet.envs.agent import FleetAgent
 from dtmec_ray.problems.fleet.envs.parallel import FleetParallelEnv
@@ -35,10 +35,15 @@ class FleetEpisodes(LearnerEpisodes):
         self._observations: Mapping[str, Any] = {}
 
     @property
+    def env(self) -> FleetParallelEnv:
+        return self._env
+
+    @property
     def ended(self) -> bool:
         return not self._env.agents
 
-    def reset(self, number: tuple[int, int]) -> tuple[Any, Any]:
+    def reset(self, number: tuple[int, int], keywords: Mapping[str, Any]) -> tuple[Any, Any]:
+        require_no_keywords(keywords)
         seed = int(np.random.SeedSequence(number).generate_state(1)[0])  # For the twin's forecasts.
         answer = self._env.reset(seed, {"instance": self._env.source.draw("train", *number)})
         self._observations = answer[0]
