@@ -34,6 +34,7 @@ class Measure:
     unit: str = ""
     axis: str = ""  # Its label on an axis, where that is not its name and unit.
     decimals: int | None = None  # In a table. None leaves it to the value's size.
+    digits: int | None = None  # The significant digits that a study asks for, in place of the decimals.
     in_table: bool = True
     summary_column: str = ""  # In `summary.csv`, where its own name means something else there.
     better: Literal["lower", "higher"] | None = None  # With it, schemes are compared on a metric.
@@ -91,6 +92,13 @@ class GapPart:
     upper: Measure
 
 
+class Criterion(NamedTuple):
+    """The column by which checkpoints and settings are chosen on validation."""
+
+    column: str
+    sign: int  # Turns it into a cost.
+
+
 class Axis(NamedTuple):
     """How a swept key is shown."""
 
@@ -143,7 +151,7 @@ class Measures:
     @property
     def in_training(self) -> list[str]:
         """The columns that a learning curve has for the training episodes."""
-        return [measure.column for measure in (self.main, self.beside) if measure]
+        return [measure.column for measure in (self.main, self.beside, *self.metrics) if measure]
 
     @property
     def in_validation(self) -> list[str]:

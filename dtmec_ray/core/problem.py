@@ -77,6 +77,10 @@ class RuleArgs(Section):
         """The time of an episode, over that of a rule that tries nothing."""
         return 1.0
 
+    def weakness(self, world: Any) -> str:
+        """Why the rule is no fair baseline on that world, as the rest of a sentence; empty if it is."""
+        return ""
+
 
 class Problem(ABC, Generic[ControllerT]):
     """One problem. Its folder's `problem.py` sets `PROBLEM` to an instance of a subclass.

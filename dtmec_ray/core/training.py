@@ -21,6 +21,9 @@ class Training(Section):
         5, le=_MOST_CHECKPOINTS, description="Evenly spaced checkpoints, beside the untrained one."
     )
     learning_rate: Number = Field(1e-3, gt=0, description="Adam's learning rate.")
+    critic_learning_rate: Annotated[Number, Field(gt=0)] | None = Field(
+        None, description="That of the critics; `learning_rate` is then the actor's. null gives both the same."
+    )
     batch_size: Count = Field(1000, ge=2, le=1_000_000, description="Transitions in an update.")
     steps_per_update: Count | None = Field(
         None, description="Agents' actions for each update; null means one update a slot."

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -15,16 +16,24 @@ from dtmec_ray.core.spaces import Spaces, joined_actions
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale
 from dtmec_ray.learning.policy_files import WEIGHTS_FILE, PolicyFiles
-from dtmec_ray.learning.policy_network import PolicyNetwork
+from dtmec_ray.learning.policy_network import LOG_STD, PolicyNetwork
+
+_SAMPLING_SEED = 5
 
 
 def act_maker(policy: PolicyFiles) -> Callable[[Spaces], Act]:
-    """For given spaces, the function that takes the allowed action of highest value, or a continuous one's mean."""
+    """For given spaces, the function that takes the allowed action of highest value, or a continuous one's mean.
+
+    Under `act: sampled` it draws the action. The draws start from the same seed in each evaluation.
+    """
     metadata = policy.metadata
     body = problem_named(metadata.problem).learning.networks.get(metadata.network) or policy.network
     scale_weights = {}
     network_weights = {}
-    for name, tensor in _weights(policy).items():
+    weights = _weights(policy)
+    saved_log_std = weights.pop(LOG_STD, None)
+    rng = np.random.default_rng(_SAMPLING_SEED)
+    for name, tensor in weights.items():
         if name.startswith(OBSERVATION_SCALE):
             scale_weights[name.removeprefix(OBSERVATION_SCALE)] = tensor
         elif not name.startswith(REWARD_SCALE):
@@ -46,6 +55,11 @@ def act_maker(policy: PolicyFiles) -> Callable[[Spaces], Act]:
             with torch.inference_mode(), _one_thread():
                 seen = torch.from_numpy(observation if scale is None else scale.of(observation))
                 logits, means = network.heads(seen)
+                if metadata.act == "sampled":
+                    logits = logits + torch.from_numpy(rng.gumbel(size=logits.shape))
+                if metadata.act == "sampled" and spaces.action_dims:
+                    log_std = network.log_std(seen) if saved_log_std is None else saved_log_std
+                    means = means + log_std.exp() * torch.from_numpy(rng.standard_normal(means.shape, dtype=np.float32))
                 choices = spaces.best_actions(logits.numpy()) if spaces.branches else None
                 return joined_actions(choices, means.tanh().numpy() if spaces.action_dims else None)
 

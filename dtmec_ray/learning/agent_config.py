@@ -28,6 +28,7 @@ class AgentConfig:
     observation: str
     actions: str
     allocation: str
+    is_sampled: bool = False  # Whether validation and test draw from the policy. Its learning curve shows that.
 
     policy_files = (METADATA_FILE, WEIGHTS_FILE)
     may_overshoot = False
@@ -35,7 +36,8 @@ class AgentConfig:
     def identity(self, world: BaseWorld, training: Training) -> list[Any]:
         unread = self.unread_keys(problem_of(world.scenario).learning, training)
         keys = training.model_dump(exclude={"compile", "continue_to", *unread}, exclude_none=True)
-        return [identity_of(self.algorithm), identity_of(self.network), self.env_keys, keys]
+        acting = {"act": "sampled"} if self.is_sampled else {}
+        return [identity_of(self.algorithm), identity_of(self.network), self.env_keys | acting, keys]
 
     @property
     def name(self) -> str:

@@ -65,6 +65,7 @@ class Algorithm(ABC):
     continuous: ClassVar[bool] = False
     mixed: ClassVar[bool] = False
     centralised: ClassVar[bool] = False
+    stochastic: ClassVar[bool] = False  # Whether its policy is a distribution, from which `act: sampled` draws.
     # Whether it samples with our vectorised runner. If not, it uses RLlib's own on the problem's Gymnasium env.
     fast: ClassVar[bool] = True
     diagnostics: ClassVar[tuple[str, ...]] = ()  # What its updates report; `curves.csv` has each as train_NAME.

@@ -82,7 +82,9 @@ class FastLearner:
 
     def add_optimizer(self: Any, module_id: str, name: str, parameters: list[Tensor], rate: Any) -> None:
         optimizer = torch.optim.Adam([parameter for parameter in parameters if parameter.requires_grad], fused=True)
-        self._optimizers[name] = AdamSteps(optimizer)
+        critic_rate = getattr(self.config, "critic_lr", None)
+        critic_rates = dict.fromkeys(self.module[module_id].critic_parameters(), critic_rate) if critic_rate else {}
+        self._optimizers[name] = AdamSteps(optimizer, critic_rates)
         self.register_optimizer(
             module_id=module_id, optimizer_name=name, optimizer=optimizer, params=parameters, lr_or_lr_schedule=rate
         )

@@ -18,7 +18,7 @@ from dtmec_ray.core.learning import Network
 from dtmec_ray.learning.compiling.engine import Engine
 from dtmec_ray.learning.networks.layers import mlp
 from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale, RewardScale
-from dtmec_ray.learning.policy_network import PolicyNetwork
+from dtmec_ray.learning.policy_network import LOG_STD, PolicyNetwork
 from dtmec_ray.learning.runner import STATE
 from dtmec_ray.learning.turns import ACTED
 
@@ -67,6 +67,9 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
             return critic
         return mlp([inputs, *self.settings.hidden, 1])
 
+    def critic_parameters(self) -> list[Tensor]:
+        return [each for name, each in self.named_parameters() if name.startswith(("critic.", "critics."))]
+
     def measure(self, rows: dict[str, np.ndarray], lengths: list[int]) -> None:
         """Add whole episodes of those lengths to the statistics of a problem in raw units."""
         acted = rows.get(ACTED, slice(None))
@@ -108,9 +111,11 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         """What the env gets of the actions that `explore` gave and that learning keeps."""
         return actions
 
-    def saved_weights(self) -> dict[str, Tensor]:
+    def saved_weights(self, *, is_sampled: bool = False) -> dict[str, Tensor]:
         """Those of a saved policy: the network, and the statistics of its observations and its rewards."""
         weights = dict(self.online.state_dict())
+        if is_sampled and LOG_STD in self._parameters:
+            weights[LOG_STD] = self.get_parameter(LOG_STD).detach()
         if self.spaces.raw_units:
             if self.settings.normalise != "none":
                 weights |= self.observation_scale.state_dict(prefix=OBSERVATION_SCALE)

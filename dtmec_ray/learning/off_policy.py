@@ -118,6 +118,14 @@ class FastOffPolicy(FastAlgorithm):
         return learned
 
 
+def require_rates(keys: dict[str, Any]) -> None:
+    for key in ("actor_lr", "critic_lr"):
+        if key in keys and not (type(keys[key]) in (int, float) and keys[key] > 0):
+            raise InputError(f"{PLACE}{key}: expected a number above 0, not {keys[key]!r:.40}")
+    if "actor_lr" in keys and "lr" in keys:
+        raise InputError(f"{PLACE}lr: has no effect beside actor_lr")
+
+
 def require_n_step(config: Any) -> None:
     if type(config.n_step) is not int or config.n_step < 1:
         raise InputError(f"{PLACE}n_step: expected a whole number of 1 or above, not {config.n_step!r:.40}")

@@ -247,6 +247,7 @@ class FastPpoAlgorithm(Algorithm):
     unread_training = (*DQN_TRAINING, *REPLAY_TRAINING)
     continuous = True
     mixed = True
+    stochastic = True
     diagnostics = ("entropy", "kl", "explained_variance")
 
     def new_config(self, setup: TrialSetup) -> Any:

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -38,6 +38,7 @@ class PolicyMetadata(Section):
     problem: str = DEFAULT
     sizes: dict[str, Any] = Field(default={}, description="What it was trained for: its problem's `policy_sizes`.")
     outputs: Count | None = Field(None, description="The network's outputs, where they are not the usual ones.")
+    act: Literal["sampled"] | None = Field(None, description="With it, actions are drawn from the policy.")
 
     @classmethod
     def read(cls, data: Any, source: Source) -> "PolicyMetadata":

@@ -13,6 +13,9 @@ from dtmec_ray.learning.networks.layers import mlp
 from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.user_code.plugins import Plugin
 
+LOG_STD = "log_std"  # PPO's parameter. The other stochastic policies have it among the network's outputs.
+LOG_STD_LIMITS = (-5, 2)  # Of those outputs.
+
 
 class DuelingMlp(nn.Module):
     """Q = V + A - mean A (Wang et al., 2016). Each of the two streams has a last hidden layer of its own."""
@@ -65,6 +68,10 @@ class PolicyNetwork(nn.Module):
         if not self._choices:
             return outputs[:, :0], numbers
         return outputs[:, : self._choices] + self.penalty(observation), numbers
+
+    def log_std(self, observation: Tensor) -> Tensor:
+        """Of the continuous numbers, for a network that gives it after their means."""
+        return self.unmasked(observation)[:, -self._dims :].clamp(*LOG_STD_LIMITS)
 
     def unmasked(self, observation: Tensor) -> Tensor:
         q: Tensor = self.body(observation[:, : self.features])

@@ -25,7 +25,8 @@ _NEEDS = {
 _ALREADY = {"noisy": False, "num_atoms": 1, "use_gae": True, "vtrace": True, "framework_str": "torch"}
 _OURS = {
     "epsilon": "training.epsilon_start, epsilon_decay and epsilon_end",
-    **dict.fromkeys(("lr", "actor_lr", "critic_lr", "alpha_lr"), "training.learning_rate"),
+    **dict.fromkeys(("lr", "actor_lr", "alpha_lr"), "training.learning_rate"),
+    "critic_lr": "training.critic_learning_rate",
     "hiddens": "training.hidden",
     "model": "the scheme's network, and training.hidden",
     "model_config": "the scheme's network, and training.hidden",
@@ -41,6 +42,7 @@ _STUDY_KEYS = ("lr", "gamma", "train_batch_size_per_learner", "seed")
 # Each training key, and the key of RLlib's that wins over it.
 _OVERRIDDEN_BY = {
     "learning_rate": "lr",
+    "critic_learning_rate": "critic_lr",
     "discount": "gamma",
     "batch_size": "train_batch_size_per_learner",
     "loss": "td_error_loss_fn",
@@ -155,7 +157,7 @@ def unread_keys(
     unread = dict.fromkeys(never_read, f"on {agent.algorithm_name} with observation: {agent.observation}")
     inner = [f"{key}.{name}" for key, some in rllib.items() if isinstance(some, Mapping) for name in some]
     for_env = {key: f"env_config.{key}" for key in learning.env_keys(training.model_dump())}
-    for key, winner in (_OVERRIDDEN_BY | for_env).items():
+    for key, winner in (*_OVERRIDDEN_BY.items(), ("learning_rate", "actor_lr"), *for_env.items()):
         if winner in (*rllib, *inner):
             unread.setdefault(key, f"beside {PLACE}{winner}")
     return unread

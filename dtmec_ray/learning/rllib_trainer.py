@@ -121,7 +121,7 @@ class RllibTrainer:
         return scores
 
     def policy(self, origin: dict[str, Any]) -> PolicyFiles:
-        """The present weights as a greedy policy."""
+        """The present weights as a saved policy."""
         return policy_of(self.module, self.world, self.agent, origin)
 
     @_without_starting_ray()

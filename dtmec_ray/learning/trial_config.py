@@ -33,6 +33,8 @@ def algorithm_config(world: BaseWorld, agent: AgentConfig, training: Training, s
     network = learning.networks.get(str(agent.network))
     require_fit(agent.algorithm_name, algorithm, learning, envs.spaces)
     envs.require_fit(any_size=network is not None and network.any_size, fast=algorithm.fast)
+    if agent.is_sampled and not algorithm.stochastic:
+        raise InputError(f"act: sampled needs a stochastic policy, as of ppo, mappo or sac; {agent.name} has none")
     setup = TrialSetup(agent, training, seed, envs.spaces)
 
     # The algorithm's defaults, or those of the user's class.
@@ -54,6 +56,8 @@ def algorithm_config(world: BaseWorld, agent: AgentConfig, training: Training, s
     config.training(
         lr=training.learning_rate, gamma=training.discount, train_batch_size_per_learner=training.batch_size
     )
+    if "critic_learning_rate" not in algorithm.unread_training:
+        config.critic_lr = training.critic_learning_rate
     algorithm.apply_training(config, setup)
 
     # RLlib's own keys: what the user's class sets, and then `training.rllib`.
@@ -73,18 +77,20 @@ def algorithm_config(world: BaseWorld, agent: AgentConfig, training: Training, s
 
 
 def policy_of(module: Any, world: BaseWorld, agent: AgentConfig, origin: dict[str, Any]) -> PolicyFiles:
-    """A module's present weights as a greedy policy."""
+    """A module's present weights as a saved policy."""
     network = DUELING if module.model_config["network"] == DUELING else agent.network
     metadata = PolicyMetadata(
         network=network.reference if isinstance(network, Plugin) else network,
         hidden=module.settings.hidden,
         origin=origin,
         outputs=module.outputs_wanted,
+        act="sampled" if agent.is_sampled else None,
         problem=world.scenario.problem,
         sizes=module.spaces.trained_sizes(),
         **agent.env_keys,
     )
-    return PolicyFiles(metadata, safetensors.torch.save(module.saved_weights()), network)
+    weights = module.saved_weights(is_sampled=agent.is_sampled)
+    return PolicyFiles(metadata, safetensors.torch.save(weights), network)
 
 
 def untrained_policy(world: BaseWorld, agent: AgentConfig, training: Training) -> PolicyFiles:

@@ -14,6 +14,8 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.distributions import distribution_table
 from dtmec_ray.reporting.findings import Finding
+from dtmec_ray.reporting.fonts import drawing_notes
+from dtmec_ray.reporting.latex import latex
 from dtmec_ray.reporting.panels import Chart
 from dtmec_ray.reporting.part_tables import PartTables, as_reported, of_part, split_parts
 from dtmec_ray.reporting.report import HEADLINE_ROWS, Report
@@ -27,8 +29,8 @@ from dtmec_ray.reporting.result_tables import (
 )
 from dtmec_ray.reporting.short_paths import ShortPaths
 from dtmec_ray.reporting.statistics import comparisons, idle_keys, once, summarise, swept_keys
-from dtmec_ray.reporting.style import render, size_in, typeset_formulas
-from dtmec_ray.reporting.tabulate import Table, latex, page_template
+from dtmec_ray.reporting.style import html_with_formulas, render, size_in, typeset_formulas
+from dtmec_ray.reporting.tabulate import Table, page_template
 from dtmec_ray.runs.folder import stored_study
 from dtmec_ray.runs.gathering import gather
 from dtmec_ray.runs.inventory import State
@@ -90,9 +92,12 @@ def build_report(store: Store, state: State | None, open_work: dict[Any, int]) -
     for each in (*printed, *(_Printed(finding.name, "", Table(finding.table)) for finding in findings)):
         out[f"tables/{slug(each.name)}.tex"] = latex(each.table)
     labels = [label for part in study.parts.values() for label in part.figures.labels.values()]
-    pictures = [_render(chart, labels, out) for chart in all_charts(reported, findings)]
+    with drawing_notes() as about_figures:
+        pictures = [_render(chart, labels, out) for chart in all_charts(reported, findings)]
+    notes += about_figures
     out["report.html"] = page_template("dtmec_ray.reporting", "report.html").render(
         name=study.name,
+        typeset=lambda text: html_with_formulas(text, labels),
         open_work=open_work,
         warnings=[short.in_message(each) for each in (*warnings, *notes)],
         about=" ".join(dict.fromkeys(part.measures.about for part in parts)),
@@ -127,13 +132,14 @@ def _printed(part: PartTables, tuning: pd.DataFrame, study: Study) -> Iterator[_
         yield _Printed(part.name, "", results_table(rows, part.of_results, part.terms))
     if len(part.at_test_points) and len(rows := table_rows(part.at_test_points, part)):
         yield _Printed(f"{part.name}_test", "Tested under other conditions.", results_table(rows, measures, part.terms))
-    selected = part.in_order(part.selected)
-    if any(metric.better for metric in measures.metrics):
-        paired = comparisons(selected, swept_keys(selected), measures)
-        if len(paired := once(paired, idle_settings(selected), ["scheme", "against"])):
-            about = "By how much the first scheme is better than each other one, as a share of that one's mean."
-            table = comparisons_table(paired, paired["scheme"].iloc[0], measures, part.terms)
-            yield _Printed(f"{part.name}_comparisons", about, table)
+    shown = part.in_order(part.selected)
+    # Hidden schemes stay in the family of tests, so that hiding one makes no difference significant.
+    selected = pd.concat([shown, part.selected.drop(shown.index)])
+    paired = once(comparisons(selected, swept_keys(selected), measures), idle_settings(selected), ["scheme", "against"])
+    if len(paired) and len(paired := paired[paired["against"].isin(shown["scheme"])]):
+        about = "By how much the first scheme is better than each other one, as a share of that one's mean."
+        table = comparisons_table(paired, paired["scheme"].iloc[0], measures, part.terms)
+        yield _Printed(f"{part.name}_comparisons", about, table)
     name = part.name if "part" in part.results else ""
     if len(tuning) and len(tuned := part.in_order(of_part(tuning, name))):
         table = settings_table(tuned, study.parts[name], measures)
@@ -160,6 +166,24 @@ def _notes(part: PartTables) -> Iterator[str]:
             yield f"{measure.column} has no learning curve, since it had no number during training."
         elif values.isna().any():
             yield f"The learning curve of {measure.column} leaves out the points without a value."
+    if not part.drawn_keys and (worse := _worse_than_untrained(part)):
+        yield (
+            f"{', '.join(map(measures.label_of, worse))}: the trained policy has a worse {measures.main.name} than the "
+            "untrained one" + (", at one point or more." if swept_keys(part.results) else ".")
+        )
+
+
+def _worse_than_untrained(part: PartTables) -> list[str]:
+    """The schemes whose selected checkpoints are so, in the mean over seeds and test episodes."""
+    keys = ["scheme", *swept_keys(part.results)]
+    trained = part.selected[part.selected["train_episodes"] > 0]
+    untrained = part.results[part.results["train_episodes"] == 0]
+    main = part.measures.main.column
+    both = trained.merge(
+        untrained[[*keys, "seed", "episode", main]], on=[*keys, "seed", "episode"], suffixes=("", " 0")
+    )
+    means = both.groupby(keys, sort=False, dropna=False, as_index=False)[[main, f"{main} 0"]].mean()
+    return list(means.loc[part.measures.sign * (means[main] - means[f"{main} 0"]) > 0, "scheme"].unique())
 
 
 def _findings(parts: list[PartTables]) -> list[Finding]:
@@ -208,7 +232,11 @@ def _free_name(name: str, out: dict[str, bytes | str]) -> str:
     """Two of a user's names can give one file name, the more so on a disk that ignores case."""
     taken = {file.lower() for file in out}
     numbered = (f"{name}_{number}" for number in itertools.count(2))
-    return next(each for each in itertools.chain([name], numbered) if f"figures/{each}.png".lower() not in taken)
+    return next(
+        each
+        for each in itertools.chain([name], numbered)
+        if taken.isdisjoint(f"figures/{each}{end}.csv".lower() for end in ("", "_wide"))
+    )
 
 
 def _render(chart: Chart, labels: list[str], out: dict[str, bytes | str]) -> dict[str, Any]:
@@ -219,5 +247,7 @@ def _render(chart: Chart, labels: list[str], out: dict[str, bytes | str]) -> dic
     out[f"figures/{chart.name}.png"] = png
     out[f"figures/{chart.name}.pdf"] = render(chart.figure, "pdf")
     out[f"figures/{chart.name}.csv"] = csv_text(chart.data)
+    if (by_line := chart.wide_data()) is not None:
+        out[f"figures/{chart.name}_wide.csv"] = csv_text(by_line)
     wide = chart.figure.get_figwidth() > size_in()[0]
     return {"name": chart.name, "wide": wide, "caption": chart.caption, "png": base64.b64encode(png).decode()}

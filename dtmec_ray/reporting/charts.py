@@ -12,7 +12,7 @@ from dtmec_ray.reporting.distributions import cdf_figure
 from dtmec_ray.reporting.findings import Finding
 from dtmec_ray.reporting.labels import axis, first_groups
 from dtmec_ray.reporting.looks import Looks, looks_for
-from dtmec_ray.reporting.panels import OFF_SCALE, Chart, report_style
+from dtmec_ray.reporting.panels import OFF_SCALE, Chart, Lines, report_style
 from dtmec_ray.reporting.part_tables import PartTables, one_setting
 from dtmec_ray.reporting.statistics import summarise, swept_keys
 from dtmec_ray.reporting.trace_figures import over_time_figure, paths_figure
@@ -34,9 +34,9 @@ def all_charts(parts: list[PartTables], findings: Iterable[Finding] = ()) -> Ite
     shown = [part.changed(part.in_order) for part in parts]
     shown = [part for part in shown if len(part.results)]
     for part in shown:
-        with report_style(part.style):
+        with report_style(part.style, part.texts):
             yield from _with_terms(_part_charts(part, looks, alone="part" not in part.results), part)
-    with report_style(parts[0].style):
+    with report_style(parts[0].style, "".join(part.texts for part in parts)):
         for finding in findings:
             if finding.chart:
                 yield finding.chart(looks)
@@ -124,7 +124,9 @@ def _sweep(name: str, summary: pd.DataFrame, key: str, measure: Measure, part: P
     if key.startswith(TEST):
         caption += " Each policy was trained once, and is tested at every point."
     figure = figures.sweep_figure(shown, key, panel_keys, measure, measures, looks, as_points=as_points)
-    return Chart(name, caption, figure, summary)
+    also = [each.column for each in (measures.beside, measures.bound, measures.mean_bound) if each and each != measure]
+    others = [other for other in swept_keys(summary) if other != key]
+    return Chart(name, caption, figure, summary, Lines(key, measure.column, ["scheme", *others], also))
 
 
 def _close_ups(whole: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
@@ -136,9 +138,9 @@ def _close_ups(whole: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
         if len(rows):
             label = replace(metric, is_sum=False).label
             caption = f"{label}: all single values of the test episodes. Bands are 95% intervals at each value."
-            yield Chart(
-                f"{prefix}cdf_{slug(metric.column)}", caption + where, cdf_figure(rows, metric, measures, looks), rows
-            )
+            figure = cdf_figure(rows, metric, measures, looks)
+            lines = Lines("value", "share", ["scheme"])
+            yield Chart(f"{prefix}cdf_{slug(metric.column)}", caption + where, figure, rows, lines)
     if part.traces.empty:
         return
     first_seed = part.traces.groupby("scheme")["seed"].transform("first")
@@ -147,10 +149,13 @@ def _close_ups(whole: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
     is_position = traces["x"].notna() if "x" in traces else pd.Series(data=False, index=traces.index)
     if is_position.any():
         paths = traces[is_position]
-        yield Chart(f"{prefix}paths", f"Paths {whose}", paths_figure(paths, measures, part.colours), paths)
+        lines = Lines("x", "y", ["scheme", "key", "agent", "index"])
+        yield Chart(f"{prefix}paths", f"Paths {whose}", paths_figure(paths, measures, part.colours), paths, lines)
     for key, rows in traces[~is_position].groupby("key", sort=False):
         figure = over_time_figure(rows, str(key), measures, looks, part.colours)
-        yield Chart(f"{prefix}trace_{slug(str(key))}", f"{axis(str(key), measures).label} {whose}", figure, rows)
+        caption = f"{axis(str(key), measures).label} {whose}"
+        lines = Lines("step", "value", ["scheme", "agent", "index"])
+        yield Chart(f"{prefix}trace_{slug(str(key))}", caption, figure, rows, lines)
 
 
 def _behaviour_charts(whole: PartTables, looks: Looks) -> Iterator[Chart]:
@@ -169,7 +174,8 @@ def _behaviour_charts(whole: PartTables, looks: Looks) -> Iterator[Chart]:
     if len(part.refinement) and len(table := _rounds(part.refinement[part.refinement["selected"]], measures.main)):
         table = table.join(selected.groupby("scheme")[beside].mean(), on="scheme")
         caption = f"The {measures.main.name} after each power step and CPU step, from the fixed allocation.{where}"
-        yield Chart("refinement", caption, figures.refinement_figure(table, measures, looks), table)
+        figure = figures.refinement_figure(table, measures, looks)
+        yield Chart("refinement", caption, figure, table, Lines("round", measures.main.column, ["scheme"]))
 
 
 def _rounds(refinement: pd.DataFrame, main: Measure) -> pd.DataFrame:

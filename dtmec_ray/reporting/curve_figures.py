@@ -1,6 +1,6 @@
 """The figures of learning curves."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from dtmec_ray.core.measures import Measure, Measures, Scale
 from dtmec_ray.reporting import panels
-from dtmec_ray.reporting.labels import amount
+from dtmec_ray.reporting.labels import EPISODES, amount
 from dtmec_ray.reporting.looks import BOUND, Look, Looks
 from dtmec_ray.reporting.ranges import curve_limit, far_off
 
@@ -21,6 +21,7 @@ _MARKERS_ON_A_LINE = 10
 _LOG_POINTS = 25
 # So would a whole curve beside one that is this many times as long.
 _LOG_LENGTHS = 10
+_LONG_NUMBER = 100_000  # From here on, ticks read 100k and 2M.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class CurvePanel:
     title: str = ""
     legend_title: str | None = None
     levels: dict[str, float] = field(default_factory=dict)  # Schemes that do not train.
+    x: Measure = EPISODES
 
     @property
     def heading(self) -> str | None:
@@ -51,7 +53,8 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
     main = measures.main
     sign = measures.sign
     rows = curves.rows
-    trained = rows[rows["train_episodes"] > 0] if rows["train_episodes"].max() else rows
+    x = curves.x.column
+    trained = rows[rows[x] > 0] if rows[x].max() else rows
     usual = pd.concat(
         [trained.groupby("line", sort=False)[main.column].median(), pd.Series(curves.levels, dtype=float)]
     )
@@ -62,14 +65,14 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
     outside = far_off(sign * usual, set(rows["line"]), best) if may_leave_out else []
     inside = rows[~rows["line"].isin(outside)]
     costs = sign * pd.concat([inside[main.column], usual.drop(outside)])
-    logarithmic = _differ_in_length(rows)
+    logarithmic = _differ_in_length(curves)
     limit = curve_limit(costs, sign * usual.drop(outside), best, logarithmic=logarithmic)
-    untrained = inside.loc[inside["train_episodes"] == 0, main.column]
+    untrained = inside.loc[inside[x] == 0, main.column]
     if (beyond := untrained[sign * untrained > limit]).any() and not main.scale.limits:
         limit = min(limit, costs[costs < (sign * beyond).min()].max())
         _note_untrained(axes, beyond, measures)
     # A line from an untrained value far outside would be an upright stroke along the frame's edge.
-    _draw_curves(axes, rows[(rows["train_episodes"] > 0) | (sign * rows[main.column] <= limit)], main, curves.looks)
+    _draw_curves(axes, replace(curves, rows=rows[(rows[x] > 0) | (sign * rows[main.column] <= limit)]), main)
     entries = {}
     for name, value in usual.items():
         look = curves.looks[str(name)]
@@ -86,7 +89,7 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
         axes.annotate(measures.bound.legend, place, (0, offset), ha="right", va=side, fontsize=6.5, **where)
     panels.frame(axes, "y", sign * pd.Series([best, limit]), main.scale)
     axes.set(ylabel=main.label)
-    _episodes_axis(axes, rows, logarithmic=logarithmic)
+    _training_axis(axes, curves, logarithmic=logarithmic)
     panels.add_legend(figure, entries, curves.heading)
     return figure
 
@@ -94,10 +97,10 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
 def measure_figure(curves: CurvePanel, shown: Measure) -> Figure:
     """One panel with the whole course of a metric, or of the training episodes' reward."""
     figure, ((axes, _),) = panels.panel_grid(1, strips=False)
-    _draw_curves(axes, curves.rows, shown, curves.looks)
+    _draw_curves(axes, curves, shown)
     panels.frame(axes, "y", pd.Series([*curves.rows[shown.column], *curves.levels.values()]), shown.scale)
     axes.set(ylabel=shown.label)
-    _episodes_axis(axes, curves.rows, logarithmic=_differ_in_length(curves.rows))
+    _training_axis(axes, curves, logarithmic=_differ_in_length(curves))
     entries = {name: panels.legend_line(curves.looks[name]) for name, _ in curves.lines()}
     for name, level in curves.levels.items():
         _draw_level(axes, level, curves.looks[name])
@@ -113,14 +116,15 @@ def whole_figure(groups: list[CurvePanel], measures: Measures) -> Figure:
     entries: dict[str, Line2D] = {}
     for curves, (axes, strip) in zip(groups, grid, strict=True):
         rows = curves.rows
-        _draw_curves(axes, rows, main, curves.looks)
+        x = curves.x.column
+        _draw_curves(axes, curves, main)
         bounds = _draw_bounds(axes, curves, measures)
         panels.frame(axes, "y", pd.Series([*rows[main.column], *bounds]), main.scale)
         axes.set(title=curves.title, ylabel=main.label)
         if measures.beside and strip:
-            panels.draw_lines(strip, rows, "train_episodes", measures.beside.column, "line", curves.looks, markersize=0)
+            panels.draw_lines(strip, rows, x, measures.beside.column, "line", curves.looks, markersize=0)
             panels.finish_strip(strip, measures.beside, rows[measures.beside.column])
-        _episodes_axis(strip or axes, rows, logarithmic=rows["train_episodes"].nunique() > _LOG_POINTS)
+        _training_axis(strip or axes, curves, logarithmic=rows[x].nunique() > _LOG_POINTS)
         entries |= {name: panels.legend_line(curves.looks[name]) for name, _ in curves.lines()}
     if measures.bound and measures.bound.column in groups[0].rows:
         entries[measures.bound.legend] = panels.legend_line(BOUND)
@@ -128,18 +132,20 @@ def whole_figure(groups: list[CurvePanel], measures: Measures) -> Figure:
     return figure
 
 
-def _draw_curves(axes: Axes, rows: pd.DataFrame, shown: Measure, looks: Looks) -> None:
-    groups = list(rows.groupby("line", sort=False))
+def _draw_curves(axes: Axes, curves: CurvePanel, shown: Measure) -> None:
+    x = curves.x.column
+    looks = curves.looks
+    groups = curves.lines()
     for index, (name, line) in enumerate(groups):
         step = max(1, len(line) // _MARKERS_ON_A_LINE)
         markers = (index * step // len(groups), step)  # Staggered, so that they do not cover each other.
-        panels.draw_lines(axes, line, "train_episodes", shown.column, "line", looks, markevery=markers, markersize=3.5)
-        band = line["train_episodes"], line[f"{shown.column}_low"], line[f"{shown.column}_high"]
-        colour = looks[str(name)].colour
+        panels.draw_lines(axes, line, x, shown.column, "line", looks, markevery=markers, markersize=3.5)
+        band = line[x], line[f"{shown.column}_low"], line[f"{shown.column}_high"]
+        colour = looks[name].colour
         axes.fill_between(*band, color=colour, alpha=0.16, linewidth=0)
         seeds = line.reindex(columns=[f"{shown.column}_first_seed", f"{shown.column}_second_seed"])
         if seeds.notna().all(axis="columns").any():  # A single seed is the line itself.
-            axes.plot(line["train_episodes"], seeds, color=colour, alpha=0.5, linewidth=0.4)
+            axes.plot(line[x], seeds, color=colour, alpha=0.5, linewidth=0.4)
 
 
 def _draw_level(axes: Axes, level: float, look: Look) -> None:
@@ -166,21 +172,23 @@ def _note_untrained(axes: Axes, values: pd.Series, measures: Measures) -> None:
     axes.text(0.985, height, text, transform=axes.transAxes, ha="right", va=side, fontsize=7, bbox=backing)
 
 
-def _differ_in_length(rows: pd.DataFrame) -> bool:
+def _differ_in_length(curves: CurvePanel) -> bool:
     """Whether some scheme trains far longer than another. A trial that was stopped early does not count."""
-    lengths = rows.groupby("scheme")["train_episodes"].max()
+    lengths = curves.rows.groupby("scheme")[curves.x.column].max()
     return bool(lengths.max() > _LOG_LENGTHS * lengths.min() > 0)
 
 
-def _episodes_axis(axes: Axes, rows: pd.DataFrame, *, logarithmic: bool) -> None:
-    episodes = rows["train_episodes"]
-    axes.set_xlabel("Training episodes")
+def _training_axis(axes: Axes, curves: CurvePanel, *, logarithmic: bool) -> None:
+    counts = curves.rows[curves.x.column]
+    axes.set_xlabel(curves.x.label)
     if logarithmic:
-        first = 10 ** np.floor(np.log10(episodes[episodes > 0].min()))
+        first = 10 ** np.floor(np.log10(counts[counts > 0].min()))
         axes.set_xscale("symlog", linthresh=first, linscale=0.4)
         axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        axes.set_xlim(-0.15 * first, 1.1 * episodes.max())
+        axes.set_xlim(-0.15 * first, 1.1 * counts.max())
     else:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-        last = max(episodes.max(), 1)
+        last = max(counts.max(), 1)
         axes.set_xlim(-0.02 * last, 1.02 * last)
+    if counts.max() >= _LONG_NUMBER:
+        axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from dtmec_ray.core.measures import Measures
+from dtmec_ray.errors import InputError
 from dtmec_ray.reporting.statistics import swept_keys
 from dtmec_ray.runs.tables import Tables
 
@@ -14,7 +15,7 @@ FEWEST_SEEDS_FOR_A_BAND = 3
 def learning_curves(tables: Tables, measures: Measures) -> pd.DataFrame:
     """`curves.csv`, or the checkpoints of a folder that has none: on validation if that is kept, and else on test."""
     if len(tables.curves):
-        return _on_common_episodes(tables.curves)
+        return _on_common_points(tables.curves, "train_episodes")
     is_validated = len(tables.validation) > 0 and tables.validation["seed"].notna().any()
     rows = tables.validation if is_validated else tables.results
     keys = [*(["part"] if "part" in rows else []), "scheme", *swept_keys(rows), "seed", "train_episodes"]
@@ -23,13 +24,36 @@ def learning_curves(tables: Tables, measures: Measures) -> pd.DataFrame:
     return means.add_prefix("validation_").reset_index().assign(on_test=not is_validated)
 
 
-def _on_common_episodes(curves: pd.DataFrame) -> pd.DataFrame:
-    """A user's learner may end its rollouts at other episodes for each seed. Those curves are interpolated."""
+def as_drawn(curves: pd.DataFrame, x: str, smooth: int) -> pd.DataFrame:
+    """With a trailing mean over `smooth` points of each seed, and with all seeds at the same values of `x`."""
+    is_trained = curves["train_episodes"] > 0
+    if smooth > 1:
+        columns = [column for column in _measured(curves) if column not in ("train_episodes", "env_steps")]
+        trials = curves[is_trained].groupby(["scheme", *swept_keys(curves), "seed"], sort=False, dropna=False)
+        means = trials[columns].transform(lambda values: values.rolling(smooth, min_periods=1).mean())
+        curves = curves.copy()
+        curves.update(means.where(curves[columns].notna()))
+    if x == "train_episodes":
+        return curves
+    if x not in curves:
+        curves = curves.assign(env_steps=np.nan)
+    curves = curves.assign(env_steps=curves[x].where(is_trained, 0))
+    if curves[x].isna().any():
+        raise InputError("figures.x: the release that made this folder kept no env steps for its curves; use episodes")
+    return _on_common_points(curves, x)
+
+
+def _measured(curves: pd.DataFrame) -> list[str]:
+    return [str(column) for column in curves if str(column).startswith(("train_", "validation_", "env_steps"))]
+
+
+def _on_common_points(curves: pd.DataFrame, x: str) -> pd.DataFrame:
+    """Each seed may end its rollouts at other values of `x`. Those curves are interpolated."""
     keys = ["scheme", *swept_keys(curves)]
-    measured = [str(column) for column in curves if str(column).startswith(("train_", "validation_"))]
+    measured = _measured(curves)
     groups = []
     for _, rows in curves.groupby(keys, sort=False, dropna=False):
-        trials = [trial.set_index("train_episodes") for _, trial in rows.groupby("seed", sort=False)]
+        trials = [trial.set_index(x) for _, trial in rows.groupby("seed", sort=False)]
         longest = max(trials, key=len).index
         if all(trial.index.isin(longest).all() for trial in trials):
             groups.append(rows)
@@ -49,12 +73,14 @@ def on_test(curves: pd.DataFrame) -> bool:
     return "on_test" in curves and bool(curves["on_test"].any())
 
 
-def bands(curves: pd.DataFrame, keys: list[str], prefix: str, columns: list[str]) -> pd.DataFrame:
+def bands(
+    curves: pd.DataFrame, keys: list[str], prefix: str, columns: list[str], x: str = "train_episodes"
+) -> pd.DataFrame:
     """At each point of each curve, the means over seeds of the `columns` that start with `prefix`.
 
     The first also gets its 95% interval. With too few seeds for a useful one, it gets each seed's own value.
     """
-    groups = curves.groupby(["scheme", *keys, "train_episodes"], sort=False, dropna=False)
+    groups = curves.groupby(["scheme", *keys, x], sort=False, dropna=False)
     first, *others = columns
     values = groups[prefix + first]
     mean = values.mean()

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
+from scipy.special import chdtri, stdtr, stdtrit
 
 from dtmec_ray.arrays import Floats
 
 MOST_SEEDS = 10_000
-_UPPER_QUANTILE = 0.975
+LEVEL = 0.05  # Of a test, and the share that an interval leaves out.
 
 Sample = Floats | Sequence[float] | Sequence[Sequence[float]]
 
@@ -51,8 +51,13 @@ class Variance(NamedTuple):
         from_episodes = episode_means.var(ddof=1) / episodes - residual_mean_square / (seeds * episodes)
         return cls(from_seeds, max(0.0, from_episodes), seeds, episodes)
 
-    def half_width(self, seeds: ArrayLike) -> Floats:
-        """Of the interval with that many seeds and the same episodes, at Satterthwaite's degrees of freedom."""
+    def half_width(self, seeds: ArrayLike, level: float = LEVEL) -> Floats:
+        """Of the interval with that many seeds and the same episodes."""
+        error, degrees = self.standard_error(seeds)
+        return np.asarray(stdtrit(degrees, 1 - level / 2) * error)
+
+    def standard_error(self, seeds: ArrayLike) -> tuple[Floats, Floats]:
+        """With that many seeds and the same episodes, and its degrees of freedom by Satterthwaite."""
         count = np.asarray(seeds)
         from_seeds = self.from_seeds * self.seeds / count
         total = from_seeds + self.from_episodes
@@ -60,7 +65,7 @@ class Variance(NamedTuple):
         if self.from_episodes > 0:
             seed_share = from_seeds / total
             degrees = 1 / (seed_share**2 / (count - 1) + (1 - seed_share) ** 2 / (self.episodes - 1))
-        return np.asarray(stdtrit(degrees, _UPPER_QUANTILE) * np.sqrt(total))
+        return np.sqrt(total), degrees
 
 
 def without_gaps(sample: Floats) -> Floats:
@@ -99,7 +104,34 @@ def interval(sample: Sample) -> Interval:
     return Interval(mean, mean - half_width, mean + half_width)
 
 
-def seeds_to_settle(table: Floats, threshold: float) -> float:
+def p_value(differences: Floats) -> float:
+    """Of the two-sided t-test that their mean is 0. It is below `LEVEL` just when their interval leaves out 0.
+
+    A few seeds often agree by chance. Satterthwaite's degrees of freedom are then too many, and a small p-value would
+    be far too small. So the tails are those for the seeds' variance at its upper 99% confidence limit.
+    """
+    if len(differences) < 2:
+        return np.nan
+    variance = Variance.of(differences)
+    seeds = variance.seeds
+    size = abs(differences.mean())
+    half_width = variance.half_width(seeds)
+    if half_width == 0:
+        return 0.0 if size else 1.0
+    at_limit = variance._replace(from_seeds=variance.from_seeds * (seeds - 1) / chdtri(seeds - 1, 0.99))
+    degrees = min(each.standard_error(seeds)[1].item() for each in (variance, at_limit))
+    return float(2 * stdtr(degrees, stdtrit(degrees, LEVEL / 2) * size / half_width))
+
+
+def holm(p_values: Floats) -> Floats:
+    """Holm's correction for a family of tests. One without a p-value is not counted."""
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    corrected = np.full(len(p_values), np.nan)
+    corrected[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)).clip(max=1)
+    return corrected
+
+
+def seeds_to_settle(table: Floats, threshold: float, level: float = LEVEL) -> float:
     """The fewest seeds whose interval would clear `threshold`, at the same mean, variances and episodes.
 
     It is infinite if `MOST_SEEDS` are too few, and NaN without two seeds to estimate it from.
@@ -107,7 +139,7 @@ def seeds_to_settle(table: Floats, threshold: float) -> float:
     if table.ndim < 2 or len(table) < 2:
         return np.nan
     counts = np.arange(len(table) + 1, MOST_SEEDS + 1)
-    enough = Variance.of(table).half_width(counts) < abs(table.mean() - threshold)
+    enough = Variance.of(table).half_width(counts, level) < abs(table.mean() - threshold)
     return float(counts[enough.argmax()]) if enough.any() else np.inf
 
 

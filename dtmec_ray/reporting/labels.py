@@ -9,8 +9,11 @@ import pandas as pd
 from dtmec_ray.config.units import spelled_out
 from dtmec_ray.core.measures import Axis, Measure, Measures, Scale
 from dtmec_ray.reporting.tabulate import number_text
+from dtmec_ray.studies.figure_keys import FigureKeys
 from dtmec_ray.studies.jobs import TEST
 from dtmec_ray.studies.study import Part
+
+EPISODES = Measure("train_episodes", "training episodes")
 
 
 def as_labelled(measures: Measures, part: Part) -> Measures:
@@ -19,7 +22,9 @@ def as_labelled(measures: Measures, part: Part) -> Measures:
     scales = {name: Scale(keys.scale, keys.range) for name, keys in part.figures.axes.items()}
 
     def labelled(measure: Measure) -> Measure:
-        return replace(measure, title=labels.get(measure.column, ""), scale=scales.get(measure.column, Scale()))
+        column = measure.column
+        scale = scales.get(column, Scale())
+        return replace(measure, title=labels.get(column, ""), scale=scale, digits=part.figures.digits_of(column))
 
     axes = dict(measures.axes)
     for key in (*labels, *scales):
@@ -43,6 +48,14 @@ def as_labelled(measures: Measures, part: Part) -> Measures:
         axes=axes,
         labels=labels,
     )
+
+
+def curve_axis(figures: FigureKeys) -> Measure:
+    """The column along which the learning curves are drawn, and its label."""
+    labels = figures.labels
+    if figures.x == "env_steps":
+        return Measure("env_steps", "env steps", title=labels.get("env_steps", ""))
+    return replace(EPISODES, title=labels.get("episodes") or labels.get("train_episodes", ""))
 
 
 def axis(key: str, measures: Measures) -> Axis:

@@ -1,9 +1,9 @@
 """What all figures of a report are made of: panels, lines, axes and legends."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import numpy as np
@@ -16,9 +16,11 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 
 from dtmec_ray.core.measures import Measure, Measures, Scale
+from dtmec_ray.reporting.fonts import add_fallback_fonts
 from dtmec_ray.reporting.labels import amount, axis
 from dtmec_ray.reporting.looks import Look, Looks
 from dtmec_ray.reporting.style import paper_style, size_in
+from dtmec_ray.reporting.tabulate import value_text
 
 OFF_SCALE = "An arrow in the legend gives the value of a scheme that lies outside the frame."
 _LOG_SPAN = 12
@@ -32,6 +34,15 @@ _HANDLE_IN = 0.44
 _ROW_IN = 0.15
 
 
+class Lines(NamedTuple):
+    """The columns of a figure's data that its lines are made from."""
+
+    x: str
+    y: str
+    named_by: Sequence[str]
+    also: Sequence[str] = ()  # Further values that may be drawn along with `y`.
+
+
 @dataclass(frozen=True, eq=False)
 class Chart:
     """A figure, and the numbers that it draws."""
@@ -40,11 +51,37 @@ class Chart:
     caption: str
     figure: Figure
     data: pd.DataFrame
+    lines: Lines | None = None
+
+    def wide_data(self) -> pd.DataFrame | None:
+        """A column for each line. Unless all lines have the same x values, each has its own column for those."""
+        if self.lines is None:
+            return None
+        x, y, named_by, also = self.lines
+        keys = [key for key in named_by if key in self.data]
+        drawn = [y, *(f"{y}_{end}" for end in ("low", "high", "first_seed", "second_seed")), *also]
+        lines = [
+            (", ".join(value_text(value) for value in values if pd.notna(value)), rows.reset_index(drop=True))
+            for values, rows in self.data.groupby(keys, sort=False, dropna=False)
+        ]
+        shared_x = lines[0][1][x]
+        is_shared = all(rows[x].equals(shared_x) for _, rows in lines)
+        columns = [shared_x] if is_shared else []
+        for name, rows in lines:
+            if not is_shared:
+                columns.append(rows[x].rename(f"{name} {x}"))
+            for column in rows.columns.intersection(drawn):
+                if column == y or rows[column].notna().any():
+                    columns.append(
+                        rows[column].rename(f"{name} {column.removeprefix(y + '_')}" if column != y else name)
+                    )
+        return pd.concat(columns, axis="columns")
 
 
 @contextlib.contextmanager
-def report_style(own: Mapping[str, Any] | None = None) -> Iterator[None]:
+def report_style(own: Mapping[str, Any] | None = None, texts: str = "") -> Iterator[None]:
     with sns.axes_style("whitegrid"), paper_style(own):
+        add_fallback_fonts(texts)
         yield
 
 

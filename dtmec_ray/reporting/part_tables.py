@@ -7,12 +7,12 @@ from typing import Any
 import pandas as pd
 from matplotlib.colors import to_hex
 
-from dtmec_ray.core.measures import Measure, Measures
+from dtmec_ray.core.measures import Criterion, Measure, Measures
 from dtmec_ray.core.registry import DEFAULT, problem_of
 from dtmec_ray.core.world import Split
 from dtmec_ray.errors import InputError
 from dtmec_ray.reporting.curves import learning_curves, on_test
-from dtmec_ray.reporting.labels import as_labelled, point_label
+from dtmec_ray.reporting.labels import EPISODES, as_labelled, curve_axis, point_label
 from dtmec_ray.reporting.statistics import at_test_point, complete, idle_keys, is_given, swept_keys
 from dtmec_ray.reporting.terms import Terms, terms_of, with_marks, with_missing_seeds
 from dtmec_ray.runs.tables import Tables
@@ -58,6 +58,14 @@ class PartTables:
     style: Mapping[str, Any] = field(default_factory=dict)  # Matplotlib's settings.
     terms: Terms = field(default_factory=Terms)
     split: Split = "test"  # The episodes behind `results`.
+    select_by: Criterion | None = None  # None for the main measure.
+    x: Measure = EPISODES  # Of the learning curves.
+    smooth: int = 1
+    texts: str = ""  # The user's names and labels, for which the figures need fonts.
+
+    @property
+    def criterion(self) -> Criterion:
+        return self.select_by or Criterion(self.measures.main.column, self.measures.sign)
 
     @property
     def selected(self) -> pd.DataFrame:
@@ -105,7 +113,7 @@ def split_parts(tables: Tables, distributions: pd.DataFrame, study: Study, place
         own = replace(own, results=with_missing_seeds(own.results, own.validation, len(part.seeds)))
         results = own.results[~is_test_point]
         measures = with_marks(as_labelled(problem_of(part.scenario).measures(part.scenario), part), own.results, part)
-        if missing := [column for column in measures.in_training if column not in results]:
+        if missing := [each.column for each in (measures.main, measures.beside) if each and each.column not in results]:
             raise InputError(f"{place}: the column '{missing[0]}' is missing")
         if measures.bound and not is_given(results, measures.bound):
             measures = replace(measures, bound=None)
@@ -128,6 +136,10 @@ def split_parts(tables: Tables, distributions: pd.DataFrame, study: Study, place
                 order=part.figures.schemes,
                 style=style_settings(part.figures.style),
                 terms=terms_of(part, own, measures),
+                select_by=part.evaluation.criterion(measures),
+                x=curve_axis(part.figures),
+                smooth=part.figures.smooth,
+                texts=part.model_dump_json() + "".join(map(str, set(own.traces.get("agent", ())))),
             )
         )
     return parts
@@ -180,11 +192,11 @@ def best_on_validation(part: PartTables) -> pd.DataFrame:
     idle = idle_keys(selected)
     if not settings or part.validation.empty:
         return points[[settings <= idle[scheme] for scheme in points["scheme"]]]
-    main = part.measures.main.column
+    column, sign = part.criterion
     validated = part.validation[part.validation["selected"]].merge(complete(selected)[points.columns].drop_duplicates())
-    means = validated.groupby(["scheme", *keys], sort=False)[main].mean().reset_index()
-    best = means.sort_values(main, ascending=not part.measures.higher_is_better, kind="stable")
-    best = best.drop_duplicates(scenario).drop(columns=main)
+    means = validated.groupby(["scheme", *keys], sort=False)[column].mean().reset_index()
+    best = means.sort_values(column, ascending=sign > 0, kind="stable")
+    best = best.drop_duplicates(scenario).drop(columns=column)
     # Where a key has no effect on a scheme, its best setting is that at every value of the key.
     chosen = []
     for scheme, rows in points.groupby("scheme", sort=False):
@@ -224,7 +236,7 @@ def one_setting(part: PartTables) -> tuple[PartTables, str]:
         if validation is not None and len(part.levels):
             of_rules = part.levels.rename(columns=lambda column: column.removeprefix("validation_"))
             validation = pd.concat([validation, of_rules[~of_rules["scheme"].isin(validation["scheme"])]])
-        best = best_settings(part.selected, validation, tuned, part.measures)
+        best = best_settings(part.selected, validation, tuned, part.criterion)
         part = _only(part, best)
         learners = best[best["scheme"].isin(part.selected.loc[part.selected["seed"].notna(), "scheme"])]
         settings = learners.itertuples(index=False)
@@ -235,15 +247,15 @@ def one_setting(part: PartTables) -> tuple[PartTables, str]:
 
 
 def best_settings(
-    selected: pd.DataFrame, validation: pd.DataFrame | None, keys: list[str], measures: Measures
+    selected: pd.DataFrame, validation: pd.DataFrame | None, keys: list[str], criterion: Criterion
 ) -> pd.DataFrame:
     """A row for each scheme, with the values of `keys` that were best on validation, or else the first."""
     settings = selected[["scheme", *keys]].drop_duplicates()
-    main = measures.main.column
+    column, sign = criterion
     if validation is not None:
-        means = validation.groupby(["scheme", *keys], as_index=False)[main].mean()
+        means = validation.groupby(["scheme", *keys], as_index=False)[column].mean()
         settings = settings.merge(means, how="left")
-        settings = settings.sort_values(main, ascending=not measures.higher_is_better, kind="stable")
+        settings = settings.sort_values(column, ascending=sign > 0, kind="stable")
     return settings.drop_duplicates("scheme").sort_index()[["scheme", *keys]]
 
 

@@ -19,6 +19,8 @@ from dtmec_ray.runs.outputs import VERSIONS
 from dtmec_ray.runs.status import run_status
 from dtmec_ray.runs.store import Draft, Store
 from dtmec_ray.runs.tables import read_csv
+from dtmec_ray.studies.figure_checks import style_file
+from dtmec_ray.studies.figure_keys import listed_styles
 from dtmec_ray.studies.jobs import value_at
 
 HEADLINE_ROWS = 24  # A terminal shows no more.
@@ -87,8 +89,9 @@ def _styles(config: bytes | None) -> list[bytes]:
     if b"style:" not in (config or b""):
         return []
     data = parse_yaml((config or b"").decode(errors="replace"), Source(CONFIG))
-    styles = [str(value_at(part, "figures.style")) for part in (value_at(data, "include") or {"": data}).values()]
-    return [Path(style).read_bytes() for style in styles if Path(style).is_file()]
+    parts = (value_at(data, "include") or {"": data}).values()
+    files = [style_file(style) for part in parts for style in listed_styles(value_at(part, "figures.style"))]
+    return [file.read_bytes() for file in files if file]
 
 
 def _code() -> str:

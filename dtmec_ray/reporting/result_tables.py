@@ -11,15 +11,28 @@ import pandas as pd
 from dtmec_ray.config.schema import Domain
 from dtmec_ray.config.yaml_files import shown_value
 from dtmec_ray.core.measures import Measure, Measures
+from dtmec_ray.reporting.intervals import LEVEL
 from dtmec_ray.reporting.labels import axis, value_labels
 from dtmec_ray.reporting.part_tables import PartTables, best_on_validation
-from dtmec_ray.reporting.statistics import MISSING_SEEDS, complete, idle_keys, once, summarise, swept_keys
+from dtmec_ray.reporting.statistics import (
+    MISSING_SEEDS,
+    compared_measures,
+    complete,
+    idle_keys,
+    once,
+    summarise,
+    swept_keys,
+)
 from dtmec_ray.reporting.tabulate import Table, percent, plus_minus, value_text
 from dtmec_ray.reporting.terms import TRAINED_EPISODES, Terms
 from dtmec_ray.studies.jobs import TEST
 from dtmec_ray.studies.study import Part
 
 _COMPETES = "terms: competes"  # Whether the row may be bold.
+_TEST_NOTE = (
+    f"* p < {LEVEL} in a two-sided paired t-test over episodes and seeds, with Holm's correction over all pairs of "
+    "schemes for that measure and setting."
+)
 
 
 def table_rows(selected: pd.DataFrame, part: PartTables) -> pd.DataFrame:
@@ -49,7 +62,9 @@ def terminal_table(summary: pd.DataFrame, measures: Measures, terms: Terms) -> p
         for heading, text in _terms_cells(row, terms).items():
             cells[_free(heading.lower(), cells)] = text
         for measure in _shown_measures(summary, measures):
-            cells[_free(measure.heading, cells)] = _mean(row, measure, with_interval=measure in with_interval)
+            means = summary[measure.column]
+            close = means[(means - row[measure.column]).abs() < 0.01 * means.abs()]
+            cells[_free(measure.heading, cells)] = _mean(row, measure, close, with_interval=measure in with_interval)
         table.append(cells | _gap_cells(row, summary, measures))
     return pd.DataFrame(table)
 
@@ -87,20 +102,25 @@ def _has_a_winner(group: pd.DataFrame) -> bool:
 
 def comparisons_table(paired: pd.DataFrame, first: str, measures: Measures, terms: Terms) -> Table:
     """By how much the scheme `first` is better than each other one."""
-    compared = {"saving": measures.main} | {f"{metric.column}_saving": metric for metric in measures.metrics}
+    rows = paired[paired["scheme"] == first]
+    compared = {prefix: each for prefix, each in compared_measures(measures).items() if f"{prefix}saving" in rows}
     table: list[dict[str, str]] = []
     group_starts = []
-    for group in _by_scenario(paired[paired["scheme"] == first]):
+    for group in _by_scenario(rows):
         group_starts.append(len(table))
         for row in group.to_dict("records"):
             cells = _head_cells(row | {"scheme": row["against"]}, paired, measures, Terms())
-            for column, measure in compared.items():
-                if column in row:
-                    cells[_free(_without_unit(measure), cells)] = _percent_with_interval(row, column)
+            for prefix, measure in compared.items():
+                cells[_free(_without_unit(measure), cells)] = _gain(row, prefix)
+            if beside := measures.beside:
+                counts = f"{row[beside.column]:.2f} vs {row[f'{beside.column}_against']:.2f}"
+                cells[_free(_capital(beside), cells)] = counts
+            if rows["seeds_to_settle"].notna().any():
+                cells[_free("Seeds to settle", cells)] = _seeds(row["seeds_to_settle"])
             table.append(cells)
     cells_table = pd.DataFrame(table).rename(columns={"Scheme": f"Gain of {measures.label_of(first)} over"})
     starts = group_starts if len(group_starts) < len(table) else ()
-    return Table(cells_table, (), starts, _labels(measures), [terms.caption(measures)])
+    return Table(cells_table, (), starts, _labels(measures), [_TEST_NOTE, terms.caption(measures)])
 
 
 def settings_table(tuning: pd.DataFrame, part: Part, measures: Measures) -> Table:
@@ -165,19 +185,22 @@ def _gap_cells(row: dict[Any, Any], summary: pd.DataFrame, measures: Measures) -
     return {heading: percent(row[key]) for key, heading in gaps.items() if key in row}
 
 
-def _mean(row: dict[Any, Any], measure: Measure, rivals: Iterable[float] = (), *, with_interval: bool) -> str:
-    """With the measure's own decimals, unless those would hide the value."""
-    mean = row[measure.column]
+def _mean(row: dict[Any, Any], measure: Measure, rivals: Iterable[float], *, with_interval: bool) -> str:
     high = row[f"{measure.column}_high"] if with_interval else math.nan
-    if measure.decimals is None or 0 < abs(mean) < 10**-measure.decimals:
-        return plus_minus(mean, high, rivals)
-    shown = [mean] if math.isnan(high) else [mean, high - mean]
-    return " ± ".join(f"{value:.{measure.decimals}f}" for value in shown)
+    return plus_minus(row[measure.column], high, rivals, decimals=measure.decimals, digits=measure.digits)
 
 
-def _percent_with_interval(row: dict[Any, Any], column: str) -> str:
-    half_width = row[f"{column}_high"] - row[column]
-    return percent(row[column]) + ("" if math.isnan(half_width) else f" ± {100 * half_width:.1f}")
+def _gain(row: dict[Any, Any], prefix: str) -> str:
+    saving = row[f"{prefix}saving"]
+    half_width = row[f"{prefix}saving_high"] - saving
+    text = percent(saving) + ("" if math.isnan(half_width) else f" ± {100 * half_width:.1f}")
+    return text + ("*" if row[f"{prefix}p_holm"] < LEVEL else "")
+
+
+def _seeds(count: float) -> str:
+    if math.isinf(count):
+        return "more episodes"
+    return "" if math.isnan(count) else f"about {count:,.0f}"
 
 
 def _best_of(measure: Measure, measures: Measures) -> Callable[..., float] | None:

@@ -1,6 +1,7 @@
 """Summaries and paired comparisons of the rows of results.csv."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from dtmec_ray.arrays import Floats
 from dtmec_ray.core.measures import EPISODE_GROUP, GapPart, Measure, Measures
-from dtmec_ray.reporting.intervals import interval, of_groups, without_gaps
+from dtmec_ray.reporting.intervals import LEVEL, holm, interval, of_groups, p_value, seeds_to_settle, without_gaps
 from dtmec_ray.studies.jobs import SWEPT, TEST
 
 Values = Any  # A frame by seed and episode, or a series by episode. Their arithmetic pairs what belongs together.
@@ -177,28 +178,42 @@ def complete(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def comparisons(selected: pd.DataFrame, keys: Sequence[str], measures: Measures) -> pd.DataFrame:
-    """Each scheme's saving against each one listed after it, at every sweep point and on each compared metric."""
+    """Each scheme against each one listed after it, at every sweep point and on each compared measure."""
     table = []
     selected = complete(selected)
     points = selected.groupby(list(keys), sort=False, dropna=False) if keys else [((), selected)]
     for values, rows in points:
-        schemes = list(rows.groupby("scheme", sort=False))
-        for index, (name, ours) in enumerate(schemes):
-            for against, theirs in schemes[index + 1 :]:
-                row: dict[str, float] = {}
-                if (saved := paired_savings(ours, theirs, measures.main.column, measures.sign)) is not None:
-                    row |= ends("saving", saved)
-                for metric in measures.metrics:
-                    if metric.better and is_given(rows, metric):
-                        row |= _compared_on(metric, ours, theirs)
-                if row:
-                    table.append(dict(zip(keys, values, strict=True)) | {"scheme": name, "against": against} | row)
+        schemes = {str(name): own for name, own in rows.groupby("scheme", sort=False)}
+        pairs = list(itertools.combinations(schemes, 2))
+        found = [dict(zip(keys, values, strict=True)) | {"scheme": ours, "against": theirs} for ours, theirs in pairs]
+        family = [(schemes[ours], schemes[theirs]) for ours, theirs in pairs]
+        for prefix, measure in compared_measures(measures).items():
+            if is_given(rows, measure):
+                for row, compared in zip(found, _compared_on(measure, family, measures), strict=True):
+                    row |= {prefix + name: value for name, value in compared.items()}
+        if measures.beside:
+            beside = measures.beside.column
+            for row, (ours, theirs) in zip(found, family, strict=True):
+                row |= {beside: ours[beside].mean(), f"{beside}_against": theirs[beside].mean()}
+        table += found
     return pd.DataFrame(table)
 
 
-def _compared_on(metric: Measure, ours: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, float]:
+def compared_measures(measures: Measures) -> dict[str, Measure]:
+    """By the start of their columns in `comparisons.csv`."""
+    return {"": measures.main} | {f"{metric.column}_": metric for metric in measures.metrics if metric.better}
+
+
+def _compared_on(
+    measure: Measure, family: list[tuple[pd.DataFrame, pd.DataFrame]], measures: Measures
+) -> Iterator[dict[str, float]]:
     """A saving is a share of their mean, and so has no value where that is 0. The difference always has one."""
-    column = metric.column
-    saved = paired_savings(ours, theirs, column, 1 if metric.better == "lower" else -1)
-    difference = ends(f"{column}_difference", paired_differences(ours, theirs, column))
-    return ends(f"{column}_saving", saved) | difference
+    column = measure.column
+    sign = measures.sign if measure is measures.main else {"lower": 1, "higher": -1}[str(measure.better)]
+    samples = [paired_differences(ours, theirs, column) for ours, theirs in family]
+    p_values = np.array([p_value(sample) for sample in samples])
+    for (ours, theirs), sample, plain, corrected in zip(family, samples, p_values, holm(p_values), strict=True):
+        # At this level a comparison holds after the correction, whatever the others of its family do.
+        seeds = seeds_to_settle(sample, 0.0, LEVEL / len(family)) if corrected >= LEVEL else np.nan
+        row = ends("saving", paired_savings(ours, theirs, column, sign)) | ends("difference", sample)
+        yield row | {"p_value": plain, "p_holm": corrected, "seeds_to_settle": seeds}

@@ -1,12 +1,17 @@
 """One look for all figures: an IEEE column or page wide, and readable in grey and by the colour-blind."""
 
+import base64
 import contextlib
+import functools
 import io
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, cast
 
 import matplotlib as mpl
+from markupsafe import Markup
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.mathtext import math_to_image
 from matplotlib.text import Text
 
 from dtmec_ray.config.mathematics import pieces
@@ -14,6 +19,7 @@ from dtmec_ray.config.mathematics import pieces
 COLUMN_IN = 3.5
 _PAGE_IN = 7.16
 _PANEL_HEIGHT_IN = 2.6
+_FORMULA_ZOOM = 4  # So that it is sharp on any screen.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999933", "#888888")
 
 
@@ -70,6 +76,23 @@ def typeset_formulas(figure: Figure, labels: Collection[str]) -> None:
         if any(map(with_formulas, texts)):
             typeset_texts = [with_formulas(text) or text.replace("$", r"\$") for text in texts]
             side.set_ticks(side.get_ticklocs(), typeset_texts, parse_math=True)
+
+
+def html_with_formulas(text: object, labels: Collection[str]) -> Markup:
+    """The text as HTML, with a picture for each formula in one of a study's labels."""
+    return Markup().join(
+        _formula_html(piece) if is_formula else piece for piece, is_formula in pieces(str(text), labels)
+    )
+
+
+@functools.cache
+def _formula_html(formula: str) -> Markup:
+    png = io.BytesIO()
+    with mpl.rc_context({"text.parse_math": True, "savefig.transparent": True}):
+        depth_pt = math_to_image(formula, png, FontProperties(size=10), dpi=96 * _FORMULA_ZOOM, format="png")
+    style = f"width: auto; zoom: {1 / _FORMULA_ZOOM}; vertical-align: {-depth_pt * _FORMULA_ZOOM:.1f}pt"
+    picture = Markup('<img alt="{}" style="{}" src="data:image/png;base64,{}">')
+    return picture.format(formula, style, base64.b64encode(png.getvalue()).decode())
 
 
 def render(figure: Figure, kind: str) -> bytes:

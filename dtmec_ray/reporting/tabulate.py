@@ -1,26 +1,15 @@
-"""Tables for people: formatted cells, their LaTeX, and the pages that hold them."""
+"""Tables for people: formatted cells, and the pages that hold them."""
 
 import math
-import re
-import textwrap
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from dtmec_ray.config.mathematics import pieces
-
-_LATEX = {
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}",
-    ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "κ": r"$\kappa$", "[": "{[}", "]": "{]}", "\n": " ",
-    "µ": r"$\mu$", "*": "{*}", "†": r"$^\dagger$",
-    **{character: "\\" + character for character in "&%$#_{}"},
-}  # fmt: skip
-
 _SMALLEST_PLAIN = 1e-4  # A smaller number is written with an exponent.
 _TYPED_DIGITS = 10
-_LEAST_NOTE_WIDTH = 50  # In characters.
+_MOST_EXTRA_DECIMALS = 3
 _LIKE_SIZE = 100  # Means within this factor of each other are written alike.
 
 
@@ -33,35 +22,6 @@ class Table:
     group_starts: Collection[int] = ()  # Rows with a rule above them.
     labels: Collection[str] = ()  # A study's, whose formulas are mathematics.
     notes: Sequence[str] = ()  # Sentences that stand below it.
-
-
-def latex(table: Table) -> str:
-    """A `tabular` for the booktabs package."""
-
-    def cell(text: object, *, bold: bool = False) -> str:
-        escaped = ""
-        for piece, is_formula in pieces(str(text), table.labels):
-            if is_formula:
-                escaped += re.sub(r"(?<!\\)([&%#])", r"\\\1", piece)
-            else:
-                escaped += "".join(_LATEX.get(character, character) for character in piece)
-        escaped = re.sub(r"^-(?=\d)", "$-$", escaped)
-        return rf"\textbf{{{escaped}}}" if bold else escaped
-
-    columns = "l" + "r" * (len(table.cells.columns) - 1)
-    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", " & ".join(map(cell, table.cells.columns)) + r" \\"]
-    for row, texts in enumerate(table.cells.itertuples(index=False)):
-        if row == 0 or row in table.group_starts:
-            lines.append(r"\midrule")
-        cells = [cell(text, bold=(row, column) in table.bold) for column, text in enumerate(texts)]
-        lines.append(" & ".join(cells) + r" \\")
-    lines.append(r"\bottomrule")
-    # Broken into lines here, since a paragraph would need a package that knows the table's width.
-    width = sum(max(len(str(text)) for text in (name, *texts)) + 2 for name, texts in table.cells.items())
-    for note in table.notes:
-        for line in textwrap.wrap(note, max(width, _LEAST_NOTE_WIDTH), break_long_words=False, break_on_hyphens=False):
-            lines.append(rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {cell(line)}}} \\")
-    return "\n".join([*lines, "\\end{tabular}\n"])
 
 
 def page_template(package: str, name: str) -> Template:
@@ -88,22 +48,44 @@ def number_text(value: float) -> str:
     return typed if is_typed and float(f"{value:g}") != float(typed) else f"{value:g}"
 
 
-def plus_minus(mean: float, high: float, rivals: Iterable[float] = ()) -> str:
-    """The mean to three significant digits or more, and the half-width of its interval to as many decimals.
+def plus_minus(
+    mean: float, high: float, rivals: Iterable[float] = (), *, decimals: int | None = None, digits: int | None = None
+) -> str:
+    """The mean, and the half-width of its interval to as many decimals.
 
-    It gets the decimals of any smaller mean among its `rivals`, so that they line up in a column.
+    Args:
+        rivals: The means in its column. It gets the decimals of a smaller one, and those that tell them all apart.
+        decimals: The usual ones, unless they would hide the mean. Without them it has three significant digits or more.
+        digits: Exactly so many significant digits.
     """
     if math.isnan(mean):
         return ""
     half_width = high - mean
+    shown = [mean] if math.isnan(half_width) else [mean, half_width]
     own_size = abs(mean) or abs(half_width)
-    size = min([own_size, *(abs(rival) for rival in rivals if abs(rival) > own_size / _LIKE_SIZE)])
-    if 0 < size < _SMALLEST_PLAIN:
-        form = ".2e"
-    elif 0 < size < 0.1:
-        form = f".{2 - math.floor(math.log10(size))}f"
+    alike = [rival for rival in rivals if abs(rival) > own_size / _LIKE_SIZE]
+    size = own_size if digits else min([own_size, *map(abs, alike)])
+    if decimals is not None and not digits and not 0 < abs(mean) < 10**-decimals:
+        form = f".{_telling_apart([mean, *alike], decimals)}f"
+    elif 0 < size < _SMALLEST_PLAIN:
+        scaled = [each / 10 ** math.floor(math.log10(size)) for each in (mean, *alike)]
+        form = f".{digits - 1 if digits else _telling_apart(scaled, 2)}e"
+    elif digits:
+        places = digits - 1 - (math.floor(math.log10(size)) if 0 < size < math.inf else 0)
+        shown = [round(value, places) for value in shown]
+        form = f",.{max(places, 0)}f"
     else:
-        form = ",.1f" if size >= 10 else ".3f"
-    if math.isnan(half_width):
-        return f"{mean:{form}}"
-    return f"{mean:{form}} ± {half_width:{form}}"
+        usual = 2 - math.floor(math.log10(size)) if 0 < size < 0.1 else (1 if size >= 10 else 3)
+        form = f",.{_telling_apart([mean, *alike], usual)}f"
+    return " ± ".join(f"{value:{form}}" for value in shown)
+
+
+def _telling_apart(means: list[float], usual: int) -> int:
+    """The decimals at which different means look different, and at which no other rate looks like 1 or 100%."""
+    wholes = [whole for whole in (1, 100) if any(mean < whole for mean in means)]
+
+    def distinct(decimals: int) -> int:
+        return len({round(value, decimals) for value in (*means, *wholes)})
+
+    most = usual + _MOST_EXTRA_DECIMALS
+    return next((decimals for decimals in range(usual, most) if distinct(decimals) >= distinct(most)), most)

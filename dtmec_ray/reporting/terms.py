@@ -82,6 +82,10 @@ def terms_of(part: Part, tables: Tables, measures: Measures) -> Terms:
     for scheme in (scheme for scheme in shown if scheme.env_args):
         given = ", ".join(f"{name} = {shown_value(value)}" for name, value in (scheme.env_args or {}).items())
         notes.append(f"{measures.label_of(scheme.name)} runs on the env with {given}.")
+    if sampled := [scheme.name for scheme in shown if scheme.act == "sampled"]:
+        notes.append(f"Actions are drawn from the policy for {_names(sampled, measures)}.")
+    for metric in (metric for metric in measures.metrics if metric.column == part.evaluation.select_by):
+        notes.append(f"Checkpoints and settings are chosen on validation by {metric.legend}.")
     if measures.with_simulator.intersection(names):
         notes.append(_SIMULATOR)
     tuned = [name for name in names if name in set(tables.tuning.get("scheme", ()))]

@@ -100,6 +100,8 @@ class _Results:
             part = {"part": cell.part} if cell.part else {}
             for note in self._manifest.test_sets.get(cell.test_set, {}).get("notes", ()):
                 yield part | {"note": note}
+            if cell.note:
+                yield part | {"note": cell.note}
 
     def _head(self, cell: CellRecord, swept: list[str] | None = None) -> Row:
         """The columns that say whose a row is. Only `results.csv` has those of the test points."""

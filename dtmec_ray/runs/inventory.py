@@ -107,7 +107,7 @@ class Inventory:
         validated = [self.result(cell, "validation", checkpoint) for checkpoint in candidates]
         if status == "failed" or not candidates or None in validated:
             return None
-        costs = [cell.sign * each.means[cell.selected_by] for each in validated if each]
+        costs = [cell.cost(each.means) for each in validated if each]
         return candidates[costs.index(min(costs))]
 
     def needed(self, cell: CellRecord) -> Iterator[tuple[str, Checkpoint | None, str]]:

@@ -1,5 +1,7 @@
 """The manifest: which of the stored work belongs to a folder's present study. Reading it needs no user code."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,10 +36,12 @@ class CellRecord:
     stops: list[int] = field(default_factory=list)
     budget: int = 0  # Successive halving may pause a trial before it has trained so many episodes.
     is_stopped: bool = False  # Whether it has lost there.
+    note: str = ""  # For the tables.
 
     @classmethod
     def of(cls, cell: Cell) -> "CellRecord":
         trial = cell.trial
+        criterion = cell.evaluation.criterion(cell.measures)
         return cls(
             part=cell.part,
             scheme=cell.scheme,
@@ -48,17 +52,23 @@ class CellRecord:
             policy=cell.policy_key,
             scorings={use: scoring.key for use, scoring in cell.scorings.items()},
             columns=curve_columns(cell.measures),
-            selected_by=cell.measures.main.column,
-            sign=cell.measures.sign,
+            selected_by=criterion.column,
+            sign=criterion.sign,
             test_set=cell.test_set,
             stops=trial.stops if trial else [],
             budget=trial.training.total_episodes if trial else 0,
             is_stopped=bool(trial and trial.is_stopped),
+            note=cell.note,
         )
 
     @property
     def trains(self) -> bool:
         return self.seed is not None
+
+    def cost(self, means: Mapping[str, float]) -> float:
+        """Of a validation. One without a number for `selected_by` is the worst."""
+        mean = means.get(self.selected_by, math.nan)
+        return math.inf if math.isnan(mean) else self.sign * mean
 
     def is_for_selected(self, use: str) -> bool:
         """Whether only the selected checkpoint gets that evaluation."""

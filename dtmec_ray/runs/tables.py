@@ -59,8 +59,8 @@ def table_file(store: Store, name: str = "results.csv") -> str | None:
 
 def csv_text(frame: pd.DataFrame) -> str:
     """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe."""
-    texts = {c: frame[c].map(_defused) for c in frame.columns if not pd.api.types.is_numeric_dtype(frame[c])}
-    return frame.assign(**texts).to_csv(index=False, lineterminator="\n")
+    texts = {str(c): cells.map(_defused) for c, cells in frame.items() if not pd.api.types.is_numeric_dtype(cells)}
+    return frame.assign(**texts).rename(columns=_defused).to_csv(index=False, lineterminator="\n")
 
 
 def _defused(value: Any) -> Any:

@@ -7,6 +7,7 @@ No old file is changed, so a kill at any moment loses nothing.
 """
 
 import hashlib
+import itertools
 import json
 import math
 import re
@@ -67,6 +68,7 @@ _CLASS_KEYS = (
 )
 _FIRST_MEASURES = ["objective_j", "misses", "lower_bound_j"]  # Of a record that names none.
 _BEFORE_0_4 = {"normalise": "running", "reward_limit": None, "random_start": False}  # On a user's env.
+_MAPPO_BEFORE_0_5 = {"lambda_": 0.8}  # There too.
 
 
 def study_keys(part: Keys) -> Keys:
@@ -83,6 +85,8 @@ def study_keys(part: Keys) -> Keys:
         training = scheme.get("training") if isinstance(scheme, Mapping) else None
         if isinstance(training, Mapping) and "soft_clip_j" in training:
             keys = {key: value for key, value in training.items() if key != "soft_clip_j"}
+            if str(scheme.get("algorithm")).lower() == "mappo":
+                keys["rllib"] = _MAPPO_BEFORE_0_5 | keys.get("rllib", {})
             schemes.append({**scheme, "training": (_BEFORE_0_4 if "algorithm" in scheme else {}) | keys})
         else:
             schemes.append(scheme)
@@ -214,7 +218,14 @@ class OldFolder:
         if job.training.target_every is None:
             training["target_every"] = USUAL_TARGET_EVERY
         agent: Any = job.agent
+        variants = [training]
         if isinstance(agent, AgentConfig):
+            if agent.is_sampled:
+                return
+            if agent.algorithm == "mappo" and _MAPPO_BEFORE_0_5.items() <= job.training.rllib.items():
+                others = {key: value for key, value in job.training.rllib.items() if key not in _MAPPO_BEFORE_0_5}
+                variants.append({key: value for key, value in training.items() if key != "rllib"})
+                variants[-1] |= {"rllib": others} if others else {}
             identity = [self._identity(agent.algorithm), self._identity(agent.network), *agent.env_keys.values()]
             rivals = identity
         else:
@@ -227,9 +238,9 @@ class OldFolder:
             if min(episodes["validation_episodes"], CURVE_EPISODES) != job.curve_episodes:
                 continue
             world = self._fingerprint(job.world, scoring["scenario"])
-            for engine in ({}, {"compile": True}):
+            for keys, engine in itertools.product(variants, ({}, {"compile": True})):
                 for group in (None, _digest(world, rivals)):
-                    key = _digest(world, identity, training | engine, job.seed, episodes, group)
+                    key = _digest(world, identity, keys | engine, job.seed, episodes, group)
                     if self._ignored_a_setting(job):
                         if key in self._old["trials"]:
                             self.faults[job.key] = "an earlier release did not honour its settings"

@@ -26,7 +26,7 @@ class Standing:
 def standing_of(tuning: Tuning, inventory: Inventory, failures: Failures) -> Standing:
     """Successive halving. A setting loses if its code raises an error, and not if a process or a disk is lost."""
     standing = Standing()
-    sign = tuning.settings[0][0].measures.sign
+    sign = CellRecord.of(tuning.settings[0][0]).sign
     left = list(range(len(tuning.settings)))
     for rung in _rungs(tuning):
         cells = {cell: _paused(cell, rung) for number in left for cell in tuning.settings[number]}
@@ -62,7 +62,7 @@ def tuning_rows(tuning: Tuning, standing: Standing) -> Iterator[dict[str, Any]]:
     """For the manifest, once there is a winner."""
     for number, (first, *others) in enumerate(tuning.settings):
         row = {"part": tuning.part, "scheme": tuning.scheme, "point": first.point, "setting": number}
-        row |= {"seeds": 1 + len(others) if first.trial else 0, "column": first.measures.main.column}
+        row |= {"seeds": 1 + len(others) if first.trial else 0, "column": CellRecord.of(first).selected_by}
         yield row | standing.settings[number] | {"chosen": number == standing.winner}
 
 
@@ -72,7 +72,7 @@ def _score(cell: CellRecord, inventory: Inventory, failures: Failures) -> float 
     keys = [evaluation_key(cell.scorings["validation"], cell.policy, each) for each in checkpoints[1:] or checkpoints]
     results = [inventory.evaluation(key) for key in keys]
     if None not in results and not (cell.trains and stops_left(cell.stops, checkpoints)):
-        return cell.sign * min(cell.sign * result.means[cell.selected_by] for result in results if result)
+        return cell.sign * min(cell.cost(result.means) for result in results if result)
     return next((failures.in_code[key] for key in (cell.policy, *keys) if key in failures.in_code), None)
 
 

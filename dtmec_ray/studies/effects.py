@@ -29,6 +29,7 @@ def agent_of(part: Part, scheme: Scheme, folders: Sequence[Path]) -> AgentConfig
         observation=str(scheme.observation),
         actions=str(scheme.actions),
         allocation=problem_of(part.scenario).learning.trains_under(scheme.allocation),
+        is_sampled=scheme.act == "sampled",
     )
 
 

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, model_validator
 
-from dtmec_ray.config.schema import Number, Section
+from dtmec_ray.config.schema import Count, Number, Section
 
 Label = Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str=True)]
+Digits = Annotated[Count, Field(le=15)]
+CURVE_AXES = ("episodes", "train_episodes", "env_steps")  # Under `labels`, the first two name the same axis.
+Style = str | dict[str, JsonValue]
 
 
 class AxisKeys(Section):
@@ -39,7 +42,14 @@ class FigureKeys(Section):
     axes: dict[str, AxisKeys] = Field(
         default={}, description="By swept key or measure, as {delay_s: {scale: log, range: [0.1, 10]}}."
     )
-    style: str | None = Field(None, description="A Matplotlib style, by name or file.")
+    style: Style | tuple[Style, ...] | None = Field(
+        None, description="A Matplotlib style, by name, file or settings, or a list of those."
+    )
+    x: Literal["episodes", "env_steps"] = Field("episodes", description="The axis of the learning curves.")
+    smooth: Count = Field(1, description="A trailing mean over this many points of each seed's learning curve.")
+    digits: Digits | dict[str, Digits] | None = Field(
+        None, description="Significant digits in tables, for all measures or by measure."
+    )
 
     @model_validator(mode="after")
     def _no_repeats(self) -> Self:
@@ -47,6 +57,15 @@ class FigureKeys(Section):
             if self.schemes.count(name) > 1:
                 raise ValueError(f"schemes: '{name}' is listed twice")
         return self
+
+    def digits_of(self, column: str) -> int | None:
+        return self.digits.get(column) if isinstance(self.digits, dict) else self.digits
+
+
+def listed_styles(style: Any) -> list[Any]:
+    if style is None:
+        return []
+    return list(style) if isinstance(style, list | tuple) else [style]
 
 
 def with_figure_key(keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
@@ -67,7 +86,10 @@ def with_figure_key(keys: Mapping[str, Any], key: str, value: Any) -> dict[str, 
 
 def with_anchored_style(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """With a style's file named independently of the current folder."""
-    style = keys.get("style")
-    if isinstance(style, str) and (folder / style).is_file():
-        return {**keys, "style": str((folder / style).resolve())}
-    return dict(keys)
+
+    def anchored(style: Any) -> Any:
+        if isinstance(style, list | tuple):
+            return [anchored(each) for each in style]
+        return str((folder / style).resolve()) if isinstance(style, str) and (folder / style).is_file() else style
+
+    return {key: anchored(value) if key == "style" else value for key, value in keys.items()}

@@ -15,13 +15,17 @@ from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import SPLITS, BaseWorld, Split, TestSet
 from dtmec_ray.files import digest
 from dtmec_ray.studies.loading import Study
+from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.study import CURVE_EPISODES, Evaluation
 from dtmec_ray.user_code.home import Home
 from dtmec_ray.user_code.plugins import Plugin
 
 TEST = "test."  # Before a key of `evaluation.sweep`, as a column.
 SWEPT = ("scenario.", "training.", "args.", TEST)  # How the column of a swept key begins.
-_SAME_TIME = {"learning_rate", "discount", "epsilon_start", "epsilon_decay", "epsilon_end", "loss", "soft_clip_j"}
+_SAME_TIME = {
+    "learning_rate", "critic_learning_rate", "discount", "epsilon_start", "epsilon_decay", "epsilon_end", "loss",
+    "soft_clip_j",
+}  # fmt: skip
 _OPTIONS_PER_JOB = 15_000_000
 
 
@@ -154,6 +158,14 @@ class Cell:
     @cached_property
     def measures(self) -> Measures:
         return problem_of(self.world.scenario).measures(self.world.scenario)
+
+    @property
+    def note(self) -> str:
+        """What its tables must say of a built-in rule that is too weak for this world."""
+        if not isinstance(self.policy, BuiltInRule) or self.policy.args is None:
+            return ""
+        weakness = self.policy.args.weakness(self.world)
+        return weakness and f"{self.scheme} {weakness}"
 
     @cached_property
     def policy_key(self) -> str:

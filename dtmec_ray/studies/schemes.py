@@ -1,7 +1,7 @@
 """Schemes: who decides, and which allocation refines the plan."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, ValidationInfo, field_validator, model_validator
 
@@ -46,6 +46,9 @@ class Scheme(Section):
     network: str | None = Field(None, description="mlp, twin, mixture, sets or module:Class.")
     observation: str | None = Field(None, description="What the agent sees; each problem has its own.")
     actions: str | None = Field(None, description="What the agent chooses among; each problem has its own.")
+    act: Literal["greedy", "sampled"] | None = Field(
+        None, description="sampled validates and tests a stochastic policy by seeded draws. The default is greedy."
+    )
     allocation: str = Field(
         "joint",
         description="How powers and frequencies are set. A base brings its own. Otherwise the default is joint; "
@@ -141,7 +144,7 @@ class Scheme(Section):
         if self.gpus:
             raise ValueError("gpus: it is for a learner of your own; the built-in schemes run on the CPU")
         if not self.trains:
-            for key in (*_LEARNING_KEYS, "training", "train_args"):
+            for key in (*_LEARNING_KEYS, "training", "train_args", "act"):
                 if getattr(self, key):
                     raise ValueError(f"a scheme with a policy does not train, so it takes no {key}")
             return self
@@ -155,7 +158,7 @@ class Scheme(Section):
     def _check_learner(self) -> None:
         if self.gpus and self.gpus > 1 and not self.gpus.is_integer():
             raise ValueError(f"gpus: expected a share of one GPU or a number of whole ones, not {self.gpus:g}")
-        for key in ("policy", "algorithm", "network"):
+        for key in ("policy", "algorithm", "network", "act"):
             if getattr(self, key):
                 raise ValueError(f"a scheme with a learner takes no {key}")
         for name in ("env", "seed", "episodes"):

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator, model_validator
 
 from dtmec_ray.config.schema import Count, Domain, Number, Section, Whole, suggestion
+from dtmec_ray.core.measures import Criterion, Measures
 from dtmec_ray.core.problem import DEFAULT_TOLERANCE, Problem
 from dtmec_ray.core.registry import DEFAULT, problem_named, problem_of
 from dtmec_ray.core.training import Training
@@ -47,6 +48,9 @@ class Evaluation(Section):
     validation_episodes: Count = Field(
         10, le=100_000, description="Episodes on which each trial's checkpoint is chosen."
     )
+    select_by: str | None = Field(
+        None, description="A metric with `better`, by which checkpoints and settings are chosen; null is the main one."
+    )
     tolerance: Number = Field(DEFAULT_TOLERANCE, ge=0, description="`alternating` stops at a relative fall below this.")
     sweep: Sweep = Field(
         default={},
@@ -64,6 +68,13 @@ class Evaluation(Section):
                 raise ValueError(f"{key}: only scenario.* keys can change after training")
         _check_keys(sweep, problem_at(info))
         return sweep
+
+    def criterion(self, measures: Measures) -> Criterion:
+        """What validation chooses by."""
+        for metric in measures.metrics:
+            if metric.column == self.select_by:
+                return Criterion(metric.column, 1 if metric.better == "lower" else -1)
+        return Criterion(measures.main.column, measures.sign)
 
 
 class Search(Section):
@@ -167,6 +178,20 @@ class Part(Section):
         return self
 
     @model_validator(mode="after")
+    def _selects_by_a_metric(self) -> Self:
+        name = self.evaluation.select_by
+        if name is None:
+            return self
+        measures = problem_of(self.scenario).measures(self.scenario)
+        known = [measures.main.column, *(metric.column for metric in measures.metrics if metric.better)]
+        if name not in known:
+            raise ValueError(
+                f"evaluation.select_by: '{name}' is not a metric with `better` in scenario.metrics; "
+                f"{suggestion(name, known)}"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _sound_tuning(self) -> Self:
         search = self.search
         with_own = [scheme for scheme in self.schemes if scheme.search is not None]
@@ -206,10 +231,11 @@ class Part(Section):
         defaults = problem.learning.training_defaults(str(scheme.algorithm), str(scheme.network))
         if scheme.learner:
             defaults = {key: value for key, value in defaults.items() if key in BUDGET_KEYS}
-        under = defaults | self.training.model_dump(exclude_unset=True)
+        under = self.training.model_dump(exclude_unset=True)
         # A built-in scheme's `rllib` adds to the study's; one that the user gave it takes its place.
         built_in = problem.schemes.get(scheme.name, ("", {}))[1]
         keys = merged_training(under, scheme.training) if "training" in built_in else under | scheme.training
+        keys = merged_training(defaults, keys)
         if keys.get("continue_to"):  # It is checked against the episodes.
             keys.setdefault("episodes", self.training.episodes)
         return keys

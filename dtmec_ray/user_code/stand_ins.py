@@ -1,4 +1,4 @@
-"""What takes the place of a solver's cache, an open file, a logger or an array's view when a learner or an env is copied."""
+"""What replaces a solver's cache, an open file, a logger or an array's view when a learner or an env is copied."""
 
 import csv
 import gc

@@ -1,8 +1,8 @@
 """Whatever a user's learner keeps or calls works as in its own script."""
 
 import argparse
+import collections
 import contextlib
-import itertools
 import json
 import random
 import runpy
@@ -97,16 +97,17 @@ def test_learners_train_as_in_a_plain_loop_also_when_they_are_interrupted(case):
     plain = plain_loop()
     assert run().count("warning") == 1
     assert_as_in(plain, "out")
-    steps = itertools.count(1)
+    steps = collections.Counter()
     step = TrialRun.step
 
     def interrupted(trial):
-        if next(steps) in (3, 8, 14, 19, 25):
+        steps[trial._job.label] += 1
+        if steps[trial._job.label] == 4:
             raise KeyboardInterrupt
         return step(trial)
 
     with mock.patch.object(TrialRun, "step", interrupted), trained_episodes() as trained:
-        for _ in range(6):
+        for _ in range(len(plain) + 1):
             with contextlib.suppress(KeyboardInterrupt):
                 dtmec_ray.run("study.yaml", "cut", in_process=True)
     assert {label for label, episodes in trained.items() if episodes > 8} == {"WithSession_seed0"}

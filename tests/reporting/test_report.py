@@ -11,6 +11,7 @@ from PIL import Image
 from scipy import stats
 
 import dtmec_ray
+from dtmec_ray.core.measures import Criterion
 from dtmec_ray.problems.diten.paper.claims import (
     CLAIMS,
     FAILS,
@@ -144,7 +145,11 @@ def test_breakdowns_use_the_setting_that_was_best_on_validation():
     validated = pd.concat(
         [rows(s, [[j]], **{key: r}) for s, r, j in (("a", 1, 5), ("a", 2, 4), ("b", 1, 3), ("b", 2, 4))]
     )
-    assert best_settings(tested, validated, [key], MEASURES).to_numpy().tolist() == [["a", 2], ["b", 1], ["rule", 1]]
+    assert best_settings(tested, validated, [key], Criterion("objective_j", 1)).to_numpy().tolist() == [
+        ["a", 2],
+        ["b", 1],
+        ["rule", 1],
+    ]
 
 
 @pytest.fixture(scope="module")

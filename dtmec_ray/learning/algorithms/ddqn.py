@@ -123,7 +123,7 @@ class Dqn(Algorithm):
 
     module = MaskedDQNModule
     rllib_keys = COMMON_KEYS | _KEYS
-    unread_training = ("random_start",)
+    unread_training = ("random_start", "critic_learning_rate")
     diagnostics: ClassVar[tuple[str, ...]] = ("q", "critic_loss")
 
     def __init__(self, *, double: bool) -> None:

@@ -23,7 +23,8 @@ class StockActorCritic(Algorithm):
         "entropy_coeff",
         "vf_loss_coeff",
     }
-    unread_training = (*DQN_TRAINING, *REPLAY_TRAINING)
+    unread_training = (*DQN_TRAINING, *REPLAY_TRAINING, "critic_learning_rate")
+    stochastic = True
     fast = False
 
     def fitted(self, config: Any, setup: TrialSetup) -> Any:

@@ -26,7 +26,8 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
 from dtmec_ray.learning.fast_path import OnBatch
 from dtmec_ray.learning.modules import Batch, MaskedModule
-from dtmec_ray.learning.off_policy import FastOffPolicy, FastTargetLearner, SoftUpdate, require_n_step
+from dtmec_ray.learning.off_policy import FastOffPolicy, FastTargetLearner, SoftUpdate, require_n_step, require_rates
+from dtmec_ray.learning.policy_network import LOG_STD_LIMITS
 from dtmec_ray.learning.replay import ArrayReplay
 
 
@@ -76,7 +77,7 @@ class SacModule(MaskedModule):
     def _sample(self, observation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Actions, the standard normal noise behind them, and the logarithm of its scale."""
         mean, log_std = self.online.unmasked(observation).chunk(2, dim=1)
-        log_std = log_std.clamp(-5, 2)
+        log_std = log_std.clamp(*LOG_STD_LIMITS)
         noise = torch.randn_like(mean)
         return (mean + log_std.exp() * noise).tanh(), noise, log_std
 
@@ -119,6 +120,8 @@ class FastSac(FastOffPolicy, SAC):
 class Sac(Algorithm):
     module = SacModule
     rllib_keys = COMMON_KEYS - {"lr", "grad_clip", "grad_clip_by"} | {
+        "actor_lr",
+        "critic_lr",
         "tau",
         "initial_alpha",
         "target_entropy",
@@ -127,6 +130,7 @@ class Sac(Algorithm):
     unread_training = DQN_TRAINING
     discrete = False
     continuous = True
+    stochastic = True
     diagnostics = ("q", "critic_loss", "entropy", "alpha")
 
     def new_config(self, setup: TrialSetup) -> Any:
@@ -140,6 +144,7 @@ class Sac(Algorithm):
     def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
         config.update_from_dict(keys)
         require_n_step(config)
+        require_rates(keys)
         if not (type(config.initial_alpha) in (int, float) and config.initial_alpha > 0):
             raise InputError(f"{PLACE}initial_alpha: expected a number above 0, not {config.initial_alpha!r:.40}")
         return {"initial_alpha": config.initial_alpha}

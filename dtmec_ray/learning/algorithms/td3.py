@@ -24,7 +24,7 @@ from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algor
 from dtmec_ray.learning.fast_path import FastLearner, OnBatch
 from dtmec_ray.learning.modules import Batch, MaskedModule, finite
 from dtmec_ray.learning.networks.layers import mlp
-from dtmec_ray.learning.off_policy import FastOffPolicy, SoftUpdate, require_n_step
+from dtmec_ray.learning.off_policy import FastOffPolicy, SoftUpdate, require_n_step, require_rates
 from dtmec_ray.learning.replay import ArrayReplay
 
 # Keeps an actor's outputs from growing until tanh or softmax passes no gradient.
@@ -209,6 +209,7 @@ class Td3(Algorithm):
     module = Td3Module
     rllib_keys = COMMON_KEYS - {"grad_clip", "grad_clip_by"} | {
         "twin_q", "tau", "n_step", "policy_delay", "exploration_noise", "target_noise", "target_noise_clip",
+        "actor_lr", "critic_lr",
     }  # fmt: skip
     unread_training = (*DQN_TRAINING, "random_start")
     discrete = False
@@ -221,7 +222,9 @@ class Td3(Algorithm):
         return Td3Config().update_from_dict(self.settings)
 
     def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
+        require_rates(keys)
         config.update_from_dict(keys)
+        config.lr = keys.get("actor_lr", config.lr)
         require_n_step(config)
         for key, sound, wanted in (
             ("twin_q", type(config.twin_q) is bool, "true or false"),

@@ -31,6 +31,7 @@ from dtmec_ray.user_code.generators import GlobalGenerators
 _CHECKED_STEPS = 20
 _SEARCH_STREAM = 4  # Sets its draws apart from the others that follow from an episode's seed.
 _FEW_INTEGERS = 16
+_EVALUATIONS_PER_ENTRY = 10  # A common lower limit for a search without gradients.
 _COPY_STEPS = 3  # A copy takes about as long as that many steps.
 
 
@@ -40,6 +41,20 @@ class GreedyArgs(RuleArgs):
     @property
     def work(self) -> float:
         return self.evaluations * (_COPY_STEPS + 1)
+
+    def weakness(self, world: EnvWorld) -> str:
+        steps = getattr(self, "horizon", 1)
+        layouts = world.spaces.layouts
+        entries = steps * sum(len(layout.branches) + layout.dims for layout in layouts)
+        enough = _EVALUATIONS_PER_ENTRY * entries
+        if not any(layout.dims for layout in layouts):
+            enough = min(enough, math.prod(int(size) for layout in layouts for size in layout.branches) ** steps)
+        if self.evaluations >= enough:
+            return ""
+        return (
+            f"has only {self.evaluations:,} evaluations to choose {entries:,} values, so it is a weak baseline. "
+            f"Give it at least {enough:,} in args.evaluations."
+        )
 
 
 class SearchArgs(GreedyArgs):

@@ -39,7 +39,8 @@ _DQN = _OFF_POLICY | {
 _ON_POLICY = _ANY | {"episodes": 400, "batch_size": 128, "parallel_episodes": 8, "learning_rate": 3e-4}
 _DEFAULTS = {
     **dict.fromkeys(("ddqn", "dqn"), _DQN),
-    **dict.fromkeys(("ppo", "mappo"), _ON_POLICY),
+    "ppo": _ON_POLICY,
+    "mappo": _ON_POLICY | {"rllib": {"lambda_": 0.95}},
     "sac": _OFF_POLICY | {"random_start": True},
 }
 

@@ -1,0 +1,92 @@
+"""Fonts for the characters that a figure's own font lacks, such as Chinese, Japanese and Korean ones."""
+
+import contextlib
+import functools
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import matplotlib as mpl
+from matplotlib import font_manager
+from matplotlib.ft2font import FT2Font
+
+from dtmec_ray.errors import InputWarning
+
+_MISSING_GLYPH = re.compile(r"Glyph (\d+) .*missing from")
+_MOST_SHOWN = 12
+
+
+def add_fallback_fonts(text: str) -> None:
+    """Append to Matplotlib's present font family what is needed for `text`, as far as it is installed."""
+    own_font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    missing = frozenset(sign for sign in text if sign.isprintable() and not own_font.get_char_index(ord(sign)))
+    if missing:
+        mpl.rcParams["font.family"] = [*mpl.rcParams["font.family"], *_families_for(missing)]
+
+
+@functools.cache
+def _families_for(signs: frozenset[str]) -> list[str]:
+    """The disk is searched, since Matplotlib's own list lacks a font that was installed after its first start."""
+    has = {}
+    bundled = font_manager.findSystemFonts([str(Path(mpl.get_data_path(), "fonts", "ttf"))])
+    for path in sorted([*bundled, *font_manager.findSystemFonts()], key=_preference):
+        with contextlib.suppress(OSError, RuntimeError):  # A damaged font.
+            font = FT2Font(path)
+            if font.scalable and "lastresort" not in path.lower():  # That one has a box for each character.
+                has[path] = {sign for sign in signs if font.get_char_index(ord(sign))}
+    families = []
+    missing = set(signs)
+    while any(missing & own for own in has.values()):
+        best = max(has, key=lambda path: len(missing & has[path]))
+        font_manager.fontManager.addfont(best)
+        families.append(FT2Font(best).family_name)
+        missing -= has[best]
+    return families
+
+
+def _preference(path: str) -> tuple[bool, bool, str]:
+    name = Path(path).name.lower()
+    return bool(re.search("bold|light|thin|black|medium|italic|oblique", name)), "serif" in name, path
+
+
+class _Collector(logging.Handler):
+    def __init__(self, messages: list[str]) -> None:
+        super().__init__(logging.WARNING)
+        self._messages = messages
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._messages.append(record.getMessage())
+
+
+@contextlib.contextmanager
+def drawing_notes() -> Iterator[list[str]]:
+    """Yields the list that gets, at the end, a few plain sentences in place of Matplotlib's warnings."""
+    notes: list[str] = []
+    messages: list[str] = []
+    logger = logging.getLogger("matplotlib")
+    collector = _Collector(messages)
+    propagated = logger.propagate
+    logger.addHandler(collector)
+    logger.propagate = False
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield notes
+    finally:
+        logger.removeHandler(collector)
+        logger.propagate = propagated
+    for each in caught:
+        if issubclass(each.category, InputWarning):
+            warnings.warn(each.message, stacklevel=1)
+        elif issubclass(each.category, UserWarning):
+            messages.append(str(each.message))
+    missing = {chr(int(found[1])): None for message in messages if (found := _MISSING_GLYPH.match(message))}
+    if missing:
+        notes.append(
+            f"No installed font has the characters {''.join(missing)[:_MOST_SHOWN]!r}, so the figures show boxes. "
+            "Install one, such as Noto Sans CJK, and run dtmec report."
+        )
+    if others := [message for message in messages if not _MISSING_GLYPH.match(message)]:
+        notes.append(f"Look at the figures, since Matplotlib reports: {others[0].strip().splitlines()[0]}")
