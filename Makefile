@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 # pip would compile on one core, and every package's tests too. A few templates are not valid Python.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/(tests?|examples|benchmarks)/' .venv/lib || true
 
-.PHONY: run install setup test lint test-manual test-slow test-cluster test-install bench docs
+.PHONY: run install setup test lint test-manual test-slow test-cluster test-install bench docs reference
 
 run: install
 	$(BIN)/dtmec run convergence_short
@@ -32,7 +32,7 @@ setup: .venv/ready
 	touch $@
 
 test: setup
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup --durations 20
 
 lint: setup
 	$(BIN)/ruff check .
@@ -45,6 +45,9 @@ lint: setup
 # Any warning fails the build, and a broken link is one.
 docs: setup
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+
+reference: setup
+	$(BIN)/python docs/_sphinx/write_reference.py
 
 test-manual: setup
 	$(BIN)/pytest -n 2 -m manual

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -37,6 +38,7 @@ def name_of(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if snippets(page, "sh") + snippets(page, "python")], ids=name_of
 )
+@pytest.mark.figures
 def test_the_snippets_run(page, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     # The README and the tutorials train. The manual's other studies have tests of their own, and are only checked.
@@ -68,9 +70,14 @@ def test_links_work_in_the_repository_too(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], link
 
 
-@pytest.mark.parametrize("page", ["docs/architecture.md", "docs/model.md", "CONTRIBUTING.md"])
+@pytest.mark.parametrize("page", ["docs/architecture.md", "docs/model.md", "docs/double-dqn.md", "CONTRIBUTING.md"])
 def test_the_source_files_that_a_page_names_exist(page):
     named = re.findall(r"`(\w+/[\w/]+\.py)`", (ROOT / page).read_text())
     folders = (ROOT, ROOT / "dtmec_ray", ROOT / "dtmec_ray" / "problems")
     assert named
     assert [name for name in named if not any((folder / name).is_file() for folder in folders)] == []
+
+
+def test_the_reference_pages_are_those_of_the_code():
+    pages = runpy.run_path(str(ROOT / "docs" / "_sphinx" / "write_reference.py"))["pages"]()
+    assert [path.name for path, text in pages.items() if path.read_text() != text] == [], "run make reference"
