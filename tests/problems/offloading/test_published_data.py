@@ -5,6 +5,7 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import dtmec_ray
@@ -96,6 +97,7 @@ def test_a_map_on_which_nobody_offloads_is_warned_of_and_a_region_mends_it(tmp_p
     assert cli("instance", "paper", "--out", tmp_path / "i.json").err == ""
 
 
+@pytest.mark.figures
 def test_inspect_says_what_was_read_and_draws_it(tmp_path):
     rows = "".join(f"{t},walker,{t},0\n{t},parked,30,40\n" for t in range(0, 100, 2))
     write(tmp_path / "t.csv", "time,user,x,y\n" + rows)
@@ -252,3 +254,27 @@ def test_a_region_in_degrees_and_the_busiest_one(tmp_path):
         world_of(devices=sites, region={"centre": {"latitude": 5.3, "longitude": 52.1}, "size_m": 1000})
     with pytest.raises(InputError, match=r"region\.centre is in metres but"):
         world_of(devices=sites, region={"centre": [0, 0], "size_m": 1000})
+
+
+@pytest.mark.parametrize("angle", ["10E30'15", "10°30'15.5 E", "E 10 30 15", "10:30:15", "10d30m"])
+def test_degrees_and_minutes_are_refused_with_advice(tmp_path, angle):
+    path = write(tmp_path / "sites.csv", f"longitude,latitude\n{angle},45.2\n")
+    assert "use decimal degrees" in cli("inspect", "paper", "--set", f"devices={path}").err
+
+
+@pytest.mark.parametrize("form", ["2021.03.15_09.00.{:02}", "2021-03-15_09-00-{:02}", "15/03/2021 9.00.{:02}"])
+def test_a_time_may_be_written_as_in_a_files_name(tmp_path, form):
+    def inspected(time_of):
+        rows = "".join(f"a,{time_of(second)},{second},0\n" for second in range(60))
+        path = write(tmp_path / "drive.csv", "user,time,x,y\n" + rows)
+        outcome = cli("inspect", "paper", f"--set=traces={path}", "--set=users=1", "--set=slots=1")
+        assert outcome.code == 0, outcome.err
+        return outcome.out
+
+    assert inspected(form.format) == inspected(str)
+
+
+def test_a_workbook_that_is_named_csv_is_recognised(tmp_path):
+    pd.DataFrame({"x": [1], "y": [2]}).to_excel(tmp_path / "sites.xlsx")
+    path = (tmp_path / "sites.xlsx").rename(tmp_path / "sites.csv")
+    assert "is an Excel workbook; name it .xlsx" in cli("inspect", "paper", "--set", f"devices={path}").err

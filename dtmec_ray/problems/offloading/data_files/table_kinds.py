@@ -28,6 +28,10 @@ def table_bytes(path: Path, columns: Columns | None, sheet: str | None = None) -
     if suffix in (".xls", ".ods", ".numbers") and b"\0" in data[:512]:
         raise InputError(f"{path}: {suffix} files are not read; {_SAVE_AS}")
     convert = CONVERTERS.get(suffix)
+    if convert is None and data.startswith(b"PK\x03\x04"):
+        is_workbook = b"xl/workbook" in data
+        cause = "is an Excel workbook; name it .xlsx" if is_workbook else "is a zip archive; unpack it"
+        raise InputError(f"{path}: {cause}")
     if sheet is not None and convert is not _spreadsheet:
         raise InputError(f"{path}: sheet: has no effect, since only an .xlsx file has sheets")
     if convert is None:

@@ -13,6 +13,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.problems.offloading.data_files.geometry_cells import ONE_SAMPLE_A_ROW, holds_track
 
 BLANKS = ("", "-", "nan", "na", "n/a", "#n/a", "null", "none", "<missing>", "<na>")
+_DEGREES_AND_MINUTES = re.compile(r"[-+NSEW]? ?\d{1,3}[^\d.,]{1,3}\d{1,2}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -56,6 +57,8 @@ class Table:
                 values[row] = np.nan if blanks and cell.lower() in BLANKS else parse_quantity(cell, unit, column.unit)
             except ValueError as error:
                 cause = ONE_SAMPLE_A_ROW if holds_track(cell) else str(error) if cell else "the cell is empty"
+                if field in ("latitude", "longitude") and _DEGREES_AND_MINUTES.match(cell):
+                    cause = f"'{cell}' has degrees and minutes; use decimal degrees, such as 45.175"
                 raise self.fault(field, row, cause) from None
         return values
 

@@ -12,6 +12,7 @@ from dtmec_ray.problems.offloading.data_files.tables import Table
 
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-]\d{2,4}(?!\d)")
+_DOTTED_TIME = re.compile(r"^(\d+[./-]\d+[./-]\d+)[_T ](\d\d?)[._-](\d\d)[._-](\d\d)")  # As in a file's name.
 _DATE = re.compile(r"\d+[./-]\d+[./-]\d+|.*\d:\d\d|\d{8}T")
 
 
@@ -31,7 +32,8 @@ def read_times_s(table: Table, field: str, day_first: bool | None) -> Floats:
         try:
             seconds[row] = _clock_s(cell) if clock else _date_s(cell, day_first)
         except (ValueError, OverflowError):
-            raise table.fault(field, row, f"'{cell}' is not a time of the same form as '{cells[0]}'") from None
+            form = f"of the same form as '{cells[0]}'" if row else "in a known form, such as 2021-03-15 09:00:00"
+            raise table.fault(field, row, f"'{cell}' is not a time {form}") from None
     return seconds
 
 
@@ -79,6 +81,7 @@ def _clock_s(cell: str) -> float:
 def _date_s(cell: str, day_first: bool) -> float:
     if not _DATE.match(cell) or _CLOCK.fullmatch(cell):
         raise ValueError(cell)
+    cell = _DOTTED_TIME.sub(r"\1 \2:\3:\4", cell)
     try:
         moment = datetime.fromisoformat(cell)
     except ValueError:
