@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 import pytest
@@ -15,6 +16,14 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _figures_only_where_marked(request):
+    from tests.support.helpers import without_figures  # It loads libraries that must see the variables above.
+
+    with contextlib.nullcontext() if request.node.get_closest_marker("figures") else without_figures():
+        yield
 
 
 @pytest.fixture

@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-if TYPE_CHECKING:
-    from dtmec_ray.reporting.looks import Look
+from dtmec_ray.core.looks import Look
 
 
 class Scale(NamedTuple):
@@ -127,7 +126,7 @@ class Measures:
     breakdowns: tuple[Breakdown, ...] = ()
     published: Mapping[str, PublishedFigure] = field(default_factory=dict)  # By the name of the study.
     axes: Mapping[str, Axis] = field(default_factory=dict)  # By swept key, where its own name reads badly.
-    looks: Mapping[str, "Look"] = field(default_factory=dict)  # By built-in scheme.
+    looks: Mapping[str, Look] = field(default_factory=dict)  # By built-in scheme.
     labels: Mapping[str, str] = field(default_factory=dict)  # A study's own.
     with_simulator: frozenset[str] = frozenset()  # The schemes that are marked as using it.
     remarks: Mapping[str, str] = field(default_factory=dict)  # By scheme, what follows its name.

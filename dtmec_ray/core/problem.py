@@ -5,17 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, cast
+from typing import Any, ClassVar, Generic, cast
 
 from dtmec_ray.config.schema import Section, suggestion
 from dtmec_ray.core.learning import ControllerT, LearningSetup
 from dtmec_ray.core.measures import Measures
 from dtmec_ray.core.world import BaseScenario, BaseWorld, Split, TestSet
 from dtmec_ray.errors import InputError
-
-if TYPE_CHECKING:
-    from dtmec_ray.reporting.findings import Finding
-    from dtmec_ray.reporting.part_tables import PartTables
 
 DEFAULT_TOLERANCE = 1e-4
 
@@ -167,10 +163,6 @@ class Problem(ABC, Generic[ControllerT]):
     ) -> dict[str, Any]:
         """The scenario's keys as one of a study's schemes meets them."""
         return keys
-
-    def findings(self, parts: Sequence["PartTables"]) -> list["Finding"]:
-        """What a report says of these parts beyond its usual tables and figures."""
-        return []
 
     def episode_s(self, world: Any, observation: str | None = None) -> float:
         """About the core-seconds for one episode: of a rule, or of a network with that observation."""

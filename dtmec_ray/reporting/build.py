@@ -13,7 +13,7 @@ from dtmec_ray.core.registry import problem_named
 from dtmec_ray.errors import InputError
 from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.distributions import distribution_table
-from dtmec_ray.reporting.findings import Finding
+from dtmec_ray.reporting.findings import Finding, HasFindings
 from dtmec_ray.reporting.fonts import drawing_notes
 from dtmec_ray.reporting.latex import latex
 from dtmec_ray.reporting.panels import Chart
@@ -189,7 +189,8 @@ def _worse_than_untrained(part: PartTables) -> list[str]:
 def _findings(parts: list[PartTables]) -> list[Finding]:
     findings = []
     for name in dict.fromkeys(part.problem for part in parts):
-        findings += problem_named(name).findings([part for part in parts if part.problem == name])
+        if isinstance(problem := problem_named(name), HasFindings):
+            findings += problem.findings([part for part in parts if part.problem == name])
     return findings
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import pandas as pd
 
+from dtmec_ray.core.looks import Looks, looks_for
 from dtmec_ray.core.measures import Measure, PublishedFigure
 from dtmec_ray.reporting import figures
 from dtmec_ray.reporting.curve_charts import curve_charts
 from dtmec_ray.reporting.distributions import cdf_figure
 from dtmec_ray.reporting.findings import Finding
 from dtmec_ray.reporting.labels import axis, first_groups
-from dtmec_ray.reporting.looks import Looks, looks_for
 from dtmec_ray.reporting.panels import OFF_SCALE, Chart, Lines, report_style
 from dtmec_ray.reporting.part_tables import PartTables, one_setting
 from dtmec_ray.reporting.statistics import summarise, swept_keys

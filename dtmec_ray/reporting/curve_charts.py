@@ -6,11 +6,11 @@ from dataclasses import replace
 import pandas as pd
 from matplotlib.figure import Figure
 
+from dtmec_ray.core.looks import Looks, looks_for
 from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.reporting.curve_figures import CurvePanel, convergence_figure, measure_figure, whole_figure
 from dtmec_ray.reporting.curves import as_drawn, bands, on_test
 from dtmec_ray.reporting.labels import amount, axis, first_groups, value_labels
-from dtmec_ray.reporting.looks import Looks, looks_for
 from dtmec_ray.reporting.panels import OFF_SCALE, Chart, Lines
 from dtmec_ray.reporting.part_tables import PartTables, one_setting
 from dtmec_ray.reporting.statistics import swept_keys

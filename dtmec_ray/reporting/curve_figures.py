@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from dtmec_ray.core.looks import BOUND, Look, Looks
 from dtmec_ray.core.measures import Measure, Measures, Scale
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.labels import EPISODES, amount
-from dtmec_ray.reporting.looks import BOUND, Look, Looks
 from dtmec_ray.reporting.ranges import curve_limit, far_off
 
 _MARKERS_ON_A_LINE = 10

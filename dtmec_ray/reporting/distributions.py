@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from dtmec_ray.core.looks import Looks
 from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.intervals import interval, linearised
-from dtmec_ray.reporting.looks import Looks
 
 _LEVELS = np.concatenate([np.linspace(0, 1, 201), [0.998, 0.999, 0.9999]])
 _SHOWN_SHARE = 0.99  # A few extreme values would push all lines to the left edge.

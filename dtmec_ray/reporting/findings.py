@@ -1,12 +1,14 @@
 """What a problem adds to a report, such as its paper's claims."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import pandas as pd
 
-from dtmec_ray.reporting.looks import Looks
+from dtmec_ray.core.looks import Looks
 from dtmec_ray.reporting.panels import Chart
+from dtmec_ray.reporting.part_tables import PartTables
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,3 +22,10 @@ class Finding:
     note: str = ""
     leads: bool = False  # Whether it stands before the figures. The terminal shows the first such for a long study.
     chart: Callable[[Looks], Chart] | None = None
+
+
+@runtime_checkable
+class HasFindings(Protocol):
+    """A problem that adds to a report's usual tables and figures."""
+
+    def findings(self, parts: Sequence[PartTables]) -> list[Finding]: ...

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 
+from dtmec_ray.core.looks import Look, Looks
 from dtmec_ray.core.measures import Measure, Measures, Scale
 from dtmec_ray.reporting.fonts import add_fallback_fonts
 from dtmec_ray.reporting.labels import amount, axis
-from dtmec_ray.reporting.looks import Look, Looks
 from dtmec_ray.reporting.style import paper_style, size_in
 from dtmec_ray.reporting.tabulate import value_text
 

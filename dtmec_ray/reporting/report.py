@@ -98,6 +98,7 @@ def _code() -> str:
     package = Path(__file__).parents[1]
     patterns = (
         "reporting/*.*",
+        "core/looks.py",
         "runs/*.py",
         "problems/*/measures.py",
         "problems/*/problem.py",

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from dtmec_ray.core.looks import Look, Looks, looks_for
 from dtmec_ray.core.measures import Measures
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.labels import axis
-from dtmec_ray.reporting.looks import Look, Looks, looks_for
 from dtmec_ray.reporting.style import size_in
 
 _MOST_IN_A_COLUMN = 6

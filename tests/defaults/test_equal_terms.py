@@ -10,6 +10,7 @@ from dtmec_ray.core.scenario_file import load_scenario
 from tests.defaults.running import captions, latex, means, refusal, run, table
 
 
+@pytest.mark.figures
 def test_a_users_scheme_must_name_its_allocation_beside_another(case):
     case("unequal_allocation")
     assert "scheme Proposed: give its allocation" in refusal()
@@ -78,6 +79,7 @@ def test_a_budget_that_ends_before_the_first_update_is_refused(case):
     assert table("results").query("selected").empty
 
 
+@pytest.mark.figures
 def test_schemes_that_use_the_simulator_are_marked_and_a_deep_copy_sees_no_future(case):
     case("clairvoyant")
     done = run("sweep.scenario.args.how=[array, in_step]", "evaluation.test_episodes=20", figures=True)

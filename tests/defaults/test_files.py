@@ -58,6 +58,7 @@ def test_a_studys_own_input_survives_a_run_in_its_folder(case, study):
     assert contents(".") == before
 
 
+@pytest.mark.figures
 def test_files_that_the_user_adds_to_a_run_folder_stay_and_are_not_read(case):
     case("out_deletes_files")
     put("out/notes.txt")
@@ -104,6 +105,7 @@ def test_a_run_folder_keeps_no_text_of_the_source_and_a_report_no_absolute_path(
     assert "0 trials to train (1 done)" in cli("run", "study.yaml", "--out", "out", "--dry-run").out
 
 
+@pytest.mark.figures
 def test_swept_files_and_warnings_are_reported_without_their_folders(case):
     folder = case("sorted_tasks")
     put("other/tasks.csv", Path("tasks.csv").read_text().replace(",50,", ",40,"))

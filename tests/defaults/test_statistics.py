@@ -98,6 +98,7 @@ def test_two_seeds_get_their_own_lines_and_no_band():
     assert band[["r_first_seed", "r_second_seed"]].to_numpy().ravel() == pytest.approx(values)
 
 
+@pytest.mark.figures
 def test_one_fixed_episode_counts_once(case):
     case("same_episode")
     done = run(figures=True)
@@ -153,6 +154,7 @@ def test_a_scheme_that_the_swept_key_does_not_affect_competes_at_every_point(cas
     assert bold_rows("bold_ignores_flat_baseline") == [("local", "3"), ("local", "4")]
 
 
+@pytest.mark.figures
 def test_a_scheme_that_lacks_seeds_says_so_and_is_neither_bold_nor_compared(case):
     case("one_step")
     schemes = "schemes=[{name: A, learner: 'm:Learner', args: {bad: 0}}, {name: B, learner: 'm:Learner'}, random]"
@@ -180,6 +182,7 @@ def test_of_a_sweeps_settings_the_best_on_validation_is_bold(case):
     assert bold_rows("sweep") == [("Proposed", str(on_validation.idxmax()))]
 
 
+@pytest.mark.figures
 def test_a_search_keeps_the_best_and_otherwise_reports_validation(case):
     case("tuned_on_test")
     run(study="search.yaml")

@@ -7,7 +7,7 @@ import pytest
 
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.core.training import Training
-from tests.support.helpers import ROOT, cli, command, run_here, without_figures
+from tests.support.helpers import ROOT, cli, command, run_here
 from tests.support.training_log import tables, trained_episodes
 
 LEDGER = "tests.support.ledger"
@@ -33,8 +33,7 @@ LABELS = ("paper_ddqn_seed0", "ppo_seed0", "td3_seed0", "own_seed0")
 def study(tmp_path):
     path = tmp_path / "study.yaml"
     path.write_text(dump_yaml({"include": {"a": PAPER, "b": OWN_ENV}, "training": BUDGET, "evaluation": EVALUATION}))
-    with without_figures():
-        yield path
+    return path
 
 
 def episodes_to(study, out, episodes):

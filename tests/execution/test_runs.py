@@ -111,6 +111,7 @@ def test_no_ray_process_outlives_the_run(clean):
     assert all_gone(clean.processes)
 
 
+@pytest.mark.figures
 def test_the_output_is_tidy_and_rays_noise_is_in_the_log(clean):
     assert all("left" in line for line in clean.stderr.splitlines())
     assert "gap to bound" in clean.stdout

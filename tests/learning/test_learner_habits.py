@@ -25,7 +25,7 @@ from dtmec_ray.execution.ray_start import embedded_ray
 from dtmec_ray.execution.trial import TrialRun
 from dtmec_ray.learning.own.policies import LearnerFiles
 from dtmec_ray.problems.custom.world import episode_seed
-from tests.support.helpers import ROOT, SAMPLES, command, run_here, wait_for, without_figures
+from tests.support.helpers import ROOT, SAMPLES, command, run_here, wait_for
 from tests.support.runs import all_gone, records, start
 from tests.support.training_log import trained_episodes
 
@@ -64,8 +64,7 @@ def case(tmp_path, monkeypatch):
     def enter(name):
         monkeypatch.chdir(shutil.copytree(SAMPLES / "user_code" / name, tmp_path / name))
 
-    with without_figures():
-        yield enter
+    return enter
 
 
 def run(*changes, expect=0):

@@ -118,6 +118,7 @@ def learner(name, **keys):
     return "schemes=" + str([{"name": "mine", "learner": f"mine:{name}", **keys}])
 
 
+@pytest.mark.figures
 def test_a_learner_gets_curves_checkpoints_and_real_counts(run):
     assert "warning" not in run("seeds=[0, 1]")
     curves = pd.read_csv("out/curves.csv").query("train_episodes > 0")

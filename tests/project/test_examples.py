@@ -79,6 +79,7 @@ def test_a_notebooks_classes_run_and_resume_until_they_change(tmp_path):
     assert "First: a data file, module or saved policy that it uses has changed" in done.stderr
 
 
+@pytest.mark.figures
 def test_a_fleet_study_with_an_own_policy_works_each_bound_out_once(tmp_path, monkeypatch):
     small = ("scenario.slots=6", "scenario.hover_points={grid: [8, 8]}", "scenario.area_m=[320, 320]")
     gap = run_example("own_fleet_policy", tmp_path, *small)
@@ -117,6 +118,7 @@ class Still(FleetAgent):
 """
 
 
+@pytest.mark.figures
 def test_a_study_trains_a_fleet_and_scores_an_outside_agent_under_a_wrong_twin(tmp_path):
     (tmp_path / "outside.py").write_text(STILL)
     (tmp_path / "study.yaml").write_text(FLEET_STUDY)

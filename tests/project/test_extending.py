@@ -45,6 +45,7 @@ evaluation: {test_episodes: 10, validation_episodes: 4}
 """
 
 
+@pytest.mark.figures
 def test_a_toy_problem_and_a_toy_algorithm_train_with_no_line_outside_their_own_files(tmp_path):
     package, toy = tmp_path / "dtmec_ray", ROOT / "tests" / "project" / "toy"
     shutil.copytree(ROOT / "dtmec_ray", package)

@@ -16,6 +16,8 @@ from dtmec_ray.reporting.tabulate import plus_minus
 from dtmec_ray.studies.loading import load_study
 from tests.support.helpers import MEASURES, cli, run_here
 
+pytestmark = pytest.mark.figures
+
 USERS = "scenario.args.users"
 METRICS = {"delay_s": {"over_steps": "mean", "better": "lower"}, "load": None}
 SCHEMES = [{"name": name, "policy": "random"} for name in ("a", "$b$ & c", "d")]

@@ -25,6 +25,8 @@ from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
 from tests.support.helpers import SAMPLES, cli, run_here, without_figures
 
+pytestmark = pytest.mark.figures
+
 COST = Measures(Measure("cost", "cost"), "")
 TINY = ("seeds=[0]", "training={episodes: 8, checkpoints: 1, hidden: [8], batch_size: 8}")
 

@@ -30,6 +30,8 @@ from dtmec_ray.studies.loading import load_study
 from tests.support.browser import open_page
 from tests.support.helpers import CASES, MEASURES, ROOT, cli, rows
 
+pytestmark = pytest.mark.figures
+
 PAPER_FIGURES = (
     "convergence", "energy_vs_task_size", "energy_vs_users", "user_energy_vs_task_size",
     "twin_vs_no_twin", "energy_vs_deviation", "energy_vs_user_cpu",

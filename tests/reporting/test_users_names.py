@@ -10,6 +10,8 @@ from dtmec_ray.reporting.tabulate import plus_minus
 from dtmec_ray.studies.loading import load_study
 from tests.support.helpers import cli, rows
 
+pytestmark = pytest.mark.figures
+
 USERS = "scenario.args.users"
 
 

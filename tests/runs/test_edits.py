@@ -14,7 +14,7 @@ import pytest
 import dtmec_ray
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.execution.trial import TrialRun
-from tests.support.helpers import SAMPLES, cli, run_here, without_figures
+from tests.support.helpers import SAMPLES, cli, run_here
 from tests.support.training_log import tables, trained_episodes
 
 _FRESH = itertools.count()
@@ -27,8 +27,7 @@ def case(tmp_path, monkeypatch):
     def enter(name):
         monkeypatch.chdir(shutil.copytree(SAMPLES / "reruns" / name, tmp_path / name))
 
-    with without_figures():
-        yield enter
+    return enter
 
 
 def run(study, *changes, expect=0):

@@ -13,7 +13,7 @@ import dtmec_ray
 from dtmec_ray.problems.custom.world import EnvWorld
 from dtmec_ray.runs.folder import read_study
 from dtmec_ray.runs.store import Store
-from tests.support.helpers import ROOT, cli, run_here, without_figures
+from tests.support.helpers import ROOT, cli, run_here
 from tests.support.training_log import trained_episodes
 
 RUN = ROOT / "tests" / "formats" / "run_v1"
@@ -26,12 +26,6 @@ COMPILED_RUN = ROOT / "tests" / "formats" / "run_v1_compiled"
 # With the study that each ran. In the fleet's config.yaml, a setting that had no effect has one today.
 EVERY = {RUN: "config.yaml", FLEET_RUN: "study.yaml", ENV_RUN: "config.yaml", TUNED_RUN: "config.yaml"}
 every_release = pytest.mark.parametrize("stored", EVERY, ids=lambda folder: folder.name)
-
-
-@pytest.fixture(autouse=True)
-def _quickly():
-    with without_figures():
-        yield
 
 
 def assert_numbers_of(stored, results):

@@ -34,12 +34,6 @@ CHANGES = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _quickly():
-    with without_figures():
-        yield
-
-
 def run(study, out, expect=0):
     path = out.with_suffix(".yaml")
     path.write_text(dump_yaml(study))

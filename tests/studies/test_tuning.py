@@ -17,7 +17,7 @@ from dtmec_ray.execution.trial import TrialRun
 from dtmec_ray.runs import survey
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
-from tests.support.helpers import DTMEC, ROOT, command, run_here, wait_for, without_figures
+from tests.support.helpers import DTMEC, ROOT, command, run_here, wait_for
 from tests.support.training_log import trained_episodes
 
 LEDGER = "tests.support.ledger"
@@ -47,12 +47,6 @@ def saved(folder, **changes):
 
 def tables(folder):
     return {name: (folder / name).read_text() for name in TABLES}
-
-
-@pytest.fixture(autouse=True)
-def _quickly():
-    with without_figures():
-        yield
 
 
 def test_the_best_on_validation_runs_with_the_studys_seeds_and_tuning_plays_no_test_episode(tmp_path, monkeypatch):

@@ -1,8 +1,8 @@
 """The measures that the offloading problems share."""
 
+from dtmec_ray.core.looks import DASH_DOT, DASHED, DOTTED, LONG, SOLID, Look
 from dtmec_ray.core.measures import Axis, Breakdown, GapPart, Measure, Measures
 from dtmec_ray.problems.offloading.audit import PARTS
-from dtmec_ray.reporting.looks import DASH_DOT, DASHED, DOTTED, LONG, SOLID, Look
 
 ENERGY = Measure("energy_j", "energy", "J")
 USER_ENERGY = Measure("user_energy_j", "users' energy", "J", in_table=False)

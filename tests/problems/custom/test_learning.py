@@ -248,6 +248,7 @@ def test_a_curve_has_what_is_needed_to_judge_the_training(scheme, kind, columns)
     assert [name for name, (low, high) in columns.items() if not low < scores[f"train_{name}"] < high] == []
 
 
+@pytest.mark.figures
 def test_the_density_of_a_mixed_action_is_that_of_its_parts():
     outputs = torch.tensor([[0.0, np.log(3), 0, 0, -1e9, 1, np.log(2)]], dtype=torch.float32)
     mixed = MixedDistributions((2, 3)).from_logits(outputs)

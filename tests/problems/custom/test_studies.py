@@ -37,6 +37,7 @@ evaluation: {test_episodes: 4, validation_episodes: 2}
 
 
 @pytest.mark.slow
+@pytest.mark.figures
 def test_results_are_the_same_on_one_core_on_two_in_process_and_after_a_kill(tmp_path):
     shutil.copy(envs.__file__, tmp_path / "model.py")
     (study := tmp_path / "study.yaml").write_text(STUDY)
@@ -174,6 +175,7 @@ class Loads(gym.Env):
 """
 
 
+@pytest.mark.figures
 def test_equal_schemes_coincide_in_the_convergence_figure(tmp_path):
     (tmp_path / "loads.py").write_text(LOADS)
     (tmp_path / "study.yaml").write_text("""

@@ -220,6 +220,7 @@ def test_what_a_problem_lacks_is_refused_by_name(tmp_path, text, message):
     assert (outcome.code, message in outcome.err) == (2, True), outcome.err
 
 
+@pytest.mark.figures
 def test_solve_writes_a_plan_and_a_route_that_add_up(tmp_path):
     file, plan, route = (tmp_path / name for name in ("i.json", "plan.csv", "route.csv"))
     dtmec_ray.instance(SMALL, out=file, **{"rotor.solidity": 0.1})

@@ -77,6 +77,7 @@ def test_the_slider_the_pointer_the_curve_and_the_keys_show_the_plan(instance, t
         assert (len(requests), errors) == (1, [])
 
 
+@pytest.mark.figures
 def test_names_stay_text_in_the_page_and_in_a_notebook(tmp_path):
     name = '<img src=x onerror=alert(1)>"&amp;{{ 1 }}.csv'
     instance = dtmec_ray.instance(slots=1, out=tmp_path / "one.json")

@@ -149,6 +149,7 @@ def test_a_plan_with_too_few_digits_is_told_so(tmp_path):
     assert dtmec_ray.score(instance, tmp_path / "plan.csv").summary["misses"] == 0
 
 
+@pytest.mark.figures
 def test_a_route_in_metres_is_priced_at_its_very_positions(tmp_path):
     folder = SAMPLES / "free_flight_route"
     said = cli("score", folder / "instance.json", "--route", folder / "xy.csv", "--plot", tmp_path / "map.png")

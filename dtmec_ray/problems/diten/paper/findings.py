@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.figure import Figure
 
+from dtmec_ray.core.looks import Looks
 from dtmec_ray.core.measures import Measures
 from dtmec_ray.problems.diten.paper import claims
 from dtmec_ray.problems.diten.paper.convergence import COMMON_LEVEL
@@ -14,7 +15,6 @@ from dtmec_ray.problems.offloading.measures import MISSES
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.findings import Finding
 from dtmec_ray.reporting.intervals import MOST_SEEDS
-from dtmec_ray.reporting.looks import Looks
 from dtmec_ray.reporting.panels import Chart
 from dtmec_ray.reporting.part_tables import PartTables
 from dtmec_ray.reporting.statistics import MISSING_SEEDS
