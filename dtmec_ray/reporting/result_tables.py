@@ -11,7 +11,7 @@ import pandas as pd
 from dtmec_ray.config.schema import Domain
 from dtmec_ray.config.yaml_files import shown_value
 from dtmec_ray.core.measures import Measure, Measures
-from dtmec_ray.reporting.intervals import LEVEL
+from dtmec_ray.reporting.intervals import LEVEL, MOST_SEEDS
 from dtmec_ray.reporting.labels import axis, value_labels
 from dtmec_ray.reporting.part_tables import PartTables, best_on_validation
 from dtmec_ray.reporting.statistics import (
@@ -199,7 +199,7 @@ def _gain(row: dict[Any, Any], prefix: str) -> str:
 
 def _seeds(count: float) -> str:
     if math.isinf(count):
-        return "more episodes"
+        return f"over {MOST_SEEDS:,}"
     return "" if math.isnan(count) else f"about {count:,.0f}"
 
 

@@ -30,7 +30,9 @@ def means(column="episode_return", out="out"):
 
 
 def latex(name="study", out="out"):
-    return Path(f"{out}/tables/{name}.tex").read_text(encoding="utf-8")
+    """With each heading in one line."""
+    text = Path(f"{out}/tables/{name}.tex").read_text(encoding="utf-8")
+    return re.sub(r"\\shortstack\[.\]\{(.*?)\}(?= &| \\\\)", lambda found: found[1].replace("\\\\", " "), text)
 
 
 def bold_rows(name="study", out="out"):

@@ -115,7 +115,7 @@ OFTEN = {"target_every": 1, "learning_starts": 0}
         (lambda: test_diten.trainer("ddqn", **OFTEN, rllib=ON, sampler="stock"), "num_epochs"),
         (lambda: test_diten.trainer("ppo", rllib=ON | {"num_epochs": 1}), "lr_schedule"),
         (lambda: test_fleet.trainer("mappo", rllib=ON), "kl_target"),
-        (lambda: test_fleet.trainer("sac"), "critic_lr"),
+        (lambda: test_fleet.trainer("sac"), "alpha_lr"),
         (lambda: test_fleet.trainer("td3"), "num_epochs"),
     ],
     ids=["ddqn", "stock", "ppo", "mappo", "sac", "td3"],

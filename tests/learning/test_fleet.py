@@ -182,7 +182,7 @@ def test_savings_are_on_where_they_count_and_warned_of_where_they_do_not():
         (FLEET, {"base": "twin_ddqn", "observation": "raw"}, "mixture network needs observation: twin"),
         (FLEET, {"base": "mappo", "training": {"sampler": "stock"}}, "fast path alone"),
         (FLEET, {"base": "mappo", "training": {"rllib": {"kl_coeff": 1}}}, "kl_coeff: the fast path does not read it"),
-        (FLEET, {"base": "sac", "training": {"rllib": {"actor_lr": 1}}}, "use training.learning_rate"),
+        (FLEET, {"base": "sac", "training": {"rllib": {"alpha_lr": 1}}}, "use training.learning_rate"),
         (FLEET, {"base": "sac", "training": {"rllib": {"env_config": {"reward": "mine"}}}}, "reward"),
         ({}, {"algorithm": "mappo"}, "mappo needs several agents"),
         ({}, {"algorithm": "mapo"}, "unknown algorithm"),

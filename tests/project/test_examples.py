@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import dtmec_ray
 from dtmec_ray.runs.inventory import read_state
 from dtmec_ray.runs.store import Store
 from tests.support.helpers import ROOT, run_here
@@ -41,7 +42,8 @@ def test_own_network_and_ppo(tmp_path):
         "scenario.slots=20",
     )
     assert list(gap.index) == ["paper_ddqn", "dueling", "ppo", "optimal"]
-    assert b"advantage.weight" in next(tmp_path.glob("policies/ddqn*ep10/weights.safetensors")).read_bytes()
+    (policy,) = set(dtmec_ray.load_results(tmp_path).query("scheme == 'dueling'")["policy"])
+    assert b"advantage.weight" in (tmp_path / policy / "weights.safetensors").read_bytes()
     assert len(list(tmp_path.glob("policies/ppo*"))) == 2
 
 

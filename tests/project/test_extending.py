@@ -17,7 +17,7 @@ from pydantic import create_model
 import dtmec_ray
 from dtmec_ray.arrays import Floats
 from dtmec_ray.config.schema import Section
-from dtmec_ray.core.training import Training
+from dtmec_ray.core.registry import problem_named
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.problems.diten.scenario import DitenScenario
@@ -81,7 +81,7 @@ from tests.project.toy.trainer import with_toy_trainer
 
 keys = {
     "scenario": {"env": "tests.project.toy.trainer:Levers"},
-    "schemes": [{"name": "toy", "base": "ppo"}, "random"],
+    "schemes": [{"name": "toy", "learner": "tests.support.ledger:Climber"}, "random"],
     "training": {"episodes": 3, "checkpoints": 3},
 }
 study, store = open_study(keys, None, sys.argv[1])
@@ -137,7 +137,10 @@ def fingerprint(scenario):
 POLICY = PolicyFiles.find("twin_ddqn_fleet", [])
 AGENT = AgentConfig("ddqn", "mlp", "paper", "paper", "alternating")
 HASHED = [
-    (Training(episodes=5), lambda training: AGENT.identity(map_world(DitenScenario()), training)),
+    (
+        problem_named("diten").learning.training(episodes=5),
+        lambda training: AGENT.identity(map_world(DitenScenario()), training),
+    ),
     (POLICY.metadata, lambda metadata: replace(POLICY, metadata=metadata).identity),
     (POLICY.metadata, lambda metadata: metadata.text()),
     (TwinError(), Section.stored_fields),

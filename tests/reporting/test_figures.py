@@ -105,7 +105,7 @@ def test_schemes_share_a_panel_at_their_best_rate_with_the_rules_at_their_distan
     chart = swept["convergence_schemes"]
     (axes,) = chart.figure.axes
     assert legend(chart) == ["paper_ddqn", "paper_dqn", "myopic", "local", "random (↑ 90,500 J)", "optimal"]
-    assert set(chart.data[RATE]) == {0.01}
+    assert set(chart.data.query("seeds > 0")[RATE]) == {0.01}
     # The validation episodes' bound is 500 J above the test episodes'.
     assert levels(axes) == pytest.approx([1000, 1000, 1050, 1300, 90_500])
     assert axes.get_ylim()[1] < 2000

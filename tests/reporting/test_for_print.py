@@ -96,8 +96,8 @@ def test_a_report_redraws_with_other_figure_keys_and_keeps_them(tmp_path, drawn)
     formulas = {text.get_text() for text in figure.findobj(Text) if text.get_parse_math() and "$" in text.get_text()}
     assert formulas == {r"Users $\alpha_1$", "$Q$ for 5%"}
 
-    lines = (tmp_path / "tables" / "study.tex").read_text().splitlines()
-    assert lines[2] == r"Scheme & Users $\alpha_1$ & Return & Delay (s) & Load, sum per episode \\"
+    lines = (tmp_path / "tables" / "study.tex").read_text().splitlines()[1:]
+    assert lines[2] == r"Scheme & Users $\alpha_1$ & Return & Delay (s) & \shortstack[r]{Load, sum per\\episode} \\"
     # The standard deviations are 1, 0.2 and 0.4 over three episodes, and t is 4.303.
     assert lines[4:7] == [
         r"\$b\$ \& c & 2 & 21.0 $\pm$ 2.5 & \textbf{2.200 $\pm$ 0.497} & 1.000 $\pm$ 0.000 \\",

@@ -36,6 +36,8 @@ class Td3Config(AlgorithmConfig):
 
     def __init__(self, algo_class: Any = None) -> None:
         super().__init__(algo_class=algo_class or FastTd3)
+        self.actor_lr = None  # In place of `lr`.
+        self.critic_lr = None
         self.twin_q = True
         self.tau = 0.005
         self.n_step = 1
@@ -130,7 +132,7 @@ class Td3Learner(FastLearner, TorchLearner):
         module = self.module[module_id]
         for name, network in (("actor", module.online), ("critics", module.critics)):
             parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
-            self.add_optimizer(module_id, name, parameters, config.lr)
+            self.add_optimizer(module_id, name, parameters, config.actor_lr or config.lr)
         pairs = [(module.online, module.target), (module.critics, module.target_critics)]
         self._move_targets = SoftUpdate(pairs, config.tau)
 
@@ -224,7 +226,6 @@ class Td3(Algorithm):
     def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
         require_rates(keys)
         config.update_from_dict(keys)
-        config.lr = keys.get("actor_lr", config.lr)
         require_n_step(config)
         for key, sound, wanted in (
             ("twin_q", type(config.twin_q) is bool, "true or false"),
