@@ -166,6 +166,8 @@ def _charts(name: str, reward_name: str, curves: CurvePanel, part: PartTables, w
     caption = f"The reward of the training episodes, with exploration: {meaning}. {_about_lines(part)}{cut}"
     if others := [measures.label_of(scheme) for scheme in rows["scheme"].unique() if scheme in part.with_train_args]:
         caption += f" {', '.join(others)} trained with other arguments, and so perhaps on another reward."
+    if curves.levels:
+        caption += " Level lines are schemes that do not train, as in the figure of the validation curves."
     levels = {name: -measures.sign * level for name, level in curves.levels.items()}
     rewards = replace(curves, rows=shown, levels=levels)
     table = _with_levels(table, rewards, reward, part)

@@ -22,12 +22,19 @@ def add_fallback_fonts(text: str) -> None:
     """Append to Matplotlib's present font family what is needed for `text`, as far as it is installed."""
     own_font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     missing = frozenset(sign for sign in text if sign.isprintable() and not own_font.get_char_index(ord(sign)))
-    if missing:
-        mpl.rcParams["font.family"] = [*mpl.rcParams["font.family"], *_families_for(missing)]
+    for font in _fonts_for(missing) if missing else ():
+        mpl.rcParams["font.family"] = [*mpl.rcParams["font.family"], font.family_name]
+        if not _is_truetype(font):  # Matplotlib would embed it as one, and the PDF would be invalid.
+            mpl.rcParams["pdf.fonttype"] = 3
+
+
+def _is_truetype(font: FT2Font) -> bool:
+    profile = font.get_sfnt_table("maxp")
+    return profile is not None and profile["version"][0] == 1
 
 
 @functools.cache
-def _families_for(signs: frozenset[str]) -> list[str]:
+def _fonts_for(signs: frozenset[str]) -> list[FT2Font]:
     """The disk is searched, since Matplotlib's own list lacks a font that was installed after its first start."""
     has = {}
     bundled = font_manager.findSystemFonts([str(Path(mpl.get_data_path(), "fonts", "ttf"))])
@@ -36,14 +43,14 @@ def _families_for(signs: frozenset[str]) -> list[str]:
             font = FT2Font(path)
             if font.scalable and "lastresort" not in path.lower():  # That one has a box for each character.
                 has[path] = {sign for sign in signs if font.get_char_index(ord(sign))}
-    families = []
+    fonts = []
     missing = set(signs)
     while any(missing & own for own in has.values()):
         best = max(has, key=lambda path: len(missing & has[path]))
         font_manager.fontManager.addfont(best)
-        families.append(FT2Font(best).family_name)
+        fonts.append(FT2Font(best))
         missing -= has[best]
-    return families
+    return fonts
 
 
 def _preference(path: str) -> tuple[bool, bool, str]:

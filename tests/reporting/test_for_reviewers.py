@@ -69,6 +69,13 @@ def test_curves_run_against_env_steps_and_their_files_hold_every_line():
     assert "Cost $C" not in page
 
 
+def test_a_level_line_among_rewards_is_minus_its_cost():
+    Path("costs.yaml").write_text("scenario: {base: paper, slots: 5}\nschemes: [paper_ddqn, local]\n")
+    run_here("costs.yaml", "out", *TINY, "training.learning_starts=10", "evaluation.test_episodes=2")
+    cost_j = pd.read_csv("out/levels.csv")["validation_objective_j"].item()
+    assert pd.read_csv("out/figures/reward_wide.csv")["local"].iloc[0] == pytest.approx(-cost_j)
+
+
 def test_seeds_with_other_env_steps_are_interpolated():
     curves = pd.DataFrame(
         {
@@ -188,10 +195,10 @@ def test_a_wide_table_with_every_sign_compiles_and_fits():
 
 @pytest.mark.parametrize("is_installed", [True, False])
 def test_cjk_labels_take_an_installed_font_or_get_one_message(is_installed, recwarn):
-    families = fonts._families_for(frozenset("提案方法")) if is_installed else []
-    if is_installed and not families:
+    found = fonts._fonts_for(frozenset("提案方法")) if is_installed else []
+    if is_installed and not found:
         pytest.skip("needs a CJK font")
-    with mock.patch.object(fonts, "_families_for", return_value=families):
+    with mock.patch.object(fonts, "_fonts_for", return_value=found):
         outcome, _ = drawn("schemes=[{name: 提案方法, base: constant}, random]")
     assert (outcome.out + outcome.err).count("No installed font has") == (0 if is_installed else 1)
     assert "Matplotlib" not in outcome.out + outcome.err
