@@ -103,6 +103,8 @@ def schemes_figure(summary: pd.DataFrame, shown: Measure, measures: Measures, lo
     axes = figure.subplots()
     outside = _outside(summary, [], measures) if is_main and shown.scale == Scale() else False
     rows = summary.assign(row=range(len(summary)), outside=outside)
+    reach = _framed(rows, [column, f"{column}_low", f"{column}_high"])
+    rows["outside"] &= ~rows[column].between(reach.min(), reach.max())  # Another's interval may cover it.
     inside = rows[~rows["outside"]]
     bounds = _bounds(summary, measures) if is_main else {}
     panels.draw_lines(axes, inside, column, "row", "scheme", looks, markersize=5)

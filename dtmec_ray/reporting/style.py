@@ -16,8 +16,8 @@ from matplotlib.text import Text
 
 from dtmec_ray.config.mathematics import pieces
 
-COLUMN_IN = 3.5
-_PAGE_IN = 7.16
+COLUMN_IN = 3.48  # IEEEtran's column is 252 pt wide, and its text 516 pt.
+_PAGE_IN = 7.13
 _PANEL_HEIGHT_IN = 2.6
 _FORMULA_ZOOM = 4  # So that it is sharp on any screen.
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999933", "#888888")

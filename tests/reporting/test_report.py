@@ -229,7 +229,7 @@ def test_the_report_shows_its_figures_and_tables_in_a_browser(rebuilt):
     with open_page((rebuilt("paper") / "report.html").as_uri()) as page:
         for name in (*PAPER_FIGURES, "sensitivity", "energy_by_part", "energy_by_mode", "refinement"):
             # An IEEE column or page at 250 dots an inch.
-            assert page.eval_on_selector(f"#figure-{name} img", "image => image.naturalWidth") in (875, 1790)
+            assert page.eval_on_selector(f"#figure-{name} img", "image => image.naturalWidth") in (870, 1782)
         assert page.locator("#claims tbody tr").count() == sum(claim.part != "claims" for claim in CLAIMS)
         assert page.locator("#sensitivity tbody tr").count() == 27
         assert page.locator("[src]:not([src^='data:']), link").count() == 0
