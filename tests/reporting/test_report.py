@@ -180,7 +180,7 @@ def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(rebuilt, na
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
         pd.testing.assert_frame_equal(pd.read_csv(folder / path.relative_to(committed)), pd.read_csv(path))
     pdf = (folder / "figures" / ("energy_vs_user_cpu.pdf" if name == "trends" else "convergence.pdf")).read_bytes()
-    assert (b"/FontFile2" in pdf, b"/Type3" in pdf, b"/MediaBox [ 0 0 252 " in pdf) == (True, False, True)
+    assert (b"/FontFile2" in pdf, b"/Type3" in pdf, b"/MediaBox [ 0 0 250.56 " in pdf) == (True, False, True)
 
 
 @pytest.fixture
