@@ -2,7 +2,6 @@
 
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -79,5 +78,7 @@ def test_the_source_files_that_a_page_names_exist(page):
 
 
 def test_the_reference_pages_are_those_of_the_code():
-    pages = runpy.run_path(str(ROOT / "docs" / "_sphinx" / "write_reference.py"))["pages"]()
-    assert [path.name for path, text in pages.items() if path.read_text() != text] == [], "run make reference"
+    """In a process of its own, since other tests change the classes."""
+    code = "import write_reference as w; print(*(p.name for p, text in w.pages().items() if p.read_text() != text))"
+    outdated = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT / "docs" / "_sphinx", text=True)
+    assert outdated.split() == [], "run make reference"

@@ -128,7 +128,7 @@ def test_units_in_headers_and_cells(tmp_path):
         ("places", 'x,y\n"1,234",2\n', "line 2, column 'x': '1,234' is ambiguous"),
         ("places", "a,b\n1,2\n", "found no header row with the columns latitude, longitude or x, y"),
         ("places", "x,y\n", "no rows"),
-        ("places", b"PK\x03\x04" + bytes(range(256)), "not a text file"),
+        ("places", b"PK\x03\x04" + bytes(range(256)), "is a zip archive"),
         ("trace", "time,user,x,y\n45365.41666,a,0,0\n45365.41701,a,1,1\n", "looks like a spreadsheet's count of days"),
         ("tasks", TASKS.replace("80", "-80"), "line 3, column 'size_mbit': must be above 0"),
         ("tasks", TASKS.replace(",2\n", ",2.5\n"), "line 3, column 'deadline_s': 2.5 s is longer than a user's turn"),
