@@ -17,7 +17,7 @@ BLOCK = re.compile(r"(<!-- not run: .+ -->\n *)?```(sh|python)\n((?s:.*?))```")
 SMALL = {"training.episodes": 2, "training.checkpoints": 1, "evaluation.test_episodes": 2}
 SMALL |= {"evaluation.validation_episodes": 1, "seeds": 0, "training.learning_starts": 0}
 FIGURES = {"convergence.md": "rates", "agent.md": "agent", "own-env.md": "uav", "README.md": "sweep"}
-FIGURES["own-learner.md"] = "proposed"
+FIGURES |= {"own-learner.md": "proposed", "convex-solver.md": "convex_solver"}
 SMALL_RUN = f"""
 import functools, dtmec_ray
 dtmec_ray.run = functools.partial(dtmec_ray.run, changes={SMALL!r}, cpus=1)
