@@ -41,7 +41,6 @@ class CellRecord:
     @classmethod
     def of(cls, cell: Cell) -> "CellRecord":
         trial = cell.trial
-        criterion = cell.evaluation.criterion(cell.measures)
         return cls(
             part=cell.part,
             scheme=cell.scheme,
@@ -52,8 +51,8 @@ class CellRecord:
             policy=cell.policy_key,
             scorings={use: scoring.key for use, scoring in cell.scorings.items()},
             columns=curve_columns(cell.measures),
-            selected_by=criterion.column,
-            sign=criterion.sign,
+            selected_by=cell.criterion.column,
+            sign=cell.criterion.sign,
             test_set=cell.test_set,
             stops=trial.stops if trial else [],
             budget=trial.training.total_episodes if trial else 0,

@@ -26,7 +26,7 @@ class Standing:
 def standing_of(tuning: Tuning, inventory: Inventory, failures: Failures) -> Standing:
     """Successive halving. A setting loses if its code raises an error, and not if a process or a disk is lost."""
     standing = Standing()
-    sign = CellRecord.of(tuning.settings[0][0]).sign
+    sign = tuning.settings[0][0].criterion.sign
     left = list(range(len(tuning.settings)))
     for rung in _rungs(tuning):
         cells = {cell: _paused(cell, rung) for number in left for cell in tuning.settings[number]}
@@ -62,7 +62,7 @@ def tuning_rows(tuning: Tuning, standing: Standing) -> Iterator[dict[str, Any]]:
     """For the manifest, once there is a winner."""
     for number, (first, *others) in enumerate(tuning.settings):
         row = {"part": tuning.part, "scheme": tuning.scheme, "point": first.point, "setting": number}
-        row |= {"seeds": 1 + len(others) if first.trial else 0, "column": CellRecord.of(first).selected_by}
+        row |= {"seeds": 1 + len(others) if first.trial else 0, "column": first.criterion.column}
         yield row | standing.settings[number] | {"chosen": number == standing.winner}
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from dtmec_ray.config.yaml_files import shown_value
-from dtmec_ray.core.measures import Measures
+from dtmec_ray.core.measures import Criterion, Measures
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.trainer import TrainerConfig
@@ -158,6 +158,10 @@ class Cell:
     @cached_property
     def measures(self) -> Measures:
         return problem_of(self.world.scenario).measures(self.world.scenario)
+
+    @property
+    def criterion(self) -> Criterion:
+        return self.evaluation.criterion(self.measures)
 
     @property
     def note(self) -> str:
