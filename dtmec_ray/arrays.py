@@ -1,4 +1,4 @@
-"""Array types, and drawing under a mask."""
+"""Array types, and sampling under an action mask."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ Bools = NDArray[np.bool_]
 
 
 def pick_allowed(allowed: Bools, draws: Floats) -> Ints:
-    """[E] One allowed column of each row, uniformly if `draws` are uniform on [0, 1)."""
+    """[E] Pick one allowed column of each row. The pick is uniform if `draws` are uniform on [0, 1)."""
     rank = allowed.cumsum(axis=1)
     columns: Ints = (rank > (draws * rank[:, -1])[:, None]).argmax(axis=1)
     return columns

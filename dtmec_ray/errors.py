@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-# Names a file to which the command writes its error too, for `dtmec_ray.run`. Its output may hold anything else.
+# The command also writes its error to this file. `dtmec_ray.run` reads it, since stderr holds other output too.
 ERROR_FILE_VARIABLE = "DTMEC_ERROR_FILE"
 
 
@@ -32,11 +32,11 @@ class InputError(DtmecError, ValueError):
 
 
 class BudgetError(InputError):
-    """A trial has found that its training cannot keep to `training.episodes`."""
+    """A trial has found that it cannot train within `training.episodes`."""
 
 
 class AuditError(DtmecError):
-    """A plan breaks a constraint or misstates its own cost. `task` or `move` says where, if one is at fault."""
+    """A plan breaks a constraint or misstates its cost. `task` or `move` locates the fault, where possible."""
 
     def __init__(self, *args: object, task: int | None = None, move: tuple[int, int] | None = None) -> None:
         super().__init__(*args)
@@ -49,11 +49,11 @@ class RunError(DtmecError):
 
 
 class StorageError(RunError):
-    """The run folder's storage kept failing in a way that usually passes."""
+    """The run folder's storage kept failing with an error that is usually temporary."""
 
 
 class InputWarning(UserWarning):
-    """Input was used in a way that its owner should check.
+    """The input was used in a way that the user should check.
 
     >>> import warnings
     >>> with warnings.catch_warnings(action="error", category=dtmec_ray.InputWarning):
@@ -69,7 +69,7 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def collected_warnings(on_new: Callable[[str], None] | None = None) -> Iterator[list[str]]:
-    """Yields the list that gets each distinct `InputWarning`, in place of its being shown. So does `on_new`."""
+    """Collect each distinct `InputWarning` in the yielded list and pass it to `on_new`, without showing it."""
     messages: list[str] = []
     usual = warnings.showwarning
 
@@ -88,7 +88,7 @@ def collected_warnings(on_new: Callable[[str], None] | None = None) -> Iterator[
 
 @contextlib.contextmanager
 def noted_warnings(messages: list[str]) -> Iterator[None]:
-    """Each `InputWarning` is shown as usual, and added to `messages` too."""
+    """Show each `InputWarning` as usual, and also add it to `messages`."""
     try:
         with collected_warnings() as found:
             yield
@@ -99,7 +99,7 @@ def noted_warnings(messages: list[str]) -> Iterator[None]:
 
 
 def describe(error: BaseException) -> str:
-    """The cause in words; the traceback goes to the log."""
+    """The error's cause as one message. The traceback of an unexpected error goes to the log."""
     if isinstance(error, DtmecError):
         return str(error)
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
@@ -114,8 +114,8 @@ class Failure(NamedTuple):
     """Why a trial or an evaluation has failed, as plain data."""
 
     cause: str
-    is_in_code: bool = False  # Whether it would fail again, unlike after a lost process or a full disk.
-    is_refused: bool = False  # Whether it is due to the study's own keys.
+    is_in_code: bool = False  # True if a retry would fail too. False after a lost process or a full disk.
+    is_refused: bool = False  # True if the study's own keys are the cause.
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":

@@ -1,4 +1,4 @@
-"""Atomic writes, names by content, and the location of shipped files."""
+"""Atomic writes, content hashes, and the location of shipped files."""
 
 import contextlib
 import hashlib
@@ -21,7 +21,7 @@ def digest(*content: Any) -> str:
 
 
 def write_atomically(path: Path, data: bytes | str) -> None:
-    """Write so that a reader, or a crash, finds the old content or the new and nothing between."""
+    """Write a file so that a reader, or a crash, finds either the old content or the new content."""
     content = data.encode() if isinstance(data, str) else data
     if path.exists() and not path.is_file():
         path.write_bytes(content)  # A device or a pipe must not be replaced.
@@ -41,7 +41,7 @@ def write_atomically(path: Path, data: bytes | str) -> None:
 
 
 def _replace(new: Path, old: Path) -> None:
-    """Windows refuses this while another process reads the file."""
+    """Rename a file. Windows refuses that while another process reads it, so the rename is retried there."""
     for _ in range(_TRIES_ON_WINDOWS if sys.platform == "win32" else 0):
         with contextlib.suppress(PermissionError):
             new.replace(old)
@@ -51,6 +51,6 @@ def _replace(new: Path, old: Path) -> None:
 
 
 def shipped(folder: str) -> Path:
-    """A folder of the checkout, or the copy of it that the wheel carries."""
+    """A folder of the repository, or its copy in the installed wheel."""
     packaged = _PACKAGE / "shipped" / folder
     return packaged if packaged.is_dir() else _PACKAGE.parent / folder

@@ -1,4 +1,4 @@
-"""The envs' ids in RLlib."""
+"""Registering the envs with RLlib."""
 
 from typing import Any
 

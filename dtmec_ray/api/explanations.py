@@ -20,7 +20,7 @@ from dtmec_ray.user_code.importing import imports_undone
 class Explanation:
     """What `explain` returns. As the last line of a notebook's cell, it shows the replay.
 
-    It is built from the split `excess`, and the `name` that the replay gives the plan.
+    Its arguments are `excess`, the gap split into parts, and `name`, the plan's name in the replay.
 
     Attributes:
         summary: What `dtmec explain` prints: `objective_j`, `misses`, `lower_bound_j`, `excess_j`, its parts, `notes`.
@@ -37,7 +37,7 @@ class Explanation:
         self.by_slot = pd.DataFrame(excess.slot_j).rename_axis("slot")
 
     def html(self) -> str:
-        """The replay, as a page that needs no network."""
+        """The replay, as an HTML page that needs no network."""
         from dtmec_ray.problems.offloading.analysis.replay import replay_page
 
         return replay_page(self._excess, self._name)
@@ -76,7 +76,7 @@ def explain(
         allocation: How powers and frequencies are set, as for `solve` and `score`.
         plan: A CSV file or a frame, as for `score`.
         route: The same for the route.
-        seed: Drives a policy's random choices. The default is 0.
+        seed: The seed of the policy's random choices. The default is 0.
         html: A file to write the replay to.
         trust: Needed for a saved policy that holds a pickle, since loading one can run any code.
 

@@ -88,7 +88,7 @@ def solve(
         policy: A built-in or shipped policy's name, a saved policy's folder, `module:Class`, a class or an object.
         allocation: How powers and frequencies are set; `dtmec list` names the choices.
             The default is `joint`; it is `robust` under a twin's error, and `played` under budgets.
-        seed: Drives a policy's random choices.
+        seed: The seed of the policy's random choices.
         trust: Needed for a saved policy that holds a pickle, since loading one can run any code.
 
     >>> summary = dtmec_ray.solve(dtmec_ray.instance(slots=5), "optimal").summary
@@ -137,7 +137,7 @@ def scored(
     allocation: str | None,
     case: Case | None = None,
 ) -> Solution:
-    """Frames take the way of files, so that both get the same checks."""
+    """Audit a plan and a route. A DataFrame is saved as a file first, so that both get the same checks."""
     with tempfile.TemporaryDirectory() as folder:
         paths: list[Path | None] = []
         for name, table in (("plan", plan), ("route", route)):

@@ -36,10 +36,10 @@ def benchmark(
     Args:
         policy: A built-in or shipped policy's name, a saved policy's folder, `module:Class`, a class or an object.
         scenarios: Names of the suite's scenarios. The default is all that the policy fits.
-        allocation: In place of each scenario's own.
+        allocation: An allocation that replaces each scenario's own.
         latex: A file to write the table to, for booktabs.
         cpus: How many cores to use. The result does not depend on it.
-        suite: Its version. The default is the first that has the `scenarios`, and so 1 if none are named.
+        suite: The suite's version. The default is the first that has all `scenarios`, or 1 if none are named.
         explain: Adds to the policy's rows the mean of each part that `explain` gives, in joules. It takes longer.
         trust: Needed for a saved policy that holds a pickle, since loading one can run any code.
 
@@ -77,7 +77,7 @@ def evaluate(
         scenario: A shipped name, a YAML file, or a mapping of scenario keys.
         allocation: How powers and frequencies are set; `dtmec list` names the choices.
             The default is `joint`; it is `robust` under a twin's error, and `played` under budgets.
-        episodes: How many test episodes, from the first.
+        episodes: The number of test episodes.
         trust: Needed for a saved policy that holds a pickle, since loading one can run any code.
         changes: Scenario keys to change.
 
@@ -107,7 +107,7 @@ def load_policy(folder: str | Path, scenario: Config | None = None, *, trust: bo
 
     Args:
         folder: The policy's folder. The column `policy` of `results.csv` names it, from the run folder.
-        scenario: For a policy that release 0.3 saved, which does not know its spaces: the scenario with its env.
+        scenario: The scenario with the policy's env. Only a policy of release 0.3 needs it, to find its spaces.
         trust: Needed for the policy of your own learner. That is a pickle, and loading one can run any code.
 
     Returns:

@@ -69,13 +69,13 @@ def run(
     4
     """
     if cpus is not None and (not isinstance(cpus, Integral) or cpus < 1):
-        raise InputError(f"cpus: expected a whole number of 1 or above, not {cpus!r:.40}")
+        raise InputError(f"cpus: expected an integer of 1 or above, not {cpus!r:.40}")
     _require_known(checkpoints)
     classes: dict[str, Any] = {}
     study = with_references(study, classes)
     changes = with_references(changes, classes)
     out = out or default_folder(read_study(study, changes))
-    # Frames are kept in the run folder, so that its config.yaml can be run again.
+    # DataFrames are saved in the run folder, so that its config.yaml can be run again.
     kept = Path(out, "inputs") if "://" not in str(out) else None
     study = with_frames_saved(study, kept)
     changes = with_frames_saved(changes, kept)
@@ -106,14 +106,14 @@ def run(
 
 
 def _references(study: Study) -> list[str]:
-    """The names of its rules, learners, networks, algorithms and envs, built in or not."""
+    """The names of the study's rules, learners, networks, algorithms and envs, whether built in or not."""
     schemes = [scheme for part in study.parts.values() for scheme in part.schemes]
     named = [name for each in schemes for name in (each.policy, each.learner, each.network, each.algorithm) if name]
     return [*named, *_envs(study)]
 
 
 def _require_unchanged_constants(study: Study) -> None:
-    """Finding a class checks that. The study's own process could not, since it has none of the caller's modules."""
+    """`Plugin.find` makes this check. The study's own process cannot, since it lacks the caller's modules."""
     for reference in _references(study):
         if re.fullmatch(r"[\w.]+:\w+", reference):
             Plugin.find(reference, study.folders)
@@ -122,7 +122,7 @@ def _require_unchanged_constants(study: Study) -> None:
 def _save_classes_of(study: Study, classes: dict[str, Any], path: Path) -> None:
     for env in _envs(study):
         if env in gym.registry and not str(gym.spec(env).entry_point).startswith("gymnasium."):
-            classes[env] = gym.spec(env)  # The study's processes do not know what this one has registered.
+            classes[env] = gym.spec(env)  # The study's processes do not know the envs that this process registered.
     save_classes(_references(study), classes, path)
 
 
@@ -186,7 +186,7 @@ def report(folder: str | Path, changes: Mapping[str, Any] | None = None) -> pd.D
         changes: Values of `figures.*` keys, as with `--set`. The folder keeps them.
 
     Returns:
-        A row for each scheme and sweep point, with each measure's mean and the ends of its 95% interval.
+        A row for each scheme and sweep point, with each measure's mean and the limits of its 95% interval.
 
     >>> study = {"schemes": ["local", "optimal"], "scenario": {"slots": 5}, "evaluation": {"test_episodes": 2}}
     >>> _ = dtmec_ray.run(study, "example", in_process=True)

@@ -42,7 +42,7 @@ def listing() -> str:
 
 
 def commented_config(name: str | None) -> str:
-    """A study file that shows every key. Training keys that it leaves alone are commented out."""
+    """A study file that shows every key. Training keys that the study does not set are commented out."""
     study = read_study(name or _STARTER)
     if "" not in study.parts:
         raise InputError(f"{name} includes other studies; name one of them: {', '.join(study.parts)}")
@@ -63,7 +63,7 @@ def commented_config(name: str | None) -> str:
 
 
 def defaults_by_scheme(problem: Problem, schemes: Iterable[Scheme]) -> dict[str, dict[str, Any]]:
-    """For each scheme that trains, the defaults that its algorithm and network bring."""
+    """For each scheme that trains, the default training keys of its algorithm and network."""
     return {
         scheme.name: problem.learning.training_defaults(str(scheme.algorithm), str(scheme.network))
         for scheme in schemes
@@ -76,11 +76,11 @@ def _first_comment(path: Path) -> str:
 
 
 def _section(section: Section, defaults: Mapping[str, Mapping[str, Any]] | None) -> Iterator[str]:
-    """With `defaults` by scheme, keys that the study leaves alone are commented out."""
+    """The lines of one section. If `defaults` are given, keys that the study does not set are commented out."""
     for key, value in section.model_dump(mode="json").items():
         about = type(section).model_fields[key].description
         if own := {name: keys[key] for name, keys in (defaults or {}).items() if key in keys}:
-            # A comment ends with its line, and a scheme's name may have several.
+            # A scheme's name may contain a line break, which would end the YAML comment.
             about = f"{about} Default by scheme: {' '.join(dump_yaml(own, inline=True).split())}."
         if isinstance(value, dict):
             value = {inner: item for inner, item in value.items() if item is not None}

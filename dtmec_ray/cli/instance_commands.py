@@ -61,7 +61,7 @@ def solve(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="One that `list` names. Default: joint; robust under a twin's error; played under budgets.",
+            help="An allocation from `list`. Default: joint; robust under a twin's error; played under budgets.",
         ),
     ] = None,
     plan: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the plan, a row per task.")] = None,
@@ -125,7 +125,9 @@ def score(
 def explain(
     file: Annotated[Path, typer.Argument(metavar="INSTANCE", help="An instance.")],
     policy: Annotated[str | None, typer.Option(metavar="NAME_OR_FOLDER", help="A policy, as for `solve`.")] = None,
-    plan: Annotated[Path | None, typer.Option(metavar="FILE", help="In its place, a plan, as for `score`.")] = None,
+    plan: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A plan in place of a policy, as for `score`.")
+    ] = None,
     route: Annotated[Path | None, typer.Option(metavar="FILE", help="A route, as for `score`.")] = None,
     allocation: Annotated[
         str | None, typer.Option(metavar="NAME", help="Sets powers and frequencies, as for `solve` and `score`.")
@@ -150,14 +152,16 @@ def benchmark(
         typer.Argument(metavar="[POLICY]", help="A built-in or shipped policy, a saved one's folder, or module:Class."),
     ] = None,
     scenarios: Annotated[
-        list[str] | None, typer.Option("--scenario", metavar="NAME", help="Only this one; may be repeated.")
+        list[str] | None, typer.Option("--scenario", metavar="NAME", help="Run only this scenario; may be repeated.")
     ] = None,
-    allocation: Annotated[str | None, typer.Option(metavar="NAME", help="In place of each scenario's own.")] = None,
+    allocation: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Use this allocation in all scenarios.")
+    ] = None,
     latex: Annotated[Path | None, typer.Option(metavar="FILE.tex", help="Write the table for booktabs.")] = None,
     export: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the instances as JSON.")] = None,
     cpus: Annotated[int | None, typer.Option(min=1, help="Cores to use. Default: all.")] = None,
     version: Annotated[
-        int | None, typer.Option("--suite", metavar="N", help="Its version. Default: the first that has the scenarios.")
+        int | None, typer.Option("--suite", metavar="N", help="The suite's version. Default: the first that fits.")
     ] = None,
     explain: Annotated[
         bool, typer.Option("--explain", help="Add the mean excess by part, as `explain` splits it.")

@@ -49,7 +49,7 @@ def _print_warning(message: str) -> None:
 
 def main() -> None:
     """Exit with 2 for bad input, 1 for a failure, and 130 after Ctrl-C."""
-    # One thread for each process: the parallelism is between trials, and results do not depend on the machine's cores.
+    # Each process gets one thread. Trials run in parallel, and results then do not depend on the number of cores.
     os.environ.update(ONE_THREAD)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name may have letters that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")

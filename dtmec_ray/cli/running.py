@@ -46,12 +46,13 @@ def run_command(
     if dry_run:
         _print_plan(work, store, 1 if cluster.in_process else cluster.cpus or usable_cpus())
         return
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell ignores it in a background job.
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell disables Ctrl-C in a background job.
     try:
         run_study(work, store, cluster, lambda: present(store))
     except KeyboardInterrupt:
         print(f"Interrupted. What finished is in {store.shown}; the same command resumes.", file=sys.stderr)
-        # An interrupt within a queue's lock can leave TensorBoard's writer waiting for ever at exit. All is saved.
+        # An interrupt inside a queue's lock can block TensorBoard's writer for ever at exit. Everything is saved by
+        # now.
         backstop = threading.Timer(_EXIT_WAIT_S, os._exit, [130])
         backstop.daemon = True
         backstop.start()
@@ -78,7 +79,7 @@ def present(store: Store) -> None:
 
 
 def _print_by_part(table: pd.DataFrame) -> None:
-    """Each part has its own keys, so one table of all would be wide."""
+    """Print a table for each sub-study. Each has its own swept keys, so a single table would be wide."""
     if "part" not in table:
         print_table(list(table.columns), table.itertuples(index=False))
         return
@@ -89,7 +90,7 @@ def _print_by_part(table: pd.DataFrame) -> None:
 
 
 def print_status(store: Store) -> None:
-    """A row for each unit of work, then the counts."""
+    """Print a row for each trial and rule, and then the counts."""
     table = run_status(required_state(store))
     shown = table.loc[:, (table != "").any()]
     print_table(list(shown.columns), shown.itertuples(index=False))
@@ -122,7 +123,7 @@ def _is_confirmed(question: str) -> bool:
 
 
 def _print_plan(work: Work, store: Store, cores: int) -> None:
-    """Until a scheme is tuned, its own setting stands in for the winner."""
+    """Print the dry run. For a scheme that is not tuned yet, its own hyperparameters are assumed."""
     failures = Failures()
     found = survey(work, Draft(store), PresentData(work.plugins), failures)
     to_tune = [cell for tuning in found.open_tunings for cells in tuning.settings for cell in cells]

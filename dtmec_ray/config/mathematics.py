@@ -1,4 +1,4 @@
-"""Mathematics in a study's labels. A user's text is mathematics nowhere else."""
+"""Formulas in a study's labels. No other text of the user's is read as a formula."""
 
 import functools
 import re
@@ -8,7 +8,7 @@ _FORMULA = re.compile(r"(\$[^$\n]+\$)")
 
 
 def pieces(text: str, labels: Collection[str]) -> list[tuple[str, bool]]:
-    """The text in pieces, each with whether it is a formula. Only the `labels` within it can hold any."""
+    """Split a text into pieces, each with whether it is a formula. Only the `labels` within it can hold formulas."""
     with_formulas = sorted((label for label in labels if _FORMULA.search(label)), key=len, reverse=True)
     if not with_formulas:
         return [(text, False)]
@@ -27,7 +27,7 @@ def unreadable_formulas(label: str) -> list[str]:
 
 @functools.cache
 def _is_readable(piece: str) -> bool:
-    """Matplotlib knows no command that reads or writes a file, so what it can parse is safe in LaTeX too."""
+    """Whether Matplotlib can parse it. Its parser has no file commands, so such a formula is safe in LaTeX too."""
     if not _FORMULA.fullmatch(piece) or piece.endswith("\\$") or "^^" in piece:
         return False
     from matplotlib.mathtext import MathTextParser

@@ -26,7 +26,7 @@ _LARGEST_INTEGER = 2**31 - 1
 
 
 def quantity(unit: str) -> BeforeValidator:
-    """Let a number field take text with a unit, and refuse `true` for 1."""
+    """Let a numeric field accept a string with a unit, and refuse `true` in place of 1."""
 
     def convert(value: Any) -> Any:
         if isinstance(value, bool):
@@ -48,7 +48,7 @@ def _at_least(least: int) -> AfterValidator:
 
 
 Number = Annotated[float, quantity("")]
-# With Field(ge=, le=) here, these bounds would replace the tighter ones that a key declares.
+# Field(ge=, le=) is not used here, since it would replace the tighter bounds that a key declares.
 Whole = Annotated[int, _at_least(0), quantity("")]
 Count = Annotated[int, _at_least(1), quantity("")]
 Hertz = Annotated[float, quantity("Hz")]
@@ -60,7 +60,7 @@ Speed = Annotated[float, quantity("m/s")]
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """The end of an error message: the nearest known name, or else the choices."""
+    """A hint for an error message: the nearest known name, or else the list of choices."""
     names = list(known)
     wanted = name.lower().replace("-", "_").replace(" ", "_")
     close = [n for n in names if n.endswith("." + wanted)] or difflib.get_close_matches(wanted, names, n=1)
@@ -74,13 +74,13 @@ class Section(BaseModel):
     """An immutable group of config keys in which every number is finite."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-    # Why a key that users know from elsewhere does not exist here.
+    # Keys that users may know from another problem, each with the reason why it does not exist here.
     foreign_keys: ClassVar[dict[str, str]] = {}
     # The keys that a section had when it was first stored or hashed, for `stored_fields`.
     first_fields: ClassVar[tuple[str, ...]] = ()
 
     def stored_fields(self) -> dict[str, Any]:
-        """The first keys, and later ones where they are set. So a key may be added, but no default may change."""
+        """The keys of the first format, and later keys where they are set. So a default must never change."""
         every = self.model_dump()
         return {key: every[key] for key in (*self.first_fields, *self.model_dump(exclude_defaults=True))}
 
@@ -121,7 +121,7 @@ def validate(section: type[SectionT], data: Any, source: Source, prefix: str = "
     except ValidationError as error:
         lines = []
         faults = error.errors()
-        # A list whose entries were refused is also too short, which is no news.
+        # A list whose entries were refused is also reported as too short. That second error is dropped.
         inner = {fault["loc"][:-depth] for fault in faults for depth in (1, 2)}
         for fault in [f for f in faults if f["type"] != "too_short" or f["loc"] not in inner][:5]:
             parts = [str(part) for part in fault["loc"] if not str(part).startswith("<")]
@@ -158,7 +158,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def tuples_as_lists(value: Any) -> Any:
-    """As they are when they come from a study's file."""
+    """Nested data with lists in place of tuples, as it would come from a YAML file."""
     if isinstance(value, dict):
         return {key: tuples_as_lists(inner) for key, inner in value.items()}
     return [tuples_as_lists(inner) for inner in value] if isinstance(value, list | tuple) else value
@@ -178,7 +178,7 @@ def with_value(data: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
 
 
 class Domain(Section):
-    """Where random search, or a scenario that varies, draws one key from."""
+    """The distribution from which random search, or a scenario's `vary`, samples one key."""
 
     uniform: tuple[Number, Number] | None = None
     loguniform: tuple[Annotated[Number, Field(gt=0)], Number] | None = None
@@ -195,7 +195,7 @@ class Domain(Section):
         return self
 
     def draw(self, rng: np.random.Generator) -> Any:
-        """The value that Tune's domain of the same name would draw."""
+        """Sample a value, exactly as Tune's domain of the same name does."""
         if self.uniform:
             return float(rng.uniform(*self.uniform))
         if self.loguniform:

@@ -29,7 +29,7 @@ _BITS = {
     for symbol, scale in (("bit", 1), ("bits", 1), ("b", 1), ("B", 8), ("byte", 8), ("bytes", 8))
     for name, factor in _prefixed(symbol, "kKMG", scale).items()
 }
-# Each base unit, and the factor from every spelling of it. Decimal keeps `0.1 GHz` exact.
+# For each base unit, the factor from every spelling of it. Decimal keeps `0.1 GHz` exact.
 _UNITS: dict[str, dict[str, Decimal]] = {
     "Hz": _prefixed("Hz", "kKMG"),
     "W": _prefixed("W", "nuµμmk"),
@@ -49,7 +49,7 @@ _UNITS: dict[str, dict[str, Decimal]] = {
 }
 _DECIBELS = {"W": {"dbm": -30.0, "dbw": 0.0}, "gain": {"db": 0.0}}
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+(?![\d:/-])")
-# Beside a decimal mark, or more than once, the other mark can only stand between thousands.
+# A mark is surely a thousands separator if the other mark follows it, or if it occurs twice.
 _GROUPED_BY = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:,\d{3}){2,})(?![\d.,])"),
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:\.\d{3})+,\d+|(?:\.\d{3}){2,})(?![\d.,])"),
@@ -57,7 +57,7 @@ _GROUPED_BY = {
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\d\s.,][^\d]*)?")
 
 
-# By the end of a name, in lower case.
+# Unit symbols by the lower-case suffix of a name.
 _SYMBOLS = {
     symbol.lower(): symbol
     for symbol in (
@@ -74,7 +74,7 @@ _ACRONYMS = {"aoi": "AoI", "qos": "QoS", "qoe": "QoE", "uavs": "UAVs"} | {
 
 
 def spelled_out(name: str) -> tuple[str, str]:
-    """A name in words, and any unit at its end: `bandwidth_mhz` gives "bandwidth" and "MHz"."""
+    """Split a name into words and a unit: `bandwidth_mhz` gives "bandwidth" and "MHz"."""
     words = [word for word in name.split("_") if word] or [name]
     unit = ""
     if len(words) > 1 and words[-1].lower() in _SYMBOLS and words[-2] not in ("per", "num", "n"):
@@ -93,12 +93,12 @@ def plain_number(text: str) -> str:
 
 
 def thousands_mark(text: str) -> str:
-    """The mark between the thousands of a number that leaves no doubt about it, as `1,234.5` does; else empty."""
+    """The thousands separator of an unambiguous number such as `1,234.5`; otherwise an empty string."""
     return next((mark for mark, pattern in _GROUPED_BY.items() if pattern.match(text)), "")
 
 
 def is_unit(text: str) -> bool:
-    """Whether `text` is a unit of anything."""
+    """Whether `text` is a known unit of any quantity."""
     return any(text.lower() == name.lower() for names in _UNITS.values() for name in names)
 
 
@@ -126,12 +126,12 @@ def parse_quantity(text: str, unit: str, assumed: str = "") -> float:
 
 
 def unit_factor(written: str, unit: str) -> Decimal:
-    """How many `unit` one `written` is. Letter case matters only where it changes the meaning."""
+    """The factor from the `written` unit to `unit`. Letter case matters only where it changes the meaning."""
     known = _UNITS[unit]
     if written in known:
         return known[written]
     alike = {name: factor for name, factor in known.items() if name.lower() == written.lower()}
-    # In watts and joules, m may be a careless M.
+    # For watts and joules, `m` (milli) may be a mistyped `M` (mega).
     if len(set(alike.values())) == 1 and not (unit in ("W", "J") and written[0] in "mM"):
         return next(iter(alike.values()))
     if alike:

@@ -12,7 +12,7 @@ from dtmec_ray import limits
 from dtmec_ray.config.text import read_text
 from dtmec_ray.errors import InputError
 
-# YAML 1.1 reads 1e-3 as text, 010 as eight, 1:30 as ninety and `no` as false.
+# YAML 1.1 reads 1e-3 as a string, 010 as eight, 1:30 as ninety and `no` as false.
 _SCALARS = {
     "null": r"~|null|Null|NULL|",
     "bool": r"true|True|TRUE|false|False|FALSE",
@@ -100,7 +100,7 @@ def _check_size(events: Iterable[yaml.Event], name: str) -> None:
 
 
 def _index_keys(root: yaml.Node, source: Source) -> None:
-    """Walk the document with its aliases expanded, which also catches loops and bombs."""
+    """Record the line of each key. Aliases are expanded, so this also catches loops and YAML bombs."""
     stack: list[tuple[yaml.Node, str, int]] = [(root, "", 0)]
     for _ in range(limits.MAX_YAML_VALUES):
         if not stack:

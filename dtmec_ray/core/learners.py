@@ -1,4 +1,4 @@
-"""What a problem gives a user's own learner: episodes in the env's own units, and a way to be scored."""
+"""What a problem gives a user's own learner: training episodes in the env's own units, and evaluation."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
@@ -12,7 +12,7 @@ from dtmec_ray.errors import InputError
 
 
 class AgentSpaces(NamedTuple):
-    """`names` is None for a single agent, whose spaces are then the one entry of each list."""
+    """The spaces of each agent. For a single agent, `names` is None and each list has one entry."""
 
     names: list[Any] | None
     observations: list[gym.Space[Any]]
@@ -21,10 +21,10 @@ class AgentSpaces(NamedTuple):
 
 @dataclass
 class Scene:
-    """What a learner can reach through its env at one moment."""
+    """What a learner can read through its env at one step."""
 
-    env: Any  # Its attributes are in reach, and it is what `fork` copies. None where there is none to show.
-    agents: list[Any]  # Those who act next.
+    env: Any  # The learner may read its attributes and `fork` it. None if no env can be shown.
+    agents: list[Any]  # The agents that act next.
     masks: Callable[[], Any]  # The allowed discrete actions; by agent if there are several.
 
 
@@ -32,17 +32,17 @@ class LearnerEpisodes(ABC):
     """One env for a whole trial, with Gymnasium's API or, for several agents, PettingZoo's. It is pickled to resume."""
 
     spaces: AgentSpaces
-    is_shown_in_scoring = False  # Whether a `Scene` has such an env while the learner is scored.
+    is_shown_in_scoring = False  # Whether the learner can read the real env during evaluation too.
     is_resumable = True  # Whether a pickle holds all its state.
 
     @property
     @abstractmethod
     def env(self) -> Any:
-        """The real one, whose attributes a learner may use."""
+        """The real env, whose attributes a learner may use."""
 
     @abstractmethod
     def reset(self, number: tuple[int, int], keywords: Mapping[str, Any]) -> tuple[Any, Any]:
-        """Start the training instance of this seed and count. The `keywords` are the learner's, such as options."""
+        """Start the training instance with this seed and count. `keywords` are the learner's, such as `options`."""
 
     @abstractmethod
     def step(self, action: Any) -> tuple[Any, Any, Any, Any, Any]: ...
@@ -53,32 +53,32 @@ class LearnerEpisodes(ABC):
 
     @abstractmethod
     def scene(self) -> Scene:
-        """Before the first reset too."""
+        """The view of the present step. It is also available before the first reset."""
 
     @abstractmethod
     def scores(self) -> Scores:
-        """Of the episode so far, as `EnvBatch.scores` has them."""
+        """The measures of the episode so far, in the form of `EnvBatch.scores`."""
 
     def make_way_for_scoring(self, used: Collection[str]) -> None:  # noqa: B027
-        """Close the env if no other can be open beside it. The learner has `used` these of its attributes."""
+        """Close the env if a second one cannot be open. `used` lists the attributes that the learner has used."""
 
     def close(self) -> None:  # noqa: B027
-        """Free what is open."""
+        """Close the env."""
 
 
 def require_no_keywords(keywords: Mapping[str, Any]) -> None:
-    """For our own problems, whose trials choose the instances."""
+    """Refuse arguments to `reset`. On the built-in problems, the trial chooses each instance."""
     if keywords:
         raise InputError(f"it passes {', '.join(keywords)} to reset; on this problem the study chooses each episode")
 
 
 class Actor(Protocol):
-    """A trained learner, while it is scored."""
+    """A trained learner during evaluation."""
 
     name: str
-    keeps_parts: bool  # Whether it keeps objects of its env. It is then best scored on one env.
+    keeps_parts: bool  # Whether it holds objects of its env. All its episodes then use one env.
 
     def begin(self, scene: Scene | None = None) -> None:
-        """Before each episode, after the env's reset."""
+        """Called before each episode, after the env's reset."""
 
     def act(self, observation: Any, scene: Scene) -> Any: ...

@@ -1,4 +1,4 @@
-"""All that learning knows of a problem: batches of episodes, networks and defaults."""
+"""The interface through which the algorithms see a problem: batches of episodes, networks and defaults."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,7 +18,7 @@ from dtmec_ray.core.training import RawUnitsTraining, Training
 from dtmec_ray.errors import InputError
 
 ControllerT = TypeVar("ControllerT", default=Any)
-# A trained network: from observations [rows, size] to an action for each row.
+# A trained network. It maps observations [rows, size] to an action for each row.
 Act = Callable[[Floats32], np.ndarray]
 
 
@@ -39,25 +39,25 @@ class EnvBatch(ABC):
 
     @abstractmethod
     def step(self, actions: np.ndarray) -> Floats:
-        """Take an action for each row. Returns the rewards [rows] to learn from; about 1, unless in raw units."""
+        """Take an action for each row. Returns the rewards [rows], of order 1 unless they are in raw units."""
 
     @abstractmethod
     def scores(self) -> list[Scores]:
-        """Once done: each episode's true main measure, and the one that is shown beside it."""
+        """The measures of each episode, once all have ended: the main measure and the one shown beside it."""
 
     def endings(self, rows: int) -> tuple[Bools, Bools]:
-        """[rows] each, after a step: whether nothing more can be earned, and whether the row's episode has ended."""
+        """Two arrays [rows] after a step: whether the agent has terminated, and whether its episode has ended."""
         return np.full(rows, self.done), np.full(rows, self.done)
 
     def presence(self) -> tuple[Bools, Bools] | None:
-        """[rows] each, after a step: whether the agent acted in it, and whether it is out of play since.
+        """Two arrays [rows] after a step: whether the agent acted in it, and whether it has now left.
 
-        None where all agents play until their episode ends.
+        Returns None if all agents play until their episode ends.
         """
         return None
 
     def waiting(self) -> Bools | None:
-        """[rows] After a step: whether the agent has acted before, and waits for its next turn. None if none does."""
+        """[rows] Whether the agent has acted before and now waits for its next turn. None if no agent waits."""
         return None
 
     def states(self) -> Floats32:
@@ -65,43 +65,43 @@ class EnvBatch(ABC):
         raise NotImplementedError
 
     def shaping(self) -> Floats | float:
-        """[rows] An estimate of the observed state's value, which makes up for what the discount cuts off."""
+        """[rows] An estimate of the observed state's value. It compensates for the discount's short horizon."""
         return 0.0
 
 
 class TrainingEnvs(ABC):
-    """Where one trial's training episodes come from."""
+    """The source of one trial's training episodes."""
 
     spaces: Spaces
     takes_turns = False  # Whether an agent may wait between its actions.
 
     @abstractmethod
     def batches(self, numbers: Sequence[tuple[int, int]]) -> Iterator[EnvBatch]:
-        """The training instances of these numbers, each a seed and a count, in order and in one batch or more."""
+        """The training instances with these numbers (seed, count), in order, as one batch or several."""
 
     def require_fit(self, *, any_size: bool, fast: bool) -> None:  # noqa: B027
-        """Raise `InputError` if the episodes differ in a way that this kind of network or sampler cannot follow."""
+        """Raise `InputError` if the episodes vary in a way that this network or sampler cannot handle."""
 
     def state(self) -> Any:
-        """What later episodes depend on beside their numbers, for a checkpoint; None if there is nothing."""
+        """The state on which later episodes depend, for a checkpoint. None if they depend only on their numbers."""
         return None
 
     def restore(self, state: Any) -> None:  # noqa: B027
-        """Go on from `state`."""
+        """Continue from `state`."""
 
     def close(self) -> None:  # noqa: B027
-        """Free what is open."""
+        """Close the envs."""
 
 
 @dataclass(frozen=True)
 class Network:
-    """One of a problem's own networks, beside the `mlp` that all have."""
+    """A network that belongs to one problem. Every problem also has `mlp`."""
 
     reference: str  # module:Class of a torch module that is built as Class(spaces, hidden). Imported only when needed.
     observation: str
-    actions: str | None  # None for any.
+    actions: str | None  # None if it fits any action set.
     any_size: bool = False  # Whether it can train on episodes of several sizes.
-    critic: str | None = None  # The same for the value of its features, followed by any action. Else it is an MLP.
+    critic: str | None = None  # module:Class of its critic, which reads features and an action. Default: MLP.
 
 
 class LearningSetup(ABC, Generic[ControllerT]):
@@ -114,12 +114,12 @@ class LearningSetup(ABC, Generic[ControllerT]):
     policy_sizes: ClassVar[type[Section]] = Section  # The keys of `Spaces.trained_sizes`, each with a default.
     # Training keys that differ from the defaults of `Training`, by algorithm or else by network.
     defaults: ClassVar[Mapping[str, dict[str, Any]]] = {}
-    # For RLlib's stock algorithms: a Gymnasium env that takes `env_config` and notes `scores` as `EnvBatch` gives them.
+    # The Gymnasium env for RLlib's stock algorithms. It takes `env_config`, and records `scores` like `EnvBatch`.
     stock_env: ClassVar[type[gym.Env[Any, Any]] | None] = None
 
     @abstractmethod
     def envs(self, env_config: Mapping[str, Any]) -> TrainingEnvs:
-        """`env_config` has `scenario`, which is the world, `observation`, `actions`, `allocation` and `env_keys`."""
+        """The training envs. `env_config` has the world as `scenario`, and `observation`, `actions`, `allocation`."""
 
     @abstractmethod
     def controller(self, make_act: Callable[[Spaces], Act], metadata: Mapping[str, Any]) -> ControllerT:
@@ -130,7 +130,7 @@ class LearningSetup(ABC, Generic[ControllerT]):
         """The built-in scheme that fills in what a scheme with these keys leaves out."""
 
     def learner_episodes(self, env_config: Mapping[str, Any]) -> LearnerEpisodes:
-        """For a user's own learner. `env_config` is as for `envs`."""
+        """The training episodes of a user's own learner. `env_config` is the same as for `envs`."""
         raise InputError("this problem takes no learner of your own")
 
     def learner_controller(self, actor: Actor, metadata: Mapping[str, Any]) -> ControllerT:
@@ -142,27 +142,27 @@ class LearningSetup(ABC, Generic[ControllerT]):
         return {}
 
     def open_env_keys(self, *, fast: bool) -> set[str]:
-        """Those that users may set under `training.rllib.env_config`."""
+        """The keys that users may set under `training.rllib.env_config`."""
         return set()
 
     def unread_keys(self, observation: str) -> tuple[str, ...]:
-        """Training keys that are for envs, and that this problem's does not read."""
+        """The env-specific training keys that this observation does not read."""
         return tuple(key for key in self.training.model_fields if key not in RawUnitsTraining.model_fields)
 
     def actions_per_episode(self, world: Any, spaces: Spaces) -> int:
-        """Of all agents together, for estimates."""
+        """The number of actions of all agents in one episode, for estimates of time and memory."""
         return int(world.steps * spaces.agents)
 
     def trains_under(self, allocation: str) -> str:
-        """The allocation under which a policy for this one trains. Several may share one policy."""
+        """The allocation that is used in training. Schemes with different allocations may share one policy."""
         return allocation
 
     def training_defaults(self, algorithm: str, network: str) -> dict[str, Any]:
-        """The training keys that hold unless a study says otherwise."""
+        """The default training keys for this algorithm and network."""
         return self.defaults.get(algorithm.lower()) or self.defaults.get(network, {})
 
     def agent_error(self, network: str, observation: str, actions: str) -> str:
-        """Why these do not make an agent for this problem; empty if they do."""
+        """Why this combination is invalid for the problem; an empty string if it is valid."""
         for key, name, known in (("observation", observation, self.observations), ("actions", actions, self.actions)):
             if name not in known:
                 return f"unknown {key} '{name}'; {suggestion(name, known)}"

@@ -1,4 +1,4 @@
-"""How each line of a figure looks. Marker and dashes tell lines apart without colour."""
+"""The style of each line in a figure. Markers and dashes keep lines distinct without colour."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -41,7 +41,7 @@ _COMMON = {
 
 
 def looks_for(names: Sequence[str], built_in: Mapping[str, Look] | None = None, colours: Sequence[str] = ()) -> Looks:
-    """A look for each name, and no two alike. A built-in scheme keeps its own unless `colours` are given."""
+    """A distinct style for each name. A built-in scheme keeps its own style unless `colours` are given."""
     looks: Looks = {}
     for name in () if colours else names:
         own = (built_in or {}).get(name, _COMMON.get(name))

@@ -1,4 +1,4 @@
-"""What a problem measures. Tables, curves, the choice of checkpoints and figures all work from this."""
+"""What a problem measures. Tables, curves, checkpoint selection and figures are all derived from this."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ from dtmec_ray.core.looks import Look
 
 
 class Scale(NamedTuple):
-    """What a study asks of an axis. What it leaves open follows from the values."""
+    """A study's settings for an axis. Those that are None are derived from the data."""
 
     kind: Literal["linear", "log"] | None = None
     limits: tuple[float, float] | None = None
@@ -19,7 +19,7 @@ _OPEN = Scale()
 EPISODE_GROUP = "episode_group"  # Test episodes of one group are equal or share recorded paths, and count once.
 USES_SIMULATOR = "uses_simulator"  # 1 where the policy tried actions on copies of the env.
 SIMULATOR_MARK = "†"
-# An episode's measures by column. Under `TOTALS` it may hold what `Problem.measured` needs to work out others.
+# An episode's measures by column. The entry `TOTALS` holds the totals from which `Problem.measured` computes others.
 Scores = dict[str, Any]
 TOTALS = "_totals"
 
@@ -31,20 +31,20 @@ class Measure:
     column: str
     name: str
     unit: str = ""
-    axis: str = ""  # Its label on an axis, where that is not its name and unit.
-    decimals: int | None = None  # In a table. None leaves it to the value's size.
+    axis: str = ""  # The axis label, if it differs from the name and unit.
+    decimals: int | None = None  # Decimal places in a table. None chooses them by the value's size.
     digits: int | None = None  # The significant digits that a study asks for, in place of the decimals.
     in_table: bool = True
-    summary_column: str = ""  # In `summary.csv`, where its own name means something else there.
-    better: Literal["lower", "higher"] | None = None  # With it, schemes are compared on a metric.
-    is_sum: bool = False  # Whether it is a metric that is summed over an episode's steps, which its heading then says.
+    summary_column: str = ""  # Its column in `summary.csv`, if its own name is taken there.
+    better: Literal["lower", "higher"] | None = None  # If this is set, schemes are compared on the metric.
+    is_sum: bool = False  # Whether it is summed over an episode's steps. Its heading then says so.
     cdf: bool = False  # Whether the distribution of its single values is drawn.
-    title: str = ""  # A study's label for it, in place of all others.
+    title: str = ""  # The study's own label, which overrides all others.
     scale: Scale = _OPEN
 
     @property
     def in_summary(self) -> "Measure":
-        """The measure as a summary has it."""
+        """The measure with the column name that it has in `summary.csv`."""
         return replace(self, column=self.summary_column or self.column)
 
     @property
@@ -75,10 +75,10 @@ class Breakdown:
 class PublishedFigure:
     """A figure of a paper, which a shipped study of the same name reproduces."""
 
-    swept: tuple[str, ...]  # The keys that the study sweeps. The first is along x.
+    swept: tuple[str, ...]  # The keys that the study sweeps. The first is on the x axis.
     shows: Measure | None = None  # None for a study that is drawn as curves, or among the paper's claims.
     curves: bool = False
-    breakdowns: bool = False  # Whether, among several parts, this is the one whose breakdowns are drawn.
+    breakdowns: bool = False  # Whether the energy breakdowns are drawn for this sub-study.
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Criterion(NamedTuple):
     """The column by which checkpoints and settings are chosen on validation."""
 
     column: str
-    sign: int  # Turns it into a cost.
+    sign: int  # Multiplying by this turns the value into a cost.
 
 
 class Axis(NamedTuple):
@@ -114,22 +114,22 @@ class Measures:
     about: str  # What the main measure and its bound are, for a report.
     higher_is_better: bool = False
     others: tuple[Measure, ...] = ()  # Summaries give these too, with intervals.
-    # By column, how the main measure and a user's metrics are added up: an empty string for a plain sum. Values are
-    # stored under that definition. The metrics are among `others`, and have learning curves too.
+    # For the main measure and each user's metric, how it is aggregated; an empty string means a plain sum. Values are
+    # stored under this definition. The metrics are also in `others`, and have learning curves.
     definitions: Mapping[str, str] = field(default_factory=dict)
-    beside: Measure | None = None  # One of `others` that is shown wherever `main` is.
+    beside: Measure | None = None  # One of `others`. It is shown wherever `main` is.
     bound: Measure | None = None  # No policy does better on any episode.
     mean_bound: Measure | None = None  # A tighter bound that holds on average only, in some scenarios.
-    # Ways to split the gap where there is a `mean_bound`. The first for which all rows have the columns is taken.
+    # Ways to split the gap when there is a `mean_bound`. The first whose columns exist in all rows is used.
     gap_splits: tuple[tuple[GapPart, ...], ...] = ()
-    figures: Mapping[str, Measure] = field(default_factory=dict)  # Drawn along each swept key, by their files' names.
+    figures: Mapping[str, Measure] = field(default_factory=dict)  # By file name. Each is drawn against the swept keys.
     breakdowns: tuple[Breakdown, ...] = ()
     published: Mapping[str, PublishedFigure] = field(default_factory=dict)  # By the name of the study.
-    axes: Mapping[str, Axis] = field(default_factory=dict)  # By swept key, where its own name reads badly.
+    axes: Mapping[str, Axis] = field(default_factory=dict)  # Readable labels for swept keys.
     looks: Mapping[str, Look] = field(default_factory=dict)  # By built-in scheme.
-    labels: Mapping[str, str] = field(default_factory=dict)  # A study's own.
-    with_simulator: frozenset[str] = frozenset()  # The schemes that are marked as using it.
-    remarks: Mapping[str, str] = field(default_factory=dict)  # By scheme, what follows its name.
+    labels: Mapping[str, str] = field(default_factory=dict)  # The study's own labels.
+    with_simulator: frozenset[str] = frozenset()  # The schemes that are marked as using the simulator.
+    remarks: Mapping[str, str] = field(default_factory=dict)  # For each scheme, a remark that follows its name.
 
     @property
     def metrics(self) -> list[Measure]:
@@ -144,7 +144,7 @@ class Measures:
 
     @property
     def sign(self) -> int:
-        """Turns the main measure into a cost, of which less is better."""
+        """The factor that turns the main measure into a cost, where lower is better."""
         return -1 if self.higher_is_better else 1
 
     @property

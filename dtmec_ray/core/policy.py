@@ -8,14 +8,14 @@ from dtmec_ray.user_code.plugins import Plugin
 
 
 class Policy(Protocol):
-    """It is pickled and sent to the actor that scores it."""
+    """A rule, a user's class or a trained network. It is pickled and sent to the actor that evaluates it."""
 
     def controller(self, problem: Problem[ControllerT]) -> ControllerT:
-        """What makes its choices in that problem. Raises `InputError` if it is no policy there."""
+        """The object that makes its decisions in this problem. Raises `InputError` if the policy does not fit."""
 
     @property
     def identity(self) -> Any:
-        """Plain data that is equal for policies that give the same results. Stored results are named by it."""
+        """Plain data that is equal for policies with the same results. It enters the hash of stored results."""
 
     @property
     def plugins(self) -> list[Plugin]:
@@ -23,7 +23,7 @@ class Policy(Protocol):
 
 
 class SavedPolicy(Policy, Protocol):
-    """What a trainer hands out at a checkpoint."""
+    """The policy that a trainer exports at a checkpoint."""
 
     def contents(self) -> dict[str, bytes]:
-        """The policy's folder, by file name. It is empty for a policy that cannot leave its trial's process."""
+        """The policy's files by name. The dict is empty if the policy cannot leave its trial's process."""

@@ -1,4 +1,4 @@
-"""All that studies, run folders, execution and reporting know of a problem."""
+"""The interface through which studies, run folders, execution and reporting see a problem."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,9 +17,9 @@ DEFAULT_TOLERANCE = 1e-4
 
 
 class Case:
-    """An instance, with what all schemes share: its bounds, and whatever else a problem keeps here.
+    """An instance together with cached results that all schemes share, such as its bounds.
 
-    `known` is what `reference` gave for this instance before, perhaps in another process.
+    `known` is an earlier value of `reference` for this instance, perhaps from another process.
     """
 
     def __init__(self, instance: Any, seed: int = 0, known: dict[str, Any] | None = None) -> None:
@@ -29,7 +29,7 @@ class Case:
 
     @property
     def reference(self) -> dict[str, Any]:
-        """The bounds, and whatever else is worth keeping from their search, for JSON."""
+        """The bounds, and any other results of their search that are worth storing, as JSON data."""
         if self._known is None:
             self._known = self._find_reference()
         return self._known
@@ -49,7 +49,7 @@ class Outcome:
     summary: dict[str, float]  # By the columns of the problem's measures.
     details: dict[str, float] = field(default_factory=dict)  # Further columns of `results.csv`.
     rounds: list[float] = field(default_factory=list)  # The main measure after each round of refinement, if any.
-    totals: Any = None  # For `Problem.measured`.
+    totals: Any = None  # The totals from which `Problem.measured` computes other metrics.
 
     @property
     def row(self) -> dict[str, float]:
@@ -58,7 +58,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Details:
-    """A closer look at a selected policy, as plain data."""
+    """The timing, trace and distributions of a selected policy, as plain data."""
 
     decision_s: float = math.nan  # The CPU time of one decision.
     values: dict[str, list[list[float]]] = field(default_factory=dict)  # By metric, each episode's single values.
@@ -66,22 +66,22 @@ class Details:
 
 
 class RuleArgs(Section):
-    """The `args` of a built-in rule. Results are named with all of them, so a default may change."""
+    """The `args` of a built-in rule. All of them enter the hash of its results, so a default may change."""
 
     @property
     def work(self) -> float:
-        """The time of an episode, over that of a rule that tries nothing."""
+        """The time of an episode, relative to that of a rule that tries no actions."""
         return 1.0
 
     def weakness(self, world: Any) -> str:
-        """Why the rule is no fair baseline on that world, as the rest of a sentence; empty if it is."""
+        """Why the rule is too weak a baseline here, as the end of a sentence; an empty string if it is not."""
         return ""
 
 
 class Problem(ABC, Generic[ControllerT]):
     """One problem. Its folder's `problem.py` sets `PROBLEM` to an instance of a subclass.
 
-    A controller makes a policy's choices. Each problem has its own type of them, and only it looks inside.
+    A controller makes a policy's decisions. Each problem has its own type of controller, which only it calls.
     """
 
     name: ClassVar[str]
@@ -91,14 +91,14 @@ class Problem(ABC, Generic[ControllerT]):
     schemes: ClassVar[Mapping[str, tuple[str, dict[str, Any]]]]
     # The built-in policies that do not train.
     policies: Mapping[str, ControllerT] = {}
-    rule_args: ClassVar[Mapping[str, type[RuleArgs]]] = {}  # For further ones, which `rule_with_args` makes.
+    rule_args: ClassVar[Mapping[str, type[RuleArgs]]] = {}  # The `args` of the rules that `rule_with_args` builds.
     rules_on_copies: ClassVar[tuple[str, ...]] = ()  # The built-in policies that try actions on the simulator.
     case: ClassVar[type[Case]] = Case
     allocations: ClassVar[tuple[str, ...]] = ("joint",)
 
     @abstractmethod
     def world(self, scenario: Any, folders: Sequence[Path] = (Path(),)) -> BaseWorld:
-        """Read whatever the scenario names, and warn of what makes no sense. Users' modules are in `folders`."""
+        """Load the scenario's files, and warn about suspicious settings. Users' modules are in `folders`."""
 
     @abstractmethod
     def measures(self, scenario: Any) -> Measures:
@@ -108,7 +108,7 @@ class Problem(ABC, Generic[ControllerT]):
     def solve(
         self, cases: Sequence[Any], controller: ControllerT, allocation: Any, tolerance: float
     ) -> Iterator[Outcome]:
-        """Play cases of one scenario, in order. The last two arguments are for problems that refine a plan."""
+        """Play instances of one scenario, in order. The last two arguments are for problems that refine a plan."""
 
     def details(
         self,
@@ -119,15 +119,15 @@ class Problem(ABC, Generic[ControllerT]):
         distributions: Sequence[str],
         trace: Sequence[str],
     ) -> Details:
-        """Play the cases as `solve` does, and keep the single values of some metrics and the trace of some keys."""
+        """Play as `solve` does, and keep the single values of some metrics and the trace of some keys."""
         return Details()
 
     def measured(self, scenario: Any, totals: Any) -> dict[str, float] | None:
-        """The scenario's measures of an episode that was played earlier; None if its `totals` do not give them."""
+        """The measures of an earlier episode, computed from its `totals`; None if those are not enough."""
         return None
 
     def check_trace(self, world: Any, keys: Sequence[str]) -> None:
-        """Raise `InputError` if these cannot be traced."""
+        """Raise `InputError` if these keys cannot be traced."""
         raise InputError(f"it is for your own env; under problem: {self.name}, `dtmec explain --html` replays a policy")
 
     def rule_with_args(self, name: str, args: Any) -> ControllerT:
@@ -135,7 +135,7 @@ class Problem(ABC, Generic[ControllerT]):
         raise NotImplementedError
 
     def own_controller(self, policy: Any) -> ControllerT:
-        """The controller for a user's class or object. Raises `InputError` for one that is no policy here."""
+        """The controller for a user's class or object. Raises `InputError` if it is not a policy for this problem."""
         return cast(ControllerT, policy)
 
     def try_controller(self, controller: ControllerT, instance: Any) -> None:
@@ -143,10 +143,10 @@ class Problem(ABC, Generic[ControllerT]):
         next(self.solve([self.case(instance)], controller, self.allocations[0], DEFAULT_TOLERANCE))
 
     def check_worlds(self, worlds: Sequence[Any], where: str) -> None:
-        """Before a study starts: raise `InputError` for, or warn of, what is wrong with its worlds."""
+        """Check the loaded scenarios before a study starts, and raise `InputError` or warn."""
 
     def check_scheme(self, scheme: Mapping[str, Any]) -> None:
-        """Raise `InputError` for a scheme, given by its keys, that makes no sense here."""
+        """Raise `InputError` if the scheme's keys are invalid for this problem."""
         if scheme["polls"]:
             raise InputError(f"polls: there is no polling under problem: {self.name}")
 
@@ -161,15 +161,15 @@ class Problem(ABC, Generic[ControllerT]):
     def scenario_for(
         self, keys: dict[str, Any], scheme: Mapping[str, Any], schemes: Sequence[Mapping[str, Any]]
     ) -> dict[str, Any]:
-        """The scenario's keys as one of a study's schemes meets them."""
+        """The scenario's keys as they apply to one of a study's schemes."""
         return keys
 
     def episode_s(self, world: Any, observation: str | None = None) -> float:
-        """About the core-seconds for one episode: of a rule, or of a network with that observation."""
+        """Estimated core-seconds for one episode of a rule, or of a network with that observation."""
         return float(world.steps * 1e-4)
 
     def default_allocation(self, world: Any, varied: Collection[str] = ()) -> str:
-        """For a scenario or an instance. `varied` are the scenario's dotted keys that also take other values."""
+        """The default for a scenario or an instance. `varied` lists the scenario keys that the study sweeps."""
         return self.allocations[0]
 
     def check_episodes(self, world: Any, counts: Mapping[Split, int]) -> TestSet:

@@ -24,7 +24,7 @@ def problem_named(name: str) -> Problem:
 
 
 def problem_of(thing: Any) -> Problem:
-    """Of a scenario or an instance."""
+    """The problem of a scenario or an instance."""
     return problem_named(thing.problem)
 
 
@@ -37,7 +37,7 @@ def problem_in(data: Any, source: Source, key: str = "problem") -> Problem:
 
 
 def scenario_type(data: Any) -> type[BaseScenario]:
-    """The same for keys that are not complete yet. An unknown name is refused later, with its line."""
+    """The scenario class for keys that are still incomplete. An unknown problem is refused later, with its line."""
     name = _name_in(data)
     return problem_named(name if name in NAMES else DEFAULT).scenario
 

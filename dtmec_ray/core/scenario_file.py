@@ -20,7 +20,7 @@ def shipped_scenarios() -> dict[str, Path]:
 
 
 def load_scenario(scenario: str | Path | Mapping[str, Any] | BaseScenario = "paper", /, **changes: Any) -> BaseScenario:
-    """A shipped name, a YAML file or a mapping as a checked scenario, with `changes` applied."""
+    """Load and validate a scenario from a shipped name, a YAML file or a mapping, with `changes` applied."""
     source = Source("scenario")
     if isinstance(scenario, BaseScenario):
         data = scenario.model_dump()
@@ -36,13 +36,13 @@ def load_scenario(scenario: str | Path | Mapping[str, Any] | BaseScenario = "pap
 
 
 def with_scenario_key(data: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
-    """Scenario keys with one more, which was given from the current folder."""
+    """A copy of the scenario's keys with one key set. A path in `value` is relative to the current folder."""
     kind = scenario_type(data)
     return kind.with_key(data, key, kind.anchored(key, value, Path()))
 
 
 def expand_base(data: Mapping[str, Any], folder: Path, parents: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """Scenario keys with those of their `base` beneath them and their file paths made absolute."""
+    """The scenario's keys merged over those of its `base`, with absolute file paths."""
     own = {key: scenario_type(data).anchored(key, value, folder) for key, value in data.items() if key != "base"}
     return _read_scenario(str(data["base"]), folder, parents)[0] | own if "base" in data else own
 

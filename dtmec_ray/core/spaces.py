@@ -31,12 +31,12 @@ class Spaces(ABC):
 
     @property
     def action_dims(self) -> int:
-        """The dimensions of a continuous action; 0 where actions are discrete."""
+        """The dimension of a continuous action; 0 if actions are discrete."""
         return 0
 
     @property
     def branches(self) -> tuple[int, ...]:
-        """The choices in each part of a discrete action. With several parts, an action has a number for each."""
+        """The number of choices in each part of a discrete action. An action has one integer for each part."""
         return () if self.action_dims else (self.actions,)
 
     @property
@@ -45,7 +45,7 @@ class Spaces(ABC):
 
     @property
     def actor_outputs(self) -> int | None:
-        """Those of a network that gives no standard deviations; None where they are just `actions`."""
+        """The outputs of a network without standard deviations; None if that is just `actions`."""
         return sum(self.branches) + self.action_dims if self.action_dims else None
 
     @property
@@ -55,12 +55,12 @@ class Spaces(ABC):
 
     @property
     def agents(self) -> int:
-        """How many act at once. Each has a row in a batch."""
+        """The number of agents that act at once. Each has a row in a batch."""
         return 1
 
     @property
     def turns(self) -> int:
-        """The agents' actions in one time slot. Epsilon falls by the slot, and by default each slot has one update."""
+        """The number of actions in one time slot. Epsilon decays once a slot, and by default a slot has one update."""
         return self.agents
 
     @property
@@ -87,7 +87,7 @@ class Spaces(ABC):
         )
 
     def random_actions(self, observation: Floats32, rng: np.random.Generator) -> np.ndarray:
-        """Uniform over what is allowed."""
+        """An action for each row, uniform over the allowed actions."""
         choices = None
         numbers = None
         if self.branches:
@@ -98,23 +98,23 @@ class Spaces(ABC):
         return joined_actions(choices, numbers)
 
     def explored(self, observation: Floats32) -> Bools:
-        """[rows, actions] Those among which a random action is drawn."""
+        """[rows, actions] The actions from which a random action is drawn."""
         return observation[:, self.features :] > 0
 
     def trained_sizes(self) -> dict[str, Any]:
-        """What a saved policy's metadata says of these sizes."""
+        """The sizes that a saved policy's metadata records."""
         return {}
 
     def require_trained_for(self, metadata: Mapping[str, Any]) -> None:  # noqa: B027
-        """Raise `InputError` if the metadata is of a policy for other sizes. Its weights are checked anyway."""
+        """Raise `InputError` if the policy was trained for other sizes. Its weights are checked separately."""
 
 
 class SetLayout(NamedTuple):
-    """An observation of sets, in the agent's own frame. Its parts stand in this order."""
+    """The layout of an observation of sets, in the agent's own frame. The parts are in this order."""
 
     own: int  # The agent's own features.
     moves: int  # The x and y of each discrete move.
-    landmarks: int  # The x and y of the direction to each.
+    landmarks: int  # The x and y of the direction to each landmark.
     members: tuple[tuple[int, int], ...]  # For each set, its size and its features. A member is x, y and features.
 
     @property

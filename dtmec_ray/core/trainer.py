@@ -15,39 +15,39 @@ class Trainer(Protocol):
 
     @property
     def episodes(self) -> int:
-        """The training episodes that it has played."""
+        """The number of training episodes so far."""
 
     def advance(self) -> object:
-        """Train on a few more episodes. Raises `RunError` if training cannot go on."""
+        """Train for a few more episodes. Raises `RunError` if training cannot continue."""
 
     def take_scores(self) -> dict[str, float]:
-        """Its own columns of `curves.csv`: of the training since the last call, and `env_steps` since the start."""
+        """The trainer's own columns of `curves.csv` since the last call, and the total `env_steps`."""
 
     def take_episodes(self) -> list[Scores]:
         """The training episodes that have ended since the last call."""
 
     def policy(self, origin: dict[str, Any]) -> SavedPolicy:
-        """How it acts now, without exploration. `origin` is for people who read the policy's files."""
+        """The present policy, without exploration. `origin` is saved with it, for people to read."""
 
     def checkpoint(self) -> bytes:
-        """All that `restore` needs; empty if training cannot go on from here."""
+        """The state that `restore` needs; empty if training cannot be resumed from here."""
 
     def restore(self, data: bytes) -> None:
-        """Go on from a checkpoint. If this raises, the trial goes back to an earlier one with a new trainer."""
+        """Resume from a checkpoint. If this raises, the trial tries an earlier checkpoint with a new trainer."""
 
     def close(self) -> None:
-        """Free what it holds."""
+        """Release its resources."""
 
 
 class TrainerConfig(Protocol):
     """What a scheme trains. It is pickled and sent to the node on which its trial runs."""
 
     def identity(self, world: BaseWorld, training: Training) -> Any:
-        """Plain data that is equal where the same policies are trained, however far. Trials are named by it."""
+        """Plain data that is equal where the same policies are trained. It enters the trial's hash."""
 
     @property
     def name(self) -> str:
-        """Of its algorithm, for the folders of its policies."""
+        """The algorithm's name, for the folders of its policies."""
 
     @property
     def plugins(self) -> list[Plugin]:
@@ -59,7 +59,7 @@ class TrainerConfig(Protocol):
 
     @property
     def may_overshoot(self) -> bool:
-        """Whether a checkpoint is named by the episodes that were played. Otherwise it is named by those planned."""
+        """Whether a checkpoint is labelled with the episodes played, which may exceed the episodes planned."""
 
     @property
     def policy_files(self) -> tuple[str, ...]:
@@ -69,16 +69,16 @@ class TrainerConfig(Protocol):
         """Raise `InputError` if a trial could not even start. Ray is not running yet."""
 
     def trainer(self, world: BaseWorld, training: Training, seed: int) -> Trainer:
-        """A new, untrained one."""
+        """A new, untrained trainer."""
 
     def untrained_policy(self, world: BaseWorld, training: Training) -> Policy:
-        """To try on the scenarios at which the trained one is to be tested. Ray is not running yet."""
+        """A policy with which to check the test scenarios before training. Ray is not running yet."""
 
     def load_policy(self, contents: Mapping[str, bytes]) -> Policy:
-        """From what `SavedPolicy.contents` gave."""
+        """Load a policy from the files that `SavedPolicy.contents` gave."""
 
     def memory_bytes(self, world: BaseWorld, training: Training) -> float:
-        """About the most that a trial holds at once, beside what every process needs. 0 if that is unknown."""
+        """The estimated peak memory of a trial, beyond what every process needs; 0 if it is unknown."""
 
     def episode_s(self, world: BaseWorld) -> float:
-        """About the core-seconds in which its policy plays one episode."""
+        """The estimated core-seconds in which its policy plays one episode."""

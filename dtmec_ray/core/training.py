@@ -11,18 +11,18 @@ _MOST_CHECKPOINTS = 1000
 
 
 class Training(Section):
-    """A problem brings its own defaults on top of these. A new key defaults to null, which changes no trial's hash."""
+    """The training keys. A problem may override the defaults. A new key defaults to null, so no hash changes."""
 
     episodes: Whole = Field(1000, description="Training episodes; 0 scores the untrained network.")
     continue_to: Count | None = Field(
-        None, description="Train as for `episodes`, and then go on to this many. Finished trials are continued."
+        None, description="Continue to this many episodes, with the schedule of `episodes`. Finished trials resume."
     )
     checkpoints: Count = Field(
-        5, le=_MOST_CHECKPOINTS, description="Evenly spaced checkpoints, beside the untrained one."
+        5, le=_MOST_CHECKPOINTS, description="The number of evenly spaced checkpoints after the untrained one."
     )
     learning_rate: Number = Field(1e-3, gt=0, description="Adam's learning rate.")
     critic_learning_rate: Annotated[Number, Field(gt=0)] | None = Field(
-        None, description="That of the critics; `learning_rate` is then the actor's. null gives both the same."
+        None, description="The critics' learning rate. null means the same as `learning_rate`, the actor's."
     )
     batch_size: Count = Field(1000, ge=2, le=1_000_000, description="Transitions in an update.")
     steps_per_update: Count | None = Field(
@@ -32,19 +32,19 @@ class Training(Section):
         (128, 128), min_length=1, max_length=32, description="Widths of the hidden layers."
     )
     discount: Number = Field(0.8, ge=0, le=1, description="Discount for each step of the env.")
-    epsilon_start: Number = Field(0.95, ge=0, le=1, description="Share of random actions at the start.")
-    epsilon_decay: Number = Field(1e-4, ge=0, description="Taken off that share in each slot.")
-    epsilon_end: Number = Field(0.3, ge=0, le=1, description="Its floor.")
+    epsilon_start: Number = Field(0.95, ge=0, le=1, description="Epsilon, the share of random actions, at the start.")
+    epsilon_decay: Number = Field(1e-4, ge=0, description="The decrease of epsilon in each slot.")
+    epsilon_end: Number = Field(0.3, ge=0, le=1, description="The lowest epsilon.")
     replay_size: Count = Field(100_000, le=100_000_000, description="Transitions that the replay buffer holds.")
     learning_starts: Whole = Field(1000, description="Env steps before the first update.")
-    random_start: bool = Field(False, description="Whether sac acts at random until then, as the DDPG family does.")
+    random_start: bool = Field(False, description="Whether sac acts at random before `learning_starts`, as td3 does.")
     target_every: Count | None = Field(
         200,
         description="Updates between copies to the target network; null means 10, but at most one copy for each step "
         "of the parallel episodes.",
     )
     loss: Literal["huber", "mse"] = Field("mse", description="Loss on the TD error: huber or mse.")
-    parallel_episodes: Count = Field(10, le=1000, description="Episodes that the fast sampler plays side by side.")
+    parallel_episodes: Count = Field(10, le=1000, description="Episodes that the fast sampler plays in parallel.")
     sampler: Literal["fast", "stock"] = Field(
         "fast", description="fast, or stock for RLlib's own buffer, env runner and learner."
     )
@@ -68,7 +68,7 @@ class Training(Section):
         return self
 
     def target_steps(self, steps_per_update: int) -> int:
-        """The agents' actions between copies to the target network."""
+        """The number of actions between two copies to the target network."""
         return (self.target_every or USUAL_TARGET_EVERY) * steps_per_update
 
     def copies_within_a_step(self, steps_per_update: int, agents: int) -> bool:
@@ -85,7 +85,7 @@ class Training(Section):
 
     @property
     def regular_stops(self) -> list[int]:
-        """The episode counts at the spacing of the checkpoints, from 0. Training can go on from these alone."""
+        """The evenly spaced episode counts of the checkpoints, from 0. Training can resume only from these."""
         if not self.episodes:
             return [0]
         count = self.checkpoints * (self.total_episodes + 1) // self.episodes
@@ -99,14 +99,14 @@ class Training(Section):
 
 
 class RawUnitsTraining(Training):
-    """For a problem whose observations and rewards are in their own units, and whose episodes have any length."""
+    """The training keys for a problem with unscaled observations and rewards, and episodes of any length."""
 
     epsilon_decay: Annotated[Number, Field(ge=0)] | None = Field(  # type: ignore[assignment]
-        1e-4, description="Taken off the share of random actions in each step; null spreads its fall over the budget."
+        1e-4, description="The decrease of epsilon in each step. null adapts it to the number of episodes."
     )
     normalise: Literal["running", "steady", "none"] = Field(
         "running", description="The scale of observations: running, steady, or none to leave them as they are."
     )
     reward_limit: Annotated[Number, Field(ge=1)] | None = Field(
-        None, description="Beyond this many times their usual size, rewards enter learning by their logarithm."
+        None, description="Rewards beyond this multiple of their typical size are compressed by a logarithm."
     )

@@ -1,4 +1,4 @@
-"""What every problem has, whatever it models: a scenario, and the world that is built from it."""
+"""What every problem has: a scenario, and the world, which is the scenario with its files loaded."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -16,9 +16,9 @@ SPLITS: tuple[Split, ...] = ("test", "validation", "train")
 
 
 class TestSet(NamedTuple):
-    """What the tables must know of a world's test episodes."""
+    """What the tables must know about the test episodes."""
 
-    groups: Sequence[int] = ()  # For each episode, unless all are independent. Those of one group count once.
+    groups: Sequence[int] = ()  # Each episode's group; empty if all are independent. A group counts once.
     notes: Sequence[str] = ()
 
 
@@ -39,7 +39,7 @@ class BaseScenario(Section):
 
     @classmethod
     def anchored(cls, key: str, value: Any, folder: Path) -> Any:
-        """The value of a dotted key, with any file that it names taken as relative to `folder`."""
+        """The value of a dotted key, with any file path in it resolved against `folder`."""
         return value
 
     def void_keys(self) -> dict[str, str]:
@@ -47,29 +47,29 @@ class BaseScenario(Section):
         return {}
 
     def hides_in_test(self, key: str) -> str:
-        """Another key that overrides this dotted one in the test episodes; empty if there is none."""
+        """The key that overrides this dotted key in the test episodes; an empty string if there is none."""
         return ""
 
 
 class BaseWorld(ABC):
-    """A scenario with its files read: all that drawing instances needs. It is pickled and sent to every node."""
+    """A loaded scenario: all that is needed to draw instances. It is pickled and sent to every node."""
 
     scenario: BaseScenario
-    traits: tuple[str, ...] = ()  # Its unusual properties, by which `runs/upgrade.py` knows a wrong result.
+    traits: tuple[str, ...] = ()  # Its unusual properties. `runs/upgrade` uses them to detect a wrong old result.
     has_fixed_length: bool = True  # Whether all episodes have `steps` steps.
 
     def fingerprint(self, split: Split) -> str:
-        """Equal for worlds that give the same instances in that split."""
+        """A hash that is equal for worlds that give the same instances in that split."""
         return digest(self.scenario.model_dump(mode="json", exclude_none=True))
 
     @property
     @abstractmethod
     def steps(self) -> int:
-        """The decisions in an episode, or about as many. Tune's logs count by them."""
+        """The number of decisions in an episode, or an estimate. Tune's logs use it as their step count."""
 
     @property
     def options(self) -> int:
-        """A measure of the work in scoring one episode, by which that work is split between actors."""
+        """A measure of the work in evaluating one episode. It is used to divide the work between actors."""
         return self.steps
 
     @property
@@ -88,5 +88,5 @@ class BaseWorld(ABC):
 
 
 def stream(split: Split, number: tuple[int, ...], purpose: int) -> np.random.Generator:
-    """The random numbers for one purpose in one instance. No two splits share any."""
+    """The random generator for one purpose in one instance. No two splits share a stream."""
     return np.random.default_rng(np.random.SeedSequence(number, spawn_key=(SPLITS.index(split), purpose)))

@@ -1,1 +1,1 @@
-"""Running a study on Ray: its start, the Tune driver, trials and refiners."""
+"""Running a study on Ray: starting Ray, the Tune driver, trials and evaluators."""

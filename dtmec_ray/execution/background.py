@@ -9,7 +9,7 @@ from dtmec_ray.errors import StorageError
 
 @contextlib.contextmanager
 def repeated(copy: Callable[[], None], period_s: float) -> Iterator[None]:
-    """Call `copy` every `period_s` in a thread, and once more at the end. A log is worth no failure of the run."""
+    """Call `copy` every `period_s` in a thread, and once at the end. Errors are ignored, since it copies only a log."""
     ended = threading.Event()
 
     def attempt() -> None:

@@ -12,7 +12,7 @@ from dtmec_ray.runs.backlog import Backlog
 
 
 def run_backlog(backlog: Backlog, attempt: Attempt, watch: WorkerWatch | None, tick: Callable[[], None]) -> None:
-    """Work the backlog off, calling `tick` often. Failures are noted in it and stop nothing else.
+    """Run the pending work, and call `tick` often. Failures are recorded, and do not stop other work.
 
     `watch` is None for the embedded Ray, which has no workers to wait for.
     """

@@ -16,7 +16,7 @@ from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.store import Store
 
 LOG = "logs/ray.log"
-QUIET_S = 120.0  # Work that reports nothing for this long is named.
+QUIET_S = 120.0  # The user is warned about work that reports nothing for this long.
 _REFRESH_S = 0.5
 _PLAIN_LINE_S = 30.0
 _UPLOAD_S = 10.0
@@ -83,7 +83,7 @@ def _flush() -> None:
 def progress_display(backlog: Backlog, console: Console, cores: float, told: set[str]) -> Iterator[Callable[[], None]]:
     """Yields a function that brings the display up to date. Without a terminal it prints a line now and then.
 
-    `told` has the lines that are not to be printed again.
+    `told` holds the lines that were printed already.
     """
     columns = (BarColumn(20), TaskProgressColumn(), TextColumn("{task.description}", markup=False))
     bar = Progress(
@@ -113,7 +113,7 @@ def progress_display(backlog: Backlog, console: Console, cores: float, told: set
         shown_s = now_s
         _flush()  # So that the log can be read while the study runs.
         done_s, total_s = backlog.core_seconds()
-        # The estimate's pace counts as half a minute of evidence, beside the pace seen so far.
+        # The estimated pace gets the weight of 30 s of observed pace.
         pace = (done_s + 30 * max(1.0, min(cores, len(backlog.trials) or 1))) / (now_s - started_s + 30)
         text = (
             ("tuning: " if backlog.is_tuning else "")

@@ -31,12 +31,13 @@ _LISTED_FAILURES = 10
 
 
 def checked_work(study: Study, store: Store, cluster: Cluster) -> Work:
-    """The study's work, tried once. A study that is refused leaves its folder untouched."""
+    """Plan the study's work, and try each scheme once. A study that is refused leaves its folder untouched."""
     warnings: list[str] = []
     with noted_warnings(warnings):
         work = plan_work(study)
         if work.trials and not cluster.address and not store.exists(CONFIG):
-            # Before a network is built. In a folder that has begun, only what is still to train counts.
+            # Check the memory before a network is built. In an existing folder this is checked later, for pending
+            # trials only.
             trials_at_once(trials_of([*work.cells, *work.tuning_cells]).values())
         preflight(work)
         check_figure_keys(study)
@@ -74,7 +75,7 @@ def run_study(work: Work, store: Store, cluster: Cluster, present: Callable[[], 
 
 
 def _do_what_is_lacking(run: Run, data: PresentData, failures: Failures) -> tuple[State, list[str]]:
-    """Work in rounds, since a tuning's results decide what comes next. Returns the failures that leave a gap too."""
+    """Work in rounds, since tuning decides what comes next. Also returns the failures that leave a gap."""
     store = run.store
     files = file_digests(run.work)
     edits = Edits(run.work, files, store)
@@ -103,7 +104,7 @@ def _do_what_is_lacking(run: Run, data: PresentData, failures: Failures) -> tupl
 
 
 def _next_backlog(found: Survey, failures: Failures, tried: set[tuple[object, ...]]) -> Backlog:
-    """Tuning comes first. Work that is still lacking after it has run counts as failed, or the rounds would not end."""
+    """The next round's work, tuning first. Work that is still missing after its round counts as failed."""
     backlog = Backlog(found.tuning_cells, found.inventory, failures)
     if not (backlog.trials or backlog.evaluations):
         backlog = Backlog(found.cells, found.inventory, failures)

@@ -17,7 +17,7 @@ from dtmec_ray.user_code.plugins import import_in_order
 
 
 def run_evaluation(job: EvaluationJob, store: Store, node: str) -> Failure | None:
-    """Write the job's result. The process keeps the instances and their costs for the next job."""
+    """Run the job, and store its result. The process caches the instances and their costs for the next job."""
     world = job.scoring.world
     try:
         started_s = time.process_time()

@@ -21,7 +21,7 @@ _NODE = "127.0.0.1"
 
 
 def run_in_process(backlog: Backlog, store: Store, expected: Mapping[Path, str], tick: Callable[[], None]) -> None:
-    """Work the backlog off without Ray, calling `tick` often. Failures are noted in it and stop nothing else."""
+    """Run the pending work without Ray, and call `tick` often. Failures are recorded, and do not stop other work."""
 
     def evaluate_what_is_ready() -> None:
         while backlog.evaluations:
@@ -41,8 +41,8 @@ def run_in_process(backlog: Backlog, store: Store, expected: Mapping[Path, str],
 
 @contextlib.contextmanager
 def as_in_a_worker(expected: Mapping[Path, str]) -> Iterator[None]:
-    """One thread, and generators of its own. The caller's own settings come back afterwards."""
-    import_again(())  # So that the first piece of work does not take the caller's modules for its own.
+    """Use one thread and separate random generators, as a worker does. The caller's settings are restored."""
+    import_again(())  # The first job must import the user's modules itself, and not use the caller's.
     torch = sys.modules.get("torch")
     with contextlib.ExitStack() as stack:
         stack.enter_context(GlobalGenerators(0, with_torch=torch is not None))

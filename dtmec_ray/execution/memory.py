@@ -18,7 +18,7 @@ def gigabytes(size_bytes: float) -> str:
 
 
 def machine_bytes() -> int:
-    """All memory, or what a container may use of it."""
+    """The machine's memory, or the container's limit if that is lower."""
     limits = [psutil.virtual_memory().total]
     for file in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
@@ -27,7 +27,7 @@ def machine_bytes() -> int:
 
 
 def trials_at_once(jobs: Iterable[TrialJob]) -> int:
-    """How many of the largest would fit. Raises `InputError` if not even one does."""
+    """How many copies of the largest trial fit into memory. Raises `InputError` if not even one does."""
     largest = max(jobs, key=memory_bytes)
     count = int(machine_bytes() // memory_bytes(largest))
     if not count:

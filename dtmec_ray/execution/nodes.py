@@ -1,4 +1,4 @@
-"""A cluster's nodes: waiting for them, and seeing that each has the run folder and the user's files."""
+"""A cluster's nodes: waiting for them, and checking that each has the run folder and the user's files."""
 
 import json
 import time
@@ -23,7 +23,7 @@ from dtmec_ray.user_code.reads import watch_reads
 
 MOST_DEMANDED = 1000  # Cores. Ray's autoscaler reads no longer list of demands.
 _LOOK_S = 1.0
-# A process of our own that is starting holds a CPU too, so a full cluster counts only after this long.
+# Our own processes hold a CPU while they start, so the cluster counts as full only after this time.
 _START_S = 30.0
 
 _PROBE = "state/run_id"
@@ -75,7 +75,7 @@ class WorkerWatch:
 
 
 def autoscaler_news() -> str:
-    """Why no node comes, from the two keys that `ray status` prints."""
+    """Why no node is starting. It is read from the two keys that `ray status` prints."""
     if error := _internal_kv_get("__autoscaling_error"):
         return f"The autoscaler failed: {error.decode(errors='replace').strip().splitlines()[-1]}"
     report = json.loads(_internal_kv_get("__autoscaling_status") or "{}").get("autoscaler_report") or {}
@@ -94,17 +94,17 @@ def autoscaler_news() -> str:
 
 @dataclass(frozen=True)
 class Attempt:
-    """What every trial and evaluator needs to know of one `dtmec run`."""
+    """What every trial and evaluator needs to know about one `dtmec run`."""
 
     store: Store
     run_id: str
     expected: Mapping[Path, str] = field(default_factory=dict)  # The digests of the user's data files.
-    needed: Mapping[Path, str] = field(default_factory=dict)  # On a cluster, what a node must see to need no copies.
-    archive: Any = None  # On a cluster, the reference to those copies.
+    needed: Mapping[Path, str] = field(default_factory=dict)  # A node that sees these files needs no upload.
+    archive: Any = None  # On a cluster, the Ray reference to the uploaded files.
 
     @classmethod
     def begin(cls, store: Store, homes: Sequence[Home], expected: Mapping[Path, str], *, carry: bool) -> "Attempt":
-        """Leave this run's id for the nodes to find. With `carry`, offer them the user's files too."""
+        """Write this run's id for the nodes to find. With `upload`, also put the user's files into Ray."""
         run_id = uuid.uuid4().hex
         store.write(_PROBE, run_id)
         if not (carry and homes):
@@ -122,7 +122,7 @@ class Attempt:
 
 
 def node_folder() -> Path:
-    """For this node's files. It lies among those of Ray's session, and goes with them."""
+    """A folder for this node's files. It is inside Ray's session folder, and is deleted with it."""
     context = ray.get_runtime_context()
     folder = Path(context.get_temp_dir(), context.get_session_name(), "dtmec")
     folder.mkdir(exist_ok=True)
@@ -156,7 +156,7 @@ def _has_cpus() -> bool:
 
 
 def check_nodes(store: Store, run_id: str, watch: WorkerWatch, cores: int) -> None:
-    """Ask each live node, and one that has a CPU. While there is none, ask the autoscaler for all `cores` at once."""
+    """Probe each live node, and one with a CPU. While there is none, request all `cores` from the autoscaler."""
     probe = ray.remote(_probe)
     asked = [probe.options(num_cpus=1).remote(store, run_id)]
     for node in ray.nodes():

@@ -25,21 +25,21 @@ _CORES_PER_EVALUATOR = 4
 _ACTOR_WORTH_S = 5.0
 _NODE_WORTH_S = 300.0
 _JOB_OVERHEAD_S = 0.1
-# Between checkpoints an evaluator may rest this long. After that it would only keep its node from scaling down.
+# An evaluator may be idle this long between checkpoints. After that it would only keep its node from scaling down.
 _IDLE_S = 30.0
 _RESIZE_S = 0.5
-_SLOWER = 10  # Than its estimate, before a job counts as stalled.
+_SLOWER = 10  # A job counts as stalled after this multiple of its estimated time.
 
 
 class Evaluator:
-    """The actor that refines power and CPU for every checkpoint, and scores it."""
+    """The actor that evaluates every checkpoint. It refines power and CPU for each plan."""
 
     def __init__(self, attempt: Attempt) -> None:
         self._attempt = attempt
         self._has_entered = False
 
     def ready(self, for_trials: bool) -> None:
-        """Returns once the actor has started, with the slow imports done that checkpoints will need."""
+        """Return once the actor has started. With `for_trials`, do the slow imports that checkpoints will need."""
         if for_trials:
             importlib.import_module("dtmec_ray.learning.acting")
             importlib.import_module("cvxpy")
@@ -60,13 +60,13 @@ class Evaluator:
 class _Member:
     actor: Any
     node: str | None
-    starting: Any  # Its first answer, until that has come.
+    starting: Any  # The pending result of `ready`; None once the actor has started.
     jobs: dict[Any, EvaluationJob] = field(default_factory=dict)
     worked_s: float = field(default_factory=time.monotonic)
 
 
 class EvaluatorPool:
-    """While trials run, evaluators reserve no CPU, so they can never wait for one that training holds.
+    """The evaluator actors. While trials run they reserve no CPU, so they never wait for one that training holds.
 
     Afterwards each new one reserves a CPU, which is how the autoscaler learns that workers are wanted.
     """
@@ -93,7 +93,7 @@ class EvaluatorPool:
         return self.busy and all(member.starting for member in self._members)
 
     def pump(self, *, trials: int, wait_s: float = 0.0) -> None:
-        """Collect what has finished and hand out what waits, beside that many unfinished `trials`."""
+        """Collect finished jobs and assign waiting ones. `trials` is the number of unfinished trials."""
         while self._backlog.evaluations:
             job = self._backlog.evaluations.popleft()
             self._open[job.key] += 1
@@ -118,7 +118,7 @@ class EvaluatorPool:
             self._resize(trials)
 
     def stalled(self) -> list[str]:
-        """A line for each job on a user's code that takes far longer than it should, once."""
+        """A warning for each job on a user's code that takes far longer than its estimate. Each is given once."""
         lines = []
         for member in self._members:
             job = next(iter(member.jobs.values()), None)

@@ -37,7 +37,7 @@ def preflight(work: Work) -> None:
 
 
 def _check_episodes(work: Work) -> None:
-    """No test episode may be one that a scheme trains on, or is chosen on."""
+    """No test episode may also be a training or validation episode."""
     for name, part in work.study.parts.items():
         cells = [cell for cell in work.cells if cell.part == name]
         tuning = [cell for cell in work.tuning_cells if cell.part == name]

@@ -36,7 +36,7 @@ def prepare_embedded() -> None:
 
 
 def usable_cpus() -> int:
-    """The cores that this process may run on, or as many as a container's quota pays for."""
+    """The cores that this process may use, limited by a container's CPU quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for files in _CPU_QUOTAS:
         with contextlib.suppress(OSError, ValueError):  # Without a quota, the first number is `max` or -1.
@@ -128,7 +128,7 @@ def embedded_ray(cpus: int | None = None, *, dashboard: bool = False, gpus: bool
 
 @contextlib.contextmanager
 def joined_ray(address: str) -> Iterator[None]:
-    """Be a driver of the cluster at `address`."""
+    """Connect to the cluster at `address` as a driver."""
     import ray
 
     try:
@@ -142,13 +142,13 @@ def joined_ray(address: str) -> Iterator[None]:
 
 
 def enter_worker() -> None:
-    """Give a trial or a refiner the user's own home back, where its S3 credentials are."""
+    """Restore the user's own home folder in a trial or an evaluator, since the S3 credentials are there."""
     if home := os.environ.get(_REAL_HOME):
         os.environ.update(dict.fromkeys(_HOME_VARIABLES, home))
 
 
 def _token_file() -> Path:
-    """This user's token or, where the home cannot be written, one that ends with this process."""
+    """The file with this user's token. If the home folder is read-only, it is a temporary file."""
     path = token_path()
     try:
         _ensure_token(path)
@@ -172,7 +172,7 @@ def _ensure_token(path: Path) -> None:
 
 @contextlib.contextmanager
 def environment(values: Mapping[str, str]) -> Iterator[None]:
-    """Set these variables meanwhile."""
+    """Set these environment variables within the context."""
     previous = {key: os.environ.get(key) for key in values}
     os.environ.update(values)
     try:

@@ -1,4 +1,4 @@
-"""The core-seconds that a backlog would take here, from a short real piece of each kind of work. Nothing is saved."""
+"""Estimating the core-seconds of the pending work, by timing a short piece of each kind. Nothing is saved."""
 
 import contextlib
 import math
@@ -17,23 +17,23 @@ from dtmec_ray.studies.jobs import Scoring, TrialJob
 from dtmec_ray.studies.scoring import held_out, outcomes
 from dtmec_ray.user_code.plugins import at_home_of
 
-_OWN_LEARNER_S = 3.0  # Long enough for most to fill their replay buffer and begin to learn.
+_OWN_LEARNER_S = 3.0  # Most learners fill their replay buffer and start to learn within this time.
 _SLOWEST_TIMED_EPISODE_S = 2.0
 
 
 class TrialTimes(NamedTuple):
     whole_s: float
-    episode_s: float  # Of its policy, when it is scored.
+    episode_s: float  # The time in which its policy plays one evaluation episode.
 
 
 class Times(NamedTuple):
-    trials_s: dict[str, float]  # What is left of each. NaN for one that could not be timed.
+    trials_s: dict[str, float]  # The remaining time of each trial; NaN if it could not be timed.
     evaluations_s: float
-    causes: list[str]  # Why those could not.
+    causes: list[str]  # Why those trials could not be timed.
 
 
 def timed_backlog(backlog: Backlog) -> Times:
-    """Only training and validation episodes are played."""
+    """Time the pending work. Only training and validation episodes are played."""
     kinds: dict[str, TrialTimes] = {}
     trials_s = {}
     evaluations_s = 0.0
@@ -81,7 +81,7 @@ def _timed_trial(job: TrialJob) -> TrialTimes:
 
 @contextlib.contextmanager
 def _after_a_piece(job: TrialJob) -> Iterator[tuple[Trainer, float]]:
-    """A trainer, and the time that all its training would take."""
+    """Yield a trainer that has trained briefly, and the estimated time of its whole training."""
     if not (isinstance(job.agent, AgentConfig) and job.training.episodes):
         with contextlib.closing(job.agent.trainer(job.world, job.training, job.seed)) as trainer:
             yield trainer, _any_trainers_s(trainer, job.training.total_episodes)
@@ -93,7 +93,7 @@ def _after_a_piece(job: TrialJob) -> Iterator[tuple[Trainer, float]]:
 
 
 def _any_trainers_s(trainer: Trainer, episodes: int) -> float:
-    """The rest is counted at the pace of the piece's last third, since the first episodes often have no updates."""
+    """Extrapolate from the last third of a short piece, since the first episodes often have no updates."""
     started_s = time.process_time()
     marks = [(0.0, 0)]
     while trainer.episodes < episodes and (marks[-1][0] < _OWN_LEARNER_S or not trainer.episodes):
@@ -108,7 +108,7 @@ def _any_trainers_s(trainer: Trainer, episodes: int) -> float:
 
 
 def _rule_s(scoring: Scoring, policy: Policy, rough_s: float) -> float:
-    """For one episode. A search that is known to be slow is not waited for, and a failure is left to the run."""
+    """The time of one episode of a rule. For a slow search or after an error, it is the rough estimate."""
     if rough_s < _SLOWEST_TIMED_EPISODE_S:
         with contextlib.suppress(DtmecError):
             return _episode_s(scoring.world, policy, scoring.allocation, 1)
@@ -116,7 +116,7 @@ def _rule_s(scoring: Scoring, policy: Policy, rough_s: float) -> float:
 
 
 def _episode_s(world: BaseWorld, policy: Policy, allocation: str, count: int) -> float:
-    """They are played twice, so that imports and compiling do not count."""
+    """The time of one episode. The episodes are played twice, so that imports and compiling do not count."""
     cases = held_out(world, "validation", count)
     for _ in range(2):
         started_s = time.process_time()

@@ -19,7 +19,7 @@ from dtmec_ray.execution.trial import TrialRun
 from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.user_code.calls import is_users_file
 
-_EARLIER = 0.7  # Of the time after which the driver names a silent trial.
+_EARLIER = 0.7  # A trial reports its line after this share of `quiet_s`, before the driver warns.
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class Assignment:
     attempt: Attempt
     tasks: dict[str, Any]
     step_s: float
-    quiet_s: float  # After this long without a result, the driver names a trial.
+    quiet_s: float  # The driver warns about a trial that gives no result for this long.
 
 
 class Trial(tune.Trainable):
-    """Tune restarts a trial whose process or storage failed."""
+    """The Trainable for one trial. Tune restarts it if its process or its storage fails."""
 
     def setup(self, config: dict[str, Any], assignment: Assignment | None = None) -> None:
         if assignment is not None:
@@ -80,7 +80,7 @@ class Trial(tune.Trainable):
             watchdog.cancel()
 
     def _say_where(self, thread: int) -> None:
-        """For the driver, which is about to name this trial for its silence."""
+        """Store the line of the user's code that is running, for the driver's warning about a stalled trial."""
         frames = traceback.extract_stack(sys._current_frames()[thread])
         if own := [frame for frame in frames if is_users_file(frame.filename)]:
             with contextlib.suppress(OSError, DtmecError):
@@ -88,7 +88,7 @@ class Trial(tune.Trainable):
                 self._assignment.attempt.store.write(self._stalled_file, place)
 
     def _earlier_crash(self) -> str:
-        """Where the user's code brought down this trial's last process. Training repeats, and so would that."""
+        """Where the user's code crashed this trial's last process. A restart would crash in the same way."""
         path = node_folder() / f"{self._assignment.attempt.run_id}_{self._name}.crash"
         report = path.read_text(errors="replace") if path.exists() else ""
         self._crash_file = path.open("w")

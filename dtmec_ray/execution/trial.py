@@ -40,7 +40,7 @@ _ARCHIVE = re.compile(r".*/checkpoint_\d+\.zip")
 
 
 class TrialRun:
-    """A step lasts at least `step_s` unless a checkpoint is due, to spare Tune a flood of results."""
+    """One running trial. A step lasts at least `step_s` unless a checkpoint is due, so Tune gets few results."""
 
     def __init__(self, task: TrialTask, store: Store, node: str, step_s: float) -> None:
         self._task = task
@@ -51,14 +51,15 @@ class TrialRun:
         self._trainer: Trainer | None = None
         self._record = TrialRecord(task.folder)
         self._path: list[Checkpoint] = []  # The checkpoints up to where the trainer is.
-        self._episodes: list[Episodes] = []  # Those behind each of the record's `latest_points`.
+        self._episodes: list[Episodes] = []  # The episodes of each of the record's `latest_points`.
         self._training_s = 0.0
         self._warnings: list[str] = []
 
     def step(self) -> dict[str, Any]:
-        """A result for Tune. After a checkpoint it has the record and the new evaluations under `checkpoint`.
+        """Train for one step, and return a result for Tune.
 
-        An error in the code would only repeat, so it is a result too, under `failure`.
+        After a checkpoint, the result has the record and the new evaluations under `checkpoint`. An error in the code
+        would only repeat after a restart, so it is returned too, under `failure`.
         """
         try:
             with at_home_of(self._job.agent.plugins):
@@ -77,7 +78,7 @@ class TrialRun:
             self._trainer = None
 
     def _start(self) -> None:
-        """Go on from the latest archive. Training is deterministic, so an older one gives the same policies again."""
+        """Resume from the latest usable archive. Training is deterministic, so an older one gives the same policies."""
         job = self._job
         record = TrialRecord.load(self._store, self._task.folder)
         record.error = ""
@@ -146,7 +147,7 @@ class TrialRun:
     def _validate(self, policy: Policy, episodes: int | None = None) -> list[Outcome]:
         scoring = self._job.validation
         cases = held_out(scoring.world, "validation", len(scoring.episodes))[:episodes]
-        with collected_warnings():  # The evaluators meet the same ones, and keep them for the report.
+        with collected_warnings():  # The evaluators get the same warnings, and store them for the report.
             return list(outcomes(cases, policy, scoring.allocation, scoring.tolerance))
 
     def _add_point(self, trainer: Trainer, episodes: int, validated: list[Outcome]) -> None:
@@ -190,7 +191,7 @@ class TrialRun:
         return evaluations
 
     def _add_to_record(self, checkpoint: Checkpoint, policy: SavedPolicy) -> None:
-        """Training may pass a stored checkpoint again. If that now differs, as on another CPU, the later ones go."""
+        """Add a checkpoint. If it differs from a stored one, as on another kind of CPU, the later ones are dropped."""
         job = self._job
         record = self._record
         stored = next((each for each in record.checkpoints if each.stop == checkpoint.stop), None)
@@ -204,7 +205,7 @@ class TrialRun:
         elif stored:
             record.checkpoints = [each for each in record.checkpoints if each.stop < checkpoint.stop]
         if not checkpoint.policy and (contents := policy.contents()):
-            # A file that the learner only names may yet turn out to be its output.
+            # A file that the learner's code only names may turn out to be its output.
             named = {plugin.name_of(path) for plugin in job.agent.plugins for path in plugin.unseen_reads}
             version = data_suffix([file for file in record.reads if file.name not in named])
             name = f"{slug(job.agent.name)}_seed{job.seed}_{job.key[:12]}{version}"
@@ -216,7 +217,7 @@ class TrialRun:
         self._path.append(checkpoint)
 
     def _delete_old_archives(self, *, is_done: bool) -> None:
-        """The furthest stays for `continue_to`. Meanwhile the last two stay, in case that the last is damaged."""
+        """Keep the latest archive for `continue_to`. During training keep two, in case the last is damaged."""
         record = self._record
         sizes = {file: entry.size for file, entry in self._store.listing(record.folder).items()}
         archives = [record.archive(each.stop) for each in record.checkpoints if record.archive(each.stop) in sizes]
@@ -231,7 +232,7 @@ class TrialRun:
 
 
 def _is_same_curve(stored: list[Point], new: list[Point]) -> bool:
-    """In the measures that both have. JSON makes NaN equal to itself."""
+    """Compare two curves on the measures that both have. They are compared as JSON, so that NaN equals NaN."""
     if [point["train_episodes"] for point in stored] != [point["train_episodes"] for point in new]:
         return False
     for before, now in zip(stored, new, strict=True):
@@ -245,7 +246,7 @@ def _is_same_curve(stored: list[Point], new: list[Point]) -> bool:
 
 
 def _require_within_budget(before: int, after: int, budget: int) -> None:
-    """A last rollout may end a little beyond the budget. Much more would be an edge over the other schemes."""
+    """The last rollout may end a little beyond the budget. Much more would be unfair to the other schemes."""
     if after > _MOST_BUDGET_SHARE * budget + _SPARE_EPISODES:
         raise BudgetError(
             f"one rollout played {after - before:,} episodes, and so went on to {after:,} where training.episodes is "

@@ -14,12 +14,12 @@ _MIN_STEP_S = 2.0
 
 
 def step_s(trials: int) -> float:
-    """How long a trial trains between results, when that many could run at once."""
+    """How long a trial trains between two results, if this many trials can run at once."""
     return max(_MIN_STEP_S, trials / _RESULTS_PER_S)
 
 
 def note_result(backlog: Backlog, store: Store, name: str, result: dict[str, Any]) -> None:
-    """Take in a result of `TrialRun.step`. Its large parts are taken out, or Tune would keep them in each snapshot."""
+    """Record a result of `TrialRun.step`. Its large entries are removed, or Tune would keep them in each snapshot."""
     task = backlog.trials[name]
     with contextlib.suppress(OSError, DtmecError):  # If the storage fails, the next round sees what is missing.
         if failure := result.pop("failure", None):

@@ -13,7 +13,7 @@ _SNAPSHOT = "tune/experiment_state-"
 
 
 def write_tune_logs(state: State) -> None:
-    """For each trial that has changed since they were last written."""
+    """Write the logs of each trial that has changed since they were last written."""
     manifest, inventory = state
     store = inventory.store
     written: dict[str, list[Any]] = store.read_json(_WRITTEN) or {}

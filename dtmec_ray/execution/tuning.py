@@ -22,7 +22,7 @@ from dtmec_ray.runs.store import Store
 # Spot nodes come and go, and a restart loses only the time since the last checkpoint.
 _RESTARTS = 10
 _USUAL_PENDING = 200
-_LONGER = 5  # A trial that was named for its silence is named again after this many times as long.
+_LONGER = 5  # The warning about a stalled trial is repeated after this multiple of the time.
 
 
 def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None], most_at_once: int) -> None:
@@ -79,7 +79,7 @@ def _needs(gpus: dict[str, float], config: dict[str, Any]) -> dict[str, float]:
 
 
 class Watcher(tune.Callback):
-    """An error in a callback ends the whole study. So a fault in keeping one trial's books fails that trial alone."""
+    """Follows the trials. An error in a callback would end the study, so a storage error fails only its trial."""
 
     def __init__(self, backlog: Backlog, store: Store, pump: Callable[[int], None]) -> None:
         self._backlog = backlog

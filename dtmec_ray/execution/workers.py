@@ -28,7 +28,7 @@ class Cluster:
     address: str | None = None
     cpus: int | None = None
     dashboard: bool = False
-    wait_s: float | None = None  # For a cluster's workers.
+    wait_s: float | None = None  # How long to wait for a cluster's workers.
     in_process: bool = False
 
     def __post_init__(self) -> None:
@@ -58,7 +58,7 @@ class Run:
 
 @contextlib.contextmanager
 def workers(run: Run) -> Iterator[WorkOff]:
-    """Yields the function that works a backlog off. Ray starts with the first one, and serves the later ones too."""
+    """Yield the function that runs pending work. Ray starts at its first call, and serves the later calls too."""
     with contextlib.ExitStack() as stack:
         started: list[WorkOff] = []
 

@@ -22,9 +22,10 @@ _SAMPLING_SEED = 5
 
 
 def act_maker(policy: PolicyFiles) -> Callable[[Spaces], Act]:
-    """For given spaces, the function that takes the allowed action of highest value, or a continuous one's mean.
+    """Return a function that builds the policy's `act` for given spaces.
 
-    Under `act: sampled` it draws the action. The draws start from the same seed in each evaluation.
+    `act` takes the allowed action of highest value, or the mean of a continuous action. Under `act: sampled` it samples
+    the action, starting from the same seed in each evaluation.
     """
     metadata = policy.metadata
     body = problem_named(metadata.problem).learning.networks.get(metadata.network) or policy.network
@@ -41,7 +42,8 @@ def act_maker(policy: PolicyFiles) -> Callable[[Spaces], Act]:
 
     def make_act(spaces: Spaces) -> Act:
         spaces.require_trained_for(metadata.as_keys())
-        with torch.random.fork_rng(devices=[]):  # Scoring a policy must not disturb its training.
+        # Evaluating a policy must not change the random numbers of its training.
+        with torch.random.fork_rng(devices=[]):
             network = PolicyNetwork(body, spaces, metadata.hidden, metadata.outputs)
         scale = ObservationScale(spaces.features) if scale_weights else None
         try:
@@ -80,7 +82,7 @@ def _weights(policy: PolicyFiles) -> dict[str, torch.Tensor]:
 
 @contextlib.contextmanager
 def _one_thread() -> Iterator[None]:
-    """Act as a study's refiner does. On a busy machine, more threads would only wait for each other."""
+    """Use one thread, as a study's evaluator does. On a busy machine, more threads only wait for each other."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

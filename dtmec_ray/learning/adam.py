@@ -21,7 +21,7 @@ class _Group(NamedTuple):
 
 
 class AdamSteps:
-    """The hooks and checks of `optimizer.step()` take longer than the step."""
+    """Calls torch's fused Adam directly. The hooks and checks of `optimizer.step()` take longer than the step."""
 
     def __init__(self, optimizer: torch.optim.Adam, own_rates: Mapping[Tensor, float]) -> None:
         """`own_rates` are for the parameters that do not take the optimiser's learning rate."""
@@ -36,7 +36,7 @@ class AdamSteps:
         return parameters
 
     def step(self, gradients: Mapping[int, Tensor]) -> None:
-        """For the parameters with these indices."""
+        """Update the parameters that have these indices."""
         if list(gradients) != self._indices:
             self._indices = list(gradients)
             self._groups = [self._group(rate) for rate in dict.fromkeys(self._rates[index] for index in gradients)]
@@ -60,7 +60,7 @@ class AdamSteps:
             )
 
     def forget(self) -> None:
-        """After the optimiser's state has been replaced."""
+        """Drop the cached groups, after the optimiser's state has been replaced."""
         self._indices = []
 
     def _group(self, rate: float | None) -> _Group:

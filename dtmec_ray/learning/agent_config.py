@@ -21,14 +21,14 @@ _NUMBER_BYTES = 4
 
 @dataclass(frozen=True)
 class AgentConfig:
-    """What learns, what it sees and at which costs it chooses. It is a `TrainerConfig`."""
+    """The `TrainerConfig` of a built-in algorithm: what learns, what it observes, and under which allocation."""
 
     algorithm: str | Plugin  # The name of a file in `algorithms`, or an AlgorithmConfig class.
     network: str | Plugin  # A built-in network's name, or a torch module class.
     observation: str
     actions: str
     allocation: str
-    is_sampled: bool = False  # Whether validation and test draw from the policy. Its learning curve shows that.
+    is_sampled: bool = False  # Whether validation and test sample from the policy. This changes the curve.
 
     policy_files = (METADATA_FILE, WEIGHTS_FILE)
     may_overshoot = False
@@ -65,7 +65,7 @@ class AgentConfig:
         self.require_update(world, training, training.total_episodes)
 
     def require_update(self, world: BaseWorld, training: Training, episodes: int) -> None:
-        """Raise `BudgetError` if it is certain that so many episodes end before the first update."""
+        """Raise `BudgetError` if this many episodes would certainly end before the first update."""
         from dtmec_ray.learning.algorithm import TrialSetup
         from dtmec_ray.learning.registry import algorithm_for
 

@@ -1,4 +1,4 @@
-"""What an algorithm's file declares."""
+"""The base class that describes an algorithm."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -25,8 +25,8 @@ STOCK_KEYS = COMMON_KEYS | {
 DQN_TRAINING = ("epsilon_start", "epsilon_decay", "epsilon_end", "target_every", "loss")
 REPLAY_TRAINING = ("replay_size", "learning_starts", "steps_per_update", "random_start")
 
-WEIGHT_COPIES = 8  # The weights, their target, their gradient and Adam's two moments, and most again in a checkpoint.
-_REPLAY_COPIES = 3  # A checkpoint has it as a pickle, and once more in its archive.
+WEIGHT_COPIES = 8  # Weights, target, gradient and Adam's two moments, and most of them again in a checkpoint.
+_REPLAY_COPIES = 3  # The buffer, its pickle, and the checkpoint's archive.
 
 
 @dataclass(frozen=True)
@@ -44,18 +44,18 @@ class TrialSetup:
 
     @property
     def row_size(self) -> int:
-        """The numbers in an agent's observation, with any mask."""
+        """The length of an agent's observation, including any mask."""
         return self.spaces.features + sum(self.spaces.branches)
 
     def network_numbers(self, inputs: int, copies: int, rows: int = 1) -> float:
-        """Those of an MLP's weights, that many times, and of a batch on its way through it and back."""
+        """The floats in `copies` of an MLP's weights, plus those of a batch in its forward and backward pass."""
         widths = [inputs, *self.training.hidden, self.spaces.actions]
         weights = sum(before * after for before, after in pairwise(widths))
         return copies * weights + 2 * rows * self.training.batch_size * sum(widths)
 
 
 class Algorithm(ABC):
-    """One algorithm's record. `trial_config.algorithm_config` calls its methods in the order in which they stand."""
+    """The description of one algorithm. `trial_config.algorithm_config` calls its methods in this order."""
 
     module: ClassVar[type["MaskedModule"]]
     rllib_keys: ClassVar[frozenset[str]]  # The keys of RLlib's config that it reads. Users can set no other.
@@ -71,11 +71,11 @@ class Algorithm(ABC):
     diagnostics: ClassVar[tuple[str, ...]] = ()  # What its updates report; `curves.csv` has each as train_NAME.
 
     def without_stock_env(self) -> "Algorithm":
-        """The record for a problem that trains on the fast path alone."""
+        """The variant for a problem that trains only on the fast path."""
         return self
 
     def for_sampler(self, sampler: str) -> "Algorithm":
-        """The record for that value of `training.sampler`."""
+        """The variant for this value of `training.sampler`."""
         if self.fast and sampler != "fast":
             raise InputError("training.sampler: this algorithm trains on the fast path alone")
         return self
@@ -85,7 +85,7 @@ class Algorithm(ABC):
         """An RLlib `AlgorithmConfig` with this algorithm's classes and defaults. A user's class replaces it."""
 
     def apply_training(self, config: Any, setup: TrialSetup) -> None:  # noqa: B027
-        """Set what the training keys say, beyond the learning rate, the discount and the batch size."""
+        """Apply the training keys other than the learning rate, the discount and the batch size."""
 
     def apply_rllib(self, config: Any, keys: dict[str, Any], setup: TrialSetup) -> dict[str, Any]:
         """Set and check the user's keys. Returns what the module needs in its `model_config`, beyond the setup."""
@@ -93,14 +93,14 @@ class Algorithm(ABC):
         return {}
 
     def first_update(self, setup: TrialSetup) -> int:
-        """The agents' actions that come before its first update."""
+        """The number of actions before the first update."""
         if "learning_starts" in self.unread_training:
             return 0
         given = setup.training.rllib.get("num_steps_sampled_before_learning_starts", setup.training.learning_starts)
         return int(max(given, setup.steps_per_update))
 
     def require_update(self, setup: TrialSetup, episodes: int, actions: int) -> None:
-        """Raise `BudgetError` if these episodes, with that many agents' actions in all, end before any update."""
+        """Raise `BudgetError` if these episodes, with this many actions in total, end before any update."""
         if episodes and actions < (first := self.first_update(setup)):
             raise BudgetError(
                 f"{episodes:,} episodes have {actions:,} steps, and the first update comes after {first:,}, so nothing "
@@ -108,12 +108,12 @@ class Algorithm(ABC):
             )
 
     def rows(self, setup: TrialSetup) -> int:
-        """For each transition of a batch. On a user's env, a joint transition has a row for each agent."""
+        """The rows for each transition of a batch. On a user's env, a joint transition has a row for each agent."""
         is_joint = self.centralised and "replay_size" not in self.unread_training
         return setup.spaces.agents if is_joint and setup.spaces.raw_units else 1
 
     def numbers_held(self, setup: TrialSetup, episode_actions: int) -> float:
-        """About the most in memory at once, where an episode has that many agents' actions. This is for replay."""
+        """The estimated peak number of floats in memory. This default is for algorithms with a replay buffer."""
         training = setup.training
         spaces = setup.spaces
         stored = min(training.replay_size, training.total_episodes * episode_actions)

@@ -17,7 +17,7 @@ _PRIORITISED = "PrioritizedEpisodeReplayBuffer"
 
 
 class _Seeded:
-    """For RLlib's buffers, which the config's seed does not reach by itself."""
+    """A mixin that seeds RLlib's buffers. The config's seed does not reach them."""
 
     def __init__(self, capacity: int, *, seed: int, **kwargs: Any) -> None:
         super().__init__(capacity, **kwargs)  # type: ignore[call-arg]
@@ -38,7 +38,7 @@ def buffer_config(given: Any, training: Training, seed: int, *, fast: bool) -> d
     kind = given.get("type", _UNIFORM) if isinstance(given, dict) else _UNIFORM
     kind = getattr(kind, "__name__", str(kind)).rpartition(".")[2]
     if kind not in (_UNIFORM, _PRIORITISED) and not fast:
-        return {"capacity": training.replay_size, **given}  # The user's own buffer, which reads what it likes.
+        return {"capacity": training.replay_size, **given}  # The user's own buffer may take any keys.
     check_inner(key, given, {"type", "capacity", "alpha", "beta"})
     if kind not in (_UNIFORM, _PRIORITISED):
         raise InputError(
@@ -55,7 +55,7 @@ def buffer_config(given: Any, training: Training, seed: int, *, fast: bool) -> d
             type(value) is int and value > 0 if name == "capacity" else type(value) in (int, float) and 0 <= value <= 1
         )
         if not sound:
-            wanted = "a whole number above 0" if name == "capacity" else "a number from 0 to 1"
+            wanted = "an integer above 0" if name == "capacity" else "a number from 0 to 1"
             raise InputError(f"{PLACE}{key}.{name}: expected {wanted}, not {value!r:.40}")
     classes = (ArrayReplay, PrioritisedReplay) if fast else (SeededEpisodeReplay, SeededPrioritisedReplay)
     cls = classes[kind == _PRIORITISED]

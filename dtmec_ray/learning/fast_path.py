@@ -26,8 +26,9 @@ from dtmec_ray.user_code.plugins import Plugin
 
 Batch = dict[str, Any]
 OnBatch = Callable[[Batch], Batch]
-TD_ERRORS = "td_errors"  # Of what comes with a loss, only this is no single number.
-_UPDATES_WORTH_COMPILING = 1200  # In a trial. Importing ONNX Runtime and compiling take as long as these save.
+TD_ERRORS = "td_errors"  # The only output of a loss that is not a scalar.
+# Below this many updates in a trial, importing ONNX Runtime and compiling cost more than they save.
+_UPDATES_WORTH_COMPILING = 1200
 
 
 class SilentMetrics(MetricsLogger):
@@ -50,7 +51,7 @@ class SilentMetrics(MetricsLogger):
 
 
 class FastLearner:
-    """For a Learner: takes ready tensors, so it needs no connectors, minibatch iterator or per-update metrics."""
+    """A mixin for RLlib's Learner. It takes ready tensors, and skips connectors, minibatches and metrics."""
 
     module: Any
     config: Any
@@ -58,7 +59,7 @@ class FastLearner:
     _optimizers: dict[str, AdamSteps]
     engine: Engine
     logged_as: ClassVar[Mapping[str, str]] = {}  # RLlib's name for each diagnostic that its loss logs.
-    td_errors: Tensor | None = None  # Of the last update, if the loss logs them.
+    td_errors: Tensor | None = None  # The TD errors of the last update, if the loss logs them.
 
     def build(self: Any) -> None:
         self._optimizers = {}
@@ -99,7 +100,7 @@ class FastLearner:
         return learned
 
     def loss_on(self: Any, batch: Batch) -> Batch:
-        """RLlib's `loss`, and any diagnostics."""
+        """RLlib's loss under the key `loss`, and any diagnostics."""
         # forward_train would walk every layer to set its mode.
         forward = self.module[DEFAULT_MODULE_ID].for_loss(batch)
         loss = self.compute_loss_for_module(
@@ -110,7 +111,7 @@ class FastLearner:
         return learned | ({TD_ERRORS: logged[TD_ERROR_KEY]} if TD_ERROR_KEY in logged else {})
 
     def descend(self, name: str, loss_on: OnBatch, batch: Batch, prepared: OnBatch) -> dict[str, float]:
-        """One step of the optimiser of that name. Returns the single numbers that `loss_on` gave."""
+        """Take one step of the named optimiser. Returns the scalars that `loss_on` gave."""
         optimizer = self._optimizers[name]
 
         def with_gradients(given: Batch) -> tuple[Batch, dict[int, Tensor]]:
@@ -120,7 +121,7 @@ class FastLearner:
 
         learned, gradients = self.engine.run(name, with_gradients, batch)
         if self.config.grad_clip:
-            gradients = dict(gradients)  # Clipping may replace its entries, and the engine's must stay.
+            gradients = dict(gradients)  # Clipping may replace entries, so the engine's own dict is copied.
             clip_gradients(gradients, grad_clip=self.config.grad_clip, grad_clip_by=self.config.grad_clip_by)
         optimizer.step(gradients)
         self.td_errors = learned.get(TD_ERRORS)
@@ -134,10 +135,10 @@ class FastLearner:
 
 
 class FastAlgorithm:
-    """For an Algorithm: one training iteration plays `parallel_episodes`, and never runs past a checkpoint."""
+    """A mixin for RLlib's Algorithm. An iteration plays `parallel_episodes`, but stops at a checkpoint."""
 
     loss_key = "total_loss"
-    diagnostics: Mapping[str, float] = {}  # Their means over the last iteration.
+    diagnostics: Mapping[str, float] = {}  # The means over the last iteration.
     env_runner: Any
     learner: Any
     config: Any
@@ -151,8 +152,10 @@ class FastAlgorithm:
         runner = self.env_runner
         settings = runner.module.settings
         steps = runner.env_steps
-        to_stops = (stop - runner.episodes_done for stop in settings.stops if stop > runner.episodes_done)
-        size = min([settings.parallel_episodes, *to_stops])
+        size = settings.parallel_episodes
+        later_checkpoints = [stop for stop in settings.stops if stop > runner.episodes_done]
+        if later_checkpoints:
+            size = min(size, later_checkpoints[0] - runner.episodes_done)
         runner.start_normalising(size)
         learned = self.learn(size)
         runner.update_normalisers()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class MixedDistribution:
-    """Its parts are independent. An action has its choices first."""
+    """The discrete and the continuous parts are independent. The discrete choices come first in an action."""
 
     choices: TorchMultiCategorical
     numbers: TorchDiagGaussian
@@ -26,12 +26,12 @@ class MixedDistribution:
 
 @dataclass(frozen=True)
 class MixedDistributions:
-    """Stands where RLlib expects a distribution's class."""
+    """A factory that takes the place of a distribution class in RLlib."""
 
     branches: tuple[int, ...]
 
     def from_logits(self, outputs: Tensor) -> MixedDistribution:
-        """From the logits of each branch, then the means, and then the logarithms of the standard deviations."""
+        """`outputs` holds the logits of each branch, then the means, and then the log standard deviations."""
         count = sum(self.branches)
         choices = TorchMultiCategorical.from_logits(outputs[:, :count], input_lens=list(self.branches))
         return MixedDistribution(choices, TorchDiagGaussian.from_logits(outputs[:, count:]), len(self.branches))

@@ -29,13 +29,13 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
     """`model_config` holds `network`, `spaces`, `training` and `seed`."""
 
     centralised = False  # Whether training reads a global state.
-    episodes_done = 0  # Before the present rollout; the runner sets it.
-    engine: Engine | None = None  # That of its Learner, on the fast path.
+    episodes_done = 0  # The episodes before the present rollout. The runner sets it.
+    engine: Engine | None = None  # The Learner's engine, on the fast path.
 
     def setup(self) -> None:
         self.spaces = self.model_config["spaces"]
         self.settings = self.model_config["training"]
-        with torch.random.fork_rng(devices=[]):  # The same start however many copies RLlib builds.
+        with torch.random.fork_rng(devices=[]):  # The initial weights do not depend on how many copies RLlib builds.
             torch.manual_seed(self.model_config["seed"])
             self.online = PolicyNetwork(
                 self.model_config["network"], self.spaces, self.settings.hidden, self.outputs_wanted
@@ -50,7 +50,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
 
     @property
     def outputs_wanted(self) -> int | None:
-        """The network's outputs, where they are not `spaces.actions`."""
+        """The number of the network's outputs, if it differs from `spaces.actions`."""
         outputs: int | None = self.model_config.get("outputs")
         return outputs
 
@@ -61,7 +61,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         return network.critic if isinstance(network, Network) else None
 
     def new_critic(self, inputs: int) -> torch.nn.Module:
-        """For one agent's features, followed by its action if `inputs` has room for that."""
+        """A new critic for one agent's features and, if `inputs` is larger, its action."""
         if self.own_critic:
             critic: torch.nn.Module = pkgutil.resolve_name(self.own_critic)(self.spaces, self.settings.hidden)
             return critic
@@ -71,7 +71,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         return [each for name, each in self.named_parameters() if name.startswith(("critic.", "critics."))]
 
     def measure(self, rows: dict[str, np.ndarray], lengths: list[int]) -> None:
-        """Add whole episodes of those lengths to the statistics of a problem in raw units."""
+        """Add whole episodes with these lengths to the running statistics of observations and rewards."""
         acted = rows.get(ACTED, slice(None))
         self.observation_scale.add(rows[Columns.OBS][acted])
         self.reward_scale.add_episodes(rows[Columns.REWARDS][acted], lengths)
@@ -79,7 +79,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
             self.state_scale.add(rows[STATE])
 
     def normalised(self, batch: Batch) -> Batch:
-        """Transitions as the networks read them. Replay keeps them raw, since the statistics move."""
+        """The transitions, normalised for the networks. The buffer keeps raw values, since the statistics change."""
         if not self.spaces.raw_units:
             return batch
         scaled = {key: self.observation_scale(batch[key]) for key in (Columns.OBS, Columns.NEXT_OBS) if key in batch}
@@ -96,7 +96,7 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         return self.explore(observation, env_steps)
 
     def computed(self, function: Callable[[Tensor], Sequence[Tensor]], observation: Floats32) -> list[np.ndarray]:
-        """For `explore`, which must always give the same function. Only a full step's size is worth compiling."""
+        """Compute `function` without gradients. It must always be the same function. Only a full batch is compiled."""
 
         def without_gradient(batch: Batch) -> Sequence[Tensor]:
             with torch.no_grad():
@@ -108,11 +108,11 @@ class MaskedModule(TorchRLModule, TargetNetworkAPI):
         return [each.numpy() for each in without_gradient(batch)]
 
     def for_env(self, actions: np.ndarray) -> np.ndarray:
-        """What the env gets of the actions that `explore` gave and that learning keeps."""
+        """Convert the actions of `explore`, which learning stores, into those that the env gets."""
         return actions
 
     def saved_weights(self, *, is_sampled: bool = False) -> dict[str, Tensor]:
-        """Those of a saved policy: the network, and the statistics of its observations and its rewards."""
+        """The weights of a saved policy: the network, and the statistics of observations and rewards."""
         weights = dict(self.online.state_dict())
         if is_sampled and LOG_STD in self._parameters:
             weights[LOG_STD] = self.get_parameter(LOG_STD).detach()
@@ -170,5 +170,5 @@ class MaskedActorCriticModule(MaskedModule, ValueFunctionAPI):
 
 
 def finite(logits: Tensor) -> Tensor:
-    """Minus infinity would make entropy and KL divergence NaN."""
+    """Clamp masked logits. Minus infinity would make the entropy and the KL divergence NaN."""
     return logits.clamp(min=-1e9)

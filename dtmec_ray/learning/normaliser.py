@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from dtmec_ray.arrays import Floats32
 
-# Their names among a policy's weights.
+# The prefixes of their names among a policy's weights.
 OBSERVATION_SCALE = "observation_scale."
 REWARD_SCALE = "reward_scale."
 _CLIP = 10.0  # In standard deviations.
 _STEADY_AFTER_ROWS = 1000
-_OUTGROWN = 5.0  # The root mean square of a scaled number.
+_OUTGROWN = 5.0  # A feature is rescaled when its scaled root mean square exceeds this.
 _LEAST_VISIBLE_STD = 0.01
 _OUTLIER_SHARE = 0.01
 
@@ -42,17 +42,17 @@ class Moments(nn.Module):
 
     @property
     def std(self) -> Tensor:
-        """Never 0: a number that has not varied counts in a thousandth of its size, or in 1 if it was always 0."""
+        """The standard deviation, never 0. A constant feature gets a thousandth of its size, or 1 if it is 0."""
         std = torch.maximum(self.variance.sqrt(), 1e-3 * self.mean.abs())
         return torch.where(std > 0, std, 1.0)
 
 
 class ObservationScale(Moments):
-    """Standardises the first `size` numbers of each row, and leaves the mask after them alone.
+    """Standardises the first `size` features of each row, and leaves the mask after them unchanged.
 
-    A `running` scale follows the statistics, so a network's inputs drift as its policy changes what it sees. A `steady`
-    one stops early, and moves again only for a number that has outgrown it or had never varied. It also leaves
-    alone a number that is near 1 already: early episodes may show little of its range, and the rest would be clipped.
+    A `running` scale follows the statistics, so a network's inputs drift as the policy changes. A `steady` scale is
+    frozen early, and is updated only for a feature that has grown far beyond it or was constant. It also leaves a
+    feature of order 1 unscaled: early episodes may show little of its range, and the rest would be clipped.
     """
 
     centre: Tensor
@@ -83,7 +83,7 @@ class ObservationScale(Moments):
         return standard if rows.shape[1] == size else torch.cat([standard, rows[:, size:]], dim=1)
 
     def of(self, rows: Floats32) -> Floats32:
-        """The same in NumPy, which is several times faster on a few rows."""
+        """The same as `forward` in NumPy, which is several times faster on a few rows."""
         if self._kind == "none":
             return rows
         centre = self.centre.numpy()
@@ -94,10 +94,10 @@ class ObservationScale(Moments):
 
 
 class RewardScale(Moments):
-    """Where all episodes are equally long, taking the mean off every reward changes no choice, so it is taken off.
+    """Scales the rewards. If all episodes have the same length, it also subtracts their mean.
 
-    Otherwise it would change the worth of ending early, and rewards are only divided by their root mean square. So
-    are rewards that have never varied, such as a cost of 1 for each step until a goal that has not been reached yet.
+    With varying lengths, subtracting the mean would change the value of ending early, so rewards are only divided by
+    their root mean square. The same holds for constant rewards, such as a cost of 1 for each step.
     """
 
     lengths: Tensor
@@ -128,7 +128,7 @@ class RewardScale(Moments):
         return within + (scaled - within).abs().log1p().copysign(scaled)
 
     def _without_outliers(self, rewards: np.ndarray) -> np.ndarray:
-        """One huge reward would make all others vanish for good. The usual size leaves out the largest few."""
+        """Clip outliers for the statistics. One huge reward would otherwise scale all others to 0 for good."""
         if self._limit is None:
             return rewards
         sizes = np.sort(np.abs(rewards))[: -math.ceil(_OUTLIER_SHARE * len(rewards))]

@@ -41,7 +41,7 @@ class NStepReturns:
         if self._open and over.any():
             if (terminated := over & step[Columns.TERMINATEDS]).any():
                 yield from (rows_of(self._from(first), terminated) for first in range(len(self._open)))
-            if ACTED in step:  # An agent that has left keeps its row, and what it did before is done with.
+            if ACTED in step:  # An agent that has left keeps its row, but its earlier steps are complete.
                 self._open = deque(each | {ACTED: each[ACTED] & ~over} for each in self._open)
             self._open = deque([] if step[ENDED].all() else (rows_of(each, ~step[ENDED]) for each in self._open))
 
@@ -65,7 +65,7 @@ class SoftUpdate:
 
 
 class FastTargetLearner(FastLearner):
-    """For a Learner with a target network."""
+    """A mixin for a Learner with a target network."""
 
     last_update_ts_by_mid: dict[str, int]
 
@@ -80,7 +80,7 @@ class FastTargetLearner(FastLearner):
 
 
 class FastOffPolicy(FastAlgorithm):
-    """For an RLlib Algorithm with a replay buffer."""
+    """A mixin for an RLlib Algorithm with a replay buffer."""
 
     local_replay_buffer: Any
 
@@ -91,7 +91,7 @@ class FastOffPolicy(FastAlgorithm):
         settings = runner.module.settings
         spaces = runner.module.spaces
         stride = settings.steps_per_update or spaces.turns
-        # RLlib times its target copies by env steps, which stand still during the updates that follow one step.
+        # RLlib schedules target copies by env steps, which do not advance during the updates that follow one step.
         by_update = settings.copies_within_a_step(stride, spaces.agents)
         batch_rows = settings.batch_size * (replay.group if spaces.raw_units else 1)  # The fleet counts single rows.
         self.learner.engine.would_pay = self.is_long(1 / stride)
@@ -128,4 +128,4 @@ def require_rates(keys: dict[str, Any]) -> None:
 
 def require_n_step(config: Any) -> None:
     if type(config.n_step) is not int or config.n_step < 1:
-        raise InputError(f"{PLACE}n_step: expected a whole number of 1 or above, not {config.n_step!r:.40}")
+        raise InputError(f"{PLACE}n_step: expected an integer of 1 or above, not {config.n_step!r:.40}")

@@ -29,22 +29,22 @@ from dtmec_ray.learning.runner import NEXT_STATE, STATE
 from dtmec_ray.learning.turns import ACTED, ENDED, LEFT, Step
 
 _EPOCHS = 10
-_UPDATES_WORTH_NEW_SIZES = 100  # In a rollout. Its batches have two sizes, and each size is compiled on its own.
+_UPDATES_WORTH_NEW_SIZES = 100  # A rollout's batches have two sizes. Compiling both pays only above this many updates.
 _FIRST_LOG_STD = -0.5
 # Rewards of size 1 add up to values as large as the horizon, which a critic would take long to reach.
 _LARGEST_VALUE = 10.0
-_ROLLOUT_COPIES = 6  # As played, joined and normalised, and in double precision for the statistics.
-_STATE_ROW = "state_row"  # For each agent's row, that of its episode's state.
+_ROLLOUT_COPIES = 6  # The steps as played, joined and normalised, and in double precision for the statistics.
+_STATE_ROW = "state_row"  # For each agent's row, the row of its episode's state.
 _STATE_NUMBERS_AT_ONCE = 500_000  # The critic reads a state once for each agent, so a whole rollout would be large.
 
 
 class PpoModule(MaskedActorCriticModule):
-    """A continuous action is a normal draw, which tanh squashes on its way to the env."""
+    """A continuous action is sampled from a normal distribution, and squashed by tanh for the env."""
 
     def setup(self) -> None:
         super().setup()
         if self.spaces.action_dims:
-            # As a network's output, it would shrink within a few updates, and learning would then break down.
+            # As an output of the network, it would shrink within a few updates, and learning would collapse.
             self.log_std = torch.nn.Parameter(torch.full((self.spaces.action_dims,), _FIRST_LOG_STD))
         if self.spaces.is_mixed:
             self.action_dist_cls = MixedDistributions(self.spaces.branches)
@@ -148,7 +148,7 @@ class FastPpo(FastAlgorithm, PPO):
         if module.spaces.raw_units:
             inverse_horizon = max(1 - discount, 1 / len(steps))
             rewards *= min(1.0, _LARGEST_VALUE * inverse_horizon)
-        # A truncated episode would have gone on, so it earns the value of its last state.
+        # A truncated episode is bootstrapped with the value of its last state.
         over = [step.get(LEFT, step[ENDED]) for step in steps]
         truncated = [each & ~step[Columns.TERMINATEDS] for each, step in zip(over, steps, strict=True)]
         if any(each.any() for each in truncated):
@@ -181,7 +181,7 @@ class FastPpo(FastAlgorithm, PPO):
 
     @torch.no_grad()
     def _kl(self, batch: Batch) -> float:
-        """From the policy that played to the updated one, by Schulman's estimate, on at most a thousand rows."""
+        """Schulman's estimate of the KL divergence from the old policy to the updated one, on at most 1,000 rows."""
         module = self.env_runner.module
         some = {key: rows[:: 1 + len(rows) // 1000] for key, rows in batch.items()}
         # A user's network may count its batches, as a batch norm does, or draw random numbers.
@@ -212,10 +212,10 @@ def advantages(
     left: list[Bools] | None = None,
     acted: list[Bools] | None = None,
 ) -> Floats32:
-    """Generalised advantage estimates, for the rows of one step after those of the one before.
+    """Generalised advantage estimates (GAE). The rows of each step follow those of the step before.
 
-    `ended` says for each step which of its rows have none in the next, and `left` whose agents are out of play there.
-    A row whose agent has not `acted` stands for that agent's next action, so that waiting is not discounted.
+    For each step, `ended` marks the rows that have no successor, and `left` the agents that have left. A row whose
+    agent has not `acted` takes the value of that agent's next action, so that waiting is not discounted.
     """
     starts = np.cumsum([0, *map(len, ended)])
     found = rewards - values

@@ -42,7 +42,7 @@ class PolicyMetadata(Section):
 
     @classmethod
     def read(cls, data: Any, source: Source) -> "PolicyMetadata":
-        """From the content of its file."""
+        """Parse the content of `policy.json`."""
         if not isinstance(data, dict):
             return validate(cls, data, source)
         check_format(data, FORMAT, source.name)
@@ -65,7 +65,7 @@ class PolicyMetadata(Section):
         return self
 
     def stored_fields(self) -> dict[str, Any]:
-        """In the order of format 1, and later keys only where they are set, so that a policy keeps its bytes."""
+        """The keys in the order of format 1, and later keys only where they are set, so a policy keeps its bytes."""
         first = ("format", "network", "hidden", "observation", "actions", "allocation")
         stored = {key: getattr(self, key) for key in first} | _COMMON_SIZES | {"origin": self.origin}
         stored |= self.model_dump(include={"problem"}, exclude_defaults=True)
@@ -76,7 +76,7 @@ class PolicyMetadata(Section):
         return json.dumps(self.stored_fields(), indent=2) + "\n"
 
     def as_keys(self) -> dict[str, Any]:
-        """As a problem reads it."""
+        """The metadata as one flat mapping, for a problem to read."""
         return dict(self) | self.sizes
 
 
@@ -87,7 +87,7 @@ def shipped_policies() -> dict[str, Path]:
 
 @dataclass(frozen=True)
 class PolicyFiles:
-    """A trained network as it travels between processes. It is a `SavedPolicy`."""
+    """A trained network as a `SavedPolicy`, which can be sent to another process."""
 
     metadata: PolicyMetadata
     weights: bytes
@@ -122,7 +122,7 @@ class PolicyFiles:
         return [self.network] if isinstance(self.network, Plugin) else []
 
     def controller(self, problem: Problem[ControllerT]) -> ControllerT:
-        """This imports torch."""
+        """Build the controller. This imports torch."""
         from dtmec_ray.learning.acting import act_maker
 
         return problem.learning.controller(act_maker(self), self.metadata.as_keys())

@@ -14,7 +14,7 @@ from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.user_code.plugins import Plugin
 
 LOG_STD = "log_std"  # PPO's parameter. The other stochastic policies have it among the network's outputs.
-LOG_STD_LIMITS = (-5, 2)  # Of those outputs.
+LOG_STD_LIMITS = (-5, 2)  # The limits of those outputs.
 
 
 class DuelingMlp(nn.Module):
@@ -70,7 +70,7 @@ class PolicyNetwork(nn.Module):
         return outputs[:, : self._choices] + self.penalty(observation), numbers
 
     def log_std(self, observation: Tensor) -> Tensor:
-        """Of the continuous numbers, for a network that gives it after their means."""
+        """The log standard deviations of a continuous action, for a network that outputs them after the means."""
         return self.unmasked(observation)[:, -self._dims :].clamp(*LOG_STD_LIMITS)
 
     def unmasked(self, observation: Tensor) -> Tensor:

@@ -19,12 +19,13 @@ _FLOOR = 1e-6  # So that every transition can be drawn again.
 
 
 class ArrayReplay(ReplayBuffer):
-    """A ring of rows: observation, next observation, action, reward, terminated.
+    """A ring buffer whose rows hold: observation, next observation, action, reward, terminated.
 
-    A batch is one gather, where RLlib's episode buffer makes a Python object per transition.
-    An action is a whole number, or a vector of `action_dims` numbers, which are whole numbers too if `discrete`.
-    With `group`, that many rows belong together and are drawn together: those of all agents at one step.
-    An agent that did not act has no row. In a group it has one with the weight 0, and NaN in place of its reward.
+    A batch is one gather, whereas RLlib's episode buffer makes a Python object for each transition. An action is an
+    integer or a vector of `action_dims` numbers, which are integers too if `discrete`.
+
+    With `group`, the rows of all agents at one step are stored and sampled together. An agent that did not act then has
+    a row with the weight 0 and a NaN reward. Without `group`, it has no row.
     """
 
     def __init__(
@@ -91,7 +92,7 @@ class ArrayReplay(ReplayBuffer):
         }
 
     def learned(self, td_errors: Tensor) -> None:
-        """Take note of the last batch's absolute TD errors."""
+        """Record the absolute TD errors of the last batch."""
 
     def _draw(self, count: int) -> tuple[Ints, Tensor]:
         groups = self._rng.integers(len(self) // self.group, size=max(1, count // self.group))
@@ -111,7 +112,7 @@ class ArrayReplay(ReplayBuffer):
 class PrioritisedReplay(ArrayReplay):
     """Draws in proportion to |TD error|^alpha (Schaul et al., 2016), with weights (N p)^-beta over the batch's largest.
 
-    Priorities lie in blocks with a sum each, so a draw is two searches and needs no tree.
+    Priorities are stored in blocks with a sum each, so a draw is two searches and needs no tree.
     """
 
     def __init__(self, capacity: int, seed: int = 0, alpha: float = 0.6, beta: float = 0.4, **kwargs: Any) -> None:

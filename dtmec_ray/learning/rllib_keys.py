@@ -1,4 +1,4 @@
-"""Checking users' keys for RLlib. One that a trial would not follow is refused or warned of."""
+"""Checking users' keys for RLlib. A key that a trial would ignore gets an error or a warning."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +21,7 @@ _NEEDS = {
     "kl_target": "use_kl_loss",
     "vf_clip_param": "use_critic",
 }
-# Settings that say what is so anyway.
+# Settings that are accepted, since they only state what is true already.
 _ALREADY = {"noisy": False, "num_atoms": 1, "use_gae": True, "vtrace": True, "framework_str": "torch"}
 _OURS = {
     "epsilon": "training.epsilon_start, epsilon_decay and epsilon_end",
@@ -39,7 +39,7 @@ _OURS = {
 }
 _STUDY_KEYS = ("lr", "gamma", "train_batch_size_per_learner", "seed")
 
-# Each training key, and the key of RLlib's that wins over it.
+# For each training key, the RLlib key that overrides it.
 _OVERRIDDEN_BY = {
     "learning_rate": "lr",
     "critic_learning_rate": "critic_lr",
@@ -61,7 +61,7 @@ _RUNNER_CALLBACKS = (
 def usable_keys(
     keys: Mapping[str, Any], config: Any, algorithm: Algorithm, readable: set[str], place: str
 ) -> dict[str, Any]:
-    """Those of `keys` that are to be set on `config`. `readable` are what the algorithm or the user's code reads."""
+    """The `keys` to set on `config`. `readable` lists the keys that the algorithm or the user's code reads."""
     usable = {}
     for key, value in keys.items():
         if key in PROCESSES:
@@ -93,7 +93,7 @@ def _stock_keys(algorithm: Algorithm) -> frozenset[str]:
 
 
 def of_own_class(reference: str, config: Any, base: Any, algorithm: Algorithm) -> tuple[dict[str, Any], set[str]]:
-    """What a user's subclass of RLlib's `base` sets, checked like `training.rllib`, and all keys that are read."""
+    """The checked keys that a user's subclass of RLlib's `base` sets, and the set of all keys that are read."""
     if type(config) is base:
         return {}, set(algorithm.rllib_keys)
     written = _keys_written_by(type(config), base)
@@ -130,7 +130,7 @@ def _keys_written_by(users_class: Any, base: Any) -> dict[str, Any]:
 
 
 def without_study_keys(class_keys: Mapping[str, Any], config: Any, rllib: Mapping[str, Any]) -> dict[str, Any]:
-    """What a user's class sets, apart from what a study always sets. On that the two must agree."""
+    """The keys of a user's class, without those that a study always sets. On those the two must agree."""
     for key in _STUDY_KEYS:
         if key in class_keys and key not in rllib and class_keys[key] != getattr(config, key):
             raise InputError(
@@ -166,7 +166,7 @@ def unread_keys(
 def warn_of_unread_keys(
     setup: TrialSetup, algorithm: Algorithm, learning: LearningSetup, rllib: Mapping[str, Any], config: Any
 ) -> None:
-    """`rllib` are the keys of RLlib's that the user set. A training key at its scheme's default gets no warning."""
+    """Warn about each training key that differs from its default but has no effect."""
     agent = setup.agent
     training = setup.training
     defaults = learning.training(**learning.training_defaults(agent.algorithm_name, str(agent.network)))

@@ -37,9 +37,9 @@ _ENVS_FILE = "envs.pkl"
 
 @contextlib.contextmanager
 def _without_starting_ray() -> Iterator[None]:
-    """Around every call into an algorithm. With no remote parts it needs no Ray, but RLlib would start one unguarded.
+    """Wrap every call into an algorithm. It needs no Ray, but RLlib would start one without our network guard.
 
-    It stores its weights for remote runners, asks for this node's address, and makes a folder in the home.
+    RLlib would store its weights for remote runners, ask for this node's address, and create a folder in the home.
     """
     if ray.is_initialized():
         yield
@@ -97,7 +97,7 @@ class RllibTrainer:
             raise RunError(
                 f"training diverged after {self.episodes} episodes (loss {loss}); lower training.learning_rate"
             )
-        if self.episodes >= self.training.total_episodes:  # Where episodes vary in length, this shows only now.
+        if self.episodes >= self.training.total_episodes:  # If episodes vary in length, this is known only now.
             setup = TrialSetup(self.agent, self.training, self.seed, self.module.spaces)
             self._record.require_update(setup, self.training.total_episodes, self.env_steps)
         self._latest = metrics
@@ -142,7 +142,7 @@ class RllibTrainer:
 
     @_without_starting_ray()
     def restore(self, data: bytes) -> None:
-        """Go on from `checkpoint`'s bytes. A damaged archive raises before anything is changed."""
+        """Resume from the bytes of `checkpoint`. A damaged archive raises before anything is changed."""
         with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(data)) as archive:
             archive.extractall(folder)
             self.env_steps, replay_state, random_state = pickle.loads(Path(folder, _EXTRA_FILE).read_bytes())

@@ -26,12 +26,16 @@ def envs_for(config: Any) -> TrainingEnvs:
 
 
 def rows_of(step: Step, kept: Bools) -> Step:
-    """`kept` must be the same for all agents of an episode, if the step has states."""
-    return {key: values[kept[:: len(kept) // len(values)]] for key, values in step.items()}
+    """The step's rows that are `kept`. If it has states, `kept` must be equal for all agents of an episode."""
+    rows = {}
+    for key, values in step.items():
+        agents_per_row = len(kept) // len(values)  # A state has one row for all agents.
+        rows[key] = values[kept[::agents_per_row]]
+    return rows
 
 
 def _lengths(steps: list[Step]) -> list[int]:
-    """The numbers of steps after which an agent's play ended."""
+    """The episode lengths after which some agent finished."""
     lengths = []
     for count, step in enumerate(steps, start=1):
         has_ended = step[ACTED] & step[LEFT] if ACTED in step else step[ENDED]
@@ -51,7 +55,7 @@ class RolloutRunner(EnvRunner, Checkpointable):
         self.envs = envs_for(config)
         self.episodes_done = 0
         self.env_steps = 0
-        self.scores: list[Scores] = []  # Of each finished episode, until the trainer takes them.
+        self.scores: list[Scores] = []  # The finished episodes' scores, until the trainer takes them.
         self._unmeasured: list[list[Step]] = []  # The batches that the normalisers have not seen yet.
         # The algorithm swaps in the Learner's module once that exists.
         spec = config.get_multi_rl_module_spec(spaces=self.get_spaces())
@@ -63,10 +67,10 @@ class RolloutRunner(EnvRunner, Checkpointable):
         return map(self._steps, self.envs.batches(numbers))
 
     def start_normalising(self, episodes: int) -> None:
-        """Before the first rollout, take the scale of raw units from the same episodes, played at random."""
+        """Before the first rollout, initialise the normalisers from the same episodes with random actions."""
         if self.envs.spaces.raw_units and not self.episodes_done:
             rng = np.random.default_rng(self.config.seed)
-            # On envs of their own, which may keep state from one episode to the next.
+            # Separate envs are used, since an env may keep state between episodes.
             with contextlib.closing(envs_for(self.config)) as envs:
                 for batch in envs.batches([(self.config.seed, n) for n in range(episodes)]):
                     for _ in self._played(batch, lambda observation: envs.spaces.random_actions(observation, rng)):
@@ -75,7 +79,7 @@ class RolloutRunner(EnvRunner, Checkpointable):
             self.update_normalisers()
 
     def update_normalisers(self) -> None:
-        """Between rollouts alone, so that an on-policy update sees observations as the policy saw them."""
+        """Update the statistics, only between rollouts. So an on-policy update sees the policy's own inputs."""
         for steps in self._unmeasured:
             measured = [key for key in (Columns.OBS, Columns.REWARDS, STATE, ACTED) if key in steps[0]]
             rows = {key: np.concatenate([step[key] for step in steps]) for key in measured}

@@ -1,4 +1,4 @@
-"""A short real piece of a built-in trainer's work, and the time that it implies for the whole."""
+"""Estimating a built-in trainer's time by timing a short piece of real training."""
 
 import contextlib
 import time
@@ -23,7 +23,7 @@ _STOCK_STEPS = 60
 
 @contextlib.contextmanager
 def timed_trainer(world: BaseWorld, agent: AgentConfig, training: Training) -> Iterator[tuple[RllibTrainer, float]]:
-    """A trainer that has done a piece, and the core-seconds that all its training would take."""
+    """Yield a trainer that has trained briefly, and the estimated core-seconds of its whole training."""
     learning = problem_of(world.scenario).learning
     algorithm = algorithm_for(agent, training, learning)
     spaces = agent.spaces(world)
@@ -42,7 +42,7 @@ def timed_trainer(world: BaseWorld, agent: AgentConfig, training: Training) -> I
 
 
 def _iterations_s(trainer: RllibTrainer) -> float:
-    """For an action, in the last of a few whole iterations."""
+    """The time for one action, measured in the last of a few whole iterations."""
     began_s = time.process_time()
     while True:
         before = trainer.env_steps
@@ -59,7 +59,7 @@ def _off_policy_s(algorithm: Any, episodes: int) -> tuple[float, float]:
     runner.start_normalising(episodes)
     stride = runner.module.settings.steps_per_update or runner.module.spaces.turns
     rollouts = runner.rollouts
-    marks: list[tuple[float, int]] = []  # Of time and actions, once warm.
+    marks: list[tuple[float, int]] = []  # The time and the count of actions, after the warm-up.
     beginning_s = []
 
     def is_enough() -> bool:

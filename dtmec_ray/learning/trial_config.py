@@ -117,7 +117,7 @@ def check_trial(world: BaseWorld, agent: AgentConfig, training: Training) -> Non
 
 @contextlib.contextmanager
 def without_notices() -> Iterator[None]:
-    """The trials repeat RLlib's notices, into the run's log."""
+    """Hide RLlib's log messages. The trials write the same messages to the run's log."""
     logging.disable(logging.WARNING)
     try:
         yield

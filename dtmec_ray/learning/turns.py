@@ -11,13 +11,14 @@ ENDED = "ended"  # Whether the row's episode has ended, by termination or by tru
 ACTED = "acted"
 LEFT = "left"
 WAITING = "waiting"  # Only in a step after which some agent waits for its next turn.
-Step = dict[str, np.ndarray]  # By RLlib's columns, with a row for each agent of each episode. A state has one for all.
+# Arrays by RLlib's column names, with a row for each agent of each episode. A state has a row for each episode.
+Step = dict[str, np.ndarray]
 
 
 def completed(steps: Iterable[Step]) -> Iterator[Step]:
     """The steps of one batch in order, each as soon as all its transitions are complete.
 
-    Whatever an agent is paid while it waits goes to its last action.
+    A reward that an agent gets while it waits is added to its last action.
     """
     held: deque[Step] = deque()
     unfinished: dict[int, tuple[Step, int]] = {}  # By a waiting agent, the step and the row of its last action.
@@ -46,10 +47,10 @@ def completed(steps: Iterable[Step]) -> Iterator[Step]:
 
 
 def _go_on(first: Step, first_row: int, later: Step, row: int, *, has_returned: bool) -> None:
-    """Let a transition end with a later step."""
+    """Extend a transition, so that it ends with a later step."""
     first[Columns.REWARDS][first_row] += later[Columns.REWARDS][row]
     later[Columns.REWARDS][row] = 0
     for column in (Columns.NEXT_OBS, Columns.TERMINATEDS, LEFT):
         first[column][first_row] = later[column][row]
-    if later[ENDED][row] and not has_returned:  # It has left without a flag, and had nothing more to earn.
+    if later[ENDED][row] and not has_returned:  # It has left without a flag, so it earns nothing more.
         first[Columns.TERMINATEDS][first_row] = True

@@ -63,7 +63,7 @@ def build_report(store: Store, state: State | None, open_work: dict[Any, int]) -
     if state:
         gathered = gather(state)
         gathered.tables.save(store)
-        # With the types that the files give, so that a folder with only its tables gets the same report.
+        # The tables get the types that their files would give, so a folder with only its tables gets the same report.
         tables = gathered.tables.as_saved()
         distributions = distribution_table(gathered.single_values)
         if len(distributions):
@@ -151,7 +151,7 @@ def _for_terminal(part: PartTables) -> pd.DataFrame:
 
 
 def _notes(part: PartTables) -> Iterator[str]:
-    """What is missing from a part's tables and curves."""
+    """Notes on what is missing from a sub-study's tables and curves."""
     measures = part.measures
     tested = pd.concat([part.selected, part.at_test_points])
     for metric in measures.metrics:
@@ -174,7 +174,7 @@ def _notes(part: PartTables) -> Iterator[str]:
 
 
 def _worse_than_untrained(part: PartTables) -> list[str]:
-    """The schemes whose selected checkpoints are so, in the mean over seeds and test episodes."""
+    """The schemes whose selected checkpoints are worse than the untrained ones, on average."""
     keys = ["scheme", *swept_keys(part.results)]
     trained = part.selected[part.selected["train_episodes"] > 0]
     untrained = part.results[part.results["train_episodes"] == 0]
@@ -195,7 +195,7 @@ def _findings(parts: list[PartTables]) -> list[Finding]:
 
 
 def _for_all_points(table_of: Callable[[pd.DataFrame, PartTables], pd.DataFrame], part: PartTables) -> pd.DataFrame:
-    """For the scenarios of the training, and then for any test points."""
+    """One table for the training scenarios and then for the points of `evaluation.sweep`."""
     tables = [table_of(rows, part) for rows in (part.selected, part.at_test_points) if len(rows)]
     return pd.concat(tables, ignore_index=True)
 
@@ -219,7 +219,7 @@ def _stacked(frames: dict[str, pd.DataFrame], with_part: bool) -> pd.DataFrame:
 
 
 def _headline(tables: dict[str, pd.DataFrame], with_part: bool) -> pd.DataFrame:
-    """The parts' tables as one. A column that only some have stands where it does in those."""
+    """The sub-studies' tables as one. A column that only some have keeps its position among their columns."""
     columns: list[str] = []
     for table in tables.values():
         for before, column in itertools.pairwise([None, *table.columns]):
@@ -230,7 +230,7 @@ def _headline(tables: dict[str, pd.DataFrame], with_part: bool) -> pd.DataFrame:
 
 
 def _free_name(name: str, out: dict[str, bytes | str]) -> str:
-    """Two of a user's names can give one file name, the more so on a disk that ignores case."""
+    """An unused file name. Two of a user's names can give the same one, especially if the disk ignores case."""
     taken = {file.lower() for file in out}
     numbered = (f"{name}_{number}" for number in itertools.count(2))
     return next(

@@ -24,10 +24,10 @@ _SAMPLES = {"test": "test episodes and any training seeds", "validation": "train
 
 
 def all_charts(parts: list[PartTables], findings: Iterable[Finding] = ()) -> Iterator[Chart]:
-    """Every figure of a run, the main one first. Its part's style holds until the next one is asked for."""
+    """Every figure of a run, the main one first. A sub-study's style is active until the next figure is requested."""
     if not parts:
         return
-    # With hidden schemes too, so that hiding one changes no other's look.
+    # Hidden schemes are included, so that hiding one does not change the style of the others.
     schemes = dict.fromkeys(scheme for part in parts for scheme in _schemes(part))
     built_in = {name: look for part in parts for name, look in part.measures.looks.items()}
     looks = looks_for(list(schemes), built_in, parts[0].colours)
@@ -60,13 +60,13 @@ def _schemes(part: PartTables) -> list[str]:
 
 
 def _part_charts(part: PartTables, looks: Looks, *, alone: bool) -> Iterator[Chart]:
-    """The figures of one study. Among several, one of the paper's gets its own figure and no other."""
+    """The figures of one sub-study. In a study with several, each of the paper's gets only its own figure."""
     measures = part.measures
     of_results = replace(part, measures=part.of_results)
     keys = swept_keys(part.results)
     summary = summarise(part.selected, ["scheme", *keys], measures)
     published = _published(of_results)
-    # A user's part may have such a name by chance. Unless it has that sweep too, it loses no figure.
+    # A user's sub-study may have such a name by chance. It loses figures only if it has the same sweep too.
     is_published = bool(keys) and set(published.swept) == set(keys)
     prefix = "" if alone or published.curves else f"{slug(part.name)}_"
     if published.shows and published.swept[0] in keys and len(summary):
@@ -112,7 +112,7 @@ def _along_keys(summary: pd.DataFrame, keys: list[str], part: PartTables, looks:
 
 def _sweep(name: str, summary: pd.DataFrame, key: str, measure: Measure, part: PartTables, looks: Looks) -> Chart:
     measures = part.measures
-    # Draws of several keys differ in all of them, so no line joins them, and they share a panel.
+    # Samples of several keys differ in all of them. So they share a panel, and no line joins them.
     as_points = key in part.drawn_keys and len(part.drawn_keys) > 1
     panel_keys = [
         other for other in swept_keys(summary) if other != key and not (as_points and other in part.drawn_keys)
@@ -179,7 +179,7 @@ def _behaviour_charts(whole: PartTables, looks: Looks) -> Iterator[Chart]:
 
 
 def _rounds(refinement: pd.DataFrame, main: Measure) -> pd.DataFrame:
-    """The mean after each round, for the schemes that have more than one. A seed that stopped early stays as it was."""
+    """The mean after each round, for schemes with several rounds. A seed that stopped early keeps its last value."""
     by_seed = refinement.groupby(["scheme", "round", "seed"], sort=False, dropna=False)[main.column].mean()
     means = by_seed.unstack("round").ffill(axis=1).groupby("scheme", sort=False).mean()
     table = means.melt(ignore_index=False, value_name=main.column).reset_index()

@@ -25,7 +25,7 @@ _BANDS = (
 
 
 def curve_charts(part: PartTables, looks: Looks, prefix: str) -> Iterator[Chart]:
-    """Under a sweep each scheme gets figures with a line for each point, the first under the plain names."""
+    """The figures of the learning curves. Under a sweep, each scheme gets its own, with a line for each point."""
     longest = part.curves.groupby("scheme")["train_episodes"].transform("max")
     curves = part.curves[longest > 0] if longest.any() else part.curves  # One point is no curve.
     curves = as_drawn(curves, part.x.column, part.smooth)
@@ -81,7 +81,7 @@ def _bands(curves: CurvePanel, prefix: str, columns: list[str]) -> pd.DataFrame:
 
 
 def _with_levels(table: pd.DataFrame, curves: CurvePanel, shown: Measure, part: PartTables) -> pd.DataFrame:
-    """With a row for each level line at each point of the axis."""
+    """The table plus a row for each baseline value at each point of the axis."""
     x = curves.x.column
     schemes = {part.curve_name(scheme): scheme for scheme in part.results["scheme"].unique()}
     points = pd.DataFrame({x: sorted(table[x].unique()), "seeds": 0})
@@ -114,7 +114,7 @@ def _point_names(curves: pd.DataFrame, keys: list[str], measures: Measures) -> p
 
 
 def _schemes_panel(part: PartTables, shown: Measure, looks: Looks) -> tuple[CurvePanel, str]:
-    """All schemes at one setting: a curve for each that trains, and a level line for each rule. Also its caption."""
+    """A panel and its caption, with all schemes at one setting: a curve for a learner, a flat line for a rule."""
     chosen, where = one_setting(part)
     levels, about_levels = _levels(chosen, shown)
     by_name = {part.curve_name(str(scheme)): level for scheme, level in levels.items()}
@@ -122,7 +122,7 @@ def _schemes_panel(part: PartTables, shown: Measure, looks: Looks) -> tuple[Curv
 
 
 def _levels(part: PartTables, shown: Measure) -> tuple[pd.Series, str]:
-    """Each rule's mean on the episodes behind the curves, and what a caption says of them."""
+    """Each rule's mean on the episodes of the curves, and the caption's sentence about them."""
     column = shown.column
     bound = part.measures.bound if shown == part.measures.main else None
     rules = part.selected[part.selected["seed"].isna()]
@@ -136,7 +136,8 @@ def _levels(part: PartTables, shown: Measure) -> tuple[pd.Series, str]:
         validated = part.levels.groupby("scheme", sort=False)[f"validation_{column}"].mean()
         return validated.dropna(), about.format("on the same episodes")
     if bound and bound.column in rules:
-        # These tables have the rules on test episodes alone, whose bound differs by chance. The distance carries over.
+        # These tables have the rules only on test episodes, whose bound differs by chance. So their distance from the
+        # bound is used.
         levels += part.curves[f"validation_{bound.column}"].mean() - rules[bound.column].mean()
         return levels.dropna(), about.format("at their distance from the bound on the test episodes")
     missing = " Schemes that do not train are left out, since they have no results on these episodes yet."
@@ -167,7 +168,8 @@ def _charts(name: str, reward_name: str, curves: CurvePanel, part: PartTables, w
     if others := [measures.label_of(scheme) for scheme in rows["scheme"].unique() if scheme in part.with_train_args]:
         caption += f" {', '.join(others)} trained with other arguments, and so perhaps on another reward."
     if curves.levels:
-        caption += " Level lines are schemes that do not train, as in the figure of the validation curves."
+        refined = "" if measures.higher_is_better else ", after refinement"
+        caption += f" Level lines are schemes that do not train, as beside the validation curves{refined}."
     levels = {name: -measures.sign * level for name, level in curves.levels.items()}
     rewards = replace(curves, rows=shown, levels=levels)
     table = _with_levels(table, rewards, reward, part)

@@ -17,9 +17,9 @@ from dtmec_ray.reporting.labels import EPISODES, amount
 from dtmec_ray.reporting.ranges import curve_limit, far_off
 
 _MARKERS_ON_A_LINE = 10
-# Beyond this many points, the first fall would be a sliver at the left edge of a linear axis.
+# With more points, the first drop would be too narrow to see on a linear axis.
 _LOG_POINTS = 25
-# So would a whole curve beside one that is this many times as long.
+# The same holds for a whole curve beside one that is this many times as long.
 _LOG_LENGTHS = 10
 _LONG_NUMBER = 100_000  # From here on, ticks read 100k and 2M.
 
@@ -29,10 +29,10 @@ class CurvePanel:
     """Curves that share a panel. `rows` are from `bands`, and the column `line` has each one's name in the legend."""
 
     rows: pd.DataFrame
-    looks: Looks  # Of the lines and the levels.
+    looks: Looks  # The styles of the curves and the baseline values.
     title: str = ""
     legend_title: str | None = None
-    levels: dict[str, float] = field(default_factory=dict)  # Schemes that do not train.
+    levels: dict[str, float] = field(default_factory=dict)  # The baseline values, by rule.
     x: Measure = EPISODES
 
     @property
@@ -48,7 +48,7 @@ class CurvePanel:
 
 
 def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
-    """One panel, whose range shows the trained curves apart. An untrained value outside it is written there."""
+    """One panel, whose range separates the trained curves. An untrained value outside it is given as text."""
     figure, ((axes, _),) = panels.panel_grid(1, strips=False)
     main = measures.main
     sign = measures.sign
@@ -60,7 +60,7 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
     )
     bounds = _draw_bounds(axes, curves, measures)
     best = min([*(sign * bound for bound in bounds), (sign * rows[main.column]).min(), (sign * usual).min()])
-    # The lines of one scheme are what was swept, so none of them is left out.
+    # The lines of one scheme are the points of the sweep, so none of them is left out.
     may_leave_out = curves.legend_title is None and main.scale == Scale()
     outside = far_off(sign * usual, set(rows["line"]), best) if may_leave_out else []
     inside = rows[~rows["line"].isin(outside)]
@@ -71,7 +71,7 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
     if (beyond := untrained[sign * untrained > limit]).any() and not main.scale.limits:
         limit = min(limit, costs[costs < (sign * beyond).min()].max())
         _note_untrained(axes, beyond, measures)
-    # A line from an untrained value far outside would be an upright stroke along the frame's edge.
+    # A line from a distant untrained value would be a vertical stroke along the edge of the plot.
     _draw_curves(axes, replace(curves, rows=rows[(rows[x] > 0) | (sign * rows[main.column] <= limit)]), main)
     entries = {}
     for name, value in usual.items():
@@ -82,7 +82,7 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
         label = panels.off_scale(str(name), value, main, measures) if name in outside else str(name)
         entries[label] = panels.legend_line(look, marker=not is_level)
     if bounds and measures.bound:
-        # Beyond the bound no curve can be, so its name is written there.
+        # No curve can be beyond the bound, so its label is placed there.
         side, offset = ("bottom", 1.5) if measures.higher_is_better else ("top", -1.5)
         place = (0.985, sign * min(sign * bound for bound in bounds))
         where: dict[str, Any] = {"xycoords": axes.get_yaxis_transform(), "textcoords": "offset points"}
@@ -95,7 +95,7 @@ def convergence_figure(curves: CurvePanel, measures: Measures) -> Figure:
 
 
 def measure_figure(curves: CurvePanel, shown: Measure) -> Figure:
-    """One panel with the whole course of a metric, or of the training episodes' reward."""
+    """One panel with the whole curve of a metric, or of the training episodes' reward."""
     figure, ((axes, _),) = panels.panel_grid(1, strips=False)
     _draw_curves(axes, curves, shown)
     panels.frame(axes, "y", pd.Series([*curves.rows[shown.column], *curves.levels.values()]), shown.scale)
@@ -153,7 +153,7 @@ def _draw_level(axes: Axes, level: float, look: Look) -> None:
 
 
 def _draw_bounds(axes: Axes, curves: CurvePanel, measures: Measures) -> list[float]:
-    """One black line, or one in each curve's colour where their scenarios differ. Returns their values."""
+    """Draw the bound in black, or in each curve's colour if their scenarios differ. Returns the values."""
     if measures.bound is None or measures.bound.column not in curves.rows:
         return []
     bounds = curves.rows.groupby("line", sort=False)[measures.bound.column].mean()

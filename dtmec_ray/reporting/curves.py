@@ -1,4 +1,4 @@
-"""Learning curves: their means over seeds, and what "converges faster" and "ends worse" mean for them."""
+"""Learning curves: smoothing, interpolation, and means over seeds with their intervals."""
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ def learning_curves(tables: Tables, measures: Measures) -> pd.DataFrame:
 
 
 def as_drawn(curves: pd.DataFrame, x: str, smooth: int) -> pd.DataFrame:
-    """With a trailing mean over `smooth` points of each seed, and with all seeds at the same values of `x`."""
+    """The curves, smoothed by a trailing mean over `smooth` points, with all seeds at the same values of `x`."""
     is_trained = curves["train_episodes"] > 0
     if smooth > 1:
         columns = [column for column in _measured(curves) if column not in ("train_episodes", "env_steps")]
@@ -69,7 +69,7 @@ def _on_common_points(curves: pd.DataFrame, x: str) -> pd.DataFrame:
 
 
 def on_test(curves: pd.DataFrame) -> bool:
-    """Whether `learning_curves` had only the test results to go by."""
+    """Whether the curves come from test results, because the folder has no validation results."""
     return "on_test" in curves and bool(curves["on_test"].any())
 
 
@@ -78,7 +78,7 @@ def bands(
 ) -> pd.DataFrame:
     """At each point of each curve, the means over seeds of the `columns` that start with `prefix`.
 
-    The first also gets its 95% interval. With too few seeds for a useful one, it gets each seed's own value.
+    The first column also gets its 95% interval or, with too few seeds, each seed's own value.
     """
     groups = curves.groupby(["scheme", *keys, x], sort=False, dropna=False)
     first, *others = columns
@@ -92,5 +92,5 @@ def bands(
         table[f"{first}_first_seed"] = values.first().mask(has_band)
         table[f"{first}_second_seed"] = values.last().where(seeds == 2)
     table |= {column: groups[prefix + column].mean() for column in others if prefix + column in curves}
-    # A measure that changed after some seeds were trained has their checkpoints alone.
+    # If a metric was changed after some seeds were trained, those have values only at their checkpoints.
     return pd.DataFrame(table)[seeds == groups.size()].reset_index()

@@ -71,6 +71,6 @@ def cdf_figure(rows: pd.DataFrame, metric: Measure, measures: Measures, looks: L
 
 
 def _of_single_values(label: str) -> str:
-    """They are no means, so "Mean delay (s)" becomes "Delay (s)". A label with a formula stays whole."""
+    """The label for single values: "Mean delay (s)" becomes "Delay (s)". A label with a formula is unchanged."""
     rest = re.sub(r"^(Mean|Average) (?=\S)", "", label)
     return label if rest == label or "$" in label else rest[0].upper() + rest[1:]

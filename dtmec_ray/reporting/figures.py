@@ -32,9 +32,9 @@ def sweep_figure(
     *,
     as_points: bool = False,
 ) -> Figure:
-    """The measure `shown` along `key`, for each scheme, and with a panel for each point of the other keys.
+    """Plot the measure `shown` against `key` for each scheme, with a panel for each point of the other keys.
 
-    Numbers are joined by lines, unless they are to stand `as_points`. A few other values get bars.
+    Numbers are joined by lines, unless `as_points` is set. A few non-numeric values get bars.
     """
     is_main = shown.column == measures.main.column
     may_leave_out = is_main and shown.scale == Scale()
@@ -55,7 +55,7 @@ def sweep_figure(
         for scheme, line in rows[~rows["outside"]].groupby("scheme", sort=False) if with_errors else ():
             panels.error_bars(axes, line["along"], line, column, looks[str(scheme)])
 
-    # Without a mean bound the best scheme may lie on the bound, so a line for that would only hide it.
+    # Without a mean bound, the best scheme may be on the bound, and a line for the bound would hide it.
     bounds = _bounds(summary, measures) if is_main and joined and _has(summary, measures.mean_bound) else {}
     columns = [shown.column, *(bound.column for bound in bounds)]
     # Panels share their ranges where that flattens none, so that they can be compared by eye.
@@ -96,7 +96,7 @@ def sweep_figure(
 
 
 def schemes_figure(summary: pd.DataFrame, shown: Measure, measures: Measures, looks: Looks) -> Figure:
-    """A measure for each scheme, where nothing is swept. The main one stands beside the bound."""
+    """A measure for each scheme, if nothing is swept. The main measure is shown with its bound."""
     figure = Figure(figsize=size_in(0.7 + 0.24 * len(summary)))
     column = shown.column
     is_main = column == measures.main.column
@@ -104,7 +104,7 @@ def schemes_figure(summary: pd.DataFrame, shown: Measure, measures: Measures, lo
     outside = _outside(summary, [], measures) if is_main and shown.scale == Scale() else False
     rows = summary.assign(row=range(len(summary)), outside=outside)
     reach = _framed(rows, [column, f"{column}_low", f"{column}_high"])
-    rows["outside"] &= ~rows[column].between(reach.min(), reach.max())  # Another's interval may cover it.
+    rows["outside"] &= ~rows[column].between(reach.min(), reach.max())  # Another scheme's interval may reach it.
     inside = rows[~rows["outside"]]
     bounds = _bounds(summary, measures) if is_main else {}
     panels.draw_lines(axes, inside, column, "row", "scheme", looks, markersize=5)
@@ -160,7 +160,7 @@ def refinement_figure(rounds: pd.DataFrame, measures: Measures, looks: Looks) ->
 
 
 def _legend_labels(summary: pd.DataFrame, shown: Measure, measures: Measures) -> dict[str, str]:
-    """By scheme. One that leaves the frame gives its worst value."""
+    """The legend's label for each scheme. A scheme outside the plot's range is labelled with its worst value."""
     labels = {}
     for scheme, rows in summary.groupby("scheme", sort=False):
         label = measures.label_of(scheme)
@@ -173,7 +173,7 @@ def _legend_labels(summary: pd.DataFrame, shown: Measure, measures: Measures) ->
 
 
 def _fill(colour: str, index: int) -> dict[str, Any]:
-    """Hatches tell bars apart without colour."""
+    """A bar's style. Hatches keep bars distinct without colour."""
     return {"facecolor": colour, "hatch": _HATCHES[index % len(_HATCHES)], "edgecolor": "white", "linewidth": 0.3}
 
 
@@ -204,7 +204,7 @@ def _bounds(summary: pd.DataFrame, measures: Measures) -> dict[Measure, Look]:
 
 
 def _outside(summary: pd.DataFrame, keys: list[str], measures: Measures) -> pd.Series:
-    """Which rows lie outside the frame: all of a scheme that is far off at most points, and the peaks of any other."""
+    """Which rows are outside the plot: all rows of a scheme that is mostly far off, and the peaks of the others."""
     learners = set(summary.loc[summary["seeds"] > 0, "scheme"])
     # Draws of a search may share a point of these keys.
     by_point = [rows for _, rows in split_by(summary, keys, measures)]
@@ -231,7 +231,7 @@ def _all_values(table: pd.DataFrame) -> pd.Series:
 
 
 def _along(rows: pd.DataFrame, key: str, measures: Measures) -> pd.DataFrame:
-    """With the column `along`: the key in the unit of its axis, or as text."""
+    """The rows plus the column `along`: the key in the unit of its axis, or as a string."""
     if panels.is_ordered(rows[key]):
         return rows.assign(along=rows[key] * axis(key, measures).factor).sort_values("along", kind="stable")
     return rows.assign(along=[value_labels([key], (value,), measures)[0] for value in rows[key]])

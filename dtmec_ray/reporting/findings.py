@@ -15,12 +15,12 @@ from dtmec_ray.reporting.part_tables import PartTables
 class Finding:
     """A table under a heading of its own."""
 
-    name: str  # Of its CSV and LaTeX files.
+    name: str  # The name of its CSV and LaTeX files.
     heading: str
-    rows: pd.DataFrame  # For programs.
-    table: pd.DataFrame  # For people.
+    rows: pd.DataFrame  # The data, for the CSV file.
+    table: pd.DataFrame  # The formatted table.
     note: str = ""
-    leads: bool = False  # Whether it stands before the figures. The terminal shows the first such for a long study.
+    leads: bool = False  # Whether it comes before the figures. The terminal shows the first one.
     chart: Callable[[Looks], Chart] | None = None
 
 

@@ -41,7 +41,7 @@ def _fonts_for(signs: frozenset[str]) -> list[FT2Font]:
     for path in sorted([*bundled, *font_manager.findSystemFonts()], key=_preference):
         with contextlib.suppress(OSError, RuntimeError):  # A damaged font.
             font = FT2Font(path)
-            if font.scalable and "lastresort" not in path.lower():  # That one has a box for each character.
+            if font.scalable and "lastresort" not in path.lower():  # That font draws a box for each character.
                 has[path] = {sign for sign in signs if font.get_char_index(ord(sign))}
     fonts = []
     missing = set(signs)
@@ -69,7 +69,7 @@ class _Collector(logging.Handler):
 
 @contextlib.contextmanager
 def drawing_notes() -> Iterator[list[str]]:
-    """Yields the list that gets, at the end, a few plain sentences in place of Matplotlib's warnings."""
+    """Collect Matplotlib's warnings. At the end, the yielded list gets a few plain sentences about them."""
     notes: list[str] = []
     messages: list[str] = []
     logger = logging.getLogger("matplotlib")

@@ -10,13 +10,13 @@ from scipy.special import chdtri, stdtr, stdtrit
 from dtmec_ray.arrays import Floats
 
 MOST_SEEDS = 10_000
-LEVEL = 0.05  # Of a test, and the share that an interval leaves out.
+LEVEL = 0.05  # The significance level, for tests and for intervals.
 
 Sample = Floats | Sequence[float] | Sequence[Sequence[float]]
 
 
 class Interval(NamedTuple):
-    """A mean and its 95% interval. The ends are NaN where one value, or one seed, is all there is."""
+    """A mean and its 95% interval. The limits are NaN if there is only one value or one seed."""
 
     mean: float
     low: float
@@ -27,13 +27,13 @@ class Variance(NamedTuple):
     """The variance of the mean of a table [seeds, episodes], by its source."""
 
     from_seeds: float
-    from_episodes: float  # More seeds do not lessen it.
+    from_episodes: float  # More seeds do not reduce it.
     seeds: int
     episodes: int
 
     @classmethod
     def of(cls, sample: Sample) -> "Variance":
-        """By a two-way analysis of variance, for two seeds or more. A plain list counts as a table of one episode.
+        """Estimate it by a two-way analysis of variance, for two seeds or more. A list counts as one episode.
 
         from_seeds = var(seed means) / S
         from_episodes = max(0, var(episode means) / E - residual mean square / (S E))
@@ -52,12 +52,12 @@ class Variance(NamedTuple):
         return cls(from_seeds, max(0.0, from_episodes), seeds, episodes)
 
     def half_width(self, seeds: ArrayLike, level: float = LEVEL) -> Floats:
-        """Of the interval with that many seeds and the same episodes."""
+        """The half-width of the interval with this many seeds and the same episodes."""
         error, degrees = self.standard_error(seeds)
         return np.asarray(stdtrit(degrees, 1 - level / 2) * error)
 
     def standard_error(self, seeds: ArrayLike) -> tuple[Floats, Floats]:
-        """With that many seeds and the same episodes, and its degrees of freedom by Satterthwaite."""
+        """The standard error with this many seeds and the same episodes, and its Satterthwaite degrees of freedom."""
         count = np.asarray(seeds)
         from_seeds = self.from_seeds * self.seeds / count
         total = from_seeds + self.from_episodes
@@ -69,7 +69,7 @@ class Variance(NamedTuple):
 
 
 def without_gaps(sample: Floats) -> Floats:
-    """For a table or a list with NaN where an episode had no value: a full one with the same mean and precision.
+    """Convert a sample with NaN for missing episodes into a full one with the same mean and precision.
 
     The mean of the values is a ratio, their sum over their count, and this is its linearisation (the delta method).
     """
@@ -80,7 +80,7 @@ def without_gaps(sample: Floats) -> Floats:
 
 
 def of_groups(sums: Floats, counts: Floats) -> Floats:
-    """The same for groups of episodes, from the sum and the count of each one's values. Empty ones are left out."""
+    """Like `without_gaps` for groups of episodes, from each group's sum and count. Empty groups are left out."""
     known = counts > 0
     if not known.any():
         return np.empty(0)
@@ -95,7 +95,7 @@ def linearised(sums: Floats, counts: Floats) -> Floats:
 
 
 def interval(sample: Sample) -> Interval:
-    """For the mean of a table [seeds, episodes]. For a plain list of independent values it is Student's t interval."""
+    """The interval for the mean of a table [seeds, episodes]. For a list of independent values it is Student's t."""
     sample = without_gaps(np.asarray(sample, dtype=np.float64))
     mean = float(np.mean(sample)) if sample.size else np.nan
     if len(sample) < 2:
@@ -105,7 +105,7 @@ def interval(sample: Sample) -> Interval:
 
 
 def p_value(differences: Floats) -> float:
-    """Of the two-sided t-test that their mean is 0. It is below `LEVEL` just when their interval leaves out 0.
+    """The p-value of the two-sided t-test that their mean is 0. It is below `LEVEL` if their interval excludes 0.
 
     A few seeds often agree by chance. Satterthwaite's degrees of freedom are then too many, and a small p-value would
     be far too small. So the tails are those for the seeds' variance at its upper 99% confidence limit.
@@ -124,7 +124,7 @@ def p_value(differences: Floats) -> float:
 
 
 def holm(p_values: Floats) -> Floats:
-    """Holm's correction for a family of tests. One without a p-value is not counted."""
+    """Holm's correction for a family of tests. A test without a p-value is not counted."""
     order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
     corrected = np.full(len(p_values), np.nan)
     corrected[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)).clip(max=1)
@@ -132,7 +132,7 @@ def holm(p_values: Floats) -> Floats:
 
 
 def seeds_to_settle(table: Floats, threshold: float, level: float = LEVEL) -> float:
-    """The fewest seeds whose interval would clear `threshold`, at the same mean, variances and episodes.
+    """The fewest seeds whose interval would exclude `threshold`, with the same mean, variances and episodes.
 
     It is infinite if `MOST_SEEDS` are too few, and NaN without two seeds to estimate it from.
     """
@@ -144,7 +144,7 @@ def seeds_to_settle(table: Floats, threshold: float, level: float = LEVEL) -> fl
 
 
 def needs_more_episodes(table: Floats, threshold: float) -> bool:
-    """Whether the episodes alone keep the interval from clearing `threshold`, however many seeds are trained."""
+    """Whether the interval would contain `threshold` with any number of seeds, because of the episodes."""
     if len(table) < 2:
         return False
     if table.ndim == 1:  # Nothing trains.

@@ -17,7 +17,7 @@ EPISODES = Measure("train_episodes", "training episodes")
 
 
 def as_labelled(measures: Measures, part: Part) -> Measures:
-    """With the labels and the axes that the part's `figures` ask for."""
+    """The measures with the labels and the axes from the sub-study's `figures`."""
     labels = part.figures.labels
     scales = {name: Scale(keys.scale, keys.range) for name, keys in part.figures.axes.items()}
 

@@ -34,7 +34,7 @@ _MATHEMATICS = {
     "\N{MINUS SIGN}": "-",
     "\N{OHM SIGN}": r"\Omega",
 }
-_COLUMN_WIDTH = 50  # About so many characters fit across a column of IEEEtran.
+_COLUMN_WIDTH = 50  # About this many characters fit across a column of IEEEtran.
 _LEAST_HEADING_WIDTH = 12
 _BEGIN = r"\begingroup\sbox0{%"
 _END = r"""}\ifdim\wd0>\linewidth\ifdefined\resizebox\resizebox{\linewidth}{!}{\usebox0}%
@@ -61,7 +61,7 @@ def latex(table: Table) -> str:
         cells = [rf"\textbf{{{text}}}" if (row, column) in table.bold else text for column, text in enumerate(texts)]
         lines.append(" & ".join(cells) + r" \\")
     lines.append(r"\bottomrule")
-    # Broken into lines here, since a paragraph would need a package that knows the table's width.
+    # Notes are broken into lines here, since a paragraph would need a package that knows the table's width.
     width = max(_width(headings, widths), _COLUMN_WIDTH)
     for note in table.notes:
         for line in textwrap.wrap(note, width, break_long_words=False, break_on_hyphens=False):
@@ -70,12 +70,12 @@ def latex(table: Table) -> str:
 
 
 def _width(headings: list[list[str]], widths: list[int]) -> int:
-    """Of the table, in characters."""
+    """The table's width in characters."""
     return sum(max([width, *map(len, heading)]) + 2 for heading, width in zip(headings, widths, strict=True))
 
 
 def _broken(heading: str, width: int) -> list[str]:
-    """A label with a formula stays whole, since only so is it known as a label."""
+    """Break a heading into lines. A label with a formula is not broken, or it would not be recognised as a label."""
     if "$" in heading:
         return [heading]
     lines = textwrap.wrap(heading, max(width, _LEAST_HEADING_WIDTH), break_long_words=False, break_on_hyphens=False)

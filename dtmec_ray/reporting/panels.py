@@ -22,11 +22,11 @@ from dtmec_ray.reporting.labels import amount, axis
 from dtmec_ray.reporting.style import paper_style, size_in
 from dtmec_ray.reporting.tabulate import value_text
 
-OFF_SCALE = "An arrow in the legend gives the value of a scheme that lies outside the frame."
+OFF_SCALE = "An arrow in the legend gives the value of a scheme that is outside the plot."
 _LOG_SPAN = 12
 _ACROSS = 3
 _MOST_TICKED_VALUES = 7
-_TEXTS_ACROSS = 12  # About so many numbers fit along an axis.
+_TEXTS_ACROSS = 12  # About this many tick labels fit along an axis.
 # A legend's width for one character and for an entry's line, and its height for a row, at a font of that size.
 _LEGEND_PT = 7
 _CHARACTER_IN = 0.054
@@ -86,7 +86,7 @@ def report_style(own: Mapping[str, Any] | None = None, texts: str = "") -> Itera
 
 
 def panel_grid(count: int, *, strips: bool) -> tuple[Figure, list[tuple[Axes, Axes | None]]]:
-    """`count` panels, with `strips` each above a low second one. One is a column wide; more share a page."""
+    """A grid of `count` panels. With `strips`, each has a low panel below it. Several panels take a page's width."""
     across = 2 if count == 4 else min(count, _ACROSS)
     down = -(-count // across)
     height_in = 2.9 if strips else 2.6
@@ -131,7 +131,7 @@ def error_bars(axes: Axes, along: pd.Series, line: pd.DataFrame, column: str, lo
 
 
 def off_scale(name: str, value: float, shown: Measure, measures: Measures) -> str:
-    """A legend's entry for a scheme that lies outside the frame."""
+    """The legend's entry for a scheme that is outside the plot."""
     return f"{name} ({'↓' if measures.higher_is_better else '↑'} {amount(value, shown)})"
 
 
@@ -141,7 +141,7 @@ def legend_line(look: Look, *, marker: bool = True, line: bool = True) -> Line2D
 
 
 def add_legend(figure: Figure, entries: dict[str, Any], title: str | None = None) -> None:
-    """Above the panels, in as many columns as fit. The figure grows by the legend's height."""
+    """Add a legend above the panels, in as many columns as fit. The figure grows by the legend's height."""
     if not entries:
         return
     width_in, height_in = figure.get_size_inches()
@@ -192,13 +192,13 @@ def finish_key_axis(axes: Axes, key: str, values: pd.Series, measures: Measures)
 
 
 def _stand_apart(axes: Axes, ticks: np.ndarray) -> bool:
-    """Whether their texts would not touch."""
+    """Whether the tick labels would not overlap."""
     places = axes.xaxis.get_transform().transform(ticks)
     return bool((np.diff(places) >= np.ptp(places) / _TEXTS_ACROSS).all())
 
 
 def is_wide(values: pd.Series) -> bool:
-    """Whether they have one sign and span over an order of magnitude."""
+    """Whether the values have one sign and span more than an order of magnitude."""
     sizes = values.abs()
     return has_one_sign(values) and bool(sizes.max() > _LOG_SPAN * sizes.min())
 
@@ -208,7 +208,7 @@ def has_one_sign(values: pd.Series) -> bool:
 
 
 def set_scale(axes: Axes, which: str, values: pd.Series, asked: Scale) -> bool:
-    """A logarithmic axis with plain labels, if asked for or the values span over an order of magnitude. Says which."""
+    """Use a logarithmic axis if it is requested or the values span an order of magnitude. Returns whether it does."""
     side = axes.xaxis if which == "x" else axes.yaxis
     sizes = values.abs()
     smallest = sizes[sizes > 0].min()
@@ -232,7 +232,7 @@ def set_scale(axes: Axes, which: str, values: pd.Series, asked: Scale) -> bool:
 
 
 def frame(axes: Axes, which: str, values: pd.Series, asked: Scale) -> None:
-    """Show these values with a margin."""
+    """Set the axis limits to show these values with a margin."""
     values = pd.Series(asked.limits) if asked.limits else values.dropna()
     if values.empty:
         return

@@ -1,4 +1,4 @@
-"""A run's tables, split by the parts of its study."""
+"""A run's tables, split by sub-study."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -38,11 +38,11 @@ _SEARCH_NOTE = (
 
 @dataclass(frozen=True, eq=False)
 class PartTables:
-    """The rows of one part. A table may be empty."""
+    """The rows of one sub-study. A table may be empty."""
 
     name: str
     measures: Measures
-    results: pd.DataFrame  # On the scenarios of the training.
+    results: pd.DataFrame  # The results on the training scenarios.
     validation: pd.DataFrame
     refinement: pd.DataFrame
     curves: pd.DataFrame
@@ -53,13 +53,13 @@ class PartTables:
     traces: pd.DataFrame = field(default_factory=pd.DataFrame)
     distributions: pd.DataFrame = field(default_factory=pd.DataFrame)
     drawn_keys: tuple[str, ...] = ()  # The swept keys whose values a search has drawn.
-    with_train_args: tuple[str, ...] = ()  # Schemes.
-    order: tuple[str, ...] = ()  # The schemes that are to be shown; none for all.
+    with_train_args: tuple[str, ...] = ()  # The schemes that have `train_args`.
+    order: tuple[str, ...] = ()  # The schemes to show, in order; empty for all.
     style: Mapping[str, Any] = field(default_factory=dict)  # Matplotlib's settings.
     terms: Terms = field(default_factory=Terms)
     split: Split = "test"  # The episodes behind `results`.
     select_by: Criterion | None = None  # None for the main measure.
-    x: Measure = EPISODES  # Of the learning curves.
+    x: Measure = EPISODES  # The x axis of the learning curves.
     smooth: int = 1
     texts: str = ""  # The user's names and labels, for which the figures need fonts.
 
@@ -78,18 +78,18 @@ class PartTables:
 
     @property
     def colours(self) -> list[str]:
-        """Those of its style, if that has any."""
+        """The colours of its style, if that has any."""
         cycle = self.style.get("axes.prop_cycle")
         return [to_hex(colour) for colour in cycle.by_key().get("color", ())] if cycle else []
 
     def curve_name(self, scheme: str) -> str:
-        """A trial is validated with the allocation that it trains under. Name that one where it is not the scheme's."""
+        """A curve's label. It names the allocation under which the trial is validated, if the scheme has another."""
         label = self.measures.label_of(scheme)
         other = scheme in self.validated_under and not on_test(self.curves)
         return f"{label} under {self.validated_under[scheme]}" if other else label
 
     def changed(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "PartTables":
-        """With that done to each table that has rows."""
+        """A copy in which `change` is applied to each table that has rows."""
         tables = {name: getattr(self, name) for name in _BY_SWEEP_POINT}
         changed: dict[str, Any] = {name: change(table) for name, table in tables.items() if len(table)}
         return replace(self, **changed)
@@ -146,7 +146,7 @@ def split_parts(tables: Tables, distributions: pd.DataFrame, study: Study, place
 
 
 def as_reported(part: PartTables) -> PartTables:
-    """A search's draws are shown on validation episodes, since choosing among them on test episodes would tune there.
+    """Report a search on validation episodes. Choosing among its settings on test episodes would tune on them.
 
     Only each scheme's best draw is shown at the test points.
     """
@@ -165,7 +165,7 @@ def as_reported(part: PartTables) -> PartTables:
 
 
 def on_validation(measures: Measures) -> Measures:
-    """With headings that say so."""
+    """The measures with "validation" in their headings."""
 
     def renamed(measure: Measure) -> Measure:
         title = measure.title and f"{measure.title} on validation"
@@ -180,9 +180,10 @@ def on_validation(measures: Measures) -> Measures:
 
 
 def best_on_validation(part: PartTables) -> pd.DataFrame:
-    """For each scheme and scenario, the values of the other swept keys that may stand for the scheme.
+    """For each scheme and scenario, the values of the other swept keys that represent the scheme.
 
-    Those are its best on validation; all, if they have no effect on it; and none, if it was not validated.
+    These are its best values on validation. They are all values if the keys have no effect on the scheme, and none if
+    it was not validated.
     """
     selected = part.selected
     keys = swept_keys(selected)
@@ -223,7 +224,7 @@ def validated_under(part: Part) -> dict[str, str]:
 def one_setting(part: PartTables) -> tuple[PartTables, str]:
     """The rows with scenario keys at the middle of their sweep, and training keys at each scheme's best on validation.
 
-    Also says so in words, for a caption.
+    The second result describes that choice, for a caption.
     """
     keys = swept_keys(part.results)
     values = {key: part.results[key].unique() for key in keys if key.startswith("scenario.")}

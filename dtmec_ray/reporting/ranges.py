@@ -1,4 +1,4 @@
-"""What a figure's frame shows, so that one far-off scheme or point does not flatten the rest."""
+"""Choosing a plot's range, so that one distant scheme or point does not flatten the rest."""
 
 from collections.abc import Collection
 
@@ -6,7 +6,7 @@ import pandas as pd
 
 # A scheme is far off if it is this many times as far from the best as the next scheme is.
 _JUMP = 3.0
-# What a study trains is what it is about. So a learner stays in the frame unless it is this many times the best.
+# A study is about its learners. So a learner stays in the plot unless its cost is this many times the best.
 _LEARNER_RATIO = 4.0
 # A curve's frame reaches this many times as far from the best as the worst curve usually is.
 # A logarithmic axis of episodes gives the early, high points more room, and so needs more.

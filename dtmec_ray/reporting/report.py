@@ -35,11 +35,11 @@ class Report:
     headline: pd.DataFrame
     files: list[str]
     notes: list[str]
-    warnings: list[str]  # Those of the run.
+    warnings: list[str]  # The warnings of the run.
 
 
 def current_report(store: Store) -> Report:
-    """Needs no Ray. A folder with only its tables is always rebuilt. It repeats the run's warnings."""
+    """Bring the report up to date without Ray, and repeat the run's warnings."""
     report = _current_report(store)
     for warning in report.warnings:
         warn(warning)

@@ -1,4 +1,4 @@
-"""A part's tables for people: its results, its comparisons, and the settings that tuning chose."""
+"""A sub-study's formatted tables: its results, its comparisons, and the hyperparameters that tuning chose."""
 
 import math
 import re
@@ -53,7 +53,7 @@ def idle_settings(selected: pd.DataFrame) -> dict[str, set[str]]:
 
 
 def terminal_table(summary: pd.DataFrame, measures: Measures, terms: Terms) -> pd.DataFrame:
-    """With the keys as a study has them. Only the main measure and a user's metrics get their intervals."""
+    """The table for the terminal, with the study's own key names. Only the main measure and metrics get intervals."""
     with_interval = [measure.in_summary for measure in (measures.main, *measures.metrics)]
     table = []
     for row in summary.to_dict("records"):
@@ -95,7 +95,7 @@ def results_table(summary: pd.DataFrame, measures: Measures, terms: Terms) -> Ta
 
 
 def _has_a_winner(group: pd.DataFrame) -> bool:
-    """Whether there is a rival, and each scheme with all its seeds has a setting that stands for it."""
+    """Whether there are rivals, and each scheme with all its seeds has a setting that represents it."""
     whole = complete(group)
     return len(whole) > 1 and bool(whole.groupby("scheme")[_COMPETES].any().all())
 
@@ -124,7 +124,7 @@ def comparisons_table(paired: pd.DataFrame, first: str, measures: Measures, term
 
 
 def settings_table(tuning: pd.DataFrame, part: Part, measures: Measures) -> Table:
-    """Each tuned key of each scheme, with where it was looked for and the winner's value."""
+    """Each tuned key of each scheme, with its search space and the winner's value."""
     spaces = {scheme.name: part.space_of(scheme) for scheme in part.schemes}
     table: list[dict[str, str]] = []
     group_starts = []
@@ -218,13 +218,13 @@ def _first_capital(text: str) -> str:
 
 
 def _without_unit(measure: Measure) -> str:
-    """A label with a formula stays whole, since only so is it known as a label."""
+    """The heading without its unit. A label with a formula is unchanged, or it would not be recognised as a label."""
     heading = _capital(replace(measure, is_sum=False))
     return heading if "$" in heading else re.sub(r"\s+\([^()]*\)$", "", heading)
 
 
 def _free(heading: str, cells: dict[str, str]) -> str:
-    """Two columns may have the same label, and neither may be lost."""
+    """A heading that is not among `cells` yet. Two columns may have the same label, and neither may be lost."""
     while heading in cells:
         heading += " "
     return heading

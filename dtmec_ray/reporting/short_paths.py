@@ -13,14 +13,14 @@ _FOLDERS = re.compile(r"(?<![\w.:/\\}>)\]])(?:[A-Za-z]:)?[/\\](?:[^\s/\\:]+[/\\]
 
 
 class ShortPaths:
-    """Shortens each absolute path in a study's `config` to as many of its last parts as tell it from the others."""
+    """Shortens each absolute path in a study's `config` to the shortest ending that is still unique."""
 
     def __init__(self, config: Any) -> None:
         paths = {text: path for text in _strings(config) if (path := _absolute(text))}
         self._short = {text: _shortest(path, set(paths.values())) for text, path in paths.items()}
 
     def in_value(self, value: Any) -> Any:
-        """In a string, or anywhere in a list or a mapping."""
+        """Shorten the paths in a string, or anywhere in a list or a mapping."""
         if isinstance(value, Mapping):
             return {key: self.in_value(inner) for key, inner in value.items()}
         if isinstance(value, list):
@@ -34,7 +34,7 @@ class ShortPaths:
         return _FOLDERS.sub("", self.in_value(message))
 
     def in_table(self, table: pd.DataFrame) -> pd.DataFrame:
-        """In the values of its swept keys."""
+        """Shorten the paths in the values of a table's swept keys."""
         keys = [str(key) for key in table if str(key).startswith(SWEPT) and table[key].dtype.kind not in "if"]
         return table.assign(**{key: table[key].map(self.in_value) for key in keys if self._short})
 
@@ -48,7 +48,7 @@ def _strings(value: Any) -> Iterator[str]:
 
 
 def _absolute(text: str) -> PurePath | None:
-    """The folder may have been made on another system."""
+    """The string as an absolute path of any operating system; None if it is not one."""
     paths = (PurePosixPath(text), PureWindowsPath(text))
     return next((path for path in paths if path.is_absolute() and len(path.parts) > 2), None)
 

@@ -47,7 +47,7 @@ def idle_keys(selected: pd.DataFrame) -> dict[str, set[str]]:
 
 
 def once(table: pd.DataFrame, idle: dict[str, set[str]], schemes: Sequence[str]) -> pd.DataFrame:
-    """Blank each swept key in the rows whose `schemes` it does not affect, and keep one of each such set."""
+    """Blank each swept key in the rows whose `schemes` it does not affect, and drop the duplicates that result."""
     if table.empty:
         return table
     keys = swept_keys(table)
@@ -59,7 +59,7 @@ def once(table: pd.DataFrame, idle: dict[str, set[str]], schemes: Sequence[str])
 
 
 def sample_of(rows: pd.DataFrame, column: str) -> Floats:
-    """What an interval rests on: a table by seed and episode or, where nothing trains, a value for each episode."""
+    """The sample for an interval: a table by seed and episode or, for a rule, a value for each episode."""
     return _independent(_values(rows, column), rows)
 
 
@@ -173,7 +173,7 @@ def paired_savings(ours: pd.DataFrame, baseline: pd.DataFrame, column: str, sign
 
 
 def complete(rows: pd.DataFrame) -> pd.DataFrame:
-    """Without the rows of a scheme at a point where it lacks seeds. The seeds that are left may be its lucky ones."""
+    """The rows without those of a scheme that lacks seeds at a point. Its remaining seeds may be the lucky ones."""
     return rows[rows[MISSING_SEEDS] == 0] if MISSING_SEEDS in rows else rows
 
 
@@ -200,14 +200,14 @@ def comparisons(selected: pd.DataFrame, keys: Sequence[str], measures: Measures)
 
 
 def compared_measures(measures: Measures) -> dict[str, Measure]:
-    """By the start of their columns in `comparisons.csv`."""
+    """The measures on which schemes are compared, by the prefix of their columns in `comparisons.csv`."""
     return {"": measures.main} | {f"{metric.column}_": metric for metric in measures.metrics if metric.better}
 
 
 def _compared_on(
     measure: Measure, family: list[tuple[pd.DataFrame, pd.DataFrame]], measures: Measures
 ) -> Iterator[dict[str, float]]:
-    """A saving is a share of their mean, and so has no value where that is 0. The difference always has one."""
+    """Compare each pair on one measure. A saving is undefined if the rival's mean is 0; the difference is not."""
     column = measure.column
     sign = measures.sign if measure is measures.main else {"lower": 1, "higher": -1}[str(measure.better)]
     samples = [paired_differences(ours, theirs, column) for ours, theirs in family]

@@ -1,4 +1,4 @@
-"""One look for all figures: an IEEE column or page wide, and readable in grey and by the colour-blind."""
+"""One style for all figures: as wide as an IEEE column or page, and readable in grey and by the colour-blind."""
 
 import base64
 import contextlib
@@ -25,7 +25,7 @@ PALETTE = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#9
 
 @contextlib.contextmanager
 def paper_style(own: Mapping[str, Any] | None = None) -> Iterator[None]:
-    """Small type, TrueType fonts embedded in PDFs, and users' text never read as mathematics. `own` settings win."""
+    """Small fonts, embedded as TrueType in PDFs. Users' text is never a formula. `own` settings override these."""
     settings = {
         **dict.fromkeys(("axes.grid", "axes.axisbelow"), True),
         **dict.fromkeys(("xtick.bottom", "ytick.left"), False),
@@ -50,14 +50,14 @@ def paper_style(own: Mapping[str, Any] | None = None) -> Iterator[None]:
 
 
 def size_in(height_in: float = _PANEL_HEIGHT_IN, *, page_wide: bool = False) -> tuple[float, float]:
-    """Of a figure that is this high in our own style. A style's `figure.figsize` is that of one panel in a column."""
+    """The size of a figure with this height in our style. A style's `figure.figsize` is one panel in a column."""
     column_in, panel_height_in = mpl.rcParams["figure.figsize"]
     width_in = _PAGE_IN * (column_in / COLUMN_IN) if page_wide else column_in
     return width_in, height_in * (panel_height_in / _PANEL_HEIGHT_IN)
 
 
 def typeset_formulas(figure: Figure, labels: Collection[str]) -> None:
-    """Wherever one of a study's labels stands in the figure."""
+    """Typeset the formulas wherever one of a study's labels occurs in the figure."""
 
     def with_formulas(text: str) -> str | None:
         found = pieces(text, labels)
@@ -70,7 +70,7 @@ def typeset_formulas(figure: Figure, labels: Collection[str]) -> None:
     for text in figure.findobj(Text):
         if typeset := with_formulas(text.get_text()):
             text.set(text=typeset, parse_math=True)
-    # Ticks get their texts anew at each drawing.
+    # Matplotlib recreates the tick labels at each drawing.
     for side in (side for axes in figure.axes for side in (axes.xaxis, axes.yaxis)):
         texts = [label.get_text() for label in side.get_ticklabels()]
         if any(map(with_formulas, texts)):

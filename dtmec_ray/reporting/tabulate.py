@@ -20,8 +20,8 @@ class Table:
     cells: pd.DataFrame
     bold: Collection[tuple[int, int]] = ()  # Rows and columns.
     group_starts: Collection[int] = ()  # Rows with a rule above them.
-    labels: Collection[str] = ()  # A study's, whose formulas are mathematics.
-    notes: Sequence[str] = ()  # Sentences that stand below it.
+    labels: Collection[str] = ()  # The study's labels. Their formulas are typeset.
+    notes: Sequence[str] = ()  # Sentences below the table.
 
 
 def page_template(package: str, name: str) -> Template:
@@ -42,7 +42,7 @@ def value_text(value: object) -> str:
 
 
 def number_text(value: float) -> str:
-    """A number that was typed keeps its digits, so that two never look alike. One that was drawn gets six."""
+    """Format a swept value. A typed number keeps its digits, so two never look alike. A sampled one gets six."""
     typed = f"{value:.{_TYPED_DIGITS}g}"
     is_typed = typed == f"{value:.{_TYPED_DIGITS + 3}g}"
     return typed if is_typed and float(f"{value:g}") != float(typed) else f"{value:g}"
@@ -54,9 +54,11 @@ def plus_minus(
     """The mean, and the half-width of its interval to as many decimals.
 
     Args:
-        rivals: The means in its column. It gets the decimals of a smaller one, and those that tell them all apart.
-        decimals: The usual ones, unless they would hide the mean. Without them it has three significant digits or more.
-        digits: Exactly so many significant digits.
+        mean: The value.
+        high: The upper limit of its interval; NaN for none.
+        rivals: The other means in its column. It gets enough decimals to distinguish them all.
+        decimals: The decimal places, unless they would hide the mean. The default gives three significant digits.
+        digits: The exact number of significant digits.
     """
     if math.isnan(mean):
         return ""

@@ -1,4 +1,4 @@
-"""The terms on which a part's schemes are compared. Where they differ, every table and caption says so."""
+"""The conditions under which schemes are compared. Where they differ, every table and caption says so."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ from dtmec_ray.studies.study import Part
 TRAINED_EPISODES = "terms: episodes"  # No metric has a colon in its name.
 _SIMULATOR = (
     f"{SIMULATOR_MARK} Tries actions on copies of the simulator. So it knows the model, and any part of the future "
-    "that the env draws in advance."
+    "that the env samples in advance."
 )
 
 
@@ -25,16 +25,16 @@ _SIMULATOR = (
 class Terms:
     """`allocations` and `budgets` are empty unless schemes differ in them."""
 
-    seeds: int = 0  # That the study plans.
+    seeds: int = 0  # The number of seeds that the study plans.
     allocations: Mapping[str, str] = field(default_factory=dict)  # By scheme.
     budgets: pd.DataFrame = field(default_factory=pd.DataFrame)  # `TRAINED_EPISODES` by scheme and sweep point.
-    notes: Sequence[str] = ()  # For tables and captions.
+    notes: Sequence[str] = ()  # Notes for tables and captions.
 
     def seeds_remark(self, missing: int) -> str:
         return f"{self.seeds - missing} of {self.seeds} seeds" if missing else ""
 
     def caption(self, measures: Measures) -> str:
-        """All of them, for a figure."""
+        """All conditions as sentences, for a figure's caption."""
         sentences = []
         if self.allocations:
             sentences.append(f"Allocations: {_by_value(self.allocations, measures)}.")
@@ -45,7 +45,7 @@ class Terms:
 
 
 def with_missing_seeds(results: pd.DataFrame, validation: pd.DataFrame, planned: int) -> pd.DataFrame:
-    """With the column `MISSING_SEEDS`, if some scheme lacks any. A trial that has not ended is missing too."""
+    """The results plus the column `MISSING_SEEDS`, if a scheme lacks seeds. An unfinished trial is missing."""
     point = ["scheme", *swept_keys(results)]
     trials = results.loc[results["seed"].notna(), [*point, "seed", "selected"]]
     is_finished = trials["selected"]
@@ -59,7 +59,7 @@ def with_missing_seeds(results: pd.DataFrame, validation: pd.DataFrame, planned:
 
 
 def with_marks(measures: Measures, results: pd.DataFrame, part: Part) -> Measures:
-    """With what follows a scheme's name wherever it is shown."""
+    """The measures plus the marks and remarks that follow a scheme's name wherever it is shown."""
     on_copies = problem_of(part.scenario).rules_on_copies
     with_simulator = {scheme.name for scheme in part.schemes if scheme.policy in on_copies}
     if USES_SIMULATOR in results:
@@ -73,7 +73,7 @@ def with_marks(measures: Measures, results: pd.DataFrame, part: Part) -> Measure
 
 
 def terms_of(part: Part, tables: Tables, measures: Measures) -> Terms:
-    """`tables` are the part's own, with `MISSING_SEEDS`."""
+    """The conditions of a sub-study. `tables` are its own, with `MISSING_SEEDS`."""
     shown = [scheme for scheme in part.schemes if scheme.name in (part.figures.schemes or [scheme.name])]
     names = [scheme.name for scheme in shown]
     allocations = {scheme.name: scheme.allocation for scheme in shown}
@@ -101,7 +101,7 @@ def terms_of(part: Part, tables: Tables, measures: Measures) -> Terms:
 
 
 def _budgets(checkpoints: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """The episodes that were really played, by the seed that played the most."""
+    """The episodes that were really played, by the seed that played the most. Empty if all played as planned."""
     point = _training_point(checkpoints)
     trained = checkpoints[checkpoints["seed"].notna() & checkpoints["scheme"].isin(names)]
     if "status" in trained:
@@ -126,7 +126,7 @@ def _lacking(part: Part, names: list[str], results: pd.DataFrame, measures: Meas
 
 
 def _idle_everywhere(results: pd.DataFrame, measures: Measures) -> Iterator[str]:
-    """Such as an argument that the env takes and never reads, which no check before the run can find."""
+    """Notes on swept keys without any effect, such as an argument that the env takes and never reads."""
     selected = results[results["selected"] & ~at_test_point(results)]
     idle = idle_keys(selected).values()
     for key in swept_keys(selected):

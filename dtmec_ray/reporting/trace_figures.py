@@ -81,7 +81,7 @@ def _line_names(rows: pd.DataFrame) -> pd.Series:
 def _small_panels(
     rows: pd.DataFrame, measures: Measures, *, square: bool
 ) -> tuple[Figure, list[tuple[Axes, pd.DataFrame]]]:
-    """One for each scheme, with shared axes. A few fit into a column."""
+    """A panel for each scheme, with shared axes. A few panels fit into one column."""
     schemes = list(rows.groupby("scheme", sort=False))
     page_wide = len(schemes) > _MOST_IN_A_COLUMN
     across = min(len(schemes), 4 if page_wide else 2)
@@ -108,7 +108,7 @@ def _label_all(figure: Figure, x: str, y: str) -> None:
 
 
 def _draw_path(axes: Axes, path: pd.DataFrame, look: Look, *, moves: bool) -> None:
-    """It ends in its marker."""
+    """Draw a path that ends in its marker."""
     style: dict[str, Any] = {"color": look.colour, "marker": look.marker, "markeredgewidth": 0}
     axes.plot(path["x"], path["y"], linestyle=look.linestyle, linewidth=0.9, markevery=[-1], **style)
     if moves:

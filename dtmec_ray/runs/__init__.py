@@ -1,1 +1,1 @@
-"""Keeping a run folder: its files, its lock, and what it holds and lacks. No Ray."""
+"""The run folder: its files, its lock, and the work that it holds and lacks. Nothing here needs Ray."""

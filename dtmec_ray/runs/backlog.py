@@ -1,4 +1,4 @@
-"""The work that a run folder still lacks."""
+"""The pending work of a run: the trials and evaluations that its folder still lacks."""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping
@@ -36,35 +36,35 @@ class StoredPolicy:
 
 @dataclass(frozen=True, eq=False)
 class EvaluationJob:
-    """One policy on some episodes. Without a policy, it finds the bounds of those episodes."""
+    """The evaluation of one policy on some episodes. Without a policy, it computes their bounds."""
 
     key: str
     label: str
     scoring: Scoring
     policy: Policy | StoredPolicy | None
-    seconds: float  # Estimated.
+    seconds: float  # The estimated time.
     policy_key: str = ""  # The hash of its rule or its trial.
     needs: tuple[str, ...] = ()  # The hashes of the jobs that run first.
 
 
 @dataclass(frozen=True, eq=False)
 class TrialTask:
-    """What is left of a trial."""
+    """The remaining work of a trial."""
 
     job: TrialJob
     folder: str
     first_stop: int  # The checkpoint with which its work begins.
-    is_repair: bool  # Whether the record has that checkpoint, and it must be made again.
-    episodes: int  # Those that are done.
-    scorings: list[Scoring]  # It evaluates a policy that cannot be saved on all these by itself.
+    is_repair: bool  # Whether the record lists that checkpoint, but it is damaged and must be made again.
+    episodes: int  # The episodes that are done.
+    scorings: list[Scoring]  # If its policy cannot be saved, the trial runs these evaluations itself.
 
 
 @dataclass
 class Failures:
-    """Of one run of the command. What has failed is not tried again until the next."""
+    """The failures in one run of the command. Failed work is not retried until the next run."""
 
     causes: dict[str, str] = field(default_factory=dict)  # By the hash of a trial or an evaluation.
-    in_code: dict[str, str] = field(default_factory=dict)  # The errors that would come again, unlike a full disk.
+    in_code: dict[str, str] = field(default_factory=dict)  # The errors that a retry would repeat.
     is_refused: bool = False  # Whether one is due to the study's own keys.
 
     def add(self, key: str, label: str, failure: Failure) -> None:
@@ -75,7 +75,7 @@ class Failures:
 
 
 class Backlog:
-    """Unfinished trials, and evaluations whose policy is ready. It also counts the progress made on them."""
+    """The unfinished trials, and the evaluations whose policy is ready. It also tracks their progress."""
 
     def __init__(self, cells: Iterable[Cell], inventory: Inventory, failures: Failures) -> None:
         self.failures = failures
@@ -84,13 +84,13 @@ class Backlog:
         self.lacking: dict[Cell, set[str]] = defaultdict(set)  # The hashes of each cell's work, failed or not.
         self.kept: set[str] = set()  # The hashes of the evaluations that exist.
         self.most_at_once: int | None = None  # The trials that fit into memory, where that is known.
-        self.notices: list[str] = []  # For the user, until they are shown.
+        self.notices: list[str] = []  # Messages for the user that have not been shown yet.
         self.closed: set[str] = set()
         self.evaluated = 0
         self._inventory = inventory
         self._queued: dict[str, EvaluationJob] = {}
-        self._first_stops: dict[str, int] = {}  # By a trial's hash. Its checkpoints from there on do not count.
-        self._step_s: dict[str, float] = {}  # By the kind of trial, as measured in the latest one.
+        self._first_stops: dict[str, int] = {}  # By a trial's hash: its first checkpoint that is missing or invalid.
+        self._step_s: dict[str, float] = {}  # The latest measured time of a step, by the kind of trial.
         self._cells: dict[str, dict[Cell, CellRecord]] = defaultdict(dict)  # By the hash of their policy.
         for cell in cells:
             self._cells[cell.policy_key][cell] = CellRecord.of(cell)
@@ -110,7 +110,7 @@ class Backlog:
         return sum(job.policy is not None for job in self._queued.values()) + sum(self.to_come.values())
 
     def episodes_left(self, name: str) -> int:
-        """Those that this round is still to train."""
+        """The episodes that the trial still has to train in this round."""
         return 0 if name in self.closed else max(0, self.trials[name].job.stops[-1] - self.episodes[name])
 
     def note_episodes(self, name: str, episodes: int, step_s: float) -> None:
@@ -119,7 +119,7 @@ class Backlog:
             self._step_s[self.trials[name].job.kind] = step_s
 
     def note_checkpoint(self, name: str, record: TrialRecord, stop: int, evaluations: Mapping[str, Evaluated]) -> None:
-        """Queue what a running trial's checkpoints need, up to that one."""
+        """Queue the evaluations of a running trial's checkpoints, up to this one."""
         job = self.trials[name].job
         self._inventory.add(job.key, record, evaluations)
         self._inventory.read(self._cells[job.key].values())
@@ -128,14 +128,14 @@ class Backlog:
         self.to_come[name] = self._evaluations_to_come(job)
 
     def note_evaluation(self, job: EvaluationJob, failure: Failure | None) -> None:
-        # Without their bounds, the other jobs work those out themselves, or fail and say why.
+        # If the bounds fail, each evaluation computes them itself, or fails and reports the cause.
         if job.policy is not None:
             self.evaluated += 1
             if failure:
                 self.failures.add(job.key, job.label, failure)
 
     def is_pointless(self, job: EvaluationJob) -> bool:
-        """Whether its policy has failed already."""
+        """Whether a job that it depends on has failed."""
         return not self.failures.causes.keys().isdisjoint(job.needs)
 
     def close_trial(self, name: str) -> None:
@@ -143,7 +143,7 @@ class Backlog:
         self.to_come[name] = 0
 
     def core_seconds(self) -> tuple[float, float]:
-        """The estimated cost of what this round has done, and of all that it has to do."""
+        """The estimated core-seconds that this round has spent, and that it needs in total."""
         done_s = self.evaluated * self._evaluation_s
         left_s = (self.expected_evaluations - self.evaluated) * self._evaluation_s
         usual_step_s = fmean(self._step_s.values()) if self._step_s else 0.0
@@ -155,7 +155,7 @@ class Backlog:
         return done_s, done_s + left_s
 
     def _find_trials(self, cells: Mapping[Cell, CellRecord]) -> None:
-        """Of the lengths that the cells ask of one trial, the shortest comes first. The next round goes on from it."""
+        """Find the unfinished trials. If cells need several lengths of one trial, this round trains the shortest."""
         inventory = self._inventory
         files: dict[str, tuple[str, ...]] = {}
         for cell, record in cells.items():
@@ -186,7 +186,7 @@ class Backlog:
             self.trials[task.job.name] = task
 
     def _add_measures(self, cell: Cell, record: CellRecord) -> None:
-        """Give the stored curve any metric that was added or redefined since."""
+        """Add to the stored curve any metric that was added or redefined since it was trained."""
         inventory = self._inventory
         if all(has_measures(checkpoint, cell.measures) for checkpoint in inventory.checkpoints(record)):
             return
@@ -197,7 +197,7 @@ class Backlog:
         inventory.add(record.policy, whole, {})
 
     def _sound_checkpoints(self, cell: Cell, record: CellRecord, digests: Mapping[str, str]) -> list[Checkpoint]:
-        """Those before the first that must be trained again."""
+        """The checkpoints before the first one that must be trained again."""
         sound = []
         for checkpoint in self._inventory.checkpoints(record):
             if checkpoint.policy:

@@ -21,7 +21,7 @@ _POLICY_FILES = (METADATA_FILE, WEIGHTS_FILE, PICKLE_FILE)
 
 
 def unused_files(store: Store, *, final_states: bool) -> dict[str, dict[str, int]]:
-    """By their kind, the files and their sizes, in the order in which they may be deleted."""
+    """The unused files and their sizes by kind, in the order in which they may be deleted."""
     manifest, inventory = required_state(store)
     if isinstance(inventory.store, Draft):  # An earlier release kept only the work of one study.
         return {}
@@ -57,7 +57,7 @@ def unused_files(store: Store, *, final_states: bool) -> dict[str, dict[str, int
 
 
 def delete_files(store: Store, unused: dict[str, dict[str, int]]) -> None:
-    """And the folders that they leave empty."""
+    """Delete the files, and the folders that become empty."""
     for files in unused.values():
         store.each(store.delete, files)
         for folder in set(map(_folder_of, files)) if store.is_local else ():

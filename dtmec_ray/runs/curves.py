@@ -18,7 +18,7 @@ from dtmec_ray.runs.records import Checkpoint, Point, TrialRecord
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.scoring import means
 
-Episodes = Mapping[str, Sequence[Scores]]  # Those behind one point, under `train` and `validation`.
+Episodes = Mapping[str, Sequence[Scores]]  # The episodes of one point, under `train` and `validation`.
 
 
 def curve_columns(measures: Measures) -> dict[str, str]:
@@ -35,7 +35,7 @@ def stored_name(split: str, column: str, definitions: Mapping[str, str]) -> str:
 
 
 def point_scores(measures: Measures, episodes: Episodes) -> dict[str, float]:
-    """The means behind one point, by their stored names."""
+    """The means of one point of the curve, by their stored names."""
     scores = {}
     for split, names in (("train", measures.in_training), ("validation", measures.in_validation)):
         if rows := [{name: row[name] for name in names if name in row} for row in episodes[split]]:
@@ -45,7 +45,7 @@ def point_scores(measures: Measures, episodes: Episodes) -> dict[str, float]:
 
 
 def has_measures(checkpoint: Checkpoint, measures: Measures) -> bool:
-    """Whether its curve has the user's metrics as they are now defined."""
+    """Whether the checkpoint's curve has the user's metrics with their present definitions."""
     stored = checkpoint.curve[-1]["scores"]
     return all(stored_name("validation", name, measures.definitions) in stored for name in measures.definitions)
 
@@ -67,7 +67,7 @@ def curve_rows(points: Sequence[Point], columns: Mapping[str, str]) -> list[dict
 
 
 def save_totals(store: Store, file: str, points: Sequence[Episodes]) -> None:
-    """Keep what other metrics of these episodes would need, if the problem has that and it is small."""
+    """Store the episodes' totals, if they are small, so that a metric that is added later gets its curve."""
     totals = [{split: [row.get(TOTALS) for row in rows] for split, rows in point.items()} for point in points]
     if totals[-1]["validation"][0] is not None:
         data = gzip.compress(json.dumps(totals).encode(), compresslevel=1)

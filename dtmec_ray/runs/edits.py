@@ -1,4 +1,4 @@
-"""What has been edited since a folder's last run, and so why some work is done again."""
+"""What has been edited since a folder's last run. This explains why some work is done again."""
 
 import contextlib
 from collections import defaultdict
@@ -26,7 +26,7 @@ _BUDGET = {"training.episodes", "training.checkpoints"}
 
 
 def file_digests(work: Work) -> dict[str, dict[str, str]]:
-    """For `Manifest.files`."""
+    """The hashes of the study's source and data files, for `Manifest.files`."""
     paths = []
     for part in work.study.parts.values():
         policies = [Path(scheme.policy) for scheme in part.schemes if scheme.policy]
@@ -39,7 +39,7 @@ def file_digests(work: Work) -> dict[str, dict[str, str]]:
 
 
 class Edits:
-    """The study, against the one that the folder holds."""
+    """The differences between a study and the one that its folder holds."""
 
     def __init__(self, work: Work, files: dict[str, dict[str, str]], store: Store) -> None:
         self._manifest = read_manifest(store)
@@ -51,7 +51,7 @@ class Edits:
                 self._before = _keys_by_scheme(stored)
 
     def is_another_study(self, survey: Survey) -> bool:
-        """Whether the folder's tables are not those of this study, apart from how they look."""
+        """Whether the folder's tables belong to a different study. Changes under `figures` do not count."""
         manifest = self._manifest or {}
         changed_data = {file for some in survey.inventory.changed_data.values() for file in some}
         return (
@@ -62,7 +62,7 @@ class Edits:
         )
 
     def lines(self, survey: Survey, backlog: Backlog) -> list[str]:
-        """What is kept, and for each scheme what is done and why. A new folder needs no explanation."""
+        """Lines that say what is kept, and what each scheme must run and why. A new folder gets none."""
         if self._manifest is None:
             return []
         lacking = {key for keys in backlog.lacking.values() for key in keys}
@@ -101,7 +101,7 @@ class Edits:
             )
 
     def _changed_keys(self, scheme: tuple[str, str], *, trains: bool) -> dict[str, tuple[Any, Any]]:
-        """Those that can be a reason for training come first."""
+        """The changed keys with their old and new values. For a trial, those that affect training are preferred."""
         before = self._before.get(scheme, {})
         now = self._now[scheme]
         keys = [key for key in now | before if before.get(key) != now.get(key) and key not in _NO_REASON]

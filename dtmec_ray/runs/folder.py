@@ -24,7 +24,7 @@ _PACKAGES = ("ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel",
 
 
 def read_study(study: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Study:
-    """As `load_study`, but it may also be the `config.yaml` of an earlier release."""
+    """Like `load_study`, but it also reads the `config.yaml` of an earlier release."""
     return load_study(study, changes, upgrade.study_keys)
 
 
@@ -58,7 +58,7 @@ def stored_study(store: Store) -> Study | None:
 
 
 def change_figure_keys(store: Store, changes: Mapping[str, Any]) -> None:
-    """In the folder's config, of which nothing else changes."""
+    """Change keys under `figures` in the folder's config, and nothing else."""
     if not changes:
         return
     for key in changes:

@@ -1,4 +1,4 @@
-"""The tables of whatever has finished so far, gathered from a run's state in the study's order."""
+"""Building the result tables, in the study's order, from the work that has finished so far."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from dtmec_ray.runs.tables import Tables
 from dtmec_ray.studies.jobs import TEST, is_test_point
 
 Row = dict[str, Any]
-_WHOLE = ("test", "details")  # Of the other evaluations, the means are enough.
+_WHOLE = ("test", "details")  # These are read in full. For the others, the means are enough.
 _TRACE_COLUMNS = ("step", "agent", "key", "index", "value", "x", "y")
 
 
@@ -34,7 +34,7 @@ def gather(state: State) -> Gathered:
 
 
 class _Results:
-    """All files of results, read at once."""
+    """All result files of a study, read at once."""
 
     def __init__(self, state: State) -> None:
         self._manifest = state.manifest
@@ -104,7 +104,7 @@ class _Results:
                 yield part | {"note": cell.note}
 
     def _head(self, cell: CellRecord, swept: list[str] | None = None) -> Row:
-        """The columns that say whose a row is. Only `results.csv` has those of the test points."""
+        """The columns that identify a row. Only `results.csv` has the columns of `evaluation.sweep`."""
         if swept is None:
             swept = [key for key in self._swept if not key.startswith(TEST)]
         return _scheme_keys(vars(cell), swept) | {"seed": cell.seed}
@@ -143,7 +143,7 @@ class _Results:
                 yield self._head(cell) | {"metric": metric, "values": _by_group(values, self._groups(cell))}
 
     def _timing(self) -> pd.DataFrame:
-        """Means over the seeds."""
+        """The training and decision times, as means over the seeds."""
         rows = []
         for cell in self._trained_at:
             if details := self._details(cell):
@@ -191,7 +191,7 @@ def _by_group(values: list[list[float]], groups: list[int]) -> list[list[float]]
 
 
 def _by_round(rounds: list[list[float]], main: str) -> Iterator[Row]:
-    """The mean over episodes after each round of refinement. An episode that has ended stays as it was."""
+    """The mean over episodes after each round of refinement. An episode that has converged keeps its last value."""
     for number in range(max(map(len, rounds))):
         yield {"round": number, main: sum(each[min(number, len(each) - 1)] for each in rounds) / len(rounds)}
 

@@ -1,4 +1,4 @@
-"""What a run folder holds of a study's work, in a few requests however many checkpoints it has."""
+"""Listing the finished work in a run folder with few requests, however many checkpoints it has."""
 
 import contextlib
 from collections import defaultdict
@@ -29,10 +29,10 @@ class Evaluated(NamedTuple):
 
 
 class Inventory:
-    """One look at the folder. Only the work of the cells that are passed to `read` is opened.
+    """A snapshot of the folder. It opens only the work of the cells that are passed to `read`.
 
-    Work counts only if all data files that it has read are `unchanged`. What was learned from each file is kept in an
-    index, and counts while the listing shows the same size and time. On S3 the index is saved, and may be deleted.
+    Work is valid only if all data files that it has read are `unchanged`. A summary of each file is cached in an index,
+    and is valid while the file has the same size and time. On S3 the index is saved; it may be deleted.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class Inventory:
         stored_index, trials, evaluations = store.each(lambda request: request(), requests)
         self.files: dict[str, Entry] = trials | evaluations
         self.index: dict[str, Any] = stored_index if isinstance(stored_index, dict) else {}
-        self.used: dict[str, Entry] = {}  # The records and the evaluations that count.
+        self.used: dict[str, Entry] = {}  # The files of the valid records and evaluations.
         self.changed_data: dict[str, list[DataFile]] = defaultdict(list)  # By the hash of the work that has read them.
         self._unchanged = unchanged
         self._has_learned = False
@@ -74,7 +74,7 @@ class Inventory:
                 self._evaluations[key] = Evaluated(file, means)
 
     def record(self, cell: CellRecord) -> TrialRecord:
-        """With only the last point of each checkpoint's curve, so never save it."""
+        """The trial's record with only the last point of each checkpoint's curve. It must never be saved."""
         return self._records[cell.policy]
 
     def checkpoints(self, cell: CellRecord) -> list[Checkpoint]:
@@ -84,13 +84,13 @@ class Inventory:
         return self._evaluations.get(key)
 
     def result(self, cell: CellRecord, use: str, checkpoint: Checkpoint | None) -> Evaluated | None:
-        """The evaluation of a checkpoint or of a rule, for one use of the cell's."""
+        """The evaluation of a checkpoint or a rule for one use, such as `test`."""
         if use not in cell.scorings:
             return None
         return self._evaluations.get(evaluation_key(cell.scorings[use], cell.policy, checkpoint))
 
     def status(self, cell: CellRecord) -> str:
-        """Of its training: `done`, `stopped`, `failed` or `unfinished`."""
+        """The status of the cell's training: `done`, `stopped`, `failed` or `unfinished`."""
         if not cell.trains:
             return "done"
         if stops_left(cell.stops, self.checkpoints(cell)):
@@ -111,19 +111,19 @@ class Inventory:
         return candidates[costs.index(min(costs))]
 
     def needed(self, cell: CellRecord) -> Iterator[tuple[str, Checkpoint | None, str]]:
-        """The use, the checkpoint and the hash of each evaluation whose policy is known by now."""
+        """The use, checkpoint and hash of each evaluation whose policy is already known."""
         final = self.selected(cell) if self.status(cell) in ("done", "stopped") else None
         for use, checkpoint, key in self._possible_evaluations(cell):
             if checkpoint is None or checkpoint is final or not cell.is_for_selected(use):
                 yield use, checkpoint, key
 
     def add(self, key: str, record: TrialRecord, evaluations: Mapping[str, Evaluated]) -> None:
-        """Take note of what a running trial has saved."""
+        """Add what a running trial has just saved."""
         self._records[key] = record
         self._evaluations |= evaluations
 
     def policy_digests(self, names: Mapping[str, Sequence[str]]) -> dict[str, str]:
-        """The checksum of each policy that has all its files. `names` has those by the policy's folder."""
+        """The checksum of each policy that has all its files. `names` lists those files by folder."""
         if self.store.is_local:  # A listing would cover the policies of all earlier studies too.
             return {folder: self._policy_digest(folder, names[folder]) for folder in names}
         files = self.store.listing("policies")
@@ -131,7 +131,7 @@ class Inventory:
         return self._learn(entries, lambda folder: self._policy_digest(folder, names[folder]))
 
     def keep(self) -> None:
-        """Save what was learned, for the next look."""
+        """Save the index for the next run."""
         if self._has_learned and not self.store.is_local:
             with contextlib.suppress(OSError):
                 self.store.write_json(INDEX, self.index)
@@ -183,14 +183,14 @@ class Inventory:
 
 
 class State(NamedTuple):
-    """A folder's present study, and what it holds of that."""
+    """A folder's present study, and the work that the folder holds for it."""
 
     manifest: Manifest
     inventory: Inventory
 
 
 def read_state(store: Store, index: dict[str, Any] | None = None) -> State | None:
-    """None for a folder that has only its tables. A folder of an earlier release is upgraded in memory."""
+    """Read a folder's state; None if it has only tables. A folder of an earlier release is upgraded in memory."""
     data = read_manifest(store)
     if data is None:
         return None

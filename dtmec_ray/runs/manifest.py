@@ -1,4 +1,4 @@
-"""The manifest: which of the stored work belongs to a folder's present study. Reading it needs no user code."""
+"""The manifest, which lists the stored work of a folder's present study. Reading it needs no user code."""
 
 import math
 from collections.abc import Mapping
@@ -31,12 +31,12 @@ class CellRecord:
     scorings: dict[str, str]  # The hash of each of the cell's scorings.
     columns: dict[str, str]  # For each measure in `curves.csv`, the name under which it is stored.
     selected_by: str
-    sign: int  # Turns `selected_by` into a cost.
+    sign: int  # Multiplying by this turns `selected_by` into a cost.
     test_set: str
     stops: list[int] = field(default_factory=list)
-    budget: int = 0  # Successive halving may pause a trial before it has trained so many episodes.
-    is_stopped: bool = False  # Whether it has lost there.
-    note: str = ""  # For the tables.
+    budget: int = 0  # The planned episodes. Successive halving may stop the trial earlier.
+    is_stopped: bool = False  # Whether successive halving has stopped it.
+    note: str = ""  # A note for the tables.
 
     @classmethod
     def of(cls, cell: Cell) -> "CellRecord":
@@ -65,7 +65,7 @@ class CellRecord:
         return self.seed is not None
 
     def cost(self, means: Mapping[str, float]) -> float:
-        """Of a validation. One without a number for `selected_by` is the worst."""
+        """The cost of a validation result. A result without a value for `selected_by` is the worst."""
         mean = means.get(self.selected_by, math.nan)
         return math.inf if math.isnan(mean) else self.sign * mean
 
@@ -79,14 +79,14 @@ class Manifest:
     cells: list[CellRecord]
     tuning: list[dict[str, Any]] = field(default_factory=list)  # How each setting of a finished tuning did.
     is_tuning: bool = False  # Whether some scheme still lacks a winner.
-    bounds: list[str] = field(default_factory=list)  # The hashes of the evaluations that hold them.
+    bounds: list[str] = field(default_factory=list)  # The hashes of the evaluations that hold the bounds.
     test_sets: dict[str, Any] = field(default_factory=dict)
     hyperparameters: dict[str, dict[str, Any]] = field(default_factory=dict)  # By a trial's hash.
     warnings: list[str] = field(default_factory=list)
     failures: dict[str, str] = field(default_factory=dict)  # By the hash of a trial or an evaluation.
     # By class, the hash of each source file. Files that the config names are under the empty string.
     files: dict[str, dict[str, str]] = field(default_factory=dict)
-    changed_data: list[DataFile] = field(default_factory=list)  # Work that has read one of these does not count.
+    changed_data: list[DataFile] = field(default_factory=list)  # Work that has read one of these is invalid.
 
     @classmethod
     def parse(cls, data: dict[str, Any]) -> "Manifest":
@@ -100,7 +100,7 @@ class Manifest:
 
 
 def read_manifest(store: Store) -> dict[str, Any] | None:
-    """Its content, in any format that this release reads. None for a folder without state."""
+    """The manifest's content, in any format that this release reads. None for a folder without state."""
     data = store.read_json(MANIFEST)
     if data is None:
         return None

@@ -1,4 +1,4 @@
-"""Writing a run's config, tables and figures. A ledger lists them, so that no file of the user's is ever lost."""
+"""Writing a run's config, tables and figures. A ledger lists them, so that no file of the user's is overwritten."""
 
 import hashlib
 import re
@@ -29,12 +29,12 @@ _NAMED_FILES = 12
 _KEPT_OF_A_STUDY = (CONFIG, "summary.csv", "results.csv")
 _STUDY_IN_HISTORY = re.compile(rf"{HISTORY}/\d+_\w{{6}}/config\.yaml")
 
-# By name, the checksums that a file may have: the one before the last write, which may have been cut off, and after.
+# For each file, its checksums before and after the last write. Both are valid, since a write may be interrupted.
 Ledger = dict[str, list[str]]
 
 
 def require_free_or_ours(store: Store) -> None:
-    """Refuse a folder that is no run folder, and holds a name that a run writes."""
+    """Refuse a folder that is not a run folder but holds a file that a run would overwrite."""
     if any(store.each(store.exists, _MARKS)):
         return
     working = [name for folder in ("logs", "tune", "state") for name in store.listing(folder)]
@@ -78,7 +78,7 @@ def publish(store: Store, contents: Mapping[str, bytes | str], outdated: Collect
 
 
 def move_to_history(store: Store) -> None:
-    """Keep the config and the main tables of the folder's study, and delete all its tables and figures."""
+    """Copy the config and the main tables to `history/`, and delete all tables and figures."""
     contents = {name: store.read(name) for name in _KEPT_OF_A_STUDY}
     kept = {name: content for name, content in contents.items() if content is not None}
     if "results.csv" in kept:

@@ -22,7 +22,7 @@ class Checkpoint:
 
     stop: int  # The episodes at which it was due. A rollout of a user's learner may end later.
     episodes: int
-    policy: str  # Its folder; empty if the policy cannot be saved.
+    policy: str  # The policy's folder; empty if the policy cannot be saved.
     sha256: str
     curve: list[Point]
     training_s: float  # The CPU time of training alone, from the start.
@@ -39,7 +39,7 @@ class TrialRecord:
     busy_s: float = 0.0
     nodes: list[str] = field(default_factory=list)
     reads: list[DataFile] = field(default_factory=list)
-    outputs: list[str] = field(default_factory=list)  # Files that its learner names and writes, so no data.
+    outputs: list[str] = field(default_factory=list)  # Files that its learner writes. They are not data files.
 
     @classmethod
     def load(cls, store: Store, folder: str) -> "TrialRecord":
@@ -47,7 +47,7 @@ class TrialRecord:
 
     @classmethod
     def parse(cls, data: Any) -> "TrialRecord | None":
-        """None if the record is missing or damaged."""
+        """Parse a record; None if it is missing or damaged."""
         try:
             checkpoints = [Checkpoint(**each) for each in data["checkpoints"]]
             return cls(**data | {"checkpoints": checkpoints, "reads": [DataFile(*each) for each in data["reads"]]})
@@ -58,7 +58,7 @@ class TrialRecord:
         store.write_json(f"{self.folder}/{RECORD}", asdict(self))
 
     def summary(self) -> dict[str, Any]:
-        """As plain data, with only the last point of each checkpoint's curve."""
+        """The record as plain data, with only the last point of each checkpoint's curve."""
         checkpoints = [replace(checkpoint, curve=checkpoint.curve[-1:]) for checkpoint in self.checkpoints]
         return asdict(replace(self, checkpoints=checkpoints, latest_points=[]))
 
@@ -71,21 +71,21 @@ class TrialRecord:
         return path
 
     def archive(self, stop: int) -> str:
-        """The file from which training can go on at that checkpoint."""
+        """The file from which training can resume at that checkpoint."""
         return f"{self.folder}/checkpoint_{stop:06d}.zip"
 
     def totals_file(self, stop: int) -> str:
-        """The file from which the curve before that checkpoint can be worked out for other metrics."""
+        """The file with the episodes' totals, from which the curve of a new metric is computed."""
         return f"{self.folder}/totals_{stop:06d}.json.gz"
 
     @property
     def stalled_file(self) -> str:
-        """Where a trial that has long been silent says which line of the user's code it is at."""
+        """The file in which a stalled trial reports the line of the user's code that it is running."""
         return f"{self.folder}/stalled.txt"
 
 
 def stops_left(stops: Sequence[int], path: Sequence[Checkpoint]) -> list[int]:
-    """One rollout of a user's learner may pass several."""
+    """The checkpoints that are still due. One rollout of a user's learner may pass several."""
     return [stop for stop in stops if not path or stop > path[-1].episodes]
 
 
@@ -95,17 +95,17 @@ def policy_digest(contents: Iterable[bytes]) -> str:
 
 
 def evaluation_key(scoring_key: str, policy_key: str, checkpoint: Checkpoint | None) -> str:
-    """`policy_key` is that of a rule, or of the trial that has the checkpoint."""
+    """An evaluation's hash. `policy_key` is the hash of the rule, or of the trial that has the checkpoint."""
     return digest(scoring_key, policy_key, checkpoint and [checkpoint.stop, checkpoint.sha256])
 
 
 def save_evaluation(store: Store, key: str, result: dict[str, Any], reads: Sequence[DataFile]) -> str:
-    """Returns its file. Results on other versions of the data files stay beside it."""
+    """Store a result, and return its file name. Results on other versions of the data files are kept."""
     file = f"{EVALUATIONS}/{key}{data_suffix(reads)}.json"
     store.write_json(file, result | {"reads": reads})
     return file
 
 
 def data_suffix(reads: Sequence[DataFile]) -> str:
-    """Tells apart the names of results on other data. It is empty if no file was read."""
+    """A suffix that distinguishes results on different data. It is empty if no file was read."""
     return f"_{digest(sorted({file.digest for file in reads}))[:8]}" if reads else ""

@@ -1,4 +1,4 @@
-"""Opening an S3 URI, and telling its passing errors from its lasting ones."""
+"""Opening an S3 URI, and distinguishing temporary errors from permanent ones."""
 
 import os
 import re
@@ -30,7 +30,7 @@ def open_s3(uri: str) -> tuple[Any, str]:
 
 
 def read_whole(files: Any, path: str) -> bytes:
-    """One version of an object, in one GET. Arrow asks for the size first, so a newer and longer one would be cut."""
+    """Read one version of an object. Arrow asks for the size first, so it could cut off a newer, longer version."""
     while True:
         with files.open_input_file(path) as file:
             data = bytes(file.read())
@@ -39,19 +39,19 @@ def read_whole(files: Any, path: str) -> bytes:
 
 
 def will_pass(error: OSError, *, reached: bool) -> bool:
-    """Whether to try again. If no request has ever `reached` the store, a name or a key is more likely wrong."""
+    """Whether to retry. If no request has ever `reached` the store, a wrong name or key is more likely."""
     return bool(_PASSING.search(str(error)) or (reached and _UNREACHABLE_OR_REFUSED.search(str(error))))
 
 
 def explained(error: OSError, shown: str) -> OSError:
-    """`error`, with the cause where Arrow gives only a number."""
+    """The error with its cause added, where Arrow gives only a status code."""
     if re.search("HTTP status 301|PermanentRedirect", str(error)):
         return OSError(f"{shown}: the bucket is in another region; end the URI with ?region=ITS_REGION ({error})")
     return error
 
 
 def _region(bucket: str, options: dict[str, str]) -> str:
-    """As the server tells it. The shell's region is that of the user's machines, and only the last resort."""
+    """The bucket's region as the server reports it. The shell's region is used only if the server gives none."""
     endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
     if host := options.get("endpoint_override"):
         endpoint = host if "://" in host else f"{options.get('scheme', 'https')}://{host}"

@@ -1,4 +1,4 @@
-"""A run folder on a disk or in S3. Every write is atomic, and every request outlasts a passing fault."""
+"""A run folder on a disk or in S3. Every write is atomic, and every request is retried after a temporary error."""
 
 import contextlib
 import errno
@@ -49,7 +49,7 @@ class Store:
     def __reduce__(self) -> tuple[type, tuple[str, bool]]:
         if self.is_local or "region=" in self.location:
             return Store, (self.location, self._reached)
-        # With the region, so that a node that starts during an outage need not ask for it.
+        # The region is included, so that a node that starts during an outage need not ask for it.
         region = f"{'&' if '?' in self.location else '?'}region={self._opened[0].region}"
         return Store, (self.location + region, self._reached)
 
@@ -81,7 +81,7 @@ class Store:
         return self._patiently(read)
 
     def write(self, name: str, data: bytes | str, *, patient: bool = True) -> None:
-        """Without patience, a passing fault is a `StorageError` at once: for what must not be written late."""
+        """Write a file. Unless `patient`, a temporary error raises `StorageError` at once, without a retry."""
 
         def write(files: Any) -> None:
             if self.is_local:
@@ -94,7 +94,7 @@ class Store:
         self._patiently(write, patient=patient)
 
     def read_json(self, name: str) -> Any:
-        """The content, or None if the file is missing or cut short: either way its work is done again."""
+        """The content, or None if the file is missing or truncated. In both cases its work is done again."""
         data = self.read(name)
         try:
             return json.loads(data or b"null")
@@ -122,7 +122,7 @@ class Store:
         self._patiently(delete)
 
     def each(self, request: Callable[[T], R], items: Iterable[T]) -> list[R]:
-        """`request` for every item; on S3 many at a time, since each mostly waits."""
+        """Call `request` for every item. On S3 many run in parallel, since each mostly waits."""
         if self.is_local:
             return [request(item) for item in items]
         self.path()  # Opened once, before the threads would each do it.

@@ -1,4 +1,4 @@
-"""A study beside its run folder: which settings have won, and which cells the folder must therefore hold."""
+"""Comparing a study with its run folder: which settings have won, and which cells the folder must hold."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,11 +18,11 @@ from dtmec_ray.user_code.data_files import PresentData
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    work: Work  # With the winners so far.
+    work: Work  # Planned with the winners that are known so far.
     inventory: Inventory
     standings: dict[Tuning, Standing]
-    cells: list[Cell]  # Without those of the schemes that are still to be tuned.
-    faults: dict[str, str]  # By a trial's or a rule's hash: why the results of an earlier release do not count.
+    cells: list[Cell]  # Schemes that are still being tuned are left out.
+    faults: dict[str, str]  # By a trial's or a rule's hash: why its results from an earlier release are invalid.
 
     @property
     def open_tunings(self) -> list[Tuning]:
@@ -30,12 +30,12 @@ class Survey:
 
     @property
     def tuning_cells(self) -> list[Cell]:
-        """Those that the next decisions wait for."""
+        """The cells that the next tuning decisions wait for."""
         return [cell for standing in self.standings.values() for cell in standing.missing]
 
     @cached_property
     def records(self) -> list[CellRecord]:
-        """Of the cells of the tunings, and then of all others."""
+        """The records of the tuning cells, and then of all other cells."""
         tuned = [cell for standing in self.standings.values() for cell in standing.cells.values()]
         records = [CellRecord.of(cell) for cell in (*tuned, *self.cells)]
         self.inventory.read(records)
@@ -59,7 +59,7 @@ class Survey:
 
 
 def survey(work: Work, store: Store, data: PresentData, failures: Failures) -> Survey:
-    """One look at the folder. The work of an earlier release is taken over where the study needs it."""
+    """Compare the study with the folder. Work of an earlier release is adopted where the study needs it."""
     old = upgrade.OldFolder.find(store, work.study)
     if old:
         old.adopt(work.tuning_cells)
@@ -79,6 +79,6 @@ def survey(work: Work, store: Store, data: PresentData, failures: Failures) -> S
 
 
 def _with_pauses(cells: list[Cell], races: Iterable[Standing]) -> list[Cell]:
-    """Each trial of a race ends where it has lost, or where it waits for its rivals. So it does at its test points."""
+    """Under ASHA, end each trial where it was stopped or where it waits for its rivals, at all test points."""
     paused = {cell.trial: now.policy for race in races for cell, now in race.cells.items()}
     return [replace(cell, policy=paused[cell.trial]) if cell.trial in paused else cell for cell in cells]

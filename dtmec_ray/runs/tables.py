@@ -34,13 +34,13 @@ class Tables:
     notes: pd.DataFrame
 
     def save(self, store: Store) -> None:
-        """An empty table has no file, unless it is always written."""
+        """Write the CSV files. An empty table gets no file, unless it is in `_ALWAYS_WRITTEN`."""
         tables = {f"{name}.csv": frame for name, frame in vars(self).items()}
         kept = {name: csv_text(frame) for name, frame in tables.items() if len(frame) or name in _ALWAYS_WRITTEN}
         publish(store, kept, outdated=tables)
 
     def as_saved(self) -> "Tables":
-        """With the types that `load` gives."""
+        """The tables with the column types that `load` would give."""
         return Tables(**{name: as_saved(frame, f"{name}.csv") for name, frame in vars(self).items()})
 
     @classmethod
@@ -90,7 +90,7 @@ def _parsed(data: bytes, name: str) -> pd.DataFrame:
         return pd.DataFrame()
     swept = [column for column in pd.read_csv(io.BytesIO(data), nrows=0).columns if column.startswith(SWEPT)]
     types: dict[str, Any] = dict.fromkeys(("part", "scheme", "policy", *swept), str) | {"seed": "Int64"}
-    if name == "traces.csv":  # Elsewhere these could be the names of a user's metrics.
+    if name == "traces.csv":  # In other tables, these names could be a user's metrics.
         types |= {"agent": str, "key": str}
     frame: pd.DataFrame = pd.read_csv(io.BytesIO(data), dtype=types, keep_default_na=False, na_values=[""])
     frame = frame.assign(**{column: _swept_values(frame[column]) for column in swept})
@@ -99,7 +99,7 @@ def _parsed(data: bytes, name: str) -> pd.DataFrame:
 
 
 def _swept_values(texts: pd.Series) -> pd.Series:
-    """Numbers only if each is written as we write one. The strings "1.1" and "1.10" are two points."""
+    """Convert to numbers only if that loses nothing. The strings "1.1" and "1.10" are two different points."""
     written = texts.dropna().unique()
     if len(written) and any(set(written) <= words for words in ({"true", "false"}, {"True", "False"})):
         return texts.str.lower().map({"true": True, "false": False})

@@ -1,4 +1,4 @@
-"""TensorBoard on a run's learning curves."""
+"""Serving a run's learning curves in TensorBoard."""
 
 import contextlib
 import math
@@ -18,14 +18,14 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import is_test_point
 
 _REFRESH_S = 5
-# TensorBoard sorts its cards by name, so this group stands before `ray/tune`.
+# TensorBoard sorts its cards by name, so this group comes before `ray/tune`.
 CURVES = "by_episode"
 _NO_CURVES = ("train_episodes", "validation_lower_bound_j", "validation_return_bound")
-_START = "/?smoothing=0#timeseries"  # Its default would draw each point as a blend with the earlier ones.
+_START = "/?smoothing=0#timeseries"  # TensorBoard would smooth the curves by default.
 
 
 def logged_trials(state: State) -> dict[str, CellRecord]:
-    """By name, the study's trials that have begun. Of the cells that share one, the longest stands for all."""
+    """The trials that have started, by name. If cells share a trial, the longest one is used."""
     cells: dict[str, CellRecord] = {}
     for cell in state.manifest.cells:
         is_first = cell.policy not in cells or cell.stops[-1:] > cells[cell.policy].stops[-1:]
@@ -35,7 +35,7 @@ def logged_trials(state: State) -> dict[str, CellRecord]:
 
 
 def logged_rows(cell: CellRecord, state: State) -> list[dict[str, float]]:
-    """The rows of `curves.csv` with those since the last checkpoint, and with each checkpoint's validation."""
+    """The rows of `curves.csv`, plus the points since the last checkpoint and each checkpoint's validation."""
     inventory = state.inventory
     record = TrialRecord.load(inventory.store, inventory.record(cell).folder)
     path = record.path_to(cell.stops)
@@ -68,7 +68,7 @@ def serve(store: Store, port: int) -> None:
             "reload_interval": _REFRESH_S,
             "load_fast": "false",
         }
-        # A trial has several event files, and all of them count.
+        # A trial has several event files, and TensorBoard must read all of them.
         board.configure([None, "--reload_multifile=true", *(f"--{key}={value}" for key, value in options.items())])
         events.update()
         try:
@@ -100,7 +100,7 @@ class Events:
         self._folder = folder
         self._index: dict[str, Any] = {}
         self._seen: dict[str, Any] = {}  # By a trial's name, its record's size and time when it was last read.
-        self._written: dict[str, int] = {}  # How many of its rows.
+        self._written: dict[str, int] = {}  # By a trial's name, the number of rows written.
         self._files = 0
 
     def update(self) -> None:
@@ -137,10 +137,11 @@ class Events:
 
 
 def _scalars(row: dict[str, float]) -> Iterable[tuple[str, float, int]]:
-    """Each with its tag and its step. The curves by episode are numbered, so that the main measure comes first."""
+    """Each value with its tag and step. The curves by episode are numbered, so the main measure comes first."""
     for column, value in row.items():
         yield f"ray/tune/{column}", value, int(row["timesteps_total"])
     columns = [column for prefix in ("validation_", "train_") for column in row if column.startswith(prefix)]
     columns = [column for column in columns if column not in _NO_CURVES]
-    for number, column in enumerate(columns if row["train_episodes"] else (), start=1):  # 0 would flatten the curve.
+    # Episode 0 would flatten the curve.
+    for number, column in enumerate(columns if row["train_episodes"] else (), start=1):
         yield f"{CURVES}/{number}_{column}", row[column], int(row["train_episodes"])

@@ -45,7 +45,7 @@ from dtmec_ray.user_code.sources import imported_names
 
 Keys = dict[str, Any]
 _KEPT_MANIFEST = "state/manifest_1.json"
-_ADOPTED = "state/adopted.json"  # The cells that were looked up, so that a later run need not.
+_ADOPTED = "state/adopted.json"  # The cells that were looked up already. A later run skips them.
 OLD_FILE = re.compile(
     r"state/((manifest_1|adopted|winners|sources|index)|(details|levels|bounds|reads)/[0-9a-f_l]+)\.json"
 )
@@ -66,13 +66,13 @@ _CLASS_KEYS = (
     r"\b(dueling|double_q|n_step|grad_clip|td_error_loss_fn|target_network_update_freq|replay_buffer_config"
     r"|num_steps_sampled_before_learning_starts|rollout_fragment_length|min_\w+_per_iteration)\b"
 )
-_FIRST_MEASURES = ["objective_j", "misses", "lower_bound_j"]  # Of a record that names none.
-_BEFORE_0_4 = {"normalise": "running", "reward_limit": None, "random_start": False}  # On a user's env.
-_MAPPO_BEFORE_0_5 = {"lambda_": 0.8}  # There too.
+_FIRST_MEASURES = ["objective_j", "misses", "lower_bound_j"]  # The measures of a record that does not list them.
+_BEFORE_0_4 = {"normalise": "running", "reward_limit": None, "random_start": False}  # The defaults on a user's env.
+_MAPPO_BEFORE_0_5 = {"lambda_": 0.8}  # Also on a user's env.
 
 
 def study_keys(part: Keys) -> Keys:
-    """A part of a study. One from a run's `config.yaml` gets the values of the keys that its release did not write."""
+    """Upgrade the keys of a sub-study. An old `config.yaml` gets the values that its release did not write."""
     search = part.get("search")
     is_resolved = "training" not in part and {"scenario", "schemes", "evaluation", "sweep"} <= part.keys()
     if not (is_resolved and isinstance(search, Mapping) and {"samples", "reduction_factor"} <= search.keys()):
@@ -126,14 +126,14 @@ def in_memory(old: Keys, store: Store) -> tuple[Manifest, Store]:
 
 
 def keep_old_manifest(store: Store) -> None:
-    """Before a run replaces it."""
+    """Save the old manifest before a run replaces it."""
     data = read_manifest(store)
     if data and data.get("format") != FORMAT:
         store.write_json(_KEPT_MANIFEST, _with_config(data, store))
 
 
 class OldFolder:
-    """Takes over the work of an earlier release."""
+    """Adopts the work of an earlier release."""
 
     def __init__(self, old: Keys, store: Store, study: Study) -> None:
         self.faults: dict[str, str] = {}  # By the hash of a trial or a rule whose old results were wrong.
@@ -150,7 +150,7 @@ class OldFolder:
 
     @classmethod
     def find(cls, store: Store, study: Study) -> "OldFolder | None":
-        """None if the folder holds no work of an earlier release."""
+        """The folder's old work; None if it holds no work of an earlier release."""
         data = read_manifest(store)
         old = _with_config(data, store) if data and data.get("format") != FORMAT else store.read_json(_KEPT_MANIFEST)
         return cls(old, store, study) if old else None
@@ -249,7 +249,7 @@ class OldFolder:
                         yield key, episodes["validation_episodes"]
 
     def _ignored_a_setting(self, job: TrialJob) -> bool:
-        """Whether 0.1 or 0.2 would have. Later releases gave such a trial another hash."""
+        """Whether 0.1 or 0.2 would have ignored one of its settings. Later releases gave such a trial another hash."""
         agent = job.agent
         training = job.training
         if not isinstance(agent, AgentConfig):
@@ -275,7 +275,7 @@ class OldFolder:
         return False
 
     def _fingerprint(self, world: Any, scoring: Keys) -> str:
-        """Keys at their defaults stayed out. So if one of those defaults changes, put its old value back here."""
+        """The old hash of a scenario. It omitted keys at their defaults, so if a default changes, restore it here."""
         scenario = world.scenario
         if hasattr(world, "arrays"):
             from_files = {"devices", "hover_points", "user_positions", "tasks", "traces"}
@@ -302,7 +302,7 @@ class OldFolder:
         return [named.reference, self._texts(named)] if isinstance(named, Plugin) else named
 
     def _texts(self, plugin: Plugin) -> tuple[tuple[str, str], ...]:
-        """What a hash held of a class: the text of its module, and of the single files beside it which that imports."""
+        """The source that an old hash covered: the class's module, and the files beside it that the module imports."""
         if stored := self._sources.get(plugin.reference):
             return tuple((name, text) for name, text in stored["sources"])
         if plugin.packed:
@@ -317,7 +317,7 @@ class OldFolder:
         return tuple(sorted(texts.items()))
 
     def _has_its_code(self, plugin: Plugin) -> bool:
-        """For the code that the hashes left out: that of packages and, in 0.4, all whose text was stored."""
+        """Check the code that the old hashes omitted: that of packages and, in 0.4, all code whose text was stored."""
         if "files" in self._old:
             stored = self._files.get(plugin.reference, {})
             return all(stored.get(name) == code for name, code in plugin.code)
@@ -332,7 +332,7 @@ class OldFolder:
         return bool(self._old.get("packages", {}).get(plugin.reference, code) == code)
 
     def _reads(self, plugins: Sequence[Plugin]) -> list[DataFile]:
-        """Before 0.4 no data file was watched, so those count as they are now."""
+        """The data files of the old work. Before 0.4 they were not tracked, so they are assumed to be unchanged."""
         if "files" not in self._old:
             return data_files(plugins)
         reads = []
@@ -348,7 +348,7 @@ def _digest(*content: Any) -> str:
 
 
 def _release(old: Keys) -> float:
-    """The one that began the folder."""
+    """The release that created the folder."""
     if "began_with" in old:
         return float(old["began_with"].rpartition(".")[0])
     if old.get("target_every_counted"):
@@ -362,7 +362,7 @@ def _config_parts(store: Store) -> dict[str, Keys]:
 
 
 def _with_config(old: Keys, store: Store) -> Keys:
-    """With `scorings`: the keys that a trial's hash held although they changed no training."""
+    """The old manifest plus `scorings`: the keys that were in a trial's hash but did not affect training."""
     scorings = []
     for name, part in _config_parts(store).items():
         metrics = {key: value for key, value in part["scenario"].items() if key == "metrics"}
@@ -415,7 +415,7 @@ def _columns(old: Keys) -> dict[str, str]:
 
 
 def _cell_record(entry: Keys, manifest: Keys, old: Keys, held: set[str]) -> CellRecord:
-    """`held` names the optional evaluations that the folder has."""
+    """Convert a cell of the old manifest. `held` names the optional evaluations that the folder has."""
     trial = manifest["trials"].get(entry["trial"], {})
     stops = trial.get("stops", [])
     reached = old["checkpoints"][-1]["episodes"] if old["checkpoints"] else 0
@@ -446,7 +446,7 @@ def _cell_record(entry: Keys, manifest: Keys, old: Keys, held: set[str]) -> Cell
 
 
 def _trial_record(old: Keys, folder: str, stops: list[int], reads: list[DataFile]) -> TrialRecord:
-    """Where 0.1 kept no curve, the checkpoints stand in for it."""
+    """Convert an old record. Release 0.1 kept no curve, so its checkpoints serve as the curve's points."""
     columns = _columns(old)
     record = TrialRecord(folder, error=old["error"], nodes=old["nodes"], reads=reads)
     for each in old["checkpoints"]:
@@ -475,7 +475,7 @@ def _copy_validations(store: Store, old: Keys, cell: CellRecord, trial: TrialRec
 def _copy_evaluations(
     store: Store, old_key: str, details_key: str | None, cell: CellRecord, trial: TrialRecord, present: Any = ()
 ) -> None:
-    """Those that are not `present` yet."""
+    """Copy the old evaluations that are not `present` yet."""
     checkpoints: Sequence[Checkpoint | None] = trial.checkpoints if cell.trains else [None]
     for checkpoint in checkpoints:
         ending = f"{checkpoint.episodes if checkpoint else 0:06d}.json"

@@ -15,16 +15,16 @@ from dtmec_ray.studies.jobs import Cell, TrialJob, Tuning
 
 @dataclass
 class Standing:
-    """How far a tuning has come."""
+    """The progress of a tuning."""
 
-    cells: dict[Cell, Cell] = field(default_factory=dict)  # For each of its cells, the one that pauses where it is now.
-    missing: list[Cell] = field(default_factory=list)  # Those that the next decision waits for.
+    cells: dict[Cell, Cell] = field(default_factory=dict)  # Each cell, paused at the rung that it has reached.
+    missing: list[Cell] = field(default_factory=list)  # The cells that the next decision waits for.
     settings: dict[int, dict[str, Any]] = field(default_factory=dict)  # The status of each, and its score or error.
     winner: int | None = None
 
 
 def standing_of(tuning: Tuning, inventory: Inventory, failures: Failures) -> Standing:
-    """Successive halving. A setting loses if its code raises an error, and not if a process or a disk is lost."""
+    """Apply successive halving. A setting loses if its code raises an error, but not if a process or disk fails."""
     standing = Standing()
     sign = tuning.settings[0][0].criterion.sign
     left = list(range(len(tuning.settings)))
@@ -48,7 +48,7 @@ def standing_of(tuning: Tuning, inventory: Inventory, failures: Failures) -> Sta
                     "status": "done" if rung == math.inf else "stopped",
                     "score": means[number],
                 }
-        # Of equal settings the first wins, and that is the scheme's own.
+        # In a tie the first setting wins, which is the scheme's own.
         ranked = sorted(means, key=lambda number: (sign * means[number], number))
         left = ranked[: math.ceil(len(ranked) / (tuning.reduction_factor or 1))]
         for cell in (cell for number in ranked[len(left) :] for cell in tuning.settings[number]):
@@ -59,7 +59,7 @@ def standing_of(tuning: Tuning, inventory: Inventory, failures: Failures) -> Sta
 
 
 def tuning_rows(tuning: Tuning, standing: Standing) -> Iterator[dict[str, Any]]:
-    """For the manifest, once there is a winner."""
+    """The manifest's rows for a tuning that has a winner."""
     for number, (first, *others) in enumerate(tuning.settings):
         row = {"part": tuning.part, "scheme": tuning.scheme, "point": first.point, "setting": number}
         row |= {"seeds": 1 + len(others) if first.trial else 0, "column": first.criterion.column}
@@ -67,7 +67,7 @@ def tuning_rows(tuning: Tuning, standing: Standing) -> Iterator[dict[str, Any]]:
 
 
 def _score(cell: CellRecord, inventory: Inventory, failures: Failures) -> float | str | None:
-    """Its best result on validation up to its pause, or the error that its code has raised. None if that is open."""
+    """The cell's best validation result up to its pause, or the error of its code. None if it is unfinished."""
     checkpoints: list[Any] = inventory.checkpoints(cell) if cell.trains else [None]
     keys = [evaluation_key(cell.scorings["validation"], cell.policy, each) for each in checkpoints[1:] or checkpoints]
     results = [inventory.evaluation(key) for key in keys]
@@ -77,7 +77,7 @@ def _score(cell: CellRecord, inventory: Inventory, failures: Failures) -> float 
 
 
 def _rungs(tuning: Tuning) -> Iterator[float]:
-    """After how many times its first checkpoint's episodes each trial is compared. The last rung is infinite."""
+    """The rungs of successive halving, as multiples of the first checkpoint's episodes. The last is infinite."""
     trials = [cell.trial for setting in tuning.settings for cell in setting if cell.trial]
     rung = 1.0
     while tuning.reduction_factor and any(_pause_at(trial, rung) for trial in trials):

@@ -1,4 +1,4 @@
-"""The settings that a search tries. They are drawn here and not by Tune, so that a resumed run meets the same ones."""
+"""The hyperparameters that a search tries. They are sampled here, not by Tune, so a resumed run gets the same."""
 
 import inspect
 import itertools
@@ -17,17 +17,17 @@ from dtmec_ray.studies.study import Part
 from dtmec_ray.user_code.plugins import Plugin
 
 Point = dict[str, Any]  # Values by dotted key.
-_TRIES_PER_SETTING = 20  # A space of a few choices runs out of new settings.
+_TRIES_PER_SETTING = 20  # A space with few choices may have fewer distinct settings than `samples`.
 
 
 def search_draws(part: Part, source: Source) -> list[Point]:
-    """Under `keep: all`: the distinct ones among the first `samples`."""
+    """The settings under `keep: all`: the distinct ones among the first `samples` draws."""
     draws = itertools.islice(_draws(part, part.search.space, source), part.search.samples)
     return list({repr(draw): draw for draw in draws}.values())
 
 
 def tuning_draws(part: Part, scheme: Scheme, study: Study) -> list[Point]:
-    """Under `keep: best`: up to `samples` distinct values of the keys that affect the scheme; none if no key does."""
+    """The settings under `keep: best`: up to `samples` distinct values of the keys that affect the scheme."""
     if part.search.keep != "best":
         return []
     space = part.space_of(scheme)
@@ -44,7 +44,7 @@ def tuning_draws(part: Part, scheme: Scheme, study: Study) -> list[Point]:
 
 
 def own_setting(part: Part, scheme: Scheme, decider: object, keys: Sequence[str]) -> Point:
-    """The values that the scheme has without tuning. One that only RLlib knows is None."""
+    """The scheme's hyperparameters without tuning. A value that only RLlib knows is None."""
     training: dict[str, Any] = {}
     if scheme.trains:
         given = type(part.training)(**part.training_keys(scheme))

@@ -1,4 +1,4 @@
-"""Refusing a key that a study varies in vain. Its figure would be flat, and its tuning would name a false winner."""
+"""Refusing a swept or tuned key that has no effect. Its figure would be flat, and its tuning meaningless."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,7 +18,7 @@ _FOR_AN_UNTRAINED_NETWORK = ("episodes", "hidden")
 
 
 def agent_of(part: Part, scheme: Scheme, folders: Sequence[Path]) -> AgentConfig:
-    """For a scheme with a built-in algorithm."""
+    """The `AgentConfig` of a scheme with a built-in algorithm."""
 
     def found(name: str) -> str | Plugin:
         return Plugin.find(name, folders) if is_class_reference(name) else name
@@ -34,7 +34,7 @@ def agent_of(part: Part, scheme: Scheme, folders: Sequence[Path]) -> AgentConfig
 
 
 def why_unread(key: str, part: Part, scheme: Scheme, folders: Sequence[Path]) -> str:
-    """Why a dotted key of a sweep or a search does not reach the scheme; empty if it does."""
+    """Why a swept or tuned key has no effect on the scheme; an empty string if it has an effect."""
     section, name, *_ = key.split(".")
     if not scheme.takes(key):
         return "on a scheme that does not train" if section == "training" else "on a scheme without it in its args"
@@ -51,7 +51,7 @@ def why_unread(key: str, part: Part, scheme: Scheme, folders: Sequence[Path]) ->
 
 
 def require_read(study: Study, part: Part) -> None:
-    """Each key under `training` or `args` must reach some scheme, and each learner of the user's that it is for."""
+    """Each swept or tuned key must affect some scheme, and every user's learner to which it applies."""
     searched = [key for scheme in part.schemes for key in part.space_of(scheme)]
     for key in dict.fromkeys([*part.sweep, *part.search.space, *searched]):
         if key.startswith("scenario."):
@@ -60,7 +60,8 @@ def require_read(study: Study, part: Part) -> None:
         meant = [scheme for scheme in part.schemes if key in part.sweep or key in part.space_of(scheme)]
         reasons = {scheme.name: why_unread(key, part, scheme, study.folders) for scheme in meant}
         for scheme in meant:
-            # Its parameter may only have another name. It would then seem robust, or be the one scheme without tuning.
+            # The learner may have the parameter under another name. It would then look robust, or be the only untuned
+            # scheme.
             if scheme.learner and scheme.takes(key) and reasons[scheme.name]:
                 apart = "move it to a part of its own under include" if key in part.sweep else "give it its own search"
                 raise InputError(

@@ -5,16 +5,16 @@ from dtmec_ray.core.registry import problem_of
 from dtmec_ray.studies.jobs import Scoring, TrialJob
 from dtmec_ray.studies.policies import BuiltInRule
 
-_PROCESS_BYTES = 550e6  # With torch and RLlib imported.
+_PROCESS_BYTES = 550e6  # A process that has imported torch and RLlib.
 
 
 def memory_bytes(job: TrialJob) -> float:
-    """The most that a trial's process takes, without what the user's own code holds."""
+    """The peak memory of a trial's process, without what the user's own code holds."""
     return _PROCESS_BYTES + job.agent.memory_bytes(job.world, job.training)
 
 
 def evaluation_s(scoring: Scoring, policy: TrialJob | Policy | None) -> float:
-    """Without a policy, it is for the bounds."""
+    """A rough estimate of an evaluation's time. Without a policy, it is the time to compute the bounds."""
     episodes = 1 if scoring.trace is not None and not scoring.distributions else len(scoring.episodes)
     if isinstance(policy, TrialJob):
         return episodes * policy.agent.episode_s(scoring.world)

@@ -1,4 +1,4 @@
-"""Whether the keys under `figures` name anything, and whether Matplotlib can read them."""
+"""Checking that the keys under `figures` name things in the study, and that Matplotlib can read them."""
 
 import importlib.machinery
 import logging
@@ -20,7 +20,7 @@ _NOT_FOR_A_STYLE = ("backend", "interactive", "text.parse_math", "figure.constra
 
 
 def check_figure_keys(study: Study) -> None:
-    """A name counts if any part has it, since an including study gives its keys to all."""
+    """A name is valid if any sub-study has it, since an including study passes its keys to all of them."""
     place = f"{study.source.name}: figures"
     parts = study.parts.values()
     schemes = list(dict.fromkeys(scheme.name for part in parts for scheme in part.schemes))
@@ -62,7 +62,7 @@ def style_settings(style: Any) -> dict[str, Any]:
 
 
 def style_file(style: Any) -> Path | None:
-    """The file that a path or a name such as `package.style` stands for. The package is not imported."""
+    """The style file for a path, or for a name such as `package.style`. The package is not imported."""
     if not isinstance(style, str):
         return None
     files = [Path(style)]
@@ -107,7 +107,7 @@ def _measures(part: Part) -> list[str]:
 
 
 def _quantities(part: Part) -> list[str]:
-    """All that an axis or a table's heading may show."""
+    """The names that an axis or a table's heading may show."""
     tuned = [key for scheme in part.schemes for key in part.space_of(scheme)]
     at_test = [prefix + key for key in part.evaluation.sweep for prefix in ("", TEST)]
     return [*_measures(part), *part.sweep, *tuned, *at_test, *part.evaluation.trace]

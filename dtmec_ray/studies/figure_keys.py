@@ -15,7 +15,7 @@ Style = str | dict[str, JsonValue]
 
 
 class AxisKeys(Section):
-    """What is left out follows from the values."""
+    """The settings of one axis. Those that are left out are derived from the data."""
 
     scale: Literal["linear", "log"] | None = Field(None, description="linear or log.")
     range: tuple[Number, Number] | None = Field(None, description="[low, high], in the unit that the axis shows.")
@@ -36,7 +36,7 @@ class FigureKeys(Section):
     """How figures and tables look."""
 
     labels: dict[str, Label] = Field(
-        default={}, description="By scheme, swept key, measure or traced key. Here alone, $...$ is mathematics."
+        default={}, description="Labels for schemes, swept keys, measures and traced keys. $...$ is a formula."
     )
     schemes: tuple[str, ...] = Field((), description="Which schemes are shown, in which order. The default is all.")
     axes: dict[str, AxisKeys] = Field(
@@ -85,7 +85,7 @@ def with_figure_key(keys: Mapping[str, Any], key: str, value: Any) -> dict[str, 
 
 
 def with_anchored_style(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """With a style's file named independently of the current folder."""
+    """A copy of the keys in which a style file has an absolute path."""
 
     def anchored(style: Any) -> Any:
         if isinstance(style, list | tuple):

@@ -1,4 +1,4 @@
-"""A study's units of work. Each is named by a hash of all that decides it, so equal work is done once."""
+"""A study's units of work. Each is named by a hash of all its inputs, so equal work is done only once."""
 
 import re
 from collections.abc import Iterable
@@ -20,8 +20,8 @@ from dtmec_ray.studies.study import CURVE_EPISODES, Evaluation
 from dtmec_ray.user_code.home import Home
 from dtmec_ray.user_code.plugins import Plugin
 
-TEST = "test."  # Before a key of `evaluation.sweep`, as a column.
-SWEPT = ("scenario.", "training.", "args.", TEST)  # How the column of a swept key begins.
+TEST = "test."  # The prefix of a column for a key of `evaluation.sweep`.
+SWEPT = ("scenario.", "training.", "args.", TEST)  # The prefixes of the columns of swept keys.
 _SAME_TIME = {
     "learning_rate", "critic_learning_rate", "discount", "epsilon_start", "epsilon_decay", "epsilon_end", "loss",
     "soft_clip_j",
@@ -40,7 +40,7 @@ def default_folder(study: Study) -> str:
 
 
 def is_test_point(point: Iterable[str]) -> bool:
-    """Whether these swept keys are of a point of `evaluation.sweep`."""
+    """Whether these swept keys belong to a point of `evaluation.sweep`."""
     return any(key.startswith(TEST) for key in point)
 
 
@@ -53,7 +53,7 @@ class Scoring:
     episodes: range
     allocation: str = ""
     tolerance: float = 0.0
-    trace: tuple[str, ...] | None = None  # With it, the result is the policy's `Details` and not its measures.
+    trace: tuple[str, ...] | None = None  # If set, the result is the policy's `Details`, not its measures.
 
     @cached_property
     def key(self) -> str:
@@ -73,7 +73,7 @@ class Scoring:
 
     @cached_property
     def bounds(self) -> list["Scoring"]:
-        """Its test episodes in spans of a few seconds' work. All policies share the bounds of each span."""
+        """The test episodes in spans of a few seconds' work. All policies share the bounds of each span."""
         if self.split != "test" or not self.world.has_bound or self.world.plugins:
             return []
         size = max(1, _OPTIONS_PER_JOB // self.world.options)
@@ -92,18 +92,18 @@ class TrialJob:
     config_key: str
     label: str
     gpus: float = 0.0
-    pause_at: int | None = None  # The episodes after which successive halving compares it with others.
-    is_stopped: bool = False  # Whether it has lost there.
+    pause_at: int | None = None  # The episode count at which successive halving compares it with others.
+    is_stopped: bool = False  # Whether successive halving has stopped it there.
 
     @cached_property
     def key(self) -> str:
-        """The learning curve is a part of a trial, so its validation episodes count."""
+        """The trial's hash. The learning curve is part of a trial, so its validation episodes enter the hash."""
         curve = [self.world.fingerprint("validation"), self.curve_episodes, self.evaluation.tolerance]
         return digest(self.world.fingerprint("train"), self.config_key, self.seed, curve)
 
     @property
     def name(self) -> str:
-        """For the terminal and the dashboards."""
+        """The trial's name on the terminal and in the dashboards."""
         return f"{self.label}_{self.key[:6]}"
 
     @cached_property
@@ -121,7 +121,7 @@ class TrialJob:
 
     @cached_property
     def kind(self) -> str:
-        """Trials of one kind take about the same time."""
+        """A hash that is equal for trials that take about the same time."""
         keys = self.training.model_dump(exclude=_SAME_TIME)
         return digest(self.world.fingerprint("train"), repr(self.agent), keys, self.evaluation.validation_episodes)
 
@@ -132,7 +132,10 @@ class TrialJob:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """One scheme at one sweep point with one seed: a block of rows in `results.csv`, unless it is for tuning."""
+    """One run of the study's grid: one scheme at one sweep point with one seed.
+
+    It gives a block of rows in `results.csv`, unless it belongs to a tuning.
+    """
 
     part: str
     scheme: str
@@ -141,7 +144,7 @@ class Cell:
     allocation: str
     evaluation: Evaluation
     policy: TrialJob | Policy
-    setting: int | None = None  # Its number in a tuning. Such a cell is validated, and never tested.
+    setting: int | None = None  # The number of its setting in a tuning. Such a cell is never tested.
     is_compared: bool = False  # For a rule: whether validation chooses among its settings.
     is_beside_curves: bool = False  # For a rule: whether it is drawn beside learning curves.
 
@@ -165,7 +168,7 @@ class Cell:
 
     @property
     def note(self) -> str:
-        """What its tables must say of a built-in rule that is too weak for this world."""
+        """A note for the tables if this built-in rule is too weak a baseline for the scenario."""
         if not isinstance(self.policy, BuiltInRule) or self.policy.args is None:
             return ""
         weakness = self.policy.args.weakness(self.world)
@@ -177,13 +180,13 @@ class Cell:
 
     @cached_property
     def test_set(self) -> str:
-        """The name of its test episodes within its part."""
+        """The hash of its test episodes within its sub-study."""
         splits = [self.world.fingerprint(split) for split in SPLITS]
         return digest(self.part, splits, self.evaluation.test_episodes)
 
     @cached_property
     def scorings(self) -> dict[str, Scoring]:
-        """The evaluations that it needs, by their use: `validation`, `level`, `test` and `details`."""
+        """The evaluations that it needs, by use: `validation`, `level` (baseline value), `test` and `details`."""
         evaluation = self.evaluation
         test = Scoring(self.world, "test", range(evaluation.test_episodes), self.allocation, evaluation.tolerance)
         validation = replace(test, split="validation", episodes=range(evaluation.validation_episodes))
@@ -203,17 +206,17 @@ class Cell:
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """Settings of one scheme that compete on validation. Under `keep: all`, they only race under `asha`."""
+    """Settings of one scheme that compete on validation. Under `keep: all`, `asha` only stops the worse ones."""
 
     part: str
     scheme: str
     settings: list[list[Cell]]  # For each setting a cell for each seed, whose point has its values.
-    reduction_factor: float | None  # Under `scheduler: asha`.
+    reduction_factor: float | None  # Set only under `scheduler: asha`.
 
 
 @dataclass
 class Work:
-    """All cells of a study. Until a scheme is tuned, it has its own setting here."""
+    """All cells of a study. Until a scheme is tuned, its cells have its own hyperparameters."""
 
     study: Study
     winners: dict[tuple[str, str], int] = field(default_factory=dict)  # The chosen setting, by part and scheme.
@@ -222,7 +225,7 @@ class Work:
     races: list[Tuning] = field(default_factory=list)  # Their cells are among `cells`.
     worlds: dict[str, BaseWorld] = field(default_factory=dict)
     test_sets: dict[str, TestSet] = field(default_factory=dict)  # By a cell's `test_set`.
-    warnings: list[str] = field(default_factory=list)  # From the checks, for the report to repeat.
+    warnings: list[str] = field(default_factory=list)  # The warnings of the checks. The report repeats them.
 
     @property
     def trials(self) -> dict[str, TrialJob]:
@@ -243,7 +246,7 @@ class Work:
         return list(dict.fromkeys(plugin.home for plugin in self.plugins))
 
     def hyperparameters(self) -> dict[str, dict[str, Any]]:
-        """By key, each trial's scheme, seed and value of every key that any part sweeps or tunes."""
+        """For each trial's hash: its scheme, its seed, and its value of every key that is swept or tuned."""
         keys = (key for cell in (*self.cells, *self.tuning_cells) for key in cell.point)
         swept = [key for key in dict.fromkeys(keys) if not key.startswith(TEST)]
         found: dict[str, dict[str, Any]] = {}
@@ -257,7 +260,7 @@ class Work:
                 values = {key: shown_value(value_at(own, key)) for key in swept}
                 found[job.key] = {"scheme": cell.scheme, "seed": job.seed, **values}
         for key in swept:
-            # TensorBoard cannot sort a column of both numbers and text.
+            # TensorBoard cannot sort a column that mixes numbers and strings.
             if any(isinstance(values[key], str) for values in found.values()):
                 for values in found.values():
                     values[key] = str(values[key])
@@ -265,7 +268,7 @@ class Work:
 
 
 def trials_of(cells: Iterable[Cell]) -> dict[str, TrialJob]:
-    """By key. Of equal trials, the first stands for all."""
+    """The cells' distinct trials, by hash."""
     trials: dict[str, TrialJob] = {}
     for cell in cells:
         if cell.trial:

@@ -29,7 +29,7 @@ def learner_config(
     training: Training,
     swept: Mapping[str, Any],
 ) -> tuple[LearnerConfig, Training]:
-    """Its config, and the training keys that affect it. A sweep wins over `args`, and those over `training`."""
+    """The learner's config and the training keys that affect it. A sweep overrides `args`, then `training`."""
     learning = problem_of(part.scenario).learning
     keys = training.model_dump(mode="json", exclude_unset=True)
     parameters = parameters_of(learner)
@@ -56,7 +56,7 @@ def learner_config(
 
 
 def _is_read_by_another(key: str, part: Part, scheme: Scheme, folders: Sequence[Path]) -> bool:
-    """By another learner of the user's, which gets the same value."""
+    """Whether another learner of the user's gets the same value for this key, and reads it."""
     value = part.training_keys(scheme)[key]
     others = [other for other in part.schemes if other.learner and part.training_keys(other).get(key) == value]
     return any(key in read_keys(Plugin.find(str(other.learner), folders), part, other) for other in others)

@@ -1,4 +1,4 @@
-"""Reading a study file into checked parts, and writing it back with nothing left to defaults."""
+"""Reading a study file into validated sub-studies, and writing it back with all defaults resolved."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -21,13 +21,13 @@ Upgrade = Callable[[dict[str, Any]], dict[str, Any]]
 
 @dataclass(frozen=True)
 class Study:
-    """A checked study. One without `include` has a single part, named ''."""
+    """A validated study. Its sub-studies are `parts`. Without `include` it has one, whose name is empty."""
 
     name: str
     parts: dict[str, Part]
     folders: tuple[Path, ...]  # Where users' modules are looked for.
     source: Source
-    warnings: tuple[str, ...] = ()  # From reading it.
+    warnings: tuple[str, ...] = ()  # The warnings from reading it.
     trust: bool = False  # Whether its schemes may name saved policies that hold a pickle.
 
     def resolved(self) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def shipped_studies() -> dict[str, Path]:
 def load_study(
     study: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None = None, upgrade: Upgrade = dict
 ) -> Study:
-    """A shipped name, a YAML file or a mapping. The keys of every part go through `upgrade`, and get the `changes`."""
+    """Load a shipped name, a YAML file or a mapping. `upgrade` and then `changes` are applied to every sub-study."""
     if isinstance(study, Mapping):
         data = dict(study)
         source = Source("study")
@@ -59,7 +59,7 @@ def load_study(
     changes = dict(changes or {})
     name = changes.pop("name", data.pop("name", name))
     if isinstance(name, dict | list) or not str(name or "").strip():
-        raise InputError(f"{source.place('name')}: name: expected text")
+        raise InputError(f"{source.place('name')}: name: expected a string")
     include = data.pop("include", None)
     own = _anchored(upgrade(data), folder, source)
     folders = [folder.resolve(), Path.cwd()]
@@ -150,7 +150,7 @@ def _anchored_scheme(scheme: Any, folder: Path) -> Any:
 
 
 def _changed(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
-    """Apply one `--set`, which wins over whatever else in the file sets that key."""
+    """Apply one `--set`. It overrides every other place where the file sets that key."""
     if key == "scenario.base":
         return {**data, "scenario": data.get("scenario", {}) | expand_base({"base": value}, Path())}
     if key in data.get("sweep", {}):
@@ -174,7 +174,7 @@ def _changed(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
 
 
 def _checked(data: dict[str, Any], source: Source) -> Part:
-    """Validate, and bring swept values to the form that their key takes: `50 Mbit` becomes 50.0."""
+    """Validate a sub-study, and convert swept values to their key's type: `50 Mbit` becomes 50.0."""
     problem = problem_in(data.get("scenario"), source, "scenario.problem")
     part = _with_allocations(validate(Part, data, source, context=problem), source)
     for index, scheme in enumerate(part.schemes):
@@ -191,7 +191,7 @@ def _checked(data: dict[str, Any], source: Source) -> Part:
 
 
 def _with_allocations(part: Part, source: Source) -> Part:
-    """With the scenario's default for each scheme that names none. It must not give a user's scheme a hidden edge."""
+    """Give each scheme its default allocation. Refuse if that would give a user's scheme a hidden advantage."""
     problem = problem_of(part.scenario)
     varied = [key.removeprefix("scenario.") for key in (*part.sweep, *part.search.space, *part.evaluation.sweep)]
     default = problem.default_allocation(part.scenario, varied)
@@ -224,7 +224,7 @@ def _normalised_sweep(part: Part, given: Sweep, name: str, source: Source) -> Sw
 
 
 def normalised(part: Part, key: str, value: Any, source: Source) -> Any:
-    """`value` as the dotted scenario or training `key` reads it. Rules between keys are checked later."""
+    """Convert `value` to the type of the dotted `key`. Constraints between keys are checked later."""
     section, name, *inner = key.split(".")
     if section == "args":
         checked = validate(Scheme.only("args"), {"args": {name: tuples_as_lists(value)}}, source)

@@ -29,7 +29,7 @@ from dtmec_ray.user_code.plugins import Plugin, is_class_reference
 
 
 def plan_work(study: Study, earlier: Work | None = None, winners: Mapping[tuple[str, str], int] | None = None) -> Work:
-    """Expand a study, reading and checking every file that it names. What `earlier` has checked is taken over."""
+    """Expand a study, and read and check every file that it names. The checks of `earlier` are reused."""
     size = sum(map(_cell_count, study.parts.values()))
     if size > MAX_TRIALS:
         raise InputError(f"{study.source.name}: {size:,} trials and baselines are over the limit of {MAX_TRIALS:,}")
@@ -66,7 +66,7 @@ def _grid(sweep: Sweep) -> list[Point]:
 
 
 class _SchemePlanner:
-    """The cells and any tuning of one scheme in one part."""
+    """Plans the cells and any tuning of one scheme in one sub-study."""
 
     def __init__(self, work: Work, part_name: str, scheme: Scheme, points: list[Point]) -> None:
         part = work.study.parts[part_name]
@@ -89,7 +89,7 @@ class _SchemePlanner:
             self._race(cells)
 
     def _race(self, cells: list[Cell]) -> None:
-        """Only trials of one scenario and seed compete."""
+        """Group the trials for successive halving. Only trials with the same scenario and seed compete."""
         rivals: dict[tuple[str, int], list[list[Cell]]] = defaultdict(list)
         for cell in cells:
             if cell.trial:
@@ -100,7 +100,7 @@ class _SchemePlanner:
             )
 
     def _tune(self) -> Point:
-        """Returns the winner's values, which are none for the scheme's own setting and until one has won."""
+        """Plan the tuning, and return the winner's changes. They are empty until another setting has won."""
         search = self._part.search
         own = own_setting(self._part, self._scheme, self._decider, list(self._draws[0]))
         others = [draw for draw in self._draws if draw != own][: search.samples - 1]
@@ -115,7 +115,7 @@ class _SchemePlanner:
         return changes[self._work.winners.get((tuning.part, tuning.scheme), 0)]
 
     def _find_decider(self, every_args: list[dict[str, Any]]) -> TrainerConfig | Policy | Plugin:
-        """A plugin stands for a learner or a rule that is still to get its `args`."""
+        """What the scheme trains or plays. A `Plugin` is a learner or a rule that has not received its `args` yet."""
         scheme = self._scheme
         folders = self._study.folders
         if scheme.learner or (scheme.args is not None and is_class_reference(str(scheme.policy))):
@@ -129,7 +129,7 @@ class _SchemePlanner:
         return own | {name: value for name, value in _section_of(changes, "args").items() if name in own}
 
     def _cells(self, point: Point, changes: Point, seeds: Sequence[int]) -> list[Cell]:
-        """One for each seed, or one for a rule. `point` is what tables show, and `changes` all that differs."""
+        """A cell for each seed, or one for a rule. `point` is what tables show, and `changes` is all that differs."""
         scheme = self._scheme
         splits: list[Split] = ["test"]
         if scheme.trains or self._draws or self._part.compares_settings:
@@ -167,7 +167,7 @@ class _SchemePlanner:
             yield replace(cell, point=point, world=world)
 
     def _world(self, changes: Point, splits: Sequence[Split]) -> BaseWorld:
-        """One that can draw the instances of these splits."""
+        """The loaded scenario with these changes. It is checked by drawing an instance of each of the `splits`."""
         part = self._part
         worlds = self._work.worlds
         data = part.scenario.model_dump()
@@ -223,7 +223,7 @@ class _SchemePlanner:
 
 
 def _section_of(point: Mapping[str, Any], section: str) -> dict[str, Any]:
-    """The point's values of the keys under `scenario`, `training` or `args`, without that word."""
+    """The point's values under `scenario`, `training` or `args`, with that prefix removed from the keys."""
     prefix = f"{section}."
     return {key.removeprefix(prefix): value for key, value in point.items() if key.startswith(prefix)}
 

@@ -17,7 +17,7 @@ from dtmec_ray.user_code.plugins import Plugin, is_class_reference
 
 @dataclass(frozen=True)
 class BuiltInRule:
-    """One of a problem's `policies`, or of its `rule_args` with those."""
+    """One of a problem's `policies`, or a rule of its `rule_args` with those arguments."""
 
     name: str
     args: RuleArgs | None = None
@@ -39,7 +39,7 @@ class OwnRule:
     """A user's class by its reference or, outside a study, the class or object itself."""
 
     given: Plugin | Any
-    args: Mapping[str, Any] | None = None  # For its constructor.
+    args: Mapping[str, Any] | None = None  # The arguments of its constructor.
 
     def load(self) -> Any:
         return self.given.load_with(self.args or {}) if isinstance(self.given, Plugin) else self.given
@@ -59,7 +59,7 @@ class OwnRule:
 def find_policy(
     problem: Problem, given: str | Path | Any, folders: Sequence[Path] = (Path(),), *, trust: bool = False
 ) -> Policy:
-    """From a built-in name, `module:Class`, a saved policy's folder or shipped name, a class or an object."""
+    """Find a policy by built-in name, `module:Class`, saved folder or shipped name, or wrap a class or an object."""
     if isinstance(given, PolicyFiles | LearnerFiles):
         return given
     if not isinstance(given, str | Path):
@@ -80,5 +80,5 @@ def find_policy(
 
 
 def policy_name(given: str | Path | Any) -> str:
-    """What tables call a name, a folder, a class or an object."""
+    """The policy's name in tables."""
     return str(given) if isinstance(given, str | Path) else class_name(given)

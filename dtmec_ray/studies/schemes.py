@@ -1,4 +1,4 @@
-"""Schemes: who decides, and which allocation refines the plan."""
+"""Schemes: which policy or algorithm decides, and which allocation refines the plan."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -15,7 +15,7 @@ _LEARNING_KEYS = ("algorithm", "network", "observation", "actions")
 
 
 def merged_training(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    """Training keys, with `over` winning key by key, within `rllib` too."""
+    """Merge two sets of training keys. `over` overrides `under` key by key, also within `rllib`."""
     both = all(isinstance(keys.get("rllib"), Mapping) for keys in (under, over))
     return {**under, **over, **({"rllib": under["rllib"] | over["rllib"]} if both else {})}
 
@@ -66,7 +66,7 @@ class Scheme(Section):
         None, description="For your own learner: the GPUs, or the share of one, that Ray reserves for each trial."
     )
     search: dict[str, Domain] | None = Field(
-        None, description="Under search.keep: best, its own space in place of the study's; {} leaves it untuned."
+        None, description="The scheme's own search space under search.keep: best. {} leaves it untuned."
     )
 
     @model_validator(mode="before")
@@ -170,7 +170,7 @@ class Scheme(Section):
         return self.policy is None
 
     def takes(self, key: str) -> bool:
-        """Whether a dotted key of a sweep or a search is one of this scheme's own settings."""
+        """Whether a swept or tuned key is one of this scheme's own hyperparameters."""
         section, _, name = key.partition(".")
         if section == "args":
             return name in (self.args or {})

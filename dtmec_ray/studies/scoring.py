@@ -24,8 +24,9 @@ _cases: OrderedDict[tuple[object, Split, int], list[Case]] = OrderedDict()
 
 
 def held_out(world: BaseWorld, split: Split, count: int, known: Callable[[], dict[int, Any]] = dict) -> list[Case]:
-    """The first `count` instances of a split, with what is `known` of each one's bounds. The last few sets are kept."""
-    key = (world if world.plugins else world.fingerprint(split), split, count)  # It leaves out a user's data files.
+    """The first `count` instances of a split, with any bounds that are `known`. The last few sets are cached."""
+    # The fingerprint omits a user's data files.
+    key = (world if world.plugins else world.fingerprint(split), split, count)
     case = problem_of(world.scenario).case
     if key not in _cases:
         references = known()
@@ -39,7 +40,7 @@ def held_out(world: BaseWorld, split: Split, count: int, known: Callable[[], dic
 def outcomes(
     cases: Sequence[Case], policy: Policy, allocation: str, tolerance: float = DEFAULT_TOLERANCE
 ) -> Iterator[Outcome]:
-    """The policy's outcomes on cases of one scenario."""
+    """The policy's outcomes on instances of one scenario."""
     problem = problem_of(cases[0].instance)
     solved = problem.solve(cases, policy.controller(problem), problem.allocation(allocation), tolerance)
     return _at_home(solved, policy.plugins[0]) if policy.plugins else solved
@@ -53,8 +54,9 @@ def details(
     distributions: Sequence[str],
     trace: Sequence[str],
 ) -> Details:
-    """A closer look at the very episodes that `outcomes` plays."""
-    next(outcomes(cases[:1], policy, allocation, tolerance))  # So that no import counts as the time of a decision.
+    """The timing, trace and distributions of the same episodes that `outcomes` plays."""
+    # A warm-up, so that imports do not count as decision time.
+    next(outcomes(cases[:1], policy, allocation, tolerance))
     problem = problem_of(cases[0].instance)
     controller = policy.controller(problem)
 
@@ -65,7 +67,7 @@ def details(
 
 
 def _at_home(solved: Iterator[T], plugin: Plugin) -> Iterator[T]:
-    """A user's policy finds its files, and what it draws from the global generators repeats."""
+    """Run a user's policy in its working folder, with seeded global generators."""
     generators = GlobalGenerators(_POLICY_SEED, with_torch=may_use_torch(plugin.home))
     while True:
         with generators, AtHome(plugin.home):
@@ -76,7 +78,7 @@ def _at_home(solved: Iterator[T], plugin: Plugin) -> Iterator[T]:
 
 
 def means(rows: Sequence[Mapping[str, float]]) -> dict[str, float]:
-    """Of each column, over the episodes that have a value."""
+    """The mean of each column, over the episodes that have a value."""
     found = {}
     for key in rows[0]:
         values = [row[key] for row in rows if not math.isnan(row[key])]

@@ -18,7 +18,7 @@ FORMAT = 1
 # A learning curve's cost must not grow with the validation episodes on which checkpoints are chosen.
 CURVE_EPISODES = 10
 BUDGET_KEYS = ("episodes", "continue_to", "checkpoints", "parallel_episodes")  # The keys that a trial itself reads.
-# Tuning trains with this seed and the next ones, whatever the study's are. So adding a seed tunes nothing again.
+# Tuning trains with this seed and the next ones, not with the study's. So adding a seed does not repeat the tuning.
 FIRST_TUNING_SEED = 1_000_000_000
 _listed = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
 Sweep = dict[str, Annotated[tuple[Any, ...], _listed, Field(min_length=1)]]
@@ -42,7 +42,7 @@ def _check_keys(keys: Iterable[str], problem: Problem) -> None:
 
 
 class Evaluation(Section):
-    """How policies are scored."""
+    """How policies are evaluated."""
 
     test_episodes: Count = Field(50, le=100_000, description="Held-out episodes behind every reported figure.")
     validation_episodes: Count = Field(
@@ -51,7 +51,7 @@ class Evaluation(Section):
     select_by: str | None = Field(
         None, description="A metric with `better`, by which checkpoints and settings are chosen; null is the main one."
     )
-    tolerance: Number = Field(DEFAULT_TOLERANCE, ge=0, description="`alternating` stops at a relative fall below this.")
+    tolerance: Number = Field(DEFAULT_TOLERANCE, ge=0, description="`alternating` stops below this relative gain.")
     sweep: Sweep = Field(
         default={},
         description="Values of scenario.* keys at which each selected policy is tested too.",
@@ -70,7 +70,7 @@ class Evaluation(Section):
         return sweep
 
     def criterion(self, measures: Measures) -> Criterion:
-        """What validation chooses by."""
+        """The measure by which validation selects checkpoints and hyperparameters."""
         for metric in measures.metrics:
             if metric.column == self.select_by:
                 return Criterion(metric.column, 1 if metric.better == "lower" else -1)
@@ -84,10 +84,10 @@ class Search(Section):
         default={}, description="Keys to draw, as {training.learning_rate: {loguniform: [1e-4, 1e-2]}}."
     )
     keep: Literal["all", "best"] = Field(
-        "best", description="best: each scheme's best on validation runs with the seeds. all: every draw does."
+        "best", description="best: test only each scheme's best setting on validation. all: test every setting."
     )
-    samples: Count = Field(8, description="Draws from the space. Under keep: best, the first is a scheme's own.")
-    repeats: Count = Field(1, description="Under keep: best, the seeds with which each setting trains.")
+    samples: Count = Field(8, description="The number of settings. Under keep: best, the first is the default.")
+    repeats: Count = Field(1, description="Under keep: best, the number of seeds for each setting.")
     seed: Whole = Field(0, description="Seed of the draws.")
     scheduler: Literal["fifo", "asha"] = Field("fifo", description="asha stops trials that lag on validation.")
     reduction_factor: Number = Field(3.0, gt=1, description="ASHA keeps one trial in this many at each rung.")
@@ -100,7 +100,7 @@ class Search(Section):
 
     @property
     def tests_draws(self) -> bool:
-        """Whether the draws are points of the results, as those of a sweep are."""
+        """Whether every sampled setting is tested and reported, like a point of a sweep."""
         return self.keep == "all" and bool(self.space)
 
     @property
@@ -109,17 +109,17 @@ class Search(Section):
 
 
 class Part(Section):
-    """Schemes compared over one sweep."""
+    """A sub-study: schemes that are compared over one sweep."""
 
     scenario: SerializeAsAny[BaseScenario] = Field(
-        default={}, validate_default=True, description="The world; `base` names a scenario to start from."
+        default={}, validate_default=True, description="The scenario; `base` names one to start from."
     )
     schemes: Annotated[tuple[Scheme, ...], _listed] = Field(
         min_length=1, description="What to compare; `dtmec list` names the built-in ones."
     )
     seeds: Annotated[tuple[Whole, ...], _listed] = Field((0,), min_length=1, description="Training seeds.")
     training: SerializeAsAny[Training] = Field(
-        default={}, validate_default=True, description="For every scheme that trains."
+        default={}, validate_default=True, description="Keys for every scheme that trains."
     )
     evaluation: Evaluation = Field(Evaluation(), description="How policies are scored.")
     sweep: Sweep = Field(
@@ -135,7 +135,7 @@ class Part(Section):
     @model_validator(mode="before")
     @classmethod
     def _nothing_to_choose(cls, data: Any) -> Any:
-        """Without a space there is no best setting, and ASHA acts on the sweep's trials."""
+        """Without a search space there is no best setting, so ASHA acts on the sweep's trials."""
         search = data.get("search", {}) if isinstance(data, Mapping) else None
         if not isinstance(search, Mapping) or "keep" in search or search.get("space"):
             return data
@@ -219,23 +219,24 @@ class Part(Section):
 
     @property
     def compares_settings(self) -> bool:
-        """Whether its results may have several settings of a rule, among which only validation may choose."""
+        """Whether the results may hold several settings of a rule. Only validation may choose among them."""
         return self.search.tests_draws or any(key.startswith("args.") for key in self.sweep)
 
     def space_of(self, scheme: Scheme) -> dict[str, Domain]:
         return self.search.space if scheme.search is None else scheme.search
 
     def training_keys(self, scheme: Scheme) -> dict[str, Any]:
-        """The network's defaults, under the study's training keys, under the scheme's own."""
+        """A scheme's training keys: the defaults, overridden by the study's keys and then by the scheme's."""
         problem = problem_of(self.scenario)
         defaults = problem.learning.training_defaults(str(scheme.algorithm), str(scheme.network))
         if scheme.learner:
             defaults = {key: value for key, value in defaults.items() if key in BUDGET_KEYS}
         under = self.training.model_dump(exclude_unset=True)
-        # A built-in scheme's `rllib` adds to the study's; one that the user gave it takes its place.
+        # A built-in scheme's `rllib` is merged with the study's. One that the user gave the scheme replaces the
+        # study's.
         built_in = problem.schemes.get(scheme.name, ("", {}))[1]
         keys = merged_training(under, scheme.training) if "training" in built_in else under | scheme.training
         keys = merged_training(defaults, keys)
-        if keys.get("continue_to"):  # It is checked against the episodes.
+        if keys.get("continue_to"):  # `continue_to` is validated against `episodes`.
             keys.setdefault("episodes", self.training.episodes)
         return keys

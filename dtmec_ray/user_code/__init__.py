@@ -1,1 +1,1 @@
-"""Finding, carrying and fingerprinting a user's modules and classes."""
+"""Finding, importing, hashing and uploading a user's modules and classes."""

@@ -14,7 +14,7 @@ _LIBRARIES = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysc
 
 
 def guarded(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a user's code; whatever it raises is an `InputError` that says where."""
+    """Call a user's code. Any exception becomes an `InputError` that names the file and the line."""
     try:
         return function(*arguments)
     except InputError as error:
@@ -32,7 +32,7 @@ def is_users_file(name: str) -> bool:
 
 
 def place_of(error: BaseException) -> str:
-    """The last line of the user's own code on the way to the error, or else the last line of all."""
+    """The last line of the user's own code in the traceback, or else the traceback's last line."""
     frames = traceback.extract_tb(error.__traceback__)
     where = next((frame for frame in reversed(frames) if is_users_file(frame.filename)), frames[-1])
     path = on_the_driver(Path(where.filename))
@@ -47,16 +47,16 @@ def class_name(policy: Any) -> str:
 
 
 def for_new_episode(name: str, policy: Any) -> Any:
-    """A class built anew, or the object itself. Either is told by its `reset()`, if it has one."""
+    """A new object of the class, or the given object. Its `reset()` is called if it has one."""
     ready = guarded(name, policy) if isinstance(policy, type) else policy
-    # A `reset` that needs arguments is the user's own business.
+    # A `reset` that needs arguments has another purpose, so it is not called.
     if callable(reset := getattr(ready, "reset", None)) and takes(reset):
         guarded(f"{name}.reset", reset)
     return ready
 
 
 def takes(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> bool:
-    """Whether it can be called with these."""
+    """Whether the function can be called with these arguments."""
     try:
         inspect.signature(function).bind(*arguments, **keywords)
     except (TypeError, ValueError):

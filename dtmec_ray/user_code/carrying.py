@@ -1,4 +1,4 @@
-"""Taking a user's files to the nodes of a cluster that do not see them."""
+"""Uploading a user's files to the nodes of a cluster that do not see them."""
 
 import glob
 import io
@@ -24,7 +24,7 @@ _LEFT_OUT = "too_large.txt"
 
 
 def needed_files(homes: Iterable[Home], read: Mapping[Path, str]) -> dict[Path, str]:
-    """The code, and the files that it is known to read, with their digests. Code has none: its text travels apart."""
+    """The source files and the known data files, with the data's hashes. The source text is sent separately."""
     code = {file.path: "" for home in homes for file in home.files if not is_installed(file.path)}
     return dict(read) | code
 
@@ -52,15 +52,16 @@ def pack(homes: Iterable[Home], needed: Mapping[Path, str]) -> bytes:
 
 
 def _wanted(homes: list[Home], needed: Mapping[Path, str]) -> dict[Path, None]:
-    """The modules and the data that they read or name, and then the files of the same kind beside that data.
+    """The files to upload: the modules, the data that they read or name, and files of the same type beside it.
 
-    Those may be the data of later episodes. Nothing else is sent, since it may be private, and no hidden file ever is.
+    Those last files may be the data of later episodes. Other files may be private, so they are not sent. Hidden files
+    are never sent.
     """
     own_folders = {folder for home in homes for folder in (home.base, home.working_folder)}
 
     def may_go(path: Path) -> bool:
         holds_the_project = any(folder.is_relative_to(path) for folder in own_folders)
-        # The project itself may lie in a hidden folder.
+        # The project itself may be inside a hidden folder.
         below = [each for each in (path, *path.parents) if not any(own.is_relative_to(each) for own in own_folders)]
         return _can_be_carried(path) and not holds_the_project and not any(each.name[:1] == "." for each in below)
 
@@ -90,7 +91,7 @@ def _can_be_carried(path: Path) -> bool:
 
 
 def make_reachable(needed: Mapping[Path, str], fetch: Callable[[], bytes], place: Path) -> None:
-    """Let this process use the user's own files if it sees them, and else the node's copy of them, in `place`."""
+    """Use the user's own files if this process sees them. Otherwise unpack the uploaded copies into `place`."""
     if all(os.path.exists(path) and digest in ("", digest_of(path)) for path, digest in needed.items()):
         use_copies(None)
         return

@@ -21,12 +21,12 @@ def is_importable(thing: Any) -> bool:
 
 
 class ClassContent:
-    """All that a class does and refers to, without its docstrings and its layout."""
+    """Collects a class's code and all that it refers to, without docstrings and formatting, in order to hash it."""
 
     def __init__(self) -> None:
-        self.strings: set[str] = set()  # Those that could name a file.
+        self.strings: set[str] = set()  # The strings that could name a file.
         self.modules: set[str] = set()
-        self._seen: dict[int, Any] = {}  # With the objects, so that no id is used again.
+        self._seen: dict[int, Any] = {}  # By id. The objects are kept, so that Python does not reuse an id.
 
     def digest(self, thing: Any) -> str:
         return hashlib.sha256(repr(self.of(thing)).encode()).hexdigest()
@@ -68,7 +68,8 @@ class ClassContent:
         return self.of_object(thing)
 
     def of_code(self, code: types.CodeType) -> Any:
-        # A docstring is a constant that no instruction loads. A line of its own may add a NOP, and move every jump.
+        # Only instructions are hashed, so docstrings do not count. A change of line breaks can add a NOP and shift all
+        # jump targets. So NOPs are dropped, and each jump is stored as the index of its target.
         kept = [each for each in dis.get_instructions(code) if each.opname not in ("NOP", "EXTENDED_ARG")]
         offsets = [each.offset for each in kept]
         listed = []
@@ -87,7 +88,7 @@ class ClassContent:
             return self.of([thing.index, thing.columns, thing.to_numpy()])
         try:
             recipe = thing.__reduce_ex__(4)
-        except Exception:  # Such as a property, which cloudpickle takes apart by itself.
+        except Exception:  # For example a property, which only cloudpickle can pickle.
             wrapped = [getattr(thing, name, None) for name in ("__func__", "fget", "func", "args", "keywords")]
             return self.of([type(thing), wrapped, getattr(thing, "__dict__", None)])
         if isinstance(recipe, str):

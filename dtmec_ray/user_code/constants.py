@@ -24,7 +24,7 @@ _PYC_TIME = slice(8, 12)  # In a .pyc file: when its source was last changed.
 
 
 def require_unchanged_constants(home: Home) -> None:
-    """Variables that the user's own functions assign, and those that are drawn at random, are no constants."""
+    """Compare the caller's modules with their files. Variables that functions assign, or random ones, are skipped."""
     own = [file for file in home.files if file.is_python and not is_installed(file.path)]
     held = {file.module: module for file in own if (module := callers_module(file.module, file.path))}
     if not held or home.folder is None or any(map(_was_edited_since_its_import, held.values())):
@@ -54,7 +54,7 @@ def _values_in_files(home: Home, seed: int) -> dict[str, str]:
 
 
 def _values(owner: Any, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, str]]:
-    """The plain data in a module, in its classes and in its objects of settings, as text by dotted name."""
+    """The plain data in a module, its classes and its config objects, as strings by dotted name."""
     prefix = prefix or owner.__name__
     for name, value in vars(owner).items():
         if name.startswith("__"):
@@ -95,7 +95,7 @@ def _assigned_in_functions(nodes: list[ast.AST]) -> Iterator[str]:
 
 
 def _was_edited_since_its_import(module: ModuleType) -> bool:
-    """Then the file holds, as it does for the command. Python's cache says which version was imported."""
+    """If so, the file is used, as by the command. Python's bytecode cache shows which version was imported."""
     cache = Path(importlib.util.cache_from_source(str(module.__file__)))
     if not cache.exists():
         return False

@@ -15,19 +15,19 @@ from dtmec_ray.user_code.generators import objects_in
 from dtmec_ray.user_code.stand_ins import Recipe, stand_in
 
 EnvT = TypeVar("EnvT")
-# What these packages' objects do is draw on a screen. They cannot be copied, and need not be.
+# Objects of these packages only draw on a screen. They cannot be copied, so the copies share them.
 _SHARED_PACKAGES = ("pygame", "pyglet", "matplotlib")
 
 
 def copier(env: EnvT, *, share_spaces: bool = True) -> Callable[[], EnvT]:
-    """A function that makes exact copies of an env that stays as it is. Its spaces take most of the time of a copy."""
+    """Return a function that makes exact copies of an unchanging env. Sharing its spaces saves most of the time."""
     shared = {}
     recipes: dict[int, Recipe] = {}
     for thing in objects_in(env):
         is_space = isinstance(thing, Space | EnvSpec)
         if str(type(thing).__module__).partition(".")[0] in _SHARED_PACKAGES or (share_spaces and is_space):
             shared[id(thing)] = thing
-        elif isinstance(thing, EzPickle):  # It would be built again, without its state.
+        elif isinstance(thing, EzPickle):  # EzPickle would rebuild the object, and lose its state.
             recipes[id(thing)] = (object.__new__, (type(thing),), vars(thing))
         elif recipe := stand_in(thing, goes_on=False):
             recipes[id(thing)] = recipe
@@ -38,7 +38,8 @@ def copier(env: EnvT, *, share_spaces: bool = True) -> Callable[[], EnvT]:
     def new_copy() -> EnvT:
         copies: dict[int, Any] = dict(shared)
         try:
-            for key, (make, arguments, *_) in reversed(recipes.items()):  # A writer's file lies further in.
+            # Inner objects come first, such as a writer's file.
+            for key, (make, arguments, *_) in reversed(recipes.items()):
                 copies[key] = make(*copy.deepcopy(arguments, copies))
             for key, (_, _, *states) in recipes.items():
                 for state in states:

@@ -14,14 +14,14 @@ _loaded_for: Any = None
 
 
 class DataFile(NamedTuple):
-    reference: str  # Of the class that read it.
-    name: str  # From the folder of that class, so that the project may move.
+    reference: str  # The class that read it.
+    name: str  # Relative to that class's folder, so that the project may move.
     path: str  # The whole path, for a file outside that folder.
     digest: str
 
 
 def import_again(plugins: Sequence[Plugin], purpose: Any = None) -> None:
-    """Drop the user's modules, whose globals may cache a file and hide its use. They stay for an equal `purpose`."""
+    """Unload the user's modules, since a global may cache a file and hide a read. An equal `purpose` keeps them."""
     global _loaded_for
     if purpose is None or purpose != _loaded_for:
         new_generation()
@@ -33,7 +33,7 @@ def import_again(plugins: Sequence[Plugin], purpose: Any = None) -> None:
 
 
 def data_files(plugins: Iterable[Plugin]) -> list[DataFile]:
-    """Those that the classes have read since `import_again`."""
+    """The data files that the classes have read since `import_again`."""
     found = set()
     for plugin in plugins:
         for path, digest in plugin.data_files().items():
@@ -43,7 +43,7 @@ def data_files(plugins: Iterable[Plugin]) -> list[DataFile]:
 
 
 def overwritten_files(plugins: Iterable[Plugin]) -> list[str]:
-    """The names of the files that a learner names and has changed. We cannot see `torch.save` open one."""
+    """The files that a learner's code names and has changed. The audit hook does not see `torch.save` write."""
     names = set()
     for plugin in plugins:
         for path, digest in plugin.unseen_reads.items():
@@ -53,14 +53,14 @@ def overwritten_files(plugins: Iterable[Plugin]) -> list[str]:
 
 
 class PresentData:
-    """The data files as one run sees them. Each is looked at once, so that an edit meanwhile has no effect."""
+    """The data files as one run sees them. Each is hashed once, so a later edit does not affect this run."""
 
     def __init__(self, plugins: Sequence[Plugin]) -> None:
         self._plugins = {plugin.reference: plugin for plugin in plugins}
         self.digests = {path: digest for plugin in plugins for path, digest in plugin.data_files().items()}
 
     def matches(self, file: DataFile) -> bool:
-        """Whether the file is still as a piece of work has read it."""
+        """Whether the file still has the content that the stored work has read."""
         path = self._plugins[file.reference].path_of(file.name)
         if file.path and not path.exists():
             path = Path(file.path)

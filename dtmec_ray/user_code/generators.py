@@ -1,4 +1,4 @@
-"""Seeds for whatever a user's code draws from: the global generators, and those that it makes without a seed."""
+"""Seeding all randomness in a user's code: the global generators, and those that it creates without a seed."""
 
 import gc
 import random
@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
-_MOST_OBJECTS = 100_000  # In a search for the generators that an object holds.
+_MOST_OBJECTS = 100_000  # The limit of a search for the generators that an object holds.
 _NOT_SEARCHED = (type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType, types.FrameType, np.ndarray)
 
 
 class GlobalGenerators:
-    """While it is entered, `np.random` and `random` draw from its own streams, and leave everyone else's alone.
+    """A context in which `np.random` and `random` use private, seeded streams.
 
-    A generator that is made meanwhile without a seed gets one from here, in place of the system's entropy.
-    Swapping torch's generator takes longer than many an env's step, so that is done only when asked for.
-    `np.random` draws normal numbers in pairs, and a swap loses the spare one unless `keeps_normal` is set.
+    A generator that is created inside without a seed gets its seed from here, not from the system. Swapping torch's
+    generator takes longer than a step of many envs, so it needs `with_torch`. `np.random` draws normal numbers in
+    pairs, and a swap loses the spare one unless `keeps_normal` is set.
     """
 
     def __init__(self, seed: int, *, with_torch: bool = False, keeps_normal: bool = False) -> None:
@@ -72,8 +72,8 @@ class GlobalGenerators:
 
     def entropy(self, python_generator: random.Random | None = None) -> int:
         """The seed for a generator that was given none."""
-        # Each module counts apart. A library may make generators when it is imported, which one process has done
-        # already and another has not.
+        # Each module has its own counter. A library may create generators on import, and one process may have imported
+        # it already while another has not.
         module = _module_being_imported()
         self._asked[module] += 1
         sequence = np.random.SeedSequence((self._seed, zlib.crc32(module.encode()), self._asked[module]))
@@ -84,7 +84,7 @@ class GlobalGenerators:
         return entropy
 
     def position(self) -> str:
-        """While it is not entered: a text that changes with every draw from `np.random` or `random`."""
+        """A string that changes with every draw from `np.random` or `random`. Call it outside the context."""
         return repr((self._numpy.state["state"]["pos"], self._numpy.state["state"]["key"][0], self._python))
 
     def unseeded_in(self, owner: Any) -> list[Any]:
@@ -155,12 +155,12 @@ def _frames() -> Iterator[types.FrameType]:
 
 
 def _asked_by_tempfile() -> bool:
-    """Its names must differ between processes."""
+    """Whether `tempfile` asks for the seed. Its file names must differ between processes."""
     return any(frame.f_globals.get("__name__") == "tempfile" for frame in _frames())
 
 
 def _module_being_imported() -> str:
-    """The innermost one since we called the user's code; empty if there is none."""
+    """The innermost module that is being imported by the user's code; an empty string if there is none."""
     for frame in _frames():
         name = str(frame.f_globals.get("__name__"))
         if frame.f_code.co_name == "<module>":
@@ -171,7 +171,7 @@ def _module_being_imported() -> str:
 
 
 def objects_in(owner: Any, but_not: Any = None) -> Iterator[Any]:
-    """What `owner` holds, nearest first, and itself. Classes, modules and functions are not looked into."""
+    """`owner` and all objects that it holds, breadth first. Classes, modules and functions are not searched."""
     seen = {id(owner), id(but_not)}
     waiting = [owner]
     for thing in waiting:
@@ -193,7 +193,7 @@ def generators_in(owner: Any) -> list[Any]:
 
 
 def reseed(generators: Iterable[Any], rng: np.random.Generator) -> None:
-    """Give each of `generators_in` a new stream, in place."""
+    """Give each generator a new stream, in place."""
     for generator in generators:
         seed = int(rng.integers(2**63))
         if isinstance(generator, np.random.BitGenerator):
@@ -205,7 +205,7 @@ def reseed(generators: Iterable[Any], rng: np.random.Generator) -> None:
 
 
 def state_of(generator: Any) -> str:
-    """Equal for two of `generators_in` that will draw the same numbers."""
+    """A string that is equal for two generators that will draw the same numbers."""
     if isinstance(generator, np.random.BitGenerator):
         return repr(generator.state)
     if isinstance(generator, random.Random):

@@ -1,4 +1,4 @@
-"""Where a user's code lies, where its relative paths start, and which of its code is running now."""
+"""Where a user's code is, where its relative paths start, and which of it is running now."""
 
 import contextlib
 import glob
@@ -13,28 +13,28 @@ from pathlib import Path
 from dtmec_ray.limits import MAX_CARRIED_FILES
 from dtmec_ray.user_code.sources import SourceFile
 
-# On a node that does not see the user's folders: the folder under which their copies lie, by their full paths.
+# On a node that does not see the user's folders, this folder holds the uploaded copies under their full paths.
 _copies: Path | None = None
 
 
 @dataclass(frozen=True)
 class Home:
-    """Of one module or notebook class. Paths are as the driver sees them."""
+    """The location of one module or notebook class. Paths are as the driver sees them."""
 
     module: str
-    folder: Path | None  # The one that holds the module or its package. None for a library's, or a notebook's.
+    folder: Path | None  # The folder that holds the module or its package. None for a library or a notebook.
     working_folder: Path
     files: tuple[SourceFile, ...] = ()
     named: tuple[Path, ...] = ()  # Files and folders that a string in its code or arguments names.
 
     @property
     def base(self) -> Path:
-        """A run folder names files from here, so that the whole may move."""
+        """The folder to which stored file names are relative, so that the project may move."""
         return self.folder or self.working_folder
 
     @property
     def owner(self) -> tuple[Path, str]:
-        """What its reads are noted under."""
+        """The dict key under which its file reads are recorded."""
         return self.base, self.module
 
 
@@ -42,7 +42,7 @@ RUNNING: ContextVar[Home | None] = ContextVar("home", default=None)
 
 
 class AtHome:
-    """While it is entered, imports look in the home's folder, relative paths work, and what is read is noted.
+    """A context for running a user's code: its imports and relative paths work, and its file reads are recorded.
 
     The code sees no command line, so `parse_args()` gives its defaults.
     """
@@ -80,7 +80,7 @@ class AtHome:
 
 @contextlib.contextmanager
 def unwatched() -> Iterator[None]:
-    """For our own files. Meanwhile, what is read is no data of the user's code."""
+    """A context for reading our own files, which must not be recorded as the user's data."""
     token = RUNNING.set(None)
     try:
         yield
@@ -94,7 +94,7 @@ def use_copies(folder: Path | None) -> None:
 
 
 def lacking_on_this_node(error: BaseException) -> str:
-    """The end of a message, if the error may mean that a file was not sent to this node."""
+    """A hint for the error message, if the cause may be a file that was not uploaded to this node."""
     if _copies is None or not isinstance(error, FileNotFoundError | ModuleNotFoundError):
         return ""
     return (
@@ -105,7 +105,7 @@ def lacking_on_this_node(error: BaseException) -> str:
 
 
 def under_copies(path: Path) -> Path:
-    """Where a file lies within the folder of copies."""
+    """The path of a file within the folder of uploaded copies."""
     return path.relative_to(path.anchor)
 
 
@@ -120,7 +120,7 @@ def on_the_driver(path: Path) -> Path:
 
 
 def working_folder_for(strings: list[str], folder: Path | None) -> Path:
-    """The current folder, as for a script, unless more of the files that `strings` name lie beside the module."""
+    """The current folder, as for a script, unless the module's folder has more of the files that `strings` name."""
     here = Path.cwd()
     if folder is None or folder == here:
         return here
@@ -135,7 +135,7 @@ def working_folder_for(strings: list[str], folder: Path | None) -> Path:
 
 
 def named_paths(strings: Iterable[str], start: Path) -> Iterator[Path]:
-    """The files and folders that exist under these names, from `start`. A field of a format stands for any text."""
+    """The existing paths that these strings name, relative to `start`. A format field matches any text."""
     for text in strings:
         pattern = glob.escape(text).replace("[*]", "*")
         for field in ("{}", "%s", "%d"):

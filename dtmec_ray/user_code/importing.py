@@ -25,13 +25,13 @@ from dtmec_ray.user_code.sources import (
     with_parents,
 )
 
-# What a module draws when it is imported, such as a map, is the same in every process.
+# Random numbers that a module draws on import, such as a map, are the same in every process.
 _IMPORT_SEED = 1
-_callers_modules: dict[str, ModuleType] = {}  # Those that ours have replaced in `sys.modules`.
+_callers_modules: dict[str, ModuleType] = {}  # The caller's modules that ours have replaced in `sys.modules`.
 
 
 class _Loader(SourceFileLoader):
-    """Writes no bytecode into the user's folder. An edit while a study runs does not reach it."""
+    """Loads a module from its recorded text, so a later edit has no effect. It writes no bytecode."""
 
     def __init__(self, file: SourceFile, path: str, folder: Path) -> None:
         super().__init__(file.module, path)
@@ -40,7 +40,7 @@ class _Loader(SourceFileLoader):
 
     def get_code(self, fullname: str) -> CodeType:
         tree = ast.parse(source_text(self.file.content, Path(self.path)), self.path)
-        # A saved learner holds its compiled classes, and must not take the user's notes along.
+        # A saved learner holds its compiled classes. Docstrings may be private, so they are removed.
         for node in ast.walk(tree):
             if isinstance(node, ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef) and ast.get_docstring(node):
                 node.body[0] = ast.Expr(ast.Constant(""))
@@ -48,7 +48,7 @@ class _Loader(SourceFileLoader):
 
 
 class _Finder(importlib.abc.MetaPathFinder):
-    """While a user's code runs, its folder comes first, as for a script. Python's modules and ours come before it."""
+    """While a user's code runs, its folder is searched first, as for a script, but after Python's modules and ours."""
 
     def find_spec(self, name: str, path: Sequence[str] | None = None, target: object = None) -> ModuleSpec | None:
         home = RUNNING.get()
@@ -82,7 +82,7 @@ _FINDER = _Finder()
 
 
 def import_at_home(home: Home, seed: int = _IMPORT_SEED) -> ModuleType:
-    """The home's module. It is imported again if this process has other code under one of its names."""
+    """Import the user's module. It is imported again if this process has other code under one of its names."""
     if _FINDER not in sys.meta_path:
         sys.meta_path.insert(0, _FINDER)
     if any(_is_outdated(file) for file in home.files if home.folder):
@@ -105,7 +105,7 @@ def may_use_torch(home: Home) -> bool:
 
 
 def forget_modules(home: Home) -> dict[str, ModuleType]:
-    """Let the next import run the user's modules again, and return them. Existing objects keep their globals."""
+    """Remove the user's modules from `sys.modules`, and return them. Existing objects keep their globals."""
     if home.folder is None:
         return {}
     own = {file.module for file in home.files if not is_installed(file.path)}
@@ -150,7 +150,7 @@ class ModuleSet:
             self._others = None
 
     def names(self) -> list[str]:
-        """Of its modules, while it is entered."""
+        """The names of its modules. Call it inside the context."""
         present = self._swapped_for({})
         sys.modules.update(present)
         return list(present)
@@ -163,7 +163,7 @@ class ModuleSet:
 
 @contextlib.contextmanager
 def imports_undone() -> Iterator[None]:
-    """Around a call of our API. Afterwards the caller has its own modules back, and none that we have imported."""
+    """Wrap a call of our API. Afterwards `sys.modules` has the caller's own modules again, and not our imports."""
     try:
         yield
     finally:
@@ -177,13 +177,13 @@ def imports_undone() -> Iterator[None]:
 
 
 def _loader_of(module: object) -> _Loader | None:
-    # Not by getattr, which a library's lazy module would answer with an import.
+    # getattr would make a library's lazy module import something.
     loader = vars(module).get("__loader__") if type(module) is ModuleType else None
     return loader if isinstance(loader, _Loader) else None
 
 
 def _is_outdated(file: SourceFile) -> bool:
-    """The caller's own import of a package stands, so that its classes stay the same objects."""
+    """Whether the module must be imported again. The caller's import of a package is kept, with its classes."""
     module = sys.modules.get(file.module)
     if module is None or not file.is_python or is_installed(file.path):
         return False

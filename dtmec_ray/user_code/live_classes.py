@@ -1,4 +1,4 @@
-"""Classes and functions that exist only in the caller's process, as in a notebook, on their way to a study's."""
+"""Sending classes and functions that have no source file, as in a notebook, to a study's processes."""
 
 import os
 import pickle
@@ -20,15 +20,15 @@ _modules: dict[str, types.ModuleType] = {}  # The classes of one generation shar
 
 
 class PackedClass(NamedTuple):
-    digest: str  # Of all that it does and reads.
+    digest: str  # The hash of its code and of all that it refers to.
     payload: bytes
-    strings: tuple[str, ...]  # Those in it that could name a file.
-    modules: tuple[str, ...]  # Those that it uses.
-    own: Any = None  # The caller's own object, in a call that plays it at once.
+    strings: tuple[str, ...]  # Its strings that could name a file.
+    modules: tuple[str, ...]  # The modules that it uses.
+    own: Any = None  # The caller's own object, if it is used in the same process.
 
 
 def with_references(data: Any, classes: dict[str, Any]) -> Any:
-    """`data` with `module:Class` for each class in it. Those that no other process can import go into `classes`."""
+    """Replace each class in `data` by `module:Class`. Those that cannot be imported are added to `classes`."""
     if isinstance(data, Mapping):
         return {key: with_references(value, classes) for key, value in data.items()}
     if isinstance(data, list | tuple):
@@ -54,7 +54,7 @@ def remembered(thing: Any) -> str:
 
 
 def save_classes(references: Iterable[str], classes: dict[str, Any], path: Path) -> None:
-    """Pickle by value those of `references` that are in `classes`, or name something in the caller's main module."""
+    """Pickle by value each of the `references` that is in `classes` or in the caller's main module."""
     packed = {}
     for reference in references:
         module, _, name = reference.partition(":")
@@ -65,7 +65,7 @@ def save_classes(references: Iterable[str], classes: dict[str, Any], path: Path)
 
 
 def saved_class(reference: str) -> PackedClass | None:
-    """What the caller of a study has sent along, or else what this process remembers."""
+    """The class that the study's caller has sent, or else the one that this process remembers."""
     path = os.environ.get(VARIABLE)
     sent: dict[str, PackedClass] = pickle.loads(Path(path).read_bytes()) if path else {}
     if reference not in sent and reference in _REMEMBERED:
@@ -84,7 +84,7 @@ def _packed(thing: Any, name: str) -> PackedClass:
 
 
 def unpacked(packed: PackedClass, anew: bool) -> Any:
-    """With `anew`, the class shares nothing with any that was unpacked before."""
+    """Unpickle the class. With `fresh`, it shares no state with a class that was unpickled before."""
     if packed.own is not None and not anew:
         return packed.own
     if anew:

@@ -1,4 +1,4 @@
-"""Pickles that carry a user's classes with them, and the globals that those use."""
+"""Pickles that include a user's classes and the globals that those use."""
 
 import contextlib
 import copyreg
@@ -22,7 +22,7 @@ _NOT_A_MODULES_OWN = ("__builtins__", "__loader__", "__spec__", "__doc__")
 
 @dataclass(eq=False)
 class _Module:
-    """Stands for a new, empty module. The functions that are loaded fill it with the globals that they use."""
+    """A placeholder for a new, empty module. Unpickled functions fill it with the globals that they use."""
 
     name: str
     package: str | None
@@ -35,7 +35,7 @@ class _Globals:
 
 class _WholePickler(cloudpickle.Pickler):
     def __init__(self, file: Any, modules: Collection[str], left_out: Collection[FunctionType], goes_on: bool) -> None:
-        super().__init__(file, protocol=4)  # Under 5, each array would be loaded as a view.
+        super().__init__(file, protocol=4)  # With protocol 5, each array would be loaded as a view.
         self._names = modules
         self._left_out = left_out
         self._goes_on = goes_on
@@ -54,7 +54,7 @@ class _WholePickler(cloudpickle.Pickler):
             return empty_module, (thing.name, thing.package)
         elif type(thing) is _Globals:
             return vars, (thing.module,)
-        elif isinstance(thing, EzPickle):  # It would be built again, without its state.
+        elif isinstance(thing, EzPickle):  # EzPickle would rebuild the object, and lose its state.
             return copyreg.__newobj__, (type(thing),), vars(thing), None, None, _set_attributes  # type: ignore[attr-defined]
         elif recipe := stand_in(thing, goes_on=self._goes_on) or (None if self._goes_on else on_the_cpu(thing)):
             return recipe
@@ -90,7 +90,7 @@ def pickled_whole(
         modules: The names of the user's modules.
         left_out: Functions that become None. The globals that only they use are not saved.
         outside: Gives a name for each object that stays out of the pickle, and None for any other.
-        goes_on: Whether training is to go on from the pickle. It then keeps its log files and its GPU, and names the
+        goes_on: Whether training will resume from the pickle. It then keeps its log files and its GPU, and names the
             user's classes without holding their code.
     """
     data = io.BytesIO()
@@ -121,7 +121,7 @@ def variables_of(modules: Mapping[str, ModuleType]) -> dict[tuple[Any, str], Any
 
 
 def methods_for_training(learner: Any) -> list[FunctionType]:
-    """Its constructor and `train`, unless another of its methods may call them. A saved policy only acts."""
+    """The constructor and `train`, unless another method may call them. A saved policy needs neither."""
     kind = type(learner)
     methods = [each for base in kind.__mro__ for each in vars(base).items() if type(each[1]) is FunctionType]
     used_in = {name: names_in(method.__code__) for name, method in reversed(methods)}

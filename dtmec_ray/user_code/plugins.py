@@ -1,4 +1,4 @@
-"""Users' classes, named `module:Class`: finding them, loading them wherever they run, and telling if they changed."""
+"""Users' classes, named `module:Class`: finding them, loading them on any node, and detecting changes."""
 
 import copy
 import inspect
@@ -28,7 +28,8 @@ from dtmec_ray.user_code.sources import (
     short_strings,
 )
 
-# Their readers open a file without Python's `open`, so a read is not seen. Naming such a file counts as reading it.
+# Libraries open these files without Python's `open`, so the read cannot be seen. Code that names such a file is assumed
+# to read it.
 _READ_NATIVELY = {
     ".arrow", ".db", ".dll", ".dylib", ".feather", ".gpkg", ".h5", ".hdf5", ".mat", ".nc", ".onnx", ".parquet", ".pt",
     ".pth", ".safetensors", ".shp", ".so", ".sqlite", ".sumocfg", ".tif", ".xml",
@@ -38,18 +39,18 @@ _LOADED_BY: WeakKeyDictionary[type, tuple["Plugin", Mapping[str, Any]]] = WeakKe
 
 @dataclass(frozen=True)
 class Plugin:
-    """A reference, with all that another process needs to load it."""
+    """A user's class by its reference, with all that another process needs to load it."""
 
     reference: str
     code: tuple[tuple[str, str], ...]  # The name and the hash of each of its source files.
     home: Home = field(compare=False, repr=False)
-    packed: PackedClass | None = field(default=None, compare=False, repr=False)  # If it has no source file.
+    packed: PackedClass | None = field(default=None, compare=False, repr=False)  # Set if it has no source file.
     # The hashes of the files that it names, and may read without Python's `open`.
     unseen_reads: Mapping[Path, str] = field(default_factory=dict, compare=False)
 
     @classmethod
     def find(cls, reference: str, folders: Sequence[Path], arguments: Any = None) -> "Plugin":
-        """Look in `folders` first. Text in `arguments` may name files that it reads."""
+        """Find a class, first in `folders`. Strings in `arguments` may name files that it reads."""
         if not re.fullmatch(r"\w+(\.\w+)*:\w+", reference):
             raise InputError(f"'{reference}' is not of the form module:Class")
         if saved := cls.saved(reference, arguments):
@@ -67,7 +68,7 @@ class Plugin:
 
     @classmethod
     def saved(cls, reference: str, arguments: Any = None) -> "Plugin | None":
-        """What the caller has under that name, if it has no file."""
+        """The caller's class of that name, if it has no source file."""
         packed = saved_class(reference)
         if packed is None:
             return None
@@ -82,7 +83,7 @@ class Plugin:
         return plugin._with_named_files(list(packed.strings), arguments)
 
     def _with_named_files(self, strings: list[str], arguments: Any) -> "Plugin":
-        """With the files that the strings in its code and its arguments name."""
+        """A copy that lists the files which the strings in its code and its arguments name."""
         given = list(strings_in(arguments))
         strings = list(dict.fromkeys([*strings, *given]))
         working_folder = working_folder_for(strings, self.home.folder)
@@ -112,7 +113,7 @@ class Plugin:
         return {name: value for name, value in args.items() if repr(value) != defaults.get(name)}
 
     def load(self, *, functions_too: bool = False, anew: bool = False) -> Any:
-        """The class. With `anew`, it shares no global or class variable with what was loaded before."""
+        """Load the class. With `fresh`, it shares no global or class variable with earlier loads."""
         if self.packed:
             with AtHome(self.home):
                 return guarded(self.reference, unpacked, self.packed, anew)
@@ -126,7 +127,7 @@ class Plugin:
         return found
 
     def load_with(self, args: Mapping[str, Any]) -> type:
-        """The class as one that is built without arguments, and then gets `args`."""
+        """A subclass whose constructor takes no arguments, and passes `args` to the user's class."""
         found: type = self.load()
         if args:
             found = _with_arguments(found, args)
@@ -162,19 +163,19 @@ class Plugin:
 
 
 def at_home_of(plugins: Sequence[Plugin]) -> AtHome:
-    """For calls into the code of the first plugin, if there is one."""
+    """The context for calls into the code of the first plugin, if there is one."""
     return AtHome(plugins[0].home if plugins else None)
 
 
 def import_in_order(plugins: Sequence[Plugin]) -> None:
-    """Modules that import each other draw the same numbers only if each process imports them in the same order."""
+    """Import in a fixed order. Otherwise modules that import each other could draw different random numbers."""
     for plugin in plugins:
         if not plugin.packed:
             plugin.module()
 
 
 def loaded_again(thing: Any) -> Any:
-    """A plugin's class as its module has it now, which may have been imported anew. Anything else as it is."""
+    """The present version of a plugin's class, whose module may have been imported again. Other objects pass."""
     if not isinstance(thing, type) or thing not in _LOADED_BY:
         return thing
     plugin, args = _LOADED_BY[thing]
@@ -208,7 +209,7 @@ def _folder_of(module: str, folders: Sequence[Path]) -> Path | None:
 
 
 def strings_in(value: Any) -> Iterable[str]:
-    """Those in nested data that could name a file."""
+    """The strings in nested data that could name a file."""
     if isinstance(value, str) and value.isprintable():
         yield value
     elif isinstance(value, Mapping | list | tuple):
@@ -217,7 +218,7 @@ def strings_in(value: Any) -> Iterable[str]:
 
 
 def identity_of(named: str | Plugin) -> Any:
-    """Of a built-in name or of a user's class."""
+    """What a built-in name or a user's class adds to a hash."""
     return named.identity if isinstance(named, Plugin) else named
 
 

@@ -1,4 +1,4 @@
-"""Noting which data files a user's code reads, so that a run folder can tell when one has changed."""
+"""Recording which data files a user's code reads, so that a run folder can detect a change."""
 
 import hashlib
 import os
@@ -22,14 +22,14 @@ _LISTINGS = ("os.listdir", "os.scandir")
 # These read files to import them or to show them, not as data.
 _PYTHONS_OWN = ("importlib", "_frozen_importlib", "linecache", "tokenize", "pkgutil")
 
-_read: dict[tuple[Path, str], dict[Path, str]] = defaultdict(dict)  # Digests, by the owner of the code.
+_read: dict[tuple[Path, str], dict[Path, str]] = defaultdict(dict)  # File hashes, by the code that read the files.
 _written: set[Path] = set()
 _expected: dict[Path, str] = {}
 _started_s = time.time()
 
 
 def digest_of(path: Path) -> str:
-    """Of a file's content, a source's meaning, or the names in a folder. Empty if there is none."""
+    """The hash of a file's content, a source file's code, or a folder's names; empty if the path is missing."""
     try:
         status = path.stat()
         with unwatched():
@@ -44,7 +44,7 @@ def _digest(path: Path, *version: int) -> str:
         names = sorted(name for name in os.listdir(path) if not name.startswith((".", "__pycache__")))
         return hashlib.sha256(repr(names).encode()).hexdigest()[:16]
     if not path.is_file():
-        return ""  # Reading a pipe or a device would take its content away.
+        return ""  # Reading a pipe or a device would consume its content.
     if path.suffix == ".py":
         return meaning_digest(source_text(path.read_bytes(), path))
     with path.open("rb") as stream:
@@ -52,7 +52,7 @@ def _digest(path: Path, *version: int) -> str:
 
 
 def watch_reads(expected: Mapping[Path, str] | None = None) -> None:
-    """Start a study or a call. Reading one of `expected` with another digest is then an error."""
+    """Start recording. From now on, it is an error to read a file of `expected` that has another hash."""
     global _started_s
     _install_hook()
     _started_s = time.time()
@@ -61,7 +61,7 @@ def watch_reads(expected: Mapping[Path, str] | None = None) -> None:
 
 
 def files_read(home: Home, unseen: Mapping[Path, str] | None = None) -> dict[Path, str]:
-    """The digest of each file that this code has read in this process, or of `unseen`, and has not written."""
+    """The hash of each file that this code has read in this process, or that is in `unseen`, and has not written."""
     found = dict(unseen or {}) | _read[home.owner]
     return {path: digest for path, digest in found.items() if digest and path not in _written}
 
@@ -71,7 +71,7 @@ def forget_reads(home: Home) -> None:
 
 
 def forget_changed_reads(home: Home) -> bool:
-    """Whether a file has changed since this code read it. All of its reads are then forgotten."""
+    """If any file has changed since this code read it, forget all its reads and return True."""
     changed = any(digest_of(on_this_node(path)) != digest for path, digest in files_read(home).items())
     if changed:
         forget_reads(home)
@@ -79,13 +79,13 @@ def forget_changed_reads(home: Home) -> bool:
 
 
 def note_read(local: Path) -> None:
-    """By the code that is running."""
+    """Record that the user's running code has read this file."""
     home = RUNNING.get()
     path = on_the_driver(local)
     if home is None or path in _written or not _may_be_data(path, home):
         return
     if path not in _expected and _was_made_meanwhile(local):
-        _written.add(path)  # By a program that the code has started.
+        _written.add(path)  # A program that the code started has written it.
         return
     if digest := digest_of(local):
         if _expected.get(path, digest) != digest:

@@ -36,7 +36,7 @@ class SourceFile:
 
     @property
     def name(self) -> str:
-        """Its path from the folder in which its package lies."""
+        """Its path relative to the folder that holds its package."""
         depth = self.module.count(".") + 1 + self.is_package
         return "/".join(self.path.parts[-depth:])
 
@@ -58,7 +58,7 @@ def source_text(content: bytes, path: Path) -> str:
 
 
 def find_module(name: str, folders: Sequence[Path]) -> ModuleSpec | None:
-    """As `import` would find it with `folders` first, but nothing is imported."""
+    """Find a module as `import` would with `folders` first, but without importing anything."""
     parent, _, last = name.rpartition(".")
     if parent:
         outer = find_module(parent, folders)
@@ -66,7 +66,8 @@ def find_module(name: str, folders: Sequence[Path]) -> ModuleSpec | None:
         return PathFinder.find_spec(last, list(places)) if places else None
     if spec := PathFinder.find_spec(name, [*map(str, folders), *sys.path]):
         if spec.submodule_search_locations is not None:
-            spec.submodule_search_locations = list(spec.submodule_search_locations)  # Or it would follow sys.path.
+            # Otherwise the list would change with sys.path.
+            spec.submodule_search_locations = list(spec.submodule_search_locations)
         return spec
     try:
         return importlib.util.find_spec(name)
@@ -123,7 +124,7 @@ def syntax_nodes(file: SourceFile) -> list[ast.AST]:
 
 
 def short_strings(file: SourceFile) -> Iterator[str]:
-    """Those that could name a file. An f-string has a * for each of its fields."""
+    """The file's strings that could name a file. Each field of an f-string becomes a *."""
     for node in syntax_nodes(file):
         text = ""
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
@@ -144,7 +145,7 @@ class _WithoutDocstrings(ast.NodeTransformer):
 
 @lru_cache(maxsize=1024)
 def meaning_digest(text: str) -> str:
-    """Equal for sources that differ only in comments, docstrings and layout."""
+    """A hash that is equal for sources that differ only in comments, docstrings and formatting."""
     try:
         text = ast.unparse(_WithoutDocstrings().visit(ast.parse(text)))
     except (SyntaxError, ValueError, RecursionError):

@@ -10,16 +10,16 @@ from unittest import mock
 
 import numpy as np
 
-# As `__reduce__` returns it: a function, its arguments, and perhaps the state of the object that it makes.
+# The result of `__reduce__`: a function, its arguments, and optionally the object's state.
 Recipe = tuple[Any, ...]
 _CSV_WRITER = type(csv.writer(io.StringIO()))
 _EVENT_WRITERS = ("torch.utils.tensorboard.writer", "tensorboardX.writer")
 _DISPLAYS = ("tqdm", "wandb")
-_SCREEN_OBJECTS = ("Surface", "Font", "Clock")  # Of pygame.
+_SCREEN_OBJECTS = ("Surface", "Font", "Clock")  # Classes of pygame.
 
 
 def stand_in(thing: Any, *, goes_on: bool) -> Recipe | None:
-    """None if the object can be copied as it is. A copy writes nothing, unless training `goes_on` with it."""
+    """How to copy a special object; None for an ordinary one. A copy writes no files, unless training resumes."""
     kind = type(thing)
     package = str(kind.__module__).partition(".")[0]
     if kind is np.ndarray:
@@ -46,7 +46,7 @@ def stand_in(thing: Any, *, goes_on: bool) -> Recipe | None:
 
 
 def _view(array: np.ndarray) -> Recipe | None:
-    """A copy of a view would no longer follow the array that it is a part of."""
+    """Keep a view as a view. A plain copy would no longer follow the array that it is part of."""
     base = array.base
     if type(base) is not np.ndarray or not base.flags.c_contiguous or array.dtype.hasobject or not array.size:
         return None
@@ -81,21 +81,21 @@ def _without_solver(thing: Any, *, goes_on: bool) -> Recipe:
     """A CVXPY problem caches its solver and its compiled form. The copy makes both again when it is solved."""
     state = dict(vars(thing))
     if "_solver_cache" in state:
-        if goes_on:  # So that a trial starts its solver from the same point, whether or not it was interrupted.
+        if goes_on:  # The solver then starts from the same state, whether or not the trial was interrupted.
             thing._solver_cache = {}
         state |= {"_solver_cache": {}, "_cache": type(thing._cache)(), "_solution": None, "_solver_stats": None}
     return _cvxpy_object, (type(thing), sys.modules["cvxpy.lin_ops.lin_utils"].ID_COUNTER.count), state
 
 
 def _cvxpy_object(kind: type, ids_in_use: int) -> Any:
-    """CVXPY tells its variables apart by a counter, which starts again in each process."""
+    """CVXPY identifies variables by a counter, which restarts in each process. So the counter is advanced here."""
     counter = sys.modules["cvxpy.lin_ops.lin_utils"].ID_COUNTER
     counter.count = max(counter.count, ids_in_use)
     return object.__new__(kind)
 
 
 def on_the_cpu(thing: Any) -> Recipe | None:
-    """For torch's storages and devices, so that a saved policy loads without a GPU."""
+    """Move torch's storages and devices to the CPU, so that a saved policy loads without a GPU."""
     torch = sys.modules.get("torch")
     if torch and isinstance(thing, torch.device) and thing.type != "cpu":
         return torch.device, ("cpu",)

@@ -20,7 +20,7 @@ from dtmec_ray.learning.off_policy import FastOffPolicy, FastTargetLearner, requ
 from dtmec_ray.learning.policy_files import DUELING
 from dtmec_ray.learning.replay import ArrayReplay
 
-_EXPLORING_SHARE = 0.3  # Of the episodes, over which epsilon falls if no pace is given.
+_EXPLORING_SHARE = 0.3  # Without `epsilon_decay`, epsilon falls over this share of the episodes.
 _KEYS = {
     "double_q",
     "dueling",
@@ -33,7 +33,7 @@ _KEYS = {
 
 
 class MaskedDQNModule(MaskedModule, QNetAPI):
-    """Masks hold in the greedy choice, in exploration and in both networks of the target."""
+    """A Q-network. The action mask applies to the greedy action, to exploration and to the TD target."""
 
     def epsilon(self, env_steps: int) -> float:
         """The share of random actions after `env_steps`."""
@@ -53,11 +53,11 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
         actions = self._greedy(observation)
         rng = np.random.default_rng((self.model_config["seed"], env_steps))
         coin, pick = rng.random((2, len(observation)))
-        wild = coin < self.epsilon(env_steps)
+        explores = coin < self.epsilon(env_steps)
         if len(self.spaces.branches) > 1:
-            actions[wild] = self.spaces.random_actions(observation[wild], rng)
-        elif wild.any():
-            actions = np.where(wild, pick_allowed(self.spaces.explored(observation), pick), actions)
+            actions[explores] = self.spaces.random_actions(observation[explores], rng)
+        elif explores.any():
+            actions = np.where(explores, pick_allowed(self.spaces.explored(observation), pick), actions)
         return actions
 
     def compute_q_values(self, batch: Batch) -> dict[str, Tensor]:
@@ -81,7 +81,7 @@ class MaskedDQNModule(MaskedModule, QNetAPI):
         return self.for_loss(batch)
 
     def for_loss(self, batch: Batch) -> Batch:
-        """What RLlib's DQN loss reads. The present state alone needs a gradient, and the next alone a mask."""
+        """The inputs of RLlib's DQN loss. Only the present state needs a gradient, and only the next state a mask."""
         following = batch[Columns.NEXT_OBS]
         with torch.no_grad():
             penalty = self.online.penalty(following)
@@ -119,7 +119,7 @@ class FastDqn(FastOffPolicy, DQN):
 
 
 class Dqn(Algorithm):
-    """On the fast path."""
+    """DQN or Double-DQN on the fast path."""
 
     module = MaskedDQNModule
     rllib_keys = COMMON_KEYS | _KEYS
@@ -157,7 +157,7 @@ class Dqn(Algorithm):
             raise InputError(f"{PLACE}dueling: only the network mlp can be given dueling heads")
         if self.fast:
             require_n_step(config)
-            # It has no fragments, but RLlib checks that one would hold a return.
+            # The fast path has no rollout fragments, but RLlib checks that a fragment could hold an n-step return.
             config.rollout_fragment_length = max(config.rollout_fragment_length, config.n_step)
         config.replay_buffer_config = buffer_config(buffer, setup.training, setup.seed, fast=self.fast)
         if self.fast:
@@ -167,7 +167,7 @@ class Dqn(Algorithm):
 
 
 class StockDqn(Dqn):
-    """With RLlib's own buffer, env runner and learner."""
+    """DQN or Double-DQN with RLlib's own buffer, env runner and learner."""
 
     rllib_keys = STOCK_KEYS | _KEYS | {"num_steps_sampled_before_learning_starts", "training_intensity"}
     fast = False

@@ -13,9 +13,9 @@ from dtmec_ray.learning.runner import STATE
 
 
 class MappoModule(PpoModule):
-    """The critic reads the state beside the agent's own observation, which says whose value it is.
+    """The critic reads the global state and the agent's own observation, which identifies the agent.
 
-    A network's own critic reads the observation alone, which must then show all agents.
+    A network's own critic reads only the observation, which must then show all agents.
     """
 
     centralised = True

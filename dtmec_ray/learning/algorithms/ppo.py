@@ -28,7 +28,7 @@ class StockActorCritic(Algorithm):
     fast = False
 
     def fitted(self, config: Any, setup: TrialSetup) -> Any:
-        """With a minibatch that is no larger than the batch."""
+        """The config with its minibatch limited to the batch size."""
         if config.minibatch_size:
             config.minibatch_size = min(config.minibatch_size, setup.training.batch_size)
         return config

@@ -37,7 +37,7 @@ class SacModule(MaskedModule):
     def setup(self) -> None:
         super().setup()
         self.critics = nn.ModuleList(self.new_critic(self.spaces.features + self.spaces.action_dims) for _ in range(2))
-        # Here, and not in the Learner, RLlib's checkpoints keep it.
+        # It is in the module and not in the Learner, so that RLlib's checkpoints include it.
         self.log_alpha = nn.Parameter(torch.tensor([math.log(self.model_config["initial_alpha"])]))
 
     def make_target_networks(self) -> None:
@@ -57,7 +57,7 @@ class SacModule(MaskedModule):
         return actions
 
     def for_loss(self, batch: Batch) -> Batch:
-        """What RLlib's SAC loss reads. Each of its terms reaches its own weights alone, so one backward pass serves."""
+        """The inputs of RLlib's SAC loss. Each term depends only on its own weights, so one backward pass is enough."""
         observation = batch[Columns.OBS]
         following = batch[Columns.NEXT_OBS]
         out = dict(
@@ -70,7 +70,7 @@ class SacModule(MaskedModule):
         self.critics.requires_grad_(False)
         try:
             out["q_curr"] = torch.minimum(*self._values(self.critics, observation, actions))
-        finally:  # A trace may be given up here.
+        finally:  # Tracing may fail here.
             self.critics.requires_grad_(True)
         return out
 

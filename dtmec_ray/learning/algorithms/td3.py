@@ -36,7 +36,7 @@ class Td3Config(AlgorithmConfig):
 
     def __init__(self, algo_class: Any = None) -> None:
         super().__init__(algo_class=algo_class or FastTd3)
-        self.actor_lr = None  # In place of `lr`.
+        self.actor_lr = None  # If set, it overrides `lr`.
         self.critic_lr = None
         self.twin_q = True
         self.tau = 0.005
@@ -67,7 +67,7 @@ class Td3Module(MaskedModule):
         )
         self.target = make_target_network(self.online)
         self.target_critics = make_target_network(self.critics)
-        # For each agent: itself, and then the others in turn.
+        # For each agent: its own index first, and then those of the other agents.
         self._order = (torch.arange(self.agents)[:, None] + torch.arange(self.agents)) % self.agents
 
     def make_target_networks(self) -> None:
@@ -92,7 +92,7 @@ class Td3Module(MaskedModule):
         return joined_actions(choices, numbers)
 
     def outputs(self, actor: Any, observation: Tensor) -> Tensor:
-        """Any logits under their mask, and then any numbers before tanh."""
+        """The masked logits of any discrete parts, followed by any continuous outputs before tanh."""
         logits, means = actor.heads(observation)
         return torch.cat([finite(logits), means], dim=1) if self.spaces.branches else means
 
@@ -109,7 +109,7 @@ class Td3Module(MaskedModule):
         rows = stored.reshape(len(stored), -1)
         count = len(self.spaces.branches)
         parts = zip(rows[:, :count].long().unbind(dim=1), self.spaces.branches, strict=True)
-        # torch's one_hot checks its numbers, so it cannot be traced.
+        # torch's one_hot checks the values of its input, so it cannot be traced.
         one_hot = [(part[:, None] == torch.arange(size)).float() for part, size in parts]
         return torch.cat([*one_hot, rows[:, count:]], dim=1)
 
@@ -218,7 +218,7 @@ class Td3(Algorithm):
     continuous = True
     mixed = True
     diagnostics = ("q", "critic_loss")
-    settings: ClassVar[dict[str, Any]] = {}  # Where it differs from `Td3Config`.
+    settings: ClassVar[dict[str, Any]] = {}  # The values that differ from those of `Td3Config`.
 
     def new_config(self, setup: TrialSetup) -> Any:
         return Td3Config().update_from_dict(self.settings)
@@ -229,7 +229,7 @@ class Td3(Algorithm):
         require_n_step(config)
         for key, sound, wanted in (
             ("twin_q", type(config.twin_q) is bool, "true or false"),
-            ("policy_delay", type(config.policy_delay) is int and config.policy_delay > 0, "a whole number above 0"),
+            ("policy_delay", type(config.policy_delay) is int and config.policy_delay > 0, "an integer above 0"),
             ("lr", _is_number(config.lr, np.inf), "a number, and no schedule"),
             ("tau", _is_number(config.tau, 1), "a number from 0 to 1"),
             *((key, _is_number(getattr(config, key), np.inf), "a number of 0 or above") for key in _NOISES),

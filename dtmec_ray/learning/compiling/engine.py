@@ -7,23 +7,23 @@ from typing import Any
 from torch import Tensor
 
 OnTensors = Callable[[dict[str, Tensor]], Any]
-# Batches of so many sizes stay compiled. PPO's sizes vary with the lengths of its episodes.
+# Graphs for this many batch sizes are cached. PPO's batch sizes vary with the lengths of its episodes.
 _MOST_KEPT = 32
 _MOST_KEPT_NUMBERS = 20_000_000
 
 
 class Engine:
-    """Runs functions of a batch. `numbers` is about how many each compiled one holds."""
+    """Runs functions of a batch, compiled or in plain torch. `numbers` estimates the floats in one compiled graph."""
 
     def __init__(self, *, may_compile: bool, numbers: int) -> None:
         self._may_compile = may_compile
         self._untraceable: set[str] = set()
-        self.would_pay = False  # Whether enough updates are to come. The algorithm says so for each rollout.
+        self.would_pay = False  # Whether enough updates remain for compiling to pay. Set for each rollout.
         self._most_kept = min(_MOST_KEPT, 2 + _MOST_KEPT_NUMBERS // numbers)
         self._compiled: dict[tuple[str, int], OnTensors] = {}
 
     def run(self, name: str, function: OnTensors, batch: dict[str, Tensor]) -> Any:
-        """A name must always come with the same function. What it returns holds until its next call."""
+        """Call `function`. One name must always mean the same function. The result is valid until the next call."""
         if not (self._may_compile and self.would_pay) or name in self._untraceable:
             return function(batch)
         key = (name, next(iter(batch.values())).shape[0])
@@ -34,7 +34,7 @@ class Engine:
         return compiled(batch)
 
     def forget(self) -> None:
-        """After a tensor that the functions read has been replaced."""
+        """Drop the compiled graphs, after a tensor that they read has been replaced."""
         self._compiled.clear()
 
     def _compile(self, name: str, function: OnTensors, batch: dict[str, Tensor]) -> OnTensors:

@@ -16,12 +16,12 @@ _IR_VERSION = 9
 
 
 class Graph:
-    """Nodes take and give the names of tensors."""
+    """An ONNX graph. Its nodes refer to tensors by name."""
 
     def __init__(self) -> None:
         self.inputs: dict[str, Tensor] = {}
         self.names: dict[Value, str] = {}
-        self.transposed: dict[str, str] = {}  # By a matrix, the one whose transpose it is.
+        self.transposed: dict[str, str] = {}  # For each transposed matrix, the name of the original.
         self._before_reshaping: dict[str, str] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._nodes: list[onnx.NodeProto] = []
@@ -33,7 +33,7 @@ class Graph:
         return name
 
     def name(self, operand: Value | float, dtype: torch.dtype | None = None) -> str:
-        """That of a traced value or a Python number, as `dtype`."""
+        """The name of a traced value or a Python number, cast to `dtype`."""
         if not isinstance(operand, Value):
             return self.constant(torch.tensor(operand, dtype=dtype))
         if operand.kind == "constant":
@@ -46,7 +46,7 @@ class Graph:
         return name if dtype in (None, operand.tensor.dtype) else self.cast(name, dtype)
 
     def as_stored(self, matrix: Value) -> tuple[str, bool]:
-        """Its name or, to spare a copy, that of its transpose; and whether it is the latter."""
+        """The matrix's name and False or, to save a copy, the name of its transpose and True."""
         name = self.name(matrix)
         return self.transposed.get(name, name), name in self.transposed
 
@@ -62,7 +62,7 @@ class Graph:
         return self.node("Cast", name, to=_element_type(dtype))
 
     def reshaped(self, name: str, shape: Sequence[int]) -> str:
-        """Each node costs a microsecond, so a chain of these becomes one node or none."""
+        """Add a reshape. Each node costs a microsecond, so a chain of reshapes becomes one node or none."""
         source = self._before_reshaping.get(name, name)
         if self._shapes.get(source) == tuple(shape):
             return source
@@ -77,7 +77,7 @@ class Graph:
         return name
 
     def model(self, outputs: dict[str, Tensor]) -> bytes:
-        """With the nodes on which the outputs depend."""
+        """The serialised model, with only the nodes on which the outputs depend."""
         wanted = set(outputs)
         nodes = []
         for node in reversed(self._nodes):

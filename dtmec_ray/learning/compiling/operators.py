@@ -1,4 +1,4 @@
-"""torch's operators in those of ONNX.
+"""Translations of torch's operators into ONNX operators.
 
 A translation gets the graph, the tensor that torch gave in the trace, and the operator's arguments. It returns the name
 of the result. ONNX Runtime's `Where` takes ten times as long as a product, so it is avoided on a layer's values.

@@ -17,7 +17,7 @@ _LIBRARIES = {"math", "torch", "typing"}
 
 
 def is_pure(network: nn.Module, features: int) -> bool:
-    """It reads no global variable, and a forward pass changes nothing in it. Only a copy is run."""
+    """Whether the network reads no global variable and a forward pass changes no state. A copy is tested."""
     classes = {cls for layer in network.modules() for cls in type(layer).__mro__[:-1] if not _is_of_a_library(cls)}
     methods = [each for cls in classes for name, each in vars(cls).items() if name != "__init__"]
     kept = [each for layer in network.modules() for each in vars(layer).values()]

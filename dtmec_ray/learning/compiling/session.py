@@ -1,4 +1,4 @@
-"""A traced function as a session of ONNX Runtime, which reads and writes torch's tensors where they lie."""
+"""A traced function as an ONNX Runtime session, which reads and writes torch's tensors in place."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,9 +18,9 @@ _SLOWER = ["GatherSliceToSplitFusion"]  # It would copy the columns of a batch t
 
 
 class CompiledFunction:
-    """For batches of one shape. Any other tensor that the function reads may change, but only in place.
+    """A function compiled for batches of one shape. Other tensors that it reads may change only in place.
 
-    Each call returns the same tensors, with new numbers.
+    Each call returns the same tensors with new values.
     """
 
     def __init__(self, function: Callable[[dict[str, Tensor]], Any], batch: Mapping[str, Tensor]) -> None:

@@ -27,7 +27,7 @@ _DRAWS = {
     aten.randn.default, aten.randn_like.default, aten.uniform_.default,
 }  # fmt: skip
 _LEAVING_TORCH = {"__array__", "__dlpack__", "numpy", "tolist"}
-# Written by torch in simpler operations.
+# torch decomposes these into simpler operations.
 _DECOMPOSED = [
     aten._log_softmax_backward_data, aten._softmax_backward_data, aten.addcdiv, aten.addcmul, aten.elu,
     aten.elu_backward, aten.gelu, aten.gelu_backward, aten.hardtanh, aten.hardtanh_backward, aten.huber_loss,
@@ -41,7 +41,7 @@ _DECOMPOSITIONS = get_decompositions(_DECOMPOSED)
 
 
 class UntraceableError(Exception):
-    """One trace would not stand for every call."""
+    """One trace would not be valid for every call."""
 
 
 @dataclass(eq=False)
@@ -54,15 +54,15 @@ class Value:
 
 @dataclass
 class Operation:
-    name: str  # Such as `add.Tensor`. One that works in place has the name of the one that does not.
-    arguments: list[Any]  # All of its schema, with a `Value` for each tensor.
+    name: str  # Such as `add.Tensor`. An in-place operation has the name of its out-of-place form.
+    arguments: list[Any]  # All arguments of its schema, with a `Value` for each tensor.
     results: list[Value]
 
 
 @dataclass
 class Trace:
     operations: list[Operation] = field(default_factory=list)
-    # Each fills an input with random numbers. They are torch's, in the order in which the function draws them.
+    # Each fills an input with random numbers from torch, in the order in which the function draws them.
     draws: list[Callable[[], Any]] = field(default_factory=list)
     returned: Any = None  # With a `Value` for each tensor.
 
@@ -78,7 +78,7 @@ class Trace:
 
 
 def traced(function: Callable[[], Any]) -> Trace:
-    """Calls it once, and changes neither a tensor that was there before nor torch's random state."""
+    """Trace one call of the function. Existing tensors and torch's random state are left unchanged."""
     recorder = _Recorder()
     with torch.random.fork_rng(devices=[]), _WithinTorch(), recorder:
         returned = function()
@@ -97,7 +97,7 @@ class _Recorder(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.trace = Trace()
-        # By a tensor's id: itself, so that the id stays its own, its value, and its memory's writes until then.
+        # By a tensor's id: the tensor (so the id is not reused), its value, and the writes to its memory until then.
         self._seen: dict[int, tuple[Tensor, Value, int]] = {}
         self._writes: Counter[int] = Counter()
         self._outside: set[int] = set()  # The memory of tensors that were there before.
@@ -167,7 +167,7 @@ def _all_arguments(function: Any, args: Any, kwargs: Any) -> list[Any]:
 
 
 def _depends_on_numbers(function: Any, args: Any) -> bool:
-    """Whether it gives a Python number, or a shape that varies."""
+    """Whether the operation gives a Python number, or a shape that depends on the data."""
     if function is aten.index.Tensor:
         return any(index is not None and index.dtype == torch.bool for index in args[1])
     return torch.Tag.data_dependent_output in function.tags or torch.Tag.dynamic_output_shape in function.tags

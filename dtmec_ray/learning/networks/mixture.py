@@ -11,7 +11,7 @@ from dtmec_ray.learning.networks.layers import mlp
 class MixtureSpaces(Protocol):
     @property
     def mixture(self) -> tuple[int, int, int]:
-        """How an observation begins: the candidates, the features of each, and those of the context."""
+        """The layout of an observation: the number of candidates, the features of each, and the context's features."""
 
 
 class MixtureNetwork(nn.Module):
@@ -31,7 +31,7 @@ class MixtureNetwork(nn.Module):
         count = self._features - 1
         rule, forecasts = features[:, :end].reshape(-1, self._candidates, 1 + count).split_with_sizes([1, count], dim=2)
         bias, level, contrast = self.weigh(features[:, None, end : end + self._context]).split([1, count, count], dim=2)
-        # The state's level has weights of its own, so that it cannot bend those that tell actions apart.
+        # The mean forecast has its own weights, so it cannot distort the weights that distinguish the actions.
         mean = forecasts.mean(dim=1, keepdim=True)
         q: Tensor = (rule + bias).squeeze(2) + (level * mean + contrast * (forecasts - mean)).sum(dim=2)
         return q

@@ -1,7 +1,7 @@
 """Networks over sets of neighbours, after Deep Sets (Zaheer et al., 2017). No weight depends on a set's size.
 
-The layers read only distances and features, which do not change as the map turns. They give each neighbour a weight,
-and the weighted directions to the neighbours add up to the way in which the agent is drawn.
+The layers read only distances and features, so they are invariant to rotation. They give each neighbour a weight.
+The weighted sum of the directions to the neighbours is the agent's preferred direction.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ class SetSpaces(Protocol):
 
 
 class _Encoder(nn.Module):
-    """From an observation to the pull [rows, 2], the moves [rows, moves, 2], and `outputs` further numbers."""
+    """Maps an observation to a preferred direction `pull` [rows, 2], the moves [rows, moves, 2] and more outputs."""
 
     def __init__(self, layout: "SetLayout", hidden: Sequence[int], outputs: int) -> None:
         super().__init__()
@@ -33,7 +33,7 @@ class _Encoder(nn.Module):
         width = hidden[-1]
         self.embed = nn.ModuleList(mlp([features, *hidden]) for _, features in layout.members)
         self.summarise = mlp([layout.own + width * len(layout.members), *hidden])
-        # The summary says what to look for in a set's members, and how much the landmarks draw.
+        # The summary gives a query for each set's members, and a weight for each landmark.
         self._heads = [*[width] * len(layout.members), layout.landmarks, outputs]
         self.heads = nn.Linear(width, sum(self._heads))
 
@@ -60,7 +60,7 @@ class _Encoder(nn.Module):
 
 
 class SetNetwork(nn.Module):
-    """A move is worth its length along the pull, plus a learned function of its length. A velocity is the pull."""
+    """A move's value is its projection on `pull` plus a function of its length. A continuous action is `pull`."""
 
     def __init__(self, spaces: SetSpaces, hidden: Sequence[int]) -> None:
         super().__init__()
@@ -90,6 +90,6 @@ class SetCritic(nn.Module):
 
 
 def _worth(steps: Tensor, pull: Tensor, terms: Tensor) -> Tensor:
-    """[rows, steps] For `steps` [rows, steps, 2], with three `terms` [rows, 3] of a polynomial in their length."""
+    """[rows, steps] The value of `steps` [rows, steps, 2]. `terms` [rows, 3] is a polynomial in their length."""
     squared = steps.square().sum(dim=2)
     return (steps @ pull[..., None])[..., 0] + terms[:, :1] + terms[:, 1:2] * squared + terms[:, 2:] * squared.square()

@@ -1,6 +1,6 @@
 """The objects of an env that a learner keeps, such as `self.model = env.unwrapped.model`.
 
-A saved policy holds only the way to each. While it is scored, it gets the same object of the scored env.
+A saved policy holds only the attribute path to each object. In evaluation it gets that object of the evaluated env.
 """
 
 import dis
@@ -24,13 +24,13 @@ _NO_PARTS = (
     MethodType, gym.Space, np.random.Generator, np.random.RandomState, random.Random,
 )  # fmt: skip
 Global = tuple[str, str]  # A module's name, and that of a variable in it.
-# From the env, or from one of its globals: each step is an attribute's name, or an item's key in a tuple.
+# A path from the env or from one of its globals. Each step is an attribute's name, or an item's key in a tuple.
 Route = tuple[Global | None, tuple[Any, ...]]
 
 
 class Part(NamedTuple):
     route: Route
-    is_required: bool  # Whether the env has had it from the start. Any other may be missing in a scored env.
+    is_required: bool  # Whether the env has had it from the start. Other objects may be missing in evaluation.
 
 
 def parts_of(env: Any, learner: Any = None) -> dict[Route, Any]:
@@ -61,14 +61,14 @@ def _within(thing: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _is_users_class(kind: Any) -> bool:
-    """One without methods is told by its module, which a saved policy's class may lack."""
+    """Whether the user wrote the class. A class without methods is recognised by its module."""
     return (
         bool(_functions_of(kind)) or kind.__module__ == "__main__" or _is_users_module(sys.modules.get(kind.__module__))
     )
 
 
 def part_at(env: Any, route: Route) -> Any:
-    """None if the env has nothing there."""
+    """The object at that path; None if the env has nothing there."""
     root, steps = route
     try:
         thing = env if root is None else globals_of(env)[root][root[1]]
@@ -112,7 +112,7 @@ def _globals_used_by(kinds: tuple[type, ...]) -> Mapping[Global, dict[str, Any]]
 
 
 def _variables_in(function: FunctionType) -> Iterator[tuple[dict[str, Any], str]]:
-    """Its own globals, and those that it reaches as `module.NAME`."""
+    """The globals that the function uses: its own, and those that it reaches as `module.NAME`."""
     codes = [function.__code__]
     for code in codes:
         codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
@@ -135,14 +135,14 @@ def _is_users_module(thing: Any) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _functions_of(kind: type) -> list[FunctionType]:
-    """Those of a class's methods that the user wrote."""
+    """The methods of a class that the user wrote."""
     members = [member for base in kind.__mro__ for member in vars(base).values()]
     functions = [getattr(member, "fget", None) or getattr(member, "__func__", member) for member in members]
     return [each for each in functions if isinstance(each, FunctionType) and is_users_file(each.__code__.co_filename)]
 
 
 class MissingPart:
-    """Stands for a part that a policy cannot be given. Any use of it is an error that names it."""
+    """A placeholder for an object that a policy cannot be given. Any use raises an error that names it."""
 
     def __init__(self, cause: str) -> None:
         self.__dict__["_cause"] = cause
@@ -160,14 +160,14 @@ class MissingPart:
 
 
 class PartFinder:
-    """Tells which objects belong to a trial's env. It is pickled with the env."""
+    """Finds the objects that belong to a trial's env. It is pickled with the env."""
 
     def __init__(self, env: Any) -> None:
         self._at_start = parts_of(env)
         self._before = self._at_start
 
     def find(self, env: Any, learner: Any, observation: Any) -> dict[int, tuple[Part, Any]]:
-        """By id, each part and its object."""
+        """Each part with its object, by the object's id."""
         now = parts_of(env, learner)
         within = observation.values() if isinstance(observation, dict) else ()
         observed = set(map(id, (observation, *within)))
@@ -175,7 +175,8 @@ class PartFinder:
         for route, thing in now.items():
             is_from_the_start = self._at_start.get(route) is thing
             has_stayed = self._before.get(route) is thing
-            is_the_learners = has_stayed and route in self._at_start  # It has replaced the env's own, as a network.
+            # The learner has replaced the env's object, as with a network.
+            is_the_learners = has_stayed and route in self._at_start
             if is_from_the_start or not (is_the_learners or (id(thing) in observed and not has_stayed)):
                 found[id(thing)] = (Part(route, is_from_the_start and route[0] is None), thing)
         self._before = now

@@ -15,7 +15,7 @@ from dtmec_ray.core.measures import Scores
 from dtmec_ray.errors import InputError
 from dtmec_ray.user_code.copying import copier
 
-# A last rollout may go on beyond the budget. One that does so for this long, and doubles the episodes, never ends.
+# The last rollout may exceed the budget. If it does so by this many steps and doubles the episodes, it is stopped.
 _MOST_STEPS_BEYOND = 20_000
 NO_SCENE = Scene(None, [], lambda: None)
 
@@ -37,11 +37,11 @@ class CountedEpisodes:
     steps_beyond: int = 0
     is_uncounted: bool = False  # Whether the episode under way has taken a step, and has not ended.
     scores: list[Scores] = field(default_factory=list)
-    observation: Any = None  # The latest.
+    observation: Any = None  # The latest observation.
     used: set[str] = field(default_factory=set)  # The attributes that the learner has set or called.
 
     def reset(self, keywords: Mapping[str, Any]) -> tuple[Any, Any]:
-        if self.is_uncounted:  # The learner has given this one up.
+        if self.is_uncounted:  # The learner has abandoned the episode.
             self._count_episode()
         self.used.update(keywords)
         self.observation, info = self.real.reset((self.seed, self.resets), keywords)
@@ -70,13 +70,13 @@ class CountedEpisodes:
 
 
 class LearnerEnv:
-    """It passes attributes on to the real env. It is its own `unwrapped`, so that no step goes uncounted.
+    """A wrapper that forwards attributes to the real env. It is its own `unwrapped`, so every step is counted.
 
-    While the learner is scored, it shows the scored episode instead.
+    During evaluation it shows the evaluated episode instead.
     """
 
     _OWN: ClassVar = ("_spaces", "_training", "_scored", "_np_random", "_np_random_seed", "render_mode", "metadata")
-    _spaces: AgentSpaces  # With generators of their own, since a learner may draw actions from them.
+    _spaces: AgentSpaces  # Copies with their own generators, since a learner may sample from them.
     _training: CountedEpisodes | None
     _scored: Scene | None
 
@@ -90,10 +90,10 @@ class LearnerEnv:
         return self._scene().masks()
 
     def close(self) -> None:
-        """Its trial does that."""
+        """Do nothing. The trial closes the env."""
 
     def render(self, *arguments: Any, **keywords: Any) -> None:
-        """Nothing is drawn in a study."""
+        """Do nothing. A study does not render."""
 
     def present_env(self) -> Any:
         env = self._real_env()
@@ -122,7 +122,7 @@ class LearnerEnv:
         setattr(attribute_owner(self._real_env(), name), name, value)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        """A copy of the env in its present state, whose steps are none of the trial's."""
+        """A copy of the env in its present state. Its steps do not count as the trial's."""
         return copier(self.present_env(), share_spaces=False)()
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
@@ -163,7 +163,7 @@ class SingleEnv(LearnerEnv, gym.Env[Any, Any]):
 
     @property  # type: ignore[misc]
     def np_random(self) -> Any:
-        """A scored learner gets a generator of its own, since its draws must not change the episode."""
+        """In evaluation the learner gets a separate generator, since its draws must not change the episode."""
         real = None if self._scored else getattr(self._real_env(), "np_random", None)
         return real or super().np_random
 
@@ -204,7 +204,7 @@ def env_for(spaces: AgentSpaces, training: CountedEpisodes | None = None) -> Lea
 
 
 def as_arrays(observation: Any, spaces: AgentSpaces) -> Any:
-    """An old env may give a list where its space is a Box."""
+    """Convert lists to arrays. An old env may return a list where its space is a Box."""
     if spaces.names is None:
         return _as_array(observation, spaces.observations[0])
     by_name = dict(zip(spaces.names, spaces.observations, strict=True))
@@ -217,7 +217,7 @@ def _as_array(value: Any, space: gym.Space[Any]) -> Any:
 
 @contextlib.contextmanager
 def showing(env: LearnerEnv, scene: Scene, spaces: AgentSpaces) -> Iterator[None]:
-    """Meanwhile, the env shows a scored episode."""
+    """Within the context, the env shows an evaluated episode."""
     usual = (env._scored, env._spaces)
     env._scored = scene
     env._spaces = spaces
@@ -232,7 +232,7 @@ _LOADED_WITH: ContextVar[LearnerEnv] = ContextVar("env")
 
 @contextlib.contextmanager
 def loading_with(env: LearnerEnv) -> Iterator[None]:
-    """A pickled learner holds no wrapper. One that is loaded meanwhile gets this one in its place."""
+    """A pickled learner holds no wrapper. A learner that is unpickled within the context gets `env`."""
     token = _LOADED_WITH.set(env)
     try:
         yield

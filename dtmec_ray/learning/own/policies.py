@@ -32,7 +32,7 @@ from dtmec_ray.user_code.plugins import Plugin
 FORMAT = 2
 PICKLE_FILE = "learner.pkl"
 _GPU = re.compile(r"cuda(:\d+)?")
-_ON_THE_CPU = -1  # Stands in a pickle for the name of a GPU.
+_ON_THE_CPU = -1  # Replaces the name of a GPU in a pickle.
 
 
 class LearnerMetadata(Section):
@@ -52,7 +52,7 @@ class SavedLearner(NamedTuple):
 
     spaces: AgentSpaces
     learner: bytes
-    parts: tuple[Part, ...] = ()  # The objects of the env that it keeps. Its pickle has their numbers.
+    parts: tuple[Part, ...] = ()  # The env's objects that it keeps. Its pickle refers to them by index.
     spares: bytes = b""  # For each part that is not required, its value in training.
 
     @classmethod
@@ -77,7 +77,7 @@ class SavedLearner(NamedTuple):
 
 
 class LearnerActor:
-    """Shows a learner the scored episode: through the env that it holds, and through the env's global variables."""
+    """Shows a learner the evaluated episode, through the env that it holds and the env's global variables."""
 
     keeps_parts = False
 
@@ -86,8 +86,9 @@ class LearnerActor:
         self.spaces = spaces
         self._learner = learner
         self._env = env
-        self._globals: dict[str, dict[str, Any]] = {}  # The learner's own, by module.
-        self._shared: list[tuple[dict[str, Any], dict[str, Any], str]] = []  # With those of the scored env.
+        self._globals: dict[str, dict[str, Any]] = {}  # The learner's own globals, by module.
+        # The globals that it shares with the evaluated env.
+        self._shared: list[tuple[dict[str, Any], dict[str, Any], str]] = []
         self._scored_env: Any = None
 
     def begin(self, scene: Scene | None = None) -> None:
@@ -119,7 +120,7 @@ class LearnerActor:
 
 
 class CopiedActor(LearnerActor):
-    """For a saved learner. It is loaded again whenever the scored env has other objects for the parts that it keeps."""
+    """The actor of a saved learner. It is unpickled again whenever the env's objects that it keeps have changed."""
 
     def __init__(self, reference: str, saved: SavedLearner) -> None:
         super().__init__(reference, None, env_for(saved.spaces), saved.spaces)
@@ -133,12 +134,12 @@ class CopiedActor(LearnerActor):
         super().begin(scene)
 
     def act(self, observation: Any, scene: Scene) -> Any:
-        if scene.env is not self._scored_env and self._load_for(scene.env):  # In the user's own loop.
+        if scene.env is not self._scored_env and self._load_for(scene.env):  # This happens in the user's own loop.
             super().begin(scene)
         return super().act(observation, scene)
 
     def _load_for(self, env: Any) -> bool:
-        """Returns whether it was loaded again."""
+        """Unpickle the learner for this env if necessary. Returns whether it did."""
         saved = self._saved
         found = [None if env is None else part_at(env, part.route) for part in saved.parts]
         if self._parts is not None and all(new is old for new, old in zip(found, self._parts, strict=True)):
@@ -177,7 +178,7 @@ class LearnerFiles:
 
     metadata: LearnerMetadata
     data: bytes
-    plugins: list[Plugin] = field(default_factory=list)  # In its own study, for the files that it reads.
+    plugins: list[Plugin] = field(default_factory=list)  # Set in its own study, to track the files that it reads.
 
     @classmethod
     def of(cls, contents: Mapping[str, bytes], plugin: Plugin) -> "LearnerFiles":
@@ -186,7 +187,7 @@ class LearnerFiles:
 
     @classmethod
     def find(cls, folder: Path, *, trust: bool) -> "LearnerFiles | None":
-        """None if the folder holds no user's learner."""
+        """The learner in that folder; None if the folder holds no user's learner."""
         path = folder / METADATA_FILE
         keys = read_json(path) if path.is_file() else None
         if not isinstance(keys, dict) or "learner" not in keys:
@@ -221,7 +222,7 @@ class LearnerFiles:
 
 @dataclass(frozen=True)
 class LiveLearner:
-    """A `SavedPolicy` for a learner that cannot be copied. The learner itself is scored, as in its own script."""
+    """A `SavedPolicy` for a learner that cannot be pickled. The live learner is evaluated, as in its own script."""
 
     metadata: LearnerMetadata
     learner: Any

@@ -35,7 +35,7 @@ from dtmec_ray.user_code.live_classes import new_generation
 from dtmec_ray.user_code.pickling import pickled_whole, unpickled_apart, variables_of
 from dtmec_ray.user_code.plugins import Plugin, import_in_order
 
-_MOST_IDLE_CALLS = 100  # Of `train` in a row without a step. A few may well do nothing but updates.
+_MOST_IDLE_CALLS = 100  # Consecutive calls of `train` without an env step. A few may only do updates.
 _SAVED_POLICY = "saved_policy"
 
 
@@ -63,7 +63,7 @@ class LearnerConfig:
     may_overshoot = True
 
     def identity(self, world: BaseWorld, training: Training) -> list[Any]:
-        """The other training keys reach a learner through its `args`."""
+        """The learner, its arguments and its budget. The other training keys reach it through `args`."""
         unread = RawUnitsTraining.model_fields.keys() - {"episodes", "checkpoints", "parallel_episodes"}
         keys = training.model_dump(mode="json", exclude=unread, exclude_none=True)
         args = self.learner.without_defaults(self.args)
@@ -106,9 +106,9 @@ class LearnerConfig:
 
 
 class LearnerTrainer:
-    """The learner and its env have their own import of the user's modules, so that no scoring changes a global.
+    """Trains a user's learner, with a separate import of the user's modules, so evaluation changes no global.
 
-    Those modules are in place while it trains. Handing out a policy puts the others back.
+    Those modules are in `sys.modules` while it trains. Exporting a policy restores the others.
     """
 
     def __init__(self, world: BaseWorld, config: LearnerConfig, training: Training, seed: int) -> None:
@@ -134,7 +134,7 @@ class LearnerTrainer:
             except BaseException:
                 real.close()
                 raise
-            new_generation()  # The notebook's classes that scoring loads are apart too.
+            new_generation()  # Evaluation also gets separate copies of a notebook's classes.
 
     @property
     def episodes(self) -> int:
@@ -263,7 +263,7 @@ class LearnerTrainer:
         return acting
 
     def _require_no_kept_part(self, acting: Any, parts: Mapping[int, Any], error: Exception) -> None:
-        """A learner that is scored as it is would still see its training env there."""
+        """A live learner that keeps an object of its env would see the training env during evaluation."""
         for thing in objects_in(acting, but_not=self._env):
             if id(thing) in parts and parts[id(thing)][0].is_required:
                 raise InputError(
@@ -272,14 +272,14 @@ class LearnerTrainer:
                 )
 
     def _own_modules(self) -> dict[str, ModuleType]:
-        """While they are in place."""
+        """The trainer's own import of the user's modules. Call it while they are in `sys.modules`."""
         return {name: sys.modules[name] for name in self._modules.names()}
 
     def _module_names(self) -> list[str]:
         return [MAIN, *self._modules.names()]
 
     def _shared(self) -> dict[str, Any]:
-        """What a checkpoint leaves out, since a new trainer has it too. A home holds the text of the user's code."""
+        """The objects that a checkpoint omits, since a new trainer has them too, such as the user's source."""
         homes = {plugin.reference: plugin.home for plugin in self._world.plugins}
         return {"world": self._world, "scenario": self._world.scenario} | homes
 

@@ -1,4 +1,4 @@
-"""An action of any nesting as its discrete choices and its continuous numbers from -1 to 1, and back."""
+"""Converting between a nested action and its discrete choices plus continuous numbers from -1 to 1."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +15,7 @@ MASK = "action_mask"
 
 
 class ActionLayout:
-    """The parts of a Tuple or a Dict stand in the space's own order. Raises `InputError` for any other kind of part."""
+    """The parts of an action space, in the space's own order. Raises `InputError` for an unsupported part."""
 
     def __init__(self, space: spaces.Space[Any]) -> None:
         self.space = space
@@ -32,7 +32,7 @@ class ActionLayout:
         return [0 if box.low.dtype.kind == "f" else int(high) - int(low) + 1 for box, low, high in ends]
 
     def action(self, choices: np.ndarray, numbers: np.ndarray) -> Any:
-        """As the env takes it. Choices count from 0, and what is left over of either array is not used."""
+        """The action as the env takes it. Choices count from 0. Surplus entries of either array are ignored."""
         values = []
         for part, size in zip(self.parts, self._sizes, strict=True):
             if isinstance(part, spaces.Box):
@@ -44,7 +44,7 @@ class ActionLayout:
         return self.nested(values)
 
     def nested(self, values: Sequence[Any]) -> Any:
-        """From a value for each part."""
+        """Nest a value for each part as the space is nested."""
         return values[0] if self.space is self.parts[0] else _nested(self.space, iter(values))
 
     def values_in(self, action: Any) -> list[Any]:
@@ -52,7 +52,7 @@ class ActionLayout:
         return list(_values_in(self.space, action))
 
     def choices_in(self, action: Any) -> list[int]:
-        """Of an action that is within its space."""
+        """The discrete choices of an action that is within its space."""
         choices: list[int] = []
         for part, value in zip(self.parts, self.values_in(action), strict=True):
             if not isinstance(part, spaces.Box):
@@ -60,14 +60,14 @@ class ActionLayout:
         return choices
 
     def flat_mask(self, mask: Any) -> Bools:
-        """From an entry for each choice, in one row or nested as the space is. A part with None has no mask."""
+        """Flatten a mask, which may be nested as the space is. A part with None allows all its choices."""
         flat: Bools = np.concatenate([np.ravel(each) for each in _masks_in(self.space, mask)]) != 0
         if len(flat) != sum(self.branches):
             raise InputError(f"{MASK} has {len(flat)} entries for {sum(self.branches)} choices")
         return flat
 
     def evened(self, numbers: np.ndarray) -> Floats:
-        """[rows, dims] Rounding a uniform number would give each end of a Box of whole numbers half its chance."""
+        """[rows, dims] Make integer Boxes uniform. Plain rounding would give each end only half the probability."""
         evened = numbers[:, : self.dims].astype(np.float64)
         start = 0
         for box in self._boxes:

@@ -29,7 +29,7 @@ from dtmec_ray.user_code.copying import copier
 from dtmec_ray.user_code.generators import GlobalGenerators
 
 _CHECKED_STEPS = 20
-_SEARCH_STREAM = 4  # Sets its draws apart from the others that follow from an episode's seed.
+_SEARCH_STREAM = 4  # Separates the search's random stream from the other streams of an episode.
 _FEW_INTEGERS = 16
 _EVALUATIONS_PER_ENTRY = 10  # A common lower limit for a search without gradients.
 _COPY_STEPS = 3  # A copy takes about as long as that many steps.
@@ -78,10 +78,10 @@ def random_rule(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
 
 @dataclass(frozen=True)
 class SearchRule:
-    """At each step it looks for the plan with the highest sum of rewards. All plans meet the same fresh draws.
+    """At each step it searches for the plan with the highest return. All plans see the same new random draws.
 
-    A plan has an entry from 0 to 1 for each part of each agent's action at each step. For a choice, the entry picks
-    among those that the mask allows then.
+    A plan has an entry from 0 to 1 for each part of each agent's action at each step. For a discrete part, the entry
+    selects one of the choices that the mask allows at that step.
     """
 
     optimiser: Optimiser
@@ -122,7 +122,7 @@ class SearchRule:
             return total
 
         sizes = _sizes(episode, 0) * self.horizon
-        if self.optimiser is best_by_coordinates:  # Its first steps are too short to leave a small integer.
+        if self.optimiser is best_by_coordinates:  # Its step size is too small to change an integer with few values.
             every = _sizes(episode, self.evaluations)
             sizes = every if all(every) and math.prod(every) <= self.evaluations else _sizes(episode, _FEW_INTEGERS)
         return self.optimiser(score, start.ravel(), sizes, self.evaluations, rng).reshape(start.shape)
@@ -217,7 +217,7 @@ class ConstantRule:
 
 
 def _as_action(layout: ActionLayout, given: Any) -> Any:
-    """One number stands for all entries of an array."""
+    """Convert `args.action` into an action. A single number fills all entries of an array."""
     if given is None:
         return layout.action(np.zeros(len(layout.branches)), np.zeros(layout.dims))
     try:
@@ -230,7 +230,7 @@ def _as_action(layout: ActionLayout, given: Any) -> Any:
 
 
 def _within_mask(layout: ActionLayout, action: Any, allowed: list[np.ndarray]) -> Any:
-    """With arrays of its own, which the env may change."""
+    """A copy of the action in which each forbidden choice is replaced. The env may modify the copy."""
     pairs = zip(layout.choices_in(action), allowed, strict=True)
     choices = np.array([choice if choice in some else some[0] for choice, some in pairs])
     masked = layout.values_in(layout.action(choices, np.zeros(layout.dims)))

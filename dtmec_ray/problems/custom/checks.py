@@ -1,4 +1,4 @@
-"""Trying a user's env before anything trains: does it fit its spaces, and do we play it as its own loop would?"""
+"""Checking a user's env before training: does it fit its spaces, and do we play it as the user's own loop would?"""
 
 import contextlib
 import re
@@ -45,7 +45,7 @@ def try_env(scenario: CustomScenario, folders: Sequence[Path]) -> EnvWorld:
 
 
 def _with_its_api(maker: EnvMaker) -> EnvMaker:
-    """Whether a Dict of actions has an agent or a part under each key shows only in the reward."""
+    """Detect whether a Dict of actions is keyed by agent or by part. Only the reward's type shows that."""
     with contextlib.closing(maker.open("train")) as opened:  # Its module may import torch, too.
         space = getattr(opened.env, "action_space", None)
         seen = getattr(opened.env, "observation_space", None)
@@ -111,7 +111,7 @@ def _first_episode(maker: EnvMaker) -> EnvWorld:
 
 
 def _compared(world: EnvWorld) -> EnvWorld:
-    """The world with what follows from playing two episodes in several ways."""
+    """Play two episodes in several ways, and record in the world what that shows about the env's state."""
     reuse = world.scenario.reuse
     first = alone(world, 0)
     second = alone(world, 1)
@@ -149,7 +149,7 @@ def _with_two_copies(world: EnvWorld, each_alone: list[History]) -> EnvWorld:
         cause = f"two copies of it cannot be played side by side ({error})"
     else:
         world = replace(world, copies_disturb=True, traits=(*world.traits, "shared state"))
-        cause = "two copies of it disturb each other, through a global or a variable in the class body"
+        cause = "two copies of it share state, through a global or a variable in the class body"
     if not world.scenario.reuse:
         warn(f"{world.scenario.env}: {cause}. So episodes are played one at a time, which trains more slowly")
     return world
@@ -172,7 +172,7 @@ def _require_no_normalising_wrapper(opened: OpenEnv) -> None:
 
 
 def _require_no_stateful_wrapper(world: EnvWorld) -> None:
-    """A wrapper of the user's own may normalise too. It then pays two rewards for the very same episode."""
+    """Refuse a user's own normalising wrapper. It shows as two different returns for the same episode."""
     with contextlib.closing(world.maker.open("train", with_torch=world.draws_from_torch)) as opened:
         *wrappers, _ = layers_of(opened.env)
         seen = []
@@ -187,13 +187,13 @@ def _require_no_stateful_wrapper(world: EnvWorld) -> None:
 
 
 def _changes_rewards(wrapper: Any) -> bool:
-    """Of the libraries' wrappers, which `gym.make` adds by itself, only those for rewards may."""
+    """Whether a wrapper may change rewards. Among the libraries' wrappers, only a RewardWrapper does."""
     library = type(wrapper).__module__.partition(".")[0]
     return isinstance(wrapper, gym.RewardWrapper) or library not in ("gymnasium", "gym", "pettingzoo")
 
 
 def _names_global_generators(maker: EnvMaker) -> bool:
-    """Whether its code may draw from them in a case that one episode has not shown, or cannot be read."""
+    """Whether the env's source mentions the global generators, or cannot be read. One episode may not use them."""
     if maker.plugin is None and str(gym.spec(maker.scenario.env).entry_point).startswith("gymnasium.envs."):
         return False  # Gymnasium's own envs draw from their own generator.
     files = maker.plugin.home.files if maker.plugin else ()

@@ -1,4 +1,4 @@
-"""One episode of a user's env, checked and added up."""
+"""One episode of a user's env, with its checks and its totals."""
 
 import contextlib
 import copy
@@ -20,14 +20,14 @@ from dtmec_ray.problems.custom.tally import Tally
 from dtmec_ray.user_code.generators import GlobalGenerators, reseed
 
 MOST_STEPS = 10_000  # Without `max_steps`, a longer episode is taken for one that never ends.
-_RESEEDING = 3  # Sets this stream of an episode's seed apart from those of its rules.
+_RESEEDING = 3  # Separates this random stream of an episode from those of its rules.
 
 
 class Episode:
-    """After each step it holds the env's own `observations`, and `rows` [agents, size] with copies of them.
+    """A running episode. It holds the env's own `observations`, and their flat copies in `rows` [agents, size].
 
-    An agent that is not in play has a blank row, and counts as terminated. If no flag has ended its play, it is
-    `waiting`, and may get another turn. Without `needs_rows`, the rows are written only when they are read.
+    An absent agent has a blank row, and counts as terminated. If no flag has ended its episode, it is `waiting`, and
+    may get another turn. Without `needs_rows`, the rows are computed only when they are read.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class Episode:
         self.used_simulator = False  # Whether the policy has taken a step on a copy of the env.
         self.waiting: frozenset[Any] = frozenset()
         self._last_rows: dict[Any, Floats32] = {}  # What each agent saw last.
-        self.action_log: list[bytes] | None = None  # A list here gets the pickle of each action.
+        self.action_log: list[bytes] | None = None  # If this is a list, the pickle of each action is appended.
         self.on_close = contextlib.ExitStack()
         self._scenario = scenario
         self._needs_rows = needs_rows
@@ -82,7 +82,7 @@ class Episode:
 
     @property
     def observation(self) -> Any:
-        """As the env gave it."""
+        """The observation as the env gave it."""
         return self.observations if self.opened.parallel else self.observations[ONE_AGENT]
 
     @property
@@ -90,7 +90,7 @@ class Episode:
         return self._write_rows() if self._rows is None else self._rows
 
     def on_copy(self, env: Any) -> "Episode":
-        """The rest of this episode on a copy of its env, to try actions. The caller sees to the global generators."""
+        """The rest of this episode on a copy of its env, to try actions. The caller seeds the global generators."""
         episode = copy.copy(self)
         episode.opened = self.opened.on_copy(env)
         episode.tally = Tally.of_return(self._scenario)
@@ -118,7 +118,7 @@ class Episode:
         return self.step(self.env_action(actions))
 
     def step_at_random(self, rng: np.random.Generator) -> None:
-        """With actions that are uniform over what is allowed."""
+        """Take a step with actions that are uniform over the allowed ones."""
         if not self.spaces.has_other_actions:
             self.step_rows(self.decide(self.spaces.random_actions, self.rows, rng))
             return
@@ -132,7 +132,7 @@ class Episode:
         self.step(actions if self.opened.parallel else actions[ONE_AGENT])
 
     def step(self, action: Any) -> tuple[Floats, Bools]:
-        """Returns each agent's reward, and whether it has terminated."""
+        """Take a step. Returns each agent's reward, and whether it has terminated."""
         acted = self.opened.playing
         by_agent = self.play(action)
         terminated = [self._has_terminated(name, self.answer) for name in self.agents]
@@ -167,7 +167,7 @@ class Episode:
         return self.spaces.mask_in(rows[agent], agent)
 
     def bound(self) -> dict[str, float]:
-        """What the env's `return_bound()` says of this episode, if it has that method."""
+        """The value of the env's `return_bound()` for this episode, if it has that method."""
         env = self.opened.env
         owner = env if hasattr(env, BOUND) else getattr(env, "unwrapped", None)
         if not hasattr(owner, BOUND):
@@ -188,7 +188,7 @@ class Episode:
         return bool(answer.terminated.get(name, is_absent and not is_cut_off))
 
     def _follow_agents(self, in_play: set[Any], answer: Answer, terminated: list[bool]) -> None:
-        """Note who waits. An agent that is truncated without an observation keeps its last, to bootstrap from."""
+        """Record which agents wait. An agent truncated without an observation keeps its last one, for bootstrapping."""
         waiting = set()
         for agent, name in enumerate(self.agents):
             if name not in in_play or name in self.opened.playing:

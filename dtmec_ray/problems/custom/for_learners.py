@@ -31,10 +31,10 @@ class CustomEpisodes(LearnerEpisodes):
         self._opened: OpenEnv | None = None
         self._episode: Episode | None = None
         self._number = (0, 0)
-        self._actions: list[Any] = []  # Of the present episode, for an env that is closed for each scoring.
+        self._actions: list[Any] = []  # The episode's actions, replayed if the env is closed for an evaluation.
         spaces = world.spaces
         self.spaces = AgentSpaces(spaces.names, list(spaces.observation_spaces), list(spaces.action_spaces))
-        # Otherwise its state may lie in another program, or in the globals of an installed package.
+        # Otherwise its state may be in another program, or in the globals of an installed package.
         is_in_own_modules = any(plugin.home.folder or plugin.packed for plugin in world.plugins)
         self.is_resumable = not world.opens_once and (is_in_own_modules or not world.copies_disturb)
 
@@ -103,7 +103,7 @@ class CustomEpisodes(LearnerEpisodes):
         self._opened = None
 
     def _open(self) -> OpenEnv:
-        """After it was closed in the middle of an episode, that episode is played again."""
+        """The open env. If it was closed in the middle of an episode, that episode is replayed."""
         if self._opened is None:
             self._opened = self._world.maker.open("train", with_torch=self._world.draws_from_torch)
             if not self.ended:

@@ -15,11 +15,11 @@ def fork(env: EnvT) -> EnvT:
     """Copy an env in its present state, so that a rule can try actions on the copy.
 
     The copy's later random draws are fresh ones. With `copy.deepcopy` they would be those of the env itself, and the
-    rule would see the future. The env is untouched, and a study still repeats. What an env has drawn already stays as
-    it is, so a copy does know a future that was drawn in `reset`.
+    rule would see the future. The env is untouched, and a study still repeats. Numbers that were sampled in advance
+    are copied, so a copy does know a future that was sampled in `reset`.
 
     Args:
-        env: The one that a rule's `act` gets.
+        env: The env that a rule's `act` receives.
 
     Returns:
         The copy.

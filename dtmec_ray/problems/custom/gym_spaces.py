@@ -11,7 +11,7 @@ from dtmec_ray.errors import InputError
 
 
 def as_gymnasium_space(space: Any, kind: str) -> Any:
-    """One of the old Gym's spaces, or a user's subclass, as Gymnasium's own. Any process can then unpickle it."""
+    """Convert an old Gym space or a user's subclass into Gymnasium's own, which any process can unpickle."""
     bases = {base.__name__ for base in type(space).__mro__}
     is_plain = type(space).__module__.startswith("gymnasium") and bases.isdisjoint(("Tuple", "Dict"))
     if space is None or is_plain:
@@ -34,7 +34,7 @@ def as_gymnasium_space(space: Any, kind: str) -> Any:
 
 
 def space_like(observation: Any) -> spaces.Space[Any]:
-    """For an env that declares none: any numbers in this shape."""
+    """Infer an unbounded space from an observation, for an env that declares none."""
     if isinstance(observation, Mapping):
         return spaces.Dict({key: space_like(inner) for key, inner in observation.items()})
     try:
@@ -46,7 +46,7 @@ def space_like(observation: Any) -> spaces.Space[Any]:
 
 
 def outside(space: spaces.Space[Any], value: Any, place: str) -> str:
-    """How the value at `place` lies outside the space; empty if it is inside.
+    """Describe how the value at `place` is outside the space; an empty string if it is inside.
 
     A value may have another type than the space states, and be off by that type's rounding.
     """
@@ -77,7 +77,7 @@ def outside(space: spaces.Space[Any], value: Any, place: str) -> str:
 
 
 def clipped(space: spaces.Space[Any], value: Any) -> Any:
-    """With each Box's numbers within its bounds, and rounded if they are integers. All else stays as it is."""
+    """The value with each Box clipped to its bounds, and rounded if it holds integers. Other parts are unchanged."""
     if isinstance(space, spaces.Dict) and isinstance(value, Mapping):
         return {key: clipped(space[key], inner) if key in space.spaces else inner for key, inner in value.items()}
     if isinstance(space, spaces.Tuple) and isinstance(value, tuple | list) and len(value) == len(space):
@@ -94,7 +94,7 @@ def clipped(space: spaces.Space[Any], value: Any) -> Any:
 
 
 def _bounds(space: Any) -> tuple[Floats, Floats] | None:
-    """Of each number in a value, for a space of numbers."""
+    """The lower and upper bound of each number in a numeric space; None for any other space."""
     if isinstance(space, spaces.Box):
         return space.low.ravel().astype(np.float64), space.high.ravel().astype(np.float64)
     if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
@@ -116,7 +116,7 @@ def require_numbers(space: Any, place: str) -> None:
 
 
 def choices_of(space: spaces.Space[Any]) -> tuple[int, ...]:
-    """How many there are in each part of a discrete space; empty for any other."""
+    """The number of choices in each part of a discrete space; empty for any other space."""
     if isinstance(space, spaces.Discrete):
         return (int(space.n),)
     if isinstance(space, spaces.MultiDiscrete):
@@ -127,13 +127,13 @@ def choices_of(space: spaces.Space[Any]) -> tuple[int, ...]:
 
 
 def space_as_json(space: Any) -> dict[str, Any]:
-    """Raises `InputError` for a space that is not made of numbers."""
+    """The space as JSON data. Raises `InputError` for a space that is not numeric."""
     if isinstance(space, spaces.Dict):
         return {"Dict": [[key, space_as_json(inner)] for key, inner in space.items()]}
     if isinstance(space, spaces.Tuple):
         return {"Tuple": [space_as_json(inner) for inner in space]}
     if isinstance(space, spaces.Box):
-        # As text, since JSON has no infinity. One number stands for all, where they are equal.
+        # The bounds are strings, since JSON has no infinity. Equal bounds are stored once.
         bounds = {}
         for name, ends in (("low", space.low), ("high", space.high)):
             texts = [repr(float(end)) for end in ends.flat]

@@ -1,4 +1,4 @@
-"""What an env shows under fixed random actions, played in several ways. Run as a program, it plays in a new process."""
+"""Recording an env's episodes under fixed random actions. As a program, it records one in a new process."""
 
 import contextlib
 import hashlib
@@ -23,7 +23,7 @@ History = list[bytes]
 
 
 def played(episode: Episode, stream: int = 0) -> Iterator[bytes]:
-    """A digest of what is seen and paid at the start and after each step. `stream` seeds the actions."""
+    """Yield a hash of the observations and the return, at the start and after each step. `stream` seeds the actions."""
     rng = np.random.default_rng(stream)
     while True:
         yield hashlib.sha256(episode.rows.tobytes() + repr(episode.tally.episode_return).encode()).digest()
@@ -38,7 +38,7 @@ def _history(episode: Episode) -> History:
 
 
 def alone(world: EnvWorld, number: int, *, anew: bool = False) -> History:
-    """A training episode on a new env. With `anew`, on newly imported modules too."""
+    """The history of a training episode on a new env. With `fresh`, the user's modules are imported again too."""
     instance = world.draw("train", number)
     if not anew:
         return _history(instance.start())
@@ -63,7 +63,7 @@ def in_turn(world: EnvWorld) -> list[History]:
 
 
 def differs_in_another_process(world: EnvWorld) -> bool:
-    """Whether training episode 0 does."""
+    """Whether training episode 0 is different in a new process."""
     here = alone(world, 0, anew=world.scenario.reuse)
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "world.pkl")

@@ -16,7 +16,7 @@ from dtmec_ray.user_code.home import AtHome
 
 
 class LoadedPolicy:
-    """Acts in the env's own units."""
+    """A saved policy that takes observations and gives actions in the env's own units."""
 
     def __init__(self, folder: Path, find_spaces: Callable[[], EnvSpaces], *, trust: bool) -> None:
         if not (folder / METADATA_FILE).is_file():
@@ -39,7 +39,7 @@ class LoadedPolicy:
         self.reset()
 
     def reset(self) -> None:
-        """Before each episode, for a learner that remembers."""
+        """Call this before each episode, for a learner that keeps a memory."""
         if self._actor:
             self._actor.begin()
 

@@ -19,7 +19,8 @@ from dtmec_ray.user_code.generators import GlobalGenerators
 from dtmec_ray.user_code.home import AtHome
 from dtmec_ray.user_code.plugins import Plugin
 
-# What an env draws while it is built, such as a map, is the same in all episodes, as in a script that builds it once.
+# Random numbers that an env draws in its constructor, such as a map, are the same in all episodes. A script that builds
+# the env once behaves the same way.
 _BUILD_SEED = 0
 _CONFIG_NAMES = ("config", "env_config")
 
@@ -30,7 +31,7 @@ class EnvMaker:
 
     scenario: CustomScenario
     plugin: Plugin | None
-    by_agent: bool = False  # Whether it is a Gymnasium env that pays a dict of rewards.
+    by_agent: bool = False  # Whether it is a Gymnasium env that returns a dict of rewards.
 
     @classmethod
     def find(cls, scenario: CustomScenario, folders: Sequence[Path]) -> "EnvMaker":
@@ -47,7 +48,7 @@ class EnvMaker:
         return cls(scenario, Plugin.find(f"{module}:__name__", folders, arguments))
 
     def open(self, split: Split, *, with_torch: bool = False, anew: bool = False) -> OpenEnv:
-        """A new env. With `anew` its modules are imported again, so that not even a global variable runs on."""
+        """Build a new env. With `fresh`, its modules are imported again, so that global variables are reset too."""
         name = self.scenario.env
         args = self.scenario.args_of(split)
         source = self._source(anew)
@@ -61,7 +62,7 @@ class EnvMaker:
         return OpenEnv(env, name, at_home, generators.unseeded_in(env), by_agent=self.by_agent)
 
     def changed_args(self, split: Split) -> dict[str, Any]:
-        """Without those at the defaults of the user's class, since naming a default gives the same env."""
+        """The split's arguments without those at their defaults, since stating a default gives the same env."""
         args = self.scenario.args_of(split)
         return self.plugin.without_defaults(args) if args and self.plugin and not self.is_registered else args
 

@@ -1,4 +1,4 @@
-"""Whether a study says enough to add up its metrics: a sum is the default only where it cannot be a mistake."""
+"""Checking that a study says how to aggregate its metrics. A sum is the default only where it is surely right."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,17 +20,17 @@ _NOT_TO_SUM = {"mean", "avg", "average", "rate", "ratio"}
 
 @dataclass
 class _Habits:
-    """What the values of one key, or the rewards, have done in the episodes so far."""
+    """How the values of one key, or the rewards, have behaved in the episodes so far."""
 
-    has_many_steps: bool = False  # In one episode, for one agent.
-    has_risen: bool = False  # From a value that was not 0, so that a sum would count that again.
+    has_many_steps: bool = False  # Whether one agent had it at several steps of an episode.
+    has_risen: bool = False  # Whether it rose from a value other than 0, as a running total does.
     has_fallen: bool = False
-    was_shared: bool = False  # By several agents, at a value that was not 0.
-    has_differed: bool = False  # Between agents.
+    was_shared: bool = False  # Whether several agents had it at one step, with a value other than 0.
+    has_differed: bool = False  # Whether it differed between agents.
     last: dict[Any, float] = field(default_factory=dict)  # By agent, in the present episode.
 
     def add(self, by_agent: Mapping[Any, Any]) -> None:
-        """The values of one step."""
+        """Record the values of one step."""
         values = {agent: np.ravel(value).astype(np.float64) for agent, value in by_agent.items()}
         if len(values) > 1:
             first, *others = values.values()
@@ -46,7 +46,7 @@ class _Habits:
 
 
 def require_clear_metrics(world: EnvWorld) -> None:
-    """Further episodes are played only while something is missing or in doubt."""
+    """Refuse a missing or ambiguous metric. More episodes are played only while one remains."""
     scenario = world.scenario
     metrics = {RETURN: scenario.of_return} | scenario.info_metrics
     habits = {name: _Habits() for name, metric in metrics.items() if not metric.ratio}

@@ -22,7 +22,7 @@ ByAgent = Mapping[Any, Any]
 
 
 class Answer(NamedTuple):
-    """To a step. Each part is by agent, and may leave agents out."""
+    """The result of a step. Each field is a mapping by agent, and may omit agents."""
 
     observations: ByAgent
     rewards: ByAgent
@@ -42,7 +42,7 @@ def layers_of(env: Any) -> Iterator[Any]:
 
 
 class OpenEnv:
-    """`playing` are the agents that act next. It is empty once an episode has ended.
+    """Wraps a built env. `playing` lists the agents that act next, and is empty once the episode has ended.
 
     `by_agent` is for a Gymnasium env whose observations, actions and rewards are dicts by agent, as in RLlib.
     """
@@ -64,7 +64,7 @@ class OpenEnv:
         self._left: set[Any] = set()
 
     def on_copy(self, env: Any) -> "OpenEnv":
-        """For a copy of the env in its present state."""
+        """The same wrapper around a copy of the env in its present state."""
         opened = copy.copy(self)
         opened.env = env
         opened.mask_owner = None if self.mask_owner is None else _mask_owner(env)
@@ -77,7 +77,7 @@ class OpenEnv:
             return guarded(f"{self._name}.{method}", function, *arguments)
 
     def reset(self, seed: int, keywords: Mapping[str, Any]) -> tuple[ByAgent, ByAgent]:
-        """The observations and the infos. A user's learner may pass `keywords`, such as options."""
+        """Return the observations and the infos. A user's learner may pass `keywords`, such as `options`."""
         env = self.env
         if self._takes_seed:
             answer = self.call("reset", lambda: env.reset(seed=seed, **keywords))
@@ -132,18 +132,18 @@ class OpenEnv:
 
     def _with_flags_by_agent(self, observations: Any, rewards: Any, *rest: Any) -> list[Any]:
         *flags, info = rest
-        if not observations:  # The last ones are nearer to a truncated episode's end than blank ones.
+        if not observations:  # For a truncated episode, the last observations are better than blank ones.
             observations = self._last_observations
         self._last_observations = observations
         by_agent = [flag if isinstance(flag, Mapping) else {_ALL: flag} for flag in flags]
         return [observations, rewards, *by_agent, self._infos_by_agent(info)]
 
     def _infos_by_agent(self, info: Mapping[Any, Any]) -> ByAgent:
-        """One that is for all counts once, as the first agent's."""
+        """The infos by agent. An info for the whole env is counted once, as the first agent's."""
         return info if all(key in self.agents for key in info) else {self.agents[0]: info}
 
     def _usual_answer(self, observation: Any, reward: Any, terminated: bool, truncated: Any, info: Any) -> Answer:
-        """Gymnasium's, without the work for several agents. That takes longer than the step of a small env."""
+        """A shortcut for one Gymnasium agent. The general path takes longer than the step of a small env."""
         self.playing = [] if terminated or truncated else self.agents
         infos = {ONE_AGENT: info} if isinstance(info, dict | Mapping) else {}
         return Answer(
@@ -166,7 +166,7 @@ class OpenEnv:
         return [as_gymnasium_space(space, kind) for space in self.own_spaces(kind)]
 
     def own_spaces(self, kind: str) -> list[Any]:
-        """The env's own objects."""
+        """Each agent's space, as the env's own object."""
         space = getattr(self.env, kind, None)
         if not self.parallel:
             if isinstance(space, list):
@@ -206,7 +206,7 @@ class OpenEnv:
         raise InputError("it names no agents; set possible_agents in __init__")
 
     def _present(self, observations: ByAgent) -> list[Any]:
-        """In RLlib, whoever gets an observation acts."""
+        """The agents that act next. In RLlib, these are the agents that got an observation."""
         listed = getattr(self.env, "agents", None) if self.parallel and not self._is_rllibs else None
         present = observations if listed is None else listed
         return [name for name in self.agents if name in present]
@@ -230,7 +230,7 @@ def given_mask(observation: Any, info: Mapping[str, Any]) -> Any:
 
 
 def _split_done(done: ByAgent, infos: ByAgent) -> tuple[ByAgent, ByAgent]:
-    """The old API's one flag as terminated and truncated."""
+    """Split the old API's `done` flag into terminated and truncated."""
     truncated = {name: bool(flag and infos.get(name, {}).get("TimeLimit.truncated")) for name, flag in done.items()}
     return {name: bool(flag) and not truncated[name] for name, flag in done.items()}, truncated
 
@@ -240,7 +240,7 @@ def _mask_owner(env: Any) -> Any:
 
 
 def _has_own(layer: Any, name: str) -> bool:
-    """Without asking a wrapper's `__getattr__`, which may warn."""
+    """Like `hasattr`, but without calling a wrapper's `__getattr__`, which may warn."""
     return hasattr(type(layer), name) or name in getattr(layer, "__dict__", ())
 
 

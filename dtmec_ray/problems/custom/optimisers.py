@@ -12,7 +12,7 @@ import numpy as np
 from dtmec_ray.arrays import Floats
 
 Score = Callable[[Floats], float]
-# For each entry of a vector, among how many choices it picks; 0 for a continuous one.
+# For each entry of a vector, the number of its choices; 0 for a continuous entry.
 Sizes = Sequence[int]
 Optimiser = Callable[[Score, Floats, Sizes, int, np.random.Generator], Floats]
 
@@ -20,7 +20,7 @@ Optimiser = Callable[[Score, Floats, Sizes, int, np.random.Generator], Floats]
 _INERTIA = 0.7298
 _PULL = 1.49618
 _TOP_SPEED = 0.5
-_BLEND = 0.5  # Of BLX-alpha (Eshelman and Schaffer, 1993).
+_BLEND = 0.5  # The alpha of BLX-alpha crossover (Eshelman and Schaffer, 1993).
 _MUTATION_STD = 0.1
 _FIRST_STEP = 0.25
 _SMALLEST_STEP = 1e-4
@@ -102,7 +102,7 @@ def genetic(score: Score, start: Floats, sizes: Sizes, evaluations: int, rng: np
 
 
 def _choices(size: int) -> Floats:
-    """The middle of each one's stretch."""
+    """The midpoint of each choice's interval within [0, 1]."""
     return (np.arange(size) + 0.5) / size
 
 

@@ -15,16 +15,16 @@ from dtmec_ray.problems.custom.histories import played
 from dtmec_ray.problems.custom.open_env import OpenEnv
 from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld
 
-_FIRST_STEPS = 3  # Most episodes differ within so many, and need not be played to their end.
+_FIRST_STEPS = 3  # Most episodes differ within this many steps, and need not be played to the end.
 _LEAST_STEPS = 20  # A shorter episode is played again with other actions, since one action may hide what was drawn.
-_SEEDED_TRAINING_EPISODES = 200  # Where seeds decide, so many are a fair sample of all.
+_SEEDED_TRAINING_EPISODES = 200  # If seeds decide the episodes, this many are a fair sample.
 _MOST_TRAINING_STEPS = 200_000  # Under `reuse`, where each episode must be played to reach the next.
-_CONFIRMED = 3  # Of another split's episodes that start alike, so many are played to their end.
+_CONFIRMED = 3  # This many episodes of another split with the same start are played to the end.
 _OTHER: dict[Split, str] = {"train": "training", "validation": "validation"}
 
 
 class _Digests(NamedTuple):
-    """Of what an episode shows and pays under fixed random actions."""
+    """Hashes of an episode's observations and rewards under fixed random actions."""
 
     start: bytes
     whole: bytes
@@ -32,7 +32,7 @@ class _Digests(NamedTuple):
 
 
 def checked_test_set(world: EnvWorld, counts: Mapping[Split, int]) -> TestSet:
-    """Raises `InputError` if a test episode is one of another split, unless the env has only one episode at all."""
+    """Raise `InputError` if a test episode is also in another split, unless the env has only one episode."""
     if not world.repeats:
         return TestSet(notes=world.notes)
     episodes = _in_order(world, counts) if world.scenario.reuse else _by_seed(world, counts)
@@ -64,7 +64,7 @@ def checked_test_set(world: EnvWorld, counts: Mapping[Split, int]) -> TestSet:
 
 
 def _are_equal_by_chance(world: EnvWorld, episodes: Mapping[Split, list[_Digests]]) -> bool:
-    """An env with few states repeats itself without replaying any data. Its episodes are still independent draws."""
+    """Whether equal episodes are due to a small state space. They are then still independent samples."""
     test = episodes["test"]
     every = [each for some in episodes.values() for each in some]
     is_short = all(each.steps <= _FIRST_STEPS for each in every)
@@ -77,7 +77,7 @@ def _are_equal_by_chance(world: EnvWorld, episodes: Mapping[Split, list[_Digests
 
 
 def _in_order(world: EnvWorld, counts: Mapping[Split, int]) -> dict[Split, list[_Digests]]:
-    """Under `reuse`: each split's episodes on one env."""
+    """Hash each split's episodes in order on one env, as under `reuse`."""
     episodes: dict[Split, list[_Digests]] = {}
     for split, wanted in counts.items():
         episodes[split] = []
@@ -92,7 +92,7 @@ def _in_order(world: EnvWorld, counts: Mapping[Split, int]) -> dict[Split, list[
 
 
 def _by_seed(world: EnvWorld, counts: Mapping[Split, int]) -> dict[Split, list[_Digests]]:
-    """An episode is played to its end only if another one starts alike."""
+    """Hash each split's episodes. An episode is played to its end only if another has the same start."""
     wanted = {split: min(n, _SEEDED_TRAINING_EPISODES) if split == "train" else n for split, n in counts.items()}
     starts: dict[Split, list[bytes]] = {}
     for split, number in wanted.items():
@@ -114,7 +114,7 @@ def _by_seed(world: EnvWorld, counts: Mapping[Split, int]) -> dict[Split, list[_
 
 
 def _instances(world: EnvWorld, split: Split, number: int) -> Iterator[EnvInstance]:
-    """Training episodes are those of the seed 0."""
+    """The split's first instances. The training instances are those of seed 0."""
     return (world.draw(split, 0, n) if split == "train" else world.draw(split, n) for n in range(number))
 
 
@@ -130,7 +130,7 @@ def _digests(instance: EnvInstance, opened: OpenEnv, *, streams: int) -> _Digest
 
 
 def _history(instance: EnvInstance, opened: OpenEnv, stream: int, steps: int | None = None) -> list[bytes]:
-    """With the metrics, which may vary where nothing else does."""
+    """The episode's history including its metrics, which may vary when nothing else does."""
     keys = instance.world.scenario.info_keys
     history = []
     with instance.start(opened) as episode:

@@ -1,4 +1,4 @@
-"""Playing a user's rule, and watching that it keeps to the game."""
+"""Playing a user's rule, and checking that it neither changes the env nor sees its future."""
 
 import contextlib
 import functools
@@ -35,7 +35,7 @@ class OnOneEnv:
 
 
 def rule_controller(policy: Any) -> EnvController:
-    """For a class, or an object, with `act(observation, env)`."""
+    """The controller for a class or an object with `act(observation, env)`."""
     name = class_name(policy)
     if not callable(getattr(policy, "act", None)):
         raise InputError(f"{name} has no method act(self, observation, env)")
@@ -49,7 +49,7 @@ def rule_controller(policy: Any) -> EnvController:
 
 
 def learner_controller(actor: Actor) -> EnvController:
-    """A trained learner is held to the same as a rule."""
+    """The controller for a trained learner. It gets the same checks as a rule."""
 
     def begin(episode: Episode, world: EnvWorld) -> Callable[[], Any]:
         actor.begin(scene_of(episode))
@@ -63,7 +63,7 @@ def _watched_controller(name: str, begin: Callable[[Episode, EnvWorld], Callable
     """`begin` starts an episode, and gives the function that returns each action."""
 
     def start(episode: Episode, instance: EnvInstance) -> Callable[[], Any]:
-        # The rule's draws must not shift the env's, or schemes would not meet the same episodes.
+        # The rule's random draws must not shift the env's, or schemes would not be tested on the same episodes.
         own_seed = int(np.random.default_rng((instance.seed, 2)).integers(2**31))
         generators = GlobalGenerators(own_seed, with_torch="torch" in sys.modules)
         for number, space in enumerate(episode.opened.own_spaces("action_space")):
@@ -83,7 +83,7 @@ def _watched_controller(name: str, begin: Callable[[Episode, EnvWorld], Callable
 
 
 def _allowed_action(episode: Episode, action: Any) -> Any:
-    """With each Box clipped, as for the built-in algorithms. Raises `InputError` for any other breach of the rules."""
+    """Clip each Box, as for the built-in algorithms. Raises `InputError` for any other invalid action."""
     given = action if episode.opened.parallel else {ONE_AGENT: action}
     if not isinstance(given, Mapping):
         raise InputError(f"its action is {action!r:.60}, and not a dict by agent")
@@ -102,9 +102,9 @@ def _allowed_action(episode: Episode, action: Any) -> Any:
 
 
 class _EnvWatch:
-    """Until the episode is closed, `step` and `reset` of the env's classes pass through here.
+    """Intercepts `step` and `reset` of the env's classes until the episode is closed.
 
-    It is the classes that are changed, since a rule's copies would take along whatever was set on the env itself.
+    The classes are patched and not the env object, since a rule's copies would inherit a patch on the object.
     """
 
     def __init__(self, episode: Episode, instance: EnvInstance) -> None:
@@ -113,7 +113,7 @@ class _EnvWatch:
         self._layers = list(layers_of(episode.opened.env))
         self._is_acting = False
         self._fault = ""
-        self._copy: Any = None  # The last one that took a step.
+        self._copy: Any = None  # The last copy that took a step.
         for kind in dict.fromkeys(map(type, self._layers)):
             for method in ("step", "reset"):
                 episode.on_close.enter_context(self._passing_through(kind, method))
@@ -126,7 +126,7 @@ class _EnvWatch:
         finally:
             self._is_acting = False
             self._copy = None
-            if self._fault:  # Also where the rule has caught the first error.
+            if self._fault:  # This is raised again, in case the rule has caught the first error.
                 raise InputError(f"{name}.act {self._fault}")
 
     @contextlib.contextmanager
@@ -157,7 +157,7 @@ class _EnvWatch:
                 setattr(kind, method, own)
 
     def _make_fair(self, copy: Any) -> None:
-        """Before a copy takes a step. One from `copy.deepcopy` would draw the env's own next numbers."""
+        """Reseed a copy before it steps. A `copy.deepcopy` would otherwise draw the env's own next numbers."""
         self._copy = copy
         self._episode.used_simulator = True
         if self._world.copies_disturb:

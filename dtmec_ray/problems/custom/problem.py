@@ -35,7 +35,7 @@ from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 
 _LEARNERS = {
     "ddqn": "Double-DQN, for discrete actions.",
-    "dqn": "The same with DQN's target.",
+    "dqn": "DQN, for discrete actions.",
     "ppo": "PPO, for any actions.",
     "sac": "Soft actor-critic, for continuous actions.",
     "td3": "TD3, for continuous or mixed actions.",
@@ -53,11 +53,11 @@ _BASELINES: dict[str, tuple[str, type[RuleArgs]]] = {
 _OPTIMISERS = {"greedy": best_by_coordinates, "pso": particle_swarm, "ga": genetic}
 _BOUND_TOLERANCE = 1e-5  # An env may compute in single precision.
 _AGENT = {"network": "mlp", "observation": "own", "actions": "own"}
-# Headings of a summary's table that a metric may be named like.
+# Headings of the summary table, which a metric's name could collide with.
 _HEADINGS = ("return", "gap to bound", "max_steps", "env", "args")
 _ABOUT = (
     "The return is the sum of an episode's rewards, {}. Where a gap is given, it is to the env's own "
-    "return_bound(). That bound is the user's own; dtmec has checked only that no result lies beyond it."
+    "return_bound(). That bound is the user's own; dtmec has checked only that no result exceeds it."
 )
 _OVER_AGENTS = {
     "sum": "over all its agents",
@@ -67,13 +67,13 @@ _OVER_AGENTS = {
 }
 _DIFFERS = (
     "another process gave another episode for the same seed. So a policy could train on one map and be tested on "
-    "another. Usual causes are a seed from the clock or the process id, hash() of a text, "
-    "and a loop over a set of texts"
+    "another. Usual causes are a seed from the clock or the process id, hash() of a string, "
+    "and a loop over a set of strings"
 )
 
 
 class EnvCase(Case):
-    """A learning curve meets each validation episode many times, and asks for its bound only once."""
+    """An instance that caches its bound, since a learning curve plays each validation episode many times."""
 
     instance: EnvInstance
     validation_bound: dict[str, float] | None = None
@@ -87,7 +87,7 @@ class EnvCase(Case):
 
 
 def _metric(name: str, metrics: Mapping[str, Metric]) -> Measure:
-    """A metric whose name a summary or its table has for something else is set apart there."""
+    """A metric as a `Measure`. If the summary already uses its name, it gets the suffix "(metric)" there."""
     words, unit = spelled_out(name)
     if sum(spelled_out(other) == (words, unit) for other in metrics) > 1:
         words = name
@@ -108,7 +108,7 @@ def _metric(name: str, metrics: Mapping[str, Metric]) -> Measure:
 def _played(
     cases: Sequence[EnvCase], controller: EnvController, traced: Sequence[str] = ()
 ) -> Iterator[tuple[Episode, Outcome]]:
-    """Each episode once it has ended. Only the first is traced."""
+    """Play the episodes, and yield each when it has ended. Only the first is traced."""
     world = cases[0].instance.world
     with contextlib.ExitStack() as stack:
         reused = None
@@ -144,7 +144,7 @@ class CustomProblem(Problem[EnvController]):
     learning = CustomLearning()
     schemes: ClassVar = {
         **{name: (about, {"algorithm": name, **_AGENT}) for name, about in _LEARNERS.items()},
-        "random": ("Uniform over the allowed actions.", {"policy": "random"}),
+        "random": ("Uniformly random allowed actions.", {"policy": "random"}),
         **{name: (about, {"policy": name, "args": args().model_dump()}) for name, (about, args) in _BASELINES.items()},
     }
     policies = {"random": random_rule}  # noqa: RUF012
@@ -190,7 +190,7 @@ class CustomProblem(Problem[EnvController]):
         distributions: Sequence[str],
         trace: Sequence[str],
     ) -> Details:
-        """A decision is one step's, for all agents."""
+        """One decision is the actions of all agents in one step."""
         values: dict[str, list[list[float]]] = {name: [] for name in distributions}
         rows = []
         deciding_s = 0.0

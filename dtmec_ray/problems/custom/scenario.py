@@ -14,7 +14,7 @@ from dtmec_ray.user_code.live_classes import remembered
 
 RETURN = "episode_return"
 BOUND = "return_bound"
-# Columns that the tables and Tune's results have already.
+# Columns that the tables and Tune's results already use.
 _TAKEN = {
     RETURN, BOUND, "part", "scheme", "seed", "seeds", "train_episodes", "selected", "policy", "episode", "episodes",
     "status", "gap", "loss", "epsilon", "done", "news", "failure", "config", "timesteps_total",
@@ -34,7 +34,7 @@ class Metric(Section):
         "that all agents share.",
     )
     ratio: tuple[str, str] | None = Field(
-        None, description="Two keys of `info`: the first one's total over the second one's."
+        None, description="Two keys of `info`. The metric is the ratio of their totals."
     )
     better: Literal["lower", "higher"] | None = Field(
         None, description="lower or higher. With it, schemes are compared on this metric, and the best is bold."
@@ -49,13 +49,13 @@ class Metric(Section):
 
     @property
     def definition(self) -> dict[str, Any]:
-        """What its values depend on; empty for a plain sum."""
+        """The keys on which its values depend; empty for a plain sum."""
         given = self.model_dump(mode="json", include={"over_steps", "over_agents", "ratio"}, exclude_defaults=True)
         return {key: value for key, value in given.items() if value != "sum"}
 
     @property
     def reductions(self) -> tuple[str, str]:
-        """Over the steps, and over the agents."""
+        """The aggregation over the steps, and that over the agents."""
         return self.over_steps or "sum", self.over_agents or "sum"
 
 
@@ -67,7 +67,7 @@ Metrics = Annotated[
 
 
 class CustomScenario(BaseScenario):
-    """A scenario with the key `env` is this one."""
+    """The scenario for a user's env. Any scenario with the key `env` has this type."""
 
     problem: Literal["custom"] = Field("custom", description="custom: your own env.")
     env: str = Field(description="A class or function as module:Name, or a registered Gymnasium id.")
@@ -103,14 +103,14 @@ class CustomScenario(BaseScenario):
 
     @property
     def info_metrics(self) -> dict[str, Metric]:
-        """By name, all but the return."""
+        """All metrics except the return, by name."""
         if isinstance(self.metrics, tuple):
             return dict.fromkeys(self.metrics, _SUM)
         return {name: metric for name, metric in self.metrics.items() if name != RETURN}
 
     @property
     def info_keys(self) -> list[str]:
-        """Those that the metrics read."""
+        """The keys of `info` that the metrics read."""
         return list(dict.fromkeys(key for name, metric in self.info_metrics.items() for key in metric.ratio or (name,)))
 
     @property
@@ -118,7 +118,7 @@ class CustomScenario(BaseScenario):
         return _SUM if isinstance(self.metrics, tuple) else self.metrics.get(RETURN, _SUM)
 
     def args_of(self, split: Split) -> dict[str, Any]:
-        """A copy, which the env may change."""
+        """The env's arguments for a split. They are a copy, which the env may change."""
         return copy.deepcopy(self.args | self.split_args.get(split, {}))
 
     @field_validator("env", mode="before")

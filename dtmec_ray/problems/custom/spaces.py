@@ -1,4 +1,4 @@
-"""Between an env's own spaces and the rows of numbers that algorithms see."""
+"""Converting between an env's own spaces and the flat rows that algorithms see."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -20,21 +20,21 @@ from dtmec_ray.user_code.pickling import pickled_whole, unpickled_apart
 
 @dataclass(frozen=True, eq=False)
 class EnvSpaces(Spaces):
-    """The agents share one network, so rows are as long as the longest, and several agents also see their number."""
+    """The agents share one network, so all rows have the longest length. With several agents, each sees its id."""
 
     observation_spaces: Sequence[spaces.Space[Any]]
     action_spaces: Sequence[spaces.Space[Any]]
-    names: list[Any] | None = None  # Of the agents, if there are several.
+    names: list[Any] | None = None  # The agents' names, if there are several.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A space of the user's own takes its class along, since a process may not have imported their modules yet."""
+        """Pickle a user's own space with its class, since a process may not have imported the user's modules yet."""
         fields = (self.observation_spaces, self.action_spaces, self.names)
         modules = {type(thing).__module__ for thing in objects_in(fields) if isinstance(thing, spaces.Space)}
         return _unpickled, (pickled_whole(fields, [name for name in modules if not name.startswith("gymnasium")]),)
 
     @cached_property
     def unfit(self) -> str:
-        """Why the built-in algorithms cannot serve these spaces; empty if they can."""
+        """Why the built-in algorithms cannot handle these spaces; an empty string if they can."""
         try:
             for space in self.observation_spaces:
                 require_numbers(space, "observation")
@@ -52,12 +52,12 @@ class EnvSpaces(Spaces):
 
     @cached_property
     def layouts(self) -> list[ActionLayout]:
-        """Of each agent's actions."""
+        """The layout of each agent's actions."""
         return [ActionLayout(space) for space in self.action_spaces]
 
     @property
     def has_other_actions(self) -> bool:
-        """Whether no row of numbers stands for an action."""
+        """Whether the actions cannot be written as a flat row of numbers."""
         return bool(self._actions_unfit)
 
     @property
@@ -66,7 +66,7 @@ class EnvSpaces(Spaces):
 
     @cached_property
     def _sizes(self) -> list[int]:
-        """0 for a space that is not made of numbers."""
+        """The length of each agent's flat observation; 0 for a space that is not numeric."""
         sizes = []
         for space in self.observation_spaces:
             try:
@@ -109,7 +109,7 @@ class EnvSpaces(Spaces):
 
     @cached_property
     def blank_rows(self) -> Floats32:
-        """[agents, size] For agents that see nothing: their number, and a mask that allows what their space has."""
+        """[agents, size] The rows of agents without an observation: only their id, and a mask of their own choices."""
         rows = np.zeros((self.agents, self.features + sum(self.branches)), dtype=np.float32)
         for agent in range(self.agents):
             if self.agents > 1:
@@ -148,7 +148,7 @@ class EnvSpaces(Spaces):
 
     @cached_property
     def _mask_places(self) -> list[Ints]:
-        """For each agent, where its own choices lie in a row."""
+        """For each agent, the indices of its own choices in a row."""
         starts = self.features + np.cumsum([0, *self.branches])
         places = []
         for layout in self.layouts:
@@ -207,7 +207,7 @@ class EnvSpaces(Spaces):
         return actions
 
     def env_action(self, agent: int, action: np.ndarray) -> Any:
-        """An algorithm's action as that agent's space has it."""
+        """Convert an algorithm's action into an action of that agent's space."""
         flat = action.ravel()
         return self.layouts[agent].action(flat[: len(self.branches)], flat[len(self.branches) :])
 

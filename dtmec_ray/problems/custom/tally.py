@@ -1,4 +1,4 @@
-"""Adding up an episode's rewards and metrics, and keeping its trace."""
+"""Aggregating an episode's rewards and metrics, and recording its trace."""
 
 import math
 from collections import defaultdict
@@ -14,9 +14,9 @@ from dtmec_ray.core.measures import TOTALS, Scores
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.scenario import RETURN, CustomScenario, Metric
 
-POSITIONS = "_xy"  # Ends a traced key whose values are positions.
+POSITIONS = "_xy"  # The suffix of a traced key whose values are positions.
 _PLAIN = frozenset((float, int, bool, np.float64, np.float32, np.int64, np.bool_))
-_MOST_UNNAMED_NUMBERS = 100  # In one value. Adding up a large array at each step would slow the training.
+_MOST_UNNAMED_NUMBERS = 100  # The limit for one value. Summing a large array at each step would slow training.
 _COMBINED: dict[str, Callable[[Sequence[float]], float]] = {
     "sum": math.fsum,
     "mean": lambda values: math.fsum(values) / len(values),
@@ -26,7 +26,7 @@ _COMBINED: dict[str, Callable[[Sequence[float]], float]] = {
 
 
 class _Totals(NamedTuple):
-    """Of the numbers that one key has had for one agent. Every definition of a metric can be worked out from these."""
+    """The totals of one key for one agent. Every aggregation of a metric can be computed from them."""
 
     total: float
     numbers: int
@@ -47,7 +47,7 @@ class _Totals(NamedTuple):
 
 
 def measured(scenario: CustomScenario, totals: Mapping[str, Any]) -> dict[str, float]:
-    """The return and each metric, from `Tally.totals`. One without a number is NaN."""
+    """The return and each metric, from `MetricTotals.totals`. A metric without a value is NaN."""
     values = {RETURN: _return(scenario, totals["reward"], totals["returns"])}
     for name, metric in scenario.info_metrics.items():
         keys = metric.ratio or (name,)
@@ -83,10 +83,10 @@ def _flat(steps: list[Any]) -> list[float]:
 
 
 class Tally:
-    """`trace` gets the rows of `traces.csv` for the `traced` keys of `info`.
+    """Accumulates an episode's rewards and metrics. `trace` gets the rows of `traces.csv` for the `traced` keys.
 
-    With `keeps_all`, it adds up every numeric key. A metric that is added later then gets its learning curve.
-    With `is_strict`, a metric that is no finite number is an error.
+    With `keeps_all`, it accumulates every numeric key of `info`, so a metric that is added later gets its learning
+    curve. With `is_strict`, a metric that is not a finite number is an error.
     """
 
     def __init__(
@@ -105,7 +105,7 @@ class Tally:
 
     @classmethod
     def of_return(cls, scenario: CustomScenario) -> "Tally":
-        """One that reads no `info`."""
+        """Totals of the return alone. They read no `info`."""
         tally = cls(scenario)
         tally._named = []
         return tally
@@ -116,7 +116,7 @@ class Tally:
             self._returns[agent] = self._returns.get(agent, 0.0) + reward
 
     def add_info(self, step: int, agent: Any, info: Mapping[str, Any]) -> None:
-        """The info of `reset` is step 0, and only traced."""
+        """Add one agent's info. The info of `reset` is step 0, and is only traced."""
         for key in self._traced:
             if key in info:
                 self._add_to_trace({"step": step, "agent": str(agent), "key": key}, info[key])
@@ -136,7 +136,7 @@ class Tally:
 
     @cached_property
     def totals(self) -> dict[str, Any]:
-        """Once the episode has ended: plain data for `measured`."""
+        """The totals as plain data for `measured`. Read them only after the episode has ended."""
         keys = defaultdict(list)
         for steps in self._steps.values():
             for key, values in steps.items():
@@ -153,7 +153,7 @@ class Tally:
         return {**self.summary(), TOTALS: self.totals}
 
     def single_values(self, name: str) -> list[float]:
-        """A ratio has one for the episode."""
+        """A metric's values at all steps. A ratio has a single value for the episode."""
         if not self._scenario.info_metrics[name].ratio:
             return [number for steps in self._steps.values() for number in _flat(steps.get(name, []))]
         ratio = self.summary()[name]

@@ -128,7 +128,7 @@ class CustomEnvs(TrainingEnvs):
 
 
 class TrainedSpaces(Section):
-    """What a saved policy's metadata says of its env."""
+    """The env's spaces, as a saved policy's metadata records them."""
 
     spaces: dict[str, Any] | None = None
 

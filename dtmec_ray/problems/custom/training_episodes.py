@@ -11,10 +11,10 @@ Log = list[tuple[tuple[int, ...], list[bytes]]]
 
 
 class TrainingEpisodes:
-    """Each is on a new env or, under `reuse`, all are on one.
+    """One trial's training episodes. Each gets a new env; under `reuse`, all share one.
 
-    That env's state may lie in globals or in a simulator, where no pickle reaches. So its actions are logged, and a
-    resumed trial plays them again.
+    A reused env may keep state in globals or in a simulator, which cannot be pickled. So its actions are logged, and a
+    resumed trial replays them.
     """
 
     def __init__(self, world: EnvWorld) -> None:
@@ -35,7 +35,7 @@ class TrainingEpisodes:
         return episode
 
     def replay(self, log: Log) -> None:
-        """Bring a new trial's env to where the logged one was."""
+        """Replay a log, which brings a new trial's env into the state of the logged env."""
         for number, actions in log:
             episode = self.start(number)
             for action in actions:

@@ -19,22 +19,22 @@ from dtmec_ray.user_code.plugins import Plugin
 
 @dataclass(frozen=True, eq=False)
 class EnvWorld(BaseWorld):
-    """With what `checks.py` has found out about the env."""
+    """A user's env as a loaded scenario, with the properties that `checks.py` has detected."""
 
     scenario: CustomScenario
     maker: EnvMaker
     spaces: EnvSpaces
-    tried_steps: int  # Of one episode with random actions.
+    tried_steps: int  # The length of one episode with random actions.
     draws_from_torch: bool
     has_bound: bool = False
     steps_draw_globally: bool = True  # Whether `step` may use np.random, random or torch's generator.
-    copies_disturb: bool = False  # Whether copies share something, and so must be played one at a time.
+    copies_disturb: bool = False  # Whether copies share state, and so must be played one at a time.
     opens_once: bool = False  # Whether a second copy cannot even be built.
     needs_new_env: bool = False  # Whether a second episode on the same env ends at its first step.
     repeats: bool = True  # Whether the same seed gives the same episode.
     has_fixed_length: bool = True
     takes_turns: bool = False  # Whether an agent may wait between its actions.
-    notes: tuple[str, ...] = ()  # For the tables.
+    notes: tuple[str, ...] = ()  # Notes for the tables.
     traits: tuple[str, ...] = ()
 
     def fingerprint(self, split: Split) -> str:
@@ -64,7 +64,7 @@ class EnvWorld(BaseWorld):
 
 @dataclass(frozen=True, eq=False)
 class EnvInstance:
-    """All that an episode depends on is its seed, and under `reuse` the episodes before it."""
+    """One episode. It depends only on its seed and, under `reuse`, on the episodes before it."""
 
     problem = "custom"
 
@@ -73,7 +73,7 @@ class EnvInstance:
     seed: int
 
     def start(self, reused: OpenEnv | None = None, traced: Sequence[str] = (), **options: Any) -> Episode:
-        """On `reused`, or else on a new env that is closed with the episode. The `options` are for `Episode`."""
+        """Start the episode on `reused`, or else on a new env that is closed with it. `options` go to `Episode`."""
         world = self.world
         with_torch = world.draws_from_torch
         opened = reused or world.maker.open(self.split, with_torch=with_torch)
@@ -94,5 +94,5 @@ EnvController = Callable[[Episode, EnvInstance], Callable[[], Any]]
 
 
 def episode_seed(split: Split, number: tuple[int, ...]) -> int:
-    """Below 2^31, which every generator takes. Its remainder tells its split, so no two splits share a seed."""
+    """A seed below 2^31, which every generator accepts. Each split has its own remainder modulo 3."""
     return len(SPLITS) * int(stream(split, number, 0).integers(2**31 // len(SPLITS))) + SPLITS.index(split)

@@ -1,4 +1,4 @@
-"""The audit of the paper's own rules: hover, flight, polling and budgets. Like the shared one, a second reading."""
+"""The independent audit of the paper's own constraints: hover, flight, polling and budgets."""
 
 import numpy as np
 

@@ -13,7 +13,7 @@ class DitenHardware(Hardware):
 
     start_cpu_share: Number = Field(0.5, gt=0, le=1, description="Share of its cap at which `fixed` starts a CPU.")
     poll_bits: Annotated[float, quantity("bit")] = Field(
-        0.0, ge=0, description="Exchanged with each helper before each task; 0 means that the twin knows their state."
+        0.0, ge=0, description="Bits that a user exchanges with each helper before a task; 0 with a twin."
     )
     user_budget_j: Joules | None = Field(None, ge=0, description="Each user's energy budget; null for none.")
     device_budget_j: Joules | None = Field(None, ge=0, description="Each device's energy budget; null for none.")
@@ -28,7 +28,7 @@ class DitenHardware(Hardware):
 
     @property
     def twin_error_conflict(self) -> str:
-        """Why these keys cannot stand beside `twin_error`; empty if they can."""
+        """Why these keys cannot be combined with `twin_error`; an empty string if they can."""
         keys = [key for key in ("user_budget_j", "device_budget_j", "uav_budget_j") if getattr(self, key) is not None]
         if self.poll_bits > 0:
             keys.append("poll_bits")

@@ -1,4 +1,4 @@
-"""The rules of an episode, for several instances of one scenario side by side."""
+"""The rules of an episode, for a batch of instances of one scenario."""
 
 from collections.abc import Callable, Sequence
 
@@ -32,7 +32,7 @@ class Episodes:
         self.options = np.full((self.size, layout.tasks), DROP)
         self.has_budgets = layout.constants.has_budgets
         self.payer = option_payer(layout)
-        self.task_cost_j = np.stack([c.cost_j for c in costs], axis=1)  # [tasks, E, A], flight aside
+        self.task_cost_j = np.stack([c.cost_j for c in costs], axis=1)  # [tasks, E, A], without the flight
         self.task_risk = np.stack([c.risk for c in costs], axis=1)
         self.task_user_j = np.stack([c.user_j for c in costs], axis=1)
         self.weights = np.ones((self.size, layout.slots, self.left_j.shape[1]))
@@ -59,14 +59,14 @@ class Episodes:
         return spend_j
 
     def misses(self) -> Floats:
-        """[E] The tasks so far that were dropped or, as the allocation expects, late."""
+        """[E] The number of tasks so far that were dropped or, as the allocation expects, late."""
         options = self.options[:, : self.task]
         risk = self.task_risk[np.arange(self.task), self.rows[:, None], options]
         count: Floats = np.where(options == DROP, 1.0, risk).sum(axis=1)
         return count
 
     def reweigh(self, row: int, weights: Floats) -> None:
-        """Before a slot's first task: time its options for the least energy at these weights, one for each budget.
+        """Before a slot's first task, retime its options for the least weighted energy, with a weight for each budget.
 
         Only `joint` costs can shift energy from a user to its helper; others stay as they are.
         """
@@ -92,7 +92,7 @@ class Episodes:
         return np.where(allowed[self.rows, best], best + among.start, DROP)
 
     def permitted(self, options: Ints) -> Ints:
-        """`options`, where each that is not allowed gives way to local computing or, failing that, a drop."""
+        """`options`, with each forbidden one replaced by local computing or, if that is forbidden too, by a drop."""
         valid = (options != DROP) & self.allowed[self.rows, options]
         return options if valid.all() else np.where(valid, options, np.where(self.allowed[:, LOCAL], LOCAL, DROP))
 
@@ -125,7 +125,7 @@ class Episodes:
             self.allowed &= self._helper_spend_j <= self.left_j[:, self.payer[:-1]]
 
 
-# A controller is set up on fresh episodes, with a seed for each, and then asked for each task's options.
+# A controller gets new episodes and a seed for each. It returns the function that chooses each task's options.
 Controller = Callable[[Episodes, Sequence[int]], Callable[[], Ints]]
 
 

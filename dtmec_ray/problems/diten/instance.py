@@ -17,8 +17,10 @@ DROP = -1
 
 @dataclass(frozen=True, eq=False)
 class DitenInstance(Instance):
-    """Options are numbered: 0 local, then the K devices, the UAV at each of the Q points, and the
-    relay via each of them. `DROP` is -1.
+    """An instance of the paper's problem.
+
+    Option 0 is local. The K devices follow, then the UAV at each of the Q points, and then the relay via each point.
+    `DROP` is -1.
     """
 
     problem = "diten"

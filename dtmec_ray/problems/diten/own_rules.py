@@ -50,7 +50,7 @@ def custom_controller(policy: Policy | Callable[[], Policy]) -> Controller:
 
 
 def begin_slot(episodes: Episodes, row: int, rule: Any, rng: np.random.Generator, name: str) -> SlotView:
-    """Let `rule` weigh the budgets, if it does, and return the slot as it then stands."""
+    """Ask `rule` for the budgets' weights, if it has `weigh`, and return the view of the slot."""
     if episodes.has_budgets and hasattr(rule, "weigh"):
         answer = guarded(name, rule.weigh, SlotView(episodes, row, rng))
         count = episodes.left_j.shape[1]
@@ -62,7 +62,7 @@ def begin_slot(episodes: Episodes, row: int, rule: Any, rng: np.random.Generator
 
 
 def _decision(episodes: Episodes, row: int, modes: np.ndarray, view: SlotView) -> Decision:
-    """Arrays are copies: a view would let a policy change the instance or read later slots."""
+    """The policy's input. Its arrays are copies, so the policy cannot change the instance or read later slots."""
     costs = episodes.costs[row]
     task = episodes.task
     instance = costs.instance

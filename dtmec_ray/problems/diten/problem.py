@@ -45,7 +45,7 @@ def _with(**rllib: Any) -> dict[str, Any]:
 
 _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
     "paper_ddqn": ("The paper's method: Double-DQN on its state, then its Algorithm 2.", _PAPER),
-    "paper_dqn": ("The same with DQN's target.", _PAPER | {"algorithm": "dqn"}),
+    "paper_dqn": ("paper_ddqn with DQN in place of Double-DQN.", _PAPER | {"algorithm": "dqn"}),
     "dueling_ddqn": ("paper_ddqn with dueling heads.", _with(dueling=True)),
     "n_step_ddqn": ("paper_ddqn with 3-step returns.", _with(n_step=3)),
     "per_ddqn": ("paper_ddqn with prioritised replay.", _with(replay_buffer_config=_PRIORITISED)),
@@ -53,9 +53,9 @@ _SCHEMES: dict[str, tuple[str, dict[str, Any]]] = {
     "no_twin": ("paper_ddqn that polls its helpers (poll_bits, 1e5 unless set).", _PAPER | {"polls": True}),
     "local": ("Always local.", {"policy": "local", "allocation": "alternating"}),
     "greedy": ("The cheapest device.", {"policy": "greedy", "allocation": "alternating"}),
-    "random": ("Uniform over the allowed options.", {"policy": "random", "allocation": "alternating"}),
+    "random": ("A uniformly random allowed option.", {"policy": "random", "allocation": "alternating"}),
     "twin_ddqn": ("Double-DQN on the twin's option costs.", _TWIN),
-    "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),
+    "twin_dqn": ("twin_ddqn with DQN in place of Double-DQN.", _TWIN | {"algorithm": "dqn"}),
     "twin_general": (
         "Double-DQN that learns to blend lookahead's forecasts; it starts as that rule.",
         _TWIN | {"network": "mixture", "observation": "forecast", "actions": "shortlist"},
@@ -108,7 +108,7 @@ class DitenProblem(OffloadingProblem[DitenPolicy]):
         return _MEASURES
 
     def default_allocation(self, world: Any, varied: Collection[str] = ()) -> str:
-        """Under budgets `joint` would see the whole episode, which no policy does."""
+        """Under budgets the default is `played`, since `joint` would see the whole episode, unlike the policy."""
         usual = super().default_allocation(world, varied)
         has_budgets = world.constants.has_budgets or not _BUDGETS.isdisjoint([*varied, *getattr(world, "vary", ())])
         return "played" if usual == "joint" and has_budgets else usual
@@ -119,7 +119,7 @@ class DitenProblem(OffloadingProblem[DitenPolicy]):
     def scenario_for(
         self, keys: dict[str, Any], scheme: Mapping[str, Any], schemes: Sequence[Mapping[str, Any]]
     ) -> dict[str, Any]:
-        """Polling is what sets `no_twin` apart, so beside it the other schemes do not poll."""
+        """Polling is what distinguishes `no_twin`. So in a study with `no_twin`, the other schemes do not poll."""
         if scheme["polls"]:
             return keys | {"poll_bits": keys.get("poll_bits") or _USUAL_POLL_BITS}
         if any(other["polls"] for other in schemes):
@@ -144,7 +144,7 @@ class DitenProblem(OffloadingProblem[DitenPolicy]):
     def retimed_j(self, solution: Solution, allocation: Allocation) -> Floats:
         try:
             return super().retimed_j(solution, allocation)
-        except AuditError:  # A budget spent to the last joule can leave the solver no room; nothing is then saved.
+        except AuditError:  # A fully spent budget can leave the solver no interior. Nothing is saved then.
             return solution.audit.slot_j
 
     def reassigned_j(self, case: DitenCase, plan: Plan, allocation: Allocation) -> Floats | None:

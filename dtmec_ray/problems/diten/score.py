@@ -19,7 +19,7 @@ from dtmec_ray.problems.offloading.plan import Plan
 
 
 def score(instance: DitenInstance, plan: Plan | None, route: Ints | None, allocation: Allocation) -> tuple[Plan, Audit]:
-    """The plan decides the route here, so a given one is only checked against it."""
+    """Audit a plan. It determines the route, so a given route is only checked against it."""
     if plan is None:
         raise InputError("the paper's problem needs a plan; a route alone is enough only for a fleet")
     airborne = (plan.mode == Mode.UAV) | (plan.mode == Mode.RELAY)

@@ -21,13 +21,13 @@ from dtmec_ray.problems.offloading.training import alike_runs
 
 DitenPolicy = Controller | Literal["optimal"]
 POLICIES: dict[str, DitenPolicy] = {**BASELINES, "lookahead": custom_controller(Lookahead), "optimal": "optimal"}
-# Episodes are played side by side up to this many options in all, to bound memory.
+# A batch of episodes has at most this many options in total, to limit memory.
 _BATCH_OPTIONS = 1_500_000
 
 
 @dataclass(frozen=True)
 class OneEpisodeAtATime:
-    """The controller of a user's object, which remembers one episode and so cannot follow several at once."""
+    """The controller of a user's object. It keeps the state of one episode, so it cannot play a batch."""
 
     start: Controller
 
@@ -36,7 +36,7 @@ class OneEpisodeAtATime:
 
 
 class DitenCase(Case):
-    """Computes each option's cost once under each cost model."""
+    """An instance that caches its options' costs for each cost model."""
 
     instance: DitenInstance
 

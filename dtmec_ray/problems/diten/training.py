@@ -97,5 +97,6 @@ class DitenLearning(LearningSetup[DitenPolicy]):
         return () if observation == "paper" else ("soft_clip_j",)
 
     def trains_under(self, allocation: str) -> str:
-        # The paper's three all choose at `fixed` costs, and so share one policy, validated as the paper refines it.
+        # `fixed`, `power` and `alternating` all choose at `fixed` costs. So they share one policy, which is validated
+        # under `alternating`.
         return "alternating" if allocation in ("fixed", "power") else allocation

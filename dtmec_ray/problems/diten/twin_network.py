@@ -22,9 +22,10 @@ class TwinNetwork(nn.Module):
         self._sections = spaces.twin_sections
         self.point_in = nn.Linear(POINT_FEATURES, hidden[0])
         self.context_in = nn.Linear(CONTEXT_FEATURES, hidden[0], bias=False)
-        self.value = mlp([*hidden, 2], start_at_zero=True)  # With the point still free, and fixed for the slot.
+        # One value while the point is free, and one once it is fixed.
+        self.value = mlp([*hidden, 2], start_at_zero=True)
         self.baseline = nn.Linear(CONTEXT_FEATURES, 1)
-        # b sees no point: pooled over points, it would take the credit that teaches v where to fly.
+        # b sees no hover point. Otherwise it would absorb the signal from which v learns where to fly.
         nn.init.zeros_(self.baseline.weight)
         nn.init.zeros_(self.baseline.bias)
         self.price = mlp([1, hidden[0], 2], start_at_zero=True)  # For a user's budget, and for a helper's.

@@ -1,4 +1,4 @@
-"""What a policy for the paper's problem is shown. Built-in causal policies and users' own get the very same."""
+"""What a policy sees in the paper's problem. Built-in causal policies and users' policies get the same."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -11,11 +11,11 @@ from dtmec_ray.problems.diten.episodes import Episodes
 
 
 class Prices(NamedTuple):
-    """[..., M, A] For each task and option, flight aside."""
+    """[..., M, A] The costs of each task and option, without the flight."""
 
     cost_j: Floats  # The share of the objective.
     user_j: Floats  # What the user's budget pays.
-    helper_j: Floats  # What the budget `payer` pays; the UAV's is net of the idle hover that it gets back.
+    helper_j: Floats  # What the budget `payer` pays. The UAV's idle hover is already subtracted.
     miss_chance: Floats
 
 
@@ -27,16 +27,16 @@ class SlotView:
     Attributes:
         slot, slots: The present slot, and their number.
         prices: The `Prices` [M, A] of this slot's tasks, at the costs of the allocation.
-        user_xy [M, 2], task_bits, task_cycles_per_bit, task_deadline_s [M]: This slot's.
-        hover_xy [Q, 2], device_xy [K, 2], base_station_xy [2]
+        user_xy [M, 2], task_bits, task_cycles_per_bit, task_deadline_s [M]: This slot's positions and tasks.
+        hover_xy [Q, 2], device_xy [K, 2], base_station_xy [2]: The map.
         uav_point: Where the UAV is as the slot begins.
         flight_j [Q, Q]: The energy to fly between hover points.
         hover_point, payer [A]: Each option's point or -1, and the budget that pays its helper.
-        budgets_left_j [M + K + 1]: Infinite without a budget.
+        budgets_left_j [M + K + 1]: The remaining energy of each budget; infinite where there is none.
         error_mean: The mean of the twin's belief about its error, for each `user`, `device` and `uav`.
         error_spread: The standard deviation of that belief.
         constants: The scenario's radios, CPUs and budgets.
-        rng: Seeded by the episode.
+        rng: A NumPy generator that the episode seeds.
 
     Positions are in metres, and `prices` are costs in joules. A policy gets the view as `decision.view`.
 
@@ -81,9 +81,12 @@ class SlotView:
     def imagine(
         self, user_xy: Any, task_bits: Any, task_cycles_per_bit: Any, task_deadline_s: Any, weights: Any = None
     ) -> Prices:
-        """[F, M, A] The costs in F slots of your own making, with positions [F, M, 2] and tasks [F, M].
+        """Compute the costs [F, M, A] of F hypothetical slots, for a forecast of your own.
 
-        With `weights`, one for each budget, `joint` times each option for the least weighted energy.
+        Args:
+            user_xy: The users' positions [F, M, 2], in metres.
+            task_bits, task_cycles_per_bit, task_deadline_s: The tasks; each broadcasts to [F, M].
+            weights: A weight for each budget. `joint` then times each option for the least weighted energy.
         """
         made = self._now.imagined(user_xy, task_bits, task_cycles_per_bit, task_deadline_s)
         costs = option_costs(made, self._cost_model, None if weights is None or made.twin_error else np.array(weights))
@@ -150,7 +153,7 @@ class Decision:
 
 
 class Policy(Protocol):
-    """A decision rule. A class is built anew for each episode; an object is used as it is.
+    """A decision rule. A class is instantiated for each episode; an object is used as it is.
 
     If it has a method `reset(self)`, that is called before each episode: clear there whatever it remembers.
 
@@ -165,4 +168,4 @@ class Policy(Protocol):
     """
 
     def choose(self, decision: Decision) -> int:
-        """The number of an allowed option."""
+        """Return the number of an allowed option for the task that `decision` describes."""

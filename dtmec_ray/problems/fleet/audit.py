@@ -1,4 +1,4 @@
-"""The audit of the fleet's own rules: reach, channels, propulsion and latency. It is a second reading too."""
+"""The independent audit of the fleet's own constraints and costs: reach, channels, propulsion and latency."""
 
 from dataclasses import replace
 
@@ -64,7 +64,7 @@ def _loads_and_fading(instance: FleetInstance, plan: Plan) -> tuple[Ints, Floats
 
 
 def _propulsion_w(instance: FleetInstance, route: Ints) -> Floats:
-    """[N, U]"""
+    """[N, U] Each UAV's propulsion power in each slot."""
     c = instance.constants
     r = instance.constants.rotor
     if route.shape != (instance.slots, instance.uavs) or route.min() < 0 or route.max() >= instance.points:

@@ -16,7 +16,7 @@ _VERSION = hashlib.sha256(b"".join(path.read_bytes() for path in _CALLED)).hexdi
 
 
 def compiled(*fastmath: str) -> Callable[[_Kernel], _Kernel]:
-    """Compile with a cache on disk, or anew in each process where nothing can be written."""
+    """Compile with a cache on disk. If no folder is writable, each process compiles again."""
 
     def compile_(function: _Kernel) -> _Kernel:
         function.__qualname__ += f"_{_VERSION}"  # The cache's files are named after it.
@@ -30,5 +30,5 @@ def compiled(*fastmath: str) -> Callable[[_Kernel], _Kernel]:
 
 
 def inner(function: _Kernel) -> _Kernel:
-    """For a function that only compiled ones call. It is cached as a part of them."""
+    """Compile a function that only compiled functions call. It is cached as a part of them."""
     return cast(_Kernel, njit(error_model="numpy")(function))

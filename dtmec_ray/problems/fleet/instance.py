@@ -13,7 +13,9 @@ from dtmec_ray.problems.fleet.reach import Reach
 from dtmec_ray.problems.offloading import limits
 from dtmec_ray.problems.offloading.instance import Instance, Mode, axes
 
-NO_SPLIT_UNDER_ERROR = "offloading: partial does not go with twin_error, since no allocation here splits under doubt"
+NO_SPLIT_UNDER_ERROR = (
+    "offloading: partial does not go with twin_error, since no allocation splits a task under uncertainty"
+)
 _SHARED = ("bandwidth_hz", "noise_w", "uav_max_power_w", "uav_max_cpu_hz")
 _LEAST_GAIN = 1e-30
 
@@ -62,7 +64,7 @@ class FleetInstance(Instance):
 
     @property
     def loads(self) -> int:
-        """L: at how many loads of a UAV its tasks' costs differ."""
+        """L, the number of a UAV's loads at which its tasks have different costs."""
         return self.channels if self.constants.sharing == "equal" else 1
 
     @property
@@ -71,11 +73,11 @@ class FleetInstance(Instance):
         return bool(self.twin_error or self.fading)
 
     def load_of(self, uav: Ints) -> Ints:
-        """[tasks] Among how many tasks each one's UAV is shared out; 1 on a seat and on the ground."""
+        """[tasks] The number of tasks that share each task's UAV; 1 under `sharing: seats` and on the ground."""
         return loads_of(uav.reshape(-1, self.users)).ravel() if self.loads > 1 else np.ones_like(uav)
 
     def at_loads(self) -> list["FleetInstance"]:
-        """For each load k, this instance as a task on such a UAV finds it: with 1/k of the band, power and CPU."""
+        """For each load k, the instance as one task on such a UAV sees it: with 1/k of the band, power and CPU."""
         found = [self]
         for load in range(2, self.loads + 1):
             constants = self.constants.model_copy(update={key: getattr(self.constants, key) / load for key in _SHARED})
@@ -100,7 +102,7 @@ class FleetInstance(Instance):
 
     @property
     def channels(self) -> int:
-        """Those of one UAV that can be filled."""
+        """The number of a UAV's channels that can be in use at once."""
         return min(self.constants.uav_channels, self.users)
 
     @property

@@ -12,7 +12,7 @@ from dtmec_ray.user_code.calls import class_name, for_new_episode, guarded
 
 
 class Choices(NamedTuple):
-    """What a policy decided. What it left open is None, and gets the cheapest choice."""
+    """A policy's decisions. Those that it left open are None, and get the cheapest choice."""
 
     route: Ints  # [N, U]
     options: Ints | None = None  # [N, M]
@@ -60,7 +60,7 @@ def roll_out(
 
 
 def _has_method(rule: Any, method: str, name: str) -> bool:
-    """A rule without it, or with None in its place, leaves that choice to the planner."""
+    """Whether the rule has this method. If it is missing or None, the planner makes that choice."""
     return guarded(name, getattr, rule, method, None) is not None
 
 
@@ -80,7 +80,7 @@ def _numbers(answer: Any, count: int, where: str) -> Ints:
     except (ValueError, TypeError, RuntimeError):
         numbers = np.empty(0)
     if numbers.shape != (count,) or numbers.dtype.kind not in "iu":
-        raise InputError(f"{where}: expected {count} whole numbers, not {answer!r:.80}")
+        raise InputError(f"{where}: expected {count} integers, not {answer!r:.80}")
     return numbers.astype(np.int64)
 
 

@@ -57,13 +57,13 @@ _LEARNERS: dict[str, tuple[str, dict[str, Any]]] = {
         "MAPPO with a network over the sets of users and UAVs, for any number of them.",
         _SETS | {"algorithm": "mappo", "actions": "discrete"},
     ),
-    "sac_sets": ("SAC with the same network.", _SETS | {"algorithm": "sac", "actions": "continuous"}),
+    "sac_sets": ("SAC with the network of mappo_sets.", _SETS | {"algorithm": "sac", "actions": "continuous"}),
     "sac_shares": (
         "SAC that also chooses each task's server and share, under offloading: partial.",
         _RAW | {"algorithm": "sac", "actions": "shares"},
     ),
     "twin_ddqn": ("Double-DQN on what the twin expects each move to earn.", _TWIN),
-    "twin_dqn": ("The same with DQN's target.", _TWIN | {"algorithm": "dqn"}),
+    "twin_dqn": ("twin_ddqn with DQN in place of Double-DQN.", _TWIN | {"algorithm": "dqn"}),
 }
 
 

@@ -49,9 +49,9 @@ class Reach:
         )
 
     def warnings(self, size_m: Floats) -> list[str]:
-        """For a map of that width and height: a warning if some points cannot be reached, with a setting that works."""
+        """Warn if some points of a map of this width and height are unreachable, and suggest a setting that works."""
         reachable = self.reachable()
-        if reachable.all() or not reachable.any():  # A start that is no point is refused elsewhere.
+        if reachable.all() or not reachable.any():  # An invalid start is refused elsewhere.
             return []
         gap_m = KDTree(self.hover_xy[reachable]).query(self.hover_xy[~reachable])[0].min()
         # Two thirds of the reach leave a UAV its diagonal moves too.

@@ -64,7 +64,7 @@ class _AlongRoute(FleetInstance):
 def score_in_metres(
     instance: FleetInstance, plan: Plan | None, route_xy: Floats, allocation: str
 ) -> tuple[Plan, Audit]:
-    """Price the tasks at the very positions [N, U, 2]. The plan that comes back names no hover point."""
+    """Audit the tasks at the exact positions [N, U, 2]. The returned plan names no hover point."""
     _require_within_area(instance, route_xy)
     if plan is not None:
         require(instance, plan.hover_point < 0, "names a hover point, though the route is in metres; name its UAV")
@@ -81,7 +81,7 @@ def score_in_metres(
 
 
 def _require_within_area(instance: FleetInstance, route_xy: Floats) -> None:
-    """An instance states no area. It is the rectangle that holds the users, the devices and the hover points' cells."""
+    """Check that the route stays within the rectangle around the users, the devices and the hover points."""
     steps_m = [np.diff(np.unique(axis)) for axis in instance.hover_xy.T]
     half_cell_m = np.array([step_m.min() / 2 if len(step_m) else 0 for step_m in steps_m])
     cells_xy = (instance.hover_xy - half_cell_m, instance.hover_xy + half_cell_m)

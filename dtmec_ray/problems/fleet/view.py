@@ -1,4 +1,4 @@
-"""What a policy for the fleet is shown. Built-in causal policies and users' own get the very same."""
+"""What a policy sees in the fleet problem. Built-in causal policies and users' policies get the same."""
 
 from functools import cached_property
 from typing import Any, Protocol
@@ -23,13 +23,13 @@ class FleetView:
         slot, slots, slot_s: The present slot, their number and their length.
         uav_points [U]: Where the UAVs are.
         seats: How many tasks one UAV can serve. A device serves one.
-        user_xy [M, 2], task_bits, task_cycles_per_bit, task_deadline_s [M]: This slot's.
+        user_xy [M, 2], task_bits, task_cycles_per_bit, task_deadline_s [M]: This slot's positions and tasks.
         fading: This slot's power gains of the links, `air` [M, U] and `device` [M, K]; all 1 without fading.
-        hover_xy [Q, 2], device_xy [K, 2], base_station_xy [2]
+        hover_xy [Q, 2], device_xy [K, 2], base_station_xy [2]: The map.
         error_mean: The mean of the twin's belief about its error, for each `user`, `device` and `uav`.
         error_spread: The standard deviation of that belief.
         constants: The scenario's radios, CPUs, rotor and weights.
-        rng: Seeded by the episode.
+        rng: A NumPy generator that the episode seeds.
 
     Positions are in metres and costs in joules.
 
@@ -72,11 +72,11 @@ class FleetView:
         self.fading = {link: gains[0].copy() for link, gains in now.fading_gains().items()}
 
     def reachable(self, point: int) -> Ints:
-        """The points that a UAV at `point` can serve the slot from, that one among them."""
+        """The hover points that a UAV at `point` can reach for this slot, including `point` itself."""
         return self._moves.targets(point).copy()
 
     def flight_cost_j(self, origin: Any, target: Any) -> Floats:
-        """The cost of one slot's flight between points, which broadcast; equal points mean hovering."""
+        """The cost of one slot's flight from `origin` to `target`. They broadcast; equal points mean hovering."""
         return self._now.flight_j(*np.broadcast_arrays(origin, target))
 
     @cached_property
@@ -88,11 +88,13 @@ class FleetView:
     def seat_costs_j(
         self, points: Any = None, *, capped: bool = False, uav: int | None = None, load: int = 1
     ) -> Floats:
-        """[M, P] Each task's cost on a UAV at each of `points` (default: all), computed or relayed as is cheaper.
+        """[M, P] Each task's cost on a UAV at each point, computed or relayed, whichever is cheaper.
 
-        `capped` gives the local cost wherever that is lower, which is quicker. UAVs differ only in their fading and
-        in the twin's belief about their CPUs; without `uav`, it is one with the mean of both. `load` is how many tasks
-        use the UAV, which matters under `sharing: equal`.
+        Args:
+            points: The hover points. The default is all.
+            capped: Whether to return the local cost wherever that is lower, which is faster.
+            uav: Which UAV. They differ only in their fading and in the twin's belief. The default has the mean of both.
+            load: The number of tasks that use the UAV. It matters under `sharing: equal`.
         """
         costs_j: Floats = self.load_costs_j(points, capped=capped, uav=uav)[self._level(load)]
         return costs_j
@@ -123,7 +125,12 @@ class FleetView:
     def imagine(
         self, user_xy: Floats, task_bits: Floats, task_cycles_per_bit: Floats, task_deadline_s: Floats
     ) -> "FleetView":
-        """This slot with other positions and tasks for its M users, and no fading: for a forecast of your own."""
+        """The view of this slot with other positions and tasks, and without fading, for a forecast of your own.
+
+        Args:
+            user_xy: The users' positions [M, 2], in metres.
+            task_bits, task_cycles_per_bit, task_deadline_s: The tasks; each broadcasts to [M].
+        """
         made = self._now.imagined(
             np.broadcast_to(user_xy, self.user_xy.shape), task_bits, task_cycles_per_bit, task_deadline_s, fading=None
         )
@@ -137,7 +144,7 @@ def costs_by_uav_j(view: FleetView, points: Ints) -> list[Floats]:
 
 
 class FleetPolicy(Protocol):
-    """A rule for a fleet. A class is built anew for each episode; an object is used as it is.
+    """A rule for a fleet. A class is instantiated for each episode; an object is used as it is.
 
     If it has a method `reset(self)`, that is called before each episode: clear there whatever it remembers.
 
@@ -154,4 +161,4 @@ class FleetPolicy(Protocol):
     """
 
     def move(self, view: FleetView) -> Any:
-        """For each UAV, the reachable hover point from which it serves this slot."""
+        """Return, for each UAV, the reachable hover point from which it serves the slot that `view` shows."""

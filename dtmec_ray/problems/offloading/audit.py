@@ -1,6 +1,6 @@
-"""The second reading of the model: a plan recomputed from its powers and frequencies alone.
+"""The audit: an independent recomputation of a plan from its powers and frequencies alone.
 
-It shares no formula with the code that makes plans, so that a slip in either one shows.
+It shares no formula with the code that makes plans, so an error in either one is detected.
 """
 
 import math
@@ -30,7 +30,7 @@ class Audit:
     part_j: dict[str, float]
     mode_j: dict[str, float]
     mode_share: dict[str, float]
-    further: dict[str, float]  # What else a problem puts in its summary.
+    further: dict[str, float]  # Further entries that a problem adds to its summary.
     # [N] Each slot's share of the objective, and [tasks] the `OUTCOMES` of a plan.
     slot_j: Floats = field(compare=False, repr=False)
     outcomes: dict[str, np.ndarray] = field(compare=False, repr=False)
@@ -44,10 +44,10 @@ def require(instance: Instance, holds: Bools, fault: str) -> None:
 
 
 class TaskAudit:
-    """Each task's links and CPUs, recomputed; raises `AuditError` at the first constraint or claim that fails.
+    """Recomputes each task's links and CPUs. Raises `AuditError` at the first constraint or claim that fails.
 
-    A problem adds its own rules and energies to `part_j`, and then calls `conclude`. For each task, `load` says
-    among how many its UAV is shared out, and `fading` is the power gain of its user's link.
+    A problem checks its own constraints, adds its energies to `part_j`, and then calls `conclude`. For each task,
+    `load` is the number of tasks that share its UAV, and `fading` is the power gain of its user's link.
     """
 
     def __init__(self, instance: Instance, plan: Plan, load: Ints | None = None, fading: Floats | None = None) -> None:
@@ -73,7 +73,7 @@ class TaskAudit:
         return self.part_j["user_cpu"] + self.part_j["user_radio"]
 
     def conclude(self, poll_s: Floats | float = 0.0) -> Audit:
-        """Check what the plan says of each task, and add up."""
+        """Check the plan's claims about each task, and compute the totals."""
         plan = self.plan
         needed_s = self.latency_s + poll_s
         energy_j = np.sum(list(self.part_j.values()), axis=0)
@@ -191,7 +191,7 @@ class TaskAudit:
         return latency_s, planned_s, part_j
 
     def _errors(self, cpu: str, runs: Bools, which: Ints) -> Floats:
-        """[2, tasks that run] Their CPU's hidden error, and the twin's guess at it."""
+        """[2, tasks that run] The hidden error of each task's CPU, and the twin's estimate of it."""
         slot = np.flatnonzero(runs) // self.instance.users
         errors = self.instance.twin_error
         if errors is None:

@@ -49,10 +49,10 @@ class Solution(Outcome):
 
 
 class OffloadingProblem(Problem[ControllerT]):
-    """Has instance and plan files, so `instance`, `inspect`, `solve` and `score` work for it."""
+    """A problem with instance and plan files. The commands `instance`, `inspect`, `solve` and `score` need one."""
 
     scenario: ClassVar[type[Scenario]]
-    # Core-seconds to score a policy: for each option of a task or, under some observations, for each task.
+    # Core-seconds to evaluate a policy: for each option of a task or, under some observations, for each task.
     option_s: ClassVar[float]
     task_s: ClassVar[Mapping[str, float]]
 
@@ -74,7 +74,7 @@ class OffloadingProblem(Problem[ControllerT]):
         distributions: Sequence[str],
         trace: Sequence[str],
     ) -> Details:
-        """A decision is one slot's, with the costs of its options, its allocation and its audit."""
+        """One decision covers one slot, including the costs of its options, its allocation and its audit."""
         if controller is self.policies.get("optimal"):
             return Details()  # It sees the whole episode, and most of its work is done with the bound.
         first = cases[0]
@@ -86,7 +86,7 @@ class OffloadingProblem(Problem[ControllerT]):
     def score_in_metres(
         self, instance: Any, plan: Plan | None, route_xy: Floats, allocation: Any
     ) -> tuple[Plan, Audit]:
-        """The same for a route [N, U, 2] that leaves the hover points."""
+        """Like `score`, for a route [N, U, 2] that leaves the hover points."""
         raise InputError(f"route: in problem: {self.name}, x and y must be those of a hover point")
 
     def retimed_j(self, solution: Solution, allocation: Any) -> Floats:
@@ -107,7 +107,7 @@ class OffloadingProblem(Problem[ControllerT]):
         return build_world(scenario)
 
     def check_worlds(self, worlds: Sequence[World], where: str) -> None:
-        # A sweep may well pass through values at which nobody offloads; a map on which nobody ever does is a mistake.
+        # A sweep may include values at which nobody offloads. A map on which nobody ever offloads is a mistake.
         maps = defaultdict(list)
         for world in worlds:
             maps[world.area_xy.tobytes(), world.device_xy.tobytes(), world.hover_xy.tobytes()].append(world)
@@ -115,11 +115,11 @@ class OffloadingProblem(Problem[ControllerT]):
             warn_if_pointless([world.draw("test", 0) for world in alike], where)
 
     def check_episodes(self, world: World, counts: Mapping[Split, int]) -> TestSet:
-        """Recorded paths and tasks are dealt to the splits, so none overlap."""
+        """Recorded paths and tasks are divided among the splits, so the splits never overlap."""
         return world.test_set(counts["test"])
 
     def default_allocation(self, world: Any, varied: Collection[str] = ()) -> str:
-        """`joint` would trust a wrong twin, and miss many tasks."""
+        """`robust` if the twin can be wrong, since `joint` would trust it and miss many deadlines."""
         keys = [*varied, *getattr(world, "vary", ())]
         return "robust" if world.twin_error or any(key.partition(".")[0] == "twin_error" for key in keys) else "joint"
 

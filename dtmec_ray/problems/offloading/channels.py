@@ -13,7 +13,7 @@ from dtmec_ray.problems.offloading.data_files.table_files import read_table
 
 
 class Terrain(NamedTuple):
-    """The S-curve of the chance of a line of sight, and the excess loss with and without one."""
+    """The S-curve of the line-of-sight probability, and the excess loss with and without a line of sight."""
 
     a: float
     b: float

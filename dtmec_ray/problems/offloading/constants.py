@@ -35,7 +35,7 @@ class Hardware(Section):
 class Constants(Hardware):
     """The `constants` of an instance."""
 
-    # What an instance file must state: a default there would silently put our hardware into another world.
+    # The keys that an instance file must state. A default would silently apply our hardware to another scenario.
     stated: ClassVar[tuple[str, ...]]
 
     slot_s: Seconds = Field(gt=0, description="Length of a slot.")

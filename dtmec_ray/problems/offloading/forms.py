@@ -42,11 +42,11 @@ class Deviations(Section):
 
 
 class DataFile(Section):
-    """A table, and what it holds where its header does not say."""
+    """A table file, with the meaning of its columns if its header does not give it."""
 
     path: str
     columns: tuple[str | None, ...] | dict[str, str] | None = None
-    sheet: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None  # Of a workbook with several.
+    sheet: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None  # For a workbook with several sheets.
 
     @field_validator("columns", mode="before")
     @classmethod
@@ -64,7 +64,7 @@ class Traces(DataFile):
     format: Literal["csv", "geolife", "sumo", "ns2", "text", "gpx", "bonnmotion"] | None = Field(
         None, description="null: by file name."
     )
-    max_gap_s: Seconds = Field(120.0, gt=0, description="A longer silence cuts a track in two.")
+    max_gap_s: Seconds = Field(120.0, gt=0, description="A longer gap between samples cuts a track in two.")
     day_first: bool | None = Field(None, description="Whether 01/02/2024 is in February; null: as the file shows.")
     degrees: bool | None = Field(None, description="Whether x and y are longitude and latitude.")
     frame_rate_hz: Hertz | None = Field(None, gt=0, description="Frames in a second, where the times count frames.")

@@ -1,4 +1,4 @@
-"""One episode's inputs as the offloading problems have them, and several such side by side."""
+"""One episode's inputs for the offloading problems, and batches of them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -38,7 +38,7 @@ def axes(letters: Axes) -> dict[str, Axes]:
 
 
 def map_arrays(function: Callable[[list[Floats]], Floats], trees: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """For each array that all of `trees` have at the same place, what `function` makes of the list of them."""
+    """Apply `function` to the list of corresponding arrays in `trees`, for each place in the nested mappings."""
     return {
         name: map_arrays(function, [tree[name] for tree in trees])
         if isinstance(value, Mapping)
@@ -65,7 +65,7 @@ class Instance:
     task_deadline_s: Floats = field(metadata=axes("NM"))
     deviation_hz: dict[str, Floats] = field(metadata=axes(dict.fromkeys(CPUS, "NM")))
     twin_error: CpuErrors | None = None
-    excerpt: bool = False  # Slots put together to compute their costs, which are no episode.
+    excerpt: bool = False  # True for slots that were combined only to compute their costs.
 
     def __post_init__(self) -> None:
         self.check_size(self.slots, self.users, self.devices, self.points)
@@ -114,7 +114,7 @@ class Instance:
         return found
 
     def with_rows(self, **arrays: Any) -> Self:
-        """The same map with these rows of tasks, which are no episode."""
+        """The same map with these rows of tasks. The result is not an episode."""
         return replace(self, excerpt=True, **arrays)
 
     def of_slots(self, slots: Sequence[int], **changes: Any) -> Self:
@@ -125,7 +125,7 @@ class Instance:
         return self.with_rows(**arrays | changes)
 
     def map_warnings(self) -> list[str]:
-        """What makes no sense about the map, for an instance that comes from a file."""
+        """Warnings about the map, for an instance that comes from a file."""
         return []
 
     def only_slot(self, slot: int) -> Self:
@@ -133,7 +133,7 @@ class Instance:
         return self.of_slots([slot])
 
     def imagined(self, *workload: Any, **changes: Any) -> Self:
-        """The first slot's world with another `WORKLOAD`: [F, M, 2] positions, and tasks that broadcast to [F, M]."""
+        """The first slot with another `WORKLOAD`: positions [F, M, 2], and tasks that broadcast to [F, M]."""
         user_xy = np.array(workload[0], dtype=np.float64).reshape(-1, self.users, 2)
         tasks = (np.broadcast_to(values, user_xy.shape[:2]).astype(np.float64) for values in workload[1:])
         arrays = dict(zip(WORKLOAD, (user_xy, *tasks), strict=True))
@@ -146,7 +146,7 @@ class Instance:
         return dict(zip(CPUS, map(np.zeros, (self.users, self.devices, self.uavs)), strict=True)), 0.0
 
     def shares_layout(self, other: "Instance") -> bool:
-        """Whether the two can be played side by side."""
+        """Whether the two instances can be played in one batch."""
         sizes = [
             (i.constants, i.task_bits.shape, i.uav_start, i.twin_error is None, list(i.per_slot()))
             for i in (self, other)
@@ -184,7 +184,7 @@ class Instance:
 
     @property
     def longest_deadline(self) -> tuple[float, str]:
-        """In seconds, and in words."""
+        """The longest allowed deadline in seconds, and its description for messages."""
         return self.constants.slot_s, "a slot"
 
     @cached_property
@@ -222,7 +222,7 @@ InstanceT = TypeVar("InstanceT", bound=Instance)
 
 
 class InstanceBatch(Generic[InstanceT]):
-    """`arrays` has each array per slot of E instances as [E, N, ...]."""
+    """E instances with the same layout. `arrays` stacks each of their per-slot arrays as [E, N, ...]."""
 
     def __init__(self, instances: Sequence[InstanceT]) -> None:
         self.instances = instances

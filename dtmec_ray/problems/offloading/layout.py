@@ -1,4 +1,4 @@
-"""From a scenario to a world: read its files, project them and place the points."""
+"""Loading a scenario: reading its files, projecting them and placing the points."""
 
 import math
 from dataclasses import fields, replace
@@ -31,7 +31,7 @@ TRIED_DRAWS = 30
 
 
 class VariedWorld(World):
-    """Each episode first draws the keys under `vary`."""
+    """A world in which each episode first samples the keys under `vary`."""
 
     def draw(self, split: Split, *number: int) -> Instance:
         return self.varied(split, *number).draw(split, *number)
@@ -51,7 +51,7 @@ class VariedWorld(World):
 
 
 def build_world(scenario: Scenario) -> World:
-    """Read every file that `scenario` names, and warn of whatever makes no sense in it."""
+    """Read every file that `scenario` names, and warn about suspicious settings."""
     world = _world(scenario)
     for key, reason in world.scenario.void_keys().items():
         if key in scenario.vary:
@@ -101,7 +101,7 @@ def _world(scenario: Scenario) -> World:
         if len(start_xy) < scenario.users:
             raise InputError(f"{source}: {len(start_xy)} positions are too few for {scenario.users} users")
         if not within(start_xy, area_xy).all():
-            raise InputError(f"{source}: some positions lie outside area_m; leave area_m out, or crop with region")
+            raise InputError(f"{source}: some positions are outside area_m; leave area_m out, or crop with region")
     paths_xy = None
     recording = None
     if traces:
@@ -109,7 +109,7 @@ def _world(scenario: Scenario) -> World:
         stretches = Stretches.of(tracks, xy["traces"], scenario.slot_length_s, traces.max_gap_s, kept_xy)
         check_tracks(tracks, stretches)
         if not tracks.has_gaps and traces.max_gap_s != Traces.model_fields["max_gap_s"].default:
-            warn("traces.max_gap_s: has no effect on exact paths, which have no silences")
+            warn("traces.max_gap_s: has no effect on exact paths, which have no gaps")
         stretches = stretches if kept_xy is None else stretches.cropped(kept_xy)
         recording = Recording(stretches.users, float(np.ptp(tracks.time_s)), stretches.slots, stretches.gaps)
         pieces = stretches.pieces(scenario.slots)
@@ -137,7 +137,7 @@ def _world(scenario: Scenario) -> World:
     if not scenario.vary:
         return World(*parts)
     world = VariedWorld(*parts)
-    for number in range(TRIED_DRAWS):  # A range that leaves what is allowed should show now, and not in training.
+    for number in range(TRIED_DRAWS):  # An invalid range should fail now, and not during training.
         _check_map(world.varied("train", number))
     return world
 
@@ -188,7 +188,7 @@ def _place(key: str, place: LatLon | tuple[float, float]) -> Places:
 
 
 def _crop(scenario: Scenario, xy: dict[str, Floats], area_xy: Floats) -> dict[str, tuple[int, int]]:
-    """Leave the points outside the region out of `xy`. Returns how many of each key there were, and were left out."""
+    """Remove the points outside the region from `xy`. Returns for each key the points read and the points removed."""
     for key in ("devices", "hover_points"):
         if (listed := getattr(scenario, key)) == PAPER_DEVICES:
             xy[key] = area_xy[0] + np.array(listed) / PAPER_AREA_M * np.ptp(area_xy, axis=0)
@@ -198,7 +198,7 @@ def _crop(scenario: Scenario, xy: dict[str, Floats], area_xy: Floats) -> dict[st
     for key, points in xy.items():
         inside = within(points, area_xy)
         if not inside.any():
-            raise InputError(f"{key}: none of its {len(points)} points lies in the region")
+            raise InputError(f"{key}: none of its {len(points)} points is in the region")
         counts[key] = (len(points), int((~inside).sum()))
         if not inside.all():
             warn(f"region: left out {counts[key][1]:,} of the {len(points):,} points of {key}")

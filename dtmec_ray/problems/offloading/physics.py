@@ -22,7 +22,7 @@ def ground_snr_per_w(from_xy: Floats, to_xy: Floats, hardware: Hardware) -> Floa
 def terrain_loss_db(across_m: Floats, height_m: float, carrier_hz: float, terrain: Terrain) -> Floats:
     """20 log10(4 pi f d / c) + p sight + (1 - p) blocked, at a horizontal distance.
 
-    p = 1 / (1 + a exp(-b (elevation - a))) is the chance of a line of sight, with the elevation in degrees.
+    p = 1 / (1 + a exp(-b (elevation - a))) is the probability of a line of sight, with the elevation in degrees.
     """
     a, b, sight_db, blocked_db = terrain
     sight = 1 / (1 + a * np.exp(-b * (np.degrees(np.arctan2(height_m, across_m)) - a)))

@@ -31,13 +31,13 @@ class Plan:
     hover_point: Ints
     tx_power_w: Floats
     relay_power_w: Floats
-    cpu_hz: Floats  # The twin's figure f.
+    cpu_hz: Floats  # The twin's frequency f.
     latency_s: Floats
     energy_j: Floats  # With the flight and the polling that the task pays.
     missed: Bools
     route: Ints  # [N, U] The hover point from which each UAV serves each slot; -1 for a route in metres.
     uav: Ints | None = None  # Which UAV serves each task, where there are several.
-    stated: tuple[str, ...] = OUTCOMES  # Those that are filled in; a plan made elsewhere may leave them to the audit.
+    stated: tuple[str, ...] = OUTCOMES  # The outcomes that are filled in. The audit computes the others.
     route_xy: Floats | None = None  # [N, U, 2] Only for a route in metres.
     # Only where tasks are split: the server's share of each, and the frequency at which its user computes the rest.
     share: Floats | None = None
@@ -50,7 +50,7 @@ class Plan:
         return not np.isnan([column for column in settings if column is not None]).all()
 
     def untimed(self) -> "Plan":
-        """Where each task goes, with its powers, frequencies and share left to an allocation."""
+        """The plan's assignment alone. Its powers, frequencies and shares are left to an allocation."""
         blank = np.full(len(self.mode), np.nan)
         return replace(
             self, tx_power_w=blank, relay_power_w=blank, cpu_hz=blank, share=None, local_cpu_hz=None, stated=()

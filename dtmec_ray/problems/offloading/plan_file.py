@@ -65,7 +65,7 @@ def read_plan(path: Path, instance: Instance) -> tuple[Plan, Ints]:
             cause = f"{name} is missing; give all powers and frequencies, or none"
             _require(table, ~rows | ~np.isnan(cells[name]), cause)
     elif stated:
-        warn(f"{path}: without powers and frequencies, {stated[0]} is worked out anew and not checked")
+        warn(f"{path}: without powers and frequencies, {stated[0]} is computed again and not checked")
     return plan, np.array(table.lines)[order]
 
 
@@ -113,7 +113,7 @@ def _positions(table: Table) -> Floats:
 
 
 def _warn_if_elsewhere(table: Table, points_xy: Floats) -> None:
-    """Someone who edits x and y in a route that we wrote must learn that the hover point still counts."""
+    """Warn if x and y differ from the hover point. A user who edits them must know that they are not read."""
     try:
         elsewhere = np.abs(_positions(table) - points_xy).max(axis=1) > _ROUNDED_M
     except InputError:
@@ -136,12 +136,12 @@ def _order(table: Table, **counts: int) -> Ints:
 
 
 def _indices(table: Table, name: str, count: int, needed: Bools | bool = True, *, blanks: bool = False) -> Ints:
-    """Whole numbers below `count` where they are `needed`; with `blanks`, -1 for none."""
+    """A column of integers, which must be below `count` where they are `needed`. With `blanks`, -1 means none."""
     values = np.nan_to_num(_amounts(table, name, ""), nan=-1) if blanks else table.numbers(name, "")
     least = -1 if blanks else 0
     wrong = needed & ((values != values.round()) | (values < least) | (values >= count))
     if wrong.any():
-        known = f"a whole number from 0 to {count - 1}" if count else "none, as the instance has none"
+        known = f"an integer from 0 to {count - 1}" if count else "none, as the instance has none"
         hint = "; numbers count from 0 here, not from 1" if values[wrong][0] == count else ""
         raise table.fault(name, int(wrong.argmax()), f"expected {known}, not {values[wrong][0]:g}{hint}")
     return values.clip(-1, count).astype(np.int64)

@@ -43,7 +43,7 @@ FILE_KEYS = ("devices", "hover_points", "user_positions", "tasks", "traces", "ai
 
 
 class Scenario(Hardware, BaseScenario):
-    """A world and its workload, as the offloading problems have them. The defaults are the `paper` scenario."""
+    """The map, hardware and workload of an offloading problem. The defaults are the `paper` scenario."""
 
     instance_type: ClassVar[type[Instance]]
     constants_type: ClassVar[type[Constants]]
@@ -87,12 +87,16 @@ class Scenario(Hardware, BaseScenario):
         description="A path, or {path, columns, sheet, format, max_gap_s, day_first, degrees, frame_rate_hz}.",
     )
     mean_speed_mps: Speed = Field(1.5, ge=0, description="Users' mean speed.")
-    speed_memory: Number = Field(0.99, ge=0, le=1, description="Gauss-Markov memory of the speed.")
-    heading_memory: Number = Field(0.95, ge=0, le=1, description="Gauss-Markov memory of the heading.")
+    speed_memory: Number = Field(0.99, ge=0, le=1, description="Gauss-Markov correlation of the speed between slots.")
+    heading_memory: Number = Field(
+        0.95, ge=0, le=1, description="Gauss-Markov correlation of the heading between slots."
+    )
     speed_noise_mps: Speed = Field(0.5, ge=0, description="Standard deviation of the speed's noise.")
-    heading_noise_rad: Annotated[float, quantity("rad")] = Field(0.5, ge=0, description="That of the heading's noise.")
+    heading_noise_rad: Annotated[float, quantity("rad")] = Field(
+        0.5, ge=0, description="Standard deviation of the heading's noise."
+    )
     vary: dict[str, Domain] = Field(
-        default={}, description="Keys drawn anew for each episode, as {task_mbit: {uniform: [50, 150]}}."
+        default={}, description="Keys that are sampled for each episode, as {task_mbit: {uniform: [50, 150]}}."
     )
 
     @classmethod
@@ -116,7 +120,7 @@ class Scenario(Hardware, BaseScenario):
 
     @classmethod
     def anchored(cls, key: str, value: Any, folder: Path) -> Any:
-        """A DataFrame is saved as a file."""
+        """Resolve a file's path against `folder`. A DataFrame is first saved as a file."""
         if key.removesuffix(".path") not in FILE_KEYS:
             return value
         value = with_frames_saved(value)
@@ -191,7 +195,7 @@ class Scenario(Hardware, BaseScenario):
         return []
 
     def map_facts(self, hover_xy: Floats) -> dict[str, str]:
-        """What `dtmec inspect` says of the map for this problem alone."""
+        """The lines of `dtmec inspect` that are specific to this problem."""
         return {}
 
     @property
@@ -200,7 +204,7 @@ class Scenario(Hardware, BaseScenario):
 
     @property
     def longest_deadline(self) -> tuple[float, str]:
-        """In seconds, and in words."""
+        """The longest allowed deadline in seconds, and its description for messages."""
         return self.slot_length_s, "a slot"
 
     @property

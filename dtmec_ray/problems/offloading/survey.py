@@ -1,4 +1,4 @@
-"""What was read for a scenario, and whether its map makes a problem worth solving."""
+"""Summarising a loaded scenario, and checking that offloading is worthwhile on its map."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ _RARE = 0.02
 
 
 def offloading_share(instance: Instance) -> float:
-    """The share of a sample of tasks that some helper near by would serve for less, with flight for free."""
+    """The share of sampled tasks that a nearby helper would serve more cheaply, ignoring the flight."""
     task = np.random.default_rng(0).choice(instance.tasks, min(_SAMPLED_TASKS, instance.tasks), replace=False)[:, None]
     user_xy = instance.user_xy.reshape(-1, 2)[task]
     costs_j = []
@@ -32,7 +32,7 @@ def offloading_share(instance: Instance) -> float:
 
 
 def warn_if_pointless(instances: Sequence[Instance], where: str) -> None:
-    """Warn if, in all of these, nearly every task is best computed locally: all schemes then come out alike."""
+    """Warn if nearly every task of these instances is best computed locally. All schemes would then be alike."""
     if all(offloading_share(each) <= _RARE for each in instances):
         instance = instances[0]
         share = offloading_share(instance)
@@ -82,7 +82,9 @@ def survey(world: World) -> dict[str, str]:
             facts[name] += f"; a user's nearest is {_nearest(user_xy, xy)}"
     facts |= scenario.map_facts(world.hover_xy)
     if instance:
-        facts["offloading is worthwhile"] = f"for about {offloading_share(instance):.0%} of the tasks, flight aside"
+        facts["offloading is worthwhile"] = (
+            f"for about {offloading_share(instance):.0%} of the tasks, ignoring the flight"
+        )
     if shortfall := next(filter(None, map(world.shortfall, SPLITS)), ""):
         facts["too short"] = shortfall
     return facts

@@ -21,12 +21,12 @@ class OffloadingTraining(Training):
     """The training keys, with one for the paper's env."""
 
     soft_clip_j: Joules = Field(
-        3.0, gt=0, description="Above this a cost enters the reward by its logarithm (paper observation)."
+        3.0, gt=0, description="A cost above this is compressed by a logarithm in the reward (paper observation)."
     )
 
 
 class TrainedSizes(Section):
-    """What a saved policy's metadata says of the scenario that it was trained on."""
+    """The sizes of the training scenario, as a saved policy's metadata records them."""
 
     users: int = 0
     devices: int = 0
@@ -49,7 +49,7 @@ class InstanceEnvs(TrainingEnvs):
 
     @abstractmethod
     def batch(self, instances: Sequence[Any], seeds: Sequence[Any]) -> EnvBatch:
-        """The seeds drive the twin's forecasts."""
+        """A batch of these instances. The `seeds` are for the twin's forecasts."""
 
     def batches(self, numbers: Sequence[tuple[int, int]]) -> Iterator[EnvBatch]:
         instances = [self.draw("train", *number) for number in numbers]
@@ -70,7 +70,7 @@ class InstanceEnvs(TrainingEnvs):
 
 
 def alike_runs(instances: Sequence[Instance], most: int) -> Iterator[slice]:
-    """Runs of at most that many instances that can be played side by side."""
+    """Slices of at most `most` consecutive instances that can be played in one batch."""
     first = 0
     for index in range(1, len(instances) + 1):
         if index in (len(instances), first + most) or not instances[first].shares_layout(instances[index]):

@@ -15,10 +15,10 @@ class TwinError(Section):
 
     first_fields = ("spread", "memory", "sync_slots", "sync_j")
 
-    spread: Number = Field(0.1, ge=0, le=1)  # sigma
-    memory: Number = Field(0.98, ge=0, le=1)  # rho
+    spread: Number = Field(0.1, ge=0, le=1)  # The standard deviation sigma.
+    memory: Number = Field(0.98, ge=0, le=1)  # The correlation rho between slots.
     sync_slots: Count = 5  # The twin learns every e at the start of slots 0, S, 2S, ...
-    sync_j: Joules = Field(0.1, ge=0)  # For one CPU, each time.
+    sync_j: Joules = Field(0.1, ge=0)  # The energy of one synchronisation of one CPU.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +60,10 @@ class CpuErrors:
         return cls(first.settings, mean, np.array([errors.std[slot] for errors, slot in rows]), {})
 
     def known(self) -> "CpuErrors":
-        """As a twin would have them that is never wrong."""
+        """The errors as a perfect twin would know them."""
         return replace(self, mean=self.real, std=np.zeros_like(self.std))
 
     @property
     def sync_j(self) -> float:
-        """All synchronisations of the episode."""
+        """The energy of all synchronisations in the episode."""
         return self.settings.sync_j * sum(mean[:: self.settings.sync_slots].size for mean in self.mean.values())

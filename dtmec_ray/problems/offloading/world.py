@@ -1,4 +1,4 @@
-"""A scenario with its files read: all that drawing instances needs, on any machine."""
+"""A loaded scenario, from which instances are drawn on any machine."""
 
 import bisect
 import hashlib
@@ -21,7 +21,7 @@ _MANY_TASK_ROWS = 1000  # With more, the choice of the rows adds little to an in
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """What a scenario's traces held."""
+    """A summary of a scenario's traces."""
 
     users: int
     span_s: float
@@ -29,14 +29,14 @@ class Recording:
     gaps: int
 
     def longest_episode(self, pieces: int) -> int:
-        """The most slots with which there are that many pieces; 0 if there are never."""
+        """The longest episode, in slots, for which the traces give this many pieces; 0 if there is none."""
         slots = range(1, int(self.stretch_slots.max(initial=0)) + 1)
         return bisect.bisect_left(slots, True, key=lambda n: int((self.stretch_slots // n).sum()) < pieces)
 
 
 @dataclass(frozen=True, eq=False)
 class World(BaseWorld):
-    """Positions are in metres. Recorded paths and tasks are already dealt to the splits."""
+    """A loaded scenario. Positions are in metres. Recorded paths and tasks are divided among the splits."""
 
     scenario: Scenario
     area_xy: Floats  # [2, 2] south-west and north-east corner
@@ -50,7 +50,7 @@ class World(BaseWorld):
     counts: dict[str, tuple[int, int]] = field(default_factory=dict)  # By key: points read, and left out.
 
     def fingerprint(self, split: Split) -> str:
-        """It does not depend on where the files lie."""
+        """A hash of the keys and the loaded data. It does not depend on the files' paths."""
         return self._fingerprint
 
     @property
@@ -68,7 +68,7 @@ class World(BaseWorld):
 
     @property
     def steps(self) -> int:
-        """The tasks of an episode."""
+        """The number of tasks in an episode."""
         return self.scenario.slots * self.scenario.users
 
     @property
@@ -154,7 +154,7 @@ class World(BaseWorld):
             f"give {have} pieces of {s.slots} slots x {s.slot_length_s:g} s, and {s.users * shares} are needed for "
             f"{split} episodes. "
             + (f"This would fit: {', or '.join(fits)}." if fits else "Lower users.")
-            + (f" Raising traces.max_gap_s would bridge up to {read.gaps} silences." if read.gaps else "")
+            + (f" Raising traces.max_gap_s would bridge up to {read.gaps} gaps." if read.gaps else "")
         )
 
     def _user_xy(self, split: Split, number: int, rng: np.random.Generator) -> Floats:
@@ -193,10 +193,10 @@ def deal(items: Floats, at_least: int) -> dict[Split, Floats]:
 
 
 def deal_tasks(rows: Floats) -> dict[Split, Floats]:
-    """The same shares, by a fixed shuffle that does not depend on the order of the rows.
+    """Divide tasks among the splits in the same shares as `deal`, whatever the order of the rows.
 
-    The rows are sorted and cut into runs, and each run gives one row to the test split and one to validation. So each
-    split has tasks of all sizes.
+    The rows are sorted and cut into runs. Each run gives one row to the test split and one to validation, so each split
+    has tasks of all sizes.
     """
     ordered = rows[np.lexsort(rows.T[::-1])]
     rng = np.random.default_rng(0)

@@ -7,9 +7,9 @@ from dtmec_ray.problems.diten.instance import DitenInstance
 
 
 def budgets_j(instance: DitenInstance) -> Floats:
-    """[M + K + 1] Each budget, or infinity. The UAV's is net of idle hover for every task.
+    """[M + K + 1] Each budget, or infinity. The idle hover of all tasks is already subtracted from the UAV's.
 
-    A task that the UAV serves therefore gets its idle hover back.
+    So a task that the UAV serves is credited its idle hover again.
     """
     c = instance.constants
     each_j = [np.inf if j is None else j for j in (c.user_budget_j, c.device_budget_j, c.uav_budget_j)]
@@ -18,7 +18,7 @@ def budgets_j(instance: DitenInstance) -> Floats:
 
 
 def option_payer(instance: DitenInstance) -> Ints:
-    """[A + 1] The budget that pays each option's helper energy. Options without any name the UAV's."""
+    """[A + 1] The index of the budget that pays each option's helper energy; the UAV's if there is no helper."""
     return instance.users + np.where(instance.option_device >= 0, instance.option_device, instance.devices)
 
 

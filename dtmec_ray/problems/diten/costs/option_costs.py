@@ -15,7 +15,7 @@ from dtmec_ray.problems.offloading.allocation.stages import SERVED_MODES, Stages
 from dtmec_ray.problems.offloading.instance import Mode
 
 CostModel = Literal["fixed", "joint", "robust", "margin"]
-LIKELY_LATE = 0.5  # Above this chance of a miss, an option counts as late.
+LIKELY_LATE = 0.5  # An option counts as late above this probability of a miss.
 # Blocks of this many options stay in the CPU's cache, which keeps time linear in the instance.
 _BLOCK_OPTIONS = 10_000
 
@@ -31,7 +31,7 @@ def fixed_timing(stages: Stages) -> Timing:
 
 @dataclass(frozen=True, eq=False)
 class OptionCosts:
-    """[tasks, options] Energy by who pays it, flight aside, and the chance of a miss as the allocation sees it."""
+    """[tasks, options] The user's and the helper's energy without the flight, and the probability of a miss."""
 
     instance: DitenInstance
     cost_model: CostModel
@@ -41,7 +41,7 @@ class OptionCosts:
 
     @property
     def cost_j(self) -> Floats:
-        """Each option's share of the objective, flight aside."""
+        """Each option's share of the objective, without the flight."""
         return self.user_j + self.helper_j + self.instance.constants.miss_penalty_j * self.risk
 
     @property

@@ -34,7 +34,7 @@ def agent_controller(
 class GymAgent:
     """An agent that was trained on `dtmec_ray/Diten-v0` elsewhere, as a policy to score.
 
-    Attributes:
+    Args:
         act: A function from observations [n, size] to n actions.
         observation, actions: The settings of the env that it was trained on.
         reset: For an agent with a state, such as an LSTM. It is called before each episode, and `act` then gets one

@@ -1,4 +1,4 @@
-"""Episodes as an agent meets them: observations, masks, actions and rewards, side by side."""
+"""A batch of episodes as an agent sees them: observations, masks, actions and rewards."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -49,7 +49,7 @@ class BatchEnv(EnvBatch):
         return self.episodes.done
 
     def shaping(self) -> Floats | float:
-        """[E] Once observed, and under the forecast observation: what `lookahead` makes of the state."""
+        """[E] The value that `lookahead` gives the observed state. It is 0 except under the forecast observation."""
         return self._view.best if isinstance(self._view, ForecastView) and not self.done else 0.0
 
     def scores(self) -> list[dict[str, float]]:
@@ -104,6 +104,7 @@ class BatchEnv(EnvBatch):
             return self.episodes.step(options), reward
         cost_j = self.episodes.step(options)
         soft_clip_j = self._soft_clip_j
-        # Logarithmic above the clip: the tail is tamed, and a miss stays worse than any sensible choice.
+        # A cost above the clip is compressed by a logarithm. A miss is then bounded, but still worse than any good
+        # choice.
         excess = np.log(np.maximum(cost_j / soft_clip_j, 1))
         return cost_j, -(np.minimum(cost_j, soft_clip_j) + soft_clip_j * excess)

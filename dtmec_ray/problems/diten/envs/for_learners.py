@@ -39,7 +39,7 @@ class DitenEpisodes(LearnerEpisodes):
         return self._env.reset(seed=0, options={"instance": self._env.draw("train", *number)})
 
     def step(self, action: Any) -> tuple[Any, Any, Any, Any, Any]:
-        answer = self._env.step(_whole_number(action, self._env.spaces.actions))
+        answer = self._env.step(_action_index(action, self._env.spaces.actions))
         _, _, self._ended, _, info = answer
         self._scores["objective_j"] += info["cost_j"]
         self._scores["misses"] += info["missed"]
@@ -63,7 +63,7 @@ def learner_controller(actor: Actor, metadata: Mapping[str, Any]) -> OneEpisodeA
             observation = env.observe()[0]
             mask = observation[env.spaces.features :] > 0
             scene = Scene(None, [], lambda: mask)
-            action = guarded(f"{actor.name}.act", lambda: _whole_number(actor.act(observation, scene), len(mask)))
+            action = guarded(f"{actor.name}.act", lambda: _action_index(actor.act(observation, scene), len(mask)))
             return env.options(np.array([action]))
 
         return choose
@@ -71,8 +71,8 @@ def learner_controller(actor: Actor, metadata: Mapping[str, Any]) -> OneEpisodeA
     return OneEpisodeAtATime(start)
 
 
-def _whole_number(action: Any, actions: int) -> int:
+def _action_index(action: Any, actions: int) -> int:
     numbers = np.ravel(action)
     if len(numbers) != 1 or numbers[0] not in range(actions):
-        raise InputError(f"an action must be a whole number from 0 to {actions - 1}, not {action!r:.40}")
+        raise InputError(f"an action must be an integer from 0 to {actions - 1}, not {action!r:.40}")
     return int(numbers[0])

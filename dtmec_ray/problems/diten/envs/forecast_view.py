@@ -1,4 +1,4 @@
-"""The forecast observation: a task's few best options, as `lookahead` and its kin would value them."""
+"""The forecast observation: a task's few best options, valued under several forecasts like that of `lookahead`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,10 +16,10 @@ _PLANNED_SLOTS = RULE[1]
 
 
 class ForecastView:
-    """Candidate 0 is the best option on the ground. The others are the best in the air at the most promising points.
+    """Candidate 0 is the best option on the ground. The others are the best UAV options at the best points.
 
-    Values and rewards count from those of a baseline UAV that `lookahead` flies through the same tasks. What no choice
-    changes cancels, so they keep one scale in every scenario. Under budgets all costs are at `lookahead`'s weights.
+    Values and rewards are relative to a baseline UAV that `lookahead` flies through the same tasks. Costs that no
+    action changes cancel, so the scale is the same in every scenario. Under budgets, costs use `lookahead`'s weights.
     """
 
     def __init__(self, episodes: Episodes, seeds: Sequence[Any]) -> None:
@@ -27,12 +27,12 @@ class ForecastView:
         self._task = -1
         self._values = [RouteValues(FORECASTS) for _ in seeds]
         self._rngs = [np.random.default_rng(seed) for seed in seeds]
-        self._point = episodes.point.copy()  # This and the next are the baseline's.
+        self._point = episodes.point.copy()  # This and `_pinned` belong to the baseline UAV.
         self._pinned = episodes.pinned.copy()
         self._typical_j = np.zeros(episodes.size)
 
     def write(self, out: Floats32) -> None:
-        """For each candidate: its worth to `lookahead`, then how much more each other forecast makes of it."""
+        """Write each candidate's value under `lookahead`, and then its difference under each other forecast."""
         episodes = self._episodes
         layout = self._episodes.layout
         if self._task != episodes.task:
@@ -46,7 +46,7 @@ class ForecastView:
         out[:, -1] = self._cost_ratio
 
     def reward(self, options: Ints) -> Floats:
-        """[E] What the `options` about to be taken save against the baseline's."""
+        """[E] The saving of the `options` that are about to be taken, against the baseline's options."""
         cost_j = self._cost_j[self._episodes.rows, options]
         saved: Floats = np.where(options == DROP, 0.0, self._baseline_j - cost_j) / self._unit_j
         return saved
@@ -64,7 +64,7 @@ class ForecastView:
         self._cost_ratio = np.log10(np.clip(flight_j / np.maximum(self._typical_j, 1e-12), 0.1, 100))
 
     def _options_j(self, point: Ints, pinned: Bools) -> tuple[Floats, Floats]:
-        """With the UAV so: each option's cost [E, A], and what follows it under each forecast [E, F, A]."""
+        """For this UAV state: each option's cost [E, A], and its cost-to-go under each forecast [E, F, A]."""
         episodes = self._episodes
         rows = self._episodes.rows
         there = episodes.layout.option_point[:-1]
@@ -95,7 +95,7 @@ class ForecastView:
         ground = 1 + layout.devices
         on_board_j, relayed_j = np.split(cost_j[:, ground:], 2, axis=1)
         air = ground + np.arange(layout.points) + layout.points * (relayed_j < on_board_j)
-        # A point is as promising as the forecast that likes it best finds it; `lookahead`'s own choice comes first.
+        # Points are ranked by their lowest regret under any forecast. The choice of `lookahead` comes first.
         air_j = np.where(
             np.isfinite(np.minimum(on_board_j, relayed_j))[:, None],
             np.take_along_axis(worth_j, air[:, None], axis=2),

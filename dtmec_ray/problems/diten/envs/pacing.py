@@ -1,8 +1,8 @@
-"""How far each budget is ahead of the clock, and what the training reward charges for that.
+"""Pacing of the energy budgets: the training reward penalises spending that is ahead of schedule.
 
-A flat battery bites hundreds of steps later, beyond the discount's reach; the charge brings it
-forward. Flight is not charged, since its return comes as late and would be undervalued.
-The constants were chosen on validation episodes of the `battery` scenario.
+An empty battery causes misses hundreds of steps later, beyond the discount's horizon, so the penalty is charged early.
+Flight is not penalised, since its benefit comes just as late and would be undervalued. The constants were chosen on
+validation episodes of the `battery` scenario.
 """
 
 import numpy as np
@@ -15,19 +15,19 @@ _MAX_PRESSURE = 3.0
 # For a user, and for a device or the UAV.
 _PRICE_ON_PACE = (1.0, 1.9)
 _STEEPNESS = (5.3, 2.7)
-# A user may yet wander far from every helper, and a flat one drops tasks. So it should keep shares of its budget
-# that follow the time left, its root (as the standard deviation of its needs does), and neither.
+# A user with an empty battery drops tasks. So it should keep three shares of its budget: one proportional to the time
+# left, one to its square root (like the standard deviation of its needs), and a constant one.
 _USER_SHARE_BY_TIME = 0.31
 _USER_SHARE_BY_ROOT = 0.24
 _USER_RESERVE = 0.09
-_SHARE_OF_LEAST_NEED = 0.72  # And this much of the least that its remaining tasks would take.
+_SHARE_OF_LEAST_NEED = 0.72  # It also keeps this share of the least energy that its tasks still need.
 _HELPER_RESERVE = 0.02
 
 
 def budget_pressure(episodes: Episodes, least_j: Floats) -> Floats:
-    """[E, M + K + 1] What should be left of each budget over what is: 1 on pace, 0 without a budget.
+    """[E, M + K + 1] The energy that should be left over the energy that is left. It is 0 without a budget.
 
-    `least_j` [E, M] is the least that each user could lately have spent on a task.
+    `least_j` [E, M] is the running mean of the least energy that each user's tasks needed.
     """
     layout = episodes.layout
     whole_j = budgets_j(layout)
@@ -41,7 +41,7 @@ def budget_pressure(episodes: Episodes, least_j: Floats) -> Floats:
 
 
 def pacing_prices(episodes: Episodes, pressure: Floats) -> Floats:
-    """[E, M + K + 1] Joules of reward charged for each joule of a budget."""
+    """[E, M + K + 1] The penalty in the reward for each joule that is taken from a budget."""
     return _by_budget(episodes, _PRICE_ON_PACE) * pressure ** _by_budget(episodes, _STEEPNESS)
 
 

@@ -41,7 +41,7 @@ class EnvSettings(Section):
 
 
 class MaskedDiscrete(gym.spaces.Discrete):  # type: ignore[type-arg]
-    """Samples under the env's boolean mask too, where Gymnasium insists on int8."""
+    """A Discrete space that also accepts a boolean mask in `sample`. Gymnasium requires int8."""
 
     def sample(self, mask: Any = None, *args: Any, **kwargs: Any) -> Any:
         boolean = isinstance(mask, np.ndarray) and mask.dtype == np.bool_
@@ -55,7 +55,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
     (`actions="paper"`, via the cheapest allowed point) or a relay via each point (`actions="full"`).
 
     Observations: a float vector of features (`observation="paper"` or `"twin"`) that ends with the
-    action mask. `info["action_mask"]` and `action_masks()` give the mask too. A masked action is no
+    action mask. `info["action_mask"]` and `action_masks()` give the mask too. A masked action is not an
     error: the task runs locally, or is dropped if the user's budget forbids that, and
     `info["invalid_action"]` is true. Under `twin_error` the features end with the twin's belief.
     `observation="forecast"` with `actions="shortlist"` offers the six best options as `lookahead` values them.
@@ -67,14 +67,14 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
     An episode terminates after slots x users steps and is never truncated. Each reset draws a new
     instance from `split`, unless `options={"instance": ...}` gives one.
 
-    `render_mode="rgb_array"` draws the slot under way. RLlib can be given this class or a subclass,
+    `render_mode="rgb_array"` draws the present slot. RLlib can be given this class or a subclass,
     with the keyword arguments as `env_config`.
 
     Args:
         scenario: A shipped name, a YAML file, or a mapping of scenario keys.
         render_mode: None, or "rgb_array".
         settings: `actions`, `observation`, `allocation`, `reward` and `split` as above, and `soft_clip_j`: the cost in
-            joules above which the shaped reward grows by its logarithm.
+            joules above which the shaped reward is compressed by a logarithm.
 
     >>> env = dtmec_ray.DitenEnv({"users": 4}, allocation="joint")
     >>> observation, info = env.reset(seed=0)
@@ -116,7 +116,7 @@ class DitenEnv(gym.Env[Floats32, np.int64]):
         return instance
 
     def batch(self, instances: Sequence[DitenInstance], seeds: Sequence[Any] | None = None) -> BatchEnv:
-        """Several episodes of this env side by side. The seeds drive the twin's forecasts."""
+        """A batch of this env's episodes. The `seeds` are for the twin's forecasts."""
         costs = [option_costs(instance, cost_model_for(self.settings.allocation, instance)) for instance in instances]
         return BatchEnv(
             Episodes(costs),
@@ -190,7 +190,7 @@ class RllibDitenEnv(DitenEnv):
 
 
 class ScoredDitenEnv(RllibDitenEnv):
-    """Notes the true objective and the misses of each finished episode, for a trial's learning curve."""
+    """Records the true objective and the misses of each finished episode, for a trial's learning curve."""
 
     def __init__(self, config: Mapping[str, Any] | None = None) -> None:
         super().__init__(config)

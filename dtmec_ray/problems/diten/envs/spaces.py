@@ -18,9 +18,9 @@ ActionSet = Literal["paper", "full", "shortlist"]
 POINT_FEATURES = 6
 CONTEXT_FEATURES = 4
 SHORTLIST = 6
-# Under the twin observation, options this many typical tasks dearer than the best are not explored.
+# Under the twin observation, an option is not explored if its regret exceeds this many typical task costs.
 _EXPLORED_REGRET = 15.0
-# The forecast observation: each running mean's decay and the slots planned on it. The first is `lookahead`'s.
+# For each forecast: the decay of its running mean, and its horizon in slots. The first is that of `lookahead`.
 FORECASTS = (RULE, (0.9, 0), (0.9, 8), (0.7, 8), (0.7, 30), (0.97, 30), (0.97, 100))
 
 
@@ -50,7 +50,7 @@ class DitenSpaces(Spaces):
 
     @property
     def turns(self) -> int:
-        """The actions of one slot."""
+        """The number of actions in one slot."""
         return self.users
 
     @property
@@ -70,7 +70,7 @@ class DitenSpaces(Spaces):
 
     @property
     def twin_sections(self) -> list[int]:
-        """Lengths of: regret, point features, context, UAV state; under budgets, both spends and pressure."""
+        """The lengths of: regret, point features, context and UAV state; under budgets also spending and pressure."""
         sections = [self.options, self.points * POINT_FEATURES, CONTEXT_FEATURES, 2]
         return [*sections, self.options, self.options, self.devices + 2] if self.budgets else sections
 
@@ -83,7 +83,7 @@ class DitenSpaces(Spaces):
 
     @property
     def belief_features(self) -> int:
-        """The features end with the twin's belief about the present user, each device and the UAV."""
+        """The number of final features that hold the twin's belief about the user, each device and the UAV."""
         return 3 + self.devices if self.belief else 0
 
     def explored(self, observation: Floats32) -> Bools:

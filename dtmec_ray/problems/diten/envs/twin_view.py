@@ -9,12 +9,12 @@ from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DROP, LOCAL
 from dtmec_ray.problems.diten.planning.route import cost_by_point_j
 
-# Beyond this many typical tasks' worth, one task's cost no longer tells hover points apart.
+# A task's regret is clipped at this many typical task costs.
 _MAX_REGRET = 10.0
 _DECAY = np.array([0.8, 0.98])
 _NEED_DECAY = 0.8
 _HORIZON_SLOTS = np.array([6, 30])
-_END_IN_SIGHT_SLOTS = 20  # An end that is further off changes no choice.
+_END_IN_SIGHT_SLOTS = 20  # An episode end that is further away than this affects no choice.
 # These bring the features to a size of about 1. Saved policies were trained with them.
 _HORIZON_SCALES = (2, 8)
 _POINT_SCALE = 4
@@ -35,7 +35,7 @@ class TwinView:
         self._means_j = np.zeros((len(_DECAY), episodes.size, episodes.layout.points))
 
     def write(self, out: Floats32) -> None:
-        """Fill `out` [E, features] in the order of `DitenShape.twin_sections`."""
+        """Fill `out` [E, features] in the order of `DitenSpaces.twin_sections`."""
         episodes = self._episodes
         layout = self._episodes.layout
         slot, user = divmod(episodes.task, layout.users)
@@ -63,7 +63,7 @@ class TwinView:
             out[:, state + 2 :] = np.hstack([spends, pressure[:, user, None], pressure[:, layout.users :]])
 
     def reward(self, options: Ints) -> Floats:
-        """[E] Minus the regret of the `options` about to be taken, pacing charge included."""
+        """[E] Minus the regret of the `options` that are about to be taken, including the pacing penalty."""
         episodes = self._episodes
         rows = self._episodes.rows
         cost_j = episodes.cost_j[rows, options]
@@ -100,7 +100,7 @@ class TwinView:
         rest_j = slot_j - regret_j.cumsum(axis=0)
         self._means_j += (slot_j - self._means_j) * np.maximum(1 - _DECAY, 1 / (slot + 1))[:, None, None]
         ahead_j = self._means_j * np.minimum(layout.slots - 1 - slot, _HORIZON_SLOTS)[:, None, None]
-        # From each point: the least of one flight plus the cost at the point where it lands.
+        # From each point: the minimum of one flight plus the cost at the point where it ends.
         reach_j = [(stay_j[:, None, :] + layout.flight_j).min(axis=2) for stay_j in (*rest_j, *ahead_j)]
         onward_j = [each_j / scale for each_j, scale in zip(reach_j[-2:], _HORIZON_SCALES, strict=True)]
         features_j = (rest_j, np.array(reach_j[:-2]), *self._means_j, *onward_j)

@@ -26,7 +26,7 @@ RULE = (
     "or in the users' own energy where the claim is about what users spend. "
     f"A saving holds if its whole interval is no more than {MARGIN * 100:.0f} points below the paper's value, "
     "and does not hold if the whole interval is further below. "
-    f"A trend shows no difference if its whole interval lies within ±{NEGLIGIBLE:.0%}. Otherwise it holds if its whole "
+    f"A trend shows no difference if its whole interval is within ±{NEGLIGIBLE:.0%}. Otherwise it holds if its whole "
     "interval has the stated sign, and does not hold if none of it has. Anything else is inconclusive; "
     "the seeds that would settle it are estimated as if its mean and variances stayed as found. "
     "Where the test episodes alone leave it open, no number of seeds would. "
@@ -46,7 +46,7 @@ Selector = dict[str, str | float]  # "min" and "max" stand for the ends of a swe
 
 @dataclass(frozen=True)
 class Claim:
-    """That `lower` has a smaller `metric` than `higher`, by the share `paper` if one is given."""
+    """The claim that `lower` has a smaller `metric` than `higher`, by the share `paper` if that is given."""
 
     part: str
     text: str
@@ -126,7 +126,7 @@ def verdict(found: Interval, paper: float | None) -> str:
 
 
 def is_too_short(curves: pd.DataFrame) -> bool:
-    """Whether the paper's method was trained too little for a part to say anything of the claims."""
+    """Whether the paper's method was trained too briefly for a sub-study to test the claims."""
     return not curves.empty and bool(curves.loc[curves["scheme"] == OURS, "train_episodes"].max() < LEAST_EPISODES)
 
 
@@ -189,7 +189,7 @@ def _threshold(paper: float | None) -> float:
 
 
 def _judged(ours: pd.DataFrame, theirs: pd.DataFrame, metric: str, paper: float | None) -> dict[str, object]:
-    """The saving of `ours` and its verdict, as columns. Empty if the two cannot be paired."""
+    """The saving of `ours` and its verdict, as columns. The dict is empty if the two cannot be paired."""
     if ours.empty or theirs.empty:
         return {}
     savings = paired_savings(ours, theirs, metric)
@@ -215,7 +215,7 @@ def _judged(ours: pd.DataFrame, theirs: pd.DataFrame, metric: str, paper: float 
 
 
 def _thresholds_that_settle(savings: Floats, paper: float | None) -> list[float]:
-    """An interval that clears any of these has a verdict."""
+    """The thresholds for a verdict. An interval that excludes any one of them gets a verdict."""
     if paper is not None or abs(savings.mean()) >= NEGLIGIBLE:
         return [_threshold(paper)]
     nearer_end = float(np.copysign(NEGLIGIBLE, savings.mean()))

@@ -10,8 +10,8 @@ DEFINITIONS = (
     "It has converged at the first point that is no more than 10% above that level."
 )
 COMMON_LEVEL = (
-    "A trial with a worse final level has less far to go. The common level is the same for all: the worst final level "
-    "of any trial, rounded up to 100 J. A trial reaches it at its first point that is no higher, after 10 episodes. "
+    "A worse final level is easier to reach. The common level is the same for all: the worst final level of any "
+    "trial, rounded up to 100 J. A trial reaches it at its first point that is no higher, after 10 episodes. "
     "± is half of a 95% interval over seeds."
 )
 _LAST_SHARE = 0.2

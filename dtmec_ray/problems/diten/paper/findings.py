@@ -22,7 +22,7 @@ from dtmec_ray.reporting.tabulate import plus_minus, value_text
 
 
 def paper_findings(parts: Sequence[PartTables]) -> list[Finding]:
-    """For the parts that are named like the shipped studies of the paper."""
+    """The findings for the sub-studies that are named like the paper's shipped studies."""
     results = {part.name: _with_all_seeds(part.results, part) for part in parts}
     curves = {part.name: _with_all_seeds(part.curves, part) for part in parts}
     findings = []
@@ -39,12 +39,14 @@ def paper_findings(parts: Sequence[PartTables]) -> list[Finding]:
     savings = pd.DataFrame(claims.sensitivity(long_enough))
     if len(savings):
         chart = functools.partial(_sensitivity_chart, savings, parts[0].measures)
-        findings.append(Finding("sensitivity", "How the savings move", savings, claims_table(savings), chart=chart))
+        findings.append(
+            Finding("sensitivity", "Sensitivity of the savings", savings, claims_table(savings), chart=chart)
+        )
     return findings
 
 
 def _with_all_seeds(rows: pd.DataFrame, part: PartTables) -> pd.DataFrame:
-    """No claim is judged on a scheme that lacks seeds."""
+    """The rows of the schemes that have all their seeds. No claim is judged on any other."""
     if MISSING_SEEDS not in part.results or rows.empty:
         return rows
     return rows[~rows["scheme"].isin(part.results.loc[part.results[MISSING_SEEDS] > 0, "scheme"])]

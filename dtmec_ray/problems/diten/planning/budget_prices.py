@@ -1,4 +1,4 @@
-"""A weight for each budget, set so that a forecast of the remaining slots just uses it up."""
+"""A weight for each budget (1 + its Lagrange multiplier), chosen so that the forecast spending just uses it up."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _MAX_WEIGHT = 1e3
 
 
 def weighted_j(view: SlotView, prices: Prices, weights: Floats | None) -> tuple[Floats, Floats]:
-    """The options' costs and the flights', with each budget's joules counted at its weight."""
+    """The costs of the options and of the flights, with each budget's energy multiplied by its weight."""
     if weights is None:
         return prices.cost_j, view.flight_j
     extra = weights - 1
@@ -26,21 +26,22 @@ def weighted_j(view: SlotView, prices: Prices, weights: Floats | None) -> tuple[
 
 
 class BudgetPrices:
-    """In the forecast users drift on with growing noise, and tasks are redrawn from the past."""
+    """Updates the weights. In its forecast, users keep their velocity with noise, and past tasks are resampled."""
 
     def __init__(self) -> None:
         self._tasks: list[Floats] = []
         self._places: list[Floats] = []
 
     def update(self, view: SlotView) -> Floats:
-        """[M + K + 1] Move each weight's logarithm by a share of the log ratio of forecast spending to what is left."""
+        """[M + K + 1] Multiply each weight by a power of the ratio of forecast spending to remaining energy."""
         self._tasks.append(np.column_stack([view.task_bits, view.task_cycles_per_bit, view.task_deadline_s]))
         self._places.append(view.user_xy)
         if not view.slot:
             self._weights = np.ones(len(view.budgets_left_j))
         users = len(view.user_xy)
         left = view.slots - view.slot
-        # A flat user drops tasks, so it keeps a reserve that follows the standard deviation of its future needs.
+        # A user with an empty battery drops tasks. So it keeps a reserve, in proportion to the standard deviation of
+        # its future needs.
         reserve = (np.arange(len(self._weights)) < users) * (_RESERVE / np.sqrt(left) + _SPARE_SLOTS / left)
         for _ in range(1 if view.slot else _FIRST_STEPS):
             needed_j = self._spending_j(view, left) * (1 + reserve)
@@ -49,7 +50,7 @@ class BudgetPrices:
         return self._weights
 
     def _spending_j(self, view: SlotView, left: int) -> Floats:
-        """[M + K + 1] Over the `left` slots, from a few spread over them, on the best route through those."""
+        """[M + K + 1] The spending in the `left` slots, estimated from a few sampled slots on their best route."""
         users = len(view.user_xy)
         span = left / _FORECAST_SLOTS
         tasks = view.rng.choice(np.concatenate(self._tasks), (_FORECAST_SLOTS, users))
@@ -65,7 +66,7 @@ class BudgetPrices:
         return np.asarray(spent_j, dtype=np.float64)
 
     def _positions(self, view: SlotView, left: int) -> Floats:
-        """[F, M, 2] Mirrored into the box around all that has been seen."""
+        """[F, M, 2] Forecast positions, reflected into the bounding box of all positions so far."""
         recent = self._places[-4:]
         step_xy = (recent[-1] - recent[0]) / max(1, len(recent) - 1)
         ahead = ((np.arange(_FORECAST_SLOTS) + 0.5) * (left - 1) / _FORECAST_SLOTS)[:, None, None]

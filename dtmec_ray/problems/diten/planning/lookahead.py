@@ -9,11 +9,11 @@ from dtmec_ray.problems.diten.planning.budget_prices import BudgetPrices, weight
 from dtmec_ray.problems.diten.planning.route import cost_by_point_j
 from dtmec_ray.problems.diten.view import Decision, SlotView
 
-RULE = (0.9, 30)  # The mean's decay, and the slots planned.
+RULE = (0.9, 30)  # The decay of the running mean, and the horizon in slots.
 
 
 class RouteValues:
-    """What the rest of this slot and the next slots will cost from each hover point, under each of F forecasts.
+    """The cost-to-go from each hover point, for the rest of this slot and the next slots, under F forecasts.
 
     All costs are at the budgets' weights.
     """
@@ -36,21 +36,21 @@ class RouteValues:
         self._mean_j = (
             self._mean_j + (slot_j - self._mean_j) * np.maximum(1 - self._decay, 1 / (view.slot + 1))[:, None]
         )
-        # While costs stand still, the best route is at most one flight, made at once.
+        # If costs are constant, the best route has at most one flight, which is made at once.
         stay_j = self._mean_j * np.minimum(self._horizon, view.slots - 1 - view.slot)[:, None]
         onward_j = (stay_j[:, None, :] + self.flight_j).min(axis=2)
-        # [M, F, Q] After each user's turn, with the UAV bound to each point for this slot.
+        # [M, F, Q] The cost-to-go after each user's turn, with the UAV fixed at each point for this slot.
         self.bound_j: Floats = (slot_j - point_j.cumsum(axis=0))[:, None] + onward_j
 
     def staying_j(self, user: int, point: int, pinned: bool) -> Floats:
-        """[F] After a turn that leaves the UAV alone."""
+        """[F] The cost-to-go after a turn that does not use the UAV."""
         bound_j = self.bound_j[user]
         staying_j: Floats = bound_j[:, point] if pinned else (bound_j + self.flight_j[point]).min(axis=1)
         return staying_j
 
 
 class Lookahead(RouteValues):
-    """Each task takes the option with the least cost, plus what follows from where that leaves the UAV."""
+    """Each task takes the option with the least sum of its cost and the cost-to-go of the UAV's position."""
 
     _slot = -1
 

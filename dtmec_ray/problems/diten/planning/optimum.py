@@ -24,7 +24,7 @@ _PRICE_MARKUPS = (1.0, 1.03, 1.1, 1.25, 1.5, 2.0, 4.0)
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
-    """The optimum when budgets are not enforced but each joule of them has a price."""
+    """The optimum of the Lagrangian relaxation. `prices` holds the multiplier of each budget."""
 
     prices: Floats
     options: Ints
@@ -33,7 +33,7 @@ class Relaxed:
 
 
 def relax(costs: OptionCosts, cost_model: CostModel) -> list[Relaxed]:
-    """Search for the prices that give the highest bound; best first. Every one of the bounds is valid."""
+    """Search for the multipliers that give the highest bound. Returns all results, best first; each is valid."""
     instance = costs.instance
     bounded = np.isfinite(budgets_j(instance))
     found = [_relaxed(costs, np.zeros(len(bounded)))]
@@ -58,7 +58,7 @@ def relax(costs: OptionCosts, cost_model: CostModel) -> list[Relaxed]:
 
 
 def clairvoyant_bound_j(instance: DitenInstance) -> float:
-    """The optimum for one who knows every hidden error, and may miss any task for the penalty alone."""
+    """The optimum if every hidden error is known, and any task may be missed at the cost of the penalty alone."""
     known = replace(instance, twin_error=instance.twin_error and instance.twin_error.known())
     cost_j = option_costs(known, "joint").cost_j
     cost_j[:, LOCAL] = np.minimum(cost_j[:, LOCAL], instance.constants.miss_penalty_j)
@@ -87,7 +87,7 @@ def optimal_options(costs: OptionCosts, cost_model: CostModel, relaxed: list[Rel
             feasible.append(schedule)
             if schedule.objective_j() <= best.bound_j * (1 + _CLOSE_ENOUGH):
                 return schedule.options
-    # Played by the episode's rules, options are always feasible.
+    # Options that were played under the episode's rules are always feasible.
     played = [*_play_at_prices(costs, best.prices), *(roll_out(b, [costs], [0]).options[0] for b in BASELINES.values())]
     feasible += filter(None, map(settle, played))
     return min(feasible, key=Schedule.objective_j).options
@@ -122,7 +122,7 @@ def _relaxed(costs: OptionCosts, prices: Floats) -> Relaxed:
 
 
 def _play_at_prices(costs: OptionCosts, prices: Floats) -> Ints:
-    """For each markup on the prices, follow that relaxed optimum as far as the budgets allow."""
+    """For each markup on the multipliers, follow the relaxed optimum as far as the budgets allow."""
     instance: DitenInstance = costs.instance
     weighted_j = np.stack([_weighted_j(costs, prices * markup) for markup in _PRICE_MARKUPS], axis=1)
     wanted = np.stack(

@@ -36,7 +36,7 @@ class _Program:
                 self._terms.append((payers[side], energy_j))
 
     def solve(self, margin: float) -> str:
-        """CVXPY's status, with each budget cut by the share `margin`."""
+        """Solve with each budget reduced by the share `margin`, and return CVXPY's status."""
         if not self._terms:
             return str(cp.INFEASIBLE)
         instance = self.schedule.instance

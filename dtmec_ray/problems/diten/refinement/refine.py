@@ -47,7 +47,7 @@ def refine(
     tolerance: float = DEFAULT_TOLERANCE,
     weights: Floats | None = None,
 ) -> Refinement:
-    """Set the powers and frequencies of tasks whose options were chosen at `weights` [N, budgets], if at any."""
+    """Set the powers and frequencies. `weights` [N, budgets] are those at which the options were chosen, if any."""
     cost_model = cost_model_for(allocation, instance)
     if cost_model != "fixed":
         best = joint_schedule(instance, options) if cost_model == "joint" and allocation != "played" else None
@@ -97,9 +97,9 @@ def power_step(schedule: Schedule) -> Schedule:
     extra_user_j, extra_helper_j = np.subtract(proposal.energy_j(), schedule.energy_j())
     accepted = extra_user_j + extra_helper_j < 0
     # Users only save here. The UAV alone can pay more, by hovering longer.
-    dearer = accepted & (extra_helper_j > 0)
-    slack_j = schedule.slack_j()[-1] - extra_helper_j[accepted & ~dearer].sum()
-    for task in np.flatnonzero(dearer):
+    costs_uav_more = accepted & (extra_helper_j > 0)
+    slack_j = schedule.slack_j()[-1] - extra_helper_j[accepted & ~costs_uav_more].sum()
+    for task in np.flatnonzero(costs_uav_more):
         accepted[task] = extra_helper_j[task] <= slack_j
         slack_j -= extra_helper_j[task] * accepted[task]
     return schedule.retimed(

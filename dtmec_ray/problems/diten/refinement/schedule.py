@@ -35,7 +35,7 @@ class Schedule:
         return replace(self, groups=groups)
 
     def energy_j(self) -> tuple[Floats, Floats]:
-        """[tasks] The user's and the helper's energy, flight aside."""
+        """[tasks] The user's and the helper's energy, without the flight."""
         user_j, helper_j = np.zeros((2, self.instance.tasks))
         for group in self.groups:
             user_j[group.task], helper_j[group.task] = group.stages.energy_j(group.timing)

@@ -22,7 +22,7 @@ def mode_cost_j(
 
 
 def ground_costs_j(instance: FleetInstance, allocation: str = "joint") -> Floats:
-    """[N, M, 1 + K] Locally, and on each device."""
+    """[N, M, 1 + K] Each task's cost locally and on each device."""
     task = np.arange(instance.tasks)[:, None]
     devices = np.arange(instance.devices)
     local_j = mode_cost_j(instance, Mode.LOCAL, task, task, allocation)
@@ -31,7 +31,7 @@ def ground_costs_j(instance: FleetInstance, allocation: str = "joint") -> Floats
 
 
 def route_costs_j(instance: FleetInstance, route: Ints, allocation: str = "joint") -> Floats:
-    """[N, M, 2 U] On each UAV of `route` [N, U], and relayed by each."""
+    """[N, M, 2 U] Each task's cost on each UAV of `route` [N, U], and relayed by each."""
     task = np.arange(instance.tasks)[:, None]
     points = np.repeat(route, instance.users, axis=0)
     uav = np.arange(route.shape[1])
@@ -46,8 +46,8 @@ def point_costs_j(
 ) -> Floats:
     """[N, M, P] The least of computing on a UAV at each of `points`, relaying by it, and `ceiling_j` [N, M].
 
-    Most of the table is settled at full power. The search for the best timing runs only where
-    another may be better, and where even sending for free would beat the best cost so far.
+    For most entries, full power is optimal. The best timing is searched only where sending more slowly may help,
+    and where the cost without any radio energy would beat the best cost so far.
     """
     table_j = np.empty((instance.tasks, len(points)))
     number = None if uav is None else np.array(uav)
@@ -65,7 +65,8 @@ def point_costs_j(
         table_j[first : first + rows] = best_j
         for stages, cost_j in zip(both, costs_j, strict=True):
             least_j = cost_j - instance.constants.user_max_power_w * stages.fastest.send_s
-            if not _trusts(stages, allocation):  # Caution never lowers a cost, but a late task may be lucky.
+            # A safety margin never lowers a cost, but a late task may still finish on time.
+            if not _trusts(stages, allocation):
                 least_j -= instance.constants.miss_penalty_j / 2 * stages.late
             promising = (least_j < best_j) & _unsettled(stages, allocation)
             open_[stages.mode].append(first * len(points) + np.flatnonzero(promising))
@@ -85,7 +86,7 @@ def _trusts(stages: Stages, allocation: str) -> bool:
 
 
 def _unsettled(stages: Stages, allocation: str) -> Bools:
-    """Where the best timing may not be `full_power_timing`."""
+    """True where the best timing may differ from `full_power_timing`."""
     if not _trusts(stages, allocation):
         return np.ones(stages.late.shape, dtype=bool)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # A late task has no time to trade.
@@ -95,7 +96,7 @@ def _unsettled(stages: Stages, allocation: str) -> Bools:
 def _settled_j(
     stages: Stages, instance: FleetInstance, task: Ints, target: Ints, allocation: str, uav: Ints | None
 ) -> Floats:
-    """`mode_cost_j` for these stages, searching only where it must."""
+    """The same as `mode_cost_j`, but it searches for the timing only where that is needed."""
     cost_j = stages.cost_j(full_power_timing(stages))
     open_ = _unsettled(stages, allocation)
     if open_.any():

@@ -43,13 +43,13 @@ class CompiledCosts:
         return CompiledCosts(self.layout, self.figures, self.backhaul_signal, *arrays)
 
     def ground_j(self) -> Floats:
-        """[N, M, 1 + K] Locally, and on each device."""
+        """[N, M, 1 + K] Each task's cost locally and on each device."""
         signal = self._device_signal().reshape(len(self._flat), self.layout.devices)
         costs_j = cost_kernels.ground_j(self._flat, self.figures, self.layout.splits, signal)
         return costs_j.reshape(*self.tasks.shape[:2], -1)
 
     def route_j(self, route: Ints) -> Floats:
-        """[L, N, M, 2 U] On each UAV of `route` [N, U], and relayed by each."""
+        """[L, N, M, 2 U] Each task's cost on each UAV of `route` [N, U], and relayed by each."""
         signals = self._air_signal(route), self.backhaul_signal[route]
         return cost_kernels.route_j(self._flat, self.figures, self.layout.splits, self.layout.loads, *signals)
 

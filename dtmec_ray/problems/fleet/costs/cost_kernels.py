@@ -28,14 +28,14 @@ from dtmec_ray.problems.offloading.channels import Terrain
 from dtmec_ray.problems.offloading.instance import Mode
 
 _TABLE_TOLERANCE = 3e-3  # For a table's costs.
-_COST_TOLERANCE = 1e-8  # For the costs that a choice rests on.
+_COST_TOLERANCE = 1e-8  # For the costs on which a choice is based.
 _PLAN_TOLERANCE = 1e-12  # For a plan's durations.
 _RUN_FIELDS = len(Run._fields)
 _terrain_loss_db = inner(physics.terrain_loss_db)
 
 
 class Figures(NamedTuple):
-    """The constants that these loops read, under their own names."""
+    """The constants that these loops read, with the names that they have in the scenario."""
 
     bandwidth_hz: float
     user_max_power_w: float
@@ -74,13 +74,13 @@ def _uav(tasks: Floats, row: int, c: Figures, signal: float, backhaul: Link, loa
 
 @compiled()
 def terrain_loss_db(across_m: Floats, height_m: float, carrier_hz: float, terrain: Terrain) -> Floats:
-    """For the few links of one slot, on which NumPy spends its time between the operations."""
+    """The compiled `physics.terrain_loss_db`. For the few links of one slot, NumPy's overhead dominates."""
     return _terrain_loss_db(across_m, height_m, carrier_hz, terrain)
 
 
 @compiled()
 def ground_j(tasks: Floats, c: Figures, splits: bool, signal: Floats) -> Floats:
-    """[T, 1 + K] Locally, and on the devices of `signal` [T, K]."""
+    """[T, 1 + K] Each task's cost locally and on the devices of `signal` [T, K]."""
     costs_j = np.empty((len(tasks), 1 + signal.shape[1]))
     for row in range(len(tasks)):
         task = _task(tasks, row, c)
@@ -113,7 +113,8 @@ def points_j(tasks: Floats, c: Figures, splits: bool, loads: int, signal: Floats
     costs_j = np.empty((loads, *signal.shape))
     backhauls = [[_backhaul(c, each, level + 1) for each in backhaul_signal] for level in range(loads)]
     for row in range(len(tasks)):
-        # From one signal to the next stronger, the price hardly changes. So each search starts where the last ended.
+        # The multiplier changes little from one signal to the next stronger one. So each search starts where the last
+        # ended.
         task = _task(tasks, row, c)
         by_signal = np.argsort(signal[row])
         for level in range(loads):

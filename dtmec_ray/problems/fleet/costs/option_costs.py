@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 
 
 def ground_costs_j(instance: FleetInstance, allocation: str = "joint") -> Floats:
-    """[N, M, 1 + K] Locally, and on each device."""
+    """[N, M, 1 + K] Each task's cost locally and on each device."""
     if compiled := _compiled(instance, allocation):
         return compiled.ground_j()
     return array_costs.ground_costs_j(instance, allocation)
 
 
 def route_costs_j(instance: FleetInstance, route: Ints, allocation: str = "joint") -> Floats:
-    """[L, N, M, 2 U] On each UAV of `route` [N, U], and relayed by each."""
+    """[L, N, M, 2 U] Each task's cost on each UAV of `route` [N, U], and relayed by each."""
     if compiled := _compiled(instance, allocation):
         return compiled.route_j(route)
     return np.stack([array_costs.route_costs_j(loaded, route, allocation) for loaded in instance.at_loads()])
@@ -50,7 +50,7 @@ def is_joint(instance: FleetInstance, allocation: str) -> bool:
 
 
 def _compiled(instance: FleetInstance, allocation: str) -> "CompiledCosts | None":
-    """Whole tasks on seats are quick enough on arrays, and need no wait for the compiler."""
+    """The compiled costs, where they are needed. Unsplit tasks without sharing are fast enough in NumPy."""
     if not (is_joint(instance, allocation) and (instance.splits or instance.loads > 1)):
         return None
     from dtmec_ray.problems.fleet.costs.compiled_costs import CompiledCosts

@@ -1,8 +1,8 @@
-"""The `joint` allocation of one task at one server, compiled: whole, split at the best share, or at a given one.
+"""The compiled `joint` allocation of one task at one server: unsplit, at the best share, or at a given share.
 
-A price on the server's time sets the speed of both its stages, and so what a whole task costs there at the margin.
-The user's CPU runs at the same marginal cost. The best price is the least at which the task is on time, and at which
-the two sides' prices of time add up to the latency's weight.
+`price_w` is the Lagrange multiplier of the server's time. It sets the speed of both stages, and so the marginal cost of
+a task at the server. The user's CPU runs at the same marginal cost. The best multiplier is the smallest at which the
+task is on time and the multipliers of both sides add up to at least the latency's weight.
 """
 
 import math
@@ -19,7 +19,7 @@ _compute_energy_j: Callable[..., Any] = inner(physics.compute_energy_j)
 _compute_saving_w: Callable[..., Any] = inner(physics.compute_saving_w)
 _ON_TIME = 1 + 1e-12
 _MOST_STEPS = 200
-_LONGEST_STEP = 3.0  # In the logarithm of the price.
+_LONGEST_STEP = 3.0  # In the logarithm of the multiplier.
 
 
 class Cpu(NamedTuple):
@@ -32,14 +32,14 @@ class Link(NamedTuple):
     bandwidth_hz: float
     max_power_w: float
     bit_s: float  # The time of one bit at full power.
-    full_price_w: float  # From this price of time on, full power pays.
+    full_price_w: float  # From this multiplier on, full power is optimal.
 
 
 class Task(NamedTuple):
     bits: float
     cycles: float
     deadline_s: float
-    cpu: Cpu  # The user's.
+    cpu: Cpu  # The user's CPU.
     latency_w: float
     penalty_j: float
 
@@ -54,15 +54,15 @@ class Server(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """For a whole task."""
+    """The duration and energy of one stage, for a whole task."""
 
     time_s: float
     energy_j: float
-    slope_s: float  # How its time changes with the logarithm of the price.
+    slope_s: float  # The derivative of its time by the logarithm of the multiplier.
 
 
 class Run(NamedTuple):
-    """The three durations are those of a whole task at the chosen speeds."""
+    """The result for one task. Its three durations are those of a whole task at the chosen speeds."""
 
     cost_j: float
     energy_j: float
@@ -83,7 +83,7 @@ def link(snr_per_w: float, bandwidth_hz: float, max_power_w: float) -> Link:
 
 @inner
 def _sending(bits: float, over: Link, price_w: float) -> Stage:
-    """For as long as another second saves more than `price_w`."""
+    """The sending stage, slowed down until one more second saves only `price_w`."""
     if price_w >= over.full_price_w:
         return Stage(bits * over.bit_s, bits * over.bit_s * over.max_power_w, 0.0)
     # Halley's method on e^x (x - 1) + 1 = level, where x is the rate in nats for each second and hertz.
@@ -102,7 +102,7 @@ def _sending(bits: float, over: Link, price_w: float) -> Stage:
 
 @inner
 def _computing(cycles: float, cpu: Cpu, price_w: float) -> Stage:
-    """For as long as another second saves more than `price_w`."""
+    """The computing stage, slowed down until one more second saves only `price_w`."""
     free_hz = (price_w / (2 * cpu.kappa)) ** (1 / 3)
     time_s = cycles / min(free_hz, cpu.max_hz)
     return Stage(time_s, _compute_energy_j(cycles, time_s, cpu.kappa), -time_s / 3 if free_hz < cpu.max_hz else 0.0)
@@ -150,7 +150,7 @@ def run_locally(task: Task) -> Run:
 
 @inner
 def _local_side(task: Task, marginal_j: float) -> tuple[float, float]:
-    """The user's rate in tasks a second, and its price of time, where a whole task costs `marginal_j` at the margin."""
+    """The user's rate in tasks per second, and its multiplier, at the marginal cost `marginal_j` of a task."""
     rate = min(math.sqrt(marginal_j / (3 * task.cpu.kappa * task.cycles)), task.cpu.max_hz) / task.cycles
     return rate, rate * (marginal_j - _compute_energy_j(task.cycles, 1 / rate, task.cpu.kappa))
 
@@ -165,7 +165,7 @@ def _stays_local(task: Task, server: Server) -> bool:
 
 @inner
 def best_run(task: Task, server: Server, splits: bool, first_w: float, tolerance: float) -> Run:
-    """Newton's method on the logarithm of the price, from `first_w`. The cost is low by up to `tolerance` squared."""
+    """Newton's method on the log multiplier, from `first_w`. The cost is too low by at most `tolerance` squared."""
     server_s = _least_s(task, server)
     soonest = 1 / (1 + server_s * task.cpu.max_hz / task.cycles) if splits else 1.0
     if soonest * server_s * _ON_TIME >= task.deadline_s:
@@ -198,7 +198,7 @@ def best_run(task: Task, server: Server, splits: bool, first_w: float, tolerance
         if not low_w < price_w < high_w:
             price_w = math.sqrt(low_w * high_w)
     run = _run(task, 1 / (1 + local_rate * server_s), send, work, 1 / local_rate, False, price_w)
-    # The search ends a little off the best price. The cost must not be too high for that, or the bound would not hold.
+    # The search ends slightly off the optimum. The cost is corrected downwards, so that the lower bound stays valid.
     if for_deadline < for_latency:
         return Run(run.cost_j * (1 - step**2), *run[1:])
     return Run(run.cost_j + (time_w - task.latency_w) * (run.latency_s - task.deadline_s), *run[1:])
@@ -206,7 +206,7 @@ def best_run(task: Task, server: Server, splits: bool, first_w: float, tolerance
 
 @inner
 def run_at_share(task: Task, server: Server, share: float) -> Run:
-    """Bisection on the logarithm of the price. A share at which the task must be late runs at the caps."""
+    """Bisection on the log multiplier. If the task must be late at this share, it runs at the caps."""
     if share == 0:
         return run_locally(task)
     local_cycles = (1 - share) * task.cycles
@@ -232,7 +232,7 @@ def run_at_share(task: Task, server: Server, share: float) -> Run:
 
 @inner
 def relay_may_win(task: Task, server: Server, on_board: Run) -> bool:
-    """False if the relay cannot beat that run. It cannot where its second stage is dearer at the run's own price."""
+    """False if relaying cannot beat `on_board`, because its second stage costs more at the same multiplier."""
     if on_board.cost_j > task.penalty_j or on_board.price_w == math.inf:
         return True
     if on_board.share == 0:

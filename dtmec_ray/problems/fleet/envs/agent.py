@@ -30,7 +30,7 @@ class FleetAgent:
     For a study, write a subclass with `act` and `reset` as methods, and the others as class attributes.
 
     Args:
-        act: Gets what its env's `step` returns as observations, and gives what that `step` takes.
+        act: A function from the observations that its env returns to the actions that its env's `step` takes.
         observation, actions: The settings of its env. The defaults are `raw` and `discrete`.
         agents: "one" for `dtmec_ray/Fleet-v0`, which is the default, and "one_for_all" if that had `agents="all"`.
             For `FleetParallelEnv`, its own `agents`.
@@ -61,12 +61,12 @@ class FleetAgent:
 
     @property
     def assign(self) -> Callable[[FleetView, Ints], Ints] | None:
-        """The method of a `FleetPolicy`, where users are agents and so choose their options."""
+        """The `FleetPolicy` method, if users are agents and choose their options; otherwise None."""
         return self._requested_options if self._users_choose else None
 
     @property
     def offload_shares(self) -> Callable[[FleetView, Ints, Ints], Floats] | None:
-        """The same where they have continuous actions too, and so choose their shares."""
+        """The `FleetPolicy` method, if users also choose their shares; otherwise None."""
         return self._requested_shares if self._users_choose and self._shares is not None else None
 
     def act(self, observation: Any) -> Any:
@@ -106,7 +106,7 @@ class FleetAgent:
         return self.agents in ("all", "one_for_all")
 
     def _require_clear_observation(self, spaces: FleetSpaces) -> None:
-        """A network refuses an observation of another size, but not another one of the same size."""
+        """A network rejects an observation of the wrong size, but it cannot detect a wrong one of the same size."""
         owners = [self, *(cls for cls in type(self).__mro__ if cls is not FleetAgent)]
         named = any("observation" in vars(owner) for owner in owners)
         if not named and replace(spaces, observation="twin").features == spaces.features:

@@ -1,4 +1,4 @@
-"""Episodes as agents meet them, side by side: the one implementation behind both envs and all training."""
+"""A batch of episodes as the agents see them. All of the fleet's envs and all training use it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -70,7 +70,7 @@ class FleetBatch(EnvBatch):
         return cost_j, rewards
 
     def plan(self, episode: int) -> Plan:
-        """That episode so far. In later slots the UAVs hover and all tasks are local."""
+        """The plan of that episode so far. In later slots the UAVs hover, and all tasks are local."""
         choices = (self.route[episode], self.options[episode], self.settings.allocation, self.shares[episode])
         return plan_for(self.instances[episode], *choices)
 
@@ -88,13 +88,13 @@ class FleetBatch(EnvBatch):
         return self.observer.state()
 
     def step(self, actions: np.ndarray) -> Floats:
-        """`play` for a learner: a row for each UAV, with rewards in units of the local cost of a UAV's load."""
+        """`play` for a learner, with a row for each UAV. Rewards are divided by the local cost of a UAV's full load."""
         unit_j = self.layout.channels * self.task_unit_j
         scaled: Floats = (self.play(actions)[1] / unit_j[:, None]).ravel()
         return scaled
 
     def shaping(self) -> Floats | float:
-        """[E U] Under the twin's observation, what `lookahead` expects each UAV to earn from here, in those units."""
+        """[E U] What `lookahead` expects each UAV to earn from here, scaled like the rewards. Needs `twin`."""
         if self.done or self.spaces.observation != "twin":
             return 0.0
         moves, features, _ = self.spaces.mixture
@@ -104,7 +104,7 @@ class FleetBatch(EnvBatch):
         return best
 
     def scores(self) -> list[dict[str, float]]:
-        """The misses are the tasks that the twin expects to be late even at full speed."""
+        """Each episode's objective, and the tasks that the twin expects to be late even at full speed."""
         return [{"objective_j": total_j, "misses": self._late(row)} for row, total_j in enumerate(self._total_j)]
 
     def _late(self, episode: int) -> int:
@@ -128,7 +128,7 @@ class FleetBatch(EnvBatch):
         return options, chosen(np.concatenate([self._now.ground_j, air_j], axis=2), options)
 
     def _marginal_j(self, both_j: Floats, task_j: Floats) -> Floats:
-        """[E, U] What the tasks would cost more without each UAV."""
+        """[E, U] How much more the tasks would cost without each UAV."""
         layout = self.layout
         air_j = np.minimum(*np.split(both_j, 2, axis=3))
         without_j = [

@@ -17,7 +17,7 @@ _LONGEST = max(RANGES)
 
 
 class Observer:
-    """Follows E episodes. Positions are in half the side of the hover points' extent, from its middle."""
+    """Builds the observations of E episodes. Positions are centred, and scaled by half the map's side."""
 
     def __init__(
         self, spaces: FleetSpaces, steering: Steering, slots: int, allocation: str, rngs: Sequence[np.random.Generator]
@@ -100,7 +100,7 @@ class Observer:
         return parts
 
     def _twin(self, slot: int) -> Floats:
-        """For each move: what it earns now less its flight, and what can be earned from there at each range."""
+        """The features of each move: its profit now minus its flight, and the later profit at each horizon."""
         from dtmec_ray.problems.fleet.planning.kernels import onward_j
 
         moves = self.steering.moves
@@ -123,7 +123,7 @@ class Observer:
 
 
 def _joined(parts: Sequence[np.ndarray], lead: tuple[int, ...]) -> Floats32:
-    """Parts whose first axes broadcast to `lead`, each flattened, side by side."""
+    """Flatten the parts, whose first axes broadcast to `lead`, and concatenate them."""
     flat = [part.reshape(*part.shape[: len(lead)], -1) for part in parts if part.size]
     joined = np.concatenate(
         [np.broadcast_to(part, (*lead, part.shape[-1])) for part in flat], axis=-1, dtype=np.float32

@@ -33,13 +33,13 @@ class OneAgent:
         return np.hstack([uavs, observer.users().reshape(len(uavs), -1)]) if self._users else uavs.copy()
 
     def masks(self, observer: Observer) -> list[np.ndarray]:
-        """For each part of a discrete action, [E, choices] a 1 for those that differ."""
+        """A mask [E, choices] for each part of a discrete action. It is 1 for each distinct choice."""
         masks = observer.uavs[..., -MOVES:].astype(np.int8)
         users = [np.ones((len(masks), self._spaces.options), dtype=np.int8) for _ in range(self._users)]
         return [masks[:, uav] for uav in range(self._spaces.uavs)] + users
 
     def actions(self, actions: Any, episodes: int) -> tuple[Any, Any]:
-        """Those of the UAVs, and those of the users if they choose."""
+        """Split the actions into those of the UAVs and, if they choose, those of the users."""
         if not self._users:
             return actions, None
         spaces = self._spaces

@@ -22,8 +22,8 @@ class FleetParallelEnv(ParallelEnv):
     Actions of a UAV: with `actions="discrete"`, 0 stays and 1 to 8 fly at top speed to the east, the north-east, and
     so on. With `"continuous"`, a velocity in [-1, 1]^2, as shares of the top speed. Either leads to the nearest
     reachable hover point. `info["action_mask"]` is 0 for a move that leads where an earlier one does; taking it is
-    no error. Tasks get the cheapest assignment, unless users are agents. A user then chooses an option, as
-    `FleetView` numbers them, while the UAVs move. Lower numbers are served first, and one who finds no channel runs
+    not an error. Tasks get the cheapest assignment, unless users are agents. A user then chooses an option, as
+    `FleetView` numbers them, while the UAVs move. Lower numbers go first, and a user without a free channel runs
     locally. Under `offloading: partial` a task gets the best share, unless actions are continuous. A user's action is
     then a score for each option, of which the highest counts, and its share, with -1 for none and 1 for all. Powers and
     frequencies are always the best for what was chosen.

@@ -1,4 +1,4 @@
-"""The observation `sets`: users and other UAVs as one UAV finds them around itself. It holds no cost and no place."""
+"""The observation `sets`: the users and the other UAVs, relative to one UAV. It holds no absolute position."""
 
 import numpy as np
 
@@ -7,12 +7,12 @@ from dtmec_ray.problems.fleet.envs.slots import SlotBatch
 from dtmec_ray.problems.fleet.envs.steering import Steering
 
 _UNIT_M = 250.0  # The same on every map, so that weights mean the same on every map.
-_FAR = 4.0  # Longer distances look alike.
+_FAR = 4.0  # Longer distances are clipped to this.
 _LAST_SLOTS = 20
 
 
 def set_parts(now: SlotBatch, steering: Steering, points: Ints, slots_left: int) -> list[Floats]:
-    """Each [E, U, ...], in the order of `FleetShape.sets`."""
+    """The parts of the observation, each [E, U, ...], in the order of `FleetSpaces.sets`."""
     layout = steering.layout
     numbers = np.arange(points.shape[1])
     own_xy = layout.hover_xy[points][:, :, None]
@@ -21,7 +21,7 @@ def set_parts(now: SlotBatch, steering: Steering, points: Ints, slots_left: int)
     to_uavs, uav_distance = _way(own_xy[:, others, 0] - own_xy)
     to_station, station_distance = _way(layout.base_station_xy - own_xy)
 
-    # UAVs on one point see the same. A number and a heading of its own let each go another way.
+    # UAVs at the same point see the same. Their own number and heading let each fly a different way.
     earlier = np.broadcast_to(others < numbers[:, None], uav_distance.shape)
     angle = 2 * np.pi * numbers / len(numbers)
     heading = np.broadcast_to(np.column_stack([np.cos(angle), np.sin(angle)])[:, None], to_station.shape)
@@ -31,7 +31,8 @@ def set_parts(now: SlotBatch, steering: Steering, points: Ints, slots_left: int)
         station_distance[..., 0] / _FAR,
     ]
 
-    lead = np.clip(user_distance[:, others].min(axis=2, initial=_FAR) - user_distance, -1, 1)  # Over the other UAVs.
+    # How much nearer it is than the other UAVs.
+    lead = np.clip(user_distance[:, others].min(axis=2, initial=_FAR) - user_distance, -1, 1)
     rank = np.minimum(user_distance.argsort(axis=2, kind="stable").argsort(axis=2) / layout.channels, 3)
     device_distance = _way(now.user_xy[:, :, None] - layout.device_xy)[1].min(axis=2, initial=2)
     of_users = [
@@ -49,7 +50,7 @@ def set_parts(now: SlotBatch, steering: Steering, points: Ints, slots_left: int)
 
 
 def _way(offset_xy: Floats) -> tuple[Floats, Floats]:
-    """The direction, which fades out overhead, and the distance."""
+    """The direction, which shrinks to 0 directly overhead, and the distance."""
     scaled_xy = offset_xy / _UNIT_M
     distance = np.hypot(scaled_xy[..., 0], scaled_xy[..., 1])
     return scaled_xy / np.hypot(distance, 0.25)[..., None], np.minimum(distance, _FAR)

@@ -21,7 +21,7 @@ from dtmec_ray.problems.offloading.training import require_sizes
 
 @dataclass(frozen=True)
 class ShareSpaces(Spaces):
-    """A row has a UAV's features and then a user's; those of the other kind are 0. The same goes for actions."""
+    """A row has a UAV's features and then a user's. Those of the other kind are 0, and so are its actions."""
 
     fleet: FleetSpaces
 
@@ -52,7 +52,7 @@ class ShareSpaces(Spaces):
         require_sizes(metadata, self.fleet, ("users", "uavs", "devices"))
 
     def rows(self, observer: Observer) -> Floats32:
-        """[E (U + M), features]"""
+        """[E (U + M), features] A row for each agent of each episode."""
         uavs = self.fleet.uavs
         features = self.fleet.features
         rows = np.zeros((len(observer.uavs), self.agents, self.features), dtype=np.float32)

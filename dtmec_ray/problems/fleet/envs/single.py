@@ -17,7 +17,7 @@ ENV_ID = "dtmec_ray/Fleet-v0"
 class FleetEnv(gym.Env[Floats32, np.ndarray]):
     """`FleetParallelEnv` with one agent for all, and the same arguments but for `reward`, which is the team's.
 
-    The observation is those of the U UAVs, one after another. An action is U moves, or with `actions="continuous"`
+    The observation joins those of the U UAVs, one after another. An action is U moves, or with `actions="continuous"`
     2 U numbers: each UAV's velocity to the east and the north.
 
     With `agents="all"`, the users' observations and actions follow. A user's continuous action is a score for each

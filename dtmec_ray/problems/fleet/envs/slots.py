@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class Episodes:
-    """E episodes on one map, with all that no action changes worked out at once. Arrays are [N, E, ...]."""
+    """E episodes on one map. All that no action changes is computed at once. Arrays are [N, E, ...]."""
 
     def __init__(self, instances: Sequence[FleetInstance], allocation: str) -> None:
         self.instances = instances
@@ -31,7 +31,7 @@ class Episodes:
 
     @functools.cached_property
     def compiled(self) -> "CompiledCosts | None":
-        """The quick way to costs, where the allocation is plain `joint`."""
+        """The compiled costs, if the allocation is plain `joint`."""
         if not option_costs.is_joint(self.instances[0], self.allocation):
             return None
         from dtmec_ray.problems.fleet.costs.compiled_costs import CompiledCosts
@@ -40,7 +40,7 @@ class Episodes:
 
     @functools.cached_property
     def ground_j(self) -> Floats:
-        """[N, E, M, 1 + K] Locally, and on each device."""
+        """[N, E, M, 1 + K] Each task's cost locally and on each device."""
         if self.compiled:
             return self.compiled.ground_j().reshape(*self.task.shape[:3], -1)
         return np.stack([option_costs.ground_costs_j(each, self.allocation) for each in self.instances], axis=1)
@@ -62,7 +62,7 @@ class SlotBatch:
 
     @functools.cached_property
     def tasks(self) -> FleetInstance:
-        """The cost functions take rows of tasks, whatever the rows are. Here each is an episode."""
+        """This slot's tasks as an instance for the cost functions, with one row for each episode."""
         return self._episodes.batch.tasks_in(self._slot)
 
     @property
@@ -76,23 +76,23 @@ class SlotBatch:
 
     @property
     def log_fading(self) -> dict[str, Floats]:
-        """Of the links `air` [E, M, U] and `device` [E, M, K]."""
+        """The log fading gains of the links `air` [E, M, U] and `device` [E, M, K]."""
         return {link: np.log(gains) for link, gains in self.tasks.fading_gains().items()}
 
     @property
     def ground_j(self) -> Floats:
-        """[E, M, 1 + K] Locally, and on each device."""
+        """[E, M, 1 + K] Each task's cost locally and on each device."""
         costs_j: Floats = self._episodes.ground_j[self._slot]
         return costs_j
 
     def air_costs_j(self, points: Ints) -> Floats:
-        """[L, E, M, 2 U] On each UAV at `points` [E, U], and relayed by each."""
+        """[L, E, M, 2 U] Each task's cost on each UAV at `points` [E, U], and relayed by each."""
         if compiled := self._compiled():
             return compiled.route_j(points)
         return option_costs.route_costs_j(self.tasks, points, self._episodes.allocation)
 
     def split_costs_j(self, points: Ints, options: Ints, shares: Floats) -> Floats:
-        """[E, M] With these options and shares."""
+        """[E, M] Each task's cost with these options and shares."""
         compiled = self._compiled()
         assert compiled, "only the compiled allocation splits tasks"
         costs_j: Floats = compiled.runs(points, options, shares)[0].cost_j.reshape(options.shape)

@@ -26,7 +26,7 @@ AnyScenario = str | Path | Mapping[str, Any] | Scenario | World
 
 
 class EpisodeSource(InstanceEnvs):
-    """Holds the one episode that an env has under way, too."""
+    """Draws episodes for an env or a trainer. It also holds the env's present episode."""
 
     spaces: FleetSpaces
 
@@ -59,7 +59,7 @@ class EpisodeSource(InstanceEnvs):
         return FleetSpaces.of(instance, self.settings.observation, self.settings.actions)
 
     def batch(self, instances: Sequence[FleetInstance], seeds: Sequence[Any]) -> FleetBatch:
-        """Several episodes side by side. The seeds drive the twin's forecasts."""
+        """A batch of episodes. The `seeds` are for the twin's forecasts."""
         if self._steering is None or not self._steering.layout.shares_layout(instances[0]):
             self._steering = Steering(instances[0], instances[0].moves)
         return FleetBatch(instances, self.settings, seeds, self._steering)
@@ -80,7 +80,7 @@ class EpisodeSource(InstanceEnvs):
         return instance, number
 
     def episode(self, *, open_: bool = False) -> FleetBatch:
-        """The episode under way; with `open_`, only if it has slots left."""
+        """The present episode. With `open_`, it must have slots left."""
         if self._episode is None or (open_ and self._episode.done):
             raise gym.error.ResetNeeded("call reset() first")
         return self._episode

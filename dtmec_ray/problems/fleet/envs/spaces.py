@@ -69,7 +69,7 @@ class FleetSpaces(Spaces):
 
     @property
     def mixture(self) -> tuple[int, int, int]:
-        """How the twin's observation begins: the candidates, the features of each, and those of the context."""
+        """The layout of the twin observation: the number of candidates, their features, and the context's features."""
         return MOVES, 1 + len(RANGES), 1
 
     @property
@@ -104,7 +104,7 @@ class FleetSpaces(Spaces):
 
     @property
     def user_action_dims(self) -> int:
-        """Where users choose shares, the length of one's action: a score for each option, and the share. Else 0."""
+        """The length of a user's action if it chooses a share (a score for each option, and the share); else 0."""
         return self.options + 1 if self.splits and self.action_dims else 0
 
     def _of_fading(self, count: int) -> int:

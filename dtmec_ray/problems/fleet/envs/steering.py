@@ -57,7 +57,7 @@ def user_requests(actions: Any, episodes: int, spaces: FleetSpaces) -> tuple[Int
 
 
 def numbers(actions: Any, shape: tuple[int, ...], choices: int | None, agent: str) -> Any:
-    """`actions` in that shape: whole numbers below `choices`, or else any finite ones."""
+    """Reshape and check `actions`: integers below `choices` or, without `choices`, any finite numbers."""
     try:
         values = np.asarray(actions).reshape(shape)
         if choices and values.dtype == np.int64 and all(0 <= value < choices for value in values.ravel().tolist()):
@@ -69,5 +69,5 @@ def numbers(actions: Any, shape: tuple[int, ...], choices: int | None, agent: st
             return values.astype(np.int64)
     except (ValueError, TypeError):
         pass
-    wanted = f"{shape[-1]} finite numbers" if choices is None else f"a whole number from 0 to {choices - 1}"
+    wanted = f"{shape[-1]} finite numbers" if choices is None else f"an integer from 0 to {choices - 1}"
     raise InputError(f"actions: expected {wanted} for each {agent}, not {actions!r:.80}")

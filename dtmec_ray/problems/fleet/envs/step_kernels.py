@@ -1,4 +1,4 @@
-"""The parts of an env's step that are too small for NumPy to be quick at, compiled."""
+"""Compiled parts of an env's step. They are so small that NumPy's overhead would dominate."""
 
 import numpy as np
 
@@ -32,8 +32,8 @@ def _nearest_first(own_xy: Floats, others_xy: Floats) -> Ints:
 def write_raw(seen: Floats32, uav_xy: Floats, left: float, user_xy: Floats, task: Floats) -> Ints:
     """Fill the start of `seen` [E, U, size], and return [E, U, M] the order in which each UAV lists the users.
 
-    A UAV sees its number, its position and the time left. Then come, nearest first, the way to the other UAVs, the way
-    to the users, and the users' tasks.
+    A UAV sees its number, its position and the time left. Then come, nearest first, the offsets to the other UAVs,
+    the offsets to the users, and the users' tasks.
     """
     episodes = len(seen)
     uavs = uav_xy.shape[1]

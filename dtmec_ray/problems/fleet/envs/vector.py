@@ -18,7 +18,7 @@ from dtmec_ray.problems.fleet.envs.source import AnyScenario, EpisodeSource
 def make_vector_env(
     num_envs: int = 1, scenario: AnyScenario = "fleet", render_mode: str | None = None, **settings: Any
 ) -> VectorEnv[Any, Any, Any]:
-    """Under `vary`, episodes may differ in their maps and lengths, so each needs an env of its own."""
+    """Build the vector env. Under `vary`, maps and lengths may differ, so each episode gets its own env."""
     if num_envs < 1:
         raise InputError(f"num_envs: must be 1 or above, not {num_envs}")
     source = EpisodeSource(scenario, render_mode, **settings)
@@ -47,7 +47,7 @@ class FleetVectorEnv(VectorEnv[Any, Any, Any]):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
-        """One seed counts up from copy to copy."""
+        """Reset all copies. A single seed is increased by 1 from copy to copy."""
         if "reset_mask" in (options or {}):
             raise InputError("reset_mask: the copies are reset together; use dtmec_ray/Fleet-v0 to reset some")
         if seed is not None:

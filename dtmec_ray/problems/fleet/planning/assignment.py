@@ -72,7 +72,7 @@ def best_options(ground_j: Floats, both_j: Floats, channels: int) -> tuple[Ints,
 
 
 def first_come(requests: Ints, layout: "FleetInstance") -> Ints:
-    """[N, M] The options that users get who wish for these: lower numbers are served first, and the rest stay local."""
+    """[N, M] The options that users get for these requests. Lower numbers go first, and the rest stay local."""
     relayed = requests > layout.devices + layout.uavs
     place = requests - layout.uavs * relayed
     queue = np.tril(place[:, :, None] == place[:, None]).sum(axis=2)

@@ -38,7 +38,7 @@ class KMeans:
 
     def move(self, view: FleetView) -> list[int]:
         if self._centres_xy is None:
-            # Farthest first, which needs no luck.
+            # Farthest-point initialisation, which is deterministic.
             seeds = [int(_distances_m(view.user_xy, view.user_xy.mean(axis=0)[None]).argmax())]
             for _ in view.uav_points[1:]:
                 seeds.append(int(_distances_m(view.user_xy, view.user_xy[seeds]).min(axis=1).argmax()))
@@ -59,7 +59,7 @@ class KMeans:
 class KMeansShares(KMeans):
     """Makes every choice that `sac_shares` makes, and likewise without the twin's costs.
 
-    Each user asks its nearest UAV to compute a fixed share of its task. As in the envs, one who finds no channel free
+    Each user asks its nearest UAV to compute a fixed share of its task. As in the envs, a user without a free channel
     computes locally.
     """
 

@@ -1,4 +1,4 @@
-"""The lower bound: each task gets a price, and "served once" is dropped."""
+"""The lower bound, by Lagrangian relaxation of "each task is served once". `price_j` holds the multipliers."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _FIRST_STEP = 0.3
 _LAST_STEP = 0.001
 _MOMENTUM = 0.6
 _START_MARKUP = 0.25
-# Alone, UAVs all take the same path, so a larger fleet needs more steps to average over.
+# In the relaxation all UAVs take the same path, so a larger fleet needs more steps to average over.
 _STEPS_PER_UAV = 24
 _STEPS = (70, 500)
 
@@ -42,7 +42,7 @@ def lower_bound(planner: Planner, route: Ints) -> tuple[float, Floats]:
     local_j = planner.ground_j[..., 0]
     cost_j = planner.task_costs_j(route)
     price_j = cost_j + _START_MARKUP * (local_j - cost_j)
-    # A price has further to go where a task has more to save.
+    # A task that can save more gets larger steps.
     room_j = local_j - np.minimum(planner.tables_j[0][0].min(axis=2), planner.ground_j.min(axis=2))
     scale_j = np.sqrt(room_j * room_j.mean())
     best_j = -np.inf

@@ -2,7 +2,7 @@
 
 `joint` gives a late task the share that ends soonest. A plan from elsewhere may choose another, or make a task late
 on purpose, and the bound must cover those plans too. A late task runs at its caps. So its cost is convex and piecewise
-linear in the share, and the least lies at an end of the late shares or where both parts take equally long.
+linear in the share, and its minimum is at an end of the late shares or where both parts take equally long.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from dtmec_ray.problems.offloading.instance import Mode
 
 
 def late_cost_j(instance: FleetInstance, mode: Mode, task: Ints, target: Ints, uav: int | None = None) -> Floats:
-    """For tasks at devices or hover points, which broadcast. Infinite where no share makes the task late."""
+    """The cost of late tasks at devices or hover points, which broadcast. Infinite where no share is late."""
     server = Stages.of(instance, mode, task, target, uav=uav)
     server_s = server.fastest.send_s + server.fastest.work_s
     server_j = sum(server.energy_j(server.fastest))
@@ -40,7 +40,7 @@ def late_cost_j(instance: FleetInstance, mode: Mode, task: Ints, target: Ints, u
 
 
 def with_late_shares(planner: Planner, instance: FleetInstance) -> Planner:
-    """A planner on the least cost over all shares. It takes over the tables of `planner`, which may be very large."""
+    """A planner with the least cost over all shares. It modifies the large tables of `planner` in place."""
     devices = np.arange(instance.devices)
     points = np.arange(instance.points)
     by_load = instance.at_loads()
@@ -56,4 +56,4 @@ def with_late_shares(planner: Planner, instance: FleetInstance) -> Planner:
                 for mode in (Mode.UAV, Mode.RELAY):
                     late_j = late_cost_j(loaded, mode, task, points, uav)
                     table_j[slot, users] = np.minimum(table_j[slot, users], late_j)
-    return replace(planner)  # Without what it has cached of the old tables.
+    return replace(planner)  # The copy drops what was cached from the old tables.

@@ -41,7 +41,7 @@ def _single_moves(uavs: int) -> Ints:
 
 @compiled()
 def _search(device_j: Floats, uav_j: Floats, changes: Ints, exact: bool) -> Ints:
-    """From no load, take the best of `changes` for as long as that gains. Costs are above the local ones.
+    """Start from zero load, and apply the best of `changes` while that improves. Costs are relative to local ones.
 
     `device_j` is [N, M, K] and `uav_j` [N, U, L, M].
     """
@@ -78,7 +78,7 @@ def _search(device_j: Floats, uav_j: Floats, changes: Ints, exact: bool) -> Ints
 def _raise_floors(
     floor_j: Floats, candidates: Ints, device_j: Floats, uav_j: Floats, price_j: Floats, best_j: float
 ) -> None:
-    """If tasks charge `price_j` >= 0 and may be served twice, each server takes its cheapest: a lower bound."""
+    """Raise the lower bounds, by relaxing "each task is served once" with the multipliers `price_j` >= 0."""
     uavs, levels, users = uav_j.shape
     shared_j = -price_j.sum()
     each_j = np.zeros((uavs, 1 + levels))

@@ -18,7 +18,7 @@ class Lookahead:
 
     In the forecast users keep their velocity, and tasks are redrawn from the past. Each slot adds one forecast slot at
     the horizon and keeps the others, so it computes one table and not ten. A UAV expects the mean of their profits in
-    every later slot, so that it does not chase single drawn tasks.
+    every later slot, so that it does not chase a single sampled task.
 
     Attributes, after `move`, each [U, Q]:
         now_j, expected_j: What each UAV's channels earn at the points within reach now, and at each point later.

@@ -11,7 +11,7 @@ from dtmec_ray.problems.fleet.planning.bound import lone_paths, lower_bound, rel
 from dtmec_ray.problems.fleet.planning.late_shares import with_late_shares
 from dtmec_ray.problems.fleet.planning.planner import Planner
 
-# New starts end once the route is this near the bound, and a start ends once a round gains less than this.
+# Restarts end once the route is this close to the bound. Each start ends once a round gains less than `_GAIN`.
 _CLOSE_ENOUGH = 4e-3
 _GAIN = 3e-4
 # Starts cost more as the fleet and the episode grow, and differ less.
@@ -21,7 +21,7 @@ _NOISE = 0.05
 
 
 def planner_for(instance: FleetInstance, allocation: str = "joint", most_j: float = np.inf) -> Planner:
-    """On the costs that the allocation expects, where no task costs more than `most_j`."""
+    """A planner with the costs that the allocation expects, capped at `most_j` for each task."""
     ground_j = option_costs.ground_costs_j(instance, allocation)
     points = np.arange(instance.points)
     ground_j[..., 0] = np.minimum(ground_j[..., 0], most_j)
@@ -33,7 +33,7 @@ def planner_for(instance: FleetInstance, allocation: str = "joint", most_j: floa
 
 
 def clairvoyant_bound_j(instance: FleetInstance, route: Ints) -> float:
-    """The bound for one who knows every hidden error, and may miss any task for the penalty alone."""
+    """The bound if every hidden error is known, and any task may be missed at the cost of the penalty alone."""
     known = replace(instance, twin_error=instance.twin_error and instance.twin_error.known())
     return lower_bound(planner_for(known, most_j=instance.constants.miss_penalty_j), route)[0]
 
@@ -51,7 +51,7 @@ def _first_route(planner: Planner) -> Ints:
 
 
 def route_and_bound(planner: Planner, instance: FleetInstance) -> tuple[Ints, float]:
-    """The best route [N, U] found, and a value that no plan is below. It may lower the planner's costs."""
+    """The best route [N, U] found, and a lower bound on every plan. It may lower the planner's costs."""
     route = _first_route(planner)
     bound_j, price_j = lower_bound(planner, route)
     route = _improved_route(planner, route, bound_j, price_j)
@@ -88,7 +88,7 @@ def _improved_route(planner: Planner, route: Ints, bound_j: float, price_j: Floa
 
 
 def _new_start(planner: Planner, price_j: Floats, rng: np.random.Generator) -> Ints:
-    """The bound's prices allow for the UAVs that are yet to come. Good paths tie under them, so noise picks anew."""
+    """A new starting route from the bound's multipliers. Good paths tie under them, so noise breaks the ties."""
     route = np.tile(planner.starts, (len(price_j), 1))
     order = rng.permutation(len(planner.starts))
     for count, uav in enumerate(order):
@@ -100,7 +100,7 @@ def _new_start(planner: Planner, price_j: Floats, rng: np.random.Generator) -> I
 
 
 def _settled(planner: Planner, route: Ints) -> tuple[float, Ints]:
-    """Re-plan each UAV in turn, for as long as that gains."""
+    """Re-plan each UAV in turn, until that no longer improves the route."""
     best_j = planner.objective_j(route)
     before_j = np.inf
     while before_j - best_j > _GAIN * best_j:

@@ -37,7 +37,7 @@ class Planner:
 
     @property
     def seats(self) -> list[int]:
-        """The tasks that a UAV can serve at each of the L loads."""
+        """The number of tasks that a UAV serves at each of the L loads."""
         return list(range(1, self.channels + 1)) if len(self.tables_j[0]) > 1 else [self.channels]
 
     def objective_j(self, route: Ints) -> float:

@@ -11,7 +11,7 @@ from dtmec_ray.problems.fleet.compiling import compiled
 
 @compiled()
 def excess_j(costs_j: Floats, channel_place: Ints) -> Floats:
-    """[M, channels] Over the local cost. A channel that saves nothing stands for staying local."""
+    """[M, channels] The cost minus the local cost. A channel that saves nothing means staying local."""
     matrix_j = np.empty((len(costs_j), len(channel_place)))
     for task in range(len(costs_j)):
         for channel, place in enumerate(channel_place):

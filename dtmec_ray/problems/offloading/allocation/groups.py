@@ -73,5 +73,5 @@ def make_plan(instance: Instance, groups: Sequence[Group], target: Ints, route: 
 
 
 def snap(value: Floats, cap: Floats | float) -> Floats:
-    """Show full power as the cap itself, not as the cap with rounding error."""
+    """Round a value that is within rounding error of its cap to the cap itself."""
     return np.where(np.abs(value - cap) < 1e-12 * cap, cap, value)

@@ -7,7 +7,7 @@ from dtmec_ray.problems.offloading import physics
 from dtmec_ray.problems.offloading.allocation.stages import Stages, Timing
 from dtmec_ray.problems.offloading.instance import Mode
 
-# The split is then within 1e-9 of the deadline's length.
+# After this many steps, the split between the stages is exact to 1e-9 of the deadline.
 BISECTIONS = 30
 
 
@@ -46,7 +46,7 @@ def _work_saving_w(stages: Stages, work_s: Floats) -> Floats:
 
 
 def unhurried_work_s(stages: Stages) -> Floats:
-    """The second stage's best duration without a deadline: where its saving equals the price of time."""
+    """The second stage's best duration without a deadline. There its marginal saving equals the cost of time."""
     if stages.time_w == 0:
         return stages.window_s
     if stages.mode != Mode.RELAY:

@@ -20,7 +20,7 @@ _TINY = 1e-100
 
 
 def robust_timing(stages: Stages) -> Timing:
-    """One bisection for t, then one for c. Both close in from the safe side."""
+    """Find t by one bisection, and then c by another. Both converge from the side with the lower risk."""
     if not np.any(stages.std):
         return joint_timing(stages)
     std = np.maximum(stages.std, _TINY)
@@ -30,7 +30,7 @@ def robust_timing(stages: Stages) -> Timing:
     time_w = stages.time_w * np.exp(std**2 / 2)
 
     def saved_j(work_s: Floats) -> Floats:
-        """What the computing stage saves along ln c, the penalty aside."""
+        """The energy that the computing stage saves per unit of ln c, without the penalty."""
         slope_j: Floats = twice_cpu_js2 / (work_s * work_s) - time_w * work_s
         return slope_j
 
@@ -41,7 +41,8 @@ def robust_timing(stages: Stages) -> Timing:
         tried_s = send_s + step_s
         left_s = stages.window_s - tried_s
         radio_w = physics.send_saving_w(stages.bits, tried_s, stages.uplink_snr_per_w, stages.constants.bandwidth_hz)
-        # The margin whose risk would just cancel the radio's saving. Slower pays if the CPU prefers a wider one.
+        # The margin whose risk would just cancel the radio's saving. Sending more slowly pays if the CPU prefers a
+        # wider one.
         radio_j = (radio_w - stages.time_w) * left_s
         margin = np.sqrt(2 * np.log(np.maximum(peak_j / np.maximum(radio_j, _TINY), 1.0)))
         work_s = left_s * np.exp(-std * margin)
@@ -59,7 +60,7 @@ def robust_timing(stages: Stages) -> Timing:
 
 
 def expected(stages: Stages, timing: Timing) -> Expectation:
-    """The means over the twin's belief."""
+    """The expected costs under the twin's belief."""
     if not np.any(stages.std):
         return stages.expectation(timing)
     user_j, helper_j, latency_s, late = stages.expectation(timing)

@@ -15,7 +15,7 @@ MARGIN = 1.2
 
 
 def margin_timing(stages: Stages) -> Timing:
-    """The least cost that is on time even if computing takes a fifth longer; at the caps where nothing is."""
+    """The cheapest timing that is on time even if computing takes 20% longer. If none is, it runs at the caps."""
     best = joint_timing(stages)
     if stages.mode == Mode.RELAY:
         return best
@@ -32,7 +32,7 @@ RULES: dict[str, Rule] = {"joint": joint_timing, "robust": robust_timing, "margi
 
 
 def expectation(stages: Stages, allocation: str) -> Expectation:
-    """`robust` expects over the belief, and `margin` counts a task that cannot keep its margin as late."""
+    """A policy's expected costs. `robust` averages over the belief; `margin` counts too small a margin as late."""
     timing = RULES[allocation](stages)
     if allocation == "robust":
         return expected(stages, timing)

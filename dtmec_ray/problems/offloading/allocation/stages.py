@@ -25,17 +25,17 @@ class Timing(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """What a task is thought to cost, flight aside."""
+    """The expected cost of a task, without the flight."""
 
     user_j: Floats
     helper_j: Floats
     latency_s: Floats
-    risk: Floats | Bools  # The chance of a miss.
+    risk: Floats | Bools  # The probability of a miss.
 
 
 @dataclass(frozen=True, eq=False)
 class Stages:
-    """Tasks sent one way. The arrays broadcast against each other."""
+    """Tasks that all use one mode. The arrays broadcast against each other."""
 
     mode: Mode
     constants: Constants
@@ -65,9 +65,9 @@ class Stages:
         like: "Stages | None" = None,
         uav: Ints | int | None = None,
     ) -> "Stages":
-        """Tasks `task` sent to the devices or hover points `target`. `like` has their uplink already.
+        """The stages of the tasks `task` at the devices or hover points `target`. `like` supplies a known uplink.
 
-        UAVs differ only in their errors and their fading; without `uav`, it is one with the mean of both.
+        UAVs differ only in their errors and their fading. Without `uav`, the means of both are used.
         """
         c = instance.constants
         bits = instance.task_bits.ravel()[task]
@@ -130,11 +130,11 @@ class Stages:
 
     @property
     def time_w(self) -> float:
-        """What another second of the task costs."""
+        """The cost of one more second of the task."""
         return self.hover_w + self.latency_w
 
     def energy_j(self, timing: Timing) -> tuple[Floats, Floats]:
-        """What the user pays, and what the device or the UAV pays, flight aside."""
+        """The user's energy, and the device's or the UAV's energy, without the flight."""
         bandwidth_hz = self.constants.bandwidth_hz
         if self.mode == Mode.RELAY:
             work_j = physics.send_energy_j(self.bits, timing.work_s, self.relay_snr_per_w, bandwidth_hz)
@@ -146,11 +146,11 @@ class Stages:
         return send_j + self.poll_j, work_j + self.hover_w * (timing.send_s + timing.work_s)
 
     def expectation(self, timing: Timing) -> Expectation:
-        """If the twin is right."""
+        """The costs if the twin is right."""
         return Expectation(*self.energy_j(timing), timing.send_s + timing.work_s, self.late)
 
     def cost_j(self, timing: Timing) -> Floats:
-        """The task's share of the objective if the twin is right, flight aside."""
+        """The task's share of the objective if the twin is right, without the flight."""
         return self.share_j(self.expectation(timing))
 
     def share_j(self, expectation: Expectation) -> Floats:
@@ -158,7 +158,7 @@ class Stages:
         return user_j + helper_j + self.latency_w * latency_s + self.constants.miss_penalty_j * risk
 
     def fit(self, send_s: Floats, work_s: Floats) -> Timing:
-        """The nearest timing within the caps and the deadline; sending keeps its time first."""
+        """The nearest timing within the caps and the deadline. The sending time has priority."""
         send_s = np.maximum(np.minimum(send_s, self.window_s - self.fastest.work_s), self.fastest.send_s)
         return Timing(send_s, np.maximum(np.minimum(work_s, self.window_s - send_s), self.fastest.work_s))
 

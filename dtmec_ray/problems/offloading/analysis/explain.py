@@ -1,4 +1,4 @@
-"""Where a plan loses: its excess over the bound, split by mending one kind of decision after another."""
+"""Splitting a plan's gap to the bound into parts, by optimising one kind of decision after another."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +12,7 @@ from dtmec_ray.problems.offloading.instance import Instance
 from dtmec_ray.problems.offloading.twin_error import CpuErrors
 from dtmec_ray.studies.policies import BuiltInRule
 
-# In the order in which they are mended.
+# The parts, in the order in which their decisions are optimised.
 PARTS = {
     "allocation_j": "What the best powers, frequencies and shares would save, with every task where it is.",
     "assignment_j": "What sending tasks elsewhere would then save, with the UAVs where they were.",
@@ -24,19 +24,19 @@ PARTS = {
 HINDSIGHT = "{} includes what only hindsight can gain: optimal sees all later tasks and positions."
 _BUDGETS = "Budgets tie the slots together, so assignment_j and route_j cannot be told apart and are one part."
 _TWIN_ERROR = (
-    "The twin can be wrong, so twin_error_j is added, and the best allocation is robust. Choices are mended on "
+    "The twin can be wrong, so twin_error_j is added, and the best allocation is robust. Choices are optimised on "
     "expected costs and scored on real ones, so luck can take a part below 0; average over episodes."
 )
 _IN_METRES = "The route is in metres. The bound and optimal keep to the hover points, so route_j can be below 0."
 _BELOW_ZERO = "{} is below 0: there the plan does better than what it is compared with."
-# Shares of the objective. A smaller saving is rounding, and a smaller loss is within the solvers' tolerance.
+# Both are relative to the objective. A smaller saving is rounding, and a smaller loss is within solver tolerance.
 _ROUNDING = 1e-9
 _TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Excess:
-    """A plan's objective less the lower bound, in parts that add up to it."""
+    """A plan's objective minus the lower bound, split into parts that add up to it."""
 
     solution: Solution
     optimal: Solution
@@ -50,31 +50,31 @@ class Excess:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """For JSON."""
+        """The totals and the parts, as JSON data."""
         totals = {key: self.solution.summary[key] for key in ("objective_j", "misses", "lower_bound_j")}
         excess_j = totals["objective_j"] - totals["lower_bound_j"]
         return {**totals, "excess_j": excess_j, **self.parts_j, "notes": self.notes}
 
 
 def split_excess(case: Case, solution: Solution) -> Excess:
-    """`solution` is an audited plan for the case's instance."""
+    """Split the gap of `solution`, an audited plan for the case's instance."""
     instance = case.instance
     problem = offloading_problem(problem_of(case.instance))
     allocation = "robust" if instance.twin_error else "joint"
     optimal = next(solutions([case], BuiltInRule("optimal"), allocation))
 
-    # Each slot's objective after each mending.
-    mended_j = {"allocation_j": problem.retimed_j(solution, allocation)}
+    # Each slot's objective after each kind of decision is optimised.
+    improved_j = {"allocation_j": problem.retimed_j(solution, allocation)}
     notes = []
     if (reassigned_j := problem.reassigned_j(case, solution.plan, allocation)) is None:
-        mended_j["assignment_and_route_j"] = optimal.audit.slot_j
+        improved_j["assignment_and_route_j"] = optimal.audit.slot_j
         notes += [_BUDGETS, HINDSIGHT.format("assignment_and_route_j")]
     else:
-        mended_j |= {"assignment_j": reassigned_j, "route_j": optimal.audit.slot_j}
+        improved_j |= {"assignment_j": reassigned_j, "route_j": optimal.audit.slot_j}
         notes.append(HINDSIGHT.format("route_j"))
     if instance.twin_error:
         perfect = problem.case(_with_perfect_twin(instance))
-        mended_j["twin_error_j"] = next(solutions([perfect], BuiltInRule("optimal"), allocation)).audit.slot_j
+        improved_j["twin_error_j"] = next(solutions([perfect], BuiltInRule("optimal"), allocation)).audit.slot_j
         notes.append(_TWIN_ERROR)
     if solution.plan.route_xy is not None:
         notes.append(_IN_METRES)
@@ -82,7 +82,7 @@ def split_excess(case: Case, solution: Solution) -> Excess:
     objective_j = solution.audit.objective_j
     before_j = solution.audit.slot_j
     slot_j = {}
-    for part, after_j in mended_j.items():
+    for part, after_j in improved_j.items():
         if _is_nothing(before_j.sum() - after_j.sum(), objective_j):
             after_j = before_j
         slot_j[part] = before_j - after_j

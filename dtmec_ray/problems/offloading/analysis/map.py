@@ -54,7 +54,7 @@ def save_world(world: World, path: Path) -> None:
 
 
 def frame(instance: Instance, plan: Plan, tasks: int) -> NDArray[np.uint8]:
-    """[height, width, 3] The slot under way once that many tasks are placed."""
+    """[height, width, 3] An image of the present slot, after this many tasks have been assigned."""
     with paper_style():
         figure = Figure(figsize=(4.0, 3.2), dpi=120)
         axes = figure.subplots()
@@ -68,7 +68,7 @@ def frame(instance: Instance, plan: Plan, tasks: int) -> NDArray[np.uint8]:
 
 
 def save_map(instance: Instance, plan: Plan, path: Path) -> None:
-    """A still of the whole episode or, for a .gif, a frame for each slot."""
+    """Save an image of the whole episode or, for a .gif, an animation with a frame for each slot."""
     kind = path.suffix.lower().removeprefix(".")
     slots = instance.slots
     with paper_style():

@@ -26,7 +26,7 @@ def require_replayable(instance: Instance) -> None:
 
 
 def replay_page(excess: Excess, name: str) -> str:
-    """`name` is what the page calls the plan."""
+    """The replay as an HTML page. `name` is the plan's name on that page."""
     instance = excess.solution.instance
     require_replayable(instance)
     data = {
@@ -52,7 +52,7 @@ def replay_page(excess: Excess, name: str) -> str:
 
 
 def in_frame(page: str) -> str:
-    """For a notebook, whose own styles and scripts must stay apart from the page's."""
+    """Wrap the page in an iframe, so that a notebook's styles and scripts stay separate from it."""
     return (
         f'<iframe title="Replay" sandbox="allow-scripts" srcdoc="{escape(page)}" '
         'style="width: 100%; height: 1050px; border: 0"></iframe>'

@@ -19,11 +19,11 @@ CAVEAT = (
     "The audit cannot tell whether a plan looked ahead. If yours used later slots or hidden errors, "
     "compare it with `optimal` and the bound, and not with a causal policy."
 )
-_IN_METRES = " The bound holds for flight between hover points only, so a route in metres may lie below it."
+_IN_METRES = " The bound holds for flight between hover points only, so a route in metres may be below it."
 
 
 def solutions(cases: Sequence[Case], policy: Policy, allocation: str | None) -> Iterator[Solution]:
-    """The policy's audited plans for cases of one scenario."""
+    """The policy's audited plans for instances of one scenario."""
     instance = cases[0].instance
     problem = offloading_problem(problem_of(instance))
     return cast(Iterator[Solution], outcomes(cases, policy, allocation or problem.default_allocation(instance)))
@@ -37,7 +37,7 @@ def caveat_for(solution: Solution) -> str:
 def score_files(
     instance: Instance, plan: Path | None, route: Path | None, allocation: str | None, case: Case | None = None
 ) -> Solution:
-    """Raises `InputError` with the file and line of the first broken rule. `case` keeps the bounds' search."""
+    """Audit a plan file and a route file. Raises `InputError` with the line of the first broken constraint."""
     if plan is None and route is None:
         raise InputError("give a plan or, for a fleet, a route")
     problem = offloading_problem(problem_of(instance))

@@ -64,7 +64,7 @@ def standings(
 
 
 def standings_table(rows: pd.DataFrame) -> pd.DataFrame:
-    """For people to read."""
+    """The rows, formatted for people to read."""
     return pd.DataFrame(
         {
             "scenario": row["scenario"],

@@ -48,7 +48,7 @@ class Entry:
     digests: list[str]
     bounds: list[dict[str, float]]
     results: dict[str, dict[str, list[float]]]  # By scheme and measure.
-    version: int = 1  # Of the suite that it was loaded from.
+    version: int = 1  # The version of the suite that it was loaded from.
 
     @functools.cached_property
     def world(self) -> World:
@@ -59,7 +59,7 @@ class Entry:
         return problem_of(self.world.scenario)
 
     def instance(self, number: int) -> Instance:
-        """That episode, if it is the one that the stored results were made on."""
+        """Draw that episode, and check that it is the one on which the stored results were made."""
         drawn = self.world.draw("test", number)
         if instance_digest(drawn) != self.digests[number]:
             raise RunError(
@@ -70,7 +70,7 @@ class Entry:
 
 
 def instance_digest(instance: Instance) -> str:
-    """Of all that an instance's file holds, in single precision, so that a machine's last bits do not matter."""
+    """The hash of an instance's content. It uses single precision, so rounding differences do not matter."""
 
     def rounded(value: Any) -> Any:
         if isinstance(value, dict):
@@ -81,7 +81,7 @@ def instance_digest(instance: Instance) -> str:
 
 
 def load_suite(names: Sequence[str] | None = None, version: int | None = None) -> list[Entry]:
-    """The scenarios of these names, or all. Without a `version`, it is the first that has them."""
+    """The named scenarios, or all of them. The default `version` is the first that has those names."""
     if version is not None and version not in VERSIONS:
         raise InputError(f"suite: expected version {' or '.join(map(str, VERSIONS))}, not {version!r:.40}")
     scenarios: dict[str, dict[str, Any]] = {}
@@ -109,7 +109,7 @@ def export(entries: Sequence[Entry], folder: Path) -> None:
 
 
 def fitting(entries: Sequence[Entry], policy: Any, *, named: bool, trust: bool = False) -> dict[Entry, Policy]:
-    """The entries that a name, class or object can run on, each with the policy as found. `named` ones must all fit."""
+    """The entries that the policy can run on, each with the loaded policy. If they were `named`, all must fit."""
     found = {}
     faults = []
     for entry in entries:

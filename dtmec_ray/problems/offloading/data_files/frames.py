@@ -12,12 +12,12 @@ from dtmec_ray.files import write_atomically
 
 
 def with_frames_saved(data: Any, folder: Path | None = None) -> Any:
-    """`data` with a CSV file's path for each DataFrame in it. Without `folder`, the files end with this process."""
+    """Replace each DataFrame in `data` by the path of a CSV file. Without `folder`, the files are temporary."""
     if isinstance(data, Mapping):
         return {key: with_frames_saved(value, folder) for key, value in data.items()}
     if isinstance(data, list):
         return [with_frames_saved(value, folder) for value in data]
-    pandas = sys.modules.get("pandas")  # Whoever has a frame has imported it.
+    pandas = sys.modules.get("pandas")  # If pandas was never imported, there is no DataFrame.
     if pandas is None or not isinstance(data, pandas.DataFrame):
         return data
     text = data.to_csv(index=any(name and name not in data for name in data.index.names), lineterminator="\n")

@@ -47,7 +47,7 @@ def read_places(path: Path, columns: Columns | None = None, sheet: str | None = 
     places = table_places(table)
     if not states_position_unit(table) and look_like_degrees(places.points):
         raise InputError(
-            f"{path}: x and y look like degrees, since as metres they would all lie within a few steps. Say which they "
+            f"{path}: x and y look like degrees, since as metres they would all be within a few metres. Say which they "
             "are in `columns`, as in {longitude: x, latitude: y} or {x_m: x, y_m: y}"
         )
     return places
@@ -71,7 +71,7 @@ def position_fields(table: Table) -> dict[str, str]:
 
 
 def look_like_degrees(points: Floats) -> bool:
-    """Whether points that were read as metres lie close together, somewhere that could be on the globe."""
+    """Whether points that were read as metres are very close together, at valid geographic coordinates."""
     width = np.ptp(points, axis=0).max()
     farthest = np.abs(points).max()
     return bool(width > 0 and 1 < farthest <= 180 and width < min(max(1, farthest / 10), _WIDEST_DEGREES))

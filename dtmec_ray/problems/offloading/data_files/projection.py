@@ -1,4 +1,4 @@
-"""All of a scenario's places on one plane: the whole of them, or a region."""
+"""Projecting all of a scenario's places onto one plane, and cropping them to a region."""
 
 import os
 from collections.abc import Collection
@@ -15,7 +15,7 @@ from dtmec_ray.problems.offloading.data_files.places import Places
 MAX_RADIUS_M = 300_000.0
 _EARTH_RADIUS_M = 6.371e6
 _SWAPPED = "; are latitude and longitude swapped?"
-_CROP = "; `region` leaves out what lies outside it, as in region: {centre: busiest, size_m: 2000}"
+_CROP = "; `region` leaves out what is outside it, as in region: {centre: busiest, size_m: 2000}"
 _COUNTED = 30_000
 _TRIED = 1_000
 _BLOCK = 250_000
@@ -40,7 +40,7 @@ def project(places: dict[str, Places], outside: Collection[str] = ()) -> dict[st
         if first and degrees and (far := ~(distance_m <= MAX_RADIUS_M)).any():
             row = int(far.argmax())
             raise InputError(
-                f"{p.place(row)}: lies {distance_m[row] / 1000:.0f} km from the middle of {first.source}, beyond the "
+                f"{p.place(row)}: is {distance_m[row] / 1000:.0f} km from the middle of {first.source}, beyond the "
                 f"limit of {MAX_RADIUS_M / 1000:.0f} km, as {far.sum()} of {len(far)} points do"
                 + _advice(p, row, middle)
             )
@@ -71,12 +71,12 @@ def project_region(
             xy[key][~p.possible] = np.nan
         if key != "base_station_xy" and not within(xy[key], area_xy).any():
             advice = _SWAPPED if degrees and _advice(p, 0, middle) == _SWAPPED else ""
-            raise InputError(f"{p.source}: none of its {len(p.points)} points lies in the region{advice}")
+            raise InputError(f"{p.source}: none of its {len(p.points)} points is in the region{advice}")
     return xy, area_xy
 
 
 def within(xy: Floats, area_xy: Floats) -> Bools:
-    """[n] Whether each point lies between the corners."""
+    """[n] Whether each point is inside the rectangle with these corners."""
     left, bottom = area_xy[0] - 1e-6
     right, top = area_xy[1] + 1e-6
     x = xy[..., 0]
@@ -86,7 +86,7 @@ def within(xy: Floats, area_xy: Floats) -> Bools:
 
 
 def in_degrees(places: Collection[Places]) -> bool:
-    """Whether all are; a mix is refused."""
+    """Whether all places are in degrees. A mix of degrees and metres is refused."""
     geographic, metric = ([p for p in places if p.degrees == kind] for kind in (True, False))
     if geographic and metric:
         raise InputError(
@@ -96,7 +96,7 @@ def in_degrees(places: Collection[Places]) -> bool:
 
 
 def require_not_vast(places: list[Places]) -> None:
-    """One stray point would stretch the area, and with it every grid on it."""
+    """Refuse a huge map. One outlier would stretch the area, and every grid on it."""
     if not places or in_degrees(places):
         return
     every_xy = np.concatenate([p.points for p in places])
@@ -117,14 +117,14 @@ def _plane(middle: Any) -> Any:
 
 
 def _metres(degrees: Floats, middle: Any) -> Floats:
-    """[n, 2] A million points take a second, so many are shared out among threads."""
+    """[n, 2] Project degrees to metres. A million points take a second, so large arrays use several threads."""
     blocks = np.array_split(degrees, 1 + len(degrees) // _BLOCK)
     with ThreadPoolExecutor(min(len(blocks), os.cpu_count() or 1)) as pool:
         return np.concatenate(list(pool.map(lambda block: np.column_stack(_plane(middle)(*block.T)), blocks)))
 
 
 def _advice(places: Places, row: int, middle: Floats | None) -> str:
-    """Swapping is suggested only where it would bring the point near the others."""
+    """A hint for a distant point. Swapping is suggested only if it would bring the point near the others."""
     swapped = places.points[row, ::-1]
     if not places.degrees or (np.abs(swapped) > (180, 90)).any():
         return _CROP
@@ -132,7 +132,7 @@ def _advice(places: Places, row: int, middle: Floats | None) -> str:
 
 
 def _busiest(places: Places, size_m: Floats) -> Floats:
-    """The centre of a region that holds about the most distinct points: a parked car counts once."""
+    """The centre of a region with about the most distinct points. So a parked car counts once."""
     from scipy.spatial import KDTree
 
     # As complex numbers, rows sort several times faster and in the same order. np.unique would hash them, slowly.

@@ -22,7 +22,7 @@ _SUFFIXES = {
     ".csv": "csv", ".tsv": "csv", ".plt": "geolife", ".xml": "sumo", ".tcl": "ns2", ".ns2": "ns2",
     ".ns_movements": "ns2", ".txt": "text", ".dat": "text", ".gpx": "gpx", ".movements": "bonnmotion",
 }  # fmt: skip
-# Unix time in each unit has been above this since 1973; in seconds it will not be for 3,000 years.
+# Unix time in each unit has exceeded this value since 1973. In seconds, it will not for 3,000 years.
 _UNIX_UNITS = (("ns", "nanoseconds", 1e17), ("us", "microseconds", 1e14), ("ms", "milliseconds", 1e11))
 _READERS: dict[str, Callable[[Path], Reading]] = {
     "geolife": read_geolife,
@@ -70,7 +70,7 @@ def read_tracks(
     xy = np.concatenate([reading.xy for reading in readings])
     if degrees is None and any(reading.degrees is None for reading in readings) and look_like_degrees(xy):
         raise InputError(
-            f"{pattern}: x and y look like degrees, since as metres they would all lie within a few steps; "
+            f"{pattern}: x and y look like degrees, since as metres they would all be within a few metres; "
             "set traces.degrees to true or false"
         )
     lines = np.concatenate([reading.lines for reading in readings])

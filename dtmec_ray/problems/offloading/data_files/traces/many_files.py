@@ -14,7 +14,7 @@ _SHOWN_BYTES = 5_000_000
 
 
 def read_each(paths: list[Path], read: Callable[[Path, Callable[[int], None]], Reading]) -> list[Reading]:
-    """`read` gets each path, and a function to call with the bytes that it gets through."""
+    """Read each file. Equal warnings of several files become one, and a terminal shows the progress."""
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn
 
@@ -23,7 +23,8 @@ def read_each(paths: list[Path], read: Callable[[Path, Callable[[int], None]], R
     columns = (SpinnerColumn(), *Progress.get_default_columns())
     readings = []
     done_bytes = 0
-    alike: dict[str, dict[Path, str]] = defaultdict(dict)  # By what they say without their file and their numbers.
+    # The warnings, by their text without the file name and numbers.
+    alike: dict[str, dict[Path, str]] = defaultdict(dict)
     with Progress(*columns, console=Console(stderr=True), transient=True, disable=quiet) as progress:
         task = progress.add_task("Reading traces", total=sum(sizes))
         for path, size in zip(paths, sizes, strict=True):

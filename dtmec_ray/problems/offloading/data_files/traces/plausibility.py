@@ -10,8 +10,8 @@ from dtmec_ray.errors import InputError, warn
 from dtmec_ray.problems.offloading.data_files.traces.tracks import Stretches, Tracks
 
 _FASTEST_MPS = 120.0  # A high-speed train.
-_SLOWEST_MPS = 0.1  # A tenth of a walk.
-_SLIPS = 0.02  # Receivers slip now and then, so this share of impossible steps is let pass.
+_SLOWEST_MPS = 0.1  # A tenth of walking speed.
+_OUTLIER_SHARE = 0.02  # GPS receivers make errors, so this share of impossible steps is accepted.
 _STILL_M = 0.1
 _MANY_SAMPLES = 5
 
@@ -24,7 +24,7 @@ def check_tracks(tracks: Tracks, stretches: Stretches) -> None:
     if not len(speeds_mps):
         return
     doubt = ""
-    if (too_fast := speeds_mps > _FASTEST_MPS).mean() > _SLIPS:
+    if (too_fast := speeds_mps > _FASTEST_MPS).mean() > _OUTLIER_SHARE:
         doubt = f"{too_fast.mean():.0%} of the steps have impossible speeds, up to {speeds_mps.max():,.0f} m/s"
         if tracks.may_be_merged:
             raise InputError(f"{source}: {doubt}; name the user column in traces.columns, and check the units")
@@ -43,7 +43,7 @@ def check_tracks(tracks: Tracks, stretches: Stretches) -> None:
 
 
 def standing_still(pieces_xy: Floats) -> Bools:
-    """[pieces] Of pieces [pieces, slots, 2], those that do not move."""
+    """[pieces] Whether each of the pieces [pieces, slots, 2] does not move."""
     still: Bools = np.ptp(pieces_xy, axis=1).max(axis=1) < _STILL_M
     return still
 

@@ -30,14 +30,14 @@ class Reading:
     """One file's samples, with an entry for each in every array."""
 
     names: list[str]
-    user: Ints  # Which of `names`.
+    user: Ints  # Indices into `names`.
     time_s: Floats
     xy: Floats  # [n, 2]
     lines: Ints
     degrees: bool | None = None  # None where the file does not say.
     exact: bool = False  # The samples are the corners of a path without gaps.
-    shared: bool = False  # Its users' names go on in the next file.
-    assumes_units: bool = False  # Whether nothing says that it is in seconds and metres.
+    shared: bool = False  # Whether a name means the same user in the other files.
+    assumes_units: bool = False  # True if the file does not state its units.
 
     @classmethod
     def of(cls, samples: list[Sample], degrees: bool | None = None, *, exact: bool = False) -> "Reading":
@@ -47,7 +47,7 @@ class Reading:
 
 
 def numbered(names: list[str]) -> tuple[list[str], Ints]:
-    """The distinct names, and which of them each one is."""
+    """The distinct names, and the index of each name among them."""
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
     return list(numbers), np.array([numbers[name] for name in names], dtype=np.int64)
 
@@ -60,7 +60,7 @@ def number_at(text: str, path: Path, line: int) -> float:
 
 
 def lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Those that are neither empty nor comments, with their numbers."""
+    """The file's lines that are neither empty nor comments, with their numbers."""
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         if (line := line.strip()) and not line.startswith("#"):
             yield number, line

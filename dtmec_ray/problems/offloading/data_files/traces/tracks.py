@@ -21,8 +21,8 @@ class Tracks:
     time_s: Floats
     places: Places
     has_gaps: bool = True  # False where the samples are the corners of an exact path.
-    assumes_units: bool = False  # Whether nothing says that they are in seconds and metres.
-    may_be_merged: bool = False  # Whether no user is named, so that one track may be those of several.
+    assumes_units: bool = False  # True if the files do not state their units.
+    may_be_merged: bool = False  # True if no user is named, so one track may mix several users.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +33,17 @@ class Stretches:
     parts: list[tuple[Floats, Floats]]
     slot_s: float
     users: int
-    gaps: int  # How often a silence cut a track.
+    gaps: int  # The number of gaps that cut a track.
     exact: bool  # Whether the samples are the corners of exact paths.
 
     @classmethod
     def of(
         cls, tracks: Tracks, xy: Floats, slot_s: float, max_gap_s: float, area_xy: Floats | None = None
     ) -> "Stretches":
-        """Samples are sorted; of those with one timestamp the first counts. A silence over `max_gap_s`
-        cuts a track; a shorter one is bridged by a straight line, and so is a lone sample far from `area_xy`.
+        """Sort the samples, and cut the tracks at gaps longer than `max_gap_s`.
+
+        Among samples with the same timestamp, the first is kept. A straight line bridges a shorter gap, and replaces a
+        single sample that is far outside `area_xy`.
         """
         order = np.lexsort((tracks.time_s, tracks.user))
         order = order[(np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1]))[order]]
@@ -53,7 +55,7 @@ class Stretches:
         time_s = time_s[fresh]
         xy = xy.take(order[fresh], axis=0)
         if area_xy is not None and tracks.has_gaps:
-            # One sample far away between two inside is a slip of the receiver, not a journey.
+            # A single distant sample between two inside the area is a GPS error.
             inside = np.pad(within(xy, area_xy), 1)
             size_m = np.ptp(area_xy, axis=0)
             kept = within(xy, area_xy + np.array([-size_m, size_m])) | ~(inside[:-2] & inside[2:])
@@ -79,7 +81,7 @@ class Stretches:
         return distance_m[moves], duration_s[moves]
 
     def pieces(self, slots: int) -> Floats:
-        """[pieces, slots, 2] Runs of track that share no slot, by starting time, then user. Stubs are left out."""
+        """[pieces, slots, 2] Pieces that share no slot, ordered by start time and user. Remainders are dropped."""
         starts_s = [np.empty(0)]
         pieces = [np.empty((0, slots, 2))]
         for grid_s, xy in self._resampled(self.slots // slots * slots):
@@ -96,9 +98,9 @@ class Stretches:
                 yield grid_s, np.stack([np.interp(grid_s, times_s, axis) for axis in points.T], axis=-1)
 
     def cropped(self, area_xy: Floats) -> "Stretches":
-        """With each track cut where it leaves the area."""
+        """The stretches, cut wherever a track leaves the area."""
         parts = []
-        # An exact path may cross the region between two corners that both lie outside it.
+        # An exact path may cross the region between two corners that are both outside it.
         for times_s, xy in self._resampled(self.slots) if self.exact else self.parts:
             edges = np.flatnonzero(np.diff(within(xy, area_xy), prepend=False, append=False))
             parts += [(times_s[first:end], xy[first:end]) for first, end in edges.reshape(-1, 2)]

@@ -98,7 +98,7 @@ def _ns2_corners(node: str, orders: list[_Order], path: Path) -> list[Sample]:
 
 
 def read_bonnmotion(path: Path) -> Reading:
-    """A line for each node, of `time x y` again and again; with a z each, under a first line `#3D`."""
+    """Each line is one node, with repeated `time x y`. After a first line `#3D`, each waypoint also has a z."""
     width = 4 if read_text(path).lstrip().upper().startswith("#3D") else 3
     paths: list[list[Sample]] = []
     for number, line in lines(path):
