@@ -137,12 +137,14 @@ def explain(
     trust: Trust = False,
 ) -> None:
     """Split the excess over the bound by its cause, and print it as JSON."""
-    from dtmec_ray import api
+    import dtmec_ray
 
     for given in (file, plan, route):
         _refuse_overwrite(given, html)
     with contextlib.redirect_stdout(sys.stderr):
-        explanation = api.explain(file, policy, allocation, plan=plan, route=route, seed=seed, html=html, trust=trust)
+        explanation = dtmec_ray.explain(
+            file, policy, allocation, plan=plan, route=route, seed=seed, html=html, trust=trust
+        )
     print(json.dumps(explanation.summary, indent=2))
 
 

@@ -76,6 +76,8 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
     # Keys that users may know from another problem, each with the reason why it does not exist here.
     foreign_keys: ClassVar[dict[str, str]] = {}
+    # The mappings in this section whose keys contain dots, such as a sweep.
+    dotted_mappings: ClassVar[tuple[str, ...]] = ()
     # The keys that a section had when it was first stored or hashed, for `stored_fields`.
     first_fields: ClassVar[tuple[str, ...]] = ()
 
@@ -88,6 +90,34 @@ class Section(BaseModel):
     def nearby_keys(cls) -> list[str]:
         """Names to suggest for an unknown key."""
         return list(cls.model_fields)
+
+    @classmethod
+    def with_key(cls, keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+        """A copy of this section's unchecked `keys`, with a dotted key set."""
+        field, *inner = cls.split_key(key)
+        if not inner:
+            return {**keys, field: value}
+        changed = {**keys, field: cls.long_form(field, keys.get(field))}
+        mapping = changed
+        for name in (field, *inner[:-1]):
+            given = mapping.get(name)
+            mapping[name] = dict(given) if isinstance(given, Mapping) else {}
+            mapping = mapping[name]
+        mapping[inner[-1]] = value
+        return changed
+
+    @classmethod
+    def split_key(cls, key: str) -> list[str]:
+        """The names along a dotted key. The keys of `dotted_mappings` keep their own dots."""
+        for mapping in cls.dotted_mappings:
+            if key.startswith(f"{mapping}."):
+                return [*mapping.split("."), key.removeprefix(f"{mapping}.")]
+        return key.split(".")
+
+    @classmethod
+    def long_form(cls, field: str, given: Any) -> Any:
+        """The mapping that a field's short form stands for, so that one of its inner keys can be set."""
+        return given
 
     @classmethod
     def only(cls, field: str) -> type["Section"]:
@@ -162,19 +192,6 @@ def tuples_as_lists(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: tuples_as_lists(inner) for key, inner in value.items()}
     return [tuples_as_lists(inner) for inner in value] if isinstance(value, list | tuple) else value
-
-
-def with_value(data: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
-    """A copy of `data` with the dotted `key` set. The keys of a sweep or a search keep their own dots."""
-    head, _, rest = key.partition(".")
-    if not rest:
-        return {**data, head: value}
-    inner = data.get(head)
-    if not isinstance(inner, Mapping):
-        inner = {}
-    if head in ("sweep", "space"):
-        return {**data, head: {**inner, rest: value}}
-    return {**data, head: with_value(inner, rest, value)}
 
 
 class Domain(Section):

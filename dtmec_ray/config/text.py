@@ -1,26 +1,20 @@
 """The one place where bytes from a user's file become text."""
 
-import codecs
 import gzip
 import io
 import json
-import re
 import zlib
 from pathlib import Path
 from typing import Any
 
+import chardet
+
 from dtmec_ray.errors import InputError
 from dtmec_ray.limits import MAX_DATA_BYTES
 
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 # Western, Chinese, Japanese (Shift-JIS) and Korean, as Windows saves them.
-CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949")
 
 
 def read_bytes(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
@@ -36,40 +30,26 @@ def read_bytes(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
 
 
 def read_text(path: Path, max_bytes: int = MAX_DATA_BYTES) -> str:
-    """A file's text in its likeliest encoding."""
-    return likeliest(decoded(read_unpacked(path, max_bytes), path))
+    """A file's text."""
+    text, _ = decode(read_unpacked(path, max_bytes), path)
+    return text
 
 
-def decoded(data: bytes, path: Path) -> dict[str, str]:
-    """By encoding, every way to read a file's content, with any line ending made `\\n`.
+def decode(data: bytes, path: Path) -> tuple[str, str | None]:
+    """The text, with `\\n` as its line ending, and its code page. A Unicode file has no code page.
 
-    Unicode has one. A legacy code page is not marked, so there may be several.
+    A file does not name its code page, so that one is a guess.
     """
-    texts = {}
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            texts[encoding] = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-            if encoding not in CODE_PAGES:
-                break
-    if not texts:
+    data = data.removesuffix(b"\x1a")  # MS-DOS marks the end of a file with this byte.
+    found = chardet.detect(data, include_encodings=_UNICODE + _CODE_PAGES, max_bytes=len(data) + 1)
+    encoding = found["encoding"]
+    if encoding is None:
         raise InputError(f"{path}: not a text file; save it as plain text in UTF-8")
-    return texts
-
-
-def likeliest(texts: dict[str, str]) -> str:
-    """Western text has its letters beyond ASCII mostly one at a time, and East Asian text never does."""
-    first, *others = texts
-    western = texts.get("cp1252", "")
-    if not others or (western and not re.search(r"[^\0-\x7f]{3}|[^\0-\x7f].?[^\0-\x7f].?[^\0-\x7f]", western)):
-        return texts[first]
-    import charset_normalizer
-
-    best = charset_normalizer.from_bytes(texts[first].encode(first), cp_isolation=list(texts)).best()
-    return texts.get(best.encoding if best else first, texts[first])
+    try:
+        text = io.TextIOWrapper(io.BytesIO(data), encoding).read()
+    except UnicodeError:
+        raise InputError(f"{path}: its encoding is not known; save it in UTF-8") from None
+    return text.lstrip("\ufeff"), None if encoding.lower() in _UNICODE else encoding
 
 
 def read_unpacked(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
@@ -84,16 +64,6 @@ def read_unpacked(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
     if len(data) > max_bytes:
         raise InputError(f"{path}: unpacked, it is larger than the limit of {max_bytes / 1e6:g} MB")
     return data
-
-
-def _encodings(data: bytes) -> list[str]:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return [encoding]
-    start = data[:200]
-    if start.count(0) > len(start) // 4:
-        return ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    return ["utf-8", *CODE_PAGES]
 
 
 def read_json(path: Path) -> Any:

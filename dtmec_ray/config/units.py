@@ -50,9 +50,9 @@ _UNITS: dict[str, dict[str, Decimal]] = {
 _DECIBELS = {"W": {"dbm": -30.0, "dbw": 0.0}, "gain": {"db": 0.0}}
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '\N{RIGHT SINGLE QUOTATION MARK}]\d{3})+(?![\d:/-])")
 # A mark is surely a thousands separator if the other mark follows it, or if it occurs twice.
-_GROUPED_BY = {
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:,\d{3}){2,})(?![\d.,])"),
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:\.\d{3})+,\d+|(?:\.\d{3}){2,})(?![\d.,])"),
+GROUPED_BY = {
+    ",": r"^[-+]?[1-9]\d{0,2}((,\d{3})+\.\d+|(,\d{3}){2,})($|[^\d.,])",
+    ".": r"^[-+]?[1-9]\d{0,2}((\.\d{3})+,\d+|(\.\d{3}){2,})($|[^\d.,])",
 }
 _QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\d\s.,][^\d]*)?")
 
@@ -92,9 +92,9 @@ def plain_number(text: str) -> str:
     return text
 
 
-def thousands_mark(text: str) -> str:
+def _thousands_mark(text: str) -> str:
     """The thousands separator of an unambiguous number such as `1,234.5`; otherwise an empty string."""
-    return next((mark for mark, pattern in _GROUPED_BY.items() if pattern.match(text)), "")
+    return next((mark for mark, pattern in GROUPED_BY.items() if re.match(pattern, text)), "")
 
 
 def is_unit(text: str) -> bool:
@@ -105,7 +105,7 @@ def is_unit(text: str) -> bool:
 def parse_quantity(text: str, unit: str, assumed: str = "") -> float:
     """The value of `text` in `unit`. A bare number is in `assumed`, or else in `unit`."""
     plain = plain_number(text)
-    if "," in plain and (mark := thousands_mark(plain)):
+    if "," in plain and (mark := _thousands_mark(plain)):
         plain = plain.replace(mark, "").replace(",", ".")
     match = _QUANTITY.fullmatch(plain)
     if match is None:

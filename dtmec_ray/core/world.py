@@ -1,13 +1,13 @@
 """What every problem has: a scenario, and the world, which is the scenario with its files loaded."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from dtmec_ray.config.schema import Section, with_value
+from dtmec_ray.config.schema import Section
 from dtmec_ray.files import digest
 from dtmec_ray.user_code.plugins import Plugin
 
@@ -31,11 +31,6 @@ class BaseScenario(Section):
     def sweep_keys(cls) -> list[str]:
         """The dotted keys that a study can sweep. One that ends in a dot stands for any key below it."""
         return [key for key in cls.model_fields if key != "problem"]
-
-    @classmethod
-    def with_key(cls, keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
-        """A copy of a scenario's unchecked `keys`, with a dotted one set."""
-        return with_value(keys, key, value)
 
     @classmethod
     def anchored(cls, key: str, value: Any, folder: Path) -> Any:

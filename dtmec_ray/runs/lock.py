@@ -2,18 +2,17 @@
 
 import contextlib
 import errno
-import importlib.util
 import json
 import os
 import socket
-import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
+import filelock
 import psutil
 
 from dtmec_ray.errors import InputError, RunError, StorageError
@@ -33,15 +32,17 @@ def holder(store: Store) -> str | None:
     lease = store.read_json(_LOCK)
     if not lease:
         return None
-    if "time" not in lease and _has_file_locks(store):
-        with open(store.path(_LOCK), "rb") as stream:
-            if _try_to_lock(stream, shared=True):
-                return None
-    elif time.time() - lease.get("time", 0) > _EXPIRY_S or (
-        lease["host"] == socket.gethostname() and not _alive(lease["pid"])
-    ):
-        return None
-    return f"process {lease['pid']} on {lease['host']}"
+    if "time" in lease:
+        is_held = time.time() - lease["time"] <= _EXPIRY_S and _may_be_alive(lease)
+    else:
+        try:
+            with _disk_lock(store):
+                is_held = False
+        except filelock.Timeout:
+            is_held = True
+        except OSError:  # The folder is read-only, or this host has mounted it without locks.
+            is_held = _may_be_alive(lease)
+    return f"process {lease['pid']} on {lease['host']}" if is_held else None
 
 
 @contextlib.contextmanager
@@ -55,30 +56,23 @@ def locked(store: Store) -> Iterator[Callable[[], None]]:
         yield require_held
 
 
+def _disk_lock(store: Store) -> filelock.BaseFileLock:
+    """It waits briefly, since `dtmec status` holds the lock for an instant to test it."""
+    return filelock.UnixFileLock(store.path(_LOCK), timeout=0.25, fallback_to_soft=False)
+
+
 def _has_file_locks(store: Store) -> bool:
-    """S3 and Windows have none, and neither has Lustre as it is often mounted."""
-    if not store.is_local or importlib.util.find_spec("fcntl") is None:
+    """S3 has none, and neither has Lustre as it is often mounted. On Windows a lock would hide the owner's name."""
+    if not store.is_local or not filelock.has_fcntl:
         return False
-    path = Path(store.path(_LOCK))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("rb" if path.exists() else "a+b") as stream:
-        try:
-            _try_to_lock(stream, shared=True)
-        except OSError as error:
-            if error.errno not in _NO_LOCKS:
-                raise
-            return False
+    try:
+        with contextlib.suppress(filelock.Timeout), _disk_lock(store):
+            pass
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+        return False
     return True
-
-
-def _try_to_lock(stream: BinaryIO, *, shared: bool) -> bool:
-    if sys.platform != "win32":
-        import fcntl
-
-        with contextlib.suppress(BlockingIOError):
-            fcntl.flock(stream, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-            return True
-    return False
 
 
 def _in_use(store: Store) -> InputError:
@@ -87,27 +81,24 @@ def _in_use(store: Store) -> InputError:
     )
 
 
-def _alive(pid: int) -> bool:
+def _may_be_alive(owner: Mapping[str, Any]) -> bool:
+    """False if the owner was a process on this host, and has ended."""
     try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        return owner["host"] != socket.gethostname() or psutil.Process(owner["pid"]).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
 
 
 @contextlib.contextmanager
 def _file_lock(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], None]]:
-    path = Path(store.path(_LOCK))
     if "time" in (store.read_json(_LOCK) or {}) and holder(store):  # A host without file locks has the lease.
         raise _in_use(store)
-    with path.open("ab", buffering=0) as stream:
-        # A few tries, since `dtmec status` holds the lock for an instant to test it.
-        for _ in range(5):
-            if _try_to_lock(stream, shared=False):
-                break
-            time.sleep(0.05)
-        else:
-            raise _in_use(store)
-        stream.truncate(0)
+    try:
+        held = _disk_lock(store).acquire()
+    except filelock.Timeout:
+        raise _in_use(store) from None
+    # The file is written in place, since the lock belongs to it.
+    with held, Path(store.path(_LOCK)).open("wb", buffering=0) as stream:
         stream.write(json.dumps(owner).encode())
         try:
             yield lambda: None

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue, model_validator
+from pydantic import Field, JsonValue, field_validator, model_validator
 
 from dtmec_ray.config.schema import Count, Number, Section
 
@@ -51,6 +51,21 @@ class FigureKeys(Section):
         None, description="Significant digits in tables, for all measures or by measure."
     )
 
+    dotted_mappings = ("labels", "axes", "digits")
+
+    @classmethod
+    def split_key(cls, key: str) -> list[str]:
+        """An axis may be named by a dotted key, and be followed by one of its own keys."""
+        outer, _, last = key.rpartition(".")
+        is_inside_axis = outer.startswith("axes.") and last in AxisKeys.model_fields
+        return [*super().split_key(outer), last] if is_inside_axis else super().split_key(key)
+
+    @field_validator(*dotted_mappings, mode="before")
+    @classmethod
+    def _without_null_entries(cls, given: Any) -> Any:
+        """So `--set figures.labels.NAME=null` removes a label."""
+        return {name: value for name, value in given.items() if value is not None} if isinstance(given, dict) else given
+
     @model_validator(mode="after")
     def _no_repeats(self) -> Self:
         for name in self.schemes:
@@ -66,22 +81,6 @@ def listed_styles(style: Any) -> list[Any]:
     if style is None:
         return []
     return list(style) if isinstance(style, list | tuple) else [style]
-
-
-def with_figure_key(keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
-    """A copy of the unchecked `keys`, with a dotted one set. The name of a label or an axis keeps its own dots."""
-    field, _, name = key.partition(".")
-    if not name:
-        return {**keys, field: value}
-    entries = dict(keys[field]) if isinstance(keys.get(field), Mapping) else {}
-    axis, _, last = name.rpartition(".")
-    if field == "axes" and axis and last in AxisKeys.model_fields and not isinstance(value, Mapping):
-        entries[axis] = {**entries.get(axis, {}), last: value}
-    elif value is None:
-        entries.pop(name, None)
-    else:
-        entries[name] = value
-    return {**keys, field: entries}
 
 
 def with_anchored_style(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]:

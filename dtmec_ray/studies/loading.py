@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dtmec_ray.config.schema import check_format, suggestion, tuples_as_lists, validate, with_value
+from dtmec_ray.config.schema import check_format, suggestion, tuples_as_lists, validate
 from dtmec_ray.config.yaml_files import Source, read_yaml, shown_value
 from dtmec_ray.core.registry import problem_in, problem_of, scenario_type
 from dtmec_ray.core.scenario_file import expand_base, with_scenario_key
 from dtmec_ray.errors import InputError, noted_warnings, warn
 from dtmec_ray.files import shipped
-from dtmec_ray.studies.figure_keys import with_anchored_style, with_figure_key
+from dtmec_ray.studies.figure_keys import FigureKeys, with_anchored_style
 from dtmec_ray.studies.schemes import Scheme
 from dtmec_ray.studies.study import FORMAT, Part, Sweep
 
@@ -157,19 +157,19 @@ def _changed(data: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
         raise InputError(f"--set {key}: the study sweeps this key; use --set 'sweep.{key}=[...]'")
     section, _, inner = key.partition(".")
     if not inner or section == "sweep":
-        anchored = _anchored(with_value({}, key, value), Path(), Source(f"--set {key}")).get(section)
+        anchored = _anchored(Part.with_key({}, key, value), Path(), Source(f"--set {key}")).get(section)
         value = anchored[inner] if inner and anchored else anchored
     if section == "scenario" and inner:
         return {**data, "scenario": with_scenario_key(data.get("scenario", {}), inner, value)}
     if section == "figures" and inner:
-        figures = with_figure_key(data.get("figures", {}), inner, value)
+        figures = FigureKeys.with_key(data.get("figures", {}), inner, value)
         return {**data, "figures": with_anchored_style(figures, Path())}
-    data = with_value(data, key, value)
+    data = Part.with_key(data, key, value)
     if section == "training" and isinstance(data.get("schemes"), list):
         data["schemes"] = list(data["schemes"])
         for index, scheme in enumerate(data["schemes"]):
             if isinstance(scheme, Mapping) and scheme.get("training") and inner:
-                data["schemes"][index] = with_value(scheme, key, value)
+                data["schemes"][index] = Scheme.with_key(scheme, key, value)
     return {key: value for key, value in data.items() if value is not None}
 
 
@@ -229,9 +229,8 @@ def normalised(part: Part, key: str, value: Any, source: Source) -> Any:
     if section == "args":
         checked = validate(Scheme.only("args"), {"args": {name: tuples_as_lists(value)}}, source)
         return checked.model_dump()["args"][name]
-    model = (part.scenario if section == "scenario" else part.training).only(name)
-    with_key = part.scenario.with_key if section == "scenario" else with_value
-    data = validate(model, with_key({}, ".".join([name, *inner]), value), source, section)
+    keys = part.scenario if section == "scenario" else part.training
+    data = validate(keys.only(name), keys.with_key({}, ".".join([name, *inner]), value), source, section)
     value = data.model_dump(mode="json")[name]
     for step in inner:
         value = value[step]

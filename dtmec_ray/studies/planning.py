@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dtmec_ray.config.schema import validate, with_value
+from dtmec_ray.config.schema import validate
 from dtmec_ray.config.yaml_files import Source
 from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.registry import problem_of
@@ -202,7 +202,7 @@ class _SchemePlanner:
         keys = part.training_keys(scheme)
         changed = _section_of(changes, "training")
         for key, value in changed.items():
-            keys = with_value(keys, key, value)
+            keys = part.training.with_key(keys, key, value)
         training = validate(type(part.training), keys, self._source(changes), "training")
         agent: Any = self._decider
         if isinstance(agent, Plugin):

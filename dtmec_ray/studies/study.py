@@ -128,6 +128,8 @@ class Part(Section):
     search: Search = Field(Search(), description="Random search and early stopping.")
     figures: FigureKeys = Field(FigureKeys(), description="Labels, order, axes and style of figures and tables.")
 
+    dotted_mappings = ("sweep", "evaluation.sweep", "search.space")
+
     @classmethod
     def nearby_keys(cls) -> list[str]:
         return [*cls.model_fields, "name", "include", *sweep_keys(problem_named(DEFAULT))]

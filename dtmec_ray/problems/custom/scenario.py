@@ -86,11 +86,8 @@ class CustomScenario(BaseScenario):
         return ["env", "args", "args.", "max_steps", "reuse", "split_args", "split_args."]
 
     @classmethod
-    def with_key(cls, keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
-        listed = keys.get("metrics")
-        if key.startswith("metrics.") and isinstance(listed, list | tuple):
-            keys = {**keys, "metrics": {name: {} for name in listed}}
-        return super().with_key(keys, key, value)
+    def long_form(cls, field: str, given: Any) -> Any:
+        return {name: {} for name in given} if field == "metrics" and isinstance(given, list | tuple) else given
 
     def void_keys(self) -> dict[str, str]:
         in_all = set.intersection(*(set(self.split_args.get(split, {})) for split in SPLITS))

@@ -66,7 +66,7 @@ def read_plan(path: Path, instance: Instance) -> tuple[Plan, Ints]:
             _require(table, ~rows | ~np.isnan(cells[name]), cause)
     elif stated:
         warn(f"{path}: without powers and frequencies, {stated[0]} is computed again and not checked")
-    return plan, np.array(table.lines)[order]
+    return plan, table.lines[order]
 
 
 def _split_cells(table: Table, instance: Instance, mode: Ints) -> dict[str, Floats]:
@@ -94,7 +94,7 @@ def read_route(path: Path, instance: Instance) -> tuple[Ints | None, Floats | No
         raise InputError(f"{path}: no column for uav, and the instance has {instance.uavs}")
     order = _order(table, slot=instance.slots, **({"uav": instance.uavs} if "uav" in table.columns else {}))
     order = order.reshape(instance.slots, -1)
-    lines = np.array(table.lines)[order]
+    lines = table.lines[order]
     has_xy = all(axis in table.columns and _filled(table, axis) for axis in "xy")
     if not has_xy or ("hover_point" in table.columns and _filled(table, "hover_point")):
         if "hover_point" not in table.columns:
@@ -152,11 +152,11 @@ def _amounts(table: Table, name: str, unit: str) -> Floats:
 
 
 def _filled(table: Table, name: str) -> bool:
-    return any(cell.lower() not in BLANKS for cell in table.columns[name].cells)
+    return any(cell.lower() not in BLANKS for cell in table.columns[name].cells.to_pylist())
 
 
 def _words(table: Table, name: str, known: dict[str, int]) -> list[int]:
-    words = [cell.strip("'").lower() for cell in table.columns[name].cells]
+    words = [cell.strip("'").lower() for cell in table.columns[name].cells.to_pylist()]
     for row, word in enumerate(words):
         if word not in known:
             raise table.fault(name, row, f"unknown value {word!r:.40}; {suggestion(word, known)}")

@@ -99,6 +99,8 @@ class Scenario(Hardware, BaseScenario):
         default={}, description="Keys that are sampled for each episode, as {task_mbit: {uniform: [50, 150]}}."
     )
 
+    dotted_mappings = ("vary",)
+
     @classmethod
     def sweep_keys(cls) -> list[str]:
         """The dotted keys that a study can sweep."""
@@ -106,17 +108,10 @@ class Scenario(Hardware, BaseScenario):
         return [*(key for key in cls.model_fields if key not in ("problem", "vary")), *inner]
 
     @classmethod
-    def with_key(cls, keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
-        """A key that was given in its short form keeps that meaning when one of its inner keys is set."""
-        head, _, inner_key = key.partition(".")
-        given = keys.get(head)
-        if inner_key and head == "vary":
-            return {**keys, head: {**(given or {}), inner_key: value}}
-        if inner_key and head == "deviation_hz" and not isinstance(given, Mapping):
-            keys = {**keys, head: dict.fromkeys(CPUS, given or 0.0)}
-        if inner_key and head in FILE_KEYS and isinstance(given, str):
-            keys = {**keys, head: {"path": given}}
-        return super().with_key(keys, key, value)
+    def long_form(cls, field: str, given: Any) -> Any:
+        if field == "deviation_hz" and not isinstance(given, Mapping):
+            return dict.fromkeys(CPUS, given or 0.0)
+        return {"path": given} if field in FILE_KEYS and isinstance(given, str) else given
 
     @classmethod
     def anchored(cls, key: str, value: Any, folder: Path) -> Any:

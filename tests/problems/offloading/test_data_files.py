@@ -158,7 +158,7 @@ def test_degrees_are_projected_to_true_distances(tmp_path):
     # On the WGS 84 ellipsoid at 60 degrees north, a degree is 111,412 m northward and 55,800 m eastward.
     assert xy[1] - xy[0] == pytest.approx([0, 1114.1], abs=0.5)
     assert xy[2] - xy[0] == pytest.approx([1116.0, 0], abs=0.5)
-    with pytest.raises(InputError, match=r"u.csv, line 2: lies \d+ km .* swapped"):
+    with pytest.raises(InputError, match=r"u.csv, line 2: is \d+ km .* swapped"):
         dtmec_ray.instance(devices=devices, user_positions=write(tmp_path / "u.csv", "lat,lon\n10,60\n"))
     with pytest.raises(InputError, match=r"in metres but .* in degrees"):
         dtmec_ray.instance(devices=devices, hover_points=write(tmp_path / "h.csv", PLACES))

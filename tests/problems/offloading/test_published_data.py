@@ -167,13 +167,20 @@ def test_further_columns_must_be_named(tmp_path):
         ("Average:,13.33,20", "utf-8"),
         ("sum,,60", "utf-8"),
         ("合计,40,60", "gb18030"),
-        ("평균,13,20", "cp949"),
+        ("평균,13,20", "utf-16"),
     ],
 )
 def test_a_total_or_an_average_is_left_out_aloud(tmp_path, last, encoding):
     with pytest.warns(InputWarning, match="line 5: left out"):
         found = read_places(write(tmp_path / "p.csv", f"name,x,y\na,5,10\nb,10,20\nc,25,30\n{last}\n".encode(encoding)))
     assert found.points.tolist() == [[5, 10], [10, 20], [25, 30]]
+
+
+def test_an_average_in_a_wrongly_guessed_code_page_is_not_read_as_a_place(tmp_path):
+    # Two Korean characters are too few to tell their code page from the Chinese one.
+    path = write(tmp_path / "p.csv", "name,x,y\na,5,10\nb,10,20\nc,25,30\n평균,13,20\n".encode("cp949"))
+    with pytest.raises(InputError, match=r"line 5: may be a total or an average .* save it in UTF-8"):
+        read_places(path)
 
 
 def test_a_total_is_told_by_its_numbers(tmp_path):
@@ -250,7 +257,7 @@ def test_a_region_in_degrees_and_the_busiest_one(tmp_path):
         )
     assert (len(named), len(busiest)) == (41, 41)
     assert named[0] == pytest.approx([500, 500])
-    with pytest.raises(InputError, match=r"none of its 201 points lies in the region; are .* swapped"):
+    with pytest.raises(InputError, match=r"none of its 201 points is in the region; are .* swapped"):
         world_of(devices=sites, region={"centre": {"latitude": 5.3, "longitude": 52.1}, "size_m": 1000})
     with pytest.raises(InputError, match=r"region\.centre is in metres but"):
         world_of(devices=sites, region={"centre": [0, 0], "size_m": 1000})

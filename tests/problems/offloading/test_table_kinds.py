@@ -1,6 +1,8 @@
 """Tables that are not CSV, cells that are not plain numbers, and tables that are large."""
 
+import csv
 import datetime
+import io
 import json
 import re
 
@@ -14,7 +16,6 @@ import dtmec_ray
 from dtmec_ray import InputError, InputWarning
 from dtmec_ray.config.units import parse_quantity
 from dtmec_ray.problems.offloading.data_files.places import read_places
-from dtmec_ray.problems.offloading.data_files.traces import regular, rows
 from dtmec_ray.problems.offloading.data_files.traces.files import read_tracks
 from tests.problems.offloading.test_data_files import READERS, pieces, write
 from tests.support.helpers import SAMPLES, inspected
@@ -145,34 +146,39 @@ def large_table(time, **to_csv):
 
 
 @pytest.mark.parametrize(
-    ("text", "columns", "by_arrow"),
+    ("text", "columns"),
     [
-        (large_table(None), None, True),
-        ("\ufeffA title\n\n" + large_table(None, sep=";", decimal=",", lineterminator="\r\n") + "\n", None, True),
-        (large_table("%Y-%m-%d %H:%M:%S.%f", header=False), ["user", "time", "x", "y"], True),
-        (large_table("%Y-%m-%dT%H:%M:%S+01:00", sep="\t"), None, True),
-        (large_table("%d.%m.%Y %H:%M:%S"), None, True),
-        (large_table("%Y-%m-%d|%H:%M:%S", header=False).replace("|", ","), ["user", "date", "time", "x", "y"], True),
-        (large_table(None).replace("\n9,", "\n\n9,"), None, False),
-        (large_table(None) + "b,800,1 km,3\n", None, False),
+        (large_table(None), None),
+        ("\ufeffA title\n\n" + large_table(None, sep=";", decimal=",", lineterminator="\r\n") + "\n", None),
+        (large_table("%Y-%m-%d %H:%M:%S.%f", header=False), ["user", "time", "x", "y"]),
+        (large_table("%Y-%m-%dT%H:%M:%S+01:00", sep="\t"), None),
+        (large_table("%d.%m.%Y %H:%M:%S"), None),
+        (large_table("%Y-%m-%d|%H:%M:%S", header=False).replace("|", ","), ["user", "date", "time", "x", "y"]),
+        (large_table(None).replace("\n9,", "\n\n9,"), None),
+        (large_table(None, quoting=csv.QUOTE_ALL), None),
     ],
-    ids=["seconds", "spreadsheet", "no header", "zone", "day first", "date and time", "empty lines", "a late unit"],
+    ids=["seconds", "spreadsheet", "no header", "zone", "day first", "date and time", "empty lines", "quoted"],
 )
-def test_a_large_table_reads_as_a_small_one_does(tmp_path, monkeypatch, text, columns, by_arrow):
-    path, finished, read_regular = write(tmp_path / "t.csv", text), [], regular.read_regular
+def test_a_large_table_gives_the_numbers_that_were_saved(tmp_path, text, columns):
+    saved = pd.read_csv(io.StringIO(large_table(None)), float_precision="round_trip")
+    tracks = read_tracks(str(write(tmp_path / "t.csv", text)), None, None, None, columns)
+    assert tracks.user.tolist() == np.repeat([2, 0, 1], 600).tolist()
+    assert tracks.places.points.tolist() == saved[["x", "y"]].to_numpy().tolist()
+    cut_s = saved["time"] - (tracks.time_s - tracks.time_s[0])
+    assert set(cut_s) in ({0}, {0, 0.25, 0.5, 0.75})  # Some forms have only whole seconds.
+    line = int(tracks.places.place(1700).rpartition(" ")[2])
+    assert str(saved["y"][1700]) in text.split("\n")[line - 1].replace(",", ".")
 
-    def watched(*arguments):
-        finished.append(read_regular(*arguments))
-        return finished[-1]
 
-    monkeypatch.setattr(regular, "read_regular", watched)
-    large = read_tracks(str(path), None, None, None, columns)
-    monkeypatch.setattr(rows, "_LARGE_BYTES", 10**9)
-    small = read_tracks(str(path), None, None, None, columns)
-    assert bool(finished) == by_arrow
-    assert (large.user.tolist(), large.time_s.tolist()) == (small.user.tolist(), small.time_s.tolist())
-    assert large.places.points.tolist() == small.places.points.tolist()
-    assert large.places.place(1700) == small.places.place(1700)
+def test_a_unit_far_down_a_large_table_is_read_exactly(tmp_path):
+    path = write(tmp_path / "t.csv", large_table(None).replace(",y", ",y_km") + "b,800,1.1 km,1.1\n")
+    assert read_tracks(str(path), None, None, None).places.points[-1].tolist() == [1100, 1100]
+
+
+def test_a_quotation_mark_that_is_never_closed_hides_no_rows(tmp_path):
+    assert len(read_places(write(tmp_path / "p.csv", 'x,y,note\n10,200,"two\nlines"\n300,40,5" mast\n')).points) == 2
+    with pytest.raises(InputError, match="line 2: not valid CSV: a quotation mark is never closed"):
+        read_places(write(tmp_path / "p.csv", 'x,y,note\n10,200,"old\n300,40,new\n'))
 
 
 @pytest.mark.parametrize("cell", ["nan", "", "abc", "inf"])

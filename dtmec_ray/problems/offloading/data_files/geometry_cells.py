@@ -1,13 +1,13 @@
 """Cells that hold a whole geometry: `POINT(a b)`, or a track."""
 
-import csv
-import io
 import re
+from pathlib import Path
+from typing import NamedTuple
 
 from dtmec_ray.errors import InputError
+from dtmec_ray.problems.offloading.data_files.cells import Rows
 
-_POINT = re.compile(r"(?:SRID=\d+; ?)?POINT ?[ZM]{0,2} ?\( *([^\s()]+) +([^\s()]+)(?: +[^\s()]+)* *\)", re.I)
-_SRID = re.compile(r"SRID=(\d+); ?POINT", re.I)
+_POINT = re.compile(r"(?:SRID=(\d+); ?)?POINT ?[ZM]{0,2} ?\( *([^\s()]+) +([^\s()]+)(?: +[^\s()]+)* *\)", re.I)
 _WGS84 = re.compile(r"(.*[:/])?(CRS:?84|4326|4979)|WGS ?84", re.I)
 _TRACK = re.compile(r"\[ *[\[(] *-?\d[\d.]* *, *-?\d|LINESTRING ?[ZM]{0,2} ?\(", re.I)
 ONE_SAMPLE_A_ROW = (
@@ -34,41 +34,42 @@ def require_wgs84(system: str) -> None:
         raise InputError(f"its coordinates are in {system}; export it in WGS 84 (EPSG:4326)")
 
 
-def named_systems(text: str) -> list[str]:
-    """The coordinate systems that a table's POINT cells name. The number 0 names none."""
-    return [f"EPSG:{number}" for number in sorted(set(_SRID.findall(text))) if int(number)]
-
-
 def holds_track(text: str) -> bool:
     return bool(_TRACK.search(text[:20_000]))
 
 
-def split_points(text: str) -> tuple[str, str | None] | None:
-    """A table with two cells for each POINT, and the name of their column if it has one. None if it has no POINT.
+class SplitPoints(NamedTuple):
+    """A table with two cells for each POINT. The header `NAME` of their column has become `NAME 1` and `NAME 2`."""
 
-    The header `NAME` becomes `NAME 1` and `NAME 2`.
-    """
-    first = next((line for line in text[:20_000].split("\n") if _POINT.search(line)), None)
-    for delimiter in ",;\t|" if first else "":
-        cells = next(csv.reader([first or ""], delimiter=delimiter))
-        if columns := [index for index, cell in enumerate(cells) if _POINT.fullmatch(cell.strip())]:
-            return _split(text, delimiter, columns[0], len(cells))
+    rows: Rows
+    name: str | None
+    systems: set[str]  # The coordinate systems that the cells name.
+
+
+def split_points(rows: Rows, path: Path) -> SplitPoints | None:
+    """Split a table's POINT cells, or return None if it has none."""
+    for delimiter in ",;\t|":
+        for _, cells in rows.head(delimiter, path):
+            if columns := [index for index, cell in enumerate(cells) if _POINT.fullmatch(cell)]:
+                return _split(rows.split(delimiter, path), columns[0], len(cells))
     return None
 
 
-def _split(text: str, delimiter: str, column: int, width: int) -> tuple[str, str | None]:
-    out = io.StringIO()
+def _split(rows: Rows, column: int, width: int) -> SplitPoints:
     name = None
+    systems = set()
     in_body = False
-    writer = csv.writer(out, delimiter=delimiter, lineterminator="\n")
-    for cells in csv.reader(io.StringIO(text), delimiter=delimiter):
-        if len(cells) > column and (point := _POINT.fullmatch(cells[column].strip())):
-            cells[column : column + 1] = point.groups()
+    listed = list(rows)
+    for _, cells in listed:
+        if len(cells) > column and (point := _POINT.fullmatch(cells[column])):
+            srid, first, second = point.groups("0")
+            if int(srid):  # The number 0 names no system.
+                systems.add(f"EPSG:{srid}")
+            cells[column : column + 1] = first, second
             in_body = True
         elif len(cells) == width and not in_body:
-            name = cells[column].strip()
+            name = cells[column]
             cells[column : column + 1] = f"{name} 1", f"{name} 2"
         elif len(cells) > column:
-            cells.insert(column, cells[column])  # To be refused as no number, with its line.
-        writer.writerow(cells)
-    return out.getvalue(), name
+            cells.insert(column, cells[column])  # It is no number, so the reader will refuse it and name its line.
+    return SplitPoints(Rows.of_lists(listed, rows.delimiter or ","), name, systems)

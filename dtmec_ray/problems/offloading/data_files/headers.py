@@ -37,7 +37,7 @@ class MissingColumnsError(InputError):
 def find_columns(header: Sequence[str], layouts: Sequence[Wanted], named: Mapping[str, str]) -> dict[str, Found]:
     """The columns of the first layout that fits. `named` gives the header of some fields, and wins."""
     readings = [(name, Found(index, unit)) for index, cell in enumerate(header) for name, unit in _readings(cell)]
-    nearest: tuple[int, list[str]] = (-1, [])
+    misfits: list[tuple[list[str], int]] = []  # For each layout, its missing names and how many fields it found.
     for wanted, given in _fitting(layouts, list(named)):
         hits = {}
         for field, (key, unit) in given.items():
@@ -56,10 +56,11 @@ def find_columns(header: Sequence[str], layouts: Sequence[Wanted], named: Mappin
                 if len({index for index, _ in found}) > 1:
                     raise InputError(f"duplicate column '{header[found[-1].column]}' for {field}")
             return {field: hits[field][0] for field in wanted}
-        if not nearest[1] or (len(missing), -len(wanted)) < (len(nearest[1]), -nearest[0] - len(nearest[1])):
-            nearest = (len(wanted) - len(missing), missing)
+        misfits.append((missing, len(wanted) - len(missing)))
+    # Name what the nearest layout lacks: the one with the fewest missing fields, and then the most found.
+    missing, matched = min(misfits, key=lambda misfit: (len(misfit[0]), -misfit[1]))
     shown = ", ".join(f"'{cell:.30}'" for cell in header[:30] if cell)
-    raise MissingColumnsError(f"no column for {' or '.join(nearest[1])} among the headers {shown}", nearest[0])
+    raise MissingColumnsError(f"no column for {' or '.join(missing)} among the headers {shown}", matched)
 
 
 def place_columns(names: Sequence[str | None], layouts: Sequence[Wanted]) -> dict[str, Found]:

@@ -55,7 +55,7 @@ def read_places(path: Path, columns: Columns | None = None, sheet: str | None = 
 
 def states_position_unit(table: Table) -> bool:
     """Whether the file or `columns` says what its positions are measured in."""
-    return "latitude" in table.columns or bool(table.columns["x"].unit or table.columns["x"].cells[0][-1:].isalpha())
+    return "latitude" in table.columns or bool(table.columns["x"].unit or table.columns["x"].cell(0)[-1:].isalpha())
 
 
 def table_places(table: Table) -> Places:

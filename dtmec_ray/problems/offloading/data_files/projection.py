@@ -41,7 +41,7 @@ def project(places: dict[str, Places], outside: Collection[str] = ()) -> dict[st
             row = int(far.argmax())
             raise InputError(
                 f"{p.place(row)}: is {distance_m[row] / 1000:.0f} km from the middle of {first.source}, beyond the "
-                f"limit of {MAX_RADIUS_M / 1000:.0f} km, as {far.sum()} of {len(far)} points do"
+                f"limit of {MAX_RADIUS_M / 1000:.0f} km, as {far.sum()} of {len(far)} points are"
                 + _advice(p, row, middle)
             )
     if not degrees:

@@ -1,18 +1,19 @@
-"""Spreadsheets, Parquet, GeoJSON and arrays. Each becomes CSV, for the one reader of tables."""
+"""Spreadsheets, Parquet, GeoJSON and arrays. Each becomes rows of cells, as a text file does."""
 
-import csv
 import io
 import json
 import zipfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from dtmec_ray.config.text import decoded, likeliest, read_unpacked
+from dtmec_ray.config.text import decode, read_unpacked
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.limits import MAX_DATA_BYTES
+from dtmec_ray.problems.offloading.data_files.cells import Rows
 from dtmec_ray.problems.offloading.data_files.geometry_cells import require_wgs84
 from dtmec_ray.problems.offloading.data_files.headers import Columns
 from dtmec_ray.problems.offloading.data_files.spreadsheets import cell_text, sheet_rows
@@ -21,8 +22,8 @@ _POSITION_NAMES = {"x", "y", "lat", "latitude", "lon", "lng", "long", "longitude
 _SAVE_AS = "save it as .xlsx or as CSV with a header row"
 
 
-def table_bytes(path: Path, columns: Columns | None, sheet: str | None = None) -> bytes:
-    """The content of a text table, or that of another kind as CSV."""
+def read_rows(path: Path, columns: Columns | None, sheet: str | None = None) -> tuple[Rows, str | None]:
+    """The rows of a table of any kind, and the code page if it is a text file in one."""
     data = read_unpacked(path)
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".xls", ".ods", ".numbers") and b"\0" in data[:512]:
@@ -35,15 +36,16 @@ def table_bytes(path: Path, columns: Columns | None, sheet: str | None = None) -
     if sheet is not None and convert is not _spreadsheet:
         raise InputError(f"{path}: sheet: has no effect, since only an .xlsx file has sheets")
     if convert is None:
-        return data
+        text, code_page = decode(data, path)
+        return Rows.of_text(text), code_page
     try:
-        converted = convert(data, columns, path) if sheet is None else _spreadsheet(data, columns, path, sheet)
+        rows = convert(data, columns, path) if sheet is None else _spreadsheet(data, columns, path, sheet)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # Each library has errors of its own for a damaged file.
         raise InputError(f"{path}: cannot be read as a {suffix} file: {error}") from error
-    _require_small(len(converted), f"{path}: ")
-    return converted
+    _require_small(rows.cells.nbytes, f"{path}: ")
+    return rows, None
 
 
 def _require_small(size_bytes: int, place: str = "") -> None:
@@ -51,20 +53,12 @@ def _require_small(size_bytes: int, place: str = "") -> None:
         raise InputError(f"{place}unpacked, it is larger than the limit of {MAX_DATA_BYTES / 1e6:g} MB")
 
 
-def _csv(rows: Iterable[Iterable[Any]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
-
-
-def _spreadsheet(data: bytes, columns: Columns | None, path: Path, sheet: str | None = None) -> bytes:
+def _spreadsheet(data: bytes, columns: Columns | None, path: Path, sheet: str | None = None) -> Rows:
     _require_small(sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()))
-    return _csv(sheet_rows(data, sheet))
+    return Rows.of_lists(enumerate(sheet_rows(data, sheet), start=1))
 
 
-def _parquet(data: bytes, columns: Columns | None, path: Path) -> bytes:
-    import pyarrow as pa
-    from pyarrow import csv as arrow_csv
+def _parquet(data: bytes, columns: Columns | None, path: Path) -> Rows:
     from pyarrow import parquet
 
     file = parquet.ParquetFile(pa.BufferReader(data))
@@ -72,25 +66,26 @@ def _parquet(data: bytes, columns: Columns | None, path: Path) -> bytes:
     # Of an index with equal steps, pandas stores only the start and the step.
     indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
     ranges = [index for index in indexes if isinstance(index, dict) and index["name"] not in (None, *plain)]
-    out = io.BytesIO()
-    first_row = 0
+    batches = []
+    size_bytes = 0
     for batch in file.iter_batches(columns=plain):
-        for index, field in enumerate(batch.schema):
-            if pa.types.is_duration(field.type):  # Its bare numbers would lose their unit.
-                nanoseconds = batch.column(index).cast(pa.duration("ns")).cast(pa.int64())
-                batch = batch.set_column(index, field.name, pa.array(nanoseconds.to_numpy(False) / 1e9))
-        rows = np.arange(first_row, first_row + len(batch))
-        first_row += len(batch)
-        for each in ranges:
-            batch = batch.append_column(str(each["name"]), pa.array(each["start"] + each["step"] * rows))
-        arrow_csv.write_csv(batch, out, arrow_csv.WriteOptions(include_header=not out.tell()))
-        _require_small(out.tell())
-    return out.getvalue()
+        batches.append(batch)
+        size_bytes += batch.nbytes
+        _require_small(size_bytes)
+    table = pa.Table.from_batches(batches, pa.schema(map(file.schema_arrow.field, plain)))
+    named = {name: table[name].combine_chunks() for name in plain}
+    for name, column in named.items():
+        if pa.types.is_duration(column.type):  # Its bare numbers would lose their unit.
+            named[name] = pa.array(column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"))
+    for index in ranges:
+        named[str(index["name"])] = pa.array(index["start"] + index["step"] * np.arange(len(table)))
+    return Rows.of_columns(list(named.values()), list(named))
 
 
-def _geojson(data: bytes, columns: Columns | None, path: Path) -> bytes:
+def _geojson(data: bytes, columns: Columns | None, path: Path) -> Rows:
     """A row for each point, with its feature's properties. Line 2 is the first point."""
-    content = json.loads(likeliest(decoded(data, path)))
+    text, _ = decode(data, path)
+    content = json.loads(text)
     if not isinstance(content, dict) or "type" not in content:
         raise InputError("is JSON but not GeoJSON; save the table as CSV with a header row")
     _require_degrees(content)
@@ -114,7 +109,8 @@ def _geojson(data: bytes, columns: Columns | None, path: Path) -> bytes:
     if unplaced:
         warn(f"{path}: left out {len(unplaced)} of its features that have no geometry, such as feature {unplaced[0]}")
     header = list(dict.fromkeys(key for row in rows for key in row))
-    return _csv([header, *([cell_text(row.get(key)) for key in header] for row in rows)])
+    body = ([cell_text(row.get(key)) for key in header] for row in rows)
+    return Rows.of_lists(enumerate([header, *body], start=1))
 
 
 def _require_degrees(member: Mapping[str, Any]) -> None:
@@ -129,12 +125,13 @@ def _require_degrees(member: Mapping[str, Any]) -> None:
     require_wgs84(system)
 
 
-def _numpy(data: bytes, columns: Columns | None, path: Path) -> bytes:
+def _numpy(data: bytes, columns: Columns | None, path: Path) -> Rows:
     array = np.load(io.BytesIO(data), allow_pickle=False)
-    return _csv([array.dtype.names, *array.tolist()]) if array.dtype.names else _matrix(array, columns)
+    names = array.dtype.names
+    return _vectors([array[name] for name in names], names) if names else _matrix(array, columns)
 
 
-def _matlab(data: bytes, columns: Columns | None, path: Path) -> bytes:
+def _matlab(data: bytes, columns: Columns | None, path: Path) -> Rows:
     """One matrix, or vectors of one length whose names are the headers. Those may be the fields of a struct."""
     from scipy.io import loadmat
 
@@ -149,7 +146,7 @@ def _matlab(data: bytes, columns: Columns | None, path: Path) -> bytes:
     others = [name for name in variables if name not in arrays]
     are_columns = len({value.size for value in arrays.values()}) == 1 and all(1 in v.shape for v in arrays.values())
     if len(arrays) > 1 and are_columns:
-        table = _csv([arrays, *zip(*(value.ravel().tolist() for value in arrays.values()), strict=True)])
+        table = _vectors(arrays.values(), list(arrays))
     elif len(arrays) == 1 and not any(_may_be_a_table(variables[name]) for name in others):
         table = _matrix(next(iter(arrays.values())), columns)
     else:
@@ -177,7 +174,7 @@ def _may_be_a_table(value: Any) -> bool:
     return value.dtype.kind != "U" and value.size > 1
 
 
-def _matrix(array: np.ndarray, columns: Columns | None) -> bytes:
+def _matrix(array: np.ndarray, columns: Columns | None) -> Rows:
     """An array has no header: it needs `columns` as a list, unless its two columns are x and y."""
     if array.ndim != 2 or array.dtype.kind not in "iuf":
         raise InputError(f"expected a matrix of numbers, not an array of {array.dtype} with the shape {array.shape}")
@@ -186,10 +183,14 @@ def _matrix(array: np.ndarray, columns: Columns | None) -> bytes:
     if array.shape[1] != (width := 2 if columns is None else len(columns)):
         advice = "transpose it" if array.shape[0] == width else "name each with `columns`, as in [null, x, y]"
         raise InputError(f"has {array.shape[0]} rows of {array.shape[1]} columns where {width} are expected; {advice}")
-    return _csv([*([["x", "y"]] if columns is None else []), *array.tolist()])
+    return _vectors(array.T, ["x", "y"] if columns is None else None)
 
 
-CONVERTERS: dict[str, Callable[[bytes, Columns | None, Path], bytes]] = {
+def _vectors(vectors: Iterable[np.ndarray], header: Sequence[str] | None) -> Rows:
+    return Rows.of_columns([pa.array(vector.ravel().tolist()) for vector in vectors], header)
+
+
+CONVERTERS: dict[str, Callable[[bytes, Columns | None, Path], Rows]] = {
     ".xlsx": _spreadsheet,
     ".xlsm": _spreadsheet,
     ".parquet": _parquet,

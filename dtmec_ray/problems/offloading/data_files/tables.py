@@ -1,20 +1,26 @@
 """The wanted columns of a table, and their cells as numbers."""
 
+import functools
 import re
-from collections.abc import Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import compute
 
-from dtmec_ray.arrays import Floats
-from dtmec_ray.config.units import parse_quantity, plain_number, thousands_mark
+from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.config.units import GROUPED_BY, parse_quantity, unit_factor
 from dtmec_ray.errors import InputError
+from dtmec_ray.problems.offloading.data_files.cells import Strings, distinct, matches, plain_numbers
 from dtmec_ray.problems.offloading.data_files.geometry_cells import ONE_SAMPLE_A_ROW, holds_track
 
 BLANKS = ("", "-", "nan", "na", "n/a", "#n/a", "null", "none", "<missing>", "<na>")
 _DEGREES_AND_MINUTES = re.compile(r"[-+NSEW]? ?\d{1,3}[^\d.,]{1,3}\d{1,2}")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # The mark may stand for decimals or for thousands.
+_DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?$"
 
 
 @dataclass(frozen=True)
@@ -23,8 +29,10 @@ class Column:
 
     header: str
     unit: str
-    cells: list[str]
-    index: int  # Among the file's columns.
+    cells: Strings
+
+    def cell(self, row: int) -> str:
+        return str(self.cells[row].as_py())
 
 
 @dataclass(frozen=True)
@@ -32,57 +40,114 @@ class Table:
     """The wanted columns of a file."""
 
     path: Path
-    lines: list[int]
+    lines: Ints
     columns: dict[str, Column]
-    delimiter: str
+    delimiter: str | None
 
     def fault(self, field: str, row: int, cause: str) -> InputError:
         """An error that names the file, the line and the column."""
         return InputError(f"{self.path}, line {self.lines[row]}, column '{self.columns[field].header}': {cause}")
 
-    def without(self, rows: Collection[int]) -> "Table":
+    def without(self, dropped: Bools) -> "Table":
         """The table with these rows left out."""
-        if not rows:
+        if not dropped.any():
             return self
-        kept = [row for row in range(len(self.lines)) if row not in rows]
-        columns = {f: replace(c, cells=[c.cells[row] for row in kept]) for f, c in self.columns.items()}
-        return replace(self, lines=[self.lines[row] for row in kept], columns=columns)
+        columns = {
+            field: replace(column, cells=column.cells.filter(~dropped)) for field, column in self.columns.items()
+        }
+        return replace(self, lines=self.lines[~dropped], columns=columns)
+
+    def converted(self, field: str, cells: Strings, rows: Ints, convert: Callable[[str], float]) -> Floats:
+        """Convert the `cells` of these rows, each distinct cell once. A ValueError becomes an error with the line."""
+        texts, index = distinct(cells)
+        values = np.empty(len(texts))
+        for number, text in enumerate(texts):
+            try:
+                values[number] = convert(text)
+            except ValueError as error:
+                raise self.fault(field, rows[(index == number).argmax()], f"{error!s:.300}") from None
+        return values[index]
 
     def numbers(self, field: str, unit: str, *, blanks: bool = False) -> Floats:
         """A column as finite numbers in `unit`; with `blanks`, NaN where a cell says that it has none."""
-        column = self.columns[field]
-        values = np.empty(len(column.cells))
-        for row, cell in enumerate(self._with_decimal_points(field)):
+        written = self.columns[field].unit
+
+        def convert(cell: str) -> float:
+            if blanks and cell.lower() in BLANKS:
+                return np.nan
             try:
-                values[row] = np.nan if blanks and cell.lower() in BLANKS else parse_quantity(cell, unit, column.unit)
+                return parse_quantity(cell, unit, written)
             except ValueError as error:
-                cause = ONE_SAMPLE_A_ROW if holds_track(cell) else str(error) if cell else "the cell is empty"
-                if field in ("latitude", "longitude") and _DEGREES_AND_MINUTES.match(cell):
-                    cause = f"'{cell}' has degrees and minutes; use decimal degrees, such as 45.175"
-                raise self.fault(field, row, cause) from None
+                raise ValueError(_why_no_number(cell, field) or error) from None
+
+        cells = self.columns[field].cells
+        values = _bare_numbers(cells, written, unit)
+        # Between commas, a point is always the decimal mark, unless some cell shows otherwise.
+        if self.delimiter != "," or np.isnan(values).any():
+            cells = self._with_decimal_points(field)
+            values = _bare_numbers(cells, written, unit)
+        others = np.flatnonzero(~np.isfinite(values))
+        values[others] = self.converted(field, cells.take(others), others, convert)
         return values
 
-    def _with_decimal_points(self, field: str) -> list[str]:
-        """Cells with decimal commas turned to points, where the file leaves no doubt about them."""
-        cells = list(map(plain_number, self.columns[field].cells))
-        if self.delimiter == "," and not any("," in cell or cell.count(".") > 1 for cell in cells):
+    def _with_decimal_points(self, field: str) -> Strings:
+        """The cells with a decimal point and no thousands separator. An ambiguous cell is refused."""
+        written = self.columns[field].cells
+        cells = plain_numbers(written)
+        if self.delimiter == "," and not matches(cells, r",|\..*\.").any():
             return cells
-        every = [plain_number(cell) for column in self.columns.values() for cell in column.cells]
-        numeric = [cell for cell in every if re.fullmatch(r"[-+\d.,eE]+", cell)]
-        if len(marks := set(map(thousands_mark, numeric)) - {""}) == 1:
-            (mark,) = marks
-            # A file that shows its thousands mark leaves no doubt about `1,234`, unless it also has `1,5`.
-            if all(thousands_mark(cell) or _GROUPED.fullmatch(cell) for cell in numeric if mark in cell):
-                plain = (c.replace(mark, "") if thousands_mark(c) or _GROUPED.fullmatch(c) else c for c in cells)
-                return [cell.replace(",", ".") if mark == "." else cell for cell in plain]
-        sure = {mark for mark in ".," if any(c.count(mark) == 1 and not _GROUPED.fullmatch(c) for c in numeric)}
-        # Semicolons are what spreadsheets use where the comma is the decimal mark.
-        decimal = sure or ({","} if self.delimiter == ";" else {"."})
-        for row, (cell, written) in enumerate(zip(cells, self.columns[field].cells, strict=True)):
-            if _GROUPED.fullmatch(cell) and " " not in written and decimal != {cell[-4]}:
-                raise self.fault(
-                    field,
-                    row,
-                    f"'{cell}' is ambiguous: '{cell[-4]}' may mark decimals or thousands; do not group digits",
-                )
-        return [cell.replace(",", ".") if cell.count(",") == 1 and "." not in cell else cell for cell in cells]
+        thousands, decimal = self._marks
+        if thousands:
+            is_grouped = matches(cells, f"{_GROUPED}|{GROUPED_BY[thousands]}")
+            cells = compute.if_else(is_grouped, compute.replace_substring(cells, thousands, ""), cells)
+            return compute.replace_substring(cells, ",", ".") if thousands == "." else cells
+        is_ambiguous = matches(cells, _GROUPED) & ~matches(written, " ")
+        if decimal:
+            is_ambiguous &= ~matches(cells, f"[{decimal}]")
+        if is_ambiguous.any():
+            row = int(is_ambiguous.argmax())
+            cell = cells[row].as_py()
+            cause = f"'{cell}' is ambiguous: '{cell[-4]}' may mark decimals or thousands; do not group digits"
+            raise self.fault(field, row, cause)
+        has_decimal_comma = matches(cells, "^[^.,]*,[^.,]*$")
+        return compute.if_else(has_decimal_comma, compute.replace_substring(cells, ",", "."), cells)
+
+    @functools.cached_property
+    def _marks(self) -> tuple[str | None, str | None]:
+        """The thousands separator and the decimal mark, each as far as the table leaves no doubt about it."""
+        every = pa.concat_arrays([plain_numbers(column.cells) for column in self.columns.values()])
+        marked = every.filter(matches(every, r"^[-+\deE]*[.,][-+\d.,eE]*$"))
+        clear = marked.filter(~matches(marked, _GROUPED))
+        groups = {mark: matches(clear, GROUPED_BY[mark]) for mark in ".,"}
+        occurs_once = {mark: np.asarray(compute.count_substring(clear, mark)) == 1 for mark in ".,"}
+        thousands = [mark for mark in ".," if groups[mark].any()]
+        # A file that shows its thousands separator leaves no doubt about `1,234`, unless it also has `1,5`.
+        if len(thousands) == 1 and not (occurs_once[thousands[0]] & ~groups[thousands[0]]).any():
+            return thousands[0], None
+        # Spreadsheets use semicolons where the comma is the decimal mark.
+        usual = "," if self.delimiter == ";" else "."
+        decimals = [mark for mark in ".," if occurs_once[mark].any()] or [usual]
+        return None, decimals[0] if len(decimals) == 1 else None
+
+
+def _why_no_number(cell: str, field: str) -> str | None:
+    if field in ("latitude", "longitude") and _DEGREES_AND_MINUTES.match(cell):
+        return f"'{cell}' has degrees and minutes; use decimal degrees, such as 45.175"
+    if holds_track(cell):
+        return ONE_SAMPLE_A_ROW
+    return None if cell else "the cell is empty"
+
+
+def _bare_numbers(cells: Strings, written: str, unit: str) -> Floats:
+    """Convert all cells at once that are only a number, from the `written` unit to `unit`. Other cells give NaN."""
+    values = np.full(len(cells), np.nan)
+    try:
+        factor = unit_factor(written, unit) if written else Decimal(1)
+    except ValueError:
+        return values  # The unit is in decibels, or wrong.
+    # The power of ten goes into the text. Then 1.1 km is exactly 1100 m, which 1.1 * 1000 is not.
+    if exponent := factor.adjusted():
+        cells = compute.binary_join_element_wise(cells, str(exponent), "e")
+    is_bare = matches(cells, _DECIMAL)
+    values[is_bare] = np.asarray(cells.filter(is_bare).cast(pa.float64())) * float(factor.scaleb(-exponent))
+    return values

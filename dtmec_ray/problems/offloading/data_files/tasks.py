@@ -23,7 +23,7 @@ def read_tasks(
     size = table.columns["size"]
     header = size.header.lower()
     if not size.unit and "bit" not in header:
-        for row, cell in enumerate(size.cells):
+        for row, cell in enumerate(size.cells.to_pylist()):
             if cell[-1:].isdigit():
                 raise table.fault("size", row, f"'{cell}' has no unit; name the column size_bits or size_mbit")
     bits = table.numbers("size", "Mbit") * 1e6 if "mbit" in header and not size.unit else table.numbers("size", "bit")
@@ -31,7 +31,7 @@ def read_tasks(
     for field, values in zip(_COLUMNS, rows.T, strict=True):
         if (values <= 0).any():
             row = int((values <= 0).argmax())
-            raise table.fault(field, row, f"must be above 0, not {table.columns[field].cells[row]}")
+            raise table.fault(field, row, f"must be above 0, not {table.columns[field].cell(row)}")
     if (long := rows[:, 2] > longest_s * (1 + 1e-9)).any():
         row = int(long.argmax())
         raise table.fault("deadline", row, f"{rows[row, 2]:g} s is longer than {span} of {longest_s:g} s")

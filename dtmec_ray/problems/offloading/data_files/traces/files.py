@@ -55,9 +55,7 @@ def read_tracks(
     if day_first is not None and not tabular:
         warn(f"{pattern}: traces.day_first has no effect on the {kind} format")
     options = TableOptions(columns, day_first, in_frames=bool(frame_rate_hz), sheet=sheet)
-    readings = read_each(
-        paths, lambda path, advance: read_csv(path, options, advance) if tabular else _READERS[kind](path)
-    )
+    readings = read_each(paths, lambda path: read_csv(path, options) if tabular else _READERS[kind](path))
     said = {bool(reading.degrees) for reading in readings if len(reading.time_s)}
     if len(said) > 1:
         raise InputError(f"{pattern}: some files are in metres and some in degrees")

@@ -13,7 +13,7 @@ from dtmec_ray.problems.offloading.data_files.traces.samples import Reading
 _SHOWN_BYTES = 5_000_000
 
 
-def read_each(paths: list[Path], read: Callable[[Path, Callable[[int], None]], Reading]) -> list[Reading]:
+def read_each(paths: list[Path], read: Callable[[Path], Reading]) -> list[Reading]:
     """Read each file. Equal warnings of several files become one, and a terminal shows the progress."""
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn
@@ -22,18 +22,16 @@ def read_each(paths: list[Path], read: Callable[[Path, Callable[[int], None]], R
     quiet = sum(sizes) < _SHOWN_BYTES or not sys.stderr.isatty()
     columns = (SpinnerColumn(), *Progress.get_default_columns())
     readings = []
-    done_bytes = 0
     # The warnings, by their text without the file name and numbers.
     alike: dict[str, dict[Path, str]] = defaultdict(dict)
     with Progress(*columns, console=Console(stderr=True), transient=True, disable=quiet) as progress:
         task = progress.add_task("Reading traces", total=sum(sizes))
         for path, size in zip(paths, sizes, strict=True):
             with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
-                readings.append(read(path, lambda count: progress.advance(task, count)))
+                readings.append(read(path))
             for message in (str(warning.message) for warning in caught):
                 alike[re.sub(r"\d+", "", message.removeprefix(str(path)))].setdefault(path, message)
-            done_bytes += size
-            progress.update(task, completed=done_bytes)
+            progress.advance(task, size)
     for messages in alike.values():
         first, *others = messages.values()
         warn(f"{first} (and in {len(others):,} more files)" if others else first)

@@ -3,7 +3,6 @@
 import contextlib
 import re
 import unicodedata
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dtmec_ray.errors import InputError
+from dtmec_ray.problems.offloading.data_files.cells import are_filled, distinct
 from dtmec_ray.problems.offloading.data_files.headers import Columns, MissingColumnsError, Wanted
 from dtmec_ray.problems.offloading.data_files.places import DEGREES, METRES, states_position_unit, table_places
-from dtmec_ray.problems.offloading.data_files.spreadsheets import NO_STORED_VALUE
-from dtmec_ray.problems.offloading.data_files.table_files import parse_table
-from dtmec_ray.problems.offloading.data_files.table_kinds import table_bytes
+from dtmec_ray.problems.offloading.data_files.table_files import NoRowsError, read_table
 from dtmec_ray.problems.offloading.data_files.tables import Table
-from dtmec_ray.problems.offloading.data_files.times import has_dates, read_times_s, with_dates
-from dtmec_ray.problems.offloading.data_files.traces.samples import Reading, Sample, lines, number_at, numbered
+from dtmec_ray.problems.offloading.data_files.times import has_dates, read_times_s
+from dtmec_ray.problems.offloading.data_files.traces.samples import Reading, Sample, lines, number_at
 from dtmec_ray.problems.offloading.data_files.traces.xml import SUMO_KINDS, sumo_time_s
 
 _WHO: Wanted = {"user": ("user", "user_id", "id", "node", "vehicle", "vehicle_id")}
@@ -30,8 +28,6 @@ _SUMO_CSV = {
     for kind in SUMO_KINDS
 }
 _POINT_TO_COLUMNS = "say what it holds with traces.columns, as in [time, user, x, y, null]"
-_HEAD_BYTES = 6_000
-_LARGE_BYTES = 32_000
 
 
 class TableOptions(NamedTuple):
@@ -43,54 +39,42 @@ class TableOptions(NamedTuple):
     sheet: str | None = None
 
 
-def read_csv(path: Path, options: TableOptions, advance: Callable[[int], None]) -> Reading:
+def read_csv(path: Path, options: TableOptions) -> Reading:
     """A table of time, user and position. With `columns`, one without users is a single user's."""
-    data = table_bytes(path, options.columns, options.sheet)
-    if len(data) > _LARGE_BYTES and NO_STORED_VALUE.encode() not in data:
-        from dtmec_ray.problems.offloading.data_files.traces.regular import read_regular
-
-        with contextlib.suppress(ValueError, LookupError):  # The careful reader copes, or names the line.
-            head = _table(data[: data.rindex(b"\n", 0, _HEAD_BYTES)], path, options)
-            return _checked(read_regular(data, head, options.day_first, advance), head, options)
-    try:
-        table = _table(data, path, options)
-    except MissingColumnsError:
-        if options.columns is None and (samples := _read_sumo_csv(data, path)):
-            return Reading.of(samples)
-        raise
-    except InputError as error:
-        if options.columns is not None and str(error).endswith("no rows under the header"):
-            return Reading.of([])  # Data sets with a file for each user have empty ones.
-        raise
-    if not table.lines:
-        return Reading.of([])
-    times = table.columns["time"].cells
-    if with_dates(table):
-        times[:] = map(" ".join, zip(table.columns["date"].cells, times, strict=True))
-    xy = table_places(table).points
-    time_s = read_times_s(table, "time", options.day_first)
-    users = [""] * len(time_s)
-    if "user" in table.columns:
-        users = [unicodedata.normalize("NFKC", cell) for cell in table.columns["user"].cells]
-        if "" in users:
-            raise table.fault("user", users.index(""), "the cell is empty")
-    return _checked(Reading(*numbered(users), time_s, xy, np.array(table.lines)), table, options)
-
-
-def _table(data: bytes, path: Path, options: TableOptions) -> Table:
     times = [_FRAMES] if options.in_frames else [_DATED, _WHEN]
     users = [_WHO] if options.columns is None else [_WHO, {}]
     layouts = [{**when, **who, **where} for who in users for when in times for where in (DEGREES, METRES)]
-    return _without_empty_steps(parse_table(data, path, layouts, options.columns))
+    try:
+        table = _without_empty_steps(read_table(path, layouts, options.columns, sheet=options.sheet))
+    except MissingColumnsError:
+        if options.columns is None and (samples := _read_sumo_csv(path, options.sheet)):
+            return Reading.of(samples)
+        raise
+    except NoRowsError:
+        if options.columns is not None:
+            return Reading.of([])  # Data sets with a file for each user have empty ones.
+        raise
+    if not len(table.lines):
+        return Reading.of([])
+    xy = table_places(table).points
+    time_s = read_times_s(table, options.day_first)
+    names = [""]
+    user = np.zeros(len(time_s), dtype=np.int64)
+    if "user" in table.columns:
+        cells, user = distinct(table.columns["user"].cells)
+        names = [unicodedata.normalize("NFKC", cell) for cell in cells]
+        if "" in names:
+            raise table.fault("user", (user == names.index("")).argmax(), "the cell is empty")
+    return _checked(Reading(names, user, time_s, xy, table.lines), table, options)
 
 
 def _checked(reading: Reading, table: Table, options: TableOptions) -> Reading:
     """The reading, with what its table's columns say of it."""
     time = table.columns["time"]
     named = "user" in table.columns
-    if options.in_frames and (time.unit or has_dates(table, "time")):
+    if options.in_frames and (time.unit or has_dates(table)):
         raise table.fault("time", 0, "has times and not frames, so leave out traces.frame_rate_hz")
-    states_time_unit = options.in_frames or bool(time.unit) or has_dates(table, "time")
+    states_time_unit = options.in_frames or bool(time.unit) or has_dates(table)
     if not states_time_unit and re.search(r"(?<![a-z])frame", time.header.lower()):
         raise InputError(
             f"{table.path}: the column '{time.header}' seems to count frames; "
@@ -110,16 +94,16 @@ def _checked(reading: Reading, table: Table, options: TableOptions) -> Reading:
 
 def _without_empty_steps(table: Table) -> Table:
     """SUMO writes a row with only the time for a step without vehicles."""
-    others = zip(*(column.cells for field, column in table.columns.items() if field not in _DATED), strict=True)
-    return table.without({row for row, cells in enumerate(others) if not any(cells)})
+    filled = [are_filled(column.cells) for field, column in table.columns.items() if field not in _DATED]
+    return table.without(~np.logical_or.reduce(filled))
 
 
-def _read_sumo_csv(data: bytes, path: Path) -> list[Sample]:
+def _read_sumo_csv(path: Path, sheet: str | None) -> list[Sample]:
     samples = []
     for kind, wanted in _SUMO_CSV.items():
         with contextlib.suppress(MissingColumnsError):
-            table = _without_empty_steps(replace(parse_table(data, path, [wanted]), delimiter=","))
-            cells = (table.columns[field].cells for field in ("user", "time"))
+            table = _without_empty_steps(replace(read_table(path, [wanted], sheet=sheet), delimiter=","))
+            cells = (table.columns[field].cells.to_pylist() for field in ("user", "time"))
             for user, time, x, y, line in zip(*cells, *table_places(table).points.T, table.lines, strict=True):
                 samples.append(Sample(f"{kind} {user}", sumo_time_s(time, path, line), x, y, line))
     return samples

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.config.text import read_text
 from dtmec_ray.config.units import parse_quantity
 from dtmec_ray.errors import InputError
+from dtmec_ray.problems.offloading.data_files.cells import distinct
 
 JUMP_S = 1e-3  # How long a jump takes in an exact path.
 
@@ -41,15 +43,9 @@ class Reading:
 
     @classmethod
     def of(cls, samples: list[Sample], degrees: bool | None = None, *, exact: bool = False) -> "Reading":
-        names, user = numbered([sample.user for sample in samples])
+        names, user = distinct(pa.array([sample.user for sample in samples], pa.string()))
         values = np.array([sample[1:] for sample in samples], dtype=np.float64).reshape(-1, 4)
         return cls(names, user, values[:, 0], values[:, 1:3], values[:, 3].astype(np.int64), degrees, exact)
-
-
-def numbered(names: list[str]) -> tuple[list[str], Ints]:
-    """The distinct names, and the index of each name among them."""
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
-    return list(numbers), np.array([numbers[name] for name in names], dtype=np.int64)
 
 
 def number_at(text: str, path: Path, line: int) -> float:
