@@ -237,10 +237,9 @@ def _is_same_curve(stored: list[Point], new: list[Point]) -> bool:
         return False
     for before, now in zip(stored, new, strict=True):
         shared = sorted(before["scores"].keys() & now["scores"].keys())
-        if (
-            len({json.dumps([point.get("loss"), [point["scores"][key] for key in shared]]) for point in (before, now)})
-            > 1
-        ):
+        expected = json.dumps([before.get("loss"), *(before["scores"][key] for key in shared)])
+        found = json.dumps([now.get("loss"), *(now["scores"][key] for key in shared)])
+        if found != expected:
             return False
     return True
 

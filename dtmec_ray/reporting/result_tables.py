@@ -116,7 +116,7 @@ def comparisons_table(paired: pd.DataFrame, first: str, measures: Measures, term
                 counts = f"{row[beside.column]:.2f} vs {row[f'{beside.column}_against']:.2f}"
                 cells[_free(_capital(beside), cells)] = counts
             if rows["seeds_to_settle"].notna().any():
-                cells[_free("Seeds to settle", cells)] = _seeds(row["seeds_to_settle"])
+                cells[_free("Seeds to settle", cells)] = seeds_text(row["seeds_to_settle"])
             table.append(cells)
     cells_table = pd.DataFrame(table).rename(columns={"Scheme": f"Gain of {measures.label_of(first)} over"})
     starts = group_starts if len(group_starts) < len(table) else ()
@@ -197,7 +197,7 @@ def _gain(row: dict[Any, Any], prefix: str) -> str:
     return text + ("*" if row[f"{prefix}p_holm"] < LEVEL else "")
 
 
-def _seeds(count: float) -> str:
+def seeds_text(count: float) -> str:
     if math.isinf(count):
         return f"over {MOST_SEEDS:,}"
     return "" if math.isnan(count) else f"about {count:,.0f}"

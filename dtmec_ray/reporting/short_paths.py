@@ -1,13 +1,14 @@
 """A report is made to be shared, so it names files without the folders of the user's machine."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import PurePath, PurePosixPath, PureWindowsPath
 from typing import Any
 
 import pandas as pd
 
 from dtmec_ray.studies.jobs import SWEPT
+from dtmec_ray.user_code.plugins import strings_in
 
 _FOLDERS = re.compile(r"(?<![\w.:/\\}>)\]])(?:[A-Za-z]:)?[/\\](?:[^\s/\\:]+[/\\])+")
 
@@ -16,7 +17,7 @@ class ShortPaths:
     """Shortens each absolute path in a study's `config` to the shortest ending that is still unique."""
 
     def __init__(self, config: Any) -> None:
-        paths = {text: path for text in _strings(config) if (path := _absolute(text))}
+        paths = {text: path for text in strings_in(config) if (path := _absolute(text))}
         self._short = {text: _shortest(path, set(paths.values())) for text, path in paths.items()}
 
     def in_value(self, value: Any) -> Any:
@@ -37,14 +38,6 @@ class ShortPaths:
         """Shorten the paths in the values of a table's swept keys."""
         keys = [str(key) for key in table if str(key).startswith(SWEPT) and table[key].dtype.kind not in "if"]
         return table.assign(**{key: table[key].map(self.in_value) for key in keys if self._short})
-
-
-def _strings(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, Mapping | list):
-        for inner in value.values() if isinstance(value, Mapping) else value:
-            yield from _strings(inner)
 
 
 def _absolute(text: str) -> PurePath | None:

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from dtmec_ray.user_code.pickling import names_in
+
 MAIN = "__main__"
 _LONGEST_NAME = 200
 
@@ -62,7 +64,7 @@ class ClassContent:
             own = {name: value for name, value in vars(thing).items() if not name.startswith("__") or callable(value)}
             return self.of([thing.__name__, thing.__bases__, own])
         if isinstance(thing, types.FunctionType):
-            used = {name: thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__}
+            used = {name: thing.__globals__[name] for name in names_in(thing.__code__) if name in thing.__globals__}
             cells = [cell.cell_contents for cell in thing.__closure__ or ()]
             return self.of([thing.__code__, thing.__defaults__, thing.__kwdefaults__, used, cells])
         return self.of_object(thing)
@@ -97,8 +99,3 @@ class ClassContent:
         state = rest[:1]
         items = [list(iterator or ()) for iterator in rest[1:3]]
         return self.of([getattr(maker, "__name__", ""), arguments, state, items])
-
-
-def _names(code: types.CodeType) -> list[str]:
-    inner = (name for const in code.co_consts if isinstance(const, types.CodeType) for name in _names(const))
-    return [*code.co_names, *inner]

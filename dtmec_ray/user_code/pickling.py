@@ -135,9 +135,10 @@ def methods_for_training(learner: Any) -> list[FunctionType]:
     return [vars(kind)[name] for name in unused if type(vars(kind).get(name)) is FunctionType]
 
 
-def names_in(code: CodeType) -> set[str]:
-    inner = (names_in(each) for each in code.co_consts if isinstance(each, CodeType))
-    return set(code.co_names).union(*inner)
+def names_in(code: CodeType) -> list[str]:
+    """The global names and attributes that the code uses, also in its inner functions."""
+    inner = (name for each in code.co_consts if isinstance(each, CodeType) for name in names_in(each))
+    return [*code.co_names, *inner]
 
 
 def unpickled_apart(

@@ -4,14 +4,15 @@ import copy
 import inspect
 import pickle
 import random
-from collections.abc import Iterator
-from types import CodeType, FunctionType
+from types import FunctionType
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import torch
 from torch import nn
+
+from dtmec_ray.user_code.pickling import names_in
 
 _LIBRARIES = {"math", "torch", "typing"}
 
@@ -49,7 +50,7 @@ def _reads_a_global(function: FunctionType, seen: set[FunctionType]) -> bool:
     if function in seen or _is_of_a_library(function):
         return False
     seen.add(function)
-    read = [function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__]
+    read = [function.__globals__[name] for name in names_in(function.__code__) if name in function.__globals__]
     read += inspect.getclosurevars(function).nonlocals.values()
     for value in read:
         if isinstance(value, FunctionType):
@@ -60,16 +61,11 @@ def _reads_a_global(function: FunctionType, seen: set[FunctionType]) -> bool:
     return False
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
-
-
 def _is_of_a_library(value: Any) -> bool:
     if inspect.ismodule(value):
-        return value.__name__.partition(".")[0] in _LIBRARIES
-    return (inspect.isroutine(value) or inspect.isclass(value)) and str(value.__module__).partition(".")[
-        0
-    ] in _LIBRARIES
+        module = value.__name__
+    elif inspect.isroutine(value) or inspect.isclass(value):
+        module = str(value.__module__)
+    else:
+        return False
+    return module.partition(".")[0] in _LIBRARIES

@@ -14,11 +14,13 @@ from dtmec_ray.problems.diten.paper.convergence import COMMON_LEVEL
 from dtmec_ray.problems.offloading.measures import MISSES
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.findings import Finding
-from dtmec_ray.reporting.intervals import MOST_SEEDS
 from dtmec_ray.reporting.panels import Chart
 from dtmec_ray.reporting.part_tables import PartTables
+from dtmec_ray.reporting.result_tables import seeds_text
 from dtmec_ray.reporting.statistics import MISSING_SEEDS
 from dtmec_ray.reporting.tabulate import plus_minus, value_text
+
+_MORE_EPISODES = "none: needs more test episodes"
 
 
 def paper_findings(parts: Sequence[PartTables]) -> list[Finding]:
@@ -64,7 +66,9 @@ def claims_table(judged: pd.DataFrame) -> pd.DataFrame:
         cells["95% interval"] = f"{row['ours_low']:.1%} to {row['ours_high']:.1%}" if has_interval else "one seed"
         cells["misses"] = f"{row['misses']:.2f} vs {row['misses_against']:.2f}"
         if judged["seeds_to_settle"].notna().any():
-            cells["seeds to settle"] = _seeds(row["seeds_to_settle"], row["needs_more_episodes"])
+            cells["seeds to settle"] = (
+                _MORE_EPISODES if row["needs_more_episodes"] else seeds_text(row["seeds_to_settle"])
+            )
         cells["verdict"] = row["verdict"]
         table.append(cells)
     return pd.DataFrame(table)
@@ -83,14 +87,6 @@ def convergence_table(rates: pd.DataFrame) -> pd.DataFrame:
         cells |= {heading: plus_minus(row[key], row[f"{key}_high"]) for key, heading in headings.items()}
         table.append(cells)
     return pd.DataFrame(table)
-
-
-def _seeds(count: float, needs_more_episodes: bool) -> str:
-    if needs_more_episodes:
-        return "none: needs more test episodes"
-    if math.isinf(count):
-        return f"over {MOST_SEEDS:,}"
-    return "" if math.isnan(count) else f"about {count:,.0f}"
 
 
 def _sensitivity_chart(savings: pd.DataFrame, measures: Measures, looks: Looks) -> Chart:
