@@ -5,10 +5,10 @@ import statistics
 import dtmec_ray
 from benchmarks.common import timed
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
-from dtmec_ray.problems.offloading.analysis.solutions import solutions
+from dtmec_ray.problems.offloading.analysis.explain import solutions
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
-from dtmec_ray.studies.scoring import held_out
+from dtmec_ray.studies.policies import held_out
 from dtmec_ray.studies.study import CURVE_EPISODES
 
 WAVES = 3

@@ -8,10 +8,9 @@ import numpy as np
 import dtmec_ray
 from benchmarks.common import spread, timed
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
-from dtmec_ray.problems.fleet.envs.batch import FleetBatch
-from dtmec_ray.problems.fleet.envs.source import EpisodeSource
-from dtmec_ray.problems.fleet.own_rules import roll_out
+from dtmec_ray.problems.fleet.envs.batch import EpisodeSource, FleetBatch
 from dtmec_ray.problems.fleet.problem import PROBLEM
+from dtmec_ray.problems.fleet.view import roll_out
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.policies import find_policy

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.common import interval, trainer_of
-from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.policies import held_out, outcomes
 
 
 @dataclass(frozen=True)

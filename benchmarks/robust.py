@@ -2,7 +2,7 @@
 
 import dtmec_ray
 from benchmarks.common import spread, timed
-from dtmec_ray.problems.diten.costs.option_costs import option_costs
+from dtmec_ray.problems.diten.costs import option_costs
 from dtmec_ray.problems.fleet.planning.optimum import planner_for
 
 

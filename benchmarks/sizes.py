@@ -6,7 +6,7 @@ import tracemalloc
 import dtmec_ray
 from benchmarks.common import spread, timed
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.problems.diten.costs.option_costs import option_costs
+from dtmec_ray.problems.diten.costs import option_costs
 from dtmec_ray.problems.diten.episodes import roll_out
 from dtmec_ray.problems.diten.planning.route import best_options
 from dtmec_ray.problems.diten.problem import PROBLEM

@@ -17,16 +17,16 @@ from stable_baselines3 import DQN
 
 import dtmec_ray
 from benchmarks.common import spread, timed
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario
 from dtmec_ray.learning.agent_config import AgentConfig
-from dtmec_ray.learning.networks.layers import mlp
+from dtmec_ray.learning.networks import mlp
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.problems.diten.problem import PROBLEM
 from dtmec_ray.problems.diten.solve import solve_cases
 from dtmec_ray.problems.diten.training import TWIN_DEFAULTS
 from dtmec_ray.problems.offloading.layout import build_world
 from dtmec_ray.problems.offloading.training import OffloadingTraining
-from dtmec_ray.studies.scoring import held_out
+from dtmec_ray.studies.policies import held_out
 
 ROUNDS, STEPS_PER_UPDATE, FEATURES, ACTIONS = 7, 6, 24, 27
 WORLD = build_world(load_scenario("paper"))

@@ -8,7 +8,7 @@ import os
 import gymnasium
 import lazy_loader
 
-from dtmec_ray.version import __version__ as __version__
+__version__ = "0.5.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
@@ -21,5 +21,5 @@ gymnasium.register("dtmec_ray/Fleet-v0", entry_point="dtmec_ray.problems.fleet.e
 gymnasium.register(
     "dtmec_ray/FleetBatched-v0",
     entry_point="dtmec_ray.problems.fleet.envs.single:FleetEnv",
-    vector_entry_point="dtmec_ray.problems.fleet.envs.vector:make_vector_env",
+    vector_entry_point="dtmec_ray.problems.fleet.envs.single:make_vector_env",
 )

@@ -1,7 +1,7 @@
 # The public API. `lazy_loader` reads this file when the package is imported.
-from .api.explanations import Explanation as Explanation
-from .api.explanations import explain as explain
+from .api.instances import Explanation as Explanation
 from .api.instances import Result as Result
+from .api.instances import explain as explain
 from .api.instances import instance as instance
 from .api.instances import score as score
 from .api.instances import solve as solve
@@ -16,8 +16,8 @@ from .errors import DtmecError as DtmecError
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .execution.ray_start import embedded_ray as embedded_ray
-from .problems.custom.forking import fork as fork
-from .problems.diten.envs.agent import GymAgent as GymAgent
+from .problems.custom.own_rules import fork as fork
+from .problems.diten.envs.agents import GymAgent as GymAgent
 from .problems.diten.envs.single import DitenEnv as DitenEnv
 from .problems.diten.view import Decision as Decision
 from .problems.diten.view import Policy as Policy

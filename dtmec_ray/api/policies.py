@@ -8,11 +8,9 @@ import pandas as pd
 
 from dtmec_ray.api.instances import AnyPolicy, Config
 from dtmec_ray.core.measures import EPISODE_GROUP
-from dtmec_ray.core.registry import problem_of
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario, problem_of
 from dtmec_ray.errors import InputError
-from dtmec_ray.studies.policies import find_policy
-from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.policies import find_policy, held_out, outcomes
 from dtmec_ray.user_code.importing import imports_undone
 
 if TYPE_CHECKING:

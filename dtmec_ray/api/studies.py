@@ -19,13 +19,12 @@ from dtmec_ray.errors import ERROR_FILE_VARIABLE, InputError, RunError
 from dtmec_ray.execution.driver import checked_work, run_study
 from dtmec_ray.execution.ray_start import environment
 from dtmec_ray.execution.workers import Cluster
-from dtmec_ray.problems.offloading.data_files.frames import with_frames_saved
+from dtmec_ray.problems.offloading.forms import with_frames_saved
 from dtmec_ray.runs.folder import change_figure_keys, open_study, read_study
 from dtmec_ray.runs.gathering import gather
-from dtmec_ray.runs.inventory import read_state
-from dtmec_ray.runs.status import required_state, run_status
+from dtmec_ray.runs.inventory import read_state, required_state, run_status
+from dtmec_ray.runs.outputs import Tables
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.tables import Tables
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.user_code.importing import imports_undone, python_path

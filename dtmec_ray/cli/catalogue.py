@@ -7,8 +7,7 @@ from typing import Any
 from dtmec_ray.config.schema import Section
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.core.problem import Problem
-from dtmec_ray.core.registry import NAMES, problem_named, problem_of
-from dtmec_ray.core.scenario_file import shipped_scenarios
+from dtmec_ray.core.registry import NAMES, problem_named, problem_of, shipped_scenarios
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.policy_files import shipped_policies
 from dtmec_ray.runs.folder import read_study

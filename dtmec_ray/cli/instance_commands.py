@@ -72,7 +72,7 @@ def solve(
 ) -> None:
     """Solve one instance and print the audited summary as JSON."""
     from dtmec_ray.core.registry import problem_of
-    from dtmec_ray.problems.offloading.analysis.solutions import solutions
+    from dtmec_ray.problems.offloading.analysis.explain import solutions
     from dtmec_ray.problems.offloading.instance_file import load_instance
     from dtmec_ray.studies.policies import find_policy
 
@@ -107,7 +107,7 @@ def score(
     plot: Plot = None,
 ) -> None:
     """Audit a plan that was made elsewhere, and print its summary as JSON."""
-    from dtmec_ray.problems.offloading.analysis.solutions import caveat_for, score_files
+    from dtmec_ray.problems.offloading.analysis.explain import caveat_for, score_files
     from dtmec_ray.problems.offloading.instance_file import load_instance
 
     for given in (file, plan, route):
@@ -196,7 +196,7 @@ def benchmark(
 
 def _world(scenario: str, changes: list[str] | None) -> "World":
     from dtmec_ray.config.schema import parse_assignments
-    from dtmec_ray.core.scenario_file import load_scenario
+    from dtmec_ray.core.registry import load_scenario
     from dtmec_ray.problems.offloading.base import map_world
 
     return map_world(load_scenario(scenario, **parse_assignments(changes or [])))

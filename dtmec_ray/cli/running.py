@@ -14,19 +14,18 @@ from dtmec_ray.config.schema import parse_assignments
 from dtmec_ray.errors import InputError
 from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.driver import checked_work, run_study
-from dtmec_ray.execution.memory import gigabytes
+from dtmec_ray.execution.preflight import gigabytes
 from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
 from dtmec_ray.execution.timing import timed_backlog
 from dtmec_ray.execution.workers import Cluster
-from dtmec_ray.runs.backlog import Backlog, Failures
+from dtmec_ray.runs.backlog import Backlog, Failures, memory_bytes
 from dtmec_ray.runs.cleaning import delete_files, unused_files
 from dtmec_ray.runs.edits import Edits, file_digests
 from dtmec_ray.runs.folder import open_study
+from dtmec_ray.runs.inventory import required_state, run_status
 from dtmec_ray.runs.lock import locked
-from dtmec_ray.runs.status import required_state, run_status
 from dtmec_ray.runs.store import Draft, Store
 from dtmec_ray.runs.survey import survey
-from dtmec_ray.studies.estimate import memory_bytes
 from dtmec_ray.studies.jobs import Work, trials_of
 from dtmec_ray.user_code.data_files import PresentData
 from dtmec_ray.user_code.importing import imports_undone

@@ -50,7 +50,7 @@ class BaseWorld(ABC):
     """A loaded scenario: all that is needed to draw instances. It is pickled and sent to every node."""
 
     scenario: BaseScenario
-    traits: tuple[str, ...] = ()  # Its unusual properties. `runs/upgrade` uses them to detect a wrong old result.
+    traits: tuple[str, ...] = ()  # Its unusual properties. `runs/old_work` uses them to detect a wrong old result.
     has_fixed_length: bool = True  # Whether all episodes have `steps` steps.
 
     def fingerprint(self, split: Split) -> str:

@@ -1,9 +1,10 @@
-"""One progress display for the user, and a file for everything else that is printed."""
+"""One progress display for the user, and a log in the run folder for everything else that is printed."""
 
 import contextlib
 import os
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,7 +12,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from dtmec_ray.execution.background import repeated
+from dtmec_ray.errors import StorageError
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.store import Store
 
@@ -128,3 +129,26 @@ def progress_display(backlog: Backlog, console: Console, cores: float, told: set
 
     with bar:
         yield show
+
+
+@contextlib.contextmanager
+def repeated(copy: Callable[[], None], period_s: float) -> Iterator[None]:
+    """Call `copy` every `period_s` in a thread, and once at the end. Errors are ignored, since it copies only a log."""
+    ended = threading.Event()
+
+    def attempt() -> None:
+        with contextlib.suppress(OSError, StorageError):
+            copy()
+
+    def repeat() -> None:
+        while not ended.wait(period_s):
+            attempt()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()
+        attempt()

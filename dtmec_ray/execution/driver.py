@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 from dtmec_ray.errors import DtmecError, Failure, InputError, RunError, StorageError, describe, noted_warnings
 from dtmec_ray.execution.console import LOG
-from dtmec_ray.execution.memory import trials_at_once
-from dtmec_ray.execution.preflight import preflight
+from dtmec_ray.execution.preflight import preflight, trials_at_once
 from dtmec_ray.execution.tune_logs import write_tune_logs
 from dtmec_ray.execution.workers import Cluster, Run, workers
 from dtmec_ray.runs.backlog import Backlog, Failures
@@ -17,10 +16,10 @@ from dtmec_ray.runs.gathering import gather
 from dtmec_ray.runs.inventory import State, read_state
 from dtmec_ray.runs.lock import locked
 from dtmec_ray.runs.manifest import CONFIG
+from dtmec_ray.runs.old_work import keep_old_manifest
 from dtmec_ray.runs.outputs import move_to_history
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.survey import Survey, survey
-from dtmec_ray.runs.upgrade import keep_old_manifest
 from dtmec_ray.studies.figure_checks import check_figure_keys
 from dtmec_ray.studies.jobs import Work, trials_of
 from dtmec_ray.studies.loading import Study

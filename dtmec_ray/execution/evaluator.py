@@ -3,15 +3,15 @@
 import time
 from typing import Any
 
-from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.problem import Case, Outcome
 from dtmec_ray.core.registry import problem_of
+from dtmec_ray.core.trainer import Policy
 from dtmec_ray.errors import Failure, StorageError, collected_warnings
 from dtmec_ray.runs.backlog import EvaluationJob, StoredPolicy
 from dtmec_ray.runs.records import EVALUATIONS, save_evaluation
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import Scoring
-from dtmec_ray.studies.scoring import details, held_out, outcomes, validation_means
+from dtmec_ray.studies.policies import details, held_out, outcomes, validation_means
 from dtmec_ray.user_code.data_files import data_files, import_again
 from dtmec_ray.user_code.plugins import import_in_order
 

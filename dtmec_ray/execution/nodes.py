@@ -17,9 +17,9 @@ from dtmec_ray.errors import DtmecError, InputError, RunError
 from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.runs.store import Store
-from dtmec_ray.user_code.carrying import make_reachable, needed_files, pack
-from dtmec_ray.user_code.home import Home
+from dtmec_ray.user_code.location import Home
 from dtmec_ray.user_code.reads import watch_reads
+from dtmec_ray.user_code.upload import make_reachable, needed_files, pack
 
 MOST_DEMANDED = 1000  # Cores. Ray's autoscaler reads no longer list of demands.
 _LOOK_S = 1.0

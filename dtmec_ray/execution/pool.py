@@ -1,10 +1,12 @@
-"""The driver's pool of evaluator actors."""
+"""Running a study's pending work on Ray: trials in Tune, and a pool of evaluator actors beside them."""
 
+import contextlib
 import importlib
 import itertools
 import math
 import time
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,9 +14,10 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from dtmec_ray.errors import DtmecError, Failure, StorageError, describe
+from dtmec_ray.execution import nodes
 from dtmec_ray.execution.console import QUIET_S, no_progress
 from dtmec_ray.execution.evaluator import run_evaluation
-from dtmec_ray.execution.nodes import Attempt
+from dtmec_ray.execution.nodes import Attempt, WorkerWatch
 from dtmec_ray.runs.backlog import Backlog, EvaluationJob
 from dtmec_ray.studies.policies import OwnRule
 
@@ -41,7 +44,7 @@ class Evaluator:
     def ready(self, for_trials: bool) -> None:
         """Return once the actor has started. With `for_trials`, do the slow imports that checkpoints will need."""
         if for_trials:
-            importlib.import_module("dtmec_ray.learning.acting")
+            importlib.import_module("dtmec_ray.learning.policy_network")
             importlib.import_module("cvxpy")
 
     def evaluate(self, job: EvaluationJob) -> Failure | None:
@@ -203,3 +206,35 @@ class EvaluatorPool:
         self._backlog.note_evaluation(job, failure)
         for other in self._blocked.pop(job.key, ()):
             self._admit(other)
+
+
+def run_backlog(backlog: Backlog, attempt: Attempt, watch: WorkerWatch | None, tick: Callable[[], None]) -> None:
+    """Run the pending work, and call `tick` often. Failures are recorded, and do not stop other work.
+
+    `watch` is None for the embedded Ray, which has no workers to wait for.
+    """
+    if watch:
+        nodes.check_nodes(attempt.store, attempt.run_id, watch, min(len(backlog.trials), nodes.MOST_DEMANDED))
+    pool = EvaluatorPool(attempt, backlog, elastic=watch is not None)
+    wants_gpus = _most_gpus(backlog) > 0
+
+    def pump(trials: int, wait_s: float = 0.0) -> None:
+        pool.pump(trials=trials, wait_s=wait_s)
+        backlog.notices += pool.stalled()
+        if watch:
+            watch.look(starved=not trials and pool.starved, gpus=_most_gpus(backlog) if wants_gpus else 0.0)
+        tick()
+
+    with contextlib.closing(pool):
+        if backlog.trials:
+            pump(len(backlog.trials))  # The first evaluator starts while Tune is imported.
+            from dtmec_ray.execution.tune_trials import tune_trials
+
+            most_at_once = len(backlog.trials) if watch else int(ray.cluster_resources()["CPU"])
+            tune_trials(backlog, attempt, pump, most_at_once)
+        while pool.busy:
+            pump(0, 0.1)
+
+
+def _most_gpus(backlog: Backlog) -> float:
+    return max((task.job.gpus for name, task in backlog.trials.items() if name not in backlog.closed), default=0.0)

@@ -1,15 +1,23 @@
-"""Trying users' code and policies once, so that their faults show before Ray starts."""
+"""Checks before Ray starts: users' code and policies are tried once, and the trials must fit into memory."""
 
+import contextlib
 from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+import psutil
 
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.world import Split
 from dtmec_ray.errors import BudgetError, InputError
 from dtmec_ray.learning.agent_config import AgentConfig
+from dtmec_ray.runs.backlog import memory_bytes
 from dtmec_ray.studies.jobs import TEST, Cell, TrialJob, Work, is_test_point
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.study import Search
 from dtmec_ray.user_code.plugins import at_home_of
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def preflight(work: Work) -> None:
@@ -90,3 +98,28 @@ def _try(cell: Cell, split: Split) -> None:
     if not isinstance(policy, BuiltInRule) or policy.args is not None:
         problem = problem_of(cell.world.scenario)
         problem.try_controller(policy.controller(problem), cell.world.draw(split, 0))
+
+
+def gigabytes(size_bytes: float) -> str:
+    return f"{size_bytes / 1e9:,.1f} GB"
+
+
+def machine_bytes() -> int:
+    """The machine's memory, or the container's limit if that is lower."""
+    limits = [psutil.virtual_memory().total]
+    for file in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    return min(limits)
+
+
+def trials_at_once(jobs: Iterable[TrialJob]) -> int:
+    """How many copies of the largest trial fit into memory. Raises `InputError` if not even one does."""
+    largest = max(jobs, key=memory_bytes)
+    count = int(machine_bytes() // memory_bytes(largest))
+    if not count:
+        raise InputError(
+            f"the trial {largest.label} needs about {gigabytes(memory_bytes(largest))} of memory, and this machine has "
+            f"{gigabytes(machine_bytes())}; lower training.replay_size, parallel_episodes, batch_size or hidden"
+        )
+    return count

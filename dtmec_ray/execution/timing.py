@@ -6,15 +6,14 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dtmec_ray.core.policy import Policy
-from dtmec_ray.core.trainer import Trainer
+from dtmec_ray.core.trainer import Policy, Trainer
 from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import DtmecError, collected_warnings, describe
-from dtmec_ray.execution.in_process import as_in_a_worker
+from dtmec_ray.execution.workers import as_in_a_worker
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.runs.backlog import Backlog, StoredPolicy
 from dtmec_ray.studies.jobs import Scoring, TrialJob
-from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.policies import held_out, outcomes
 from dtmec_ray.user_code.plugins import at_home_of
 
 _OWN_LEARNER_S = 3.0  # Most learners fill their replay buffer and start to learn within this time.
@@ -86,7 +85,7 @@ def _after_a_piece(job: TrialJob) -> Iterator[tuple[Trainer, float]]:
         with contextlib.closing(job.agent.trainer(job.world, job.training, job.seed)) as trainer:
             yield trainer, _any_trainers_s(trainer, job.training.total_episodes)
         return
-    from dtmec_ray.learning.timing import timed_trainer
+    from dtmec_ray.learning.rllib_trainer import timed_trainer
 
     with timed_trainer(job.world, job.agent, job.training) as timed:
         yield timed

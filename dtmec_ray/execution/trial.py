@@ -1,4 +1,4 @@
-"""One trial: it trains, validates and checkpoints into the run folder, and resumes from it. It needs no Ray."""
+"""One trial: it trains, validates and checkpoints into the run folder, and reports to the driver. It needs no Ray."""
 
 import contextlib
 import json
@@ -8,35 +8,39 @@ from collections.abc import Iterator
 from typing import Any
 
 from dtmec_ray.core.measures import TOTALS
-from dtmec_ray.core.policy import Policy, SavedPolicy
 from dtmec_ray.core.problem import Outcome
-from dtmec_ray.core.trainer import Trainer
-from dtmec_ray.errors import BudgetError, Failure, StorageError, collected_warnings, describe
+from dtmec_ray.core.trainer import Policy, SavedPolicy, Trainer
+from dtmec_ray.errors import BudgetError, DtmecError, Failure, StorageError, collected_warnings, describe
 from dtmec_ray.execution.evaluator import evaluated, validation_result
 from dtmec_ray.files import PARTIAL_SUFFIX
 from dtmec_ray.limits import MAX_FINAL_STATE_BYTES
-from dtmec_ray.runs.backlog import TrialTask
-from dtmec_ray.runs.curves import Episodes, point_scores, save_totals
+from dtmec_ray.runs.backlog import Backlog, TrialTask
 from dtmec_ray.runs.inventory import Evaluated
 from dtmec_ray.runs.records import (
     Checkpoint,
+    Episodes,
     Point,
     TrialRecord,
     data_suffix,
     evaluation_key,
+    point_scores,
     policy_digest,
     save_evaluation,
+    save_totals,
     stops_left,
 )
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import slug
-from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.policies import held_out, outcomes
 from dtmec_ray.user_code.data_files import data_files, import_again, overwritten_files
 from dtmec_ray.user_code.plugins import at_home_of, import_in_order
 
 _MOST_BUDGET_SHARE = 1.25
 _SPARE_EPISODES = 2
 _ARCHIVE = re.compile(r".*/checkpoint_\d+\.zip")
+# Tune's loop takes one result at a time, so many trials report less often.
+_RESULTS_PER_S = 10
+_MIN_STEP_S = 2.0
 
 
 class TrialRun:
@@ -251,3 +255,27 @@ def _require_within_budget(before: int, after: int, budget: int) -> None:
             f"one rollout played {after - before:,} episodes, and so went on to {after:,} where training.episodes is "
             f"{budget:,}; shorten the rollout, or raise training.episodes"
         )
+
+
+def step_s(trials: int) -> float:
+    """How long a trial trains between two results, if this many trials can run at once."""
+    return max(_MIN_STEP_S, trials / _RESULTS_PER_S)
+
+
+def note_result(backlog: Backlog, store: Store, name: str, result: dict[str, Any]) -> None:
+    """Record a result of `TrialRun.step`. Its large entries are removed, or Tune would keep them in each snapshot."""
+    task = backlog.trials[name]
+    with contextlib.suppress(OSError, DtmecError):  # If the storage fails, the next round sees what is missing.
+        if failure := result.pop("failure", None):
+            backlog.failures.add(task.job.key, f"trial {name}", failure)
+            record = TrialRecord.load(store, task.folder)
+            record.error = failure.cause
+            record.save(store)
+        else:
+            backlog.note_episodes(name, result["train_episodes"], result.get("step_s", 0.0))
+            backlog.notices += [f"warning: {warning}" for warning in result.pop("warnings")]
+        if checkpoint := result.pop("checkpoint", None):
+            summary, stop, evaluations = checkpoint
+            backlog.note_checkpoint(name, TrialRecord.parse(summary) or TrialRecord(task.folder), stop, evaluations)
+    if result["done"]:
+        backlog.close_trial(name)

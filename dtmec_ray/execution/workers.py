@@ -1,24 +1,33 @@
 """Where a study's work runs: in this process, on an embedded Ray, or on a cluster."""
 
 import contextlib
+import logging
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from rich.console import Console
+from threadpoolctl import threadpool_limits
 
 from dtmec_ray.errors import InputError, RunError, describe
 from dtmec_ray.execution.console import LOG, output_to_log, progress_display
-from dtmec_ray.execution.memory import trials_at_once
+from dtmec_ray.execution.evaluator import run_evaluation
+from dtmec_ray.execution.preflight import trials_at_once
 from dtmec_ray.execution.ray_start import embedded_ray, joined_ray, token_path
+from dtmec_ray.execution.trial import TrialRun, note_result, step_s
 from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import Work
+from dtmec_ray.user_code.data_files import import_again
+from dtmec_ray.user_code.generators import GlobalGenerators
+from dtmec_ray.user_code.reads import watch_reads
 
 WorkOff = Callable[[Backlog], None]
 DEFAULT_WAIT_S = 900.0
+_NODE = "127.0.0.1"
 
 
 @dataclass(frozen=True)
@@ -75,8 +84,6 @@ def workers(run: Run) -> Iterator[WorkOff]:
 
 @contextlib.contextmanager
 def _in_process(run: Run, told: set[str]) -> Iterator[WorkOff]:
-    from dtmec_ray.execution.in_process import run_in_process
-
     # Plain lines, since a live bar would draw over a debugger's prompt.
     plain = Console(stderr=True, force_terminal=False, highlight=False, markup=False, soft_wrap=True)
 
@@ -99,8 +106,8 @@ def _on_ray(run: Run, told: set[str]) -> Iterator[WorkOff]:
             console.print(f"Ray's dashboard: http://{url} (its token is in {token})")
         import ray
 
-        from dtmec_ray.execution.backlog_loop import run_backlog
         from dtmec_ray.execution.nodes import Attempt, WorkerWatch
+        from dtmec_ray.execution.pool import run_backlog
 
         limit_s = DEFAULT_WAIT_S if cluster.wait_s is None else cluster.wait_s
 
@@ -128,3 +135,43 @@ def _require_gpus(backlog: Backlog, present: float) -> None:
 def _tick(run: Run, show: Callable[[], None]) -> None:
     run.require_held()
     show()
+
+
+def run_in_process(backlog: Backlog, store: Store, expected: Mapping[Path, str], tick: Callable[[], None]) -> None:
+    """Run the pending work without Ray, and call `tick` often. Failures are recorded, and do not stop other work."""
+
+    def evaluate_what_is_ready() -> None:
+        while backlog.evaluations:
+            job = backlog.evaluations.popleft()
+            backlog.note_evaluation(job, None if backlog.is_pointless(job) else run_evaluation(job, store, _NODE))
+            tick()
+
+    with as_in_a_worker(expected):
+        evaluate_what_is_ready()
+        for name, task in backlog.trials.items():
+            with contextlib.closing(TrialRun(task, store, _NODE, step_s(1))) as run:
+                while name not in backlog.closed:
+                    note_result(backlog, store, name, run.step())
+                    tick()
+            evaluate_what_is_ready()
+
+
+@contextlib.contextmanager
+def as_in_a_worker(expected: Mapping[Path, str]) -> Iterator[None]:
+    """Use one thread and separate random generators, as a worker does. The caller's settings are restored."""
+    import_again(())  # The first job must import the user's modules itself, and not use the caller's.
+    torch = sys.modules.get("torch")
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(GlobalGenerators(0, with_torch=torch is not None))
+        if torch:
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        stack.enter_context(threadpool_limits(1))
+        # RLlib's notices would go to the run's log under Ray.
+        for logger in map(logging.getLogger, ("ray", "ray.rllib")):
+            for handler in logger.handlers:
+                stack.callback(handler.setLevel, handler.level)
+                handler.setLevel(logging.ERROR)
+        watch_reads(expected)
+        stack.callback(watch_reads)
+        yield

@@ -66,8 +66,7 @@ class AgentConfig:
 
     def require_update(self, world: BaseWorld, training: Training, episodes: int) -> None:
         """Raise `BudgetError` if this many episodes would certainly end before the first update."""
-        from dtmec_ray.learning.algorithm import TrialSetup
-        from dtmec_ray.learning.registry import algorithm_for
+        from dtmec_ray.learning.algorithm import TrialSetup, algorithm_for
 
         learning = problem_of(world.scenario).learning
         spaces = self.spaces(world)
@@ -79,7 +78,7 @@ class AgentConfig:
 
     def unread_keys(self, learning: LearningSetup, training: Training) -> dict[str, str]:
         """The training keys that have no effect on it, each with the reason."""
-        from dtmec_ray.learning.registry import algorithm_for
+        from dtmec_ray.learning.algorithm import algorithm_for
         from dtmec_ray.learning.rllib_keys import unread_keys
 
         return unread_keys(self, training, algorithm_for(self, training, learning), learning, training.rllib)
@@ -100,8 +99,7 @@ class AgentConfig:
         return PolicyFiles(metadata, contents[WEIGHTS_FILE], network)
 
     def memory_bytes(self, world: BaseWorld, training: Training) -> float:
-        from dtmec_ray.learning.algorithm import TrialSetup
-        from dtmec_ray.learning.registry import algorithm_for
+        from dtmec_ray.learning.algorithm import TrialSetup, algorithm_for
 
         learning = problem_of(world.scenario).learning
         spaces = self.spaces(world)

@@ -16,11 +16,10 @@ from torch import Tensor
 from dtmec_ray.arrays import Floats32
 from dtmec_ray.core.learning import Network
 from dtmec_ray.learning.compiling.engine import Engine
-from dtmec_ray.learning.networks.layers import mlp
+from dtmec_ray.learning.networks import mlp
 from dtmec_ray.learning.normaliser import OBSERVATION_SCALE, REWARD_SCALE, ObservationScale, RewardScale
 from dtmec_ray.learning.policy_network import LOG_STD, PolicyNetwork
-from dtmec_ray.learning.runner import STATE
-from dtmec_ray.learning.turns import ACTED
+from dtmec_ray.learning.runner import ACTED, STATE
 
 Batch = dict[str, Any]
 

@@ -12,8 +12,7 @@ from torch import nn
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import PLACE
 from dtmec_ray.learning.fast_path import Batch, FastAlgorithm, FastLearner
-from dtmec_ray.learning.runner import rows_of
-from dtmec_ray.learning.turns import ACTED, ENDED, LEFT, Step
+from dtmec_ray.learning.runner import ACTED, ENDED, LEFT, Step, rows_of
 
 
 class NStepReturns:

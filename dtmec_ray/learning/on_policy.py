@@ -1,6 +1,7 @@
 """What PPO and MAPPO share on the fast path: RLlib's loss, on whole episodes."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from ray.rllib.algorithms.ppo import PPO, PPOConfig
 from ray.rllib.algorithms.ppo.torch.ppo_torch_learner import PPOTorchLearner
 from ray.rllib.core.columns import Columns
-from ray.rllib.core.distribution.torch.torch_distribution import TorchMultiCategorical
+from ray.rllib.core.distribution.torch.torch_distribution import TorchDiagGaussian, TorchMultiCategorical
 from ray.rllib.evaluation.postprocessing import Postprocessing
 from torch import Tensor
 
@@ -23,10 +24,8 @@ from dtmec_ray.learning.algorithm import (
     TrialSetup,
 )
 from dtmec_ray.learning.fast_path import FastAlgorithm, FastLearner
-from dtmec_ray.learning.mixed_actions import MixedDistributions
 from dtmec_ray.learning.modules import Batch, MaskedActorCriticModule, finite
-from dtmec_ray.learning.runner import NEXT_STATE, STATE
-from dtmec_ray.learning.turns import ACTED, ENDED, LEFT, Step
+from dtmec_ray.learning.runner import ACTED, ENDED, LEFT, NEXT_STATE, STATE, Step
 
 _EPOCHS = 10
 _UPDATES_WORTH_NEW_SIZES = 100  # A rollout's batches have two sizes. Compiling both pays only above this many updates.
@@ -36,6 +35,37 @@ _LARGEST_VALUE = 10.0
 _ROLLOUT_COPIES = 6  # The steps as played, joined and normalised, and in double precision for the statistics.
 _STATE_ROW = "state_row"  # For each agent's row, the row of its episode's state.
 _STATE_NUMBERS_AT_ONCE = 500_000  # The critic reads a state once for each agent, so a whole rollout would be large.
+
+
+@dataclass(frozen=True)
+class MixedDistribution:
+    """The discrete and the continuous parts are independent. The discrete choices come first in an action."""
+
+    choices: TorchMultiCategorical
+    numbers: TorchDiagGaussian
+    branch_count: int
+
+    def logp(self, actions: Tensor) -> Tensor:
+        of_choices: Tensor = self.choices.logp(actions[:, : self.branch_count].long())
+        of_numbers: Tensor = self.numbers.logp(actions[:, self.branch_count :])
+        return of_choices + of_numbers
+
+    def entropy(self) -> Tensor:
+        entropy: Tensor = self.choices.entropy() + self.numbers.entropy()
+        return entropy
+
+
+@dataclass(frozen=True)
+class MixedDistributions:
+    """A factory that takes the place of a distribution class in RLlib."""
+
+    branches: tuple[int, ...]
+
+    def from_logits(self, outputs: Tensor) -> MixedDistribution:
+        """`outputs` holds the logits of each branch, then the means, and then the log standard deviations."""
+        count = sum(self.branches)
+        choices = TorchMultiCategorical.from_logits(outputs[:, :count], input_lens=list(self.branches))
+        return MixedDistribution(choices, TorchDiagGaussian.from_logits(outputs[:, count:]), len(self.branches))
 
 
 class PpoModule(MaskedActorCriticModule):

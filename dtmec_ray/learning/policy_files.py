@@ -123,7 +123,7 @@ class PolicyFiles:
 
     def controller(self, problem: Problem[ControllerT]) -> ControllerT:
         """Build the controller. This imports torch."""
-        from dtmec_ray.learning.acting import act_maker
+        from dtmec_ray.learning.policy_network import act_maker
 
         return problem.learning.controller(act_maker(self), self.metadata.as_keys())
 

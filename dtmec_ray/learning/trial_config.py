@@ -14,12 +14,11 @@ from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning import rllib_keys
 from dtmec_ray.learning.agent_config import AgentConfig
-from dtmec_ray.learning.algorithm import PLACE, TrialSetup
+from dtmec_ray.learning.algorithm import PLACE, TrialSetup, algorithm_for, require_fit
 from dtmec_ray.learning.policy_files import DUELING, PolicyFiles, PolicyMetadata
 from dtmec_ray.learning.policy_network import PolicyNetwork
-from dtmec_ray.learning.registry import algorithm_for, require_fit
 from dtmec_ray.learning.runner import RolloutRunner, envs_for
-from dtmec_ray.user_code.calls import guarded
+from dtmec_ray.user_code.location import guarded
 from dtmec_ray.user_code.plugins import Plugin
 
 

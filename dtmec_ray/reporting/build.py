@@ -11,11 +11,8 @@ import pandas as pd
 from dtmec_ray.config.yaml_files import Source, dump_yaml, parse_yaml
 from dtmec_ray.core.registry import problem_named
 from dtmec_ray.errors import InputError
-from dtmec_ray.reporting.charts import all_charts
-from dtmec_ray.reporting.distributions import distribution_table
-from dtmec_ray.reporting.findings import Finding, HasFindings
-from dtmec_ray.reporting.fonts import drawing_notes
-from dtmec_ray.reporting.latex import latex
+from dtmec_ray.reporting.charts import Finding, HasFindings, all_charts
+from dtmec_ray.reporting.episode_figures import distribution_table
 from dtmec_ray.reporting.panels import Chart
 from dtmec_ray.reporting.part_tables import PartTables, as_reported, of_part, split_parts
 from dtmec_ray.reporting.report import HEADLINE_ROWS, Report
@@ -29,15 +26,14 @@ from dtmec_ray.reporting.result_tables import (
 )
 from dtmec_ray.reporting.short_paths import ShortPaths
 from dtmec_ray.reporting.statistics import comparisons, idle_keys, once, summarise, swept_keys
-from dtmec_ray.reporting.style import html_with_formulas, render, size_in, typeset_formulas
-from dtmec_ray.reporting.tabulate import Table, page_template
+from dtmec_ray.reporting.style import drawing_notes, html_with_formulas, render, size_in, typeset_formulas
+from dtmec_ray.reporting.tabulate import Table, latex, page_template
 from dtmec_ray.runs.folder import stored_study
 from dtmec_ray.runs.gathering import gather
 from dtmec_ray.runs.inventory import State
 from dtmec_ray.runs.manifest import CONFIG
-from dtmec_ray.runs.outputs import VERSIONS, publish, report_files
+from dtmec_ray.runs.outputs import VERSIONS, Tables, as_saved, csv_text, publish, read_csv, report_files, table_file
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.tables import Tables, as_saved, csv_text, read_csv, table_file
 from dtmec_ray.studies.jobs import slug
 from dtmec_ray.studies.loading import Study
 

@@ -1,26 +1,44 @@
 """Which figures a study gets: of its curves, along whatever it swept, and of how its schemes behave."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol, runtime_checkable
 
 import pandas as pd
 
-from dtmec_ray.core.looks import Looks, looks_for
-from dtmec_ray.core.measures import Measure, PublishedFigure
+from dtmec_ray.core.measures import Looks, Measure, PublishedFigure, looks_for
 from dtmec_ray.reporting import figures
 from dtmec_ray.reporting.curve_charts import curve_charts
-from dtmec_ray.reporting.distributions import cdf_figure
-from dtmec_ray.reporting.findings import Finding
+from dtmec_ray.reporting.episode_figures import cdf_figure, over_time_figure, paths_figure
 from dtmec_ray.reporting.labels import axis, first_groups
 from dtmec_ray.reporting.panels import OFF_SCALE, Chart, Lines, report_style
 from dtmec_ray.reporting.part_tables import PartTables, one_setting
 from dtmec_ray.reporting.statistics import summarise, swept_keys
-from dtmec_ray.reporting.trace_figures import over_time_figure, paths_figure
 from dtmec_ray.studies.jobs import TEST, slug
 
 _MAX_PANELS = 6
 _BARS = f"Error bars are 95% intervals over {{}}; the frame may cut a long one. {OFF_SCALE}"
 _SAMPLES = {"test": "test episodes and any training seeds", "validation": "training seeds alone"}
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """A table under a heading of its own."""
+
+    name: str  # The name of its CSV and LaTeX files.
+    heading: str
+    rows: pd.DataFrame  # The data, for the CSV file.
+    table: pd.DataFrame  # The formatted table.
+    note: str = ""
+    leads: bool = False  # Whether it comes before the figures. The terminal shows the first one.
+    chart: Callable[[Looks], Chart] | None = None
+
+
+@runtime_checkable
+class HasFindings(Protocol):
+    """A problem that adds to a report's usual tables and figures."""
+
+    def findings(self, parts: Sequence[PartTables]) -> list[Finding]: ...
 
 
 def all_charts(parts: list[PartTables], findings: Iterable[Finding] = ()) -> Iterator[Chart]:

@@ -6,8 +6,7 @@ from dataclasses import replace
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dtmec_ray.core.looks import Looks, looks_for
-from dtmec_ray.core.measures import Measure, Measures
+from dtmec_ray.core.measures import Looks, Measure, Measures, looks_for
 from dtmec_ray.reporting.curve_figures import CurvePanel, convergence_figure, measure_figure, whole_figure
 from dtmec_ray.reporting.curves import as_drawn, bands, on_test
 from dtmec_ray.reporting.labels import amount, axis, first_groups, value_labels

@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from dtmec_ray.core.looks import BOUND, Look, Looks
-from dtmec_ray.core.measures import Measure, Measures, Scale
+from dtmec_ray.core.measures import BOUND, Look, Looks, Measure, Measures, Scale
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.labels import EPISODES, amount
-from dtmec_ray.reporting.ranges import curve_limit, far_off
+from dtmec_ray.reporting.panels import curve_limit, far_off
 
 _MARKERS_ON_A_LINE = 10
 # With more points, the first drop would be too narrow to see on a linear axis.

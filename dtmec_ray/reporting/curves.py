@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 from dtmec_ray.core.measures import Measures
 from dtmec_ray.errors import InputError
 from dtmec_ray.reporting.statistics import swept_keys
-from dtmec_ray.runs.tables import Tables
+from dtmec_ray.runs.outputs import Tables
 
 FEWEST_SEEDS_FOR_A_BAND = 3
 

@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from dtmec_ray.core.looks import BOUND, MEAN_BOUND, Look, Looks
-from dtmec_ray.core.measures import Breakdown, Measure, Measures, Scale
+from dtmec_ray.core.measures import BOUND, MEAN_BOUND, Breakdown, Look, Looks, Measure, Measures, Scale
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.labels import amount, axis, split_by, value_labels
-from dtmec_ray.reporting.ranges import alike, far_off, with_intervals
+from dtmec_ray.reporting.panels import alike, far_off, with_intervals
 from dtmec_ray.reporting.style import PALETTE, size_in
 
 _MOST_BAR_GROUPS = 8

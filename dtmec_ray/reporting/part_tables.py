@@ -15,7 +15,7 @@ from dtmec_ray.reporting.curves import learning_curves, on_test
 from dtmec_ray.reporting.labels import EPISODES, as_labelled, curve_axis, point_label
 from dtmec_ray.reporting.statistics import at_test_point, complete, idle_keys, is_given, swept_keys
 from dtmec_ray.reporting.terms import Terms, terms_of, with_marks, with_missing_seeds
-from dtmec_ray.runs.tables import Tables
+from dtmec_ray.runs.outputs import Tables
 from dtmec_ray.studies.figure_checks import style_settings
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.study import Part

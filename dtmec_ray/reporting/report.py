@@ -13,12 +13,10 @@ import pandas as pd
 from dtmec_ray.config.yaml_files import Source, parse_yaml
 from dtmec_ray.errors import warn
 from dtmec_ray.files import digest
-from dtmec_ray.runs.inventory import read_state
+from dtmec_ray.runs.inventory import read_state, run_status
 from dtmec_ray.runs.manifest import CONFIG, MANIFEST
-from dtmec_ray.runs.outputs import VERSIONS
-from dtmec_ray.runs.status import run_status
+from dtmec_ray.runs.outputs import VERSIONS, read_csv
 from dtmec_ray.runs.store import Draft, Store
-from dtmec_ray.runs.tables import read_csv
 from dtmec_ray.studies.figure_checks import style_file
 from dtmec_ray.studies.figure_keys import listed_styles
 from dtmec_ray.studies.jobs import value_at
@@ -98,9 +96,9 @@ def _code() -> str:
     package = Path(__file__).parents[1]
     patterns = (
         "reporting/*.*",
-        "core/looks.py",
+        "core/measures.py",
         "runs/*.py",
-        "problems/*/measures.py",
+        "problems/*/base.py",
         "problems/*/problem.py",
         "problems/*/paper/*.py",
     )

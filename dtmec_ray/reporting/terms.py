@@ -10,7 +10,7 @@ from dtmec_ray.core.measures import SIMULATOR_MARK, USES_SIMULATOR, Measures
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.reporting.labels import axis
 from dtmec_ray.reporting.statistics import MISSING_SEEDS, at_test_point, idle_keys, swept_keys
-from dtmec_ray.runs.tables import Tables
+from dtmec_ray.runs.outputs import Tables
 from dtmec_ray.studies.jobs import TEST
 from dtmec_ray.studies.study import Part
 

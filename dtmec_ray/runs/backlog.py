@@ -5,16 +5,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from statistics import fmean
 
-from dtmec_ray.core.policy import Policy
-from dtmec_ray.core.trainer import TrainerConfig
+from dtmec_ray.core.registry import problem_of
+from dtmec_ray.core.trainer import Policy, TrainerConfig
 from dtmec_ray.errors import Failure, RunError
-from dtmec_ray.runs.curves import has_measures, measure_again
 from dtmec_ray.runs.inventory import Evaluated, Inventory
 from dtmec_ray.runs.manifest import CellRecord
-from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_key, stops_left
+from dtmec_ray.runs.records import Checkpoint, TrialRecord, evaluation_key, has_measures, measure_again, stops_left
 from dtmec_ray.runs.store import Store
-from dtmec_ray.studies.estimate import evaluation_s
 from dtmec_ray.studies.jobs import Cell, Scoring, TrialJob, is_test_point
+from dtmec_ray.studies.policies import BuiltInRule
+
+_PROCESS_BYTES = 550e6  # A process that has imported torch and RLlib.
 
 
 @dataclass(frozen=True)
@@ -267,3 +268,17 @@ def _size(job: TrialJob) -> int:
     """A rough measure of a trial's work."""
     training = job.training
     return job.stops[-1] * job.world.steps * training.batch_size * sum(training.hidden)
+
+
+def memory_bytes(job: TrialJob) -> float:
+    """The peak memory of a trial's process, without what the user's own code holds."""
+    return _PROCESS_BYTES + job.agent.memory_bytes(job.world, job.training)
+
+
+def evaluation_s(scoring: Scoring, policy: TrialJob | Policy | None) -> float:
+    """A rough estimate of an evaluation's time. Without a policy, it is the time to compute the bounds."""
+    episodes = 1 if scoring.trace is not None and not scoring.distributions else len(scoring.episodes)
+    if isinstance(policy, TrialJob):
+        return episodes * policy.agent.episode_s(scoring.world)
+    work = policy.args.work if isinstance(policy, BuiltInRule) and policy.args else 1.0
+    return episodes * work * problem_of(scoring.world.scenario).episode_s(scoring.world)

@@ -8,9 +8,8 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.learning.own.policies import PICKLE_FILE
 from dtmec_ray.learning.policy_files import METADATA_FILE, WEIGHTS_FILE
 from dtmec_ray.runs import upgrade
-from dtmec_ray.runs.inventory import INDEX
+from dtmec_ray.runs.inventory import INDEX, required_state
 from dtmec_ray.runs.records import EVALUATIONS, RECORD, TRIALS
-from dtmec_ray.runs.status import required_state
 from dtmec_ray.runs.store import Draft, Store
 
 # Only files with these names are ours.

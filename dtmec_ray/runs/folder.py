@@ -8,17 +8,16 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from dtmec_ray import __version__
 from dtmec_ray.config.yaml_files import Source, dump_yaml, parse_yaml
 from dtmec_ray.errors import InputError
 from dtmec_ray.runs import upgrade
 from dtmec_ray.runs.manifest import CONFIG, MANIFEST, Manifest
-from dtmec_ray.runs.outputs import VERSIONS, publish, require_free_or_ours
+from dtmec_ray.runs.outputs import VERSIONS, publish, require_free_or_ours, table_file
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.tables import table_file
 from dtmec_ray.studies.figure_checks import check_figure_keys
 from dtmec_ray.studies.jobs import default_folder
 from dtmec_ray.studies.loading import Study, load_study
-from dtmec_ray.version import __version__
 
 _PACKAGES = ("ray", "torch", "gymnasium", "numpy", "scipy", "cvxpy", "clarabel", "pandas")
 

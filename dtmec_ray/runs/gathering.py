@@ -10,11 +10,10 @@ import pandas as pd
 
 from dtmec_ray.config.yaml_files import shown_value
 from dtmec_ray.core.measures import EPISODE_GROUP
-from dtmec_ray.runs.curves import curve_rows
 from dtmec_ray.runs.inventory import State
 from dtmec_ray.runs.manifest import CellRecord
-from dtmec_ray.runs.records import Checkpoint, TrialRecord
-from dtmec_ray.runs.tables import Tables
+from dtmec_ray.runs.outputs import Tables
+from dtmec_ray.runs.records import Checkpoint, TrialRecord, curve_rows
 from dtmec_ray.studies.jobs import TEST, is_test_point
 
 Row = dict[str, Any]

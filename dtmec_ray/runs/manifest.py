@@ -7,7 +7,7 @@ from typing import Any
 
 from dtmec_ray.config.schema import check_format
 from dtmec_ray.errors import InputError
-from dtmec_ray.runs.curves import curve_columns
+from dtmec_ray.runs.records import curve_columns
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import Cell, is_test_point
 from dtmec_ray.user_code.data_files import DataFile

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from dtmec_ray.errors import InputError, RunError
-from dtmec_ray.runs.curves import curve_rows
 from dtmec_ray.runs.inventory import State, read_state
 from dtmec_ray.runs.manifest import CellRecord, read_manifest
-from dtmec_ray.runs.records import RECORD, TrialRecord, stops_left
+from dtmec_ray.runs.records import RECORD, TrialRecord, curve_rows, stops_left
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import is_test_point
 

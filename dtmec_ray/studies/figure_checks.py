@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from dtmec_ray.config.mathematics import unreadable_formulas
 from dtmec_ray.config.schema import suggestion
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.studies.figure_keys import CURVE_AXES, Style, listed_styles
+from dtmec_ray.studies.figure_keys import CURVE_AXES, Style, listed_styles, unreadable_formulas
 from dtmec_ray.studies.jobs import TEST
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.study import Part

@@ -1,6 +1,8 @@
-"""The keys under `figures` in a study. They change no result."""
+"""The keys under `figures` in a study, and the formulas in their labels. They change no result."""
 
-from collections.abc import Mapping
+import functools
+import re
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -12,6 +14,7 @@ Label = Annotated[str, Field(min_length=1, max_length=200, coerce_numbers_to_str
 Digits = Annotated[Count, Field(le=15)]
 CURVE_AXES = ("episodes", "train_episodes", "env_steps")  # Under `labels`, the first two name the same axis.
 Style = str | dict[str, JsonValue]
+_FORMULA = re.compile(r"(\$[^$\n]+\$)")
 
 
 class AxisKeys(Section):
@@ -92,3 +95,35 @@ def with_anchored_style(keys: Mapping[str, Any], folder: Path) -> dict[str, Any]
         return str((folder / style).resolve()) if isinstance(style, str) and (folder / style).is_file() else style
 
     return {key: anchored(value) if key == "style" else value for key, value in keys.items()}
+
+
+def pieces(text: str, labels: Collection[str]) -> list[tuple[str, bool]]:
+    """Split a text into pieces, each with whether it is a formula. Only the `labels` within it can hold formulas."""
+    with_formulas = sorted((label for label in labels if _FORMULA.search(label)), key=len, reverse=True)
+    if not with_formulas:
+        return [(text, False)]
+    found = []
+    for stretch in re.split(f"({'|'.join(map(re.escape, with_formulas))})", text):
+        if stretch in with_formulas:
+            found += [(piece, _is_readable(piece)) for piece in _FORMULA.split(stretch)]
+        else:
+            found.append((stretch, False))
+    return found
+
+
+def unreadable_formulas(label: str) -> list[str]:
+    return [formula for formula in _FORMULA.findall(label) if not _is_readable(formula)]
+
+
+@functools.cache
+def _is_readable(piece: str) -> bool:
+    """Whether Matplotlib can parse it. Its parser has no file commands, so such a formula is safe in LaTeX too."""
+    if not _FORMULA.fullmatch(piece) or piece.endswith("\\$") or "^^" in piece:
+        return False
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(piece)
+    except (ValueError, RecursionError):
+        return False
+    return True

@@ -8,16 +8,15 @@ from typing import Any
 
 from dtmec_ray.config.yaml_files import shown_value
 from dtmec_ray.core.measures import Criterion, Measures
-from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.registry import problem_of
-from dtmec_ray.core.trainer import TrainerConfig
+from dtmec_ray.core.trainer import Policy, TrainerConfig
 from dtmec_ray.core.training import Training
 from dtmec_ray.core.world import SPLITS, BaseWorld, Split, TestSet
 from dtmec_ray.files import digest
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.study import CURVE_EPISODES, Evaluation
-from dtmec_ray.user_code.home import Home
+from dtmec_ray.user_code.location import Home
 from dtmec_ray.user_code.plugins import Plugin
 
 TEST = "test."  # The prefix of a column for a key of `evaluation.sweep`.

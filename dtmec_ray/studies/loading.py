@@ -7,8 +7,7 @@ from typing import Any
 
 from dtmec_ray.config.schema import check_format, suggestion, tuples_as_lists, validate
 from dtmec_ray.config.yaml_files import Source, read_yaml, shown_value
-from dtmec_ray.core.registry import problem_in, problem_of, scenario_type
-from dtmec_ray.core.scenario_file import expand_base, with_scenario_key
+from dtmec_ray.core.registry import expand_base, problem_in, problem_of, scenario_type, with_scenario_key
 from dtmec_ray.errors import InputError, noted_warnings, warn
 from dtmec_ray.files import shipped
 from dtmec_ray.studies.figure_keys import FigureKeys, with_anchored_style

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.user_code.home import Home
 from dtmec_ray.user_code.importing import ModuleSet, callers_module, import_at_home
+from dtmec_ray.user_code.location import Home
 from dtmec_ray.user_code.sources import is_installed, syntax_nodes
 
 _SCALARS = (str, bytes, int, float, complex, type(None), np.generic)

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dtmec_ray.user_code.home import on_this_node
 from dtmec_ray.user_code.importing import forget_modules
 from dtmec_ray.user_code.live_classes import new_generation
+from dtmec_ray.user_code.location import on_this_node
 from dtmec_ray.user_code.plugins import Plugin
 from dtmec_ray.user_code.reads import digest_of, forget_reads
 

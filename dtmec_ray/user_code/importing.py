@@ -13,7 +13,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 
 from dtmec_ray.user_code.generators import GlobalGenerators
-from dtmec_ray.user_code.home import RUNNING, AtHome, Home, on_the_driver, on_this_node
+from dtmec_ray.user_code.location import RUNNING, AtHome, Home, on_the_driver, on_this_node
 from dtmec_ray.user_code.reads import note_read
 from dtmec_ray.user_code.sources import (
     OUR_PACKAGES,

@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 from gymnasium.utils import EzPickle
 
-from dtmec_ray.user_code.stand_ins import on_the_cpu, stand_in
+from dtmec_ray.user_code.copying import on_the_cpu, stand_in
 
 _NOT_A_MODULES_OWN = ("__builtins__", "__loader__", "__spec__", "__doc__")
 
@@ -130,7 +130,7 @@ def methods_for_training(learner: Any) -> list[FunctionType]:
     if for_acting.isdisjoint(("__init__", "type", "__class__", kind.__name__)):
         unused.append("__init__")
     # A library's class, such as a torch module, may call `train` itself.
-    if kind.__bases__ == (object,) and "train" not in for_acting | used_in.get("__init__", set()):
+    if kind.__bases__ == (object,) and "train" not in for_acting.union(used_in.get("__init__", ())):
         unused.append("train")
     return [vars(kind)[name] for name in unused if type(vars(kind).get(name)) is FunctionType]
 

@@ -13,12 +13,18 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.user_code.calls import guarded, place_of
-from dtmec_ray.user_code.class_digests import MAIN
 from dtmec_ray.user_code.constants import require_unchanged_constants
-from dtmec_ray.user_code.home import AtHome, Home, lacking_on_this_node, named_paths, working_folder_for
 from dtmec_ray.user_code.importing import forget_modules, import_at_home
-from dtmec_ray.user_code.live_classes import PackedClass, saved_class, unpacked
+from dtmec_ray.user_code.live_classes import MAIN, PackedClass, saved_class, unpacked
+from dtmec_ray.user_code.location import (
+    AtHome,
+    Home,
+    guarded,
+    lacking_on_this_node,
+    named_paths,
+    place_of,
+    working_folder_for,
+)
 from dtmec_ray.user_code.reads import digest_of, files_read, forget_changed_reads, watch_reads
 from dtmec_ray.user_code.sources import (
     find_module,

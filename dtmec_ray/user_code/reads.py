@@ -12,7 +12,7 @@ from typing import Any
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
-from dtmec_ray.user_code.home import RUNNING, Home, on_the_driver, on_this_node, unwatched
+from dtmec_ray.user_code.location import RUNNING, Home, on_the_driver, on_this_node, unwatched
 from dtmec_ray.user_code.sources import is_installed, meaning_digest, source_text
 
 _PACKAGE = Path(__file__).parents[1]

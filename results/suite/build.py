@@ -4,14 +4,12 @@ import json
 import sys
 from pathlib import Path
 
-from dtmec_ray.core.registry import problem_of
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario, problem_of
 from dtmec_ray.files import write_atomically
-from dtmec_ray.problems.offloading.analysis.solutions import solutions
+from dtmec_ray.problems.offloading.analysis.explain import solutions
 from dtmec_ray.problems.offloading.analysis.suite import FORMAT, MEASURES, VERSIONS, instance_digest, load_suite
 from dtmec_ray.problems.offloading.layout import build_world
-from dtmec_ray.studies.policies import find_policy
-from dtmec_ray.studies.scoring import held_out
+from dtmec_ray.studies.policies import find_policy, held_out
 
 PAPERS = ("local", "greedy", "myopic", "lookahead", "twin_ddqn", "twin_general", "optimal")
 FLEETS = ("hover", "random", "kmeans", "myopic", "lookahead", "twin_ddqn_fleet", "mappo_sets_fleet", "optimal")

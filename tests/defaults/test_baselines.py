@@ -5,11 +5,10 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from dtmec_ray.core.registry import problem_named
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario, problem_named
 from dtmec_ray.learning.on_policy import advantages
 from dtmec_ray.learning.replay import ArrayReplay
-from dtmec_ray.learning.turns import completed
+from dtmec_ray.learning.runner import completed
 from tests.defaults.running import means, refusal, run, table
 
 

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import dtmec_ray
-from dtmec_ray.core.registry import problem_named
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario, problem_named
 from tests.defaults.running import captions, latex, means, refusal, run, table
 
 

@@ -12,10 +12,10 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray.errors import InputError
-from dtmec_ray.user_code import home
-from dtmec_ray.user_code.calls import guarded
-from dtmec_ray.user_code.carrying import needed_files, pack
+from dtmec_ray.user_code import location
+from dtmec_ray.user_code.location import guarded
 from dtmec_ray.user_code.plugins import Plugin
+from dtmec_ray.user_code.upload import needed_files, pack
 from tests.defaults.running import latex, report, run, table
 from tests.support.helpers import SAMPLES, cli, command
 
@@ -134,7 +134,7 @@ def test_a_cluster_gets_the_modules_and_their_data_alone(case):
 
 
 def test_a_file_that_a_node_lacks_is_named_with_how_to_send_it(tmp_path, monkeypatch):
-    monkeypatch.setattr(home, "_copies", tmp_path)
+    monkeypatch.setattr(location, "_copies", tmp_path)
     with pytest.raises(InputError, match=r"later\.npy.*write its path as a string"):
         guarded("mine:Env.reset", open, tmp_path / "later.npy")
 

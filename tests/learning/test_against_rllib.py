@@ -16,7 +16,7 @@ from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 from ray.rllib.policy.sample_batch import MultiAgentBatch, SampleBatch
 
 from dtmec_ray.core.registry import problem_of
-from dtmec_ray.learning.registry import algorithm_for
+from dtmec_ray.learning.algorithm import algorithm_for
 from tests.learning import test_diten, test_fleet
 
 ROWS = 32

@@ -7,7 +7,7 @@ from ray.rllib.core import DEFAULT_MODULE_ID
 from ray.rllib.env.single_agent_episode import SingleAgentEpisode
 
 import dtmec_ray
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario
 from dtmec_ray.errors import RunError
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.replay import ArrayReplay

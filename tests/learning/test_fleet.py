@@ -11,17 +11,16 @@ from ray.rllib.utils.postprocessing.value_predictions import compute_value_targe
 import dtmec_ray
 from dtmec_ray import InputError, InputWarning
 from dtmec_ray.execution.preflight import preflight
-from dtmec_ray.learning.networks.sets import SetNetwork
+from dtmec_ray.learning.networks import SetNetwork
 from dtmec_ray.learning.on_policy import advantages
 from dtmec_ray.learning.policy_files import PolicyFiles
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.learning.runner import envs_for
 from dtmec_ray.learning.trial_config import algorithm_config
-from dtmec_ray.problems.offloading.analysis.solutions import solutions
+from dtmec_ray.problems.offloading.analysis.explain import solutions
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
-from dtmec_ray.studies.policies import BuiltInRule
-from dtmec_ray.studies.scoring import held_out
+from dtmec_ray.studies.policies import BuiltInRule, held_out
 
 FLEET = {
     "problem": "fleet",

@@ -15,13 +15,12 @@ import dtmec_ray
 from dtmec_ray import InputError, InputWarning
 from dtmec_ray.core.training import Training
 from dtmec_ray.execution.preflight import preflight
-from dtmec_ray.learning.algorithm import TrialSetup
+from dtmec_ray.learning.algorithm import NAMES, TrialSetup, algorithm_named
 from dtmec_ray.learning.off_policy import NStepReturns
-from dtmec_ray.learning.registry import NAMES, algorithm_named
 from dtmec_ray.learning.replay import PrioritisedReplay
 from dtmec_ray.learning.rllib_keys import usable_keys
+from dtmec_ray.runs.old_work import OldFolder
 from dtmec_ray.runs.store import Store
-from dtmec_ray.runs.upgrade import OldFolder
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
 from tests.support.helpers import ROOT, SAMPLES, cli

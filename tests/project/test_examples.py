@@ -98,7 +98,7 @@ def test_a_fleet_study_with_an_own_policy_works_each_bound_out_once(tmp_path, mo
     for path in bounds:
         path.write_text(re.sub(r'"lower_bound_j": [\d.]+', '"lower_bound_j": 1.5', path.read_text()))
     (tmp_path / inventory.result(manifest.cells[0], "test", None).file).unlink()
-    monkeypatch.setattr("dtmec_ray.studies.scoring._cases", OrderedDict())  # As in a new process.
+    monkeypatch.setattr("dtmec_ray.studies.policies._cases", OrderedDict())  # As in a new process.
     run_example("own_fleet_policy", tmp_path, *small)
     assert (pd.read_csv(tmp_path / "results.csv")["lower_bound_j"] == 1.5).sum() == 5
 

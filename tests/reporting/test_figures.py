@@ -7,14 +7,12 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from dtmec_ray.core.looks import looks_for
-from dtmec_ray.core.measures import Scale
+from dtmec_ray.core.measures import Scale, looks_for
 from dtmec_ray.core.registry import NAMES, problem_named
 from dtmec_ray.reporting.charts import all_charts
 from dtmec_ray.reporting.figures import sweep_figure
-from dtmec_ray.reporting.panels import Chart, frame
+from dtmec_ray.reporting.panels import Chart, far_off, frame
 from dtmec_ray.reporting.part_tables import PartTables
-from dtmec_ray.reporting.ranges import far_off
 from tests.support.helpers import MEASURES
 
 pytestmark = pytest.mark.figures

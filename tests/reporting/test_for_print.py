@@ -11,7 +11,7 @@ import dtmec_ray
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.reporting import build
 from dtmec_ray.reporting.labels import axis
-from dtmec_ray.reporting.ranges import with_intervals
+from dtmec_ray.reporting.panels import with_intervals
 from dtmec_ray.reporting.tabulate import plus_minus
 from dtmec_ray.studies.loading import load_study
 from tests.support.helpers import MEASURES, cli, run_here

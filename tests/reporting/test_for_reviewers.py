@@ -14,12 +14,11 @@ from scipy import stats
 
 import dtmec_ray
 from dtmec_ray.core.measures import Measure, Measures
-from dtmec_ray.reporting import build, fonts
+from dtmec_ray.reporting import build, style
 from dtmec_ray.reporting.curves import as_drawn
 from dtmec_ray.reporting.intervals import holm, interval, p_value
-from dtmec_ray.reporting.latex import _MATHEMATICS, latex
 from dtmec_ray.reporting.statistics import comparisons
-from dtmec_ray.reporting.tabulate import Table, plus_minus
+from dtmec_ray.reporting.tabulate import _MATHEMATICS, Table, latex, plus_minus
 from dtmec_ray.studies.figure_checks import style_settings
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
@@ -195,10 +194,10 @@ def test_a_wide_table_with_every_sign_compiles_and_fits():
 
 @pytest.mark.parametrize("is_installed", [True, False])
 def test_cjk_labels_take_an_installed_font_or_get_one_message(is_installed, recwarn):
-    found = fonts._fonts_for(frozenset("提案方法")) if is_installed else []
+    found = style._fonts_for(frozenset("提案方法")) if is_installed else []
     if is_installed and not found:
         pytest.skip("needs a CJK font")
-    with mock.patch.object(fonts, "_fonts_for", return_value=found):
+    with mock.patch.object(style, "_fonts_for", return_value=found):
         outcome, _ = drawn("schemes=[{name: 提案方法, base: constant}, random]")
     assert (outcome.out + outcome.err).count("No installed font has") == (0 if is_installed else 1)
     assert "Matplotlib" not in outcome.out + outcome.err

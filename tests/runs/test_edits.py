@@ -85,7 +85,7 @@ def test_an_edit_of_a_learner_trains_it_alone_and_undoing_it_costs_nothing(case)
     assert run("study.yaml", "schemes=[random]")[0] == {}
     assert run("study.yaml", 'schemes=[{name: Fixed, learner: "mine:Bandit"}, random]')[0] == {}
     edit("mine.py", "2 * self.step", "self.step")
-    with mock.patch("dtmec_ray.execution.in_process.run_in_process", side_effect=AssertionError):
+    with mock.patch("dtmec_ray.execution.workers.run_in_process", side_effect=AssertionError):
         run_here("study.yaml", "out")
 
 

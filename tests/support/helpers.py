@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 
 import dtmec_ray
 from dtmec_ray.cli.main import main
-from dtmec_ray.core.registry import problem_named
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario, problem_named
 from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, solve_cases
 from dtmec_ray.problems.offloading.layout import build_world
 

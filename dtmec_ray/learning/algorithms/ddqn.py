@@ -14,11 +14,10 @@ from torch import Tensor
 from dtmec_ray.arrays import Floats32, Ints, pick_allowed
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, PLACE, STOCK_KEYS, Algorithm, TrialSetup
-from dtmec_ray.learning.buffers import buffer_config
 from dtmec_ray.learning.modules import Batch, MaskedModule
 from dtmec_ray.learning.off_policy import FastOffPolicy, FastTargetLearner, require_n_step
 from dtmec_ray.learning.policy_files import DUELING
-from dtmec_ray.learning.replay import ArrayReplay
+from dtmec_ray.learning.replay import ArrayReplay, buffer_config
 
 _EXPLORING_SHARE = 0.3  # Without `epsilon_decay`, epsilon falls over this share of the episodes.
 _KEYS = {

@@ -23,7 +23,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.learning.algorithm import COMMON_KEYS, DQN_TRAINING, PLACE, Algorithm, TrialSetup
 from dtmec_ray.learning.fast_path import FastLearner, OnBatch
 from dtmec_ray.learning.modules import Batch, MaskedModule, finite
-from dtmec_ray.learning.networks.layers import mlp
+from dtmec_ray.learning.networks import mlp
 from dtmec_ray.learning.off_policy import FastOffPolicy, SoftUpdate, require_n_step, require_rates
 from dtmec_ray.learning.replay import ArrayReplay
 

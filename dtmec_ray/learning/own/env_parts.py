@@ -15,7 +15,7 @@ import gymnasium as gym
 import numpy as np
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.user_code.calls import is_users_file
+from dtmec_ray.user_code.location import is_users_file
 
 _MOST_PARTS = 20_000
 # A learner gets its own copy of these. With the env's generator, its draws would change the episode.

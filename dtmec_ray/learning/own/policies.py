@@ -25,7 +25,7 @@ from dtmec_ray.errors import InputError
 from dtmec_ray.learning.own.env_parts import MissingPart, Part, globals_of, part_at, route_name
 from dtmec_ray.learning.own.envs import NO_SCENE, LearnerEnv, as_arrays, env_for, loading_with, showing
 from dtmec_ray.learning.policy_files import METADATA_FILE
-from dtmec_ray.user_code.calls import for_new_episode, guarded
+from dtmec_ray.user_code.location import for_new_episode, guarded
 from dtmec_ray.user_code.pickling import methods_for_training, pickled_whole, unpickled_apart
 from dtmec_ray.user_code.plugins import Plugin
 

@@ -26,12 +26,10 @@ from dtmec_ray.learning.own.env_parts import PartFinder, route_name
 from dtmec_ray.learning.own.envs import BudgetSpent, CountedEpisodes, env_for, loading_with
 from dtmec_ray.learning.own.policies import PICKLE_FILE, LearnerFiles, LearnerMetadata, LiveLearner, SavedLearner
 from dtmec_ray.learning.policy_files import METADATA_FILE
-from dtmec_ray.user_code.calls import guarded, place_of, takes
-from dtmec_ray.user_code.class_digests import MAIN
 from dtmec_ray.user_code.generators import GlobalGenerators, objects_in
-from dtmec_ray.user_code.home import AtHome
 from dtmec_ray.user_code.importing import ModuleSet, may_use_torch
-from dtmec_ray.user_code.live_classes import new_generation
+from dtmec_ray.user_code.live_classes import MAIN, new_generation
+from dtmec_ray.user_code.location import AtHome, guarded, place_of, takes
 from dtmec_ray.user_code.pickling import pickled_whole, unpickled_apart, variables_of
 from dtmec_ray.user_code.plugins import Plugin, import_in_order
 

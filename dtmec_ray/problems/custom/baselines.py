@@ -18,11 +18,11 @@ from dtmec_ray.core.problem import RuleArgs
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.actions import ActionLayout
 from dtmec_ray.problems.custom.episode import Episode
-from dtmec_ray.problems.custom.forking import fork
 from dtmec_ray.problems.custom.gym_spaces import outside
 from dtmec_ray.problems.custom.histories import played
 from dtmec_ray.problems.custom.open_env import ONE_AGENT
 from dtmec_ray.problems.custom.optimisers import Optimiser, best_by_coordinates
+from dtmec_ray.problems.custom.own_rules import fork
 from dtmec_ray.problems.custom.spaces import EnvSpaces
 from dtmec_ray.problems.custom.world import EnvInstance, EnvWorld
 from dtmec_ray.user_code.copying import copier

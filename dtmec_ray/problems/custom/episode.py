@@ -13,10 +13,10 @@ import numpy as np
 from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.gym_spaces import space_like
+from dtmec_ray.problems.custom.metric_totals import Tally
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, Answer, OpenEnv, given_mask
 from dtmec_ray.problems.custom.scenario import BOUND, CustomScenario
 from dtmec_ray.problems.custom.spaces import EnvSpaces
-from dtmec_ray.problems.custom.tally import Tally
 from dtmec_ray.user_code.generators import GlobalGenerators, reseed
 
 MOST_STEPS = 10_000  # Without `max_steps`, a longer episode is taken for one that never ends.

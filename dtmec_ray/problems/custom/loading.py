@@ -11,8 +11,7 @@ from dtmec_ray.learning.own.policies import LearnerFiles
 from dtmec_ray.learning.policy_files import METADATA_FILE, PolicyFiles
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, OpenEnv, given_mask
 from dtmec_ray.problems.custom.spaces import EnvSpaces
-from dtmec_ray.user_code.calls import guarded
-from dtmec_ray.user_code.home import AtHome
+from dtmec_ray.user_code.location import AtHome, guarded
 
 
 class LoadedPolicy:
@@ -30,7 +29,7 @@ class LoadedPolicy:
             names, observations, actions = self._actor.spaces
             self._spaces = EnvSpaces(observations, actions, names)
         else:
-            from dtmec_ray.learning.acting import act_maker
+            from dtmec_ray.learning.policy_network import act_maker
 
             stored = saved.metadata.sizes["spaces"]
             self._spaces = guarded(METADATA_FILE, EnvSpaces.from_json, stored) if stored else find_spaces()

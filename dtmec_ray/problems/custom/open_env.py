@@ -10,8 +10,7 @@ import numpy as np
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.actions import MASK
 from dtmec_ray.problems.custom.gym_spaces import as_gymnasium_space
-from dtmec_ray.user_code.calls import guarded, takes
-from dtmec_ray.user_code.home import AtHome
+from dtmec_ray.user_code.location import AtHome, guarded, takes
 
 ONE_AGENT = ""
 _ALL = "__all__"

@@ -1,4 +1,4 @@
-"""Playing a user's rule, and checking that it neither changes the env nor sees its future."""
+"""Playing a user's rule. It may copy the env with `fork`, but must neither change the env nor see its future."""
 
 import contextlib
 import functools
@@ -6,22 +6,54 @@ import sys
 import types
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dtmec_ray.core.learners import Actor
 from dtmec_ray.errors import InputError
+from dtmec_ray.learning.own.envs import LearnerEnv
 from dtmec_ray.problems.custom.episode import Episode
 from dtmec_ray.problems.custom.for_learners import scene_of
 from dtmec_ray.problems.custom.gym_spaces import clipped, outside
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, layers_of
 from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
-from dtmec_ray.user_code.calls import class_name, for_new_episode, guarded
+from dtmec_ray.user_code.copying import copier
 from dtmec_ray.user_code.generators import GlobalGenerators, generators_in, reseed, state_of
+from dtmec_ray.user_code.location import class_name, for_new_episode, guarded
 from dtmec_ray.user_code.plugins import loaded_again
 
+EnvT = TypeVar("EnvT")
 _USE_FORK = "try actions on a copy from dtmec_ray.fork(env)"
+
+
+def fork(env: EnvT) -> EnvT:
+    """Copy an env in its present state, so that a rule can try actions on the copy.
+
+    The copy's later random draws are fresh ones. With `copy.deepcopy` they would be those of the env itself, and the
+    rule would see the future. The env is untouched, and a study still repeats. Numbers that were sampled in advance
+    are copied, so a copy does know a future that was sampled in `reset`.
+
+    Args:
+        env: The env that a rule's `act` receives.
+
+    Returns:
+        The copy.
+
+    >>> import gymnasium
+    >>> env = gymnasium.make("CartPole-v1")
+    >>> _ = env.reset(seed=0)
+    >>> _ = dtmec_ray.fork(env).step(1)
+    >>> round(float(env.unwrapped.state[1]), 3)
+    -0.023
+    """
+    if isinstance(env, LearnerEnv):
+        env = env.present_env()
+    forked = copier(env, share_spaces=False)()
+    originals = generators_in(env)
+    own = [generator for generator in generators_in(forked) if not any(generator is each for each in originals)]
+    reseed(own, np.random.default_rng())  # In a study, this seed follows from the episode's.
+    return forked
 
 
 @dataclass(frozen=True)

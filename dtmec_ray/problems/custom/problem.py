@@ -21,15 +21,13 @@ from dtmec_ray.problems.custom.baselines import (
     SearchRule,
     random_rule,
 )
-from dtmec_ray.problems.custom.checks import try_env
+from dtmec_ray.problems.custom.checks import require_traceable, try_env
 from dtmec_ray.problems.custom.episode import Episode
-from dtmec_ray.problems.custom.histories import differs_in_another_process
-from dtmec_ray.problems.custom.metric_checks import require_traceable
+from dtmec_ray.problems.custom.histories import checked_test_set, differs_in_another_process
+from dtmec_ray.problems.custom.metric_totals import measured
 from dtmec_ray.problems.custom.optimisers import best_by_coordinates, genetic, particle_swarm
-from dtmec_ray.problems.custom.overlap import checked_test_set
 from dtmec_ray.problems.custom.own_rules import OnOneEnv, rule_controller
 from dtmec_ray.problems.custom.scenario import BOUND, RETURN, CustomScenario, Metric
-from dtmec_ray.problems.custom.tally import measured
 from dtmec_ray.problems.custom.training import CustomLearning
 from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
 

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
-from dtmec_ray.problems.diten.costs.budgets import budgets_j, option_payer
-from dtmec_ray.problems.diten.costs.option_costs import OptionCosts, option_costs
+from dtmec_ray.problems.diten.costs import OptionCosts, budgets_j, option_costs, option_payer
 from dtmec_ray.problems.diten.instance import DROP, LOCAL
 
 

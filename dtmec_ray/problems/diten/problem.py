@@ -7,23 +7,29 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.core.measures import Measures, PublishedFigure
 from dtmec_ray.errors import AuditError
-from dtmec_ray.problems.diten.costs.option_costs import option_costs
-from dtmec_ray.problems.diten.envs.agent import GymAgent
+from dtmec_ray.problems.diten.costs import option_costs
+from dtmec_ray.problems.diten.envs.agents import GymAgent
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DitenInstance
-from dtmec_ray.problems.diten.own_rules import custom_controller
 from dtmec_ray.problems.diten.refinement.refine import ALLOCATIONS, Allocation, cost_model_for
 from dtmec_ray.problems.diten.scenario import DitenScenario
-from dtmec_ray.problems.diten.score import reassigned_j, score
-from dtmec_ray.problems.diten.solve import POLICIES, DitenCase, DitenPolicy, OneEpisodeAtATime, solve_cases
+from dtmec_ray.problems.diten.solve import (
+    POLICIES,
+    DitenCase,
+    DitenPolicy,
+    OneEpisodeAtATime,
+    reassigned_j,
+    score,
+    solve_cases,
+)
 from dtmec_ray.problems.diten.training import DitenLearning
+from dtmec_ray.problems.diten.view import custom_controller
 from dtmec_ray.problems.offloading.audit import Audit
-from dtmec_ray.problems.offloading.base import OffloadingProblem, Solution
-from dtmec_ray.problems.offloading.measures import USER_ENERGY, energy_measures
+from dtmec_ray.problems.offloading.base import USER_ENERGY, OffloadingProblem, Solution, energy_measures
 from dtmec_ray.problems.offloading.plan import Plan
 
 if TYPE_CHECKING:
-    from dtmec_ray.reporting.findings import Finding
+    from dtmec_ray.reporting.charts import Finding
     from dtmec_ray.reporting.part_tables import PartTables
 
 _USUAL_POLL_BITS = 1e5

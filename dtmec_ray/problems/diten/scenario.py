@@ -5,8 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from dtmec_ray.config.schema import Seconds, Whole
-from dtmec_ray.problems.diten.constants import DitenConstants, DitenHardware
-from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.diten.instance import DitenConstants, DitenHardware, DitenInstance
 from dtmec_ray.problems.offloading.scenario import PAPER_AREA_M, Scenario
 
 

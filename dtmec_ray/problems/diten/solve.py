@@ -1,22 +1,29 @@
-"""Policy, allocation, audit and bound together: the path that every reported plan takes."""
+"""Policy, allocation, audit and bound together: the path that every reported plan takes, also one made elsewhere."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
+
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.core.problem import DEFAULT_TOLERANCE, Case
+from dtmec_ray.errors import AuditError, InputError, RunError
 from dtmec_ray.problems.diten.audit import audit
-from dtmec_ray.problems.diten.costs.option_costs import CostModel, OptionCosts, option_costs
+from dtmec_ray.problems.diten.costs import CostModel, OptionCosts, option_costs
 from dtmec_ray.problems.diten.episodes import Controller, Episodes, roll_out
-from dtmec_ray.problems.diten.instance import DitenInstance
-from dtmec_ray.problems.diten.own_rules import custom_controller
-from dtmec_ray.problems.diten.planning.baselines import BASELINES
-from dtmec_ray.problems.diten.planning.lookahead import Lookahead
+from dtmec_ray.problems.diten.instance import DROP, LOCAL, DitenInstance
 from dtmec_ray.problems.diten.planning.optimum import Relaxed, clairvoyant_bound_j, optimal_options, relax
-from dtmec_ray.problems.diten.refinement.refine import Allocation, cost_model_for, refine
+from dtmec_ray.problems.diten.planning.route import cheapest_along
+from dtmec_ray.problems.diten.planning.rules import BASELINES, Lookahead
+from dtmec_ray.problems.diten.refinement.refine import Allocation, Schedule, cost_model_for, refine, route_of
+from dtmec_ray.problems.diten.view import custom_controller
+from dtmec_ray.problems.offloading.allocation.timing import joint_timing
+from dtmec_ray.problems.offloading.audit import Audit, require
 from dtmec_ray.problems.offloading.base import Solution
+from dtmec_ray.problems.offloading.instance import Mode
+from dtmec_ray.problems.offloading.plan import Plan
 from dtmec_ray.problems.offloading.training import alike_runs
 
 DitenPolicy = Controller | Literal["optimal"]
@@ -96,3 +103,39 @@ def solve_cases(
             yield Solution.of(case.instance, plan, audit(case.instance, plan), rounds_j, case.bounds)
             if len(cases) * size > 2 * _BATCH_OPTIONS:
                 case.forget_costs()
+
+
+def score(instance: DitenInstance, plan: Plan | None, route: Ints | None, allocation: Allocation) -> tuple[Plan, Audit]:
+    """Audit a plan. It determines the route, so a given route is only checked against it."""
+    if plan is None:
+        raise InputError("the paper's problem needs a plan; a route alone is enough only for a fleet")
+    airborne = (plan.mode == Mode.UAV) | (plan.mode == Mode.RELAY)
+    require(instance, ~airborne | (plan.hover_point >= 0), "names no hover point")
+    first = np.array([LOCAL, *(instance.columns(Mode(mode)).start for mode in (1, 2, 3)), DROP])
+    options = first[plan.mode] + np.maximum(plan.device, plan.hover_point).clip(min=0)
+    if plan.timed:
+        plan = replace(plan, route=route_of(instance, options), uav=None)
+    else:
+        try:
+            plan = refine(instance, options, allocation).schedule.plan()
+        except RunError:  # The audit says which budget these choices cannot keep.
+            plan = Schedule.start(instance, options, joint_timing).plan()
+    checked = audit(instance, plan)
+    if route is not None and (apart := route[:, 0] != plan.route[:, 0]).any():
+        slot = int(apart.argmax())
+        raise AuditError(f"the plan has the UAV at point {plan.route[slot, 0]} in slot {slot}", move=(slot, 0))
+    return plan, checked
+
+
+def reassigned_j(costs: OptionCosts, route: Ints, allocation: Allocation) -> Floats:
+    """[N] Each slot's objective if the UAV flies `route` [N, 1], and each task takes its cheapest option."""
+    instance = costs.instance
+    plan = refine(instance, cheapest_along(instance, costs.cost_j, route[:, 0]), allocation).schedule.plan()
+    # A plan flies only to where it serves a task. To skip a point would be a better route, not a better assignment.
+    return audit(instance, plan).slot_j - _flights_j(instance, plan.route) + _flights_j(instance, route)
+
+
+def _flights_j(instance: DitenInstance, route: Ints) -> Floats:
+    points = np.append(instance.uav_start, route)
+    flights_j: Floats = instance.flight_j[points[:-1], points[1:]]
+    return flights_j

@@ -7,9 +7,8 @@ from dtmec_ray.core.learners import Actor
 from dtmec_ray.core.learning import Act, LearningSetup, Network
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.core.world import Split
-from dtmec_ray.problems.diten.envs.agent import agent_controller
+from dtmec_ray.problems.diten.envs.agents import DitenEpisodes, agent_controller, learner_controller
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
-from dtmec_ray.problems.diten.envs.for_learners import DitenEpisodes, learner_controller
 from dtmec_ray.problems.diten.envs.single import DitenEnv, ScoredDitenEnv
 from dtmec_ray.problems.diten.envs.spaces import ActionSet, DitenSpaces, Observation
 from dtmec_ray.problems.diten.instance import DitenInstance
@@ -63,9 +62,7 @@ class DitenLearning(LearningSetup[DitenPolicy]):
     actions = get_args(ActionSet)
     networks: ClassVar = {
         "twin": Network("dtmec_ray.problems.diten.twin_network:TwinNetwork", "twin", "full"),
-        "mixture": Network(
-            "dtmec_ray.learning.networks.mixture:MixtureNetwork", "forecast", "shortlist", any_size=True
-        ),
+        "mixture": Network("dtmec_ray.learning.networks:MixtureNetwork", "forecast", "shortlist", any_size=True),
     }
     defaults: ClassVar = {"twin": TWIN_DEFAULTS, "mixture": _MIXTURE_DEFAULTS}
     training = OffloadingTraining

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from dtmec_ray.learning.networks.layers import mlp
+from dtmec_ray.learning.networks import mlp
 from dtmec_ray.problems.diten.envs.spaces import CONTEXT_FEATURES, POINT_FEATURES, DitenSpaces
 
 

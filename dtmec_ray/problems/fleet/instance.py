@@ -1,23 +1,97 @@
-"""An instance of the fleet problem, and the moves that its UAVs have."""
+"""An instance of the fleet problem: its constants, and the moves that its UAVs have."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Annotated, Literal, NamedTuple, cast
 
 import numpy as np
+from pydantic import Field
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
-from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray import limits
+from dtmec_ray.arrays import Bools, Floats, Ints
+from dtmec_ray.config.schema import Count, Number, Section, Speed, Watts
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.fleet.constants import FleetConstants
-from dtmec_ray.problems.fleet.reach import Reach
-from dtmec_ray.problems.offloading import limits
+from dtmec_ray.problems.offloading.constants import Constants, Hardware
 from dtmec_ray.problems.offloading.instance import Instance, Mode, axes
 
+_PAPERS_ALONE = {
+    "user_budget_j": "budgets",
+    "device_budget_j": "budgets",
+    "uav_budget_j": "budgets",
+    "poll_bits": "polling",
+    "start_cpu_share": "allocation but joint",
+    "turn_s": "turns; set slot_s",
+    "uav_fly_power_w": "fixed power in flight; set rotor and flight_weight",
+    "uav_hover_power_w": "fixed hover power; set rotor and flight_weight",
+}
+_Positive = Annotated[Number, Field(gt=0)]
 NO_SPLIT_UNDER_ERROR = (
     "offloading: partial does not go with twin_error, since no allocation splits a task under uncertainty"
 )
 _SHARED = ("bandwidth_hz", "noise_w", "uav_max_power_w", "uav_max_cpu_hz")
 _LEAST_GAIN = 1e-30
+_TOLERANCE = 1e-9
+
+
+class Rotor(Section):
+    """A rotary wing, after Zeng, Xu and Zhang, 2019."""
+
+    first_fields = (
+        "blade_power_w", "induced_power_w", "tip_speed_mps", "induced_speed_mps", "drag_ratio", "air_density_kg_m3",
+        "solidity", "disc_area_m2",
+    )  # fmt: skip
+
+    blade_power_w: Watts = Field(79.856, ge=0)  # P0
+    induced_power_w: Watts = Field(88.628, ge=0)  # Pi
+    tip_speed_mps: Speed = Field(120.0, gt=0)  # Utip
+    induced_speed_mps: Speed = Field(4.03, gt=0)  # v0
+    drag_ratio: Number = Field(0.6, ge=0)  # d0
+    air_density_kg_m3: _Positive = 1.225
+    solidity: _Positive = 0.05  # s
+    disc_area_m2: _Positive = 0.503  # A
+
+    def power_w(self, speed_mps: Floats) -> Floats:
+        """P0 (1 + 3 v^2/Utip^2) + Pi sqrt(sqrt(1 + v^4/(4 v0^4)) - v^2/(2 v0^2)) + d0 rho s A v^3 / 2."""
+        half = speed_mps**2 / (2 * self.induced_speed_mps**2)
+        drag_kg_m = self.drag_ratio * self.air_density_kg_m3 * self.solidity * self.disc_area_m2 / 2
+        blades_w = self.blade_power_w * (1 + 3 * (speed_mps / self.tip_speed_mps) ** 2)
+        # 1 / (root + half) is root - half, without the cancellation at high speed.
+        return blades_w + self.induced_power_w / np.sqrt(np.sqrt(1 + half**2) + half) + drag_kg_m * speed_mps**3
+
+
+class FleetHardware(Hardware):
+    """Channels, the rotor, and the objective's weights."""
+
+    foreign_keys = {key: f"problem: fleet has no {what}" for key, what in _PAPERS_ALONE.items()}  # noqa: RUF012
+
+    uav_channels: Count = Field(5, description="The most tasks that a UAV serves in a slot.")
+    sharing: Literal["seats", "equal"] = Field(
+        "seats", description="seats: each task has a UAV's whole band, CPU and power. equal: its tasks share them."
+    )
+    offloading: Literal["binary", "partial"] = Field(
+        "binary", description="binary: a task runs in one place. partial: it is split between its user and a server."
+    )
+    latency_weight_w: Watts = Field(
+        0.2, ge=0, description="Added to the objective for each second of a task's latency."
+    )
+    flight_weight: Number = Field(
+        0.002, ge=0, description="The share of the propulsion energy that the objective counts."
+    )
+    rotor: Rotor = Field(Rotor(), description="Propulsion power against speed.")
+
+
+class FleetConstants(FleetHardware, Constants):
+    """The `constants` of an instance."""
+
+    stated = (
+        "bandwidth_hz", "ref_gain", "ground_exponent", "air_channel", "carrier_hz", "noise_w", "miss_penalty_j",
+        "user_max_power_w", "user_max_cpu_hz", "user_kappa", "device_max_cpu_hz", "device_kappa",
+        "uav_max_power_w", "uav_max_cpu_hz", "uav_kappa", "uav_altitude_m", "uav_speed_mps",
+        "uav_channels", "latency_weight_w", "flight_weight", "slot_s",
+    )  # fmt: skip
 
 
 class Moves(NamedTuple):
@@ -29,6 +103,56 @@ class Moves(NamedTuple):
 
     def targets(self, point: int) -> Ints:
         return self.target[self.first[point] : self.first[point + 1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """Hover points [Q, 2], the points at which UAVs start, and how far one flies in a slot."""
+
+    hover_xy: Floats
+    starts: tuple[int, ...]
+    distance_m: float
+
+    @cached_property
+    def moves(self) -> tuple[Ints, Ints]:
+        """`first` [Q + 1] and `target`: the moves from point q lead to `target[first[q] : first[q + 1]]`."""
+        tree = KDTree(self.hover_xy)
+        radius_m = self.distance_m * (1 + _TOLERANCE)
+        if (count := tree.count_neighbors(tree, radius_m)) > limits.MAX_FLEET_MOVES:
+            raise InputError(
+                f"hover_points: {count:,} moves in a slot are over the limit of {limits.MAX_FLEET_MOVES:,}"
+            )
+        near = tree.query_ball_point(self.hover_xy, radius_m, return_sorted=True)
+        return np.cumsum([0, *map(len, near)]), np.concatenate(near).astype(np.int64)
+
+    def reachable(self) -> Bools:
+        """[Q] The points that some UAV can get to, in any number of slots."""
+        first, target = self.moves
+        _, island = connected_components(csr_array((np.ones(len(target)), target, first)), directed=False)
+        return np.isin(island, island[[point for point in self.starts if point < len(island)]])
+
+    def is_stuck(self) -> bool:
+        """Whether no UAV has a move that leaves its start."""
+        first, _ = self.moves
+        return self.distance_m > 0 and all(
+            first[point + 1] - first[point] == 1 for point in self.starts if point < len(self.hover_xy)
+        )
+
+    def warnings(self, size_m: Floats) -> list[str]:
+        """Warn if some points of a map of this width and height are unreachable, and suggest a setting that works."""
+        reachable = self.reachable()
+        if reachable.all() or not reachable.any():  # An invalid start is refused elsewhere.
+            return []
+        gap_m = KDTree(self.hover_xy[reachable]).query(self.hover_xy[~reachable])[0].min()
+        # Two thirds of the reach leave a UAV its diagonal moves too.
+        step_m = float(f"{self.distance_m * 2 / 3:.2g}")
+        advice = f"set hover_points: {{step_m: {step_m:g}}}"
+        if np.prod(np.ceil(size_m / step_m)) > limits.MAX_FLEET_POINTS:
+            advice += f", and crop this large map with a region or area_m of {100 * step_m:g} m a side"
+        return [
+            f"hover_points: {reachable.sum():,} of {len(reachable):,} hover points can be reached from uav_start. "
+            f"The next needs a step of {gap_m:,.0f} m, and a UAV's reach is {self.distance_m:g} m a slot; {advice}"
+        ]
 
 
 @dataclass(frozen=True, eq=False)

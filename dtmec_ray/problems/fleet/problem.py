@@ -6,29 +6,27 @@ from typing import Any, ClassVar
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.core.measures import Measure, Measures
 from dtmec_ray.problems.fleet.instance import FleetInstance
-from dtmec_ray.problems.fleet.own_rules import checked_policy, roll_out
-from dtmec_ray.problems.fleet.planning import baselines
-from dtmec_ray.problems.fleet.planning.lookahead import Lookahead
+from dtmec_ray.problems.fleet.planning import rules
+from dtmec_ray.problems.fleet.planning.rules import Lookahead
 from dtmec_ray.problems.fleet.scenario import FleetScenario
-from dtmec_ray.problems.fleet.score import score, score_in_metres
-from dtmec_ray.problems.fleet.solve import OPTIMAL, FleetCase, FleetController, solve_cases
+from dtmec_ray.problems.fleet.solve import OPTIMAL, FleetCase, FleetController, score, score_in_metres, solve_cases
 from dtmec_ray.problems.fleet.training import FleetLearning
+from dtmec_ray.problems.fleet.view import checked_policy, roll_out
 from dtmec_ray.problems.offloading.audit import Audit
-from dtmec_ray.problems.offloading.base import OffloadingProblem, Solution
-from dtmec_ray.problems.offloading.measures import energy_measures
+from dtmec_ray.problems.offloading.base import OffloadingProblem, Solution, energy_measures
 from dtmec_ray.problems.offloading.plan import Plan
 from dtmec_ray.problems.offloading.world import World
 
 _POLICIES: dict[str, tuple[FleetController, str]] = {
-    "local": (baselines.Local, "The UAVs never move, and every task stays local."),
-    "hover": (baselines.Hover, "The UAVs never move."),
-    "random": (baselines.Random, "Each UAV takes any reachable point."),
-    "kmeans": (baselines.KMeans, "The UAVs head for the centres of clusters of the users."),
+    "local": (rules.Local, "The UAVs never move, and every task stays local."),
+    "hover": (rules.Hover, "The UAVs never move."),
+    "random": (rules.Random, "Each UAV takes any reachable point."),
+    "kmeans": (rules.KMeans, "The UAVs head for the centres of clusters of the users."),
     "kmeans_shares": (
-        baselines.KMeansShares,
+        rules.KMeansShares,
         "kmeans, and each user sends a fixed share to its nearest UAV, under offloading: partial.",
     ),
-    "myopic": (baselines.Myopic, "Each UAV in turn takes the best point for this slot."),
+    "myopic": (rules.Myopic, "Each UAV in turn takes the best point for this slot."),
     "lookahead": (Lookahead, "Re-plans each UAV over a forecast, each slot."),
     OPTIMAL: (OPTIMAL, "Sees the whole episode; the bound says how near the optimum it is."),
 }

@@ -6,13 +6,19 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
 
+from dtmec_ray import limits
 from dtmec_ray.arrays import Floats
 from dtmec_ray.config.schema import Count, Seconds, Section, Whole, quantity
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.fleet.constants import FleetConstants, FleetHardware, Rotor
-from dtmec_ray.problems.fleet.instance import NO_SPLIT_UNDER_ERROR, FleetInstance, check_fleet_size
-from dtmec_ray.problems.fleet.reach import Reach
-from dtmec_ray.problems.offloading import limits
+from dtmec_ray.problems.fleet.instance import (
+    NO_SPLIT_UNDER_ERROR,
+    FleetConstants,
+    FleetHardware,
+    FleetInstance,
+    Reach,
+    Rotor,
+    check_fleet_size,
+)
 from dtmec_ray.problems.offloading.scenario import Scenario
 
 _RiceFactor = Annotated[float, Field(ge=0), quantity("gain")]

@@ -7,9 +7,9 @@ from dtmec_ray.core.learners import Actor
 from dtmec_ray.core.learning import Act, LearningSetup, Network, TrainingEnvs
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.problems.fleet.envs.agent import fleet_controller
-from dtmec_ray.problems.fleet.envs.for_learners import FleetEpisodes, learner_controller
+from dtmec_ray.problems.fleet.envs.batch import EpisodeSource
+from dtmec_ray.problems.fleet.envs.parallel import FleetEpisodes, learner_controller
 from dtmec_ray.problems.fleet.envs.shares import ShareEnvs, share_controller
-from dtmec_ray.problems.fleet.envs.source import EpisodeSource
 from dtmec_ray.problems.fleet.envs.spaces import ActionSet, Observation
 from dtmec_ray.problems.fleet.solve import FleetController
 from dtmec_ray.problems.offloading.training import OffloadingTraining, TrainedSizes
@@ -45,12 +45,12 @@ class FleetLearning(LearningSetup[FleetController]):
     observations = get_args(Observation)
     actions = (*get_args(ActionSet), "shares")
     networks: ClassVar = {
-        "mixture": Network("dtmec_ray.learning.networks.mixture:MixtureNetwork", "twin", "discrete", any_size=True),
+        "mixture": Network("dtmec_ray.learning.networks:MixtureNetwork", "twin", "discrete", any_size=True),
         "sets": Network(
-            "dtmec_ray.learning.networks.sets:SetNetwork",
+            "dtmec_ray.learning.networks:SetNetwork",
             "sets",
             None,
-            critic="dtmec_ray.learning.networks.sets:SetCritic",
+            critic="dtmec_ray.learning.networks:SetCritic",
         ),
     }
     training = OffloadingTraining

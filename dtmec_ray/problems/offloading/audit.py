@@ -10,7 +10,7 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.errors import AuditError
-from dtmec_ray.problems.offloading.channels import FREE_SPACE, TERRAINS
+from dtmec_ray.problems.offloading.constants import FREE_SPACE, TERRAINS
 from dtmec_ray.problems.offloading.instance import Instance, Mode
 from dtmec_ray.problems.offloading.plan import Plan
 

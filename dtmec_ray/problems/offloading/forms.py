@@ -1,13 +1,19 @@
 """The forms that a scenario's keys take."""
 
+import functools
+import hashlib
+import sys
+import tempfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from dtmec_ray.config.schema import Count, Hertz, Metres, Number, Seconds, Section
-from dtmec_ray.problems.offloading.channels import Table, is_file, known_name
-from dtmec_ray.problems.offloading.data_files.projection import MAX_RADIUS_M
+from dtmec_ray.files import write_atomically
+from dtmec_ray.problems.offloading.constants import Table, is_file, known_name
+from dtmec_ray.problems.offloading.data_files.places import MAX_RADIUS_M
 
 Xy = tuple[Metres, Metres]
 
@@ -121,3 +127,23 @@ class Region(Section):
 def data_file(value: object) -> DataFile | None:
     """A key's value as a file, if it names one."""
     return DataFile(path=value) if isinstance(value, str) else value if isinstance(value, DataFile) else None
+
+
+def with_frames_saved(data: Any, folder: Path | None = None) -> Any:
+    """Replace each DataFrame in `data` by the path of a CSV file. Without `folder`, the files are temporary."""
+    if isinstance(data, Mapping):
+        return {key: with_frames_saved(value, folder) for key, value in data.items()}
+    if isinstance(data, list):
+        return [with_frames_saved(value, folder) for value in data]
+    pandas = sys.modules.get("pandas")  # If pandas was never imported, there is no DataFrame.
+    if pandas is None or not isinstance(data, pandas.DataFrame):
+        return data
+    text = data.to_csv(index=any(name and name not in data for name in data.index.names), lineterminator="\n")
+    path = (folder or Path(_scratch().name)) / f"DataFrame_{hashlib.sha256(text.encode()).hexdigest()[:12]}.csv"
+    write_atomically(path, text)
+    return str(path.resolve())
+
+
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="dtmec-")

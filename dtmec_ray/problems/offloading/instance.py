@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
+from dtmec_ray import limits
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.offloading import limits
 from dtmec_ray.problems.offloading.constants import Constants
 from dtmec_ray.problems.offloading.twin_error import CpuErrors
 

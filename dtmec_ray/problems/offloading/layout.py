@@ -11,13 +11,19 @@ from dtmec_ray.config.schema import validate
 from dtmec_ray.config.yaml_files import Source
 from dtmec_ray.core.world import Split, stream
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.problems.offloading.channels import FREE_SPACE, TERRAINS, read_loss_table
-from dtmec_ray.problems.offloading.data_files.places import Places, read_places
-from dtmec_ray.problems.offloading.data_files.projection import project, project_region, require_not_vast, within
-from dtmec_ray.problems.offloading.data_files.tasks import read_tasks
+from dtmec_ray.problems.offloading.constants import FREE_SPACE, TERRAINS, read_loss_table
+from dtmec_ray.problems.offloading.data_files.headers import Columns, Wanted
+from dtmec_ray.problems.offloading.data_files.places import (
+    Places,
+    project,
+    project_region,
+    read_places,
+    require_not_vast,
+    within,
+)
+from dtmec_ray.problems.offloading.data_files.table_files import read_table
 from dtmec_ray.problems.offloading.data_files.traces.files import read_tracks
-from dtmec_ray.problems.offloading.data_files.traces.plausibility import check_splits, check_tracks
-from dtmec_ray.problems.offloading.data_files.traces.tracks import Stretches
+from dtmec_ray.problems.offloading.data_files.traces.tracks import Stretches, check_splits, check_tracks
 from dtmec_ray.problems.offloading.forms import LatLon, Pattern, Traces, data_file
 from dtmec_ray.problems.offloading.instance import Instance
 from dtmec_ray.problems.offloading.scenario import FILE_KEYS, PAPER_AREA_M, PAPER_DEVICES, Scenario
@@ -28,6 +34,11 @@ _BASE_STATION_OFFSET_M = 300.0
 # The keys that decide what is taken from data files, which are read once.
 _READING_KEYS = (*FILE_KEYS, "users", "slots", "slot_s", "turn_s", "area_m", "region", "base_station_xy")
 TRIED_DRAWS = 30
+_COLUMNS: Wanted = {
+    "size": ("size", "task_size", "task", "data", "data_size", "task_bits", "bits", "task_mbit", "mbit"),
+    "cycles": ("cycles_per_bit", "task_cycles_per_bit", "cycles_bit", "cycles_per"),
+    "deadline": ("deadline", "task_deadline"),
+}
 
 
 class VariedWorld(World):
@@ -249,3 +260,26 @@ def _points_xy(
         raise InputError(f"{key}: {rule.clusters} clusters are more than the {len(distinct_xy)} places of the users")
     centres: Floats = kmeans2(distinct_xy, rule.clusters, iter=50, minit="++", rng=np.random.default_rng(0))[0]
     return centres[np.lexsort(centres.T)]
+
+
+def read_tasks(
+    path: Path, longest_s: float, span: str = "a slot", columns: Columns | None = None, sheet: str | None = None
+) -> Floats:
+    """[rows, 3] Bits, cycles per bit and deadline, which may last up to `span` of `longest_s`."""
+    table = read_table(path, [_COLUMNS], columns, sheet=sheet)
+    size = table.columns["size"]
+    header = size.header.lower()
+    if not size.unit and "bit" not in header:
+        for row, cell in enumerate(size.cells.to_pylist()):
+            if cell[-1:].isdigit():
+                raise table.fault("size", row, f"'{cell}' has no unit; name the column size_bits or size_mbit")
+    bits = table.numbers("size", "Mbit") * 1e6 if "mbit" in header and not size.unit else table.numbers("size", "bit")
+    rows = np.column_stack([bits, table.numbers("cycles", ""), table.numbers("deadline", "s")])
+    for field, values in zip(_COLUMNS, rows.T, strict=True):
+        if (values <= 0).any():
+            row = int((values <= 0).argmax())
+            raise table.fault(field, row, f"must be above 0, not {table.columns[field].cell(row)}")
+    if (long := rows[:, 2] > longest_s * (1 + 1e-9)).any():
+        row = int(long.argmax())
+        raise table.fault("deadline", row, f"{rows[row, 2]:g} s is longer than {span} of {longest_s:g} s")
+    return rows

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dtmec_ray.arrays import Floats
-from dtmec_ray.problems.offloading.channels import FREE_SPACE, TERRAINS, Terrain
-from dtmec_ray.problems.offloading.constants import Hardware
+from dtmec_ray.problems.offloading.constants import FREE_SPACE, TERRAINS, Hardware, Terrain
 
 _LN2 = float(np.log(2))
 _LN10 = float(np.log(10))

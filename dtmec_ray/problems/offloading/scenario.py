@@ -10,9 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from dtmec_ray.arrays import Floats
 from dtmec_ray.config.schema import Count, Domain, Number, Seconds, Speed, quantity, suggestion
 from dtmec_ray.core.world import BaseScenario
-from dtmec_ray.problems.offloading.channels import FREE_SPACE, TERRAINS, is_file
-from dtmec_ray.problems.offloading.constants import Constants, Hardware
-from dtmec_ray.problems.offloading.data_files.frames import with_frames_saved
+from dtmec_ray.problems.offloading.constants import FREE_SPACE, TERRAINS, Constants, Hardware, is_file
 from dtmec_ray.problems.offloading.forms import (
     Channel,
     Deviation,
@@ -25,6 +23,7 @@ from dtmec_ray.problems.offloading.forms import (
     Traces,
     Xy,
     as_range,
+    with_frames_saved,
 )
 from dtmec_ray.problems.offloading.instance import CPUS, Instance
 from dtmec_ray.problems.offloading.twin_error import TwinError

@@ -7,9 +7,9 @@ import numpy as np
 from dtmec_ray.arrays import Floats
 from dtmec_ray.core.world import SPLITS
 from dtmec_ray.errors import warn
-from dtmec_ray.problems.offloading.allocation.joint import joint_timing
 from dtmec_ray.problems.offloading.allocation.stages import Stages
-from dtmec_ray.problems.offloading.data_files.traces.plausibility import standing_still
+from dtmec_ray.problems.offloading.allocation.timing import joint_timing
+from dtmec_ray.problems.offloading.data_files.traces.tracks import standing_still
 from dtmec_ray.problems.offloading.instance import Instance, Mode
 from dtmec_ray.problems.offloading.world import World
 

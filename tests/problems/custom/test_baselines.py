@@ -14,7 +14,7 @@ from dtmec_ray import InputError
 from dtmec_ray.problems.custom.optimisers import best_by_coordinates, genetic, particle_swarm
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
-from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.policies import held_out, outcomes
 from tests.problems.custom.envs import Cue
 from tests.support.helpers import SAMPLES
 

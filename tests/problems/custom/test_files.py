@@ -15,15 +15,14 @@ import ray
 import dtmec_ray
 from dtmec_ray import InputError
 from dtmec_ray.core import world as core_world
-from dtmec_ray.execution.trainable import crash_in_users_code
+from dtmec_ray.execution.tune_trials import crash_in_users_code
 from dtmec_ray.problems.custom.problem import PROBLEM
 from dtmec_ray.problems.custom.scenario import CustomScenario
-from dtmec_ray.studies.policies import BuiltInRule
-from dtmec_ray.studies.scoring import held_out, outcomes
-from dtmec_ray.user_code import carrying
-from dtmec_ray.user_code.home import use_copies
+from dtmec_ray.studies.policies import BuiltInRule, held_out, outcomes
+from dtmec_ray.user_code import upload
 from dtmec_ray.user_code.importing import forget_modules
 from dtmec_ray.user_code.live_classes import remembered, saved_class
+from dtmec_ray.user_code.location import use_copies
 from tests.problems.custom.habits import SAMPLES
 from tests.support.helpers import DTMEC, cli, run_here, wait_for
 from tests.support.runs import start
@@ -205,12 +204,12 @@ def carried(tmp_path, monkeypatch):
     [plugin] = world.plugins
 
     def play():
-        needed = carrying.needed_files([plugin.home], plugin.data_files())
-        archive = carrying.pack([plugin.home], needed)
+        needed = upload.needed_files([plugin.home], plugin.data_files())
+        archive = upload.pack([plugin.home], needed)
         monkeypatch.chdir(tmp_path)
         shutil.rmtree(tmp_path / "head")
         forget_modules(plugin.home)
-        carrying.make_reachable(needed, lambda: archive, tmp_path / "node")
+        upload.make_reachable(needed, lambda: archive, tmp_path / "node")
         return next(outcomes(held_out(world, "test", 1), BuiltInRule("random"), "joint")).row["episode_return"]
 
     yield play
@@ -223,7 +222,7 @@ def test_a_node_that_does_not_see_the_files_gets_copies(carried, tmp_path):
 
 
 def test_a_needed_file_over_the_limit_is_named(carried, monkeypatch):
-    monkeypatch.setattr(carrying, "MAX_CARRIED_BYTES", 10)
+    monkeypatch.setattr(upload, "MAX_CARRIED_BYTES", 10)
     with pytest.raises(InputError, match=r"does not see .*link\.py"):
         carried()
 

@@ -11,16 +11,15 @@ import torch
 
 import dtmec_ray
 from dtmec_ray import InputError, InputWarning
-from dtmec_ray.learning.acting import act_maker
-from dtmec_ray.learning.mixed_actions import MixedDistributions
 from dtmec_ray.learning.normaliser import ObservationScale, RewardScale
+from dtmec_ray.learning.on_policy import MixedDistributions
 from dtmec_ray.learning.policy_files import PolicyFiles
+from dtmec_ray.learning.policy_network import act_maker
 from dtmec_ray.learning.rllib_trainer import RllibTrainer
 from dtmec_ray.problems.custom.actions import ActionLayout
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
-from dtmec_ray.studies.policies import BuiltInRule
-from dtmec_ray.studies.scoring import held_out, outcomes
+from dtmec_ray.studies.policies import BuiltInRule, held_out, outcomes
 from tests.problems.custom.envs import ACTIONS, Cue
 from tests.problems.custom.habits import SUMMED
 from tests.support.helpers import SAMPLES, cli
@@ -295,9 +294,9 @@ def test_a_trial_that_cannot_fit_is_refused_and_a_dry_run_states_the_memory(tmp_
     dry_run = ("run", tmp_path / "study.yaml", "--out", tmp_path / "out", "--dry-run")
     # 100 million transitions of 9 numbers with 4 bytes each, three times over, and 0.55 GB for the process.
     large = ("--set=training.replay_size=1e8", "--set=training.episodes=1e6")
-    with mock.patch("dtmec_ray.execution.memory.machine_bytes", return_value=12e9):
+    with mock.patch("dtmec_ray.execution.preflight.machine_bytes", return_value=12e9):
         assert "11.4 GB" in cli(*dry_run, *large).out
-    with mock.patch("dtmec_ray.execution.memory.machine_bytes", return_value=8e9):
+    with mock.patch("dtmec_ray.execution.preflight.machine_bytes", return_value=8e9):
         done = cli(*dry_run[:-1], "--in-process", *large)
     assert (done.code, (tmp_path / "out").exists()) == (2, False)
     assert "needs about 11.4 GB of memory, and this machine has 8.0 GB" in done.err

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dtmec_ray
 from dtmec_ray.errors import InputError
-from dtmec_ray.reporting.distributions import distribution_table
+from dtmec_ray.reporting.episode_figures import distribution_table
 from dtmec_ray.reporting.intervals import interval
 from dtmec_ray.studies.loading import load_study
 

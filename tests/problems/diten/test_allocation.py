@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import dtmec_ray
 from dtmec_ray.problems.diten.audit import audit
-from dtmec_ray.problems.diten.costs.option_costs import option_costs
+from dtmec_ray.problems.diten.costs import option_costs
 from dtmec_ray.problems.diten.refinement.refine import joint_schedule, refine
 from dtmec_ray.problems.offloading.instance import Mode
 from tests.support.helpers import solved, tiny_instances

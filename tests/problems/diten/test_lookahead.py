@@ -8,9 +8,9 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray import InputError
-from dtmec_ray.core.scenario_file import load_scenario
-from dtmec_ray.problems.diten.planning.lookahead import Lookahead
+from dtmec_ray.core.registry import load_scenario
 from dtmec_ray.problems.diten.planning.route import best_route
+from dtmec_ray.problems.diten.planning.rules import Lookahead
 from dtmec_ray.problems.offloading.layout import build_world
 from dtmec_ray.studies.loading import load_study
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dtmec_ray
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario
 from dtmec_ray.core.world import SPLITS
 from dtmec_ray.errors import AuditError
 from dtmec_ray.problems.diten.audit import audit

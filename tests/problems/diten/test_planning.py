@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import dtmec_ray
-from dtmec_ray.problems.diten.costs.option_costs import option_costs
+from dtmec_ray.problems.diten.costs import option_costs
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.refinement.refine import ALLOCATIONS, joint_schedule
 from dtmec_ray.problems.diten.solve import POLICIES, DitenCase

@@ -10,7 +10,7 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import dtmec_ray
 from dtmec_ray import FleetAgent, FleetEnv, FleetParallelEnv, InputError
-from dtmec_ray.problems.fleet.envs.source import EpisodeSource
+from dtmec_ray.problems.fleet.envs.batch import EpisodeSource
 from dtmec_ray.problems.fleet.planning.assignment import first_come
 from tests.problems.fleet.tiny import SHARED
 

@@ -10,7 +10,7 @@ from gymnasium.vector import SyncVectorEnv
 
 import dtmec_ray
 from dtmec_ray import FleetAgent, FleetEnv, FleetParallelEnv, InputError
-from dtmec_ray.problems.fleet.envs.vector import FleetVectorEnv
+from dtmec_ray.problems.fleet.envs.single import FleetVectorEnv
 from tests.problems.fleet.tiny import COMBINATIONS, SHARED
 
 PLAIN = SHARED | {"fading": None, "sharing": "seats", "offloading": "binary"}

@@ -16,11 +16,11 @@ from dtmec_ray import InputError
 from dtmec_ray.problems.fleet.audit import audit
 from dtmec_ray.problems.fleet.costs import array_costs, option_costs
 from dtmec_ray.problems.fleet.costs.compiled_costs import CompiledCosts
-from dtmec_ray.problems.fleet.own_rules import roll_out
-from dtmec_ray.problems.fleet.planning import load_search
+from dtmec_ray.problems.fleet.planning import assignment_kernels
 from dtmec_ray.problems.fleet.planning.assignment import assign_tasks
 from dtmec_ray.problems.fleet.plans import plan_for
 from dtmec_ray.problems.fleet.problem import PROBLEM
+from dtmec_ray.problems.fleet.view import roll_out
 from dtmec_ray.problems.offloading import physics
 from dtmec_ray.problems.offloading.instance_file import instance_data, load_instance
 from tests.problems.fleet.tiny import COMBINATIONS, SHARED, enumerated_optimum_j, tiny_fleets
@@ -173,7 +173,7 @@ def test_the_local_search_over_loads_comes_near_the_exact_one(monkeypatch):
         np.minimum(*np.split(option_costs.route_costs_j(instance, route), 2, axis=3)),
     )
     exact_j = assign_tasks(*tables, 8)[1].sum(axis=1)
-    monkeypatch.setattr(load_search, "MOST_EXACT", 0)
+    monkeypatch.setattr(assignment_kernels, "MOST_EXACT", 0)
     near_j = assign_tasks(*tables, 8)[1].sum(axis=1)
     assert (exact_j <= near_j + 1e-9).all()
     assert near_j.sum() < 1.005 * exact_j.sum()

@@ -11,14 +11,14 @@ from scipy.optimize import minimize, minimize_scalar
 
 import dtmec_ray
 from dtmec_ray import InputError
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario
 from dtmec_ray.errors import AuditError
 from dtmec_ray.problems.fleet.audit import audit
-from dtmec_ray.problems.fleet.constants import Rotor
 from dtmec_ray.problems.fleet.costs import array_costs, option_costs
-from dtmec_ray.problems.fleet.own_rules import roll_out
+from dtmec_ray.problems.fleet.instance import Rotor
 from dtmec_ray.problems.fleet.plans import plan_for
 from dtmec_ray.problems.fleet.problem import PROBLEM
+from dtmec_ray.problems.fleet.view import roll_out
 from dtmec_ray.problems.offloading.instance import Mode
 from dtmec_ray.problems.offloading.instance_file import load_instance
 from dtmec_ray.problems.offloading.physics import air_loss_db

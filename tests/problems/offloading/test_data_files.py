@@ -6,13 +6,11 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray import InputError
-from dtmec_ray.core.scenario_file import load_scenario
-from dtmec_ray.problems.offloading.data_files.places import read_places
-from dtmec_ray.problems.offloading.data_files.projection import project
-from dtmec_ray.problems.offloading.data_files.tasks import read_tasks
+from dtmec_ray.core.registry import load_scenario
+from dtmec_ray.problems.offloading.data_files.places import project, read_places
 from dtmec_ray.problems.offloading.data_files.traces.files import read_tracks
 from dtmec_ray.problems.offloading.data_files.traces.tracks import Stretches
-from dtmec_ray.problems.offloading.layout import build_world
+from dtmec_ray.problems.offloading.layout import build_world, read_tasks
 
 PLACES = "name,x,y\ncafé,10.5,20\nhall,1250.25,-4\n"
 TASKS = "size_mbit,cycles_per_bit,deadline_s\n50.5,20,1.5\n80,31.5,2\n"

@@ -12,8 +12,8 @@ import dtmec_ray
 from dtmec_ray import InputError
 from dtmec_ray.errors import InputWarning
 from dtmec_ray.problems.offloading.data_files.places import read_places
-from dtmec_ray.problems.offloading.data_files.tasks import read_tasks
 from dtmec_ray.problems.offloading.data_files.traces.files import read_tracks
+from dtmec_ray.problems.offloading.layout import read_tasks
 from tests.problems.offloading.test_data_files import FCD, READERS, pieces, write
 from tests.support.helpers import SAMPLES, cli, world_of
 

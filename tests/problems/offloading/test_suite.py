@@ -10,7 +10,7 @@ import pytest
 
 import dtmec_ray
 from dtmec_ray.errors import RunError
-from dtmec_ray.problems.offloading.analysis.solutions import solutions
+from dtmec_ray.problems.offloading.analysis.explain import solutions
 from dtmec_ray.problems.offloading.analysis.suite import instance_digest, load_suite
 from dtmec_ray.problems.offloading.instance_file import load_instance
 from dtmec_ray.studies.policies import find_policy

@@ -16,8 +16,8 @@ from dtmec_ray import InputError
 from dtmec_ray.errors import AuditError
 from dtmec_ray.problems.diten.audit import audit
 from dtmec_ray.problems.fleet.costs import array_costs, option_costs
-from dtmec_ray.problems.offloading.allocation.rules import RULES, expectation
 from dtmec_ray.problems.offloading.allocation.stages import Stages
+from dtmec_ray.problems.offloading.allocation.timing import RULES, expectation
 from dtmec_ray.problems.offloading.instance import Mode
 from dtmec_ray.problems.offloading.instance_file import load_instance, save_instance
 from dtmec_ray.problems.offloading.twin_error import CpuErrors, TwinError

@@ -3,7 +3,7 @@
 import pytest
 
 from dtmec_ray import InputWarning
-from dtmec_ray.core.scenario_file import shipped_scenarios
+from dtmec_ray.core.registry import shipped_scenarios
 from dtmec_ray.studies.loading import shipped_studies
 from tests.support.helpers import ROOT, cli, inspected, world_of
 

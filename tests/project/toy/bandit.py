@@ -6,9 +6,9 @@ from ray.rllib.core.learner.torch.torch_learner import TorchLearner
 
 from dtmec_ray.learning.algorithm import COMMON_KEYS, Algorithm
 from dtmec_ray.learning.algorithms.ddqn import MaskedDQNModule
-from dtmec_ray.learning.buffers import buffer_config
 from dtmec_ray.learning.fast_path import FastLearner
 from dtmec_ray.learning.off_policy import FastOffPolicy
+from dtmec_ray.learning.replay import buffer_config
 
 
 class BanditModule(MaskedDQNModule):

@@ -9,8 +9,8 @@ from dtmec_ray.arrays import Bools, Floats, Floats32, Ints
 from dtmec_ray.problems.diten.envs.spaces import CONTEXT_FEATURES, FORECASTS, SHORTLIST
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DROP
-from dtmec_ray.problems.diten.own_rules import begin_slot
-from dtmec_ray.problems.diten.planning.lookahead import RULE, RouteValues
+from dtmec_ray.problems.diten.planning.rules import RULE, RouteValues
+from dtmec_ray.problems.diten.view import begin_slot
 
 _PLANNED_SLOTS = RULE[1]
 

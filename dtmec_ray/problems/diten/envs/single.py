@@ -11,17 +11,16 @@ from pydantic import Field
 from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.config.schema import Joules, Section, validate
 from dtmec_ray.config.yaml_files import Source
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario
 from dtmec_ray.core.spaces import MAX_OBSERVED
 from dtmec_ray.core.world import Split
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.diten.costs.option_costs import LIKELY_LATE, option_costs
+from dtmec_ray.problems.diten.costs import LIKELY_LATE, option_costs
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
 from dtmec_ray.problems.diten.envs.spaces import ActionSet, DitenSpaces, Observation
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DROP, DitenInstance
-from dtmec_ray.problems.diten.refinement.refine import Allocation, cost_model_for, rule_for
-from dtmec_ray.problems.diten.refinement.schedule import Schedule
+from dtmec_ray.problems.diten.refinement.refine import Allocation, Schedule, cost_model_for, rule_for
 from dtmec_ray.problems.offloading.base import map_world
 from dtmec_ray.problems.offloading.scenario import Scenario
 from dtmec_ray.problems.offloading.world import World

@@ -10,7 +10,7 @@ from dtmec_ray.arrays import Bools, Floats32
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.diten.instance import DitenInstance
-from dtmec_ray.problems.diten.planning.lookahead import RULE
+from dtmec_ray.problems.diten.planning.rules import RULE
 from dtmec_ray.problems.offloading.training import require_sizes
 
 Observation = Literal["paper", "twin", "forecast"]

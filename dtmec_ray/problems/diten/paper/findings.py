@@ -7,13 +7,12 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dtmec_ray.core.looks import Looks
-from dtmec_ray.core.measures import Measures
+from dtmec_ray.core.measures import Looks, Measures
 from dtmec_ray.problems.diten.paper import claims
-from dtmec_ray.problems.diten.paper.convergence import COMMON_LEVEL
-from dtmec_ray.problems.offloading.measures import MISSES
+from dtmec_ray.problems.diten.paper.claims import COMMON_LEVEL
+from dtmec_ray.problems.offloading.base import MISSES
 from dtmec_ray.reporting import panels
-from dtmec_ray.reporting.findings import Finding
+from dtmec_ray.reporting.charts import Finding
 from dtmec_ray.reporting.panels import Chart
 from dtmec_ray.reporting.part_tables import PartTables
 from dtmec_ray.reporting.result_tables import seeds_text

@@ -7,14 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.problems.diten.costs.budgets import budgets_j, option_payer, spending_j
-from dtmec_ray.problems.diten.costs.option_costs import CostModel, OptionCosts, option_costs
+from dtmec_ray.problems.diten.costs import CostModel, OptionCosts, budgets_j, option_costs, option_payer, spending_j
 from dtmec_ray.problems.diten.episodes import Episodes, roll_out
 from dtmec_ray.problems.diten.instance import DROP, LOCAL, DitenInstance
-from dtmec_ray.problems.diten.planning.baselines import BASELINES
 from dtmec_ray.problems.diten.planning.route import best_options
-from dtmec_ray.problems.diten.refinement.refine import joint_schedule, rule_for
-from dtmec_ray.problems.diten.refinement.schedule import Schedule
+from dtmec_ray.problems.diten.planning.rules import BASELINES
+from dtmec_ray.problems.diten.refinement.refine import Schedule, joint_schedule, rule_for
 
 _MAX_RELAXATIONS = 60
 _CONVEX_TRIES = 6

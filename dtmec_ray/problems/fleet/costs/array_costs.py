@@ -4,9 +4,8 @@ import numpy as np
 
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.problems.fleet.instance import FleetInstance
-from dtmec_ray.problems.offloading.allocation.joint import full_power_timing, slower_pays
-from dtmec_ray.problems.offloading.allocation.rules import expectation
 from dtmec_ray.problems.offloading.allocation.stages import Stages
+from dtmec_ray.problems.offloading.allocation.timing import expectation, full_power_timing, slower_pays
 from dtmec_ray.problems.offloading.instance import Mode
 
 # Blocks of this many options stay in the CPU's cache, which keeps time linear in the instance.

@@ -12,9 +12,8 @@ from dtmec_ray.core.learning import Act, EnvBatch, TrainingEnvs
 from dtmec_ray.core.spaces import Spaces
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.fleet.envs.agent import FleetAgent
-from dtmec_ray.problems.fleet.envs.batch import FleetBatch
+from dtmec_ray.problems.fleet.envs.batch import EpisodeSource, FleetBatch
 from dtmec_ray.problems.fleet.envs.observer import Observer
-from dtmec_ray.problems.fleet.envs.source import EpisodeSource
 from dtmec_ray.problems.fleet.envs.spaces import FleetSpaces
 from dtmec_ray.problems.offloading.training import require_sizes
 

@@ -20,7 +20,7 @@ def assign_tasks(ground_j: Floats, air_j: Floats, channels: int) -> tuple[Ints, 
     Places count through both: 0 is local, and 1 + K is the first UAV.
     """
     if len(air_j) > 1 and air_j.shape[3]:
-        from dtmec_ray.problems.fleet.planning.load_search import assign_with_loads
+        from dtmec_ray.problems.fleet.planning.assignment_kernels import assign_with_loads
 
         place = assign_with_loads(ground_j, air_j)
         costs_j = np.concatenate([ground_j, at_own_load(air_j, place - ground_j.shape[2])], axis=2)
@@ -31,7 +31,7 @@ def assign_tasks(ground_j: Floats, air_j: Floats, channels: int) -> tuple[Ints, 
 
 
 def _on_seats(costs_j: Floats, channel_place: Ints) -> Ints:
-    kernels = _seat_kernels()
+    kernels = _assignment_kernels()
     place = np.zeros(costs_j.shape[:2], dtype=np.int64)
     for slot in range(len(place)):
         tasks, channels = linear_sum_assignment(kernels.excess_j(costs_j[slot], channel_place))
@@ -40,10 +40,10 @@ def _on_seats(costs_j: Floats, channel_place: Ints) -> Ints:
 
 
 @functools.cache
-def _seat_kernels() -> Any:
-    from dtmec_ray.problems.fleet.planning import seat_kernels
+def _assignment_kernels() -> Any:
+    from dtmec_ray.problems.fleet.planning import assignment_kernels
 
-    return seat_kernels
+    return assignment_kernels
 
 
 @functools.cache
@@ -68,7 +68,7 @@ def best_options(ground_j: Floats, both_j: Floats, channels: int) -> tuple[Ints,
     uavs = both_j.shape[3] // 2
     place, cost_j = assign_tasks(ground_j, np.minimum(both_j[..., :uavs], both_j[..., uavs:]), channels)
     first_uav = ground_j.shape[2]
-    return _seat_kernels().options_at(place, cost_j, at_own_load(both_j, place - first_uav), first_uav), cost_j
+    return _assignment_kernels().options_at(place, cost_j, at_own_load(both_j, place - first_uav), first_uav), cost_j
 
 
 def first_come(requests: Ints, layout: "FleetInstance") -> Ints:

@@ -7,8 +7,8 @@ import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.problems.offloading import physics
-from dtmec_ray.problems.offloading.allocation.rules import Rule
 from dtmec_ray.problems.offloading.allocation.stages import SERVED_MODES, Stages, Timing, cpu_error
+from dtmec_ray.problems.offloading.allocation.timing import Rule
 from dtmec_ray.problems.offloading.audit import TOLERANCE
 from dtmec_ray.problems.offloading.instance import Instance, Mode
 from dtmec_ray.problems.offloading.plan import Plan

@@ -1,17 +1,27 @@
-"""Splitting a plan's gap to the bound into parts, by optimising one kind of decision after another."""
+"""Audited plans, and the parts of a plan's gap to the bound, found by optimising one kind of decision at a time."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 from dtmec_ray.arrays import Floats
 from dtmec_ray.core.problem import Case
 from dtmec_ray.core.registry import problem_of
-from dtmec_ray.problems.offloading.analysis.solutions import solutions
+from dtmec_ray.core.trainer import Policy
+from dtmec_ray.errors import AuditError, InputError
 from dtmec_ray.problems.offloading.base import Solution, offloading_problem
 from dtmec_ray.problems.offloading.instance import Instance
+from dtmec_ray.problems.offloading.plan import OUTCOMES
+from dtmec_ray.problems.offloading.plan_file import read_plan, read_route
 from dtmec_ray.problems.offloading.twin_error import CpuErrors
-from dtmec_ray.studies.policies import BuiltInRule
+from dtmec_ray.studies.policies import BuiltInRule, outcomes
 
+CAVEAT = (
+    "The audit cannot tell whether a plan looked ahead. If yours used later slots or hidden errors, "
+    "compare it with `optimal` and the bound, and not with a causal policy."
+)
+_CAVEAT_IN_METRES = " The bound holds for flight between hover points only, so a route in metres may be below it."
 # The parts, in the order in which their decisions are optimised.
 PARTS = {
     "allocation_j": "What the best powers, frequencies and shares would save, with every task where it is.",
@@ -32,6 +42,48 @@ _BELOW_ZERO = "{} is below 0: there the plan does better than what it is compare
 # Both are relative to the objective. A smaller saving is rounding, and a smaller loss is within solver tolerance.
 _ROUNDING = 1e-9
 _TOLERANCE = 1e-6
+
+
+def solutions(cases: Sequence[Case], policy: Policy, allocation: str | None) -> Iterator[Solution]:
+    """The policy's audited plans for instances of one scenario."""
+    instance = cases[0].instance
+    problem = offloading_problem(problem_of(instance))
+    return cast(Iterator[Solution], outcomes(cases, policy, allocation or problem.default_allocation(instance)))
+
+
+def caveat_for(solution: Solution) -> str:
+    """What a scored plan's summary does not prove."""
+    return CAVEAT + ("" if solution.plan.route_xy is None else _CAVEAT_IN_METRES)
+
+
+def score_files(
+    instance: Instance, plan: Path | None, route: Path | None, allocation: str | None, case: Case | None = None
+) -> Solution:
+    """Audit a plan file and a route file. Raises `InputError` with the line of the first broken constraint."""
+    if plan is None and route is None:
+        raise InputError("give a plan or, for a fleet, a route")
+    problem = offloading_problem(problem_of(instance))
+    # A plan from elsewhere was not played here, so under budgets its powers are set for the whole episode.
+    how = problem.allocation(allocation or ("robust" if instance.twin_error else "joint"))
+    given, task_lines = read_plan(plan, instance) if plan else (None, None)
+    points, route_xy, move_lines = read_route(route, instance) if route else (None, None, None)
+    if allocation and given and given.timed:
+        raise InputError(
+            f"allocation: has no effect, since {plan} has powers and frequencies; leave out one or the other"
+        )
+    try:
+        if route_xy is None:
+            whole, audit = problem.score(instance, given, points, how)
+        else:
+            whole, audit = problem.score_in_metres(instance, given, route_xy, how)
+    except AuditError as error:
+        if error.move is not None and move_lines is not None:
+            raise InputError(f"{route}, line {move_lines[error.move]}: {error}") from None
+        line = "" if error.task is None or task_lines is None else f", line {task_lines[error.task]}"
+        raise InputError(f"{plan or route}{line}: {error}") from None
+    left_out: dict[str, Any] = {name: audit.outcomes[name] for name in OUTCOMES if name not in whole.stated}
+    whole = replace(whole, stated=OUTCOMES, **left_out)
+    return Solution.of(instance, whole, audit, [audit.objective_j], (case or problem.case(instance)).bounds)
 
 
 @dataclass(frozen=True, eq=False)

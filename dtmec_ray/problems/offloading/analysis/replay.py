@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from dtmec_ray import limits
 from dtmec_ray.errors import InputError
-from dtmec_ray.problems.offloading import limits
 from dtmec_ray.problems.offloading.analysis.explain import PARTS, Excess
 from dtmec_ray.problems.offloading.analysis.map import MODE_LOOKS
 from dtmec_ray.problems.offloading.base import Solution

@@ -12,9 +12,8 @@ from dtmec_ray.files import write_atomically
 from dtmec_ray.problems.offloading.analysis.explain import HINDSIGHT, PARTS
 from dtmec_ray.problems.offloading.analysis.suite import fitting, load_suite, run_on
 from dtmec_ray.reporting.intervals import linearised
-from dtmec_ray.reporting.latex import latex
 from dtmec_ray.reporting.statistics import ends
-from dtmec_ray.reporting.tabulate import Table, percent, plus_minus
+from dtmec_ray.reporting.tabulate import Table, latex, percent, plus_minus
 from dtmec_ray.studies.policies import policy_name
 
 PARTS_LEGEND = (

@@ -16,15 +16,13 @@ import numpy as np
 
 from dtmec_ray.config.schema import check_format, suggestion
 from dtmec_ray.config.text import read_json
-from dtmec_ray.core.policy import Policy
 from dtmec_ray.core.problem import Problem
-from dtmec_ray.core.registry import problem_of
-from dtmec_ray.core.scenario_file import load_scenario
+from dtmec_ray.core.registry import load_scenario, problem_of
+from dtmec_ray.core.trainer import Policy
 from dtmec_ray.errors import InputError, RunError, warn
 from dtmec_ray.files import shipped
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.problems.offloading.analysis.explain import split_excess
-from dtmec_ray.problems.offloading.analysis.solutions import solutions
+from dtmec_ray.problems.offloading.analysis.explain import solutions, split_excess
 from dtmec_ray.problems.offloading.base import map_world
 from dtmec_ray.problems.offloading.instance import Instance
 from dtmec_ray.problems.offloading.instance_file import instance_data, save_instance

@@ -1,22 +1,29 @@
 """Finding trace files, and joining what their readers give."""
 
 import glob
+import re
+import sys
+import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from dtmec_ray.arrays import Floats, Ints
-from dtmec_ray.errors import InputError, warn
+from dtmec_ray.errors import InputError, InputWarning, warn
 from dtmec_ray.problems.offloading.data_files.headers import Columns
 from dtmec_ray.problems.offloading.data_files.places import Places, look_like_degrees
 from dtmec_ray.problems.offloading.data_files.table_kinds import CONVERTERS
-from dtmec_ray.problems.offloading.data_files.traces.many_files import read_each
+from dtmec_ray.problems.offloading.data_files.traces.formats import (
+    Reading,
+    read_bonnmotion,
+    read_gpx,
+    read_ns2,
+    read_sumo,
+)
 from dtmec_ray.problems.offloading.data_files.traces.rows import TableOptions, read_csv, read_geolife, read_plain
-from dtmec_ray.problems.offloading.data_files.traces.samples import Reading
 from dtmec_ray.problems.offloading.data_files.traces.tracks import Tracks
-from dtmec_ray.problems.offloading.data_files.traces.waypoints import read_bonnmotion, read_ns2
-from dtmec_ray.problems.offloading.data_files.traces.xml import read_gpx, read_sumo
 
 _SUFFIXES = {
     ".csv": "csv", ".tsv": "csv", ".plt": "geolife", ".xml": "sumo", ".tcl": "ns2", ".ns2": "ns2",
@@ -32,6 +39,7 @@ _READERS: dict[str, Callable[[Path], Reading]] = {
     "gpx": read_gpx,
     "bonnmotion": read_bonnmotion,
 }
+_SHOWN_BYTES = 5_000_000
 
 
 def read_tracks(
@@ -134,3 +142,28 @@ def _find(pattern: str, kind: str | None, *, tabular: bool) -> tuple[list[Path],
         known = ", ".join(["csv", *_READERS])
         raise InputError(f"{pattern}: the file names do not tell one format; set traces.format to one of {known}")
     return paths, kinds.pop()
+
+
+def read_each(paths: list[Path], read: Callable[[Path], Reading]) -> list[Reading]:
+    """Read each file. Equal warnings of several files become one, and a terminal shows the progress."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn
+
+    sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
+    quiet = sum(sizes) < _SHOWN_BYTES or not sys.stderr.isatty()
+    columns = (SpinnerColumn(), *Progress.get_default_columns())
+    readings = []
+    # The warnings, by their text without the file name and numbers.
+    alike: dict[str, dict[Path, str]] = defaultdict(dict)
+    with Progress(*columns, console=Console(stderr=True), transient=True, disable=quiet) as progress:
+        task = progress.add_task("Reading traces", total=sum(sizes))
+        for path, size in zip(paths, sizes, strict=True):
+            with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
+                readings.append(read(path))
+            for message in (str(warning.message) for warning in caught):
+                alike[re.sub(r"\d+", "", message.removeprefix(str(path)))].setdefault(path, message)
+            progress.advance(task, size)
+    for messages in alike.values():
+        first, *others = messages.values()
+        warn(f"{first} (and in {len(others):,} more files)" if others else first)
+    return readings

@@ -1,1 +1,0 @@
-"""Torch modules that problems and algorithms share."""

@@ -1,1 +1,0 @@
-"""What each option of a task costs, and what the budgets allow."""
