@@ -6,8 +6,8 @@ MAX_YAML_ALIASES = 100
 MAX_YAML_VALUES = 200_000
 MAX_DATA_BYTES = 256_000_000
 MAX_TRIALS = 20_000
-MAX_CARRIED_BYTES = 100_000_000  # The user's code and data that are uploaded to a cluster's nodes.
-MAX_CARRIED_FILES = 10_000
+MAX_UPLOAD_BYTES = 100_000_000  # The user's code and data that are uploaded to a cluster's nodes.
+MAX_UPLOAD_FILES = 10_000
 MAX_FINAL_STATE_BYTES = 200_000_000  # The state that each trial keeps for `continue_to`.
 MAX_TOTALS_BYTES = 2_000_000  # The totals that each checkpoint keeps for metrics that are added later.
 

@@ -16,14 +16,14 @@ from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.driver import checked_work, run_study
 from dtmec_ray.execution.preflight import gigabytes
 from dtmec_ray.execution.ray_start import prepare_embedded, usable_cpus
-from dtmec_ray.execution.timing import timed_backlog
+from dtmec_ray.execution.timing import time_pending_work
 from dtmec_ray.execution.workers import Cluster
-from dtmec_ray.runs.backlog import Backlog, Failures, memory_bytes
 from dtmec_ray.runs.cleaning import delete_files, unused_files
 from dtmec_ray.runs.edits import Edits, file_digests
 from dtmec_ray.runs.folder import open_study
 from dtmec_ray.runs.inventory import required_state, run_status
 from dtmec_ray.runs.lock import locked
+from dtmec_ray.runs.pending_work import Failures, PendingWork, memory_bytes
 from dtmec_ray.runs.store import Draft, Store
 from dtmec_ray.runs.survey import survey
 from dtmec_ray.studies.jobs import Work, trials_of
@@ -129,13 +129,13 @@ def _print_plan(work: Work, store: Store, cores: int) -> None:
     stopped = [cell for cell in found.cells if cell.trial and cell.trial.is_stopped]
     lost = {(cell.part, cell.policy_key) for cell in stopped}
     cells = [*to_tune, *stopped, *(cell for cell in found.work.cells if (cell.part, cell.policy_key) not in lost)]
-    backlog = Backlog(cells, found.inventory, failures)
-    for line in Edits(work, file_digests(work), store).lines(found, backlog):
+    pending = PendingWork(cells, found.inventory, failures)
+    for line in Edits(work, file_digests(work), store).lines(found, pending):
         print(line)
-    to_train, evaluations_s, causes = timed_backlog(backlog)
+    to_train, evaluations_s, causes = time_pending_work(pending)
     rows = []
     for name, left_s in to_train.items():
-        job = backlog.trials[name].job
+        job = pending.trials[name].job
         time_left = "not timed" if math.isnan(left_s) else duration(left_s)
         rows.append((name, job.stops[-1], time_left, gigabytes(memory_bytes(job))))
     if rows:
@@ -149,9 +149,9 @@ def _print_plan(work: Work, store: Store, cores: int) -> None:
         print(f"{tuning.scheme} is tuned first, with {len(tuning.settings)} settings")
     print(
         f"{len(to_train)} trials to train ({len(trials_of(cells)) - len(to_train)} done), "
-        f"{backlog.expected_evaluations} evaluations: "
+        f"{pending.expected_evaluations} evaluations: "
         f"about {total_s / 3600:.2f} core-hours, or {duration(wall_s)} on {cores} cores"
         + (", without the trials that were not timed" if len(timed_s) < len(to_train) else "")
     )
-    if not all(backlog.trials[name].job.world.has_fixed_length for name in to_train):
+    if not all(pending.trials[name].job.world.has_fixed_length for name in to_train):
         print("These times are for episodes as long as those of random actions.")

@@ -20,7 +20,7 @@ class AgentSpaces(NamedTuple):
 
 
 @dataclass
-class Scene:
+class EnvView:
     """What a learner can read through its env at one step."""
 
     env: Any  # The learner may read its attributes and `fork` it. None if no env can be shown.
@@ -52,7 +52,7 @@ class LearnerEpisodes(ABC):
     def ended(self) -> bool: ...
 
     @abstractmethod
-    def scene(self) -> Scene:
+    def env_view(self) -> EnvView:
         """The view of the present step. It is also available before the first reset."""
 
     @abstractmethod
@@ -78,7 +78,7 @@ class Actor(Protocol):
     name: str
     keeps_parts: bool  # Whether it holds objects of its env. All its episodes then use one env.
 
-    def begin(self, scene: Scene | None = None) -> None:
+    def begin(self, env_view: EnvView | None = None) -> None:
         """Called before each episode, after the env's reset."""
 
-    def act(self, observation: Any, scene: Scene) -> Any: ...
+    def act(self, observation: Any, env_view: EnvView) -> Any: ...

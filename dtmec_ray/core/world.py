@@ -37,7 +37,7 @@ class BaseScenario(Section):
         """The value of a dotted key, with any file path in it resolved against `folder`."""
         return value
 
-    def void_keys(self) -> dict[str, str]:
+    def ignored_keys(self) -> dict[str, str]:
         """The dotted keys that have no effect here, each with the reason."""
         return {}
 

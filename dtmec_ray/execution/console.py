@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from dtmec_ray.errors import StorageError
-from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.pending_work import PendingWork
 from dtmec_ray.runs.store import Store
 
 LOG = "logs/ray.log"
@@ -81,7 +81,9 @@ def _flush() -> None:
 
 
 @contextlib.contextmanager
-def progress_display(backlog: Backlog, console: Console, cores: float, told: set[str]) -> Iterator[Callable[[], None]]:
+def progress_display(
+    pending: PendingWork, console: Console, cores: float, told: set[str]
+) -> Iterator[Callable[[], None]]:
     """Yields a function that brings the display up to date. Without a terminal it prints a line now and then.
 
     `told` holds the lines that were printed already.
@@ -102,24 +104,24 @@ def progress_display(backlog: Backlog, console: Console, cores: float, told: set
 
     def show() -> None:
         nonlocal shown_s
-        failed = [f"failed: {cause}" for cause in backlog.failures.causes.values()]
-        for line in (*failed[:_TOLD_FAILURES], *backlog.notices):
+        failed = [f"failed: {cause}" for cause in pending.failures.causes.values()]
+        for line in (*failed[:_TOLD_FAILURES], *pending.notices):
             if line not in told:
                 told.add(line)
                 console.print(line)
-        backlog.notices.clear()
+        pending.notices.clear()
         now_s = time.monotonic()
         if now_s - shown_s < (_REFRESH_S if console.is_terminal else _PLAIN_LINE_S):
             return
         shown_s = now_s
         _flush()  # So that the log can be read while the study runs.
-        done_s, total_s = backlog.core_seconds()
+        done_s, total_s = pending.core_seconds()
         # The estimated pace gets the weight of 30 s of observed pace.
-        pace = (done_s + 30 * max(1.0, min(cores, len(backlog.trials) or 1))) / (now_s - started_s + 30)
+        pace = (done_s + 30 * max(1.0, min(cores, len(pending.trials) or 1))) / (now_s - started_s + 30)
         text = (
-            ("tuning: " if backlog.is_tuning else "")
-            + (f"trials {len(backlog.closed)}/{len(backlog.trials)}  " if backlog.trials else "")
-            + ("" if backlog.is_tuning else f"evaluations {backlog.evaluated}/{backlog.expected_evaluations}  ")
+            ("tuning: " if pending.is_tuning else "")
+            + (f"trials {len(pending.closed)}/{len(pending.trials)}  " if pending.trials else "")
+            + ("" if pending.is_tuning else f"evaluations {pending.evaluated}/{pending.expected_evaluations}  ")
             + (f"failed {len(failed)}  " if failed else "")
             + f"about {duration((total_s - done_s) / pace)} left"
         )

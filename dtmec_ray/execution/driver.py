@@ -9,7 +9,6 @@ from dtmec_ray.execution.console import LOG
 from dtmec_ray.execution.preflight import preflight, trials_at_once
 from dtmec_ray.execution.tune_logs import write_tune_logs
 from dtmec_ray.execution.workers import Cluster, Run, workers
-from dtmec_ray.runs.backlog import Backlog, Failures
 from dtmec_ray.runs.edits import Edits, file_digests
 from dtmec_ray.runs.folder import record_study
 from dtmec_ray.runs.gathering import gather
@@ -18,6 +17,7 @@ from dtmec_ray.runs.lock import locked
 from dtmec_ray.runs.manifest import CONFIG
 from dtmec_ray.runs.old_work import keep_old_manifest
 from dtmec_ray.runs.outputs import move_to_history
+from dtmec_ray.runs.pending_work import Failures, PendingWork
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.survey import Survey, survey
 from dtmec_ray.studies.figure_checks import check_figure_keys
@@ -79,7 +79,7 @@ def _do_what_is_lacking(run: Run, data: PresentData, failures: Failures) -> tupl
     files = file_digests(run.work)
     edits = Edits(run.work, files, store)
     found = survey(run.work, store, data, failures)
-    everything = Backlog([*found.tuning_cells, *found.cells], found.inventory, failures)
+    everything = PendingWork([*found.tuning_cells, *found.cells], found.inventory, failures)
     for line in edits.lines(found, everything):
         print(line, file=sys.stderr)
     keep_old_manifest(store)
@@ -90,29 +90,29 @@ def _do_what_is_lacking(run: Run, data: PresentData, failures: Failures) -> tupl
         while True:
             manifest = found.manifest(files, failures)
             record_study(run.work.study, manifest, store)
-            backlog = _next_backlog(found, failures, tried)
+            pending = _next_pending_work(found, failures, tried)
             found.inventory.keep()
-            if not (backlog.trials or backlog.evaluations):
+            if not (pending.trials or pending.evaluations):
                 break
-            work_off(backlog)
+            work_off(pending)
             found = survey(found.work, store, data, failures)
     undecided = [cell for tuning in found.open_tunings for cell in found.standings[tuning].cells.values()]
-    lacking = Backlog([*undecided, *found.cells], found.inventory, failures).lacking if failures.causes else {}
+    lacking = PendingWork([*undecided, *found.cells], found.inventory, failures).lacking if failures.causes else {}
     gaps = {key for keys in lacking.values() for key in keys}
     return State(manifest, found.inventory), [cause for key, cause in failures.causes.items() if key in gaps]
 
 
-def _next_backlog(found: Survey, failures: Failures, tried: set[tuple[object, ...]]) -> Backlog:
+def _next_pending_work(found: Survey, failures: Failures, tried: set[tuple[object, ...]]) -> PendingWork:
     """The next round's work, tuning first. Work that is still missing after its round counts as failed."""
-    backlog = Backlog(found.tuning_cells, found.inventory, failures)
-    if not (backlog.trials or backlog.evaluations):
-        backlog = Backlog(found.cells, found.inventory, failures)
-    work: dict[tuple[object, ...], str] = {(job.key,): job.label for job in backlog.evaluations if job.policy}
-    for name, task in backlog.trials.items():
+    pending = PendingWork(found.tuning_cells, found.inventory, failures)
+    if not (pending.trials or pending.evaluations):
+        pending = PendingWork(found.cells, found.inventory, failures)
+    work: dict[tuple[object, ...], str] = {(job.key,): job.label for job in pending.evaluations if job.policy}
+    for name, task in pending.trials.items():
         work[task.job.key, task.folder, task.first_stop, task.job.validation.key] = f"trial {name}"
     if repeated := tried.intersection(work):
         for piece in repeated:
             failures.add(str(piece[0]), work[piece], Failure("its result was lost, or its data changed meanwhile"))
-        return _next_backlog(found, failures, tried)
+        return _next_pending_work(found, failures, tried)
     tried.update(work)
-    return backlog
+    return pending

@@ -7,7 +7,7 @@ from dtmec_ray.core.problem import Case, Outcome
 from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.trainer import Policy
 from dtmec_ray.errors import Failure, StorageError, collected_warnings
-from dtmec_ray.runs.backlog import EvaluationJob, StoredPolicy
+from dtmec_ray.runs.pending_work import EvaluationJob, StoredPolicy
 from dtmec_ray.runs.records import EVALUATIONS, save_evaluation
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import Scoring

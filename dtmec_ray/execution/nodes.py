@@ -17,7 +17,7 @@ from dtmec_ray.errors import DtmecError, InputError, RunError
 from dtmec_ray.execution.console import duration
 from dtmec_ray.execution.ray_start import enter_worker
 from dtmec_ray.runs.store import Store
-from dtmec_ray.user_code.location import Home
+from dtmec_ray.user_code.location import CodeLocation
 from dtmec_ray.user_code.reads import watch_reads
 from dtmec_ray.user_code.upload import make_reachable, needed_files, pack
 
@@ -103,14 +103,16 @@ class Attempt:
     archive: Any = None  # On a cluster, the Ray reference to the uploaded files.
 
     @classmethod
-    def begin(cls, store: Store, homes: Sequence[Home], expected: Mapping[Path, str], *, carry: bool) -> "Attempt":
+    def begin(
+        cls, store: Store, locations: Sequence[CodeLocation], expected: Mapping[Path, str], *, upload: bool
+    ) -> "Attempt":
         """Write this run's id for the nodes to find. With `upload`, also put the user's files into Ray."""
         run_id = uuid.uuid4().hex
         store.write(_PROBE, run_id)
-        if not (carry and homes):
+        if not (upload and locations):
             return cls(store, run_id, expected)
-        needed = needed_files(homes, expected)
-        return cls(store, run_id, expected, needed, ray.put(pack(homes, needed)))
+        needed = needed_files(locations, expected)
+        return cls(store, run_id, expected, needed, ray.put(pack(locations, needed)))
 
     def enter(self) -> None:
         """Make a worker's process ready. Raises `InputError` if its node lacks something."""

@@ -18,7 +18,7 @@ from dtmec_ray.execution import nodes
 from dtmec_ray.execution.console import QUIET_S, no_progress
 from dtmec_ray.execution.evaluator import run_evaluation
 from dtmec_ray.execution.nodes import Attempt, WorkerWatch
-from dtmec_ray.runs.backlog import Backlog, EvaluationJob
+from dtmec_ray.runs.pending_work import EvaluationJob, PendingWork
 from dtmec_ray.studies.policies import OwnRule
 
 _ATTEMPTS = 4
@@ -74,8 +74,8 @@ class EvaluatorPool:
     Afterwards each new one reserves a CPU, which is how the autoscaler learns that workers are wanted.
     """
 
-    def __init__(self, attempt: Attempt, backlog: Backlog, *, elastic: bool) -> None:
-        self._backlog = backlog
+    def __init__(self, attempt: Attempt, pending: PendingWork, *, elastic: bool) -> None:
+        self._pending = pending
         self._attempt = attempt
         self._elastic = elastic
         self._queue: deque[EvaluationJob] = deque()
@@ -88,7 +88,7 @@ class EvaluatorPool:
 
     @property
     def busy(self) -> bool:
-        return bool(self._backlog.evaluations) or self._open.total() > 0
+        return bool(self._pending.evaluations) or self._open.total() > 0
 
     @property
     def starved(self) -> bool:
@@ -97,8 +97,8 @@ class EvaluatorPool:
 
     def pump(self, *, trials: int, wait_s: float = 0.0) -> None:
         """Collect finished jobs and assign waiting ones. `trials` is the number of unfinished trials."""
-        while self._backlog.evaluations:
-            job = self._backlog.evaluations.popleft()
+        while self._pending.evaluations:
+            job = self._pending.evaluations.popleft()
             self._open[job.key] += 1
             self._admit(job)
         if not any(member.jobs for member in self._members):
@@ -141,7 +141,7 @@ class EvaluatorPool:
         awaited = next((key for key in job.needs if self._open[key]), None)
         if awaited:
             self._blocked.setdefault(awaited, []).append(job)
-        elif self._backlog.is_pointless(job):
+        elif self._pending.is_pointless(job):
             self._finish(job, None)
         else:
             self._queue.append(job)
@@ -203,38 +203,38 @@ class EvaluatorPool:
 
     def _finish(self, job: EvaluationJob, failure: Failure | None) -> None:
         self._open[job.key] -= 1
-        self._backlog.note_evaluation(job, failure)
+        self._pending.note_evaluation(job, failure)
         for other in self._blocked.pop(job.key, ()):
             self._admit(other)
 
 
-def run_backlog(backlog: Backlog, attempt: Attempt, watch: WorkerWatch | None, tick: Callable[[], None]) -> None:
+def run_on_ray(pending: PendingWork, attempt: Attempt, watch: WorkerWatch | None, tick: Callable[[], None]) -> None:
     """Run the pending work, and call `tick` often. Failures are recorded, and do not stop other work.
 
     `watch` is None for the embedded Ray, which has no workers to wait for.
     """
     if watch:
-        nodes.check_nodes(attempt.store, attempt.run_id, watch, min(len(backlog.trials), nodes.MOST_DEMANDED))
-    pool = EvaluatorPool(attempt, backlog, elastic=watch is not None)
-    wants_gpus = _most_gpus(backlog) > 0
+        nodes.check_nodes(attempt.store, attempt.run_id, watch, min(len(pending.trials), nodes.MOST_DEMANDED))
+    pool = EvaluatorPool(attempt, pending, elastic=watch is not None)
+    wants_gpus = _most_gpus(pending) > 0
 
     def pump(trials: int, wait_s: float = 0.0) -> None:
         pool.pump(trials=trials, wait_s=wait_s)
-        backlog.notices += pool.stalled()
+        pending.notices += pool.stalled()
         if watch:
-            watch.look(starved=not trials and pool.starved, gpus=_most_gpus(backlog) if wants_gpus else 0.0)
+            watch.look(starved=not trials and pool.starved, gpus=_most_gpus(pending) if wants_gpus else 0.0)
         tick()
 
     with contextlib.closing(pool):
-        if backlog.trials:
-            pump(len(backlog.trials))  # The first evaluator starts while Tune is imported.
+        if pending.trials:
+            pump(len(pending.trials))  # The first evaluator starts while Tune is imported.
             from dtmec_ray.execution.tune_trials import tune_trials
 
-            most_at_once = len(backlog.trials) if watch else int(ray.cluster_resources()["CPU"])
-            tune_trials(backlog, attempt, pump, most_at_once)
+            most_at_once = len(pending.trials) if watch else int(ray.cluster_resources()["CPU"])
+            tune_trials(pending, attempt, pump, most_at_once)
         while pool.busy:
             pump(0, 0.1)
 
 
-def _most_gpus(backlog: Backlog) -> float:
-    return max((task.job.gpus for name, task in backlog.trials.items() if name not in backlog.closed), default=0.0)
+def _most_gpus(pending: PendingWork) -> float:
+    return max((task.job.gpus for name, task in pending.trials.items() if name not in pending.closed), default=0.0)

@@ -11,11 +11,11 @@ from dtmec_ray.core.registry import problem_of
 from dtmec_ray.core.world import Split
 from dtmec_ray.errors import BudgetError, InputError
 from dtmec_ray.learning.agent_config import AgentConfig
-from dtmec_ray.runs.backlog import memory_bytes
+from dtmec_ray.runs.pending_work import memory_bytes
 from dtmec_ray.studies.jobs import TEST, Cell, TrialJob, Work, is_test_point
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.study import Search
-from dtmec_ray.user_code.plugins import at_home_of
+from dtmec_ray.user_code.plugins import context_of
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -36,7 +36,7 @@ def preflight(work: Work) -> None:
         if kind not in seen:
             seen.add(kind)
             try:
-                with at_home_of(cell.plugins):
+                with context_of(cell.plugins):
                     _try(cell, split)
                     _check_first_rung(cell, work.study.parts[cell.part].search)
             except InputError as error:

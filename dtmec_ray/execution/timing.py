@@ -11,10 +11,10 @@ from dtmec_ray.core.world import BaseWorld
 from dtmec_ray.errors import DtmecError, collected_warnings, describe
 from dtmec_ray.execution.workers import as_in_a_worker
 from dtmec_ray.learning.agent_config import AgentConfig
-from dtmec_ray.runs.backlog import Backlog, StoredPolicy
+from dtmec_ray.runs.pending_work import PendingWork, StoredPolicy
 from dtmec_ray.studies.jobs import Scoring, TrialJob
 from dtmec_ray.studies.policies import held_out, outcomes
-from dtmec_ray.user_code.plugins import at_home_of
+from dtmec_ray.user_code.plugins import context_of
 
 _OWN_LEARNER_S = 3.0  # Most learners fill their replay buffer and start to learn within this time.
 _SLOWEST_TIMED_EPISODE_S = 2.0
@@ -31,14 +31,14 @@ class Times(NamedTuple):
     causes: list[str]  # Why those trials could not be timed.
 
 
-def timed_backlog(backlog: Backlog) -> Times:
+def time_pending_work(pending: PendingWork) -> Times:
     """Time the pending work. Only training and validation episodes are played."""
     kinds: dict[str, TrialTimes] = {}
     trials_s = {}
     evaluations_s = 0.0
     causes = []
     with as_in_a_worker({}), collected_warnings():
-        for name, task in backlog.trials.items():
+        for name, task in pending.trials.items():
             job = task.job
             try:
                 if job.kind not in kinds:
@@ -48,11 +48,11 @@ def timed_backlog(backlog: Backlog) -> Times:
                 causes.append(f"{name} was not timed: {describe(error)}")
                 continue
             whole_s, episode_s = kinds[job.kind]
-            trials_s[name] = whole_s * backlog.episodes_left(name) / max(1, job.training.total_episodes)
+            trials_s[name] = whole_s * pending.episodes_left(name) / max(1, job.training.total_episodes)
             tests = sum(len(each.episodes) for each in task.scorings if each.split == "test" and each.trace is None)
             evaluations_s += sum(stop >= task.first_stop for stop in job.stops) * tests * episode_s
         rules_s: dict[tuple[str, int], float] = {}
-        for piece in backlog.evaluations:
+        for piece in pending.evaluations:
             scoring = piece.scoring
             rough_s = piece.seconds / len(scoring.episodes)
             if piece.policy is None or isinstance(piece.policy, StoredPolicy) or scoring.trace is not None:
@@ -69,7 +69,7 @@ def _timed_trial(job: TrialJob) -> TrialTimes:
     training = job.training
     validated = job.evaluation.validation_episodes
     on_curve = job.curve_episodes
-    with at_home_of(job.agent.plugins), _after_a_piece(job) as (trainer, training_s):
+    with context_of(job.agent.plugins), _after_a_piece(job) as (trainer, training_s):
         started_s = time.process_time()
         policy = trainer.policy({})
         saving_s = time.process_time() - started_s

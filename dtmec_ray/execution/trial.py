@@ -14,8 +14,8 @@ from dtmec_ray.errors import BudgetError, DtmecError, Failure, StorageError, col
 from dtmec_ray.execution.evaluator import evaluated, validation_result
 from dtmec_ray.files import PARTIAL_SUFFIX
 from dtmec_ray.limits import MAX_FINAL_STATE_BYTES
-from dtmec_ray.runs.backlog import Backlog, TrialTask
 from dtmec_ray.runs.inventory import Evaluated
+from dtmec_ray.runs.pending_work import PendingWork, TrialTask
 from dtmec_ray.runs.records import (
     Checkpoint,
     Episodes,
@@ -33,7 +33,7 @@ from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import slug
 from dtmec_ray.studies.policies import held_out, outcomes
 from dtmec_ray.user_code.data_files import data_files, import_again, overwritten_files
-from dtmec_ray.user_code.plugins import at_home_of, import_in_order
+from dtmec_ray.user_code.plugins import context_of, import_in_order
 
 _MOST_BUDGET_SHARE = 1.25
 _SPARE_EPISODES = 2
@@ -66,7 +66,7 @@ class TrialRun:
         would only repeat after a restart, so it is returned too, under `failure`.
         """
         try:
-            with at_home_of(self._job.agent.plugins):
+            with context_of(self._job.agent.plugins):
                 if self._trainer is None:
                     self._start()
                 assert self._trainer
@@ -262,20 +262,20 @@ def step_s(trials: int) -> float:
     return max(_MIN_STEP_S, trials / _RESULTS_PER_S)
 
 
-def note_result(backlog: Backlog, store: Store, name: str, result: dict[str, Any]) -> None:
+def note_result(pending: PendingWork, store: Store, name: str, result: dict[str, Any]) -> None:
     """Record a result of `TrialRun.step`. Its large entries are removed, or Tune would keep them in each snapshot."""
-    task = backlog.trials[name]
+    task = pending.trials[name]
     with contextlib.suppress(OSError, DtmecError):  # If the storage fails, the next round sees what is missing.
         if failure := result.pop("failure", None):
-            backlog.failures.add(task.job.key, f"trial {name}", failure)
+            pending.failures.add(task.job.key, f"trial {name}", failure)
             record = TrialRecord.load(store, task.folder)
             record.error = failure.cause
             record.save(store)
         else:
-            backlog.note_episodes(name, result["train_episodes"], result.get("step_s", 0.0))
-            backlog.notices += [f"warning: {warning}" for warning in result.pop("warnings")]
+            pending.note_episodes(name, result["train_episodes"], result.get("step_s", 0.0))
+            pending.notices += [f"warning: {warning}" for warning in result.pop("warnings")]
         if checkpoint := result.pop("checkpoint", None):
             summary, stop, evaluations = checkpoint
-            backlog.note_checkpoint(name, TrialRecord.parse(summary) or TrialRecord(task.folder), stop, evaluations)
+            pending.note_checkpoint(name, TrialRecord.parse(summary) or TrialRecord(task.folder), stop, evaluations)
     if result["done"]:
-        backlog.close_trial(name)
+        pending.close_trial(name)

@@ -21,7 +21,7 @@ from dtmec_ray.errors import DtmecError, Failure, RunError, StorageError, descri
 from dtmec_ray.execution.console import LOG, QUIET_S, no_progress
 from dtmec_ray.execution.nodes import MOST_DEMANDED, Attempt, node_folder
 from dtmec_ray.execution.trial import TrialRun, note_result, step_s
-from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.pending_work import PendingWork
 from dtmec_ray.runs.records import TrialRecord
 from dtmec_ray.runs.store import Store
 from dtmec_ray.user_code.location import is_users_file
@@ -117,10 +117,10 @@ def crash_in_users_code(report: str) -> str:
     return f"its process crashed: {cause} ({file}, line {line})"
 
 
-def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None], most_at_once: int) -> None:
+def tune_trials(pending: PendingWork, attempt: Attempt, pump: Callable[[int], None], most_at_once: int) -> None:
     """Run the trials, calling `pump` with the count of unfinished ones between Tune's steps."""
     # Each snapshot covers every trial, so a fixed period would cost quadratic time.
-    snapshot_s = max(10, len(backlog.trials) // 4)
+    snapshot_s = max(10, len(pending.trials) // 4)
     os.environ.update(
         TUNE_DISABLE_SIGINT_HANDLER="1",
         TUNE_DISABLE_AUTO_CALLBACK_LOGGERS="1",
@@ -129,17 +129,17 @@ def tune_trials(backlog: Backlog, attempt: Attempt, pump: Callable[[int], None],
         TUNE_GLOBAL_CHECKPOINT_S=str(snapshot_s),
         TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S="0",
     )
-    tasks = {name: ray.put(task) for name, task in backlog.trials.items()}
+    tasks = {name: ray.put(task) for name, task in pending.trials.items()}
     assignment = Assignment(attempt, tasks, step_s(min(len(tasks), most_at_once)), QUIET_S)
     trainable = tune.with_parameters(Trial, assignment=assignment)
     trainable.__qualname__ = Trial.__name__  # What Ray's dashboard and `ps` show.
-    gpus = {name: task.job.gpus for name, task in backlog.trials.items()}
+    gpus = {name: task.job.gpus for name, task in pending.trials.items()}
     if any(gpus.values()):  # Otherwise Tune gives each trial one CPU.
         trainable = tune.with_resources(trainable, lambda config: tune.PlacementGroupFactory([_needs(gpus, config)]))
-    fitting = backlog.most_at_once
+    fitting = pending.most_at_once
     if fitting and fitting < min(most_at_once, len(tasks)):
-        backlog.notices.append(f"memory allows only {fitting} of these trials at once")
-    watcher = Watcher(backlog, attempt.store, pump)
+        pending.notices.append(f"memory allows only {fitting} of these trials at once")
+    watcher = Watcher(pending, attempt.store, pump)
     with tempfile.TemporaryDirectory() as scratch:
         tuner = tune.Tuner(
             trainable,
@@ -173,15 +173,15 @@ def _needs(gpus: dict[str, float], config: dict[str, Any]) -> dict[str, float]:
 class Watcher(tune.Callback):
     """Follows the trials. An error in a callback would end the study, so a storage error fails only its trial."""
 
-    def __init__(self, backlog: Backlog, store: Store, pump: Callable[[int], None]) -> None:
-        self._backlog = backlog
+    def __init__(self, pending: PendingWork, store: Store, pump: Callable[[int], None]) -> None:
+        self._pending = pending
         self._store = store
         self._pump = pump
-        self._open = len(backlog.trials)
+        self._open = len(pending.trials)
         self._heard_s: dict[str, float] = {}  # When each running trial last gave a result.
         # Our own problems do not hang, but a large one's first bounds take minutes.
         self._patience_s = {
-            name: QUIET_S if task.job.plugins else _LONGER * QUIET_S for name, task in backlog.trials.items()
+            name: QUIET_S if task.job.plugins else _LONGER * QUIET_S for name, task in pending.trials.items()
         }
 
     def __getstate__(self) -> dict[str, Any]:
@@ -192,7 +192,7 @@ class Watcher(tune.Callback):
         for name, heard_s in self._heard_s.items():
             if (quiet_s := time.monotonic() - heard_s) > self._patience_s[name]:
                 self._patience_s[name] = _LONGER * quiet_s
-                self._backlog.notices.append(no_progress(f"trial {name}", quiet_s, self._place_of(name)))
+                self._pending.notices.append(no_progress(f"trial {name}", quiet_s, self._place_of(name)))
         self._pump(self._open)
 
     def on_trial_start(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
@@ -201,14 +201,14 @@ class Watcher(tune.Callback):
     def on_trial_recover(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         name = trial.config["trial"]
         self._heard_s.pop(name, None)
-        self._backlog.notices.append(f"trial {name} lost its process or its storage, and starts again")
+        self._pending.notices.append(f"trial {name} lost its process or its storage, and starts again")
 
     def on_trial_result(
         self, iteration: int, trials: list[Any], trial: Any, result: dict[str, Any], **info: Any
     ) -> None:
         name = trial.config["trial"]
         self._heard_s[name] = time.monotonic()
-        note_result(self._backlog, self._store, name, result)
+        note_result(self._pending, self._store, name, result)
 
     def on_trial_complete(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         self._open -= 1
@@ -217,9 +217,9 @@ class Watcher(tune.Callback):
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         self.on_trial_complete(iteration, trials, trial)
         cause = f"its process or its storage failed {trial.num_failures} times; it may be out of memory"
-        note_result(self._backlog, self._store, trial.config["trial"], {"done": True, "failure": Failure(cause)})
+        note_result(self._pending, self._store, trial.config["trial"], {"done": True, "failure": Failure(cause)})
 
     def _place_of(self, name: str) -> str:
         with contextlib.suppress(OSError, DtmecError):
-            return (self._store.read(TrialRecord(self._backlog.trials[name].folder).stalled_file) or b"").decode()
+            return (self._store.read(TrialRecord(self._pending.trials[name].folder).stalled_file) or b"").decode()
         return ""

@@ -18,14 +18,14 @@ from dtmec_ray.execution.evaluator import run_evaluation
 from dtmec_ray.execution.preflight import trials_at_once
 from dtmec_ray.execution.ray_start import embedded_ray, joined_ray, token_path
 from dtmec_ray.execution.trial import TrialRun, note_result, step_s
-from dtmec_ray.runs.backlog import Backlog
+from dtmec_ray.runs.pending_work import PendingWork
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import Work
 from dtmec_ray.user_code.data_files import import_again
 from dtmec_ray.user_code.generators import GlobalGenerators
 from dtmec_ray.user_code.reads import watch_reads
 
-WorkOff = Callable[[Backlog], None]
+WorkOff = Callable[[PendingWork], None]
 DEFAULT_WAIT_S = 900.0
 _NODE = "127.0.0.1"
 
@@ -71,13 +71,13 @@ def workers(run: Run) -> Iterator[WorkOff]:
     with contextlib.ExitStack() as stack:
         started: list[WorkOff] = []
 
-        def work_off(backlog: Backlog) -> None:
-            if backlog.trials and not run.cluster.address:
-                backlog.most_at_once = trials_at_once(task.job for task in backlog.trials.values())
+        def work_off(pending: PendingWork) -> None:
+            if pending.trials and not run.cluster.address:
+                pending.most_at_once = trials_at_once(task.job for task in pending.trials.values())
             if not started:
                 start = _in_process if run.cluster.in_process else _on_ray
                 started.append(stack.enter_context(start(run, {f"warning: {each}" for each in run.work.warnings})))
-            started[0](backlog)
+            started[0](pending)
 
         yield work_off
 
@@ -87,9 +87,9 @@ def _in_process(run: Run, told: set[str]) -> Iterator[WorkOff]:
     # Plain lines, since a live bar would draw over a debugger's prompt.
     plain = Console(stderr=True, force_terminal=False, highlight=False, markup=False, soft_wrap=True)
 
-    def work_off(backlog: Backlog) -> None:
-        with progress_display(backlog, plain, 1, told) as show:
-            run_in_process(backlog, run.store, dict(run.expected), partial(_tick, run, show))
+    def work_off(pending: PendingWork) -> None:
+        with progress_display(pending, plain, 1, told) as show:
+            run_in_process(pending, run.store, dict(run.expected), partial(_tick, run, show))
 
     yield work_off
 
@@ -107,27 +107,27 @@ def _on_ray(run: Run, told: set[str]) -> Iterator[WorkOff]:
         import ray
 
         from dtmec_ray.execution.nodes import Attempt, WorkerWatch
-        from dtmec_ray.execution.pool import run_backlog
+        from dtmec_ray.execution.pool import run_on_ray
 
         limit_s = DEFAULT_WAIT_S if cluster.wait_s is None else cluster.wait_s
 
-        def work_off(backlog: Backlog) -> None:
+        def work_off(pending: PendingWork) -> None:
             if not cluster.address:
-                _require_gpus(backlog, ray.cluster_resources().get("GPU", 0.0))
+                _require_gpus(pending, ray.cluster_resources().get("GPU", 0.0))
             watch = WorkerWatch(limit_s, console.print) if cluster.address else None
-            with progress_display(backlog, console, ray.cluster_resources().get("CPU", 1.0), told) as show:
-                run_backlog(backlog, attempt, watch, partial(_tick, run, show))
+            with progress_display(pending, console, ray.cluster_resources().get("CPU", 1.0), told) as show:
+                run_on_ray(pending, attempt, watch, partial(_tick, run, show))
 
         try:
-            attempt = Attempt.begin(run.store, run.work.homes, dict(run.expected), carry=bool(cluster.address))
+            attempt = Attempt.begin(run.store, run.work.locations, dict(run.expected), upload=bool(cluster.address))
             yield work_off
         except ray.exceptions.RayError as error:
             raise RunError(f"Ray failed ({describe(error)}); see {LOG}, and run the same command to resume") from error
 
 
-def _require_gpus(backlog: Backlog, present: float) -> None:
+def _require_gpus(pending: PendingWork, present: float) -> None:
     """Ray would let such a trial wait for ever."""
-    for name, task in backlog.trials.items():
+    for name, task in pending.trials.items():
         if task.job.gpus > present:
             raise InputError(f"gpus: the trial {name} asks for {task.job.gpus:g}, and this machine has {present:g}")
 
@@ -137,21 +137,21 @@ def _tick(run: Run, show: Callable[[], None]) -> None:
     show()
 
 
-def run_in_process(backlog: Backlog, store: Store, expected: Mapping[Path, str], tick: Callable[[], None]) -> None:
+def run_in_process(pending: PendingWork, store: Store, expected: Mapping[Path, str], tick: Callable[[], None]) -> None:
     """Run the pending work without Ray, and call `tick` often. Failures are recorded, and do not stop other work."""
 
     def evaluate_what_is_ready() -> None:
-        while backlog.evaluations:
-            job = backlog.evaluations.popleft()
-            backlog.note_evaluation(job, None if backlog.is_pointless(job) else run_evaluation(job, store, _NODE))
+        while pending.evaluations:
+            job = pending.evaluations.popleft()
+            pending.note_evaluation(job, None if pending.is_pointless(job) else run_evaluation(job, store, _NODE))
             tick()
 
     with as_in_a_worker(expected):
         evaluate_what_is_ready()
-        for name, task in backlog.trials.items():
+        for name, task in pending.trials.items():
             with contextlib.closing(TrialRun(task, store, _NODE, step_s(1))) as run:
-                while name not in backlog.closed:
-                    note_result(backlog, store, name, run.step())
+                while name not in pending.closed:
+                    note_result(pending, store, name, run.step())
                     tick()
             evaluate_what_is_ready()
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.errors import InputError, collected_warnings
-from dtmec_ray.runs.backlog import Backlog
 from dtmec_ray.runs.folder import stored_study
 from dtmec_ray.runs.manifest import FORMAT, read_manifest
+from dtmec_ray.runs.pending_work import PendingWork
 from dtmec_ray.runs.store import Store
 from dtmec_ray.runs.survey import Survey
 from dtmec_ray.studies.jobs import Cell, Work
@@ -61,18 +61,18 @@ class Edits:
             or changed_data != set(map(tuple, manifest["changed_data"]))
         )
 
-    def lines(self, survey: Survey, backlog: Backlog) -> list[str]:
+    def lines(self, survey: Survey, pending: PendingWork) -> list[str]:
         """Lines that say what is kept, and what each scheme must run and why. A new folder gets none."""
         if self._manifest is None:
             return []
-        lacking = {key for keys in backlog.lacking.values() for key in keys}
+        lacking = {key for keys in pending.lacking.values() for key in keys}
         stored = {cell.policy for cell in survey.records if cell.trains and survey.inventory.checkpoints(cell)}
-        lines = [f"Keeping {_count(len(stored - lacking), 'trial')} and {_count(len(backlog.kept), 'evaluation')}."]
+        lines = [f"Keeping {_count(len(stored - lacking), 'trial')} and {_count(len(pending.kept), 'evaluation')}."]
         by_scheme: dict[tuple[str, str], list[Cell]] = defaultdict(list)
-        for cell in backlog.lacking:
+        for cell in pending.lacking:
             by_scheme[cell.part, cell.scheme].append(cell)
         for scheme, cells in list(by_scheme.items())[:_MOST_SCHEMES]:
-            keys = {key for cell in cells for key in backlog.lacking[cell]}
+            keys = {key for cell in cells for key in pending.lacking[cell]}
             lines += self._scheme_lines(scheme, cells, keys, survey)
         if len(by_scheme) > _MOST_SCHEMES:
             lines.append(f"{len(by_scheme) - _MOST_SCHEMES} more schemes have work to do.")

@@ -250,9 +250,9 @@ class OldFolder:
             return tuple((name, text) for name, text in stored["sources"])
         if plugin.packed:
             return (("__main__", plugin.packed.digest),)
-        files = {file.module: file for file in plugin.home.files if file.path.parent == plugin.home.folder}
+        files = {file.module: file for file in plugin.location.files if file.path.parent == plugin.location.folder}
         texts: dict[str, str] = {}
-        waiting = [plugin.home.module] if plugin.home.folder in self._study.folders else []
+        waiting = [plugin.location.module] if plugin.location.folder in self._study.folders else []
         for name in waiting:
             if name in files and name not in texts:
                 texts[name] = read_text(files[name].path)
@@ -265,7 +265,7 @@ class OldFolder:
             stored = self._files.get(plugin.reference, {})
             return all(stored.get(name) == code for name, code in plugin.code)
         hashed = dict(self._texts(plugin))
-        others = {file.module: file.content for file in plugin.home.files if file.module not in hashed}
+        others = {file.module: file.content for file in plugin.location.files if file.module not in hashed}
         if others and "packages" not in self._old:
             warn(
                 f"{self._store.shown} does not say which code of {plugin.reference} gave its results; "

@@ -8,10 +8,10 @@ from statistics import fmean
 from typing import Any
 
 from dtmec_ray.errors import collected_warnings
-from dtmec_ray.runs.backlog import Failures
 from dtmec_ray.runs.inventory import Inventory
 from dtmec_ray.runs.manifest import CellRecord, Manifest
 from dtmec_ray.runs.old_work import OldFolder
+from dtmec_ray.runs.pending_work import Failures
 from dtmec_ray.runs.records import evaluation_key, stops_left
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.jobs import Cell, TrialJob, Tuning, Work

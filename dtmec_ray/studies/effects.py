@@ -78,7 +78,7 @@ def require_scenarios_differ(work: Work) -> None:
     """Each scenario key that is varied must have an effect at some point."""
     for name, part in work.study.parts.items():
         worlds = {id(cell.world): cell.world for cell in work.cells if cell.part == name}
-        void = [world.scenario.void_keys() for world in worlds.values()]
+        ignored = [world.scenario.ignored_keys() for world in worlds.values()]
         varied: dict[str, Mapping[str, Any]] = {
             "sweep": part.sweep,
             "search": part.search.space,
@@ -86,7 +86,7 @@ def require_scenarios_differ(work: Work) -> None:
         }
         for place, keys in varied.items():
             for key in (key for key in keys if key.startswith("scenario.")):
-                reasons = [each.get(key.removeprefix("scenario.")) for each in void]
+                reasons = [each.get(key.removeprefix("scenario.")) for each in ignored]
                 if all(key.removeprefix("scenario.args.") in (scheme.env_args or {}) for scheme in part.schemes):
                     reasons = ["beside env_args, which give it for every scheme"]
                 if all(reasons):

@@ -16,7 +16,7 @@ from dtmec_ray.files import digest
 from dtmec_ray.studies.loading import Study
 from dtmec_ray.studies.policies import BuiltInRule
 from dtmec_ray.studies.study import CURVE_EPISODES, Evaluation
-from dtmec_ray.user_code.location import Home
+from dtmec_ray.user_code.location import CodeLocation
 from dtmec_ray.user_code.plugins import Plugin
 
 TEST = "test."  # The prefix of a column for a key of `evaluation.sweep`.
@@ -241,8 +241,8 @@ class Work:
         return list({id(plugin): plugin for cell in cells for plugin in cell.plugins}.values())
 
     @property
-    def homes(self) -> list[Home]:
-        return list(dict.fromkeys(plugin.home for plugin in self.plugins))
+    def locations(self) -> list[CodeLocation]:
+        return list(dict.fromkeys(plugin.location for plugin in self.plugins))
 
     def hyperparameters(self) -> dict[str, dict[str, Any]]:
         """For each trial's hash: its scheme, its seed, and its value of every key that is swept or tuned."""

@@ -81,7 +81,7 @@ class _SchemePlanner:
         self._points = points
         self._problem = problem_of(part.scenario)
         self._draws = tuning_draws(part, scheme, work.study)
-        self._decider = self._find_decider([self._args(point) for point in (*points, *self._draws)])
+        self._policy_spec = self._find_policy_spec([self._args(point) for point in (*points, *self._draws)])
 
     def add_to_work(self) -> None:
         winner = self._tune() if self._draws else {}
@@ -105,7 +105,7 @@ class _SchemePlanner:
     def _tune(self) -> Point:
         """Plan the tuning, and return the winner's changes. They are empty until another setting has won."""
         search = self._part.search
-        own = own_setting(self._part, self._scheme, self._decider, list(self._draws[0]))
+        own = own_setting(self._part, self._scheme, self._policy_spec, list(self._draws[0]))
         others = [draw for draw in self._draws if draw != own][: search.samples - 1]
         changes: list[Point] = [{}, *others]
         settings = []
@@ -117,7 +117,7 @@ class _SchemePlanner:
         self._work.tunings.append(tuning)
         return changes[self._work.winners.get((tuning.part, tuning.scheme), 0)]
 
-    def _find_decider(self, every_args: list[dict[str, Any]]) -> TrainerConfig | Policy | Plugin:
+    def _find_policy_spec(self, every_args: list[dict[str, Any]]) -> TrainerConfig | Policy | Plugin:
         """What the scheme trains or plays. A `Plugin` is a learner or a rule that has not received its `args` yet."""
         scheme = self._scheme
         folders = self._study.folders
@@ -143,14 +143,14 @@ class _SchemePlanner:
         policies: list[Any]
         if scheme.trains:
             policies = list(self._trials(point, changes, world, seeds))
-        elif isinstance(self._decider, Plugin):
-            policies = [OwnRule(self._decider, self._args(changes))]
+        elif isinstance(self._policy_spec, Plugin):
+            policies = [OwnRule(self._policy_spec, self._args(changes))]
         elif rule_args := self._problem.rule_args.get(str(scheme.policy)):
             policies = [
                 BuiltInRule(str(scheme.policy), validate(rule_args, self._args(changes), self._source(changes), "args"))
             ]
         else:
-            policies = [self._decider]
+            policies = [self._policy_spec]
         part = self._part
         cell = Cell(self._part_name, scheme.name, point, world, scheme.allocation, part.evaluation, policies[0])
         if scheme.trains:
@@ -207,7 +207,7 @@ class _SchemePlanner:
         for key, value in changed.items():
             keys = part.training.with_key(keys, key, value)
         training = validate(type(part.training), keys, self._source(changes), "training")
-        agent: Any = self._decider
+        agent: Any = self._policy_spec
         if isinstance(agent, Plugin):
             agent, training = learner_config(
                 agent, part, scheme, self._study.folders, self._args(changes), training, changed
@@ -260,14 +260,14 @@ def tuning_draws(part: Part, scheme: Scheme, study: Study) -> list[Point]:
     return list(distinct.values())
 
 
-def own_setting(part: Part, scheme: Scheme, decider: object, keys: Sequence[str]) -> Point:
+def own_setting(part: Part, scheme: Scheme, policy_spec: object, keys: Sequence[str]) -> Point:
     """The scheme's hyperparameters without tuning. A value that only RLlib knows is None."""
     training: dict[str, Any] = {}
     if scheme.trains:
         given = type(part.training)(**part.training_keys(scheme))
         training = given.model_dump(mode="json")
-        if isinstance(decider, Plugin):
-            for name, parameter in inspect.signature(decider.load()).parameters.items():
+        if isinstance(policy_spec, Plugin):
+            for name, parameter in inspect.signature(policy_spec.load()).parameters.items():
                 if name not in given.model_fields_set and isinstance(parameter.default, int | float | str):
                     training[name] = parameter.default
             training |= scheme.args or {}

@@ -20,7 +20,7 @@ from dtmec_ray.learning.own.policies import LearnerFiles
 from dtmec_ray.learning.policy_files import METADATA_FILE, PolicyFiles
 from dtmec_ray.user_code.generators import GlobalGenerators
 from dtmec_ray.user_code.importing import may_use_torch
-from dtmec_ray.user_code.location import AtHome, class_name
+from dtmec_ray.user_code.location import CodeContext, class_name
 from dtmec_ray.user_code.plugins import Plugin, is_class_reference
 
 T = TypeVar("T")
@@ -118,7 +118,7 @@ def outcomes(
     """The policy's outcomes on instances of one scenario."""
     problem = problem_of(cases[0].instance)
     solved = problem.solve(cases, policy.controller(problem), problem.allocation(allocation), tolerance)
-    return _at_home(solved, policy.plugins[0]) if policy.plugins else solved
+    return _in_context(solved, policy.plugins[0]) if policy.plugins else solved
 
 
 def details(
@@ -138,14 +138,14 @@ def details(
     def played() -> Iterator[Details]:
         yield problem.details(cases, controller, problem.allocation(allocation), tolerance, distributions, trace)
 
-    return next(_at_home(played(), policy.plugins[0]) if policy.plugins else played())
+    return next(_in_context(played(), policy.plugins[0]) if policy.plugins else played())
 
 
-def _at_home(solved: Iterator[T], plugin: Plugin) -> Iterator[T]:
+def _in_context(solved: Iterator[T], plugin: Plugin) -> Iterator[T]:
     """Run a user's policy in its working folder, with seeded global generators."""
-    generators = GlobalGenerators(_POLICY_SEED, with_torch=may_use_torch(plugin.home))
+    generators = GlobalGenerators(_POLICY_SEED, with_torch=may_use_torch(plugin.location))
     while True:
-        with generators, AtHome(plugin.home):
+        with generators, CodeContext(plugin.location):
             outcome = next(solved, None)
         if outcome is None:
             return

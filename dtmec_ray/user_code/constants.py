@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.user_code.importing import ModuleSet, callers_module, import_at_home
-from dtmec_ray.user_code.location import Home
+from dtmec_ray.user_code.importing import ModuleSet, callers_module, import_from
+from dtmec_ray.user_code.location import CodeLocation
 from dtmec_ray.user_code.sources import is_installed, syntax_nodes
 
 _SCALARS = (str, bytes, int, float, complex, type(None), np.generic)
@@ -23,18 +23,18 @@ _MOST_DEPTH = 3
 _PYC_TIME = slice(8, 12)  # In a .pyc file: when its source was last changed.
 
 
-def require_unchanged_constants(home: Home) -> None:
+def require_unchanged_constants(location: CodeLocation) -> None:
     """Compare the caller's modules with their files. Variables that functions assign, or random ones, are skipped."""
-    own = [file for file in home.files if file.is_python and not is_installed(file.path)]
+    own = [file for file in location.files if file.is_python and not is_installed(file.path)]
     held = {file.module: module for file in own if (module := callers_module(file.module, file.path))}
-    if not held or home.folder is None or any(map(_was_edited_since_its_import, held.values())):
+    if not held or location.folder is None or any(map(_was_edited_since_its_import, held.values())):
         return
     now = {name: value for module in held.values() for name, value in _values(module)}
     assigned = {name for file in own for name in _assigned_in_functions(syntax_nodes(file))}
-    first = _values_in_files(home, seed=1)
+    first = _values_in_files(location, seed=1)
     changed = [name for name in first if now.get(name, first[name]) != first[name]]
     changed = [name for name in changed if assigned.isdisjoint(name.split(".")[1:]) and first[name] not in ("[]", "{}")]
-    second = _values_in_files(home, seed=2) if changed else {}
+    second = _values_in_files(location, seed=2) if changed else {}
     for name in changed:
         if second.get(name) == first[name]:
             raise InputError(
@@ -43,13 +43,13 @@ def require_unchanged_constants(home: Home) -> None:
             )
 
 
-def _values_in_files(home: Home, seed: int) -> dict[str, str]:
-    with ModuleSet([home]):
+def _values_in_files(location: CodeLocation, seed: int) -> dict[str, str]:
+    with ModuleSet([location]):
         try:
-            import_at_home(home, seed)
+            import_from(location, seed)
         except (Exception, SystemExit):  # Loading the class says what is wrong.
             return {}
-        modules = [sys.modules[file.module] for file in home.files if file.module in sys.modules]
+        modules = [sys.modules[file.module] for file in location.files if file.module in sys.modules]
         return {name: value for module in modules for name, value in _values(module)}
 
 

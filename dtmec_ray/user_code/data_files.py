@@ -26,9 +26,9 @@ def import_again(plugins: Sequence[Plugin], purpose: Any = None) -> None:
     if purpose is None or purpose != _loaded_for:
         new_generation()
         for plugin in plugins:
-            forget_modules(plugin.home)
-            if plugin.home.folder or plugin.packed:
-                forget_reads(plugin.home)
+            forget_modules(plugin.location)
+            if plugin.location.folder or plugin.packed:
+                forget_reads(plugin.location)
     _loaded_for = purpose
 
 
@@ -37,7 +37,7 @@ def data_files(plugins: Iterable[Plugin]) -> list[DataFile]:
     found = set()
     for plugin in plugins:
         for path, digest in plugin.data_files().items():
-            outside = "" if path.is_relative_to(plugin.home.base) else str(path)
+            outside = "" if path.is_relative_to(plugin.location.base) else str(path)
             found.add(DataFile(plugin.reference, plugin.name_of(path), outside, digest))
     return sorted(found)
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from types import CodeType, ModuleType
 
 from dtmec_ray.user_code.generators import GlobalGenerators
-from dtmec_ray.user_code.location import RUNNING, AtHome, Home, on_the_driver, on_this_node
+from dtmec_ray.user_code.location import RUNNING, CodeContext, CodeLocation, on_the_driver, on_this_node
 from dtmec_ray.user_code.reads import note_read
 from dtmec_ray.user_code.sources import (
     OUR_PACKAGES,
@@ -51,11 +51,11 @@ class _Finder(importlib.abc.MetaPathFinder):
     """While a user's code runs, its folder is searched first, as for a script, but after Python's modules and ours."""
 
     def find_spec(self, name: str, path: Sequence[str] | None = None, target: object = None) -> ModuleSpec | None:
-        home = RUNNING.get()
+        location = RUNNING.get()
         top = name.partition(".")[0]
-        if home is None or home.folder is None or top in OUR_PACKAGES or top in sys.stdlib_module_names:
+        if location is None or location.folder is None or top in OUR_PACKAGES or top in sys.stdlib_module_names:
             return None
-        folder = on_this_node(home.folder)
+        folder = on_this_node(location.folder)
         if path is None and not PathFinder.find_spec(name, [str(folder), *sys.path]):
             return None
         spec = find_module(name, [folder]) if path is None else PathFinder.find_spec(name, path)
@@ -65,13 +65,13 @@ class _Finder(importlib.abc.MetaPathFinder):
         if is_installed(origin):
             return None
         if origin.suffix == ".py":
-            spec.loader = _Loader(_source_file(name, origin, home), str(origin), home.folder)
+            spec.loader = _Loader(_source_file(name, origin, location), str(origin), location.folder)
         return spec
 
 
-def _source_file(name: str, origin: Path, home: Home) -> SourceFile:
+def _source_file(name: str, origin: Path, location: CodeLocation) -> SourceFile:
     path = on_the_driver(origin)
-    for file in home.files:
+    for file in location.files:
         if file.path == path:
             return file
     note_read(origin)  # No import statement names it.
@@ -81,18 +81,18 @@ def _source_file(name: str, origin: Path, home: Home) -> SourceFile:
 _FINDER = _Finder()
 
 
-def import_at_home(home: Home, seed: int = _IMPORT_SEED) -> ModuleType:
+def import_from(location: CodeLocation, seed: int = _IMPORT_SEED) -> ModuleType:
     """Import the user's module. It is imported again if this process has other code under one of its names."""
     if _FINDER not in sys.meta_path:
         sys.meta_path.insert(0, _FINDER)
-    if any(_is_outdated(file) for file in home.files if home.folder):
-        forget_modules(home)
-    if module := sys.modules.get(home.module):
+    if any(_is_outdated(file) for file in location.files if location.folder):
+        forget_modules(location)
+    if module := sys.modules.get(location.module):
         return module
     importlib.invalidate_caches()
-    with GlobalGenerators(seed, with_torch=may_use_torch(home)), AtHome(home), warnings.catch_warnings():
+    with GlobalGenerators(seed, with_torch=may_use_torch(location)), CodeContext(location), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*Overriding environment")  # It may have been imported before.
-        return importlib.import_module(home.module)
+        return importlib.import_module(location.module)
 
 
 def python_path() -> str:
@@ -100,20 +100,20 @@ def python_path() -> str:
     return os.pathsep.join(os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
 
 
-def may_use_torch(home: Home) -> bool:
-    return "torch" in sys.modules or any("torch" in imported_names(file) for file in home.files)
+def may_use_torch(location: CodeLocation) -> bool:
+    return "torch" in sys.modules or any("torch" in imported_names(file) for file in location.files)
 
 
-def forget_modules(home: Home) -> dict[str, ModuleType]:
+def forget_modules(location: CodeLocation) -> dict[str, ModuleType]:
     """Remove the user's modules from `sys.modules`, and return them. Existing objects keep their globals."""
-    if home.folder is None:
+    if location.folder is None:
         return {}
-    own = {file.module for file in home.files if not is_installed(file.path)}
+    own = {file.module for file in location.files if not is_installed(file.path)}
     packages = {parent for name in own for parent in with_parents(name)}
     forgotten = {}
     for name, module in list(sys.modules.items()):
         loader = _loader_of(module)
-        if name in own or name in packages or (loader is not None and loader.folder == home.folder):
+        if name in own or name in packages or (loader is not None and loader.folder == location.folder):
             forgotten[name] = sys.modules.pop(name)
             if loader is None and _is_imported_by_the_caller(module):
                 _callers_modules.setdefault(name, module)
@@ -135,8 +135,8 @@ def callers_module(name: str, path: Path) -> ModuleType | None:
 class ModuleSet:
     """A separate import of the user's modules, with globals of its own. It is in `sys.modules` while it is entered."""
 
-    def __init__(self, homes: Sequence[Home]) -> None:
-        self._homes = homes
+    def __init__(self, locations: Sequence[CodeLocation]) -> None:
+        self._locations = locations
         self.modules: dict[str, ModuleType] = {}
         self._others: dict[str, ModuleType] | None = None
 
@@ -156,7 +156,7 @@ class ModuleSet:
         return list(present)
 
     def _swapped_for(self, modules: dict[str, ModuleType]) -> dict[str, ModuleType]:
-        present = {name: module for home in self._homes for name, module in forget_modules(home).items()}
+        present = {name: module for location in self._locations for name, module in forget_modules(location).items()}
         sys.modules.update(modules)
         return present
 

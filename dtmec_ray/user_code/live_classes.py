@@ -88,11 +88,11 @@ def _packed(thing: Any, name: str) -> PackedClass:
     return PackedClass(content.digest(thing), payload, tuple(sorted(content.strings)), tuple(sorted(content.modules)))
 
 
-def unpacked(packed: PackedClass, anew: bool) -> Any:
+def unpacked(packed: PackedClass, fresh: bool) -> Any:
     """Unpickle the class. With `fresh`, it shares no state with a class that was unpickled before."""
-    if packed.own is not None and not anew:
+    if packed.own is not None and not fresh:
         return packed.own
-    if anew:
+    if fresh:
         new_generation()
     if packed.payload not in _loaded:  # Loading it again would reset the globals.
         _loaded[packed.payload] = unpickled_apart(packed.payload, str(_generation), _modules)

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from dtmec_ray.errors import InputError
-from dtmec_ray.limits import MAX_CARRIED_FILES
+from dtmec_ray.limits import MAX_UPLOAD_FILES
 from dtmec_ray.user_code.sources import SourceFile
 
 # On a node that does not see the user's folders, this folder holds the uploaded copies under their full paths.
@@ -24,7 +24,7 @@ _LIBRARIES = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysc
 
 
 @dataclass(frozen=True)
-class Home:
+class CodeLocation:
     """The location of one module or notebook class. Paths are as the driver sees them."""
 
     module: str
@@ -44,32 +44,32 @@ class Home:
         return self.base, self.module
 
 
-RUNNING: ContextVar[Home | None] = ContextVar("home", default=None)
+RUNNING: ContextVar[CodeLocation | None] = ContextVar("location", default=None)
 
 
-class AtHome:
+class CodeContext:
     """A context for running a user's code: its imports and relative paths work, and its file reads are recorded.
 
     The code sees no command line, so `parse_args()` gives its defaults.
     """
 
-    def __init__(self, home: Home | None) -> None:
-        self._home = home
-        self._working_folder = str(on_this_node(home.working_folder)) if home else ""
+    def __init__(self, location: CodeLocation | None) -> None:
+        self._location = location
+        self._working_folder = str(on_this_node(location.working_folder)) if location else ""
 
-    def __reduce__(self) -> tuple[type, tuple[Home | None]]:
-        return AtHome, (self._home,)
+    def __reduce__(self) -> tuple[type, tuple[CodeLocation | None]]:
+        return CodeContext, (self._location,)
 
     def __enter__(self) -> None:
         self._outer = RUNNING.get()
         self._outer_folder = ""
-        if self._home is None:
+        if self._location is None:
             return
-        RUNNING.set(self._home)
+        RUNNING.set(self._location)
         if self._outer is None:
             self._argv = sys.argv
             sys.argv = sys.argv[:1]
-        elif self._outer.working_folder == self._home.working_folder:
+        elif self._outer.working_folder == self._location.working_folder:
             return
         here = os.getcwd()
         if here != self._working_folder and os.path.isdir(self._working_folder):
@@ -78,7 +78,7 @@ class AtHome:
 
     def __exit__(self, *error: object) -> None:
         RUNNING.set(self._outer)
-        if self._home is not None and self._outer is None:
+        if self._location is not None and self._outer is None:
             sys.argv = self._argv
         if self._outer_folder:
             os.chdir(self._outer_folder)
@@ -148,7 +148,7 @@ def named_paths(strings: Iterable[str], start: Path) -> Iterator[Path]:
             pattern = pattern.replace(field, "*")
         if not any(map(str.isalnum, pattern)) or (os.path.isabs(text) and "*" in pattern):
             continue
-        for name in islice(glob.iglob(pattern, root_dir=start), MAX_CARRIED_FILES):
+        for name in islice(glob.iglob(pattern, root_dir=start), MAX_UPLOAD_FILES):
             yield Path(os.path.normpath(start / name))
 
 
@@ -175,8 +175,8 @@ def place_of(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     where = next((frame for frame in reversed(frames) if is_users_file(frame.filename)), frames[-1])
     path = on_the_driver(Path(where.filename))
-    if (home := RUNNING.get()) and path.is_relative_to(home.base):
-        path = path.relative_to(home.base)
+    if (location := RUNNING.get()) and path.is_relative_to(location.base):
+        path = path.relative_to(location.base)
     return f"{path}, line {where.lineno}"
 
 

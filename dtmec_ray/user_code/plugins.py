@@ -14,11 +14,11 @@ from weakref import WeakKeyDictionary
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.user_code.constants import require_unchanged_constants
-from dtmec_ray.user_code.importing import forget_modules, import_at_home
+from dtmec_ray.user_code.importing import forget_modules, import_from
 from dtmec_ray.user_code.live_classes import MAIN, PackedClass, saved_class, unpacked
 from dtmec_ray.user_code.location import (
-    AtHome,
-    Home,
+    CodeContext,
+    CodeLocation,
     guarded,
     lacking_on_this_node,
     named_paths,
@@ -27,10 +27,10 @@ from dtmec_ray.user_code.location import (
 )
 from dtmec_ray.user_code.reads import digest_of, files_read, forget_changed_reads, watch_reads
 from dtmec_ray.user_code.sources import (
+    code_hash,
     find_module,
     imported_files,
     is_installed,
-    meaning_digest,
     short_strings,
 )
 
@@ -49,7 +49,7 @@ class Plugin:
 
     reference: str
     code: tuple[tuple[str, str], ...]  # The name and the hash of each of its source files.
-    home: Home = field(compare=False, repr=False)
+    location: CodeLocation = field(compare=False, repr=False)
     packed: PackedClass | None = field(default=None, compare=False, repr=False)  # Set if it has no source file.
     # The hashes of the files that it names, and may read without Python's `open`.
     unseen_reads: Mapping[Path, str] = field(default_factory=dict, compare=False)
@@ -67,10 +67,10 @@ class Plugin:
         if beside and module in sys.stdlib_module_names:
             raise InputError(f"{beside / module}.py: rename it; Python has a module of that name")
         folder = beside or _folder_of(module, folders)
-        home = Home(module, folder, Path.cwd(), imported_files(module, [folder] if folder else []))
-        require_unchanged_constants(home)
-        strings = [text for file in home.files if not is_installed(file.path) for text in short_strings(file)]
-        return cls(reference, _code_of(home), home)._with_named_files(strings, arguments)
+        location = CodeLocation(module, folder, Path.cwd(), imported_files(module, [folder] if folder else []))
+        require_unchanged_constants(location)
+        strings = [text for file in location.files if not is_installed(file.path) for text in short_strings(file)]
+        return cls(reference, _code_of(location), location)._with_named_files(strings, arguments)
 
     @classmethod
     def saved(cls, reference: str, arguments: Any = None) -> "Plugin | None":
@@ -78,31 +78,31 @@ class Plugin:
         packed = saved_class(reference)
         if packed is None:
             return None
-        home = Home(reference, None, Path.cwd())
+        location = CodeLocation(reference, None, Path.cwd())
         code = {reference: packed.digest}
         for module in packed.modules:
             if module != MAIN and (folder := _folder_of(module, [Path.cwd()])):
-                used = Home(module, folder, Path.cwd(), imported_files(module, [folder]))
+                used = CodeLocation(module, folder, Path.cwd(), imported_files(module, [folder]))
                 require_unchanged_constants(used)
                 code.update(_code_of(used))
-        plugin = cls(reference, tuple(code.items()), home, packed)
+        plugin = cls(reference, tuple(code.items()), location, packed)
         return plugin._with_named_files(list(packed.strings), arguments)
 
     def _with_named_files(self, strings: list[str], arguments: Any) -> "Plugin":
         """A copy that lists the files which the strings in its code and its arguments name."""
         given = list(strings_in(arguments))
         strings = list(dict.fromkeys([*strings, *given]))
-        working_folder = working_folder_for(strings, self.home.folder)
-        starts = dict.fromkeys((working_folder, self.home.base))
+        working_folder = working_folder_for(strings, self.location.folder)
+        starts = dict.fromkeys((working_folder, self.location.base))
         relative = [text for text in strings if not os.path.isabs(text)]
         named = tuple(path for start in starts for path in named_paths(relative, start))
         exact = [text for text in strings if "*" not in text and (text in given or Path(text).suffix in _READ_NATIVELY)]
         unseen = {path: digest_of(path) for start in starts for path in named_paths(exact, start) if path.is_file()}
-        home = replace(self.home, working_folder=working_folder, named=named)
+        location = replace(self.location, working_folder=working_folder, named=named)
         watch_reads()
-        if forget_changed_reads(home):
-            forget_modules(home)
-        return replace(self, home=home, unseen_reads=unseen)
+        if forget_changed_reads(location):
+            forget_modules(location)
+        return replace(self, location=location, unseen_reads=unseen)
 
     @property
     def identity(self) -> list[Any]:
@@ -118,13 +118,13 @@ class Plugin:
         defaults = {name: repr(parameter.default) for name, parameter in parameters.items()}
         return {name: value for name, value in args.items() if repr(value) != defaults.get(name)}
 
-    def load(self, *, functions_too: bool = False, anew: bool = False) -> Any:
+    def load(self, *, functions_too: bool = False, fresh: bool = False) -> Any:
         """Load the class. With `fresh`, it shares no global or class variable with earlier loads."""
         if self.packed:
-            with AtHome(self.home):
-                return guarded(self.reference, unpacked, self.packed, anew)
+            with CodeContext(self.location):
+                return guarded(self.reference, unpacked, self.packed, fresh)
         module_name, _, name = self.reference.partition(":")
-        found = getattr(self.module(anew=anew), name, None)
+        found = getattr(self.module(fresh=fresh), name, None)
         if not (callable(found) if functions_too else isinstance(found, type)):
             hint = "; pass it to dtmec_ray.run where it is defined, or save it in a .py file"
             raise InputError(
@@ -140,12 +140,12 @@ class Plugin:
         _LOADED_BY[found] = (self, args)
         return found
 
-    def module(self, *, anew: bool = False) -> ModuleType:
-        name = self.home.module
-        if anew:
-            forget_modules(self.home)
+    def module(self, *, fresh: bool = False) -> ModuleType:
+        name = self.location.module
+        if fresh:
+            forget_modules(self.location)
         try:
-            return import_at_home(self.home)
+            return import_from(self.location)
         except (Exception, SystemExit) as error:
             missing = isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}.")
             hint = "it is looked for beside the study, in the current folder and among installed packages"
@@ -156,21 +156,21 @@ class Plugin:
 
     def data_files(self) -> dict[Path, str]:
         """The digest of each file that it is known to read."""
-        return files_read(self.home, self.unseen_reads)
+        return files_read(self.location, self.unseen_reads)
 
     def name_of(self, path: Path) -> str:
         try:
-            return Path(os.path.relpath(path, self.home.base)).as_posix()
+            return Path(os.path.relpath(path, self.location.base)).as_posix()
         except ValueError:  # On another drive.
             return path.as_posix()
 
     def path_of(self, name: str) -> Path:
-        return Path(os.path.normpath(self.home.base / name))
+        return Path(os.path.normpath(self.location.base / name))
 
 
-def at_home_of(plugins: Sequence[Plugin]) -> AtHome:
+def context_of(plugins: Sequence[Plugin]) -> CodeContext:
     """The context for calls into the code of the first plugin, if there is one."""
-    return AtHome(plugins[0].home if plugins else None)
+    return CodeContext(plugins[0].location if plugins else None)
 
 
 def import_in_order(plugins: Sequence[Plugin]) -> None:
@@ -197,9 +197,9 @@ def _with_arguments(kind: Any, args: Mapping[str, Any]) -> type:
     return WithArguments
 
 
-def _code_of(home: Home) -> tuple[tuple[str, str], ...]:
+def _code_of(location: CodeLocation) -> tuple[tuple[str, str], ...]:
     return tuple(
-        (file.name, meaning_digest(file.text) if file.is_python else digest_of(file.path)) for file in home.files
+        (file.name, code_hash(file.text) if file.is_python else digest_of(file.path)) for file in location.files
     )
 
 

@@ -12,8 +12,8 @@ from typing import Any
 
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
-from dtmec_ray.user_code.location import RUNNING, Home, on_the_driver, on_this_node, unwatched
-from dtmec_ray.user_code.sources import is_installed, meaning_digest, source_text
+from dtmec_ray.user_code.location import RUNNING, CodeLocation, on_the_driver, on_this_node, unwatched
+from dtmec_ray.user_code.sources import code_hash, is_installed, source_text
 
 _PACKAGE = Path(__file__).parents[1]
 _SYSTEM = (sys.prefix, sys.base_prefix, "/dev", "/etc", "/proc", "/sys", "/usr/lib", "/usr/share", "/var/cache")
@@ -46,7 +46,7 @@ def _digest(path: Path, *version: int) -> str:
     if not path.is_file():
         return ""  # Reading a pipe or a device would consume its content.
     if path.suffix == ".py":
-        return meaning_digest(source_text(path.read_bytes(), path))
+        return code_hash(source_text(path.read_bytes(), path))
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
 
@@ -60,29 +60,29 @@ def watch_reads(expected: Mapping[Path, str] | None = None) -> None:
     _expected.update(expected or {})
 
 
-def files_read(home: Home, unseen: Mapping[Path, str] | None = None) -> dict[Path, str]:
+def files_read(location: CodeLocation, unseen: Mapping[Path, str] | None = None) -> dict[Path, str]:
     """The hash of each file that this code has read in this process, or that is in `unseen`, and has not written."""
-    found = dict(unseen or {}) | _read[home.owner]
+    found = dict(unseen or {}) | _read[location.owner]
     return {path: digest for path, digest in found.items() if digest and path not in _written}
 
 
-def forget_reads(home: Home) -> None:
-    _read.pop(home.owner, None)
+def forget_reads(location: CodeLocation) -> None:
+    _read.pop(location.owner, None)
 
 
-def forget_changed_reads(home: Home) -> bool:
+def forget_changed_reads(location: CodeLocation) -> bool:
     """If any file has changed since this code read it, forget all its reads and return True."""
-    changed = any(digest_of(on_this_node(path)) != digest for path, digest in files_read(home).items())
+    changed = any(digest_of(on_this_node(path)) != digest for path, digest in files_read(location).items())
     if changed:
-        forget_reads(home)
+        forget_reads(location)
     return changed
 
 
 def note_read(local: Path) -> None:
     """Record that the user's running code has read this file."""
-    home = RUNNING.get()
+    location = RUNNING.get()
     path = on_the_driver(local)
-    if home is None or path in _written or not _may_be_data(path, home):
+    if location is None or path in _written or not _may_be_data(path, location):
         return
     if path not in _expected and _was_made_meanwhile(local):
         _written.add(path)  # A program that the code started has written it.
@@ -90,7 +90,7 @@ def note_read(local: Path) -> None:
     if digest := digest_of(local):
         if _expected.get(path, digest) != digest:
             raise InputError(f"{path} was changed while the study ran; run the same command again")
-        _read[home.owner][path] = digest
+        _read[location.owner][path] = digest
 
 
 def _was_made_meanwhile(path: Path) -> bool:
@@ -100,12 +100,12 @@ def _was_made_meanwhile(path: Path) -> bool:
         return False
 
 
-def _may_be_data(path: Path, home: Home) -> bool:
+def _may_be_data(path: Path, location: CodeLocation) -> bool:
     is_metadata = any(part == "__pycache__" or part.endswith((".egg-info", ".dist-info")) for part in path.parts)
     ours = (_PACKAGE, shipped("tune_configs"), shipped("results/policies"))
     if is_metadata or is_installed(path) or any(path.is_relative_to(folder) for folder in ours):
         return False
-    for folder in (home.base, home.working_folder):
+    for folder in (location.base, location.working_folder):
         if path.is_relative_to(folder):
             is_in_a_virtual_environment = Path(sys.prefix).is_relative_to(folder) and path.is_relative_to(sys.prefix)
             is_hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)

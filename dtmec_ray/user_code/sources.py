@@ -144,7 +144,7 @@ class _WithoutDocstrings(ast.NodeTransformer):
 
 
 @lru_cache(maxsize=1024)
-def meaning_digest(text: str) -> str:
+def code_hash(text: str) -> str:
     """A hash that is equal for sources that differ only in comments, docstrings and formatting."""
     try:
         text = ast.unparse(_WithoutDocstrings().visit(ast.parse(text)))

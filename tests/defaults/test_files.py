@@ -118,8 +118,10 @@ def test_swept_files_and_warnings_are_reported_without_their_folders(case):
 
 
 def carried(*references, read=()):
-    homes = [Plugin.find(reference, [Path()]).home for reference in references]
-    archive = zipfile.ZipFile(io.BytesIO(pack(homes, needed_files(homes, {Path(name).resolve(): "" for name in read}))))
+    locations = [Plugin.find(reference, [Path()]).location for reference in references]
+    archive = zipfile.ZipFile(
+        io.BytesIO(pack(locations, needed_files(locations, {Path(name).resolve(): "" for name in read})))
+    )
     here = Path.cwd().relative_to("/")
     return {str(Path(name).relative_to(here)) for name in archive.namelist() if Path(name).parent.is_relative_to(here)}
 

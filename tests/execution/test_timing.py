@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from dtmec_ray.execution.timing import timed_backlog
-from dtmec_ray.runs.backlog import Backlog, Failures
+from dtmec_ray.execution.timing import time_pending_work
 from dtmec_ray.runs.inventory import Inventory
+from dtmec_ray.runs.pending_work import Failures, PendingWork
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
@@ -73,7 +73,7 @@ def test_the_time_is_that_of_the_users_own_env_and_learner(tmp_path, monkeypatch
     store = Store(tmp_path)
     monkeypatch.setattr(time, "spent_s", 0.0, raising=False)
     monkeypatch.setattr(time, "process_time", lambda: time.spent_s)
-    trials_s, evaluations_s, _ = timed_backlog(Backlog(work.cells, Inventory(store, bool), Failures()))
+    trials_s, evaluations_s, _ = time_pending_work(PendingWork(work.cells, Inventory(store, bool), Failures()))
     validated = 2 * (200 + 2)
     assert list(trials_s.values()) == pytest.approx(2 * [STEPS * (2000 * step_s + validated * STEP_S)], rel=0.05)
     assert evaluations_s == pytest.approx(((2 * 2 + 1) * 100 + 2) * STEPS * STEP_S, rel=0.05)

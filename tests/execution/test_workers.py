@@ -19,8 +19,8 @@ from ray.experimental.internal_kv import _internal_kv_put
 from dtmec_ray.execution import nodes
 from dtmec_ray.execution.pool import EvaluatorPool
 from dtmec_ray.execution.ray_start import embedded_ray, usable_cpus
-from dtmec_ray.runs.backlog import Backlog, Failures
 from dtmec_ray.runs.inventory import Inventory
+from dtmec_ray.runs.pending_work import Failures, PendingWork
 from dtmec_ray.runs.store import Store
 from dtmec_ray.studies.loading import load_study
 from dtmec_ray.studies.planning import plan_work
@@ -29,8 +29,8 @@ from tests.support.helpers import DTMEC, ROOT, command, wait_for
 
 def pool_with(tmp_path, study):
     store, work = Store(tmp_path), plan_work(load_study(study))
-    backlog = Backlog(work.cells, Inventory(store, bool), Failures())
-    return EvaluatorPool(nodes.Attempt.begin(store, [], {}, carry=False), backlog, elastic=True), backlog
+    pending = PendingWork(work.cells, Inventory(store, bool), Failures())
+    return EvaluatorPool(nodes.Attempt.begin(store, [], {}, upload=False), pending, elastic=True), pending
 
 
 def cluster():
@@ -74,12 +74,12 @@ def test_a_head_without_workers_says_why_gives_up_and_asks_for_some(tmp_path):
 def test_a_node_goes_idle_once_its_evaluations_are_done(tmp_path, monkeypatch):
     monkeypatch.setattr("dtmec_ray.execution.pool._IDLE_S", 2.0)
     with embedded_ray(cpus=1):
-        pool, backlog = pool_with(
+        pool, pending = pool_with(
             tmp_path, {"schemes": ["myopic"], "scenario": {"slots": 2}, "evaluation": {"test_episodes": 1}}
         )
         while pool.busy:
             pool.pump(trials=5, wait_s=0.1)  # Trials go on elsewhere.
-        assert (backlog.evaluated, backlog.failures.causes) == (2, {})
+        assert (pending.evaluated, pending.failures.causes) == (2, {})
         time.sleep(1)
         assert not cluster().idle_nodes
         wait_for(lambda: pool.pump(trials=5) or cluster().idle_nodes, timeout_s=60, pause_s=0.3)

@@ -10,14 +10,14 @@ import gymnasium as gym
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from dtmec_ray.core.learners import AgentSpaces, LearnerEpisodes, Scene
+from dtmec_ray.core.learners import AgentSpaces, EnvView, LearnerEpisodes
 from dtmec_ray.core.measures import Scores
 from dtmec_ray.errors import InputError
 from dtmec_ray.user_code.copying import copier
 
 # The last rollout may exceed the budget. If it does so by this many steps and doubles the episodes, it is stopped.
 _MOST_STEPS_BEYOND = 20_000
-NO_SCENE = Scene(None, [], lambda: None)
+NO_ENV_VIEW = EnvView(None, [], lambda: None)
 
 
 class BudgetSpent(BaseException):
@@ -78,16 +78,16 @@ class LearnerEnv:
     _OWN: ClassVar = ("_spaces", "_training", "_scored", "_np_random", "_np_random_seed", "render_mode", "metadata")
     _spaces: AgentSpaces  # Copies with their own generators, since a learner may sample from them.
     _training: CountedEpisodes | None
-    _scored: Scene | None
+    _scored: EnvView | None
 
     def __init__(self, spaces: AgentSpaces, training: CountedEpisodes | None = None) -> None:
         self._spaces = spaces
         self._training = training
-        self._scored = None if training else NO_SCENE
+        self._scored = None if training else NO_ENV_VIEW
 
     def action_masks(self) -> Any:
         """The allowed discrete actions, as booleans; by agent if there are several."""
-        return self._scene().masks()
+        return self._env_view().masks()
 
     def close(self) -> None:
         """Do nothing. The trial closes the env."""
@@ -129,10 +129,10 @@ class LearnerEnv:
         return _env_being_loaded, ()
 
     def _real_env(self) -> Any:
-        return self._training.real.env if self._training and not self._scored else self._scene().env
+        return self._training.real.env if self._training and not self._scored else self._env_view().env
 
-    def _scene(self) -> Scene:
-        return self._scored or self._episodes("").real.scene()
+    def _env_view(self) -> EnvView:
+        return self._scored or self._episodes("").real.env_view()
 
     def _episodes(self, method: str) -> CountedEpisodes:
         if self._scored or not self._training:
@@ -184,7 +184,7 @@ class SeveralEnv(LearnerEnv, ParallelEnv):
 
     @property
     def agents(self) -> list[Any]:
-        return list(self._scene().agents)
+        return list(self._env_view().agents)
 
     def observation_space(self, agent: Any) -> gym.Space[Any]:
         return self._spaces.observations[self.possible_agents.index(agent)]
@@ -216,10 +216,10 @@ def _as_array(value: Any, space: gym.Space[Any]) -> Any:
 
 
 @contextlib.contextmanager
-def showing(env: LearnerEnv, scene: Scene, spaces: AgentSpaces) -> Iterator[None]:
+def showing(env: LearnerEnv, env_view: EnvView, spaces: AgentSpaces) -> Iterator[None]:
     """Within the context, the env shows an evaluated episode."""
     usual = (env._scored, env._spaces)
-    env._scored = scene
+    env._scored = env_view
     env._spaces = spaces
     try:
         yield

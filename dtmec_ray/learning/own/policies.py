@@ -18,12 +18,12 @@ from pydantic import Field
 from dtmec_ray.config.schema import Section, check_format, validate
 from dtmec_ray.config.text import read_bytes, read_json
 from dtmec_ray.config.yaml_files import Source
-from dtmec_ray.core.learners import AgentSpaces, Scene
+from dtmec_ray.core.learners import AgentSpaces, EnvView
 from dtmec_ray.core.learning import ControllerT
 from dtmec_ray.core.problem import Problem
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.own.env_parts import MissingPart, Part, globals_of, part_at, route_name
-from dtmec_ray.learning.own.envs import NO_SCENE, LearnerEnv, as_arrays, env_for, loading_with, showing
+from dtmec_ray.learning.own.envs import NO_ENV_VIEW, LearnerEnv, as_arrays, env_for, loading_with, showing
 from dtmec_ray.learning.policy_files import METADATA_FILE
 from dtmec_ray.user_code.location import for_new_episode, guarded
 from dtmec_ray.user_code.pickling import methods_for_training, pickled_whole, unpickled_apart
@@ -91,28 +91,28 @@ class LearnerActor:
         self._shared: list[tuple[dict[str, Any], dict[str, Any], str]] = []
         self._scored_env: Any = None
 
-    def begin(self, scene: Scene | None = None) -> None:
-        with self._showing(scene or NO_SCENE):
+    def begin(self, env_view: EnvView | None = None) -> None:
+        with self._showing(env_view or NO_ENV_VIEW):
             for_new_episode(self.name, self._learner)
 
-    def act(self, observation: Any, scene: Scene) -> Any:
-        with self._showing(scene):
+    def act(self, observation: Any, env_view: EnvView) -> Any:
+        with self._showing(env_view):
             return self._learner.act(as_arrays(observation, self.spaces), self._env)
 
     @contextlib.contextmanager
-    def _showing(self, scene: Scene) -> Iterator[None]:
-        if scene.env is not self._scored_env:
-            self._scored_env = scene.env
+    def _showing(self, env_view: EnvView) -> Iterator[None]:
+        if env_view.env is not self._scored_env:
+            self._scored_env = env_view.env
             self._shared = [
                 (self._globals[module], variables, name)
-                for (module, name), variables in globals_of(scene.env).items()
+                for (module, name), variables in globals_of(env_view.env).items()
                 if name in self._globals.get(module, ())
             ]
         usual = [own[name] for own, _, name in self._shared]
         for own, variables, name in self._shared:
             own[name] = variables[name]
         try:
-            with showing(self._env, scene, self.spaces):
+            with showing(self._env, env_view, self.spaces):
                 yield
         finally:
             for (own, _, name), value in zip(self._shared, usual, strict=True):
@@ -129,14 +129,16 @@ class CopiedActor(LearnerActor):
         self._parts: list[Any] | None = None
         self._load_for(None)
 
-    def begin(self, scene: Scene | None = None) -> None:
-        self._load_for(scene and scene.env)
-        super().begin(scene)
+    def begin(self, env_view: EnvView | None = None) -> None:
+        self._load_for(env_view and env_view.env)
+        super().begin(env_view)
 
-    def act(self, observation: Any, scene: Scene) -> Any:
-        if scene.env is not self._scored_env and self._load_for(scene.env):  # This happens in the user's own loop.
-            super().begin(scene)
-        return super().act(observation, scene)
+    def act(self, observation: Any, env_view: EnvView) -> Any:
+        if env_view.env is not self._scored_env and self._load_for(
+            env_view.env
+        ):  # This happens in the user's own loop.
+            super().begin(env_view)
+        return super().act(observation, env_view)
 
     def _load_for(self, env: Any) -> bool:
         """Unpickle the learner for this env if necessary. Returns whether it did."""

@@ -29,7 +29,7 @@ from dtmec_ray.learning.policy_files import METADATA_FILE
 from dtmec_ray.user_code.generators import GlobalGenerators, objects_in
 from dtmec_ray.user_code.importing import ModuleSet, may_use_torch
 from dtmec_ray.user_code.live_classes import MAIN, new_generation
-from dtmec_ray.user_code.location import AtHome, guarded, place_of, takes
+from dtmec_ray.user_code.location import CodeContext, guarded, place_of, takes
 from dtmec_ray.user_code.pickling import pickled_whole, unpickled_apart, variables_of
 from dtmec_ray.user_code.plugins import Plugin, import_in_order
 
@@ -113,9 +113,9 @@ class LearnerTrainer:
         self._world = world
         self._config = config
         self._name = config.learner.reference
-        self._modules = ModuleSet([plugin.home for plugin in (*world.plugins, config.learner)])
+        self._modules = ModuleSet([plugin.location for plugin in (*world.plugins, config.learner)])
         self._returned: dict[str, list[float]] = defaultdict(list)
-        self._generators = GlobalGenerators(seed, with_torch=may_use_torch(config.learner.home), keeps_normal=True)
+        self._generators = GlobalGenerators(seed, with_torch=may_use_torch(config.learner.location), keeps_normal=True)
         with self._modules:
             new_generation()
             import_in_order(world.plugins)
@@ -173,7 +173,7 @@ class LearnerTrainer:
             actions=config.actions,
             origin={key: value for key, value in origin.items() if key != "training"} | {"args": dict(config.args)},
         )
-        with self._modules, AtHome(config.learner.home):
+        with self._modules, CodeContext(config.learner.location):
             acting = self._acting_part()
             parts = self._parts.find(training.real.env, self._learner, training.observation) if self._parts else {}
             try:
@@ -193,7 +193,7 @@ class LearnerTrainer:
             return b""
         shared = {id(thing): name for name, thing in self._shared().items()}
         try:
-            with self._modules, AtHome(self._config.learner.home):
+            with self._modules, CodeContext(self._config.learner.location):
                 variables = variables_of(self._own_modules())
                 for key, value in self._imported.items():
                     if variables.get(key) is value and isinstance(value, str | bytes | int | float | None):
@@ -207,7 +207,7 @@ class LearnerTrainer:
             return b""
 
     def restore(self, data: bytes) -> None:
-        with self._modules, loading_with(self._env), AtHome(self._config.learner.home):
+        with self._modules, loading_with(self._env), CodeContext(self._config.learner.location):
             self._training.real.close()
             variables, state = unpickled_apart(data, uuid.uuid4().hex, self._own_modules(), self._shared().__getitem__)
         for (owner, name), value in variables.items():
@@ -243,7 +243,7 @@ class LearnerTrainer:
     def _running(self) -> Iterator[None]:
         self._modules.__enter__()  # They stay in place, since a swap takes longer than a short call of `train`.
         try:
-            with self._generators, AtHome(self._config.learner.home):
+            with self._generators, CodeContext(self._config.learner.location):
                 yield
         except BudgetSpent as error:
             raise BudgetError(
@@ -278,8 +278,8 @@ class LearnerTrainer:
 
     def _shared(self) -> dict[str, Any]:
         """The objects that a checkpoint omits, since a new trainer has them too, such as the user's source."""
-        homes = {plugin.reference: plugin.home for plugin in self._world.plugins}
-        return {"world": self._world, "scenario": self._world.scenario} | homes
+        locations = {plugin.reference: plugin.location for plugin in self._world.plugins}
+        return {"world": self._world, "scenario": self._world.scenario} | locations
 
     def _note(self, returned: Any) -> None:
         for key, value in returned.items() if isinstance(returned, Mapping) else ():

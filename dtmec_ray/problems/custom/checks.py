@@ -119,7 +119,7 @@ def _compared(world: EnvWorld) -> EnvWorld:
     second = alone(world, 1)
     world = replace(world, has_fixed_length=len(first) == len(second))
     if alone(world, 0) != first:
-        if alone(world, 0, anew=True) != alone(world, 0, anew=True):
+        if alone(world, 0, fresh=True) != alone(world, 0, fresh=True):
             note = "The env does not repeat for a seed, so each scheme was tested on episodes of its own."
             warn(
                 f"{world.scenario.env}: the same seed gave two different episodes, so a run does not repeat. "
@@ -182,7 +182,7 @@ def _require_no_stateful_wrapper(world: EnvWorld) -> None:
         for _ in range(2 if wrappers else 0):
             with world.draw("train", 0).start(opened) as episode:
                 seen.append([episode.rows.tobytes() for _ in played(episode)])
-            paid.append(episode.tally.episode_return)
+            paid.append(episode.metrics.episode_return)
     own = [type(wrapper).__name__ for wrapper in wrappers if _changes_rewards(wrapper)]
     if own and seen[0] == seen[1] and paid[0] != paid[1]:
         raise InputError(f"take off the wrapper {own[0]}, whose rewards depend on earlier episodes: {_WITHOUT_WRAPPER}")
@@ -198,7 +198,7 @@ def _names_global_generators(maker: EnvMaker) -> bool:
     """Whether the env's source mentions the global generators, or cannot be read. One episode may not use them."""
     if maker.plugin is None and str(gym.spec(maker.scenario.env).entry_point).startswith("gymnasium.envs."):
         return False  # Gymnasium's own envs draw from their own generator.
-    files = maker.plugin.home.files if maker.plugin else ()
+    files = maker.plugin.location.files if maker.plugin else ()
     return not files or any(re.search(rb"\brandom\b(?!\(|\.default_rng)|scipy|torch", file.content) for file in files)
 
 
@@ -266,7 +266,7 @@ def require_traceable(world: EnvWorld, keys: Sequence[str]) -> None:
     with world.draw("validation", 0).start(traced=keys) as episode:
         for _ in played(episode):
             pass
-    traced = {row["key"] for row in episode.tally.trace}
+    traced = {row["key"] for row in episode.metrics.trace}
     for key in keys:
         if key not in traced:
             raise InputError(f"'{key}' had no number in any step's info; {_hint(key, episode.info_keys)}")

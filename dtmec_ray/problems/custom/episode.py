@@ -13,7 +13,7 @@ import numpy as np
 from dtmec_ray.arrays import Bools, Floats, Floats32
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.gym_spaces import space_like
-from dtmec_ray.problems.custom.metric_totals import Tally
+from dtmec_ray.problems.custom.metric_totals import MetricTotals
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, Answer, OpenEnv, given_mask
 from dtmec_ray.problems.custom.scenario import BOUND, CustomScenario
 from dtmec_ray.problems.custom.spaces import EnvSpaces
@@ -36,7 +36,7 @@ class Episode:
         scenario: CustomScenario,
         seed: int,
         spaces: EnvSpaces | None = None,
-        tally: Tally | None = None,
+        metrics: MetricTotals | None = None,
         *,
         with_torch: bool = False,
         closes_env: bool = True,
@@ -47,7 +47,7 @@ class Episode:
         self.agents = opened.agents
         self.steps = 0
         self.ended = False
-        self.tally = tally or Tally.of_return(scenario)
+        self.metrics = metrics or MetricTotals.of_return(scenario)
         self.deciding_s = 0.0
         self.info_keys: set[str] = set()
         self.had_reward_array = False
@@ -93,7 +93,7 @@ class Episode:
         """The rest of this episode on a copy of its env, to try actions. The caller seeds the global generators."""
         episode = copy.copy(self)
         episode.opened = self.opened.on_copy(env)
-        episode.tally = Tally.of_return(self._scenario)
+        episode.metrics = MetricTotals.of_return(self._scenario)
         episode.info_keys = set()
         episode._last_rows = dict(self._last_rows)
         episode.action_log = None
@@ -150,7 +150,7 @@ class Episode:
             self._see(self.answer.observations, self.answer.infos)
         rewards = self.answer.rewards
         by_agent = {name: self._reward(rewards[name]) for name in self.agents if name in rewards}
-        self.tally.add_rewards(by_agent)
+        self.metrics.add_rewards(by_agent)
         self.ended = not self.opened.playing or self.steps == self._scenario.max_steps
         if not self.ended and self.steps == MOST_STEPS and self._scenario.max_steps is None:
             raise InputError(
@@ -220,7 +220,7 @@ class Episode:
         self._rows: Floats32 | None = None
         for name in self.agents:
             if (info := infos.get(name)) and isinstance(info, dict | Mapping):
-                self.tally.add_info(self.steps, name, info)
+                self.metrics.add_info(self.steps, name, info)
                 self.info_keys.update(info if self.steps else ())
         if self._needs_rows:
             self._write_rows()

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from dtmec_ray.core.learners import AgentSpaces, LearnerEpisodes, Scene
+from dtmec_ray.core.learners import AgentSpaces, EnvView, LearnerEpisodes
 from dtmec_ray.core.measures import Scores
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.episode import Episode
@@ -12,13 +12,13 @@ from dtmec_ray.problems.custom.open_env import ONE_AGENT, OpenEnv
 from dtmec_ray.problems.custom.world import EnvWorld
 
 
-def scene_of(episode: Episode) -> Scene:
+def env_view_of(episode: Episode) -> EnvView:
     def masks() -> Any:
         if not episode.opened.parallel:
             return episode.mask(0)
         return {name: episode.mask(agent) for agent, name in enumerate(episode.agents)}
 
-    return Scene(episode.opened.env, [] if episode.ended else episode.opened.playing, masks)
+    return EnvView(episode.opened.env, [] if episode.ended else episode.opened.playing, masks)
 
 
 class CustomEpisodes(LearnerEpisodes):
@@ -35,7 +35,7 @@ class CustomEpisodes(LearnerEpisodes):
         spaces = world.spaces
         self.spaces = AgentSpaces(spaces.names, list(spaces.observation_spaces), list(spaces.action_spaces))
         # Otherwise its state may be in another program, or in the globals of an installed package.
-        is_in_own_modules = any(plugin.home.folder or plugin.packed for plugin in world.plugins)
+        is_in_own_modules = any(plugin.location.folder or plugin.packed for plugin in world.plugins)
         self.is_resumable = not world.opens_once and (is_in_own_modules or not world.copies_disturb)
 
     @property
@@ -79,13 +79,13 @@ class CustomEpisodes(LearnerEpisodes):
         truncated = {name: bool(answer.truncated.get(name) or is_cut[name]) for name in names}
         return episode.observation, rewards, {name: terminated[name] for name in names}, truncated, infos
 
-    def scene(self) -> Scene:
+    def env_view(self) -> EnvView:
         env = self.env
-        return scene_of(self._episode) if self._episode else Scene(env, [], lambda: None)
+        return env_view_of(self._episode) if self._episode else EnvView(env, [], lambda: None)
 
     def scores(self) -> Scores:
         assert self._episode is not None
-        return self._episode.tally.scores()
+        return self._episode.metrics.scores()
 
     def make_way_for_scoring(self, used: Collection[str]) -> None:
         if not self._world.opens_once:

@@ -172,7 +172,7 @@ def played(episode: Episode, stream: int = 0) -> Iterator[bytes]:
     """Yield a hash of the observations and the return, at the start and after each step. `stream` seeds the actions."""
     rng = np.random.default_rng(stream)
     while True:
-        yield hashlib.sha256(episode.rows.tobytes() + repr(episode.tally.episode_return).encode()).digest()
+        yield hashlib.sha256(episode.rows.tobytes() + repr(episode.metrics.episode_return).encode()).digest()
         if episode.ended:
             return
         episode.step_at_random(rng)
@@ -183,10 +183,10 @@ def _history(episode: Episode) -> History:
         return list(islice(played(episode), COMPARED_STEPS))
 
 
-def alone(world: EnvWorld, number: int, *, anew: bool = False) -> History:
+def alone(world: EnvWorld, number: int, *, fresh: bool = False) -> History:
     """The history of a training episode on a new env. With `fresh`, the user's modules are imported again too."""
     instance = world.draw("train", number)
-    if not anew:
+    if not fresh:
         return _history(instance.start())
     with contextlib.closing(world.open_to_reuse("train")) as opened:
         return _history(instance.start(opened))
@@ -210,7 +210,7 @@ def in_turn(world: EnvWorld) -> list[History]:
 
 def differs_in_another_process(world: EnvWorld) -> bool:
     """Whether training episode 0 is different in a new process."""
-    here = alone(world, 0, anew=world.scenario.reuse)
+    here = alone(world, 0, fresh=world.scenario.reuse)
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "world.pkl")
         file.write_bytes(pickle.dumps(world))

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from dtmec_ray.arrays import Floats32
-from dtmec_ray.core.learners import Scene
+from dtmec_ray.core.learners import EnvView
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.own.policies import LearnerFiles
 from dtmec_ray.learning.policy_files import METADATA_FILE, PolicyFiles
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, OpenEnv, given_mask
 from dtmec_ray.problems.custom.spaces import EnvSpaces
-from dtmec_ray.user_code.location import AtHome, guarded
+from dtmec_ray.user_code.location import CodeContext, guarded
 
 
 class LoadedPolicy:
@@ -52,7 +52,9 @@ class LoadedPolicy:
         rows = self._rows(observations, (info if is_parallel else {ONE_AGENT: info}) or {}, env, playing)
         if self._actor:
             masks = {name: self._spaces.mask_in(rows[agent], agent) for agent, name in enumerate(self._names)}
-            return self._actor.act(observation, Scene(env, playing, lambda: masks if is_parallel else masks[ONE_AGENT]))
+            return self._actor.act(
+                observation, EnvView(env, playing, lambda: masks if is_parallel else masks[ONE_AGENT])
+            )
         chosen = self._network(rows)
         actions = {
             name: self._spaces.env_action(agent, chosen[agent])
@@ -66,7 +68,7 @@ class LoadedPolicy:
     ) -> Floats32:
         opened = None
         if env is not None and self._spaces.branches:
-            opened = OpenEnv(env, type(env).__name__, AtHome(None), [])
+            opened = OpenEnv(env, type(env).__name__, CodeContext(None), [])
             opened.playing = playing
         rows = self._spaces.blank_rows.copy()
         for agent, name in enumerate(self._names):

@@ -82,7 +82,7 @@ def _flat(steps: list[Any]) -> list[float]:
     return [number for step in steps for number in (step if type(step) is list else (step,))]
 
 
-class Tally:
+class MetricTotals:
     """Accumulates an episode's rewards and metrics. `trace` gets the rows of `traces.csv` for the `traced` keys.
 
     With `keeps_all`, it accumulates every numeric key of `info`, so a metric that is added later gets its learning
@@ -104,11 +104,11 @@ class Tally:
         self.trace: list[dict[str, Any]] = []
 
     @classmethod
-    def of_return(cls, scenario: CustomScenario) -> "Tally":
+    def of_return(cls, scenario: CustomScenario) -> "MetricTotals":
         """Totals of the return alone. They read no `info`."""
-        tally = cls(scenario)
-        tally._named = []
-        return tally
+        metrics = cls(scenario)
+        metrics._named = []
+        return metrics
 
     def add_rewards(self, by_agent: Mapping[Any, float]) -> None:
         self._total_reward += sum(by_agent.values())

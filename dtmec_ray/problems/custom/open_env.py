@@ -10,7 +10,7 @@ import numpy as np
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.custom.actions import MASK
 from dtmec_ray.problems.custom.gym_spaces import as_gymnasium_space
-from dtmec_ray.user_code.location import AtHome, guarded, takes
+from dtmec_ray.user_code.location import CodeContext, guarded, takes
 
 ONE_AGENT = ""
 _ALL = "__all__"
@@ -46,11 +46,13 @@ class OpenEnv:
     `by_agent` is for a Gymnasium env whose observations, actions and rewards are dicts by agent, as in RLlib.
     """
 
-    def __init__(self, env: Any, name: str, at_home: AtHome, unseeded: list[Any], *, by_agent: bool = False) -> None:
+    def __init__(
+        self, env: Any, name: str, context: CodeContext, unseeded: list[Any], *, by_agent: bool = False
+    ) -> None:
         self.env = env
         self.unseeded = unseeded  # The generators that it made without a seed when it was built.
         self._name = name
-        self._at_home = at_home
+        self._context = context
         self._require_api()
         self._takes_seed = takes(env.reset, seed=0)
         self._shares_flags = by_agent
@@ -72,7 +74,7 @@ class OpenEnv:
         return opened
 
     def call(self, method: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        with self._at_home:
+        with self._context:
             return guarded(f"{self._name}.{method}", function, *arguments)
 
     def reset(self, seed: int, keywords: Mapping[str, Any]) -> tuple[ByAgent, ByAgent]:

@@ -14,7 +14,7 @@ from dtmec_ray.core.learners import Actor
 from dtmec_ray.errors import InputError
 from dtmec_ray.learning.own.envs import LearnerEnv
 from dtmec_ray.problems.custom.episode import Episode
-from dtmec_ray.problems.custom.for_learners import scene_of
+from dtmec_ray.problems.custom.for_learners import env_view_of
 from dtmec_ray.problems.custom.gym_spaces import clipped, outside
 from dtmec_ray.problems.custom.open_env import ONE_AGENT, layers_of
 from dtmec_ray.problems.custom.world import EnvController, EnvInstance, EnvWorld
@@ -84,8 +84,8 @@ def learner_controller(actor: Actor) -> EnvController:
     """The controller for a trained learner. It gets the same checks as a rule."""
 
     def begin(episode: Episode, world: EnvWorld) -> Callable[[], Any]:
-        actor.begin(scene_of(episode))
-        return lambda: actor.act(episode.observation, scene_of(episode))
+        actor.begin(env_view_of(episode))
+        return lambda: actor.act(episode.observation, env_view_of(episode))
 
     controller = _watched_controller(actor.name, begin)
     return OnOneEnv(controller) if actor.keeps_parts else controller

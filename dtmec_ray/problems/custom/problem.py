@@ -121,10 +121,10 @@ def _played(
                 step = controller(episode, case.instance)
                 while not episode.ended:
                     step()
-                summary = episode.tally.summary() | case.bound_of(episode)
+                summary = episode.metrics.summary() | case.bound_of(episode)
             _require_within_bound(summary, case)
             details: dict[str, float] = {USES_SIMULATOR: 1} if episode.used_simulator else {}
-            yield episode, Outcome(summary, details, totals=episode.tally.totals)
+            yield episode, Outcome(summary, details, totals=episode.metrics.totals)
 
 
 def _require_within_bound(summary: Mapping[str, float], case: EnvCase) -> None:
@@ -195,8 +195,8 @@ class CustomProblem(Problem[EnvController]):
         steps = 0
         for episode, _ in _played(cases, controller, trace):
             for name in distributions:
-                values[name].append(episode.tally.single_values(name))
-            rows += episode.tally.trace
+                values[name].append(episode.metrics.single_values(name))
+            rows += episode.metrics.trace
             deciding_s += episode.deciding_s
             steps += episode.steps
         return Details(deciding_s / steps, values, rows)

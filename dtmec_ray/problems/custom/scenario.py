@@ -89,7 +89,7 @@ class CustomScenario(BaseScenario):
     def long_form(cls, field: str, given: Any) -> Any:
         return {name: {} for name in given} if field == "metrics" and isinstance(given, list | tuple) else given
 
-    def void_keys(self) -> dict[str, str]:
+    def ignored_keys(self) -> dict[str, str]:
         in_all = set.intersection(*(set(self.split_args.get(split, {})) for split in SPLITS))
         return {f"args.{name}": "beside split_args, which give it for every split" for name in in_all}
 

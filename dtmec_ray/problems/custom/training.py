@@ -134,7 +134,7 @@ class EpisodeBatch(EnvBatch):
     def scores(self) -> list[Scores]:
         for episode in self._all:
             episode.close()
-        return [episode.tally.scores() for episode in self._all]
+        return [episode.metrics.scores() for episode in self._all]
 
 
 class CustomEnvs(TrainingEnvs):

@@ -16,12 +16,12 @@ from dtmec_ray.core.world import SPLITS, BaseWorld, Split, stream
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import digest
 from dtmec_ray.problems.custom.episode import Episode
-from dtmec_ray.problems.custom.metric_totals import Tally
+from dtmec_ray.problems.custom.metric_totals import MetricTotals
 from dtmec_ray.problems.custom.open_env import OpenEnv
 from dtmec_ray.problems.custom.scenario import CustomScenario
 from dtmec_ray.problems.custom.spaces import EnvSpaces
 from dtmec_ray.user_code.generators import GlobalGenerators
-from dtmec_ray.user_code.location import AtHome, guarded, takes
+from dtmec_ray.user_code.location import CodeContext, guarded, takes
 from dtmec_ray.user_code.plugins import Plugin
 
 # Random numbers that an env draws in its constructor, such as a map, are the same in all episodes. A script that builds
@@ -52,19 +52,19 @@ class EnvMaker:
             )
         return cls(scenario, Plugin.find(f"{module}:__name__", folders, arguments))
 
-    def open(self, split: Split, *, with_torch: bool = False, anew: bool = False) -> OpenEnv:
+    def open(self, split: Split, *, with_torch: bool = False, fresh: bool = False) -> OpenEnv:
         """Build a new env. With `fresh`, its modules are imported again, so that global variables are reset too."""
         name = self.scenario.env
         args = self.scenario.args_of(split)
-        source = self._source(anew)
-        at_home = AtHome(self.plugin.home if self.plugin else None)
+        source = self._source(fresh)
+        context = CodeContext(self.plugin.location if self.plugin else None)
         generators = GlobalGenerators(_BUILD_SEED, with_torch=with_torch)
-        with generators, at_home:
+        with generators, context:
             if isinstance(source, EnvSpec):
                 env = guarded(name, lambda: gym.make(source, disable_env_checker=True, **args))
             else:
                 env = guarded(name, _built, source, args)
-        return OpenEnv(env, name, at_home, generators.unseeded_in(env), by_agent=self.by_agent)
+        return OpenEnv(env, name, context, generators.unseeded_in(env), by_agent=self.by_agent)
 
     def changed_args(self, split: Split) -> dict[str, Any]:
         """The split's arguments without those at their defaults, since stating a default gives the same env."""
@@ -75,14 +75,14 @@ class EnvMaker:
     def is_registered(self) -> bool:
         return not _is_reference(self.scenario.env)
 
-    def _source(self, anew: bool) -> Any:
+    def _source(self, fresh: bool) -> Any:
         module, _, name = self.scenario.env.rpartition(":")
         if self.plugin and not (self.is_registered and module):
-            return self.plugin.load(functions_too=True, anew=anew)
+            return self.plugin.load(functions_too=True, fresh=fresh)
         if self.plugin:
-            if anew and self.plugin.home.folder:
+            if fresh and self.plugin.location.folder:
                 gym.registry.pop(name, None)  # Its module registers it again.
-            self.plugin.module(anew=anew)
+            self.plugin.module(fresh=fresh)
         try:
             return gym.spec(name)
         except gym.error.Error as error:
@@ -146,7 +146,7 @@ class EnvWorld(BaseWorld):
 
     def open_to_reuse(self, split: Split) -> OpenEnv:
         """An env that starts as in a new process, whatever this one has played before."""
-        return self.maker.open(split, with_torch=self.draws_from_torch, anew=True)
+        return self.maker.open(split, with_torch=self.draws_from_torch, fresh=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,9 +166,9 @@ class EnvInstance:
         opened = reused or world.maker.open(self.split, with_torch=with_torch)
         scenario = world.scenario
         # A metric must not stop a training, since a trial does not depend on the metrics.
-        tally = Tally(scenario, traced, is_strict=self.split != "train", keeps_all=self.split != "test")
+        metrics = MetricTotals(scenario, traced, is_strict=self.split != "train", keeps_all=self.split != "test")
         episode = Episode(
-            opened, scenario, self.seed, world.spaces, tally, with_torch=with_torch, closes_env=not reused, **options
+            opened, scenario, self.seed, world.spaces, metrics, with_torch=with_torch, closes_env=not reused, **options
         )
         if self.split == "train" and not world.steps_draw_globally:
             # Swapping the generators at each step would add a tenth to a small learner's time.

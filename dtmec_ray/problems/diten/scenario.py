@@ -29,8 +29,8 @@ class DitenScenario(Scenario, DitenHardware):
             raise ValueError(self.twin_error_conflict)
         return self
 
-    def void_keys(self) -> dict[str, str]:
-        return super().void_keys() | ({"turn_s": "beside `slot_s`"} if self.slot_s else {})
+    def ignored_keys(self) -> dict[str, str]:
+        return super().ignored_keys() | ({"turn_s": "beside `slot_s`"} if self.slot_s else {})
 
     @property
     def slot_length_s(self) -> float:

@@ -64,10 +64,10 @@ class VariedWorld(World):
 def build_world(scenario: Scenario) -> World:
     """Read every file that `scenario` names, and warn about suspicious settings."""
     world = _world(scenario)
-    for key, reason in world.scenario.void_keys().items():
+    for key, reason in world.scenario.ignored_keys().items():
         if key in scenario.vary:
             raise InputError(f"vary.{key}: has no effect {reason}")
-    for message in [*_void_key_warnings(world.scenario), *_check_map(world)]:
+    for message in [*_ignored_key_warnings(world.scenario), *_check_map(world)]:
         warn(message)
     return world
 
@@ -76,11 +76,11 @@ def _check_map(world: World) -> list[str]:
     return world.scenario.check_map(len(world.device_xy), world.hover_xy, world.area_xy)
 
 
-def _void_key_warnings(scenario: Scenario) -> list[str]:
+def _ignored_key_warnings(scenario: Scenario) -> list[str]:
     defaults = type(scenario).model_validate({"problem": scenario.problem})
     return [
         f"{key}: has no effect {reason}"
-        for key, reason in scenario.void_keys().items()
+        for key, reason in scenario.ignored_keys().items()
         if getattr(scenario, key) != getattr(defaults, key)
     ]
 

@@ -165,7 +165,7 @@ class Scenario(Hardware, BaseScenario):
             raise ValueError("give traces or user_positions, not both")
         return self
 
-    def void_keys(self) -> dict[str, str]:
+    def ignored_keys(self) -> dict[str, str]:
         """The keys that have no effect here, each with the reason. The air channel's file must have been read in."""
         void: dict[str, str] = {}
         if self.tasks:

@@ -204,11 +204,11 @@ def carried(tmp_path, monkeypatch):
     [plugin] = world.plugins
 
     def play():
-        needed = upload.needed_files([plugin.home], plugin.data_files())
-        archive = upload.pack([plugin.home], needed)
+        needed = upload.needed_files([plugin.location], plugin.data_files())
+        archive = upload.pack([plugin.location], needed)
         monkeypatch.chdir(tmp_path)
         shutil.rmtree(tmp_path / "head")
-        forget_modules(plugin.home)
+        forget_modules(plugin.location)
         upload.make_reachable(needed, lambda: archive, tmp_path / "node")
         return next(outcomes(held_out(world, "test", 1), BuiltInRule("random"), "joint")).row["episode_return"]
 
@@ -222,7 +222,7 @@ def test_a_node_that_does_not_see_the_files_gets_copies(carried, tmp_path):
 
 
 def test_a_needed_file_over_the_limit_is_named(carried, monkeypatch):
-    monkeypatch.setattr(upload, "MAX_CARRIED_BYTES", 10)
+    monkeypatch.setattr(upload, "MAX_UPLOAD_BYTES", 10)
     with pytest.raises(InputError, match=r"does not see .*link\.py"):
         carried()
 

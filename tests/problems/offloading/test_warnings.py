@@ -44,7 +44,7 @@ def test_no_shipped_scenario_warns(name):
 )
 def test_no_shipped_study_or_example_warns(tmp_path, study, monkeypatch):
     monkeypatch.setattr(
-        "dtmec_ray.cli.running.timed_backlog", lambda backlog: ({}, 0.0, [])
+        "dtmec_ray.cli.running.time_pending_work", lambda pending: ({}, 0.0, [])
     )  # That would take minutes.
     outcome = cli("run", study, "--dry-run", "--out", tmp_path, "--set=seeds=0")
     assert (outcome.code, outcome.err) == (0, "")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtmec_ray.arrays import Floats32, Ints
-from dtmec_ray.core.learners import Actor, AgentSpaces, LearnerEpisodes, Scene, require_no_keywords
+from dtmec_ray.core.learners import Actor, AgentSpaces, EnvView, LearnerEpisodes, require_no_keywords
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.diten.envs.batch import BatchEnv
 from dtmec_ray.problems.diten.envs.single import DitenEnv
@@ -101,8 +101,8 @@ class DitenEpisodes(LearnerEpisodes):
         self._scores["misses"] += info["missed"]
         return answer
 
-    def scene(self) -> Scene:
-        return Scene(self._env, [], self._env.action_masks)
+    def env_view(self) -> EnvView:
+        return EnvView(self._env, [], self._env.action_masks)
 
     def scores(self) -> dict[str, float]:
         return dict(self._scores)
@@ -118,8 +118,8 @@ def learner_controller(actor: Actor, metadata: Mapping[str, Any]) -> OneEpisodeA
         def choose() -> Ints:
             observation = env.observe()[0]
             mask = observation[env.spaces.features :] > 0
-            scene = Scene(None, [], lambda: mask)
-            action = guarded(f"{actor.name}.act", lambda: _action_index(actor.act(observation, scene), len(mask)))
+            env_view = EnvView(None, [], lambda: mask)
+            action = guarded(f"{actor.name}.act", lambda: _action_index(actor.act(observation, env_view), len(mask)))
             return env.options(np.array([action]))
 
         return choose

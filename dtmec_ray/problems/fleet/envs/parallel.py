@@ -8,7 +8,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from dtmec_ray.arrays import Floats32
-from dtmec_ray.core.learners import Actor, AgentSpaces, LearnerEpisodes, Scene, require_no_keywords
+from dtmec_ray.core.learners import Actor, AgentSpaces, EnvView, LearnerEpisodes, require_no_keywords
 from dtmec_ray.core.spaces import box
 from dtmec_ray.errors import InputError
 from dtmec_ray.problems.fleet.envs.agent import FleetAgent, actions_of, by_agent
@@ -174,8 +174,8 @@ class FleetEpisodes(LearnerEpisodes):
         self._observations = answer[0]
         return answer
 
-    def scene(self) -> Scene:
-        return Scene(self._env, self._env.agents, lambda: _masks(self._observations, self._actions))
+    def env_view(self) -> EnvView:
+        return EnvView(self._env, self._env.agents, lambda: _masks(self._observations, self._actions))
 
     def scores(self) -> dict[str, float]:
         return self._env.source.episode().scores()[0]
@@ -185,8 +185,8 @@ def learner_controller(actor: Actor, metadata: Mapping[str, Any]) -> FleetAgent:
     """The learner sees the observations and the masks, and nothing of the instance."""
 
     def act(observations: Mapping[str, Any]) -> Any:
-        scene = Scene(None, list(observations), lambda: _masks(observations, metadata["actions"]))
-        return actor.act(observations, scene)
+        env_view = EnvView(None, list(observations), lambda: _masks(observations, metadata["actions"]))
+        return actor.act(observations, env_view)
 
     keys = _agents_and_actions(metadata["actions"])
     named = type(actor.name, (FleetAgent,), {})  # For messages.

@@ -75,7 +75,7 @@ class Failures:
             self.in_code[key] = failure.cause
 
 
-class Backlog:
+class PendingWork:
     """The unfinished trials, and the evaluations whose policy is ready. It also tracks their progress."""
 
     def __init__(self, cells: Iterable[Cell], inventory: Inventory, failures: Failures) -> None:
