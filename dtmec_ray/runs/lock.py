@@ -36,7 +36,7 @@ def holder(store: Store) -> str | None:
         is_held = time.time() - lease["time"] <= _EXPIRY_S and _may_be_alive(lease)
     else:
         try:
-            with _disk_lock(store):
+            with _disk_lock(store).acquire(timeout=0):
                 is_held = False
         except filelock.Timeout:
             is_held = True
@@ -57,8 +57,7 @@ def locked(store: Store) -> Iterator[Callable[[], None]]:
 
 
 def _disk_lock(store: Store) -> filelock.BaseFileLock:
-    """It waits briefly, since `dtmec status` holds the lock for an instant to test it."""
-    return filelock.UnixFileLock(store.path(_LOCK), timeout=0.25, fallback_to_soft=False)
+    return filelock.UnixFileLock(store.path(_LOCK), fallback_to_soft=False)
 
 
 def _has_file_locks(store: Store) -> bool:
@@ -66,7 +65,7 @@ def _has_file_locks(store: Store) -> bool:
     if not store.is_local or not filelock.has_fcntl:
         return False
     try:
-        with contextlib.suppress(filelock.Timeout), _disk_lock(store):
+        with contextlib.suppress(filelock.Timeout), _disk_lock(store).acquire(timeout=0):
             pass
     except OSError as error:
         if error.errno not in _NO_LOCKS:
@@ -94,7 +93,7 @@ def _file_lock(store: Store, owner: dict[str, object]) -> Iterator[Callable[[], 
     if "time" in (store.read_json(_LOCK) or {}) and holder(store):  # A host without file locks has the lease.
         raise _in_use(store)
     try:
-        held = _disk_lock(store).acquire()
+        held = _disk_lock(store).acquire(timeout=0.25)  # `dtmec status` holds it for an instant, to test it.
     except filelock.Timeout:
         raise _in_use(store) from None
     # The file is written in place, since the lock belongs to it.

@@ -1,5 +1,6 @@
 """Importing a user's modules from their real files, with the text that they had when the study was read."""
 
+from weakref import WeakSet
 import ast
 import contextlib
 import importlib
@@ -28,6 +29,7 @@ from dtmec_ray.user_code.sources import (
 # Random numbers that a module draws on import, such as a map, are the same in every process.
 _IMPORT_SEED = 1
 _callers_modules: dict[str, ModuleType] = {}  # The caller's modules that ours have replaced in `sys.modules`.
+_imported: WeakSet[ModuleType] = WeakSet()  # By `_Loader`.
 
 
 class _Loader(SourceFileLoader):
@@ -37,6 +39,10 @@ class _Loader(SourceFileLoader):
         super().__init__(file.module, path)
         self.file = file
         self.folder = folder
+
+    def exec_module(self, module: ModuleType) -> None:
+        _imported.add(module)
+        super().exec_module(module)
 
     def get_code(self, fullname: str) -> CodeType:
         tree = ast.parse(source_text(self.file.content, Path(self.path)), self.path)
@@ -109,14 +115,14 @@ def forget_modules(location: CodeLocation) -> dict[str, ModuleType]:
     if location.folder is None:
         return {}
     own = {file.module for file in location.files if not is_installed(file.path)}
-    packages = {parent for name in own for parent in with_parents(name)}
-    forgotten = {}
-    for name, module in list(sys.modules.items()):
-        loader = _loader_of(module)
-        if name in own or name in packages or (loader is not None and loader.folder == location.folder):
-            forgotten[name] = sys.modules.pop(name)
-            if loader is None and _is_imported_by_the_caller(module):
-                _callers_modules.setdefault(name, module)
+    names = own | {parent for name in own for parent in with_parents(name)}
+    # Looking into each of the thousands of library modules would take longer than a short training step.
+    ids = {id(module) for module in _imported if (loader := _loader_of(module)) and loader.folder == location.folder}
+    forgotten = {name: module for name, module in sys.modules.copy().items() if name in names or id(module) in ids}
+    for name, module in forgotten.items():
+        del sys.modules[name]
+        if _loader_of(module) is None and _is_imported_by_the_caller(module):
+            _callers_modules.setdefault(name, module)
     return forgotten
 
 

@@ -119,7 +119,7 @@ def test_each_split_has_its_own_arguments(tmp_path):
 
 def test_copies_that_share_an_array_are_played_one_at_a_time(tmp_path):
     rows, said = summary("shared_between_copies", tmp_path, "seeds=0")
-    assert "loads:Shared: two copies of it disturb each other" in said
+    assert "loads:Shared: two copies of it share state" in said
     assert "loads:Own:" not in said
     best = rows.loc["emptiest", "episode_return"].mean()
     assert list(rows.loc["ppo", "episode_return"]) == pytest.approx([best, best], abs=0.3)

@@ -176,8 +176,8 @@ def step(env, action):
 @pytest.mark.parametrize(
     ("act", "message"),
     [
-        (lambda: step(FleetEnv(SMALL), [0, 9, 0]), "a whole number from 0 to 8 for each UAV"),
-        (lambda: step(FleetEnv(SMALL), [0, 0.5, 0]), "a whole number from 0 to 8 for each UAV"),
+        (lambda: step(FleetEnv(SMALL), [0, 9, 0]), "an integer from 0 to 8 for each UAV"),
+        (lambda: step(FleetEnv(SMALL), [0, 0.5, 0]), "an integer from 0 to 8 for each UAV"),
         (lambda: step(FleetEnv(SMALL, actions="continuous"), [np.nan] * 6), "2 finite numbers"),
         (lambda: step(parallel(), {"uav_0": 0}), "one for each of uav_0 to uav_2"),
         (lambda: FleetEnv("paper"), "needs problem: fleet"),

@@ -186,7 +186,7 @@ def test_a_users_policy_moves_assigns_and_can_spoil_nothing():
     [
         ({"choose": lambda self, decision: 0}, "has no method move"),
         ({"move": lambda self, view: [0, 0, 48]}, "sends UAV 2 from point 0 to 48 in slot 0: not reachable"),
-        ({"move": lambda self, view: [0.5, 0, 0]}, "expected 3 whole numbers"),
+        ({"move": lambda self, view: [0.5, 0, 0]}, "expected 3 integers"),
         ({"move": lambda self, view: 1 / 0}, "raised ZeroDivisionError"),
         ({"move": lambda self, view: [0] * 3, "assign": lambda *_: [1, 1, 0, 0, 0, 0]}, "device 0 gets 2 tasks for 1"),
         ({"move": lambda self, view: [0] * 3, "assign": lambda *_: [5, 8] * 3}, "UAV 0 gets 6 tasks for 5 channels"),

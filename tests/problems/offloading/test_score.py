@@ -103,7 +103,7 @@ def changed(frame, row, **cells):
         (lambda p: changed(p[CHOICES], 4, mode="relay"), "line 6: .* names no hover point"),
         (lambda p: changed(p[CHOICES], 4, mode="dropped"), "line 6: .* could run locally"),
         (lambda p: changed(p[CHOICES], [3, 4], mode="uav", hover_point=[0, 1]), "line 6: .* moves the UAV after"),
-        (lambda p: changed(p[CHOICES], 4, mode="device", device=1.5), "line 6, column 'device': expected a whole"),
+        (lambda p: changed(p[CHOICES], 4, mode="device", device=1.5), "line 6, column 'device': expected an integer"),
         (lambda p: p.assign(slot=p["slot"] + 1), "line 17, column 'slot': .* count from 0 here, not from 1"),
         (lambda p: changed(p, 4, user=0), "line 6: an earlier row has the same slot and user"),
         (lambda p: p.drop(index=4), "no row for slot 1, user 1"),
@@ -154,7 +154,7 @@ def test_a_route_in_metres_is_priced_at_its_very_positions(tmp_path):
     folder = SAMPLES / "free_flight_route"
     said = cli("score", folder / "instance.json", "--route", folder / "xy.csv", "--plot", tmp_path / "map.png")
     assert json.loads(said.out)["objective_j"] == pytest.approx(62.276048, rel=1e-6)
-    assert "may lie below it" in said.err
+    assert "may be below it" in said.err
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
     result = dtmec_ray.score(folder / "instance.json", route=folder / "xy.csv")
     assert result.route[["slot", "uav", "x", "y"]].equals(pd.read_csv(folder / "xy.csv"))
