@@ -4,7 +4,7 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 # pip would compile on one core, and every package's tests too. A few templates are not valid Python.
 COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/site-packages/.*/(tests?|examples|benchmarks)/' .venv/lib || true
 
-.PHONY: run install setup test lint test-manual test-slow test-cluster test-install bench docs reference
+.PHONY: run install setup test lint test-ray test-manual test-slow test-cluster test-install bench docs reference
 
 run: install
 	$(BIN)/dtmec run convergence_short
@@ -31,7 +31,9 @@ setup: .venv/ready
 	$(INSTALL) --editable '.[bench]'
 	touch $@
 
+# Tests start many processes, and each would compile the package again where Python may write no bytecode.
 test: setup
+	$(BIN)/python -m compileall -q dtmec_ray
 	$(BIN)/pytest -n 2 --dist loadgroup --durations 20
 
 lint: setup
@@ -48,6 +50,9 @@ docs: setup
 
 reference: setup
 	$(BIN)/python docs/_sphinx/write_reference.py
+
+test-ray: setup
+	$(BIN)/pytest -n 2 --dist loadgroup --durations 10 -m ray
 
 test-manual: setup
 	$(BIN)/pytest -n 2 -m manual

@@ -1,5 +1,7 @@
 import contextlib
+import inspect
 import os
+from unittest import mock
 
 import pytest
 from hypothesis import Phase, settings
@@ -12,6 +14,8 @@ os.environ.pop("RAY_ADDRESS", None)
 os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"  # Ray must never start by itself, without our guards.
 prepare_embedded()
 os.fsync = lambda descriptor: None  # No test cuts the power, and waiting for the disk takes a sixth of a small run.
+# RLlib calls inspect.stack() for each trial, which would search all modules for the source of pytest's frames.
+inspect.modulesbyfile.update(dict.fromkeys(("<string>", "<frozen runpy>"), "__main__"))
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
 )
@@ -23,6 +27,25 @@ def _figures_only_where_marked(request):
     from tests.support.helpers import without_figures  # It loads libraries that must see the variables above.
 
     with contextlib.nullcontext() if request.node.get_closest_marker("figures") else without_figures():
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _each_env_is_checked_in_another_process_once():
+    """Many tests run the same env, and a new process takes longer than such a run."""
+    from dtmec_ray.problems.custom import problem
+
+    check = problem.differs_in_another_process
+    passed = set()
+
+    def differs(world):
+        key = world.fingerprint("train")
+        if key not in passed and check(world):
+            return True
+        passed.add(key)
+        return False
+
+    with mock.patch.object(problem, "differs_in_another_process", differs):
         yield
 
 

@@ -1,6 +1,5 @@
 """Importing a user's modules from their real files, with the text that they had when the study was read."""
 
-from weakref import WeakSet
 import ast
 import contextlib
 import importlib
@@ -29,20 +28,18 @@ from dtmec_ray.user_code.sources import (
 # Random numbers that a module draws on import, such as a map, are the same in every process.
 _IMPORT_SEED = 1
 _callers_modules: dict[str, ModuleType] = {}  # The caller's modules that ours have replaced in `sys.modules`.
-_imported: WeakSet[ModuleType] = WeakSet()  # By `_Loader`.
+# The names that `_Loader` has loaded. Searching all of `sys.modules` would take longer than a short training step.
+_loaded_names: set[str] = set()
 
 
 class _Loader(SourceFileLoader):
     """Loads a module from its recorded text, so a later edit has no effect. It writes no bytecode."""
 
-    def __init__(self, file: SourceFile, path: str, folder: Path) -> None:
-        super().__init__(file.module, path)
+    def __init__(self, name: str, file: SourceFile, path: str, folder: Path) -> None:
+        super().__init__(name, path)
         self.file = file
         self.folder = folder
-
-    def exec_module(self, module: ModuleType) -> None:
-        _imported.add(module)
-        super().exec_module(module)
+        _loaded_names.add(name)
 
     def get_code(self, fullname: str) -> CodeType:
         tree = ast.parse(source_text(self.file.content, Path(self.path)), self.path)
@@ -71,7 +68,7 @@ class _Finder(importlib.abc.MetaPathFinder):
         if is_installed(origin):
             return None
         if origin.suffix == ".py":
-            spec.loader = _Loader(_source_file(name, origin, location), str(origin), location.folder)
+            spec.loader = _Loader(name, _source_file(name, origin, location), str(origin), location.folder)
         return spec
 
 
@@ -115,14 +112,14 @@ def forget_modules(location: CodeLocation) -> dict[str, ModuleType]:
     if location.folder is None:
         return {}
     own = {file.module for file in location.files if not is_installed(file.path)}
-    names = own | {parent for name in own for parent in with_parents(name)}
-    # Looking into each of the thousands of library modules would take longer than a short training step.
-    ids = {id(module) for module in _imported if (loader := _loader_of(module)) and loader.folder == location.folder}
-    forgotten = {name: module for name, module in sys.modules.copy().items() if name in names or id(module) in ids}
-    for name, module in forgotten.items():
-        del sys.modules[name]
-        if _loader_of(module) is None and _is_imported_by_the_caller(module):
-            _callers_modules.setdefault(name, module)
+    own |= {parent for name in own for parent in with_parents(name)}
+    forgotten = {}
+    for name in sorted(name for name in own | _loaded_names if name in sys.modules):
+        loader = _loader_of(sys.modules[name])
+        if name in own or (loader is not None and loader.folder == location.folder):
+            forgotten[name] = sys.modules.pop(name)
+            if loader is None and _is_imported_by_the_caller(forgotten[name]):
+                _callers_modules.setdefault(name, forgotten[name])
     return forgotten
 
 

@@ -69,6 +69,7 @@ def test_a_final_state_beyond_the_limit_is_not_kept(study, tmp_path):
     assert episodes_to(study, tmp_path / "out", 12) == 12
 
 
+@pytest.mark.ray
 def test_it_gives_the_same_under_ray(study, tmp_path):
     out = tmp_path / "out"
     run_here(study, out)

@@ -15,7 +15,7 @@ from tests.support.browser import open_page
 from tests.support.helpers import DTMEC, wait_for
 from tests.support.runs import start
 
-pytestmark = pytest.mark.xdist_group("dashboards")
+pytestmark = [pytest.mark.ray, pytest.mark.xdist_group("dashboards")]
 STUDY = """\
 scenario: {users: 3, slots: 20}
 schemes: [paper_ddqn]

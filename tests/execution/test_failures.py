@@ -26,6 +26,7 @@ SHORT = {
 }
 
 
+@pytest.mark.ray
 def test_a_diverging_trial_and_a_failing_evaluation_fail_the_run_and_spare_the_rest(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "broken.py").write_text(
@@ -68,6 +69,7 @@ def test_a_full_disk_is_named_and_the_run_resumes_with_more_room(tmp_path):
     assert len(pd.read_csv(tmp_path / "roomy" / "results.csv")) == (5 + 2) * 4
 
 
+@pytest.mark.ray
 def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
     search = {
         "keep": "all",
@@ -96,6 +98,7 @@ def test_asha_stops_the_laggards_of_a_random_search_for_good(tmp_path):
     )
 
 
+@pytest.mark.ray
 def test_a_study_runs_in_s3_and_holds_a_lease_there(mock_aws):
     bucket = "s3://runs/a"
     boto3.client("s3").create_bucket(Bucket="runs", CreateBucketConfiguration={"LocationConstraint": "us-west-2"})

@@ -174,6 +174,7 @@ def test_users_text_stays_text_in_spreadsheets_and_latex(clean):
     assert r"=cheap \$x\textasciicircum{}\$ \& \textless{}b" in next(clean.out.glob("tables/*.tex")).read_text()
 
 
+@pytest.mark.ray
 def test_only_what_is_new_or_missing_is_done(clean, tmp_path):
     out = shutil.copytree(clean.out, tmp_path / "out")
     lost, cut = sorted(out.glob("state/evaluations/*.json"))[:2]
@@ -186,6 +187,7 @@ def test_only_what_is_new_or_missing_is_done(clean, tmp_path):
     assert all(path.stat().st_mtime_ns == time_ns for path, time_ns in written.items())
 
 
+@pytest.mark.ray
 def test_ctrl_c(clean, tmp_path):
     run = start(clean.study, tmp_path, "--cpus=1")
     wait_until_mid_trial(run, tmp_path)
@@ -203,6 +205,7 @@ def test_ctrl_c(clean, tmp_path):
     assert all(path.stat().st_mtime_ns == time_ns for path, time_ns in kept.items())
 
 
+@pytest.mark.ray
 def test_a_killed_driver_with_a_cut_checkpoint_and_then_a_killed_trial_and_evaluator(clean, tmp_path):
     run = start(clean.study, tmp_path, "--cpus=1")
     wait_for(lambda: any(len(record["checkpoints"]) == 5 for record in records(tmp_path)), pause_s=0.1)

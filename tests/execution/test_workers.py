@@ -37,6 +37,7 @@ def cluster():
     return get_cluster_status(ray.get_runtime_context().gcs_address)
 
 
+@pytest.mark.ray
 def test_a_head_without_workers_says_why_gives_up_and_asks_for_some(tmp_path):
     (tmp_path / "s.yaml").write_text("schemes: [local]")
     with embedded_ray(cpus=0):
@@ -71,6 +72,7 @@ def test_a_head_without_workers_says_why_gives_up_and_asks_for_some(tmp_path):
         pool.close()
 
 
+@pytest.mark.ray
 def test_a_node_goes_idle_once_its_evaluations_are_done(tmp_path, monkeypatch):
     monkeypatch.setattr("dtmec_ray.execution.pool._IDLE_S", 2.0)
     with embedded_ray(cpus=1):
@@ -85,6 +87,7 @@ def test_a_node_goes_idle_once_its_evaluations_are_done(tmp_path, monkeypatch):
         wait_for(lambda: pool.pump(trials=5) or cluster().idle_nodes, timeout_s=60, pause_s=0.3)
 
 
+@pytest.mark.ray
 def test_a_large_study_asks_for_all_its_nodes_before_the_first_joins_and_for_none_once_it_is_killed(tmp_path):
     study = {"scenario": {"users": 2, "slots": 5}, "schemes": ["paper_ddqn"], "seeds": list(range(365))}
     (tmp_path / "s.yaml").write_text(json.dumps(study))

@@ -208,6 +208,7 @@ def test_ppos_critic_learns_however_far_off_it_is():
 
 
 @pytest.mark.usefixtures("ray_here")
+@pytest.mark.ray
 def test_a_subclass_of_the_env_trains_under_rllib():
     class Doubled(dtmec_ray.DitenEnv):
         def step(self, action):
@@ -233,6 +234,7 @@ def test_a_restored_trial_goes_on_exactly(kind):
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "appo", "impala"])
+@pytest.mark.ray
 def test_other_rllib_algorithms_train_the_same_network(algorithm, request):
     if algorithm != "ppo":
         with pytest.raises(RunError, match="cannot train --in-process"):
@@ -271,6 +273,7 @@ def test_the_replay_buffer_forgets_its_oldest_rows():
 
 
 @pytest.mark.usefixtures("ray_here")
+@pytest.mark.ray
 def test_stock_rllib_dqn_trains_on_the_registered_env():
     dtmec_ray.register_with_rllib()
     config = DQNConfig().environment("dtmec_ray/Diten-v0", env_config={"scenario": {"slots": 5}, "reward": "shaped"})

@@ -201,6 +201,7 @@ def test_untrained_twin_general_is_lookahead():
 
 @pytest.mark.parametrize("env", ["dtmec_ray/Fleet-v0", "dtmec_ray/FleetParallel-v0"])
 @pytest.mark.usefixtures("ray_here")
+@pytest.mark.ray
 def test_stock_rllib_trains_on_the_registered_envs(env):
     dtmec_ray.register_with_rllib()
     config = PPOConfig().environment(env, env_config={"scenario": FLEET}).env_runners(num_env_runners=0)

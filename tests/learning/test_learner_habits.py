@@ -340,6 +340,7 @@ class OnAGpu(WithLogger):
 """
 
 
+@pytest.mark.ray
 def test_gpus_are_reserved_by_ray_and_a_saved_policy_names_none(case):
     case("weights_lost")
     Path("gpu.py").write_text(ON_A_GPU)

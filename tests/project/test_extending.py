@@ -89,6 +89,7 @@ assert "ray.rllib" not in sys.modules
 """
 
 
+@pytest.mark.ray
 def test_a_trainer_without_rllib_goes_through_tune_to_a_report(tmp_path):
     subprocess.run([sys.executable, "-c", TOY_TRAINING, tmp_path], cwd=ROOT, check=True)
     assert pd.read_csv(tmp_path / "validation.csv")["episode_return"].tolist() == [1, 1, 2, 5]

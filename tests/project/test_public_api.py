@@ -48,6 +48,7 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
     assert failures(name) == 0
 
 
+@pytest.mark.ray
 def test_the_examples_that_start_ray_run(tmp_path):
     code = f"from {__name__} import *; sys.exit(sum(map(failures, NEED_RAY)))"
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}, check=True)

@@ -123,7 +123,7 @@ def test_copies_that_share_an_array_are_played_one_at_a_time(tmp_path):
     assert "loads:Own:" not in said
     best = rows.loc["emptiest", "episode_return"].mean()
     assert list(rows.loc["ppo", "episode_return"]) == pytest.approx([best, best], abs=0.3)
-    assert "two copies of it disturb each other" in (tmp_path / "report.html").read_text()
+    assert "two copies of it share state" in (tmp_path / "report.html").read_text()
 
 
 def test_a_simulator_that_opens_once_trains_and_is_scored(tmp_path):

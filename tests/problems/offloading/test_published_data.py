@@ -84,7 +84,8 @@ def test_the_other_cases_give_their_values(tmp_path):
     assert draw("column_names", tmp_path, named, file="tasks.yaml")[1]["task_bits"][0][0] == 80e6
 
 
-def test_a_map_on_which_nobody_offloads_is_warned_of_and_a_region_mends_it(tmp_path):
+def test_a_map_on_which_nobody_offloads_is_warned_of_and_a_region_mends_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("dtmec_ray.cli.running.time_pending_work", lambda pending: ({}, 0.0, []))
     assert "offloading is worthwhile for 0%" in draw("city_scale_no_warning", tmp_path)[0].err
     study = write(tmp_path / "study.yaml", f"schemes: [local]\nscenario: {SAMPLES}/city_scale_no_warning/s.yaml")
     assert "offloading is worthwhile" in cli("run", study, "--dry-run", "--out", tmp_path / "out").err
