@@ -84,7 +84,7 @@ class Store:
 
         def read(files: Any) -> bytes | None:
             try:
-                return Path(self.path(name)).read_bytes() if self.is_local else read_whole(files, self.path(name))
+                return Path(self.path(name)).read_bytes() if self.is_local else _read_s3(files, self.path(name))
             except (FileNotFoundError, NotADirectoryError):
                 return None
 
@@ -147,13 +147,13 @@ class Store:
         try:
             result = request(self._opened[0])
         except OSError as error:
-            if not self._will_pass(error):
-                raise explained(error, self.shown) from None
+            if not self._is_temporary(error):
+                raise _with_s3_cause(error, self.shown) from None
             if not patient:
                 raise StorageError(f"{self.shown}: {error}") from error
             print(f"{self.shown}: trying again for up to {PATIENCE_S:.0f} s: {error}", file=sys.stderr)
             retrying = tenacity.Retrying(
-                retry=tenacity.retry_if_exception(self._will_pass),
+                retry=tenacity.retry_if_exception(self._is_temporary),
                 wait=tenacity.wait_random_exponential(0.5, max=5),
                 stop=tenacity.stop_after_delay(PATIENCE_S),
             )
@@ -166,10 +166,12 @@ class Store:
         self._reached = True
         return result
 
-    def _will_pass(self, error: BaseException) -> bool:
+    def _is_temporary(self, error: BaseException) -> bool:
         if not isinstance(error, OSError):
             return False
-        return error.errno in _NETWORK_DISK_FAULTS if self.is_local else will_pass(error, reached=self._reached)
+        return (
+            error.errno in _NETWORK_DISK_FAULTS if self.is_local else _is_temporary_in_s3(error, reached=self._reached)
+        )
 
 
 class Draft(Store):
@@ -208,7 +210,7 @@ def open_s3(uri: str) -> tuple[Any, str]:
     return filesystem, root.rstrip("/")
 
 
-def read_whole(files: Any, path: str) -> bytes:
+def _read_s3(files: Any, path: str) -> bytes:
     """Read one version of an object. Arrow asks for the size first, so it could cut off a newer, longer version."""
     while True:
         with files.open_input_file(path) as file:
@@ -217,12 +219,12 @@ def read_whole(files: Any, path: str) -> bytes:
             return data
 
 
-def will_pass(error: OSError, *, reached: bool) -> bool:
+def _is_temporary_in_s3(error: OSError, *, reached: bool) -> bool:
     """Whether to retry. If no request has ever `reached` the store, a wrong name or key is more likely."""
     return bool(_PASSING.search(str(error)) or (reached and _UNREACHABLE_OR_REFUSED.search(str(error))))
 
 
-def explained(error: OSError, shown: str) -> OSError:
+def _with_s3_cause(error: OSError, shown: str) -> OSError:
     """The error with its cause added, where Arrow gives only a status code."""
     if re.search("HTTP status 301|PermanentRedirect", str(error)):
         return OSError(f"{shown}: the bucket is in another region; end the URI with ?region=ITS_REGION ({error})")

@@ -67,18 +67,20 @@ study = {
     "evaluation": {"test_episodes": 1, "validation_episodes": 1},
 }
 rows = dtmec_ray.run(study, "out", cpus=1).query("selected").set_index("scheme")["objective_j"]
-assert len(rows) == 6 and rows["First"] == rows["again"] == rows["kit"] == rows["local"]
+assert len(rows) == 6 and rows["First"] == rows["again"] and rows["kit"] == rows["local"]
+assert (rows["First"] == rows["local"]) == (PICK == 0)
 """
 
 
 @pytest.mark.slow
-def test_a_notebooks_classes_run_and_resume_until_they_change(tmp_path):
+def test_a_notebooks_classes_run_and_resume_and_are_scored_again_once_they_change(tmp_path):
     (tmp_path / "lib" / "kit").mkdir(parents=True)
     (tmp_path / "lib" / "kit" / "rule.py").write_text("class First:\n    def choose(self, decision): return 0\n")
     cells = [NOTEBOOK, RUN, NOTEBOOK, RUN, "print('resumed'); PICK = 1", RUN]
     done = subprocess.run([sys.executable, "-c", "\n".join(cells)], cwd=tmp_path, capture_output=True, text=True)
-    assert "resumed" in done.stdout, done.stderr
-    assert "First: a data file, module or saved policy that it uses has changed" in done.stderr
+    assert (done.returncode, "resumed" in done.stdout) == (0, True), done.stderr
+    assert re.findall(r"Keeping 2 trials and (\d+) evaluations", done.stderr) == ["19", "16"]
+    assert re.search(r"^First: .*changed", done.stderr, re.MULTILINE), done.stderr
 
 
 @pytest.mark.figures

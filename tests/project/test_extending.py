@@ -20,7 +20,7 @@ from dtmec_ray.config.schema import Section
 from dtmec_ray.core.registry import problem_named
 from dtmec_ray.learning.agent_config import AgentConfig
 from dtmec_ray.learning.policy_files import PolicyFiles
-from dtmec_ray.problems.diten.scenario import DitenScenario
+from dtmec_ray.problems.diten.problem import DitenScenario
 from dtmec_ray.problems.fleet.instance import FleetInstance, Rotor
 from dtmec_ray.problems.fleet.scenario import FleetScenario
 from dtmec_ray.problems.offloading.base import map_world

@@ -1,18 +1,20 @@
-"""The paper's problem behind the shared interface."""
+"""The paper's problem: its scenario, and its schemes behind the shared interface."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from pydantic import Field, model_validator
 
 from dtmec_ray.arrays import Floats, Ints
+from dtmec_ray.config.schema import Seconds, Whole
 from dtmec_ray.core.measures import Measures, PublishedFigure
 from dtmec_ray.errors import AuditError
 from dtmec_ray.problems.diten.costs import option_costs
 from dtmec_ray.problems.diten.envs.agents import GymAgent
 from dtmec_ray.problems.diten.episodes import Episodes
-from dtmec_ray.problems.diten.instance import DitenInstance
+from dtmec_ray.problems.diten.instance import DitenConstants, DitenHardware, DitenInstance
 from dtmec_ray.problems.diten.refinement.refine import ALLOCATIONS, Allocation, cost_model_for
-from dtmec_ray.problems.diten.scenario import DitenScenario
 from dtmec_ray.problems.diten.solve import (
     POLICIES,
     DitenCase,
@@ -27,6 +29,7 @@ from dtmec_ray.problems.diten.view import custom_controller
 from dtmec_ray.problems.offloading.audit import Audit
 from dtmec_ray.problems.offloading.base import USER_ENERGY, OffloadingProblem, Solution, energy_measures
 from dtmec_ray.problems.offloading.plan import Plan
+from dtmec_ray.problems.offloading.scenario import PAPER_AREA_M, Scenario
 
 if TYPE_CHECKING:
     from dtmec_ray.reporting.charts import Finding
@@ -43,6 +46,42 @@ _PAPER = {
 }
 _TWIN = {"algorithm": "ddqn", "network": "twin", "observation": "twin", "actions": "full"}
 _PRIORITISED = {"type": "PrioritizedEpisodeReplayBuffer", "alpha": 0.6, "beta": 0.4}
+
+
+class DitenScenario(Scenario, DitenHardware):
+    """The defaults are the `paper` scenario."""
+
+    instance_type = DitenInstance
+    constants_type = DitenConstants
+    default_area_m = PAPER_AREA_M
+    foreign_keys = dict.fromkeys(
+        ("uavs", "uav_channels", "latency_weight_w", "flight_weight", "rotor"), "needs problem: fleet"
+    )
+
+    turn_s: Seconds = Field(2.0, gt=0, description="Each user's turn in a slot.")
+    slot_s: Seconds | None = Field(None, gt=0, description="Length of a slot; null means turn_s x users.")
+    uav_start: Whole = Field(0, description="The hover point at which the UAV starts.")
+
+    @model_validator(mode="after")
+    def _no_conflict(self) -> Self:
+        if self.twin_error and self.twin_error_conflict:
+            raise ValueError(self.twin_error_conflict)
+        return self
+
+    def ignored_keys(self) -> dict[str, str]:
+        return super().ignored_keys() | ({"turn_s": "beside `slot_s`"} if self.slot_s else {})
+
+    @property
+    def slot_length_s(self) -> float:
+        return self.slot_s or self.turn_s * self.users
+
+    @property
+    def longest_deadline(self) -> tuple[float, str]:
+        return self.slot_length_s / self.users, "a user's turn"
+
+    @property
+    def start(self) -> int:
+        return self.uav_start
 
 
 def _with(**rllib: Any) -> dict[str, Any]:

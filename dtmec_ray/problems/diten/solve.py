@@ -17,7 +17,8 @@ from dtmec_ray.problems.diten.instance import DROP, LOCAL, DitenInstance
 from dtmec_ray.problems.diten.planning.optimum import Relaxed, clairvoyant_bound_j, optimal_options, relax
 from dtmec_ray.problems.diten.planning.route import cheapest_along
 from dtmec_ray.problems.diten.planning.rules import BASELINES, Lookahead
-from dtmec_ray.problems.diten.refinement.refine import Allocation, Schedule, cost_model_for, refine, route_of
+from dtmec_ray.problems.diten.refinement.refine import Allocation, cost_model_for, refine
+from dtmec_ray.problems.diten.refinement.schedule import Schedule, route_of
 from dtmec_ray.problems.diten.view import custom_controller
 from dtmec_ray.problems.offloading.allocation.timing import joint_timing
 from dtmec_ray.problems.offloading.audit import Audit, require

@@ -69,7 +69,7 @@ def test_results_are_the_same_on_one_core_on_two_in_process_and_after_a_kill(tmp
 
     with (tmp_path / "model.py").open("a") as file:
         file.write("\nCHANGED = True\n")
-    assert "has changed" in command("run", study, "--out", one, expect=2).err
+    assert "new: ddqn: model.py changed; 2 trials to train." in command("run", study, "--out", one, "--dry-run").out
 
 
 NOTEBOOK = """

@@ -20,7 +20,8 @@ from dtmec_ray.problems.diten.envs.batch import BatchEnv
 from dtmec_ray.problems.diten.envs.spaces import ActionSet, DitenSpaces, Observation
 from dtmec_ray.problems.diten.episodes import Episodes
 from dtmec_ray.problems.diten.instance import DROP, DitenInstance
-from dtmec_ray.problems.diten.refinement.refine import Allocation, Schedule, cost_model_for, rule_for
+from dtmec_ray.problems.diten.refinement.refine import Allocation, cost_model_for, rule_for
+from dtmec_ray.problems.diten.refinement.schedule import Schedule
 from dtmec_ray.problems.offloading.base import map_world
 from dtmec_ray.problems.offloading.scenario import Scenario
 from dtmec_ray.problems.offloading.world import World

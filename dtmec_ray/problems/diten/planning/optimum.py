@@ -12,7 +12,8 @@ from dtmec_ray.problems.diten.episodes import Episodes, roll_out
 from dtmec_ray.problems.diten.instance import DROP, LOCAL, DitenInstance
 from dtmec_ray.problems.diten.planning.route import best_options
 from dtmec_ray.problems.diten.planning.rules import BASELINES
-from dtmec_ray.problems.diten.refinement.refine import Schedule, joint_schedule, rule_for
+from dtmec_ray.problems.diten.refinement.refine import joint_schedule, rule_for
+from dtmec_ray.problems.diten.refinement.schedule import Schedule
 
 _MAX_RELAXATIONS = 60
 _CONVEX_TRIES = 6

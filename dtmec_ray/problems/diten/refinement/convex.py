@@ -10,7 +10,7 @@ from scipy import sparse
 from dtmec_ray.arrays import Floats, Ints
 from dtmec_ray.errors import RunError
 from dtmec_ray.problems.diten.costs import budgets_j, option_payer, spending_j
-from dtmec_ray.problems.diten.refinement.refine import Schedule
+from dtmec_ray.problems.diten.refinement.schedule import Schedule
 from dtmec_ray.problems.offloading.allocation.stages import Stages
 from dtmec_ray.problems.offloading.instance import Mode
 

@@ -59,7 +59,7 @@ class CompiledCosts:
     layout: FleetInstance
     figures: Figures
     backhaul_signal: Floats  # [Q]
-    tasks: Floats  # [N, M, 6], as `cost_kernels` reads them.
+    tasks: Floats  # [N, M, 6], as the kernels read them.
     user_xy: Floats  # [N, M, 2]
     air_gain: Floats  # [N, M, U]
     device_gain: Floats  # [N, M, K]
