@@ -43,12 +43,13 @@ def decode(data: bytes, path: Path) -> tuple[str, str | None]:
     data = data.removesuffix(b"\x1a")  # MS-DOS marks the end of a file with this byte.
     found = chardet.detect(data, include_encodings=_UNICODE + _CODE_PAGES, max_bytes=len(data) + 1)
     encoding = found["encoding"]
-    if encoding is None:
-        raise InputError(f"{path}: not a text file; save it as plain text in UTF-8")
+    refusal = InputError(f"{path}: not a text file, or in an unknown encoding; save it as plain text in UTF-8")
     try:
-        text = io.TextIOWrapper(io.BytesIO(data), encoding).read()
+        text = io.TextIOWrapper(io.BytesIO(data), encoding or "ascii").read()
     except UnicodeError:
-        raise InputError(f"{path}: its encoding is not known; save it in UTF-8") from None
+        raise refusal from None
+    if encoding is None or "\0" in text:
+        raise refusal
     return text.lstrip("\ufeff"), None if encoding.lower() in _UNICODE else encoding
 
 

@@ -5,15 +5,19 @@ import datetime
 import io
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.io import savemat
 
 import dtmec_ray
 from dtmec_ray import InputError, InputWarning
+from dtmec_ray.config.text import decode
 from dtmec_ray.config.units import parse_quantity
 from dtmec_ray.problems.offloading.data_files.places import read_places
 from dtmec_ray.problems.offloading.data_files.traces.files import read_tracks
@@ -173,6 +177,17 @@ def test_a_large_table_gives_the_numbers_that_were_saved(tmp_path, text, columns
 def test_a_unit_far_down_a_large_table_is_read_exactly(tmp_path):
     path = write(tmp_path / "t.csv", large_table(None).replace(",y", ",y_km") + "b,800,1.1 km,1.1\n")
     assert read_tracks(str(path), None, None, None).places.points[-1].tolist() == [1100, 1100]
+
+
+@given(st.text(st.characters(exclude_categories=["C"]), max_size=8), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]))
+def test_unicode_is_never_taken_for_a_code_page(label, encoding):
+    for text in (f"name: {label}\n", "x,y\n" + "1,2\n" * 60_000 + f"{label}\n"):
+        assert decode(text.encode(encoding), Path("file")) == (text, None)
+
+
+def test_a_nul_in_a_name_makes_no_new_user(tmp_path):
+    with pytest.raises(InputError, match="not a text file"):
+        pieces(write(tmp_path / "t.csv", large_table(None) + "b\0,800,1,3\n"))
 
 
 def test_a_quotation_mark_that_is_never_closed_hides_no_rows(tmp_path):
