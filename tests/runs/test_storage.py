@@ -73,13 +73,15 @@ def test_a_run_outlasts_40_s_of_503s_in_training_in_refinement_and_in_its_tables
 
     def on_request(method, key):
         if method == "PUT" and cues and key.endswith(cues[0]):
-            seen[cues.pop(0)] = "a/logs/ray.log" in s3.objects
+            cue = cues.pop(0)
+            # The trial waits for this request, so a log that comes now was written while the study ran.
+            seen[cue] = wait_for(lambda: "a/logs/ray.log" in s3.objects, timeout_s=60)
             s3.fail_for(40)
 
     s3.on_request = on_request
     command("run", tmp_path / "study.yaml", "--out", OUT)
     assert (cues, s3.refused > 10) == ([], True)
-    assert seen["_ep12/policy.json"], "the log is written while the study runs"
+    assert seen["checkpoint_000006.zip"], "the log is written while the study runs"
     for table in ("results.csv", "curves.csv"):
         assert s3.objects[f"a/{table}"][0] == (tmp_path / "calm" / table).read_bytes()
     assert set(dtmec_ray.status(OUT)["status"]) == {"done"}
