@@ -100,9 +100,9 @@ class Table:
                 raise ValueError(_why_no_number(cell, field) or error) from None
 
         cells = self.columns[field].cells
-        values = _bare_numbers(cells, written, unit)
         # Between commas, a point is always the decimal mark, unless some cell shows otherwise.
-        if self.delimiter != "," or np.isnan(values).any():
+        values = _bare_numbers(cells, written, unit) if self.delimiter == "," else None
+        if values is None or np.isnan(values).any():
             cells = self._with_decimal_points(field)
             values = _bare_numbers(cells, written, unit)
         others = np.flatnonzero(~np.isfinite(values))
