@@ -94,7 +94,7 @@ class Section(BaseModel):
     @classmethod
     def with_key(cls, keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
         """A copy of this section's unchecked `keys`, with a dotted key set."""
-        field, *inner = cls.split_key(key)
+        field, *inner = cls.split_key(key, value)
         if not inner:
             return {**keys, field: value}
         changed = {**keys, field: cls.long_form(field, keys.get(field))}
@@ -107,7 +107,7 @@ class Section(BaseModel):
         return changed
 
     @classmethod
-    def split_key(cls, key: str) -> list[str]:
+    def split_key(cls, key: str, value: Any) -> list[str]:
         """The names along a dotted key. The keys of `dotted_mappings` keep their own dots."""
         for mapping in cls.dotted_mappings:
             if key.startswith(f"{mapping}."):

@@ -57,11 +57,12 @@ class FigureKeys(Section):
     dotted_mappings = ("labels", "axes", "digits")
 
     @classmethod
-    def split_key(cls, key: str) -> list[str]:
-        """An axis may be named by a dotted key, and be followed by one of its own keys."""
+    def split_key(cls, key: str, value: Any) -> list[str]:
+        """An axis may be named by a dotted key, and be followed by one of its own keys. Those take no mapping."""
         outer, _, last = key.rpartition(".")
-        is_inside_axis = outer.startswith("axes.") and last in AxisKeys.model_fields
-        return [*super().split_key(outer), last] if is_inside_axis else super().split_key(key)
+        if outer.startswith("axes.") and last in AxisKeys.model_fields and not isinstance(value, Mapping):
+            return [*super().split_key(outer, value), last]
+        return super().split_key(key, value)
 
     @field_validator(*dotted_mappings, mode="before")
     @classmethod

@@ -13,6 +13,7 @@ from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.execution.preflight import preflight
 from dtmec_ray.runs.lock import locked
 from dtmec_ray.runs.store import Store
+from dtmec_ray.studies.figure_keys import FigureKeys
 from dtmec_ray.studies.loading import load_study, shipped_studies
 from dtmec_ray.studies.planning import plan_work
 from dtmec_ray.studies.study import Domain
@@ -280,3 +281,9 @@ def test_python_gets_the_whole_text_of_an_error(tmp_path):
     study = {"schemes": ["local"], "sweep": {"scenario.users": [2]}, "scenario": {"slots": 3}}
     with locked(Store(tmp_path)), pytest.raises(dtmec_ray.InputError, match=r"is in use by process \d+"):
         dtmec_ray.run(study, tmp_path, cpus=1)
+
+
+def test_an_axis_may_be_named_like_one_of_its_own_keys():
+    expected = {"axes": {"scenario.args.range": {"scale": "log"}}}
+    assert FigureKeys.with_key({}, "axes.scenario.args.range", {"scale": "log"}) == expected
+    assert FigureKeys.with_key({}, "axes.scenario.args.range.scale", "log") == expected
