@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import zlib
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from dtmec_ray.limits import MAX_DATA_BYTES
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 # Western, Chinese, Japanese (Shift-JIS) and Korean, as Windows saves them.
 _CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949")
+_NOT_ASCII = re.compile(r"[^\0-\x7f]")
 
 
 def read_bytes(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
@@ -29,9 +31,9 @@ def read_bytes(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
     return data
 
 
-def read_text(path: Path, max_bytes: int = MAX_DATA_BYTES) -> str:
-    """A file's text."""
-    text, _ = decode(read_unpacked(path, max_bytes), path)
+def read_text(path: Path) -> str:
+    """The text of a file whose words do not matter, such as a trace. A wrong code page changes no number."""
+    text, _ = decode(read_unpacked(path), path)
     return text
 
 
@@ -51,6 +53,15 @@ def decode(data: bytes, path: Path) -> tuple[str, str | None]:
     if encoding is None or "\0" in text:
         raise refusal
     return text.lstrip("\ufeff"), None if encoding.lower() in _UNICODE else encoding
+
+
+def require_ascii(text: str, start: int, end: int, path: Path) -> None:
+    """Refuse other characters in `text[start:end]`. With a guessed code page they may be wrong."""
+    if found := _NOT_ASCII.search(text, start, end):
+        line = text.count("\n", 0, found.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: the file is not in UTF-8, so a character here is ambiguous; save it in UTF-8"
+        )
 
 
 def read_unpacked(path: Path, max_bytes: int = MAX_DATA_BYTES) -> bytes:
@@ -78,7 +89,9 @@ def read_json(path: Path) -> Any:
             mapping[key] = value
         return mapping
 
-    text = read_text(path)
+    text, code_page = decode(read_unpacked(path), path)
+    if code_page:
+        require_ascii(text, 0, len(text), path)
     try:
         return json.loads(text, object_pairs_hook=unique, parse_int=_json_integer)
     except json.JSONDecodeError as error:

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from dtmec_ray import limits
-from dtmec_ray.config.text import read_text
+from dtmec_ray.config.text import decode, read_unpacked, require_ascii
 from dtmec_ray.errors import InputError
 
 # YAML 1.1 reads 1e-3 as a string, 010 as eight, 1:30 as ninety and `no` as false.
@@ -54,7 +54,12 @@ class Source:
 def read_yaml(path: Path) -> tuple[dict[str, Any], Source]:
     """The mapping that a YAML file holds."""
     source = Source(str(path))
-    data = parse_yaml(read_text(path, limits.MAX_YAML_BYTES), source)
+    text, code_page = decode(read_unpacked(path, limits.MAX_YAML_BYTES), path)
+    data = parse_yaml(text, source)
+    if code_page:
+        # Comments are not tokens, so they may be in any language.
+        for token in yaml.scan(text, _Loader):
+            require_ascii(text, token.start_mark.index, token.end_mark.index, path)
     if not isinstance(data, dict):
         raise InputError(f"{path}: expected lines of the form `key: value`")
     return data, source

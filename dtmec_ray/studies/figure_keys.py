@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue, field_validator, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from dtmec_ray.config.schema import Count, Number, Section
 
@@ -64,11 +64,14 @@ class FigureKeys(Section):
             return [*super().split_key(outer, value), last]
         return super().split_key(key, value)
 
-    @field_validator(*dotted_mappings, mode="before")
     @classmethod
-    def _without_null_entries(cls, given: Any) -> Any:
-        """So `--set figures.labels.NAME=null` removes a label."""
-        return {name: value for name, value in given.items() if value is not None} if isinstance(given, dict) else given
+    def with_key(cls, keys: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+        """Setting an entry to null removes it, as in `--set figures.labels.NAME=null`."""
+        changed = super().with_key(keys, key, value)
+        field, *inner = cls.split_key(key, value)
+        if value is None and field in cls.dotted_mappings and len(inner) == 1:
+            del changed[field][inner[0]]
+        return changed
 
     @model_validator(mode="after")
     def _no_repeats(self) -> Self:

@@ -21,7 +21,6 @@ from dtmec_ray.user_code.sources import (
     find_module,
     imported_names,
     is_installed,
-    source_text,
     with_parents,
 )
 
@@ -42,7 +41,7 @@ class _Loader(SourceFileLoader):
         _loaded_names.add(name)
 
     def get_code(self, fullname: str) -> CodeType:
-        tree = ast.parse(source_text(self.file.content, Path(self.path)), self.path)
+        tree = ast.parse(self.file.content, self.path)
         # A saved learner holds its compiled classes. Docstrings may be private, so they are removed.
         for node in ast.walk(tree):
             if isinstance(node, ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef) and ast.get_docstring(node):

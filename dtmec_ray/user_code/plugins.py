@@ -199,7 +199,7 @@ def _with_arguments(kind: Any, args: Mapping[str, Any]) -> type:
 
 def _code_of(location: CodeLocation) -> tuple[tuple[str, str], ...]:
     return tuple(
-        (file.name, code_hash(file.text) if file.is_python else digest_of(file.path)) for file in location.files
+        (file.name, code_hash(file.content) if file.is_python else digest_of(file.path)) for file in location.files
     )
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from dtmec_ray.errors import InputError
 from dtmec_ray.files import shipped
 from dtmec_ray.user_code.location import RUNNING, CodeLocation, on_the_driver, on_this_node, unwatched
-from dtmec_ray.user_code.sources import code_hash, is_installed, source_text
+from dtmec_ray.user_code.sources import code_hash, is_installed
 
 _PACKAGE = Path(__file__).parents[1]
 _SYSTEM = (sys.prefix, sys.base_prefix, "/dev", "/etc", "/proc", "/sys", "/usr/lib", "/usr/share", "/var/cache")
@@ -46,7 +46,7 @@ def _digest(path: Path, *version: int) -> str:
     if not path.is_file():
         return ""  # Reading a pipe or a device would consume its content.
     if path.suffix == ".py":
-        return code_hash(source_text(path.read_bytes(), path))
+        return code_hash(path.read_bytes())
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
 

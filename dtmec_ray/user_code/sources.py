@@ -10,8 +10,6 @@ from functools import lru_cache
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
-from dtmec_ray.config.text import read_text
-
 # Their versions are in versions.json, and an upgrade must not cause any training.
 OUR_PACKAGES = {"dtmec_ray", "ray", "torch", "gymnasium", "pettingzoo"}
 _INSTALLED = {"site-packages", "dist-packages"}
@@ -40,21 +38,9 @@ class SourceFile:
         depth = self.module.count(".") + 1 + self.is_package
         return "/".join(self.path.parts[-depth:])
 
-    @property
-    def text(self) -> str:
-        return source_text(self.content, self.path)
-
 
 def is_installed(path: Path) -> bool:
     return not _INSTALLED.isdisjoint(path.parts)
-
-
-def source_text(content: bytes, path: Path) -> str:
-    """As Python reads it, or else in its likeliest encoding."""
-    try:
-        return importlib.util.decode_source(content)
-    except (SyntaxError, UnicodeDecodeError):
-        return read_text(path)
 
 
 def find_module(name: str, folders: Sequence[Path]) -> ModuleSpec | None:
@@ -118,7 +104,7 @@ def with_parents(name: str) -> Iterator[str]:
 
 def syntax_nodes(file: SourceFile) -> list[ast.AST]:
     try:
-        return list(ast.walk(ast.parse(file.text))) if file.is_python else []
+        return list(ast.walk(ast.parse(file.content))) if file.is_python else []
     except (SyntaxError, ValueError):
         return []  # Importing it will say what is wrong.
 
@@ -144,10 +130,10 @@ class _WithoutDocstrings(ast.NodeTransformer):
 
 
 @lru_cache(maxsize=1024)
-def code_hash(text: str) -> str:
+def code_hash(source: bytes) -> str:
     """A hash that is equal for sources that differ only in comments, docstrings and formatting."""
     try:
-        text = ast.unparse(_WithoutDocstrings().visit(ast.parse(text)))
+        code = ast.unparse(_WithoutDocstrings().visit(ast.parse(source))).encode(errors="replace")
     except (SyntaxError, ValueError, RecursionError):
-        text = text.strip()
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+        code = source.strip()
+    return hashlib.sha256(code).hexdigest()[:16]

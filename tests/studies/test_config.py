@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 import dtmec_ray
+from dtmec_ray.config.text import read_json
 from dtmec_ray.config.units import parse_quantity
 from dtmec_ray.config.yaml_files import dump_yaml
 from dtmec_ray.execution.preflight import preflight
@@ -49,11 +50,48 @@ def test_a_study_expands_into_its_trials(tmp_path):
     assert {job.training.learning_rate for job in work.trials.values()} == {0.01, 0.001, 0.0001}
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])
 def test_yaml_as_windows_saves_it(tmp_path, encoding, ending):
     clean = load_study(study_file(tmp_path, STUDY)).resolved()
     assert load_study(study_file(tmp_path, STUDY.replace("\n", ending).encode(encoding))).resolved() == clean
+
+
+CODE_PAGES = [("Größe", "cp1252"), ("基线", "gbk"), ("提案手法", "cp932"), ("제안", "cp949"), ("Энергия", "cp1251")]
+
+
+@pytest.mark.parametrize(("word", "encoding"), CODE_PAGES)
+def test_comments_may_be_in_any_code_page(tmp_path, word, encoding):
+    plain = STUDY.replace("café", '"caf\\u00e9"')
+    clean = load_study(study_file(tmp_path, STUDY)).resolved()
+    commented = f"# {word}\n" + plain.replace("\n", f"  # {word}\r\n")
+    assert load_study(study_file(tmp_path, commented.encode(encoding))).resolved() == clean
+
+
+@pytest.mark.parametrize(("word", "encoding"), CODE_PAGES)
+def test_a_label_in_a_code_page_is_refused_and_opens_in_utf_8(tmp_path, word, encoding):
+    text = f"schemes: [greedy]\nfigures:\n  labels: {{greedy: {word}}}\n"
+    result = cli("run", study_file(tmp_path, text.encode(encoding)), "--dry-run")
+    assert result.code == 2
+    assert "study.yaml, line 3: the file is not in UTF-8" in result.err
+    assert load_study(study_file(tmp_path, text)).parts[""].figures.labels == {"greedy": word}
+
+
+def test_json_in_a_code_page_is_refused(tmp_path):
+    path = tmp_path / "instance.json"
+    path.write_bytes('{\n"name": "基线"}'.encode("gbk"))
+    with pytest.raises(dtmec_ray.InputError, match="line 2: the file is not in UTF-8"):
+        read_json(path)
+
+
+@pytest.mark.parametrize("entry", ["labels: {greedy: %s}", "digits: {cost_j: %s}"])
+def test_only_set_removes_an_entry_of_figures(tmp_path, entry):
+    text = f"schemes: [greedy]\nfigures:\n  {entry}\n"
+    field, name = re.findall(r"\w+", entry)[:2]
+    study = load_study(study_file(tmp_path, text % 3), {f"figures.{field}.{name}": None})
+    assert getattr(study.parts[""].figures, field) == {}
+    with pytest.raises(dtmec_ray.InputError, match=f"figures.{field}"):
+        load_study(study_file(tmp_path, text % "null"))
 
 
 @pytest.mark.parametrize(

@@ -126,6 +126,28 @@ def test_comments_docstrings_layout_and_a_move_are_no_change(tmp_path):
     assert "ppo: phy/channel.py changed" in cli("run", moved / "study.yaml", "--out", tmp_path / "out", "--dry-run").out
 
 
+@pytest.mark.parametrize(("declaration", "code"), [("# coding: gbk\n", 0), ("", 2)])
+def test_a_module_in_a_code_page_is_read_as_python_reads_it(declaration, code, tmp_path, monkeypatch):
+    monkeypatch.chdir(project(tmp_path, "len('基线')"))
+    module = Path("link.py")
+    module.write_bytes((declaration + module.read_text(encoding="utf-8")).encode("gbk"))
+    result = cli("run", "study.yaml", "--out=out", "--in-process")
+    assert result.code == code, result.err
+    if code:
+        assert "link.py" in result.err
+        assert "utf-8" in result.err
+    else:
+        assert set(pd.read_csv("out/results.csv")["episode_return"]) == {2}
+
+
+def test_comments_in_a_code_page_are_no_change(tmp_path, monkeypatch):
+    monkeypatch.chdir(project(tmp_path, "1"))
+    run_here("study.yaml", "out")
+    module = Path("link.py")
+    module.write_bytes("# 基线\n".encode("gbk") + module.read_bytes())
+    assert "0 evaluations" in cli("run", "study.yaml", "--out=out", "--dry-run").out
+
+
 def test_a_data_file_that_gave_no_result_may_be_mended(tmp_path, monkeypatch):
     monkeypatch.chdir(project(tmp_path, "1 / float(np.loadtxt('gain.csv')) if self.is_tested else 0"))
     Path("gain.csv").write_text("0")

@@ -66,7 +66,9 @@ class Rows:
     def of_text(cls, text: str) -> "Rows":
         """The lines of a text, not yet split."""
         lines = compute.split_pattern(pa.array([text], pa.string()), "\n").flatten()
-        return cls._of_cells(lines, np.ones(len(lines), dtype=np.int64), np.arange(len(lines)) + 1, None)
+        # A line is not stripped, since its leading tabs stand for empty cells.
+        kept = np.flatnonzero(are_filled(lines) & ~np.asarray(compute.utf8_is_space(lines)))
+        return cls(lines, starts=kept, ends=kept + 1, lines=kept + 1, delimiter=None)
 
     @classmethod
     def of_lists(cls, rows: Iterable[Row], delimiter: str = ",") -> "Rows":
@@ -93,18 +95,19 @@ class Rows:
         return cls._of_cells(cells, np.full(count, len(texts)), np.arange(count) + 1, ",")
 
     @classmethod
-    def _of_cells(cls, cells: Strings, widths: Ints, lines: Ints, delimiter: str | None) -> "Rows":
+    def _of_cells(cls, cells: Strings, widths: Ints, lines: Ints, delimiter: str) -> "Rows":
         """Strip the cells, and leave out empty rows."""
         ends = widths.cumsum()
         stripped = compute.utf8_trim_whitespace(cells)
-        # A line keeps its leading tabs, since they stand for empty cells.
-        rows = cls(stripped if delimiter else cells, ends - widths, ends, lines, delimiter)
+        rows = cls(stripped, ends - widths, ends, lines, delimiter)
         return rows[rows.have(are_filled(stripped))]
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def __getitem__(self, kept: slice | Bools) -> "Rows":
+        if not isinstance(kept, slice) and kept.all():
+            return self
         return replace(self, starts=self.starts[kept], ends=self.ends[kept], lines=self.lines[kept])
 
     def __iter__(self) -> Iterator[Row]:
@@ -121,6 +124,8 @@ class Rows:
 
     def column(self, index: int) -> Strings:
         """One cell of each row. It is empty where the row is too short."""
+        if self.delimiter is None and index == 0 and len(self) and self.ends[-1] - self.starts[0] == len(self):
+            return self.cells[self.starts[0] : self.ends[-1]]  # Adjacent lines need no copy.
         return self.cells.take(pa.array(self.starts + index, mask=self.widths <= index)).fill_null("")
 
     def have(self, marked: Bools, from_column: int = 0) -> Bools:
