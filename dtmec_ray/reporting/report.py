@@ -93,17 +93,10 @@ def _styles(config: bytes | None) -> list[bytes]:
 
 
 def _code() -> str:
+    """A hash of the whole package, since any problem's module may shape a figure."""
     package = Path(__file__).parents[1]
-    patterns = (
-        "reporting/*.*",
-        "core/measures.py",
-        "runs/*.py",
-        "problems/*/base.py",
-        "problems/*/problem.py",
-        "problems/*/paper/*.py",
-    )
-    files = sorted(path for pattern in patterns for path in package.glob(pattern))
+    files = sorted([*package.rglob("*.py"), *package.rglob("*.html")])
     return digest(
-        [path.read_text(encoding="utf-8") for path in files if path.suffix in (".py", ".html")],
-        [metadata.version(package) for package in ("matplotlib", "seaborn")],
+        [path.read_bytes() for path in files],
+        [metadata.version(library) for library in ("matplotlib", "seaborn")],
     )

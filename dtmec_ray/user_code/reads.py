@@ -34,7 +34,7 @@ def digest_of(path: Path) -> str:
         status = path.stat()
         with unwatched():
             return _digest(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    except (OSError, InputError):
+    except OSError:
         return ""
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import dtmec_ray
 from dtmec_ray.core.measures import Criterion
-from dtmec_ray.problems.diten.paper.claims import (
+from dtmec_ray.problems.diten.claims import (
     CLAIMS,
     FAILS,
     HOLDS,
@@ -22,7 +22,7 @@ from dtmec_ray.problems.diten.paper.claims import (
     judge,
     verdict,
 )
-from dtmec_ray.problems.diten.paper.findings import claims_table
+from dtmec_ray.problems.diten.findings import claims_table
 from dtmec_ray.reporting.intervals import Interval
 from dtmec_ray.reporting.part_tables import PartTables, best_settings, validated_under
 from dtmec_ray.reporting.statistics import idle_keys, once, summarise

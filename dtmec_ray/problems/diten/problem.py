@@ -172,7 +172,7 @@ class DitenProblem(OffloadingProblem[DitenPolicy]):
         return keys
 
     def findings(self, parts: Sequence["PartTables"]) -> list["Finding"]:
-        from dtmec_ray.problems.diten.paper.findings import paper_findings
+        from dtmec_ray.problems.diten.findings import paper_findings
 
         return paper_findings(parts)
 

@@ -7,8 +7,7 @@ from dtmec_ray.problems.fleet.costs import option_costs
 from dtmec_ray.problems.fleet.instance import FleetInstance
 from dtmec_ray.problems.fleet.planning.assignment import best_options
 from dtmec_ray.problems.offloading import physics
-from dtmec_ray.problems.offloading.allocation.groups import Group, make_plan, snap, time_groups
-from dtmec_ray.problems.offloading.allocation.timing import RULES, Rule
+from dtmec_ray.problems.offloading.allocation.timing import RULES, Group, Rule, make_plan, snap, time_groups
 from dtmec_ray.problems.offloading.instance import Mode
 from dtmec_ray.problems.offloading.plan import Plan
 

@@ -8,9 +8,8 @@ import numpy as np
 from dtmec_ray.arrays import Bools, Floats, Ints
 from dtmec_ray.problems.diten.costs import budgets_j, route_flight_j, spending_j
 from dtmec_ray.problems.diten.instance import DROP, DitenInstance
-from dtmec_ray.problems.offloading.allocation.groups import Group, make_plan, time_groups
 from dtmec_ray.problems.offloading.allocation.stages import Timing
-from dtmec_ray.problems.offloading.allocation.timing import Rule
+from dtmec_ray.problems.offloading.allocation.timing import Group, Rule, make_plan, time_groups
 from dtmec_ray.problems.offloading.audit import TOLERANCE
 from dtmec_ray.problems.offloading.plan import Plan
 

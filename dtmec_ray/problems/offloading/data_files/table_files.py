@@ -9,16 +9,8 @@ from pyarrow import compute
 
 from dtmec_ray.config.units import is_unit, plain_number
 from dtmec_ray.errors import InputError, warn
-from dtmec_ray.problems.offloading.data_files.cells import (
-    HEAD_LINES,
-    ONE_SAMPLE_A_ROW,
-    Rows,
-    are_filled,
-    holds_track,
-    matches,
-    require_wgs84,
-    split_points,
-)
+from dtmec_ray.problems.offloading.data_files.cells import HEAD_LINES, Rows, are_filled, matches
+from dtmec_ray.problems.offloading.data_files.geometry import ONE_SAMPLE_A_ROW, holds_track, require_wgs84, split_points
 from dtmec_ray.problems.offloading.data_files.headers import (
     Columns,
     Found,
@@ -28,7 +20,8 @@ from dtmec_ray.problems.offloading.data_files.headers import (
     place_columns,
 )
 from dtmec_ray.problems.offloading.data_files.table_kinds import NO_STORED_VALUE, read_rows
-from dtmec_ray.problems.offloading.data_files.tables import Column, Table, drop_totals, labelled_as_total
+from dtmec_ray.problems.offloading.data_files.tables import Column, Table
+from dtmec_ray.problems.offloading.data_files.totals import drop_totals, labelled_as_total
 
 _WIDE_COMMA = "\N{FULLWIDTH COMMA}"
 _DELIMITERS = f",;\t|{_WIDE_COMMA} "

@@ -17,7 +17,8 @@ from dtmec_ray.config.schema import suggestion
 from dtmec_ray.config.text import decode, read_unpacked
 from dtmec_ray.errors import InputError, warn
 from dtmec_ray.limits import MAX_DATA_BYTES
-from dtmec_ray.problems.offloading.data_files.cells import Rows, require_wgs84
+from dtmec_ray.problems.offloading.data_files.cells import Rows
+from dtmec_ray.problems.offloading.data_files.geometry import require_wgs84
 from dtmec_ray.problems.offloading.data_files.headers import Columns
 
 _POSITION_NAMES = {"x", "y", "lat", "latitude", "lon", "lng", "long", "longitude"}

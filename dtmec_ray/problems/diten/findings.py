@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dtmec_ray.core.measures import Looks, Measures
-from dtmec_ray.problems.diten.paper import claims
-from dtmec_ray.problems.diten.paper.claims import COMMON_LEVEL
+from dtmec_ray.problems.diten import claims
+from dtmec_ray.problems.diten.claims import COMMON_LEVEL
 from dtmec_ray.problems.offloading.base import MISSES
 from dtmec_ray.reporting import panels
 from dtmec_ray.reporting.charts import Finding

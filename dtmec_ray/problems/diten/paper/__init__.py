@@ -1,1 +1,0 @@
-"""The paper's claims and figures, judged and drawn from a run's tables."""
