@@ -35,13 +35,7 @@ def holder(store: Store) -> str | None:
     if "time" in lease:
         is_held = time.time() - lease["time"] <= _EXPIRY_S and _may_be_alive(lease)
     else:
-        try:
-            with _disk_lock(store).acquire(timeout=0):
-                is_held = False
-        except filelock.Timeout:
-            is_held = True
-        except OSError:  # The folder is read-only, or this host has mounted it without locks.
-            is_held = _may_be_alive(lease)
+        is_held = _is_locked(store, lease)
     return f"process {lease['pid']} on {lease['host']}" if is_held else None
 
 
@@ -58,6 +52,22 @@ def locked(store: Store) -> Iterator[Callable[[], None]]:
 
 def _disk_lock(store: Store) -> filelock.BaseFileLock:
     return filelock.UnixFileLock(store.path(_LOCK), fallback_to_soft=False)
+
+
+def _is_locked(store: Store, owner: Mapping[str, Any]) -> bool:
+    """Test the disk's lock. filelock cannot do this in a read-only folder, since it opens the file for writing."""
+    if not store.is_local or not filelock.has_fcntl:
+        return False  # The folder is a copy, since no driver takes such a lock here.
+    import fcntl
+
+    try:
+        with Path(store.path(_LOCK)).open("rb") as stream:
+            fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:  # This host has mounted the folder without locks.
+        return _may_be_alive(owner)
+    return False
 
 
 def _has_file_locks(store: Store) -> bool:

@@ -140,3 +140,20 @@ def test_a_disk_without_flock_is_held_by_a_lease(tmp_path, monkeypatch, code):
             with pytest.raises(dtmec_ray.InputError, match="in use"), lock.locked(files):
                 pass
     assert lock.holder(files) is None
+
+
+def test_a_copy_of_a_killed_runs_folder_is_not_running(tmp_path, s3, monkeypatch):
+    for copy in (Store(tmp_path), Store(OUT)):
+        copy.write_json("state/lock", {"host": "other", "pid": 1, "id": "x"})
+    assert lock.holder(Store(OUT)) is None
+    real_open = os.open
+
+    def read_only(path, flags, *arguments, **options):
+        if flags & (os.O_WRONLY | os.O_RDWR):
+            raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+        return real_open(path, flags, *arguments, **options)
+
+    with mock.patch("os.open", read_only):
+        assert lock.holder(Store(tmp_path)) is None
+    monkeypatch.setattr("filelock.has_fcntl", False)
+    assert lock.holder(Store(tmp_path)) is None

@@ -1,4 +1,4 @@
-"""What format 1 wrote must keep opening. Never regenerate tests/formats: add a folder for a new version."""
+"""What a release wrote must keep opening. Never regenerate tests/formats: add a folder for a new version."""
 
 import contextlib
 import itertools
@@ -20,11 +20,12 @@ RUN = ROOT / "tests" / "formats" / "run_v1"
 FLEET_RUN = ROOT / "tests" / "formats" / "run_v1_fleet"
 ENV_RUN = ROOT / "tests" / "formats" / "run_v1_env"
 TUNED_RUN = ROOT / "tests" / "formats" / "run_v1_tuning"
-
-
+RUN_V2 = ROOT / "tests" / "formats" / "run_v2"
 COMPILED_RUN = ROOT / "tests" / "formats" / "run_v1_compiled"
 # With the study that each ran. In the fleet's config.yaml, a setting that had no effect has one today.
-EVERY = {RUN: "config.yaml", FLEET_RUN: "study.yaml", ENV_RUN: "config.yaml", TUNED_RUN: "config.yaml"}
+FORMAT_1 = {RUN: "config.yaml", FLEET_RUN: "study.yaml", ENV_RUN: "config.yaml", TUNED_RUN: "config.yaml"}
+EVERY = FORMAT_1 | {RUN_V2: "config.yaml"}
+every_format_1 = pytest.mark.parametrize("stored", FORMAT_1, ids=lambda folder: folder.name)
 every_release = pytest.mark.parametrize("stored", EVERY, ids=lambda folder: folder.name)
 
 
@@ -63,7 +64,7 @@ def test_its_own_study_trains_nothing_and_keeps_its_numbers(tmp_path, stored):
         (out / folder / "policy.json").exists() for folder in pd.read_csv(out / "results.csv")["policy"].dropna()
     )
     assert not list(out.glob("state/trials/*seed*"))
-    if stored == TUNED_RUN:
+    if stored in (TUNED_RUN, RUN_V2):
         assert (out / "tuning.csv").read_bytes() == (stored / "tuning.csv").read_bytes()
 
 
@@ -76,7 +77,7 @@ def test_it_opens_and_runs_in_s3(s3, stored):
     assert_numbers_of(stored, dtmec_ray.load_results("s3://runs/a", checkpoints="all"))
 
 
-@every_release
+@every_format_1
 def test_a_kill_at_any_write_of_the_upgrade_loses_nothing(tmp_path, stored):
     out = shutil.copytree(stored, tmp_path / "run")
     study = shutil.copy(out / EVERY[stored], out / "mine.yaml")
@@ -188,8 +189,9 @@ def test_stored_schemes_on_a_users_env_give_their_stored_results(scheme, monkeyp
     assert again["episode_return"].to_numpy() == pytest.approx(stored["episode_return"].to_numpy())
 
 
-def test_a_stored_own_learner_gives_its_stored_results(monkeypatch):
-    monkeypatch.chdir(TUNED_RUN)
+@pytest.mark.parametrize("folder", [TUNED_RUN, RUN_V2], ids=lambda folder: folder.name)
+def test_a_stored_own_learner_gives_its_stored_results(folder, monkeypatch):
+    monkeypatch.chdir(folder)
     stored = pd.read_csv("results.csv").query("selected and scheme == 'mine' and seed == 0")
     again = dtmec_ray.evaluate(stored["policy"].iloc[0], {"env": "relay:Relay"}, episodes=3, trust=True)
     assert again["episode_return"].to_numpy() == pytest.approx(stored["episode_return"].to_numpy())
