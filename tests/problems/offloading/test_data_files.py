@@ -1,5 +1,8 @@
+import csv
 import gzip
+import io
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ import pytest
 import dtmec_ray
 from dtmec_ray import InputError
 from dtmec_ray.core.registry import load_scenario
+from dtmec_ray.problems.offloading.data_files.cells import Rows
 from dtmec_ray.problems.offloading.data_files.places import project, read_places
 from dtmec_ray.problems.offloading.data_files.traces.files import read_tracks
 from dtmec_ray.problems.offloading.data_files.traces.tracks import Stretches
@@ -33,6 +37,7 @@ SAVED_AS = {
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "semicolons and decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
     "quoted decimal commas": lambda text: re.sub(r"(\d+)\.(\d+)", r'"\1,\2"', text),
+    "every cell in quotes": lambda text: re.sub(r"[^,\n]+", r'" \g<0>"', text),
     "upper case": lambda text: text.split("\n", 1)[0].upper() + "\n" + text.split("\n", 1)[1],
     "spacing": lambda text: text.replace(",", " , ").replace("_", " "),
     "extra columns": lambda text: "".join(f"note{i},{line},\n" for i, line in enumerate(text.splitlines())),
@@ -259,3 +264,13 @@ def test_text_with_a_file_per_user(tmp_path):
 def test_a_broken_trace_is_named(tmp_path, name, content, message):
     with pytest.raises(InputError, match=re.escape(message)):
         pieces(write(tmp_path / name, content))
+
+
+def test_lines_are_split_as_pythons_csv_splits_them():
+    rng = np.random.default_rng(0)
+    cells = ["1", "", " a ", '5"', '"a"', ' " b" ', '""', '"a,b"', '"a""b"', '"a"b', '"a\nb"']
+    for _ in range(300):
+        text = "".join(",".join(rng.choice(cells, rng.integers(1, 4))) + "\n" for _ in range(2))
+        expected = [[cell.strip() for cell in row] for row in csv.reader(io.StringIO(text), skipinitialspace=True)]
+        found = [row for _, row in Rows.of_text(text).split(",", Path("table.csv"))]
+        assert found == [row for row in expected if any(row)], text

@@ -57,7 +57,7 @@ class Rows:
     @classmethod
     def of_text(cls, text: str) -> "Rows":
         """The lines of a text, not yet split."""
-        lines = compute.split_pattern(pa.array([text], pa.string()), "\n").flatten()
+        lines = compute.split_pattern(pa.scalar(text, pa.string()), "\n").values
         # A line is not stripped, since its leading tabs stand for empty cells.
         kept = np.flatnonzero(are_filled(lines) & ~np.asarray(compute.utf8_is_space(lines)))
         return cls(lines, starts=kept, ends=kept + 1, lines=kept + 1, delimiter=None)
@@ -139,10 +139,17 @@ class Rows:
             lines = compute.replace_substring_regex(
                 lines, "[ \t\N{IDEOGRAPHIC SPACE}]{2,}|[\t\N{IDEOGRAPHIC SPACE}]", " "
             )
-        if matches(lines, '"').any():
-            return Rows.of_lists(self._split_quoted(lines, delimiter, path, is_whole), delimiter)
-        cells = compute.split_pattern(lines, delimiter)
-        return Rows._of_cells(cells.flatten(), np.asarray(cells.value_lengths(), np.int64), self.lines, delimiter)
+        pieces = compute.split_pattern(lines, delimiter)
+        widths = np.asarray(pieces.value_lengths(), np.int64)
+        rows = Rows._of_cells(pieces.flatten(), widths, self.lines, delimiter)
+        is_quoted = np.asarray(compute.starts_with(rows.cells, '"'))
+        if not is_quoted.any():
+            return rows
+        if matches(rows.cells.filter(is_quoted), '^"[^"]*"$').all():
+            unquoted = compute.if_else(is_quoted, compute.utf8_trim(rows.cells, '"'), rows.cells)
+            return Rows._of_cells(unquoted, widths, self.lines, delimiter)
+        # Some quoted cell holds a delimiter, a line break or a quotation mark.
+        return Rows.of_lists(self._split_quoted(lines, delimiter, path, is_whole), delimiter)
 
     def _split_quoted(self, lines: Strings, delimiter: str, path: Path, is_whole: bool) -> Iterator[Row]:
         numbers = self.lines.tolist()

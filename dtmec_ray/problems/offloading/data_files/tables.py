@@ -148,6 +148,10 @@ def _bare_numbers(cells: Strings, written: str, unit: str) -> Floats:
     # The power of ten goes into the text. Then 1.1 km is exactly 1100 m, which 1.1 * 1000 is not.
     if exponent := factor.adjusted():
         cells = compute.binary_join_element_wise(cells, str(exponent), "e")
-    is_bare = matches(cells, _DECIMAL)
-    values[is_bare] = np.asarray(cells.filter(is_bare).cast(pa.float64())) * float(factor.scaleb(-exponent))
+    try:
+        values[:] = cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        is_bare = matches(cells, _DECIMAL)
+        values[is_bare] = cells.filter(is_bare).cast(pa.float64())
+    values *= float(factor.scaleb(-exponent))
     return values
