@@ -167,18 +167,18 @@ class Scenario(Hardware, BaseScenario):
 
     def ignored_keys(self) -> dict[str, str]:
         """The keys that have no effect here, each with the reason. The air channel's file must have been read in."""
-        void: dict[str, str] = {}
+        ignored: dict[str, str] = {}
         if self.tasks:
-            void |= dict.fromkeys(_TASK_KEYS, "beside `tasks`, whose file gives every task")
+            ignored |= dict.fromkeys(_TASK_KEYS, "beside `tasks`, whose file gives every task")
         if self.traces:
-            void |= dict.fromkeys(_MOVEMENT_KEYS, "beside `traces`, which give all movement")
+            ignored |= dict.fromkeys(_MOVEMENT_KEYS, "beside `traces`, which give all movement")
         if isinstance(self.air_channel, tuple):
-            void["uav_altitude_m"] = "beside a table of losses in `air_channel`"
+            ignored["uav_altitude_m"] = "beside a table of losses in `air_channel`"
         if self.air_channel not in tuple(TERRAINS):
-            void["carrier_hz"] = f"unless air_channel is one of {', '.join(TERRAINS)}"
+            ignored["carrier_hz"] = f"unless air_channel is one of {', '.join(TERRAINS)}"
         if self.devices == ():
-            void |= dict.fromkeys(("device_max_cpu_hz", "device_kappa", "ground_exponent"), "without devices")
-        return void
+            ignored |= dict.fromkeys(("device_max_cpu_hz", "device_kappa", "ground_exponent"), "without devices")
+        return ignored
 
     def further_arrays(self, devices: int, rng: np.random.Generator) -> dict[str, Any]:
         """The random arrays that only this problem's instances have, by field."""
