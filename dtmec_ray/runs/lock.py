@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
@@ -56,7 +57,7 @@ def _disk_lock(store: Store) -> filelock.BaseFileLock:
 
 def _is_locked(store: Store, owner: Mapping[str, Any]) -> bool:
     """Test the disk's lock. filelock cannot do this in a read-only folder, since it opens the file for writing."""
-    if not store.is_local or not filelock.has_fcntl:
+    if sys.platform == "win32" or not store.is_local or not filelock.has_fcntl:
         return False  # The folder is a copy, since no driver takes such a lock here.
     import fcntl
 
