@@ -36,6 +36,12 @@ PAPER_FIGURES = (
     "convergence", "energy_vs_task_size", "energy_vs_users", "user_energy_vs_task_size",
     "twin_vs_no_twin", "energy_vs_deviation", "energy_vs_user_cpu",
 )  # fmt: skip
+COMMITTED_RUNS = {
+    "paper": ROOT / "tests" / "formats" / "run_v1_paper",  # All seven figures, as release 0.1 stored them.
+    "convergence": ROOT / "results" / "convergence",
+    "claims": ROOT / "results" / "claims",
+    "trends": ROOT / "results" / "trends",
+}
 
 
 @pytest.mark.parametrize(
@@ -160,7 +166,7 @@ def rebuilt(tmp_path_factory):
 
     @functools.cache
     def rebuild(name):
-        committed, folder = ROOT / "results" / name, tmp_path_factory.mktemp(name)
+        committed, folder = COMMITTED_RUNS[name], tmp_path_factory.mktemp(name)
         curves = [] if name == "paper" else ["curves.csv"]  # `paper` is drawn from its checkpoints.
         for source in ("config.yaml", "versions.json", "results.csv", "validation.csv", "refinement.csv", *curves):
             (path,) = committed.glob(f"{source}*")
@@ -173,10 +179,11 @@ def rebuilt(tmp_path_factory):
 
 
 @pytest.mark.xdist_group("reports")
-@pytest.mark.parametrize("name", ["paper", "convergence", "claims", "trends"])
+@pytest.mark.parametrize("name", COMMITTED_RUNS)
 def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(rebuilt, name):
-    committed, folder = ROOT / "results" / name, rebuilt(name)
-    assert {path.name for path in folder.glob("figures/*.png")} == {p.name for p in committed.glob("figures/*.png")}
+    committed, folder = COMMITTED_RUNS[name], rebuilt(name)
+    figures = {path.stem.removesuffix("_wide") for path in committed.glob("figures/*.csv")}
+    assert {path.stem for path in folder.glob("figures/*.png")} == figures
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
         pd.testing.assert_frame_equal(pd.read_csv(folder / path.relative_to(committed)), pd.read_csv(path))
     pdf = (folder / "figures" / ("energy_vs_user_cpu.pdf" if name == "trends" else "convergence.pdf")).read_bytes()

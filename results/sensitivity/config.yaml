@@ -1,0 +1,444 @@
+format: 1
+name: sensitivity
+include:
+  sensitivity_noise:
+    scenario:
+      bandwidth_hz: 100000000.0
+      ref_gain: 0.001
+      noise_w: 1.0e-09
+      miss_penalty_j: 100.0
+      start_cpu_share: 0.5
+      poll_bits: 0.0
+      user_max_power_w: 1.0
+      user_max_cpu_hz: 6000000000.0
+      user_kappa: 1.0e-28
+      user_budget_j: null
+      device_max_cpu_hz: 8000000000.0
+      device_kappa: 5.0e-29
+      device_budget_j: null
+      uav_max_power_w: 2.0
+      uav_max_cpu_hz: 10000000000.0
+      uav_kappa: 1.0e-26
+      uav_budget_j: null
+      uav_altitude_m: 500.0
+      uav_speed_mps: 20.0
+      uav_fly_power_w: 0.11
+      uav_hover_power_w: 0.08
+      users: 6
+      slots: 100
+      turn_s: 2.0
+      slot_s: null
+      task_mbit: 100.0
+      task_spread: 0.2
+      task_cycles_per_bit: [10.0, 50.0]
+      task_deadline_s: [1.5, 2.0]
+      tasks: null
+      deviation_hz: 0.0
+      area_m: null
+      base_station_xy: null
+      devices:
+      - [960.0, 240.0]
+      - [60.0, 10.0]
+      - [1220.0, 820.0]
+      - [910.0, 660.0]
+      - [820.0, 840.0]
+      - [1220.0, 0.0]
+      - [1290.0, 30.0]
+      - [1090.0, 160.0]
+      - [1290.0, 490.0]
+      - [450.0, 380.0]
+      hover_points:
+        grid: [5, 3]
+        clusters: null
+      uav_start: 0
+      user_positions: null
+      traces: null
+      mean_speed_mps: 1.5
+      speed_memory: 0.99
+      heading_memory: 0.95
+      speed_noise_mps: 0.5
+      heading_noise_rad: 0.5
+    schemes:
+    - name: paper_ddqn
+      algorithm: ddqn
+      network: mlp
+      observation: paper
+      actions: paper
+      allocation: alternating
+      polls: false
+      training:
+        episodes: 300
+        checkpoints: 5
+        learning_rate: 0.001
+        batch_size: 128
+        steps_per_update: null
+        hidden: [128, 128]
+        discount: 0.8
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 10
+        sampler: fast
+        rllib: {}
+    - name: paper_dqn
+      algorithm: dqn
+      network: mlp
+      observation: paper
+      actions: paper
+      allocation: alternating
+      polls: false
+      training:
+        episodes: 300
+        checkpoints: 5
+        learning_rate: 0.001
+        batch_size: 128
+        steps_per_update: null
+        hidden: [128, 128]
+        discount: 0.8
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 10
+        sampler: fast
+        rllib: {}
+    - name: fixed_cpu
+      algorithm: ddqn
+      network: mlp
+      observation: paper
+      actions: paper
+      allocation: power
+      polls: false
+      training:
+        episodes: 300
+        checkpoints: 5
+        learning_rate: 0.001
+        batch_size: 128
+        steps_per_update: null
+        hidden: [128, 128]
+        discount: 0.8
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 10
+        sampler: fast
+        rllib: {}
+    - {name: greedy, policy: greedy, allocation: alternating, polls: false}
+    seeds: [0, 1, 2]
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
+    sweep:
+      scenario.noise_w: [1.0e-10, 1.0e-09, 3.1622776601683795e-09]
+    search:
+      space: {}
+      samples: 8
+      seed: 0
+      scheduler: fifo
+      reduction_factor: 3.0
+  sensitivity_device_kappa:
+    scenario:
+      bandwidth_hz: 100000000.0
+      ref_gain: 0.001
+      noise_w: 1.0e-09
+      miss_penalty_j: 100.0
+      start_cpu_share: 0.5
+      poll_bits: 0.0
+      user_max_power_w: 1.0
+      user_max_cpu_hz: 6000000000.0
+      user_kappa: 1.0e-28
+      user_budget_j: null
+      device_max_cpu_hz: 8000000000.0
+      device_kappa: 5.0e-29
+      device_budget_j: null
+      uav_max_power_w: 2.0
+      uav_max_cpu_hz: 10000000000.0
+      uav_kappa: 1.0e-26
+      uav_budget_j: null
+      uav_altitude_m: 500.0
+      uav_speed_mps: 20.0
+      uav_fly_power_w: 0.11
+      uav_hover_power_w: 0.08
+      users: 6
+      slots: 100
+      turn_s: 2.0
+      slot_s: null
+      task_mbit: 100.0
+      task_spread: 0.2
+      task_cycles_per_bit: [10.0, 50.0]
+      task_deadline_s: [1.5, 2.0]
+      tasks: null
+      deviation_hz: 0.0
+      area_m: null
+      base_station_xy: null
+      devices:
+      - [960.0, 240.0]
+      - [60.0, 10.0]
+      - [1220.0, 820.0]
+      - [910.0, 660.0]
+      - [820.0, 840.0]
+      - [1220.0, 0.0]
+      - [1290.0, 30.0]
+      - [1090.0, 160.0]
+      - [1290.0, 490.0]
+      - [450.0, 380.0]
+      hover_points:
+        grid: [5, 3]
+        clusters: null
+      uav_start: 0
+      user_positions: null
+      traces: null
+      mean_speed_mps: 1.5
+      speed_memory: 0.99
+      heading_memory: 0.95
+      speed_noise_mps: 0.5
+      heading_noise_rad: 0.5
+    schemes:
+    - name: paper_ddqn
+      algorithm: ddqn
+      network: mlp
+      observation: paper
+      actions: paper
+      allocation: alternating
+      polls: false
+      training:
+        episodes: 300
+        checkpoints: 5
+        learning_rate: 0.001
+        batch_size: 128
+        steps_per_update: null
+        hidden: [128, 128]
+        discount: 0.8
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 10
+        sampler: fast
+        rllib: {}
+    - name: paper_dqn
+      algorithm: dqn
+      network: mlp
+      observation: paper
+      actions: paper
+      allocation: alternating
+      polls: false
+      training:
+        episodes: 300
+        checkpoints: 5
+        learning_rate: 0.001
+        batch_size: 128
+        steps_per_update: null
+        hidden: [128, 128]
+        discount: 0.8
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 10
+        sampler: fast
+        rllib: {}
+    - name: fixed_cpu
+      algorithm: ddqn
+      network: mlp
+      observation: paper
+      actions: paper
+      allocation: power
+      polls: false
+      training:
+        episodes: 300
+        checkpoints: 5
+        learning_rate: 0.001
+        batch_size: 128
+        steps_per_update: null
+        hidden: [128, 128]
+        discount: 0.8
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 10
+        sampler: fast
+        rllib: {}
+    - {name: greedy, policy: greedy, allocation: alternating, polls: false}
+    seeds: [0, 1, 2]
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
+    sweep:
+      scenario.device_kappa: [2.5e-29, 5.0e-29, 1.0e-28]
+    search:
+      space: {}
+      samples: 8
+      seed: 0
+      scheduler: fifo
+      reduction_factor: 3.0
+  sensitivity_cpu_share:
+    scenario:
+      bandwidth_hz: 100000000.0
+      ref_gain: 0.001
+      noise_w: 1.0e-09
+      miss_penalty_j: 100.0
+      start_cpu_share: 0.5
+      poll_bits: 0.0
+      user_max_power_w: 1.0
+      user_max_cpu_hz: 6000000000.0
+      user_kappa: 1.0e-28
+      user_budget_j: null
+      device_max_cpu_hz: 8000000000.0
+      device_kappa: 5.0e-29
+      device_budget_j: null
+      uav_max_power_w: 2.0
+      uav_max_cpu_hz: 10000000000.0
+      uav_kappa: 1.0e-26
+      uav_budget_j: null
+      uav_altitude_m: 500.0
+      uav_speed_mps: 20.0
+      uav_fly_power_w: 0.11
+      uav_hover_power_w: 0.08
+      users: 6
+      slots: 100
+      turn_s: 2.0
+      slot_s: null
+      task_mbit: 100.0
+      task_spread: 0.2
+      task_cycles_per_bit: [10.0, 50.0]
+      task_deadline_s: [1.5, 2.0]
+      tasks: null
+      deviation_hz: 0.0
+      area_m: null
+      base_station_xy: null
+      devices:
+      - [960.0, 240.0]
+      - [60.0, 10.0]
+      - [1220.0, 820.0]
+      - [910.0, 660.0]
+      - [820.0, 840.0]
+      - [1220.0, 0.0]
+      - [1290.0, 30.0]
+      - [1090.0, 160.0]
+      - [1290.0, 490.0]
+      - [450.0, 380.0]
+      hover_points:
+        grid: [5, 3]
+        clusters: null
+      uav_start: 0
+      user_positions: null
+      traces: null
+      mean_speed_mps: 1.5
+      speed_memory: 0.99
+      heading_memory: 0.95
+      speed_noise_mps: 0.5
+      heading_noise_rad: 0.5
+    schemes:
+    - name: paper_ddqn
+      algorithm: ddqn
+      network: mlp
+      observation: paper
+      actions: paper
+      allocation: alternating
+      polls: false
+      training:
+        episodes: 300
+        checkpoints: 5
+        learning_rate: 0.001
+        batch_size: 128
+        steps_per_update: null
+        hidden: [128, 128]
+        discount: 0.8
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 10
+        sampler: fast
+        rllib: {}
+    - name: paper_dqn
+      algorithm: dqn
+      network: mlp
+      observation: paper
+      actions: paper
+      allocation: alternating
+      polls: false
+      training:
+        episodes: 300
+        checkpoints: 5
+        learning_rate: 0.001
+        batch_size: 128
+        steps_per_update: null
+        hidden: [128, 128]
+        discount: 0.8
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 10
+        sampler: fast
+        rllib: {}
+    - name: fixed_cpu
+      algorithm: ddqn
+      network: mlp
+      observation: paper
+      actions: paper
+      allocation: power
+      polls: false
+      training:
+        episodes: 300
+        checkpoints: 5
+        learning_rate: 0.001
+        batch_size: 128
+        steps_per_update: null
+        hidden: [128, 128]
+        discount: 0.8
+        epsilon_start: 0.95
+        epsilon_decay: 0.0001
+        epsilon_end: 0.3
+        replay_size: 100000
+        learning_starts: 1000
+        target_every: 200
+        loss: mse
+        soft_clip_j: 3.0
+        parallel_episodes: 10
+        sampler: fast
+        rllib: {}
+    - {name: greedy, policy: greedy, allocation: alternating, polls: false}
+    seeds: [0, 1, 2]
+    evaluation: {test_episodes: 30, validation_episodes: 10, tolerance: 0.0001}
+    sweep:
+      scenario.start_cpu_share: [0.25, 0.5, 0.75]
+    search:
+      space: {}
+      samples: 8
+      seed: 0
+      scheduler: fifo
+      reduction_factor: 3.0
