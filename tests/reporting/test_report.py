@@ -182,8 +182,7 @@ def rebuilt(tmp_path_factory):
 @pytest.mark.parametrize("name", COMMITTED_RUNS)
 def test_report_rebuilds_a_committed_run_from_its_tables_without_ray(rebuilt, name):
     committed, folder = COMMITTED_RUNS[name], rebuilt(name)
-    figures = {path.stem.removesuffix("_wide") for path in committed.glob("figures/*.csv")}
-    assert {path.stem for path in folder.glob("figures/*.png")} == figures
+    assert {path.name for path in folder.glob("figures/*.png")} == {p.name for p in committed.glob("figures/*.png")}
     for path in (committed / "claims.csv", committed / "summary.csv", *committed.glob("figures/*.csv")):
         pd.testing.assert_frame_equal(pd.read_csv(folder / path.relative_to(committed)), pd.read_csv(path))
     pdf = (folder / "figures" / ("energy_vs_user_cpu.pdf" if name == "trends" else "convergence.pdf")).read_bytes()
